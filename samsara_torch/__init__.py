@@ -1,0 +1,1 @@
+"""Trans-dimensional Bayesian sampling by continuous-time birth-death-mutation MCMC."""

@@ -1,0 +1,1 @@
+"""From weighted draws to answers: diagnostics, catalogues, plots and the dashboard."""

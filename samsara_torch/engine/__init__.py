@@ -1,0 +1,1 @@
+"""The continuous-time chain: rates, the evolver, warm-up and tempering."""

@@ -1,0 +1,1 @@
+"""From settings to a result: `sample()` and the command line."""

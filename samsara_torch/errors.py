@@ -1,0 +1,21 @@
+"""Errors that name a cause and a remedy. The command line prints them without a traceback."""
+
+
+class SamsaraError(Exception):
+    """Base class of every error that samsara_torch raises on purpose."""
+
+
+class ConfigError(SamsaraError, ValueError):
+    """A setting, model or move that cannot be used as given."""
+
+
+class DataError(SamsaraError, ValueError):
+    """A data file or array that cannot be read without guessing."""
+
+
+class ModelError(SamsaraError, RuntimeError):
+    """A likelihood, prior or move that misbehaved while sampling."""
+
+
+class StorageError(SamsaraError, OSError):
+    """A run folder that cannot be written, opened or resumed."""

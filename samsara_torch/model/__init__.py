@@ -1,0 +1,1 @@
+"""What is sampled: species, societies, priors and likelihoods."""

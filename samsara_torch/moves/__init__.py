@@ -1,0 +1,1 @@
+"""Birth proposals and mutation kernels."""

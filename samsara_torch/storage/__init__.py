@@ -1,0 +1,1 @@
+"""Run folders, HDF5 files and users' tables."""

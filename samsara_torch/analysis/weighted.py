@@ -1,0 +1,81 @@
+"""Quantiles and resampling of weighted draws."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+# Numbers held at a time by routines that work through a large array in pieces.
+PIECE = 2**20
+
+
+def checked_weights(weights: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
+    """Return `weights` as float64, having checked that they are usable and of this shape."""
+    weights = np.asarray(weights, dtype=np.float64)
+    if weights.shape != shape:
+        raise ValueError(f"expected weights of shape {shape}, got {weights.shape}")
+    if weights.size and not (weights.min() >= 0 and weights.max() < np.inf):
+        raise ValueError("weights must be finite and not negative")
+    return weights
+
+
+def checked_series(x: ArrayLike, weights: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
+    """Return `x` [chains, draws, ...] and `weights` [chains, draws] as finite float64 arrays.
+
+    A draw of weight zero may hold anything, such as a log-posterior of minus infinity.
+    """
+    x = np.asarray(x, dtype=np.float64)
+    if x.ndim < 2:
+        raise ValueError(f"expected an array of shape [chains, draws], got {x.shape}")
+    weights = np.ones(x.shape[:2]) if weights is None else checked_weights(weights, x.shape[:2])
+    if not np.isfinite(x).all():
+        x = x.copy()
+        x[weights == 0] = 0.0
+        if not np.isfinite(x).all():
+            raise ValueError("a draw with positive weight is NaN or infinite")
+    return x, weights
+
+
+def weighted_quantile(values: ArrayLike, weights: ArrayLike, q: ArrayLike) -> np.ndarray:
+    """Quantiles [len(q), ...] along axis 0 of `values` [n, ...] with `weights` [n].
+
+    Each is the smallest value whose cumulative weight reaches `q`. Interpolating instead would let
+    a far draw of negligible weight pull the answer. NaN entries are left out, and a column of
+    nothing else gives NaN.
+    """
+    values = np.asarray(values)
+    weights = checked_weights(weights, values.shape[:1])
+    levels = np.atleast_1d(np.asarray(q, dtype=np.float64))
+    if not np.all((levels >= 0) & (levels <= 1)):
+        raise ValueError(f"quantiles must lie between 0 and 1, got {q}")
+    kept = np.flatnonzero(weights)
+    if not kept.size:
+        raise ValueError("quantiles need a draw with positive weight")
+    weights = weights[kept]
+    columns = values.reshape(len(values), -1)
+    result = np.empty((len(levels), columns.shape[1]))
+    step = max(1, PIECE // len(kept))
+    for start in range(0, columns.shape[1], step):
+        piece = np.ascontiguousarray(columns[kept, start : start + step].T, dtype=np.float64)
+        order = np.argsort(piece, axis=1)
+        piece = np.take_along_axis(piece, order, axis=1)
+        cumulative = np.cumsum(np.where(np.isnan(piece), 0.0, weights[order]), axis=1)
+        for row, level in enumerate(levels):
+            index = np.argmax(cumulative >= level * cumulative[:, -1:], axis=1)
+            result[row, start : start + step] = piece[np.arange(len(piece)), index]
+    return result.reshape(len(levels), *values.shape[1:])
+
+
+def systematic_resample(weights: ArrayLike, size: int, seed: int = 0) -> np.ndarray:
+    """Ascending indices [size] of equal-weight draws, given `weights` [n].
+
+    Each draw appears its expected number of times, rounded up or down.
+    """
+    weights = checked_weights(weights, (np.size(weights),))
+    if size < 0:
+        raise ValueError(f"cannot resample {size} draws")
+    kept = np.flatnonzero(weights)
+    if not kept.size:
+        raise ValueError("resampling needs a draw with positive weight")
+    cumulative = np.cumsum(weights[kept] / weights.max())
+    positions = (np.arange(size) + np.random.default_rng(seed).random()) / max(size, 1)
+    # Without the last edge, rounding cannot send a position past the end.
+    return kept[np.searchsorted(cumulative[:-1], positions * cumulative[-1], side="right")]

@@ -421,8 +421,7 @@ def _drift(weight: np.ndarray, first: np.ndarray) -> float:
         differences = residuals[1].sum(axis=1) - residuals[0].sum(axis=1)
         variance, freedom = (differences**2).sum() / (1 - covered), 1 / covered - 1
     else:
-        parts = [_Window(w).variance(r) for w, r in zip(shares, residuals, strict=True)]
-        variance, freedom = np.sum(parts, axis=0)
+        variance, freedom = _variance_about_trend(shares, residuals)
     if variance == np.inf:
         return 0.0
     if variance < (_ROUNDING * change) ** 2:
@@ -433,3 +432,23 @@ def _drift(weight: np.ndarray, first: np.ndarray) -> float:
     # Where the tail underflows, the leading term of its logarithm is accurate enough.
     score = -special.ndtri(tail) if tail > 0 else np.sqrt(freedom * np.log1p(ratio**2 / freedom))
     return float(np.copysign(score, change))
+
+
+def _variance_about_trend(
+    shares: list[np.ndarray], residuals: list[np.ndarray]
+) -> tuple[float, float]:
+    """Total variance and degrees of freedom of both halves' sums, each over [chains, batches].
+
+    A common slope is taken out first. Left in, a steady drift would pass for slow mixing and so
+    excuse itself, however steep it was.
+    """
+    times = [np.arange(w.shape[1]) - w.sum(axis=0) @ np.arange(w.shape[1]) for w in shares]
+    halves = list(zip(shares, residuals, times, strict=True))
+    leverage = sum((w * t**2).sum() for w, _, t in halves)
+    slope = sum((r * t).sum() for _, r, t in halves) / leverage if leverage > 0 else 0.0
+    parts = [_Window(w).variance(r - slope * w * t) for w, r, t in halves]
+    variance, freedom = np.sum(parts, axis=0)
+    # The slope costs one degree of freedom, and less than one left over says nothing.
+    if freedom < 2 - _ROUNDING:
+        return np.inf, 0.0
+    return variance * freedom / (freedom - 1), freedom - 1

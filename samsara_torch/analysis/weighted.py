@@ -45,7 +45,7 @@ def weighted_quantile(values: ArrayLike, weights: ArrayLike, q: ArrayLike) -> np
     weights = checked_weights(weights, values.shape[:1])
     levels = np.atleast_1d(np.asarray(q, dtype=np.float64))
     if not np.all((levels >= 0) & (levels <= 1)):
-        raise ValueError(f"quantiles must lie between 0 and 1, got {q}")
+        raise ValueError(f"quantiles must lie between 0 and 1, got {levels}")
     kept = np.flatnonzero(weights)
     if not kept.size:
         raise ValueError("quantiles need a draw with positive weight")

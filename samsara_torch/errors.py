@@ -1,8 +1,13 @@
 """Errors that name a cause and a remedy. The command line prints them without a traceback."""
 
+from typing import Any
+
 
 class SamsaraError(Exception):
     """Base class of every error that samsara_torch raises on purpose."""
+
+    result: Any = None
+    """The `Result` with the draws so far, if the error stopped a run under way."""
 
 
 class ConfigError(SamsaraError, ValueError):

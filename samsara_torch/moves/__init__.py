@@ -1,1 +1,41 @@
-"""Birth proposals and mutation kernels."""
+"""Birth proposals and mutation kernels, and the classes to build your own on."""
+
+from samsara_torch.moves.base import Birth, Kernel, Metropolis
+from samsara_torch.moves.births import (
+    DistributionBirth,
+    GaussianBirth,
+    MitosisBirth,
+    NIWBetaBirth,
+    PriorBirth,
+)
+from samsara_torch.moves.gibbs import BlockedGibbs, CollapsedGibbs
+from samsara_torch.moves.learned import LearnedBirth
+from samsara_torch.moves.mutations import (
+    DifferentialEvolution,
+    GaussianMutation,
+    MitosisMutation,
+    PriorMutation,
+    WeightExchange,
+)
+from samsara_torch.moves.plan import AutoBirth, AutoMutation
+
+__all__ = [
+    "AutoBirth",
+    "AutoMutation",
+    "Birth",
+    "BlockedGibbs",
+    "CollapsedGibbs",
+    "DifferentialEvolution",
+    "DistributionBirth",
+    "GaussianBirth",
+    "GaussianMutation",
+    "Kernel",
+    "LearnedBirth",
+    "Metropolis",
+    "MitosisBirth",
+    "MitosisMutation",
+    "NIWBetaBirth",
+    "PriorBirth",
+    "PriorMutation",
+    "WeightExchange",
+]

@@ -1,0 +1,3 @@
+auto:
+  _target_: samsara_torch.moves.AutoBirth
+  rate: 1.0

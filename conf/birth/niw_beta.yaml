@@ -1,0 +1,3 @@
+niw_beta:
+  _target_: samsara_torch.moves.NIWBetaBirth
+  rate: 1.0

@@ -1,0 +1,3 @@
+prior:
+  _target_: samsara_torch.moves.PriorBirth
+  rate: 1.0

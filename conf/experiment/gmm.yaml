@@ -1,0 +1,7 @@
+# @package _global_
+# A Gaussian mixture, on the paper's simulated points or on data.path.
+defaults:
+  - /species: mix
+
+model:
+  _target_: samsara_torch.models.gmm.build

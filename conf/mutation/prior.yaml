@@ -1,0 +1,3 @@
+prior:
+  _target_: samsara_torch.moves.PriorMutation
+  rate: 1.0

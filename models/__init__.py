@@ -1,0 +1,1 @@
+"""The shipped problems, written against the public API as a user's would be."""

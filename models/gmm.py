@@ -1,0 +1,39 @@
+"""A Gaussian mixture with an unknown number of components, in any dimension."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from samsara_torch import (
+    CountPrior,
+    GaussianMixture,
+    MixtureSpecies,
+    Model,
+    NormalInverseWishart,
+    Table,
+)
+
+WEIGHTS, MEANS, SIGMAS = (0.1, 0.6, 0.3), (2.0, 3.0, 0.0), (0.05, 1.0, 0.4)
+
+
+def simulate(size: int = 1000, seed: int = 0) -> np.ndarray:
+    """Points from the paper's mixture."""
+    random = np.random.default_rng(seed)
+    labels = random.choice(len(WEIGHTS), size, p=WEIGHTS)
+    return random.normal(np.take(MEANS, labels), np.take(SIGMAS, labels))
+
+
+def components(
+    points: np.ndarray,
+    count: CountPrior,
+    concentration: float | str = 1.0,
+    kappa: float = 0.2,
+    nu: float | None = None,
+) -> MixtureSpecies:
+    prior = NormalInverseWishart.from_data(points, kappa, nu)
+    return MixtureSpecies("mix", prior, count, concentration)
+
+
+def build(mix: Callable[[np.ndarray], MixtureSpecies], data: Table | None = None) -> Model:
+    points, labels = (simulate(), ("x",)) if data is None else (data.values, data.names)
+    return Model(mix(points), GaussianMixture("mix", points, labels))

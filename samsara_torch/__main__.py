@@ -1,0 +1,4 @@
+from samsara_torch.entry.cli import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,79 @@
+"""Running estimates of the quantities that decide convergence, in bounded memory."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+import torch
+
+from samsara_torch.analysis.batches import BatchSums, CountSums, Estimate
+from samsara_torch.engine.draws import Draws
+from samsara_torch.model.model import Model
+from samsara_torch.model.society import GLOBALS
+from samsara_torch.storage.trees import Tree
+
+
+def count_label(name: str) -> str:
+    return f"count of {name}"
+
+
+class Monitor:
+    """Follows the log-posterior, the log-likelihood, each count, and each parameter's sum.
+
+    Sums over a population need no labels, and tell apart modes with the same count and fit.
+    `species` describes each species as the run's header does.
+    """
+
+    def __init__(self, species: Mapping[str, Any], chains: int) -> None:
+        self.varying = [name for name, s in species.items() if s["minimum"] != s["maximum"]]
+        self.labels = ["log-posterior", "log-likelihood", *map(count_label, self.varying)]
+        for name, entry in species.items():
+            for parameter in entry["parameters"][entry["mixture"] :]:
+                self.labels.append(
+                    f"{parameter} (global)" if name == GLOBALS else f"{parameter} of {name}"
+                )
+        self.sums = BatchSums(chains, len(self.labels))
+        self.counts = {name: CountSums(chains) for name in species}
+        self._estimates: dict[str, Estimate] | None = None
+
+    def add(self, draws: Draws, model: Model) -> None:
+        columns = [draws.log_posterior, draws.log_likelihood, *map(draws.counts, self.varying)]
+        parts = [np.stack(columns, 2)]
+        for name, species in model.species.items():
+            population, coordinates = draws.society[name], species.coordinates
+            u = coordinates.forward(species.free(population.values))
+            if coordinates.any_periodic:
+                angle = 2 * torch.pi * u / coordinates.period + 1
+                u = torch.where(coordinates.periodic, species.spread * angle.sin(), u)
+            if species.prior.constant is None:
+                # Bounded, since an unbounded prior may have no variance to estimate.
+                u = (u - species.centre) / species.spread
+                u = u / (3 + u.abs())
+            totals = torch.bmm(population.alive[:, None].to(u.dtype), u)
+            parts.append(totals.numpy().reshape(*draws.weights.shape, -1))
+            self.counts[name].add(draws.counts(name), draws.weights)
+        self.sums.add(np.concatenate(parts, 2), draws.weights)
+        self._estimates = None
+
+    def estimates(self) -> dict[str, Estimate]:
+        """Each quantity's estimate; empty before the first draw."""
+        if self._estimates is None:
+            found = self.sums.estimates() if self.sums.draws else []
+            self._estimates = dict(zip(self.labels, found, strict=False))
+        return self._estimates
+
+    def count_ess(self) -> float:
+        """The smallest ESS of a count that varies; of any quantity if no count does."""
+        moving = {label: e.ess for label, e in self.estimates().items() if not e.constant}
+        counts = [moving[label] for label in map(count_label, self.varying) if label in moving]
+        return min(counts or moving.values(), default=self.sums.draws * self.sums.chains)
+
+    def state(self) -> Tree:
+        return {"sums": self.sums.state(), "counts": {n: c.state() for n, c in self.counts.items()}}
+
+    @classmethod
+    def from_state(cls, species: Mapping[str, Any], chains: int, state: Tree) -> Self:
+        monitor = cls(species, chains)
+        monitor.sums = BatchSums.from_state(state["sums"])
+        monitor.counts = {name: CountSums.from_state(s) for name, s in state["counts"].items()}
+        return monitor

@@ -1,0 +1,75 @@
+"""Weighted draws on the host: what the engine hands to storage and analysis."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from samsara_torch.model.society import Society
+
+
+@dataclass
+class Draws:
+    """D stored generations of C chains. `society` is a batch of C * D, chain after chain."""
+
+    generations: np.ndarray  # [D], counted from the end of warm-up
+    weights: np.ndarray  # [C, D]
+    log_prior: np.ndarray  # [C, D]
+    log_likelihood: np.ndarray  # [C, D]
+    society: Society
+
+    def __len__(self) -> int:
+        return len(self.generations)
+
+    @property
+    def log_posterior(self) -> np.ndarray:
+        return self.log_prior + self.log_likelihood
+
+    def counts(self, name: str) -> np.ndarray:
+        """[C, D]"""
+        return self.society[name].count.numpy().reshape(self.weights.shape)
+
+    def values(self, name: str) -> np.ndarray:
+        """[C, D, S, P], with NaN in empty slots."""
+        population = self.society[name]
+        padded = population.values.masked_fill(~population.alive[..., None], torch.nan).numpy()
+        return padded.reshape(self.weights.shape + padded.shape[1:])
+
+    def select(
+        self, draws: np.ndarray | slice = slice(None), chains: np.ndarray | slice = slice(None)
+    ) -> "Draws":
+        rows = np.arange(self.weights.size).reshape(self.weights.shape)[chains][:, draws]
+        return Draws(
+            self.generations[draws],
+            self.weights[chains][:, draws],
+            self.log_prior[chains][:, draws],
+            self.log_likelihood[chains][:, draws],
+            self.society.rows(torch.from_numpy(rows.ravel())),
+        )
+
+    @staticmethod
+    def join(parts: "Sequence[Draws]") -> "Draws":
+        """The same chains' `parts`, one after another."""
+        return Draws(
+            np.concatenate([part.generations for part in parts]),
+            np.concatenate([part.weights for part in parts], 1),
+            np.concatenate([part.log_prior for part in parts], 1),
+            np.concatenate([part.log_likelihood for part in parts], 1),
+            interleave([part.society for part in parts], len(parts[0].weights)),
+        )
+
+
+def interleave(societies: Sequence[Society], chains: int) -> Society:
+    """Join batches that each run chain after chain into one that does."""
+
+    def join(tensors: list[torch.Tensor]) -> torch.Tensor:
+        return torch.cat([x.unflatten(0, (chains, -1)) for x in tensors], 1).flatten(0, 1)
+
+    populations = {}
+    for name in societies[0]:
+        slots = max(society[name].slots for society in societies)
+        padded = [s[name] if s[name].slots == slots else s[name].resized(slots) for s in societies]
+        values, alive = join([p.values for p in padded]), join([p.alive for p in padded])
+        populations[name] = padded[0].like(values, alive)
+    return Society(populations)

@@ -1,0 +1,320 @@
+"""Runs the evolver in blocks: warm-up, growth of the tensors, and checkpointable state."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from samsara_torch.engine import compilation
+from samsara_torch.engine.capacity import require_memory, with_room
+from samsara_torch.engine.clocks import ByRate, InTurn
+from samsara_torch.engine.draws import Draws, interleave
+from samsara_torch.engine.evolver import Chains, Evolver, Record
+from samsara_torch.engine.faults import explain
+from samsara_torch.engine.options import Options
+from samsara_torch.engine.rates import RATES
+from samsara_torch.engine.start import Start, starting_society
+from samsara_torch.engine.tempering import SWAP_EVERY, Ladder
+from samsara_torch.engine.warmup import Warmup
+from samsara_torch.errors import SamsaraError
+from samsara_torch.model.model import Model
+from samsara_torch.model.placement import place
+from samsara_torch.model.society import Society
+from samsara_torch.model.state import Fault
+from samsara_torch.moves.base import Birth, Mutation
+from samsara_torch.moves.plan import Choice, make_plan
+
+
+@dataclass
+class Block:
+    """What one visit to the device produced."""
+
+    draws: Draws
+    tally: np.ndarray  # [labels, 2] rejections and acceptances in the kept chains' ladders
+    compile_seconds: float
+
+
+class Sampler:
+    """Chains of one model. Its draws depend on the options alone, never on timing.
+
+    It has a generator state of its own, so the caller's is left as it was.
+    """
+
+    evolver_class = Evolver
+
+    def __init__(
+        self,
+        model: Model,
+        options: Options,
+        birth: Choice[Birth] = None,
+        mutation: Choice[Mutation] = None,
+        start: Start = None,
+    ) -> None:
+        self.options = options
+        require_memory(model, {n: s.count.minimum + 2 for n, s in model.species.items()}, options)
+        self.random = _seeded(options.seed, options.device)
+        with self._own_generator():
+            plan = make_plan(model, birth, mutation, options.temperatures > 1)
+            society = starting_society(model, options.chains * options.temperatures, start)
+        self.plan = place(plan, options.device, options.dtype)
+        self.model = self.plan.model
+        clock = (
+            InTurn(len(model.species), options.span)
+            if options.species_order == "turn"
+            else ByRate()
+        )
+        self.evolver = self.evolver_class(
+            self.plan, RATES[options.rates](), clock, options.temperatures
+        )
+        like = torch.zeros(society.size, device=options.device, dtype=options.dtype)
+        self.ladder = Ladder(
+            options.temperatures, options.chains, options.beta, options.hottest, like
+        )
+        self.order = self.ladder.start()["order"]
+        self.clock = clock.start(like)
+        self.society = self._fitted(_moved(society, options.device, options.dtype))
+        self.warmup = Warmup.begin(options)
+        self.generations = 0  # after warm-up
+        self.grown_at = 0
+        self._compiled: compilation.Step | None = None
+        self._may_compile = (
+            options.compile is not False
+            and self.model.likelihood.traceable
+            and all(move.traceable for move in self.plan.moves)
+        )
+        self.mark()
+
+    @property
+    def warm(self) -> bool:
+        return self.warmup.finished
+
+    @contextmanager
+    def _own_generator(self) -> Iterator[None]:
+        device = self.options.device
+        validating = Distribution._validate_args
+        with torch.random.fork_rng([device] if device.type == "cuda" else []), torch.no_grad():
+            torch.set_rng_state(self.random["cpu"])
+            if device.type == "cuda":
+                torch.cuda.set_rng_state(self.random["cuda"], device)
+            # Validation would sync with the host in each distribution that a model builds.
+            Distribution.set_default_validate_args(False)
+            try:
+                yield
+            finally:
+                Distribution.set_default_validate_args(validating)
+            self.random = {"cpu": torch.get_rng_state()}
+            if device.type == "cuda":
+                self.random["cuda"] = torch.cuda.get_rng_state(device)
+
+    def _fitted(self, society: Society, peaks: dict[str, int] | None = None) -> Society:
+        """`society` with slots for its present counts and for `peaks`."""
+        most = {n: max((peaks or {}).get(n, 0), int(society[n].count.max())) for n in society}
+        return with_room(self.model, society, most, self.options)
+
+    def warm_up(self) -> int:
+        """Run the next block of warm-up, and return its number of events."""
+        warmup = self.warmup
+        length = min(100, warmup.round_end - warmup.generations)
+        with self._own_generator():
+            records, orders, _ = self._run(warmup.generations, length, 5, self.evolver.step, True)
+            warmup.observe(records, [self.ladder.rows(order)[0] for order in orders], length)
+            if warmup.round_over:
+                self.society = self._fitted(self.society, warmup.peaks)
+                if not warmup.settling:
+                    state = self._begin().state
+                    harvests = warmup.end_round(self.options)
+                    for move in self.plan.moves:
+                        move.adapt(harvests[move.species.name], state)
+                    self.ladder.adapt()
+                else:
+                    self.ladder.reset()
+        return length * self.society.size
+
+    def advance(self) -> Block:
+        """Run the next block of sampling."""
+        options, started = self.options, time.perf_counter()
+        step = self._step()
+        compile_seconds = time.perf_counter() - started
+        first = self.warmup.generations + self.generations
+        with self._own_generator():
+            records, orders, tally = self._run(first, options.block, options.thin, step, False)
+        if options.temperatures > 1:
+            records = [
+                _rows(r, self.ladder.rows(o)[0]) for r, o in zip(records, orders, strict=True)
+            ]
+        scalars = torch.stack(
+            [torch.stack([r.weight, r.log_prior, r.log_likelihood]) for r in records], 2
+        )
+        society = interleave([record.society for record in records], options.chains)
+        weights, log_prior, log_likelihood = scalars.cpu().double().numpy()
+        generations = self.generations + np.arange(0, options.block, options.thin)
+        self.generations += options.block
+        society = _moved(society, torch.device("cpu"), torch.float64)
+        draws = Draws(generations, weights, log_prior, log_likelihood, society)
+        return Block(draws, tally.sum(0).reshape(-1, 2)[1:].cpu().numpy(), compile_seconds)
+
+    def _step(self) -> Any:
+        patience = compilation.PATIENCE * len(self.plan.mutations)
+        due = self.options.compile is True or self.generations - self.grown_at >= patience
+        if self._may_compile and self._compiled is None and due:
+            random = self.random
+            with self._own_generator():
+                self._compiled = compilation.compile_step(self.evolver, self._begin())
+            self.random, self._may_compile = random, self._compiled is not None
+        return self._compiled or self.evolver.step
+
+    def _begin(self) -> Chains:
+        return self.evolver.begin(self.society, self.ladder.beta(self.order), self.clock)
+
+    def _run(
+        self, first: int, length: int, thin: int, step: Any, warming: bool
+    ) -> tuple[list[Record], list[Tensor], Tensor]:
+        """Take every chain through `length` generations; keep each `thin`-th, with its ladder order.
+
+        A chain that fills its slots stalls. The tensors then grow and the block is run again for
+        such chains alone, each from the generation at which it stopped.
+        """
+        kept: dict[int, tuple[Record, Tensor]] = {}
+        done = torch.zeros(self.society.size, dtype=torch.long, device=self.options.device)
+        tally: Any = 0
+        begin, tempered = 0, self.options.temperatures > 1
+        while begin < length:
+            society = self.society
+            try:
+                chains = replace(self._begin(), lag=done - begin)
+                for position in range(begin, length):
+                    generation = first + position
+                    scheduled = self.evolver.schedule(generation)
+                    society = chains.state.society
+                    if warming and not self.warmup.settling:
+                        cold = chains.state.beta == self.ladder.tuned["betas"][0]
+                        chains, record = step(chains, scheduled, cold)
+                    else:
+                        chains, record = step(chains, scheduled)
+                    if position % thin == 0:
+                        kept[position] = self._merged(record, kept.get(position))
+                        if tempered:
+                            self.ladder.observe(record, self.order)
+                    if tempered and generation % SWAP_EVERY == 0:
+                        parity = generation // SWAP_EVERY % 2
+                        chains, self.order = self.ladder.swap(
+                            self.evolver, chains, self.order, parity, record.active
+                        )
+            except (SamsaraError, MemoryError):
+                raise
+            except Exception as error:
+                cause = error.__cause__ if isinstance(error, Fault) else error
+                society = error.society if isinstance(error, Fault) else society
+                explain(self.model, society, range(society.size), self.options.chains, cause)
+            self.society, self.clock = chains.state.society, chains.clock
+            done, tally = chains.lag + length, tally + chains.tally
+            if chains.failed.any():
+                rows = chains.failed.nonzero().flatten().tolist()
+                explain(self.model, self.society, rows, self.options.chains, None)
+            begin = int(done.min())
+            if begin < length:
+                self._grow()
+                step = self.evolver.step
+        records, orders = zip(*kept.values(), strict=True)
+        return list(records), list(orders), tally
+
+    def _grow(self) -> None:
+        peaks = {name: int(self.society[name].count.max()) for name in self.plan.births}
+        full = {name: peak for name, peak in peaks.items() if peak == self.society[name].slots}
+        self.society = with_room(self.model, self.society, full, self.options)
+        self._compiled, self.grown_at = None, self.generations
+
+    def _merged(self, new: Record, earlier: tuple[Record, Tensor] | None) -> tuple[Record, Tensor]:
+        """This pass's record for the chains that it moved, and the earlier pass's for the rest."""
+        if earlier is None:
+            return new, self.order
+        old, order = earlier
+        padded = Society({n: old.society[n].resized(new.society[n].slots) for n in old.society})
+        merged = Record(
+            new.active | old.active,
+            new.society.where(new.active, padded),
+            torch.where(new.active, new.weight, old.weight),
+            torch.where(new.active, new.log_prior, old.log_prior),
+            torch.where(new.active, new.log_likelihood, old.log_likelihood),
+            {},
+        )
+        return merged, torch.where(new.active[: self.options.chains], self.order, order)
+
+    def mark(self) -> None:
+        """Remember everything needed to go on from here. Later blocks do not write to it."""
+        parts = [part for move in self.plan.moves for part in move.parts()]
+        self._marked = {
+            "random": self.random,
+            "society": {n: [p.values, p.alive] for n, p in self.society.populations.items()},
+            "clock": self.clock,
+            "order": self.order,
+            "ladder": dict(self.ladder.tuned),
+            "moves": [dict(part.tuned) for part in parts],
+            "warmup": self.warmup.state(),
+            "generations": self.generations,
+            "grown_at": self.grown_at,
+        }
+
+    def marked(self) -> dict[str, Any]:
+        """The state at the last `mark`, for `restore`."""
+        return self._marked
+
+    def tempering(self) -> dict[str, Any]:
+        """The ladder and, if it reaches a proper prior, the evidence; empty without tempering."""
+        if self.options.temperatures == 1:
+            return {}
+        betas = self.ladder.tuned["betas"].tolist()
+        report = {"betas": betas, "swap_rates": self.ladder.swap_rates()}
+        proper = all(species.count.proper for species in self.model.species.values())
+        if proper and self.ladder.reaches_prior and self.generations:
+            value, error = self.ladder.log_evidence()
+            return {**report, "log_evidence": value, "log_evidence_error": error}
+        return report
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.random = state["random"]
+        state = place(state, self.options.device)
+        self.society = Society(
+            {n: self.society[n].like(*state["society"][n]) for n in self.society}
+        )
+        self.clock, self.order, self.ladder.tuned = state["clock"], state["order"], state["ladder"]
+        parts = [part for move in self.plan.moves for part in move.parts()]
+        for part, tuned in zip(parts, state["moves"], strict=True):
+            part.tuned = tuned
+        self.warmup = Warmup(**state["warmup"])
+        self.generations, self.grown_at = state["generations"], state["grown_at"]
+        self._compiled = None
+        self.mark()
+
+
+def _seeded(seed: int, device: torch.device) -> dict[str, Tensor]:
+    # Mixing the seed keeps runs independent of data simulated with the same number.
+    mixed = int(np.random.SeedSequence([seed, 0x5A35A]).generate_state(1)[0])
+    states = {"cpu": torch.Generator().manual_seed(mixed).get_state()}
+    if device.type == "cuda":
+        states["cuda"] = torch.Generator(device).manual_seed(mixed).get_state()
+    return states
+
+
+def _moved(society: Society, device: torch.device, dtype: torch.dtype) -> Society:
+    populations = society.populations.items()
+    return Society(
+        {n: p.like(p.values.to(device, dtype), p.alive.to(device)) for n, p in populations}
+    )
+
+
+def _rows(record: Record, rows: Tensor) -> Record:
+    return Record(
+        record.active[rows],
+        record.society.rows(rows),
+        record.weight[rows],
+        record.log_prior[rows],
+        record.log_likelihood[rows],
+        {},
+    )

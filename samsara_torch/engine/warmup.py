@@ -1,0 +1,135 @@
+"""Warm-up: rounds of growing length, until the chains stop drifting and agree.
+
+Moves adapt at the end of each round. Adapting changes the rates, so a last round with everything
+frozen lets the chains settle. No draw from warm-up enters an estimate.
+"""
+
+import math
+from dataclasses import dataclass, field, fields
+
+import torch
+from torch import Tensor
+
+from samsara_torch.engine.evolver import Record
+from samsara_torch.engine.options import Options
+from samsara_torch.moves.base import Harvest
+
+_HARVEST = 12_000
+"""Individuals gathered per species and round, about."""
+
+
+@dataclass
+class Warmup:
+    """Progress through warm-up. Every field is checkpointed."""
+
+    generations: int = 0
+    rounds: int = 0
+    round_start: int = 0
+    round_end: int = 0
+    settling: bool = False
+    stable: bool = False
+    peaks: dict[str, int] = field(default_factory=dict)  # largest counts in this round
+    moments: dict[str, Tensor] = field(default_factory=dict)
+    harvest: dict[str, dict[str, Tensor]] = field(default_factory=dict)
+
+    @classmethod
+    def begin(cls, options: Options) -> "Warmup":
+        warmup = cls()
+        warmup._plan_round(options)
+        return warmup
+
+    @property
+    def finished(self) -> bool:
+        return self.settling and self.generations >= self.round_end
+
+    @property
+    def round_over(self) -> bool:
+        return self.generations >= self.round_end
+
+    def _plan_round(self, options: Options) -> None:
+        done, most = self.generations, options.warmup_max
+        self.settling = done >= int(0.8 * most) or (
+            self.stable and done >= 0.8 * options.warmup_min
+        )
+        if self.settling:
+            length = min(max(100, done // 4), most - done)
+        else:
+            length = min(max(200, 100 * (done // 200)), int(0.8 * most) - done)
+        self.round_start, self.round_end = done, done + length
+
+    def observe(self, records: list[Record], rows: list[Tensor], generations: int) -> None:
+        """Take in a block of `generations`; `rows` are the cold chains in each of its records."""
+        self.generations += generations
+        pairs = list(zip(records, rows, strict=True))
+        names = list(records[0].society)
+        self.peaks = {
+            name: max(self.peaks.get(name, 0), *(int(r.society[name].count.max()) for r in records))
+            for name in names
+        }
+        if self.settling:
+            return
+        weight = torch.stack([r.weight[i] for r, i in pairs], 1).double()[..., None]
+        x = torch.stack([_monitored(r)[i] for r, i in pairs], 1)  # [C, D, Q]
+        origin = self.moments.get("origin", x[:, -1].mean(0))
+        sums = torch.stack([(weight * (x - origin) ** power).sum(1) for power in range(3)])
+        self.moments = {
+            **self.moments,
+            "origin": origin,
+            "sums": self.moments.get("sums", 0) + sums,
+        }
+
+        quota = _HARVEST * generations // (self.round_end - self.round_start) + 1
+        harvest = {}
+        for name in names:
+            size = len(rows[0]) * max(1, self.peaks[name] // 2)
+            parts = [
+                _gather(r, i, name) for r, i in pairs[:: -math.ceil(len(pairs) * size / quota)]
+            ]
+            parts += [self.harvest[name]] if name in self.harvest else []
+            harvest[name] = {key: torch.cat([part[key] for part in parts]) for key in parts[0]}
+        self.harvest = harvest
+
+    def end_round(self, options: Options) -> dict[str, Harvest]:
+        """Judge the round, plan the next, and hand over what was gathered."""
+        total, first, second = self.moments["sums"]
+        total = total.clamp(min=1e-300)
+        within = (second / total - (first / total).square()).clamp(min=0).mean(0)
+        mean = first / total + self.moments["origin"]  # [C, Q]
+        if "previous" in self.moments:
+            shift, chains = mean - self.moments["previous"], len(mean)
+            noise = 3 * shift.std(0) / math.sqrt(chains) if chains >= 4 else 0.5 * within.sqrt()
+            steady = shift.mean(0).abs() <= noise.maximum(0.03 * within.sqrt()) + 1e-9
+            agree = mean.var(0, correction=0) <= 0.25 * within + 1e-12
+            self.stable = self.rounds >= 2 and bool((steady & agree).all())
+        harvests = {name: Harvest(**arrays) for name, arrays in self.harvest.items()}
+        self.moments, self.harvest, self.peaks = {"previous": mean}, {}, {}
+        self.rounds += 1
+        self._plan_round(options)
+        return harvests
+
+    def state(self) -> dict[str, object]:
+        return {f.name: getattr(self, f.name) for f in fields(self)}
+
+
+def _monitored(record: Record) -> Tensor:
+    """Log-posterior, log-likelihood and counts, [C, Q]."""
+    counts = [record.society[name].count for name in record.society]
+    columns = [record.log_prior + record.log_likelihood, record.log_likelihood, *counts]
+    return torch.stack([column.double() for column in columns], 1)
+
+
+def _gather(record: Record, rows: Tensor, name: str) -> dict[str, Tensor]:
+    population = record.society[name]
+    removal = torch.full_like(population.values[..., 0], -math.inf)
+    if name in record.removals:
+        parts = record.removals[name]
+        ratio = parts.without_birth(torch.ones_like(record.weight))
+        removal = torch.where(parts.removable, ratio, removal)
+    chain, slot = population.alive[rows].nonzero().T
+    row = rows[chain]
+    return {
+        "values": population.values[row, slot],
+        "weight": record.weight[row],
+        "count": population.count[row],
+        "log_removal": removal[row, slot],
+    }

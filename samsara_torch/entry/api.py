@@ -1,0 +1,76 @@
+"""`sample`: the way in from Python."""
+
+import logging
+import signal
+from os import PathLike, fspath
+from typing import Any
+
+import torch
+
+from samsara_torch.analysis.result import Result
+from samsara_torch.entry.job import Job, make_job
+from samsara_torch.entry.run import Run
+from samsara_torch.entry.settings import assign, composed, validate
+from samsara_torch.errors import ConfigError
+from samsara_torch.model.model import Model
+
+log = logging.getLogger("samsara_torch")
+
+
+def sample(model: Model | str, *overrides: str, **settings: Any) -> Result:
+    """Sample a model's posterior until it has converged, or until a limit is reached.
+
+    Args:
+        model: A `Model`, or the name of a shipped experiment such as "gmm".
+        overrides: As on the command line: "birth=mitosis", "run.target_ess=5000".
+        settings: The same settings as keywords. A section takes a dict, `warmup={"search": False}`;
+            those of `run`, `tempering` and `storage` can also stand alone, `generations=1000`.
+            `birth` and `mutation` take a name, a move, a list of moves, or a dict of moves by
+            species. Nothing is written unless `output` names a folder.
+
+    Ctrl-C ends the run and returns the draws so far.
+    """
+    job = prepare(model, overrides, settings)
+    if job.config["check"]:
+        raise ConfigError("check=true is for the command line; in Python call samsara_torch.check.")
+    result = Run(job).execute()
+    for warning in result.warnings:
+        log.warning("%s", warning)
+    if result.summary["stopped_by"] == "terminate":
+        raise SystemExit(128 + signal.SIGTERM)
+    return result
+
+
+def prepare(model: Model | str, overrides: tuple[str, ...], settings: dict[str, Any]) -> Job:
+    """The job that `sample`'s arguments describe."""
+    if not isinstance(model, Model | str) or not all(isinstance(o, str) for o in overrides):
+        raise ConfigError(
+            "The first argument is a Model or an experiment's name, and the other positional "
+            "ones are overrides such as 'seed=1'."
+        )
+    words = [f"+experiment={model}"] if isinstance(model, str) else []
+    objects, values = {}, {}
+    for key, value in settings.items():
+        if key in ("birth", "mutation") and isinstance(value, str):
+            words.append(f"{key}={value}")
+        elif key in ("birth", "mutation", "start"):
+            objects[key] = value
+        else:
+            values[key] = _textual(value)
+    config = composed([*words, *overrides])
+    for key, value in values.items():
+        assign(config, key, value)
+    validate(config)
+    return make_job(config, None if isinstance(model, str) else model, **objects)
+
+
+def _textual(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _textual(item) for key, item in value.items()}
+    if isinstance(value, PathLike):
+        return fspath(value)
+    return (
+        str(value).removeprefix("torch.")
+        if isinstance(value, torch.device | torch.dtype)
+        else value
+    )

@@ -1,0 +1,123 @@
+"""The command line: `python -m samsara_torch +experiment=gmm`, and `... report RUN_FOLDER`."""
+
+import logging
+import re
+import shlex
+import signal
+import sys
+import time
+from collections.abc import Callable
+from importlib import resources
+from pathlib import Path
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig
+
+from samsara_torch.analysis.report import write_report
+from samsara_torch.analysis.result import Result, load
+from samsara_torch.entry.interrupts import REASONS
+from samsara_torch.entry.job import make_job
+from samsara_torch.entry.run import Run
+from samsara_torch.entry.settings import plain, validate
+from samsara_torch.errors import ConfigError, SamsaraError
+
+_failures: list[int] = []
+
+
+def main() -> None:
+    if sys.argv[1:2] == ["report"]:
+        sys.exit(_reporting_errors(lambda: _report(sys.argv[2:])))
+    hydra.main("pkg://samsara_torch.conf", "config", version_base="1.3")(_task)()
+    sys.exit(max(_failures, default=0))
+
+
+def _task(config: DictConfig) -> None:
+    status = _reporting_errors(lambda: _run(config))
+    # One bad job does not end a sweep, but a signal does. A job on a cluster fails by itself.
+    if status > 128 or (status and "BasicLauncher" not in HydraConfig.get().launcher._target_):
+        sys.exit(status)
+    _failures.append(status)
+
+
+def _reporting_errors(action: Callable[[], int]) -> int:
+    log = logging.getLogger("samsara_torch")
+    if not log.handlers:
+        log.addHandler(logging.StreamHandler())
+    log.setLevel(logging.INFO)
+    log.propagate = False
+    try:
+        return action()
+    except SamsaraError as error:
+        print("Error:", error, *getattr(error, "__notes__", ()), file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("Stopped. The last checkpoint stands; go on with resume=true.", file=sys.stderr)
+        return 128 + signal.SIGINT
+
+
+def _run(composed: DictConfig) -> int:
+    config, context = plain(composed), HydraConfig.get()
+    validate(config)
+    for source in context.runtime.config_sources:
+        if source.provider == "command-line":
+            _adopt(Path(source.path))
+    name = context.runtime.choices.get("experiment") or "run"
+    if context.mode == RunMode.MULTIRUN:
+        label = re.sub(r"[^\w=,.+-]+", "_", context.job.override_dirname)[:100]
+        config["output"] = str(
+            Path(str(config["output"] or context.sweep.dir), f"{context.job.num}_{label}")
+        )
+    elif config["output"] is None:
+        config["output"] = _unused(Path("runs", name, time.strftime("%Y-%m-%d_%H-%M-%S")))
+    job = make_job(config)
+    if config["check"]:
+        from samsara_torch.entry.check import check_job
+
+        report = check_job(job)
+        print(report)
+        return 0 if report.passed else 1
+    result = Run(job).execute()
+    _show(result)
+    for number, reason in REASONS.items():
+        if result.summary["stopped_by"] == reason:
+            words = [w for w in sys.argv[1:] if not w.startswith(("resume=", "overwrite="))]
+            if not any(word.startswith("output=") for word in words):
+                words.insert(
+                    0,
+                    f"output={result.folder.parent if context.mode == RunMode.MULTIRUN else result.folder}",
+                )
+            print(f"To go on: python -m samsara_torch {shlex.join(['resume=true', *words])}")
+            return 128 + number
+    return 0
+
+
+def _unused(folder: Path) -> str:
+    candidates = (Path(f"{folder}{f'_{i}' if i else ''}") for i in range(10_000))
+    return str(next(path for path in candidates if not path.exists()))
+
+
+def _adopt(folder: Path) -> None:
+    """Make the user's config folder importable, unless Hydra would pass over a file in it."""
+    shipped = resources.files("samsara_torch.conf")
+    for path in folder.glob("*/*.yaml"):
+        chosen = HydraConfig.get().runtime.choices.get(path.parent.name) == path.stem
+        if chosen and shipped.joinpath(path.parent.name, path.name).is_file():
+            raise ConfigError(
+                f"{path} has the name of a shipped config, which Hydra would use instead. Rename it."
+            )
+    sys.path.insert(0, str(folder))
+
+
+def _report(arguments: list[str]) -> int:
+    if len(arguments) != 1:
+        raise ConfigError("Usage: python -m samsara_torch report RUN_FOLDER")
+    result = load(arguments[0])
+    write_report(result)
+    _show(result)
+    return 0
+
+
+def _show(result: Result) -> None:
+    print(f"\n{result}\n\nResults: {result.folder}")

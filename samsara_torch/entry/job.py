@@ -1,0 +1,106 @@
+"""From settings to the objects that they describe."""
+
+import inspect
+import logging
+from dataclasses import dataclass
+from typing import Any
+
+from hydra.errors import InstantiationException
+from hydra.utils import get_object, instantiate
+
+from samsara_torch.engine.start import Start
+from samsara_torch.entry.settings import DATA_OPTIONS, Config
+from samsara_torch.errors import ConfigError, SamsaraError
+from samsara_torch.model.model import Model
+from samsara_torch.moves.base import Birth, Mutation
+from samsara_torch.moves.plan import Choice
+from samsara_torch.storage.tables import read_table
+
+log = logging.getLogger("samsara_torch")
+
+
+@dataclass
+class Job:
+    config: Config
+    model: Model
+    birth: Choice[Birth]
+    mutation: Choice[Mutation]
+    start: Start
+
+
+def make_job(config: Config, model: Model | None = None, **objects: Any) -> Job:
+    """Build what `config` describes, except for the `model` and other `objects` that are given."""
+    if model is None:
+        model = _build_model(config)
+    elif config["model"] or config["species"] or config["data"]["path"]:
+        raise ConfigError("A Model was passed, so an experiment or data.path would have no effect.")
+    for name, entry in config["moves"].items():
+        if name not in model.species or not set(entry) <= {"birth", "mutation"}:
+            raise ConfigError(
+                f"moves.{name} must name one of the species {list(model.species)}, and hold only "
+                "birth and mutation."
+            )
+    parts = {kind: _moves(config, model, kind) for kind in ("birth", "mutation")}
+    return Job(config, model, **{**parts, "start": config["start"], **objects})
+
+
+def _moves(config: Config, model: Model, kind: str) -> dict[str, Any]:
+    chosen = {}
+    for name, species in model.species.items():
+        own = config["moves"].get(name, {}).get(kind)
+        # Globals keep their default: a move named for the species seldom suits them.
+        shared = name != "globals" and not (kind == "birth" and species.count.fixed)
+        if own or shared:
+            group = own or config[kind]
+            chosen[name] = [_instantiate(node, f"{kind}.{key}") for key, node in group.items()]
+    return chosen
+
+
+def _build_model(config: Config) -> Model:
+    node = config["model"]
+    if not node or "_target_" not in node:
+        raise ConfigError(
+            "No model was chosen. Add +experiment=gmm, or another that --help lists, or your own "
+            "through --config-dir."
+        )
+    arguments = {
+        name: _instantiate(entry, f"species.{name}") for name, entry in config["species"].items()
+    }
+    for key, value in node.items():
+        if key != "_target_":
+            nested = isinstance(value, dict | list)
+            arguments[key] = _instantiate(value, f"model.{key}") if nested else value
+    try:
+        build = get_object(node["_target_"])
+    except Exception as error:
+        raise ConfigError(f"Cannot import {node['_target_']}: {error.__cause__ or error}") from None
+    signature, path = inspect.signature(build), config["data"]["path"]
+    data = signature.parameters.get("data")
+    if path is not None:
+        if data is None:
+            raise ConfigError(
+                f"{node['_target_']} takes no data, so data.path would have no effect."
+            )
+        table = arguments["data"] = read_table(path, **{k: config["data"][k] for k in DATA_OPTIONS})
+        for note in table.notes:
+            log.info("%s", note)
+    elif data is not None and data.default is data.empty:
+        raise ConfigError(f"{node['_target_']} needs data: add data.path=FILE.")
+    try:
+        signature.bind(**arguments)
+    except TypeError as error:
+        raise ConfigError(f"The settings do not fit {node['_target_']}: {error}.") from None
+    model = build(**arguments)
+    if not isinstance(model, Model):
+        raise ConfigError(f"{node['_target_']} must return a samsara_torch.Model, not {model!r}.")
+    return model
+
+
+def _instantiate(node: Any, key: str) -> Any:
+    try:
+        return instantiate(node, _convert_="all")
+    except InstantiationException as error:
+        cause = error.__cause__ or error
+        raise ConfigError(
+            f"{key}: {cause if isinstance(cause, SamsaraError) else repr(cause)}"
+        ) from None

@@ -1,0 +1,253 @@
+"""One run from start to finish: warm up, sample until a limit, checkpoint along the way."""
+
+import logging
+import time
+from contextlib import closing
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+from omegaconf import OmegaConf
+
+from samsara_torch._version import __version__
+from samsara_torch.analysis import verdict
+from samsara_torch.analysis.dashboard import Dashboard
+from samsara_torch.analysis.derived import derive
+from samsara_torch.analysis.monitor import Monitor
+from samsara_torch.analysis.recent import Recent
+from samsara_torch.analysis.report import write_report
+from samsara_torch.analysis.result import Result
+from samsara_torch.analysis.summary import summarise
+from samsara_torch.engine.sampler import Sampler
+from samsara_torch.entry.interrupts import stop_requests
+from samsara_torch.entry.job import Job
+from samsara_torch.entry.progress import ProgressBar
+from samsara_torch.entry.settings import engine_options
+from samsara_torch.errors import ConfigError, ModelError, StorageError
+from samsara_torch.moves.base import Kernel
+from samsara_torch.storage.folder import (
+    CHECKPOINT,
+    DERIVED,
+    FORMAT_VERSION,
+    HEADER,
+    Store,
+    segment_name,
+)
+from samsara_torch.storage.header import (
+    describe_model,
+    describe_move,
+    differences,
+    model_differences,
+)
+from samsara_torch.storage.segments import SegmentBuffer
+from samsara_torch.storage.trees import write_atomically
+
+SEGMENT_BYTES = 2**23
+
+log = logging.getLogger("samsara_torch")
+
+
+@dataclass
+class Progress:
+    """How far a run has got. Timings never influence the draws."""
+
+    tally: list[list[int]]
+    target_ess: float | None
+    generations: int = 0  # stored, per chain
+    checked_at: int = 0  # the generation of the last convergence check
+    segments: list[int] = field(default_factory=list)  # draws per chain in each
+    warmup_events: int = 0
+    warmup_seconds: float = 0.0
+    sampling_seconds: float = 0.0
+    monitoring_seconds: float = 0.0
+    compile_seconds: float = 0.0
+    tempering: dict[str, Any] = field(default_factory=dict)
+    stopped_by: str | None = None
+
+
+class Run:
+    def __init__(self, job: Job) -> None:
+        self.config, self.model, self.limits = job.config, job.model, job.config["run"]
+        self.options = options = engine_options(job.config, job.model)
+        self.sampler = Sampler(job.model, options, job.birth, job.mutation, job.start)
+        plan, form = self.sampler.plan, self.config["storage"]["form"]
+        if form == "auto":
+            # Kernels and mixture births rewrite every individual, so a ledger would save nothing.
+            whole = any(isinstance(move, Kernel) or move.species.simplex for move in plan.moves)
+            form = "snapshots" if whole else "ledger"
+        engine = {k: v for k, v in asdict(options).items() if k not in ("compile", "max_count")}
+        engine |= {"device": options.device.type, "dtype": str(options.dtype), "form": form}
+        self.header: dict[str, Any] = {
+            "format_version": FORMAT_VERSION,
+            "version": __version__,
+            "config": self.config,
+            "chains": options.chains,
+            "temperatures": options.temperatures,
+            "thin": options.thin,
+            "form": form,
+            "labels": [list(label) for label in self.sampler.evolver.labels],
+            "engine": engine,
+            "moves": [describe_move(part) for move in plan.moves for part in move.parts()],
+            "model": describe_model(job.model),
+        }
+        species = self.header["model"]["species"]
+        self.store = Store(None if self.config["output"] is None else str(self.config["output"]))
+        self.buffer = SegmentBuffer(species, options.chains, form)
+        self.monitor = Monitor(species, options.chains)
+        self.recent = Recent()
+        self.status = ""
+        self.progress = Progress([[0, 0] for _ in self.header["labels"]], self.limits["target_ess"])
+
+    def execute(self) -> Result:
+        with self.store.writing(self.config["resume"], self.config["overwrite"]):
+            self._open()
+            folder = self.store.folder if self.config["tensorboard"] else None
+            dashboard = Dashboard(folder, self.config, self.header, self.progress.generations)
+            with stop_requests() as requests, closing(dashboard):
+                try:
+                    self.progress.stopped_by = self._loop(requests, dashboard)
+                except (ModelError, ConfigError) as error:
+                    self.progress.stopped_by = "error"
+                    self._checkpoint()
+                    if self.store.folder is not None:
+                        error.add_note(f"The draws so far are in {self.store.folder}.")
+                    error.result = Result(self.store)
+                    write_report(error.result, full=False)
+                    raise
+                self._checkpoint()
+            result = Result(self.store)
+            if result.draws:
+                self.store.write(DERIVED, derive(self.model, result.thinned(2000)))
+            write_report(result, full=self.config["report"])
+            dashboard.finish(result, self.recent)
+        return result
+
+    def _open(self) -> None:
+        if self.store.has(CHECKPOINT):
+            self._resume()
+        else:
+            self.store.write(HEADER, self.header)
+            self._checkpoint()
+        if self.store.folder is not None:
+            write_atomically(
+                self.store.folder / "config.yaml", OmegaConf.to_yaml(self.config).encode()
+            )
+            log.info("Writing to %s", self.store.folder)
+            if self.config["tensorboard"]:
+                log.info("Dashboard: tensorboard --logdir %s", self.store.folder)
+
+    def _resume(self) -> None:
+        stored = self.store.header()
+        found = model_differences(stored["model"], self.model)
+        found += differences(stored["engine"], self.header["engine"], "")
+        found += differences(stored["moves"], self.header["moves"], "moves")
+        if found:
+            raise StorageError(
+                f"Cannot resume {self.store.folder}: {'; '.join(found[:5])}. Restore the "
+                "original, or start a new run in another output."
+            )
+        checkpoint, species = self.store.read(CHECKPOINT), stored["model"]["species"]
+        self.sampler.restore(checkpoint["sampler"])
+        self.buffer.restore(checkpoint["books"])
+        self.monitor = Monitor.from_state(species, self.options.chains, checkpoint["monitor"])
+        fresh = {"target_ess": self.limits["target_ess"], "stopped_by": None}
+        self.progress = Progress(**{**checkpoint["progress"], **fresh})
+        log.info("Resuming at generation %d.", self.progress.generations)
+
+    def _loop(self, requests: list[str], dashboard: Dashboard) -> str:
+        """Run until a limit or a request to stop, and name it."""
+        progress, saved = self.progress, time.monotonic()
+        with closing(ProgressBar(self.config["progress"], self.limits["generations"])) as bar:
+            while not (reason := self._limit_reached() or next(iter(requests), None)):
+                started = time.perf_counter()
+                if self.sampler.warm:
+                    self._sample(dashboard)
+                    bar.sampling(progress.generations, self.status)
+                else:
+                    progress.warmup_events += self.sampler.warm_up()
+                    self.sampler.mark()
+                    progress.warmup_seconds += time.perf_counter() - started
+                    bar.warming(progress.warmup_events)
+                full = self.buffer.nbytes >= SEGMENT_BYTES
+                if full or time.monotonic() - saved >= self.limits["checkpoint_seconds"]:
+                    started = time.perf_counter()
+                    self._checkpoint()
+                    saved = time.monotonic()
+                    if progress.generations:
+                        progress.sampling_seconds += time.perf_counter() - started
+        return reason
+
+    def _limit_reached(self) -> str | None:
+        progress, limits = self.progress, self.limits
+        if (
+            limits["target_ess"] is not None
+            and 0 < progress.checked_at == progress.generations
+            and not verdict.problems(self.monitor)
+            and self.monitor.count_ess() >= limits["target_ess"]
+        ):
+            return "target_ess"
+        if limits["generations"] is not None and progress.generations >= limits["generations"]:
+            return "generations"
+        if limits["max_seconds"] is not None and progress.sampling_seconds >= limits["max_seconds"]:
+            return "max_seconds"
+        return None
+
+    def _sample(self, dashboard: Dashboard) -> None:
+        progress, started = self.progress, time.perf_counter()
+        block = self.sampler.advance()
+        draws, first = block.draws, int(block.draws.generations[0])
+        whole_end = first + self.options.block
+        end = min(whole_end, self.limits["generations"] or whole_end)
+        # Blocks always run whole. If the limit cuts one, the checkpoint stays at its start and an
+        # extension runs it again, so the draws do not depend on where a run was stopped.
+        if end == whole_end:
+            self.sampler.mark()
+        if progress.generations == first:
+            progress.tally = (np.array(progress.tally) + block.tally).tolist()
+        if progress.generations > first or end < whole_end:
+            draws = draws.select(
+                (draws.generations >= progress.generations) & (draws.generations < end)
+            )
+        progress.generations, progress.tempering = end, self.sampler.tempering()
+        if len(draws):
+            self.buffer.add(draws)
+        watching = time.perf_counter()
+        if len(draws):
+            self.monitor.add(draws, self.model)
+            self.recent.add(draws)
+            dashboard.trace(draws)
+        if end == whole_end and end >= 1.1 * progress.checked_at:
+            progress.checked_at = end
+            worst = max(estimate.rhat for estimate in self.monitor.estimates().values())
+            self.status = f"ESS {self.monitor.count_ess():.0f}, R-hat {worst:.3f}"
+        dashboard.update(
+            lambda: summarise(self.header, asdict(progress), self.monitor),
+            self.recent,
+            self._derive,
+        )
+        now = time.perf_counter()
+        progress.monitoring_seconds += now - watching
+        progress.compile_seconds += block.compile_seconds
+        progress.sampling_seconds += now - started - block.compile_seconds
+
+    def _derive(self) -> dict[str, Any]:
+        """Reconstruct from the latest draws, and store that for a run that never gets to finish."""
+        tree = derive(self.model, self.recent.societies())
+        self.store.write(DERIVED, tree)
+        return tree
+
+    def _checkpoint(self) -> None:
+        if self.buffer.blocks:
+            segment = self.buffer.take()
+            self.store.write(segment_name(len(self.progress.segments)), segment)
+            self.progress.segments.append(len(segment["generations"]))
+        checkpoint = {
+            "config": self.config,
+            "progress": asdict(self.progress),
+            "monitor": self.monitor.state(),
+            "sampler": self.sampler.marked(),
+            "books": self.buffer.state(),
+        }
+        self.store.write(CHECKPOINT, checkpoint)
+        if self.progress.generations and self.recent and not self.store.has(DERIVED):
+            self._derive()

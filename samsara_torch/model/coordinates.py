@@ -1,0 +1,52 @@
+"""The coordinates in which proposals are Gaussian: logs of positive parameters, wrapped angles."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from samsara_torch.model.placement import Placeable
+
+
+class Coordinates(Placeable):
+    """Maps parameters theta [..., P] to coordinates u [..., P] and back."""
+
+    def __init__(self, bounds: Sequence[tuple[float, float]], periodic: Sequence[bool]) -> None:
+        logarithmic = [low >= 0 and high == math.inf for low, high in bounds]
+        self.any_log, self.any_periodic = any(logarithmic), any(periodic)
+        self.logarithmic = torch.tensor(logarithmic)
+        self.periodic = torch.tensor(periodic)
+        self.low, self.high = torch.tensor(bounds, dtype=torch.float64).T.contiguous()
+        self.period = torch.where(self.periodic, self.high - self.low, math.inf)
+
+    def forward(self, theta: Tensor) -> Tensor:
+        return torch.where(self.logarithmic, theta.log(), theta) if self.any_log else theta
+
+    def inverse(self, u: Tensor) -> Tensor:
+        return self.wrap(torch.where(self.logarithmic, u.exp(), u) if self.any_log else u)
+
+    def log_jacobian(self, u: Tensor) -> Tensor:
+        """log |d theta / d u|, [...]."""
+        return (u * self.logarithmic).sum(-1) if self.any_log else torch.zeros_like(u[..., 0])
+
+    def wrap(self, x: Tensor) -> Tensor:
+        if not self.any_periodic:
+            return x
+        return torch.where(self.periodic, self.low + (x - self.low) % self.period, x)
+
+    def shortest(self, step: Tensor) -> Tensor:
+        """The difference `step` [..., P], taken the short way round."""
+        if not self.any_periodic:
+            return step
+        return torch.where(self.periodic, step - self.period * (step / self.period).round(), step)
+
+    def direct(self, step: Tensor) -> Tensor:
+        """`step`, with NaN where it goes more than half-way round.
+
+        A NaN candidate has zero prior and is rejected. That leaves one way to reach each point,
+        so a plain Gaussian density of `shortest` is exact and needs no sum over windings.
+        """
+        if not self.any_periodic:
+            return step
+        return torch.where(step.abs() <= self.period / 2, step, math.nan)

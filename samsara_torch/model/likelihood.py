@@ -1,0 +1,221 @@
+"""The likelihood interface, and likelihoods that are plain functions."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from samsara_torch.errors import ConfigError, DataError
+from samsara_torch.model.functions import requested
+from samsara_torch.model.placement import Placeable
+from samsara_torch.model.society import Edit, Society, select, take
+from samsara_torch.model.species import Species
+
+Cache = dict[str, Tensor]
+"""What a likelihood remembers about each chain. `total` [B] is the log-likelihood."""
+
+
+@dataclass
+class Curve:
+    """A function of the society to reconstruct with credible bands.
+
+    `function` maps a batch of societies to [B, len(x)]. `data` is drawn beneath it: one value
+    per `x`, or with `histogram=True` any number of points, shown as a density times `scale`.
+    """
+
+    x: ArrayLike
+    function: Callable[[Society], Tensor]
+    data: ArrayLike | None = None
+    histogram: bool = False
+    scale: float = 1.0
+    label: str = "x"
+
+
+def as_data(values: Any, name: str) -> Tensor:
+    """A float64 or complex128 copy of the user's array, refused if any entry is not finite."""
+    try:
+        array = np.array(values.detach().cpu().numpy() if isinstance(values, Tensor) else values)
+        data = torch.from_numpy(array.astype(complex if np.iscomplexobj(array) else float))
+    except (TypeError, ValueError) as error:
+        raise DataError(f"{name} is not an array of numbers: {error}") from None
+    if not data.isfinite().all():
+        where = (~data.isfinite()).nonzero()[0].tolist()
+        raise DataError(f"{name} is not finite at index {where}. Remove or mask that entry.")
+    return data
+
+
+class Likelihood(Placeable):
+    """A log-likelihood of a batch of societies.
+
+    A subclass defines `__call__`. The other methods then work by evaluating it again and again;
+    overriding them makes the likelihood incremental. Tensor attributes follow the run's device.
+    """
+
+    data: Mapping[str, Tensor] = {}
+    """Stored with the run, and compared on resuming."""
+    size: int | None = None
+    """Numbers computed per individual, if known; it sets the default number of chains."""
+    traceable = True
+    """False if evaluation leaves torch, which rules out compilation."""
+
+    def __call__(self, society: Society) -> Tensor:
+        """The log-likelihood, [B]."""
+        raise NotImplementedError
+
+    def connect(self, species: Mapping[str, Species]) -> None:
+        """Check that the model's species suit this likelihood."""
+
+    def curves(self) -> dict[str, Curve]:
+        """What to reconstruct from the samples."""
+        return {}
+
+    def occupied(self, society: Society) -> dict[str, Tensor]:
+        """For each mixture species, a draw [B] of how many components hold a data point."""
+        return {}
+
+    def numbers_per_chain(self, slots: int) -> int:
+        """Roughly how many numbers a step holds per chain, for the memory estimate."""
+        return slots * slots * (self.size or 4)
+
+    def prepare(self, society: Society) -> Cache:
+        """Compute the cache from nothing. Called once per block, so rounding cannot build up."""
+        return {"total": self(society)}
+
+    def refresh(self, society: Society, cache: Cache) -> Cache:
+        """Bring the cache up to date at the start of a step."""
+        return cache
+
+    def leave_one_out(self, society: Society, cache: Cache, name: str, removable: Tensor) -> Tensor:
+        """Change [B, S] on removing each individual of `name`; read only where `removable`."""
+        without = self(society.without_each(name, removable))
+        return without.reshape(removable.shape) - cache["total"][:, None]
+
+    def change(self, old: Society, cache: Cache, edit: Edit, new: Society) -> tuple[Tensor, Cache]:
+        """Change [B] under `edit`, and what `commit` needs in order to keep it."""
+        pending = self.prepare(new)
+        return pending["total"] - cache["total"], pending
+
+    def commit(self, cache: Cache, edit: Edit, pending: Cache, accepted: Tensor) -> Cache:
+        """The cache after `edit` was kept where `accepted` [B]. May write to `cache`'s tensors."""
+        return {**cache, **{k: select(accepted, new, cache[k]) for k, new in pending.items()}}
+
+    def adopt(self, society: Society, cache: Cache) -> Cache:
+        """The cache after a kernel changed any number of individuals."""
+        return self.prepare(society)
+
+
+class FunctionLikelihood(Likelihood):
+    """Any batched torch function of a society: `function(society, **data)` returns [B].
+
+    Arrays passed as `data` reach the function as tensors on the run's device.
+    """
+
+    def __init__(self, function: Callable[..., Tensor], **data: ArrayLike) -> None:
+        self.function = function
+        self.data = {name: as_data(values, name) for name, values in data.items()}
+
+    def __call__(self, society: Society) -> Tensor:
+        return self.function(society, **self.data)
+
+
+class NumpyLikelihood(Likelihood):
+    """A function of one society, called in a Python loop: `function(society, **data)` -> float.
+
+    `society[species][parameter]` is an array over the living individuals, and
+    `society["globals"][parameter]` is a float.
+    """
+
+    traceable = False
+
+    def __init__(self, function: Callable[..., float], **data: ArrayLike) -> None:
+        self.function = function
+        self.arrays = {name: as_data(values, name).numpy() for name, values in data.items()}
+        self.data = {name: torch.from_numpy(array) for name, array in self.arrays.items()}
+
+    def __call__(self, society: Society) -> Tensor:
+        return self._evaluate(society, np.ones(society.size, dtype=bool))
+
+    def leave_one_out(self, society: Society, cache: Cache, name: str, removable: Tensor) -> Tensor:
+        without = society.without_each(name, removable)
+        values = self._evaluate(without, removable.flatten().cpu().numpy())
+        return values.reshape(removable.shape) - cache["total"][:, None]
+
+    def _evaluate(self, society: Society, wanted: np.ndarray) -> Tensor:
+        arrays = [
+            (name, p.names, p.values.cpu().numpy(), p.alive.cpu().numpy())
+            for name, p in society.populations.items()
+        ]
+        shared = {name: values.tolist() for name, values in society.globals.items()}
+        result = np.zeros(society.size)
+        for row in np.flatnonzero(wanted):
+            one: dict[str, Any] = {
+                name: dict(zip(names, values[row, alive[row]].T, strict=True))
+                for name, names, values, alive in arrays
+            }
+            one["globals"] = {name: values[row] for name, values in shared.items()}
+            result[row] = self.function(one, **self.arrays)
+        return torch.from_numpy(result).to(society.new_zeros())
+
+
+class IndependentLikelihood(Likelihood):
+    """A sum of one term per individual, so that removing one just drops its term.
+
+    `terms` maps a species to a function of its parameters by name, each [B, K], returning [B, K].
+    """
+
+    size = 1
+
+    def __init__(self, terms: Mapping[str, Callable[..., Tensor]]) -> None:
+        self.terms = dict(terms)
+
+    def connect(self, species: Mapping[str, Species]) -> None:
+        self.columns = {}
+        for name, term in self.terms.items():
+            names = find_species(species, name, simplex=False).names
+            used = requested(term, names, f"The likelihood term of {name!r}")
+            self.columns[name] = {parameter: names.index(parameter) for parameter in used}
+
+    def numbers_per_chain(self, slots: int) -> int:
+        return slots
+
+    def _terms(self, name: str, values: Tensor, alive: Tensor) -> Tensor:
+        arguments = {parameter: values[..., i] for parameter, i in self.columns[name].items()}
+        return torch.where(alive, self.terms[name](**arguments), 0)
+
+    def __call__(self, society: Society) -> Tensor:
+        return self.prepare(society)["total"]
+
+    def prepare(self, society: Society) -> Cache:
+        cache = {
+            f"terms/{name}": self._terms(name, society[name].values, society[name].alive)
+            for name in self.terms
+        }
+        return {**cache, "total": sum((t.sum(1) for t in cache.values()), society.new_zeros())}
+
+    def leave_one_out(self, society: Society, cache: Cache, name: str, removable: Tensor) -> Tensor:
+        return -cache[f"terms/{name}"] if name in self.terms else society.new_zeros(1)
+
+    def change(self, old: Society, cache: Cache, edit: Edit, new: Society) -> tuple[Tensor, Cache]:
+        if edit.species not in self.terms:
+            return old.new_zeros(), {}
+        key = f"terms/{edit.species}"
+        terms = self._terms(edit.species, edit.values, edit.alive)
+        change = (terms - take(cache[key], edit.slots)).sum(1)
+        return change, {
+            key: cache[key].scatter(1, edit.slots, terms),
+            "total": cache["total"] + change,
+        }
+
+
+def find_species(species: Mapping[str, Species], name: str, simplex: bool) -> Species:
+    """The species that a likelihood refers to, which must or must not be a mixture."""
+    if name not in species:
+        raise ConfigError(f"The likelihood refers to {name!r}; the species are {list(species)}.")
+    if species[name].simplex != simplex:
+        kind = "a MixtureSpecies" if simplex else "a plain Species"
+        raise ConfigError(f"This likelihood needs {name!r} to be {kind}.")
+    return species[name]

@@ -1,0 +1,113 @@
+"""A model: species, global parameters, priors and a likelihood."""
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from samsara_torch.errors import ConfigError
+from samsara_torch.model.counts import FlatCount
+from samsara_torch.model.likelihood import Curve, FunctionLikelihood, Likelihood
+from samsara_torch.model.placement import Placeable, place
+from samsara_torch.model.priors import PriorSpec
+from samsara_torch.model.society import GLOBALS, Population, Society
+from samsara_torch.model.species import Species
+
+
+class Model(Placeable):
+    """Everything that defines a posterior.
+
+    Args:
+        species: One species or several.
+        likelihood: A `Likelihood`, or a torch function from a batch of societies to their
+            log-likelihoods [B]. None samples the prior.
+        globals: Priors of parameters that exist once, such as a noise level or a hyperparameter.
+        log_prior: A function like `likelihood`, added to the log prior, that couples
+            individuals. It must not depend on the order of the slots.
+        periodic: Global parameters that wrap around.
+        curves: Functions of the society to reconstruct, besides the likelihood's own.
+    """
+
+    def __init__(
+        self,
+        species: Species | Sequence[Species],
+        likelihood: Likelihood | Callable[[Society], Tensor] | None = None,
+        *,
+        globals: Mapping[str, PriorSpec] | None = None,
+        log_prior: Callable[[Society], Tensor] | None = None,
+        periodic: Sequence[str] = (),
+        curves: Mapping[str, Curve] | None = None,
+    ) -> None:
+        members = [species] if isinstance(species, Species) else list(species)
+        if not members or not all(isinstance(member, Species) for member in members):
+            raise ConfigError(f"A model takes a Species or a list of them, not {species!r}.")
+        names = [member.name for member in members]
+        if len(set(names)) < len(names) or GLOBALS in names:
+            raise ConfigError(f"Species need distinct names other than {GLOBALS!r}; got {names}.")
+        if globals or periodic:
+            members.insert(0, Species(GLOBALS, globals or {}, FlatCount(1, 1), periodic))
+        if likelihood is None:
+            likelihood = Society.new_zeros
+        if not callable(likelihood):
+            raise ConfigError(f"The likelihood is a function or a Likelihood, not {likelihood!r}.")
+        if not isinstance(likelihood, Likelihood):
+            likelihood = FunctionLikelihood(likelihood)
+        # Copies, because connecting writes to them and the caller may use them in other models.
+        self.species = {member.name: place(member, "cpu", torch.float64) for member in members}
+        self.likelihood = copy.copy(likelihood)
+        self.joint_prior = log_prior
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(0)
+            society = _blank(2048, torch.zeros((), dtype=torch.float64))
+            for member in self.species.values():
+                member.connect(society)
+                if member.name == GLOBALS:
+                    count = torch.ones(society.size, dtype=torch.long)
+                    society = society.replace(GLOBALS, member.draw(count, 1, society))
+        self.likelihood.connect(self.species)
+        self.curves = {**self.likelihood.curves(), **(curves or {})}
+
+    def draw(
+        self,
+        size: int,
+        counts: Mapping[str, int | Tensor] | None = None,
+        slots: Mapping[str, int] | None = None,
+    ) -> Society:
+        """`size` societies from the species' priors (without `log_prior`).
+
+        `counts` fixes the number of individuals of some species, and `slots` the room for them.
+        """
+        society = _blank(size, next(iter(self.species.values())).spread)
+        for name, member in self.species.items():
+            device = member.spread.device
+            if counts is not None and name in counts:
+                count = torch.as_tensor(counts[name], device=device).expand(size)
+            elif member.count.proper:
+                count = torch.multinomial(member.count.table.exp(), size, True).to(device)
+            else:
+                raise ConfigError(f"{name!r} has an improper count prior; say how many to draw.")
+            room = slots[name] if slots else max(1, int(count.max()))
+            society = society.replace(name, member.draw(count, room, society))
+        return Society({name: society[name] for name in self.species})
+
+    def log_prior(self, society: Society) -> Tensor:
+        """Log prior [B] of labelled societies, up to a constant if a part is not normalised."""
+        terms = [member.log_prior(society) for member in self.species.values()]
+        if self.joint_prior is not None:
+            terms.append(self.joint_prior(society))
+        return sum(terms[1:], terms[0])
+
+    def log_prior_removal(self, society: Society, name: str, removable: Tensor) -> Tensor:
+        """Change in `log_prior` on removing each individual of `name`; broadcasts to [B, S]."""
+        change = self.species[name].log_prior_removal(society)
+        if self.joint_prior is None:
+            return change
+        without = self.joint_prior(society.without_each(name, removable)).reshape(removable.shape)
+        return change + without - self.joint_prior(society)[:, None]
+
+
+def _blank(size: int, like: Tensor) -> Society:
+    """A batch with no species yet, which only tells priors its size, dtype and device."""
+    alive = like.new_zeros((size, 1), dtype=torch.bool)
+    return Society({"": Population(like.new_zeros((size, 1, 0)), alive, ())})

@@ -1,0 +1,41 @@
+"""Copy models and moves to a device, whatever tensors and distributions they hold."""
+
+import copy
+from typing import Any, TypeVar
+
+import torch
+from torch.distributions import Distribution, Transform
+from torch.distributions.constraints import Constraint
+
+T = TypeVar("T")
+
+
+class Placeable:
+    """Marks a class whose attributes `place` follows."""
+
+
+def place(item: T, device: torch.device | str, dtype: torch.dtype | None = None) -> T:
+    """Return a copy of `item` whose tensors are on `device`, the real ones as `dtype`."""
+    copies: dict[int, Any] = {}
+
+    def visit(node: Any) -> Any:
+        if id(node) in copies:
+            return copies[id(node)]
+        if isinstance(node, torch.Tensor):
+            return node.detach().to(device, dtype if node.is_floating_point() else None)
+        if isinstance(node, torch.nn.Module):
+            return copy.deepcopy(node).to(device, dtype)
+        if type(node) is dict:
+            return {key: visit(value) for key, value in node.items()}
+        if type(node) in (list, tuple):
+            return type(node)(visit(value) for value in node)
+        if isinstance(node, Placeable | Distribution | Transform | Constraint):
+            twin = copies[id(node)] = copy.copy(node)
+            vars(twin).update({key: visit(value) for key, value in vars(twin).items()})
+            if isinstance(twin, Distribution):
+                # Validation reads tensors on the host; supports are checked by mask instead.
+                twin._validate_args = False
+            return twin
+        return node
+
+    return visit(item)

@@ -1,0 +1,171 @@
+"""Priors on the parameters of one individual."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, TransformedDistribution, Uniform, VonMises
+
+from samsara_torch.errors import ConfigError
+from samsara_torch.model.functions import requested
+from samsara_torch.model.placement import Placeable
+from samsara_torch.model.society import Society
+
+PriorSpec = Distribution | Sequence[float] | Callable[..., Distribution]
+"""A scalar distribution, `(low, high)` for a uniform one, or a function of global parameters."""
+
+
+class Prior(Placeable):
+    """A normalised density over the P parameters of one individual.
+
+    Subclass it for parameters that are not independent. `bounds` encloses the support.
+    """
+
+    names: tuple[str, ...]
+    bounds: list[tuple[float, float]]
+    constant: float | None = None
+    """The log density, if it is the same all over the support."""
+    conditional = False
+    """Whether the density depends on global parameters."""
+
+    def connect(self, society: Society) -> None:
+        """Check the prior against a `society` that holds draws of the global parameters."""
+
+    def sample(self, society: Society) -> Tensor:
+        """One draw per society, [B, P]."""
+        raise NotImplementedError
+
+    def log_prob(self, theta: Tensor, society: Society) -> Tensor:
+        """Log density [B, K] at `theta` [B, K, P]; -inf outside the support and at NaN."""
+        raise NotImplementedError
+
+
+class BoxPrior(Prior):
+    """Independent uniform parameters, evaluated in one operation."""
+
+    def __init__(self, bounds: Mapping[str, tuple[float, float]]) -> None:
+        self.names, self.bounds = tuple(bounds), list(bounds.values())
+        self.low, self.high = torch.tensor(self.bounds, dtype=torch.float64).T.contiguous()
+        self.width = self.high - self.low
+        self.constant = -float(self.width.log().sum())
+        self.level = torch.tensor(self.constant, dtype=torch.float64)
+
+    def sample(self, society: Society) -> Tensor:
+        return torch.addcmul(self.low, self.width, society.rand(len(self.names)))
+
+    def log_prob(self, theta: Tensor, society: Society) -> Tensor:
+        inside = (theta.clamp(self.low, self.high) == theta).all(-1)
+        return torch.where(inside, self.level, -math.inf)
+
+
+class IndependentPrior(Prior):
+    """One scalar distribution per parameter, each fixed or a function of global parameters."""
+
+    def __init__(self, factors: Mapping[str, Distribution | Callable[..., Distribution]]) -> None:
+        self.names, self.factors = tuple(factors), list(factors.values())
+        self.conditional = not all(isinstance(f, Distribution) for f in self.factors)
+        self.arguments: list[tuple[str, ...]] = [() for _ in self.names]
+        self.bounds = [
+            _bounds(name, f) if isinstance(f, Distribution) else (-math.inf, math.inf)
+            for name, f in factors.items()
+        ]
+
+    def connect(self, society: Society) -> None:
+        for i, (name, factor) in enumerate(zip(self.names, self.factors, strict=True)):
+            if not isinstance(factor, Distribution):
+                self.arguments[i] = requested(factor, society.globals, f"The prior of {name!r}")
+                self.bounds[i] = _bounds(name, self._factor(i, society), (society.size, 1))
+
+    def _factor(self, i: int, society: Society) -> Distribution:
+        factor = self.factors[i]
+        if isinstance(factor, Distribution):
+            return factor
+        values = society.globals
+        return factor(**{name: values[name][:, None] for name in self.arguments[i]})
+
+    def sample(self, society: Society) -> Tensor:
+        factors = [self._factor(i, society) for i in range(len(self.names))]
+        draws = [f.sample() if f.batch_shape else f.sample((society.size, 1)) for f in factors]
+        return torch.cat(draws, 1).to(society.new_zeros().dtype)
+
+    def log_prob(self, theta: Tensor, society: Society) -> Tensor:
+        total = torch.zeros_like(theta[..., 0])
+        for i in range(len(self.names)):
+            factor, x = self._factor(i, society), theta[..., i]
+            total = total + torch.where(_supports(factor, x), factor.log_prob(x), -math.inf)
+        return total.nan_to_num(-math.inf, -math.inf, -math.inf)
+
+
+def as_prior(parameters: Prior | Mapping[str, PriorSpec]) -> Prior:
+    """Turn what a user wrote into a prior, or say what is wrong with it."""
+    if isinstance(parameters, Prior):
+        return parameters
+    if not isinstance(parameters, Mapping) or not parameters:
+        raise ConfigError(
+            "Parameters are a non-empty mapping from names to priors, such as "
+            f"{{'x': (0, 1), 'y': Normal(0, 1)}}; got {parameters!r}."
+        )
+    factors = {name: _as_factor(name, spec) for name, spec in parameters.items()}
+    prior = IndependentPrior(factors)
+    if all(type(factor) is Uniform for factor in factors.values()):
+        return BoxPrior(dict(zip(prior.names, prior.bounds, strict=True)))
+    return prior
+
+
+def _as_factor(name: str, spec: PriorSpec) -> Distribution | Callable[..., Distribution]:
+    if not isinstance(name, str) or not name:
+        raise ConfigError(f"Parameter names are non-empty strings, not {name!r}.")
+    if isinstance(spec, Distribution) or callable(spec):
+        return spec
+    try:
+        low, high = (torch.tensor(float(bound), dtype=torch.float64) for bound in spec)
+    except (TypeError, ValueError):
+        raise ConfigError(
+            f"The prior of {name!r} is {spec!r}. Give a torch distribution, a pair (low, high), "
+            "or a function of global parameters that returns a distribution."
+        ) from None
+    return Uniform(low, high, validate_args=False)
+
+
+def _bounds(name: str, factor: Distribution, batch: tuple[int, ...] = ()) -> tuple[float, float]:
+    if not isinstance(factor, Distribution):
+        raise ConfigError(f"The prior of {name!r} returned {factor!r}, not a torch distribution.")
+    if factor.event_shape or factor.batch_shape not in ((), batch):
+        raise ConfigError(
+            f"The prior of {name!r} is not scalar. Give each parameter its own distribution, or "
+            "subclass samsara_torch.Prior."
+        )
+    support = factor.support
+    if support is None or support.is_discrete:
+        raise ConfigError(
+            f"The prior of {name!r} is discrete, and parameters are continuous. Round a continuous "
+            "parameter inside the likelihood, or make each kind a species."
+        )
+    if isinstance(factor, VonMises):
+        return -math.pi, math.pi
+
+    def edge(attribute: str, default: float) -> float:
+        values = torch.as_tensor(getattr(support, attribute, default), dtype=torch.float64).unique()
+        return float(values) if len(values) == 1 else default  # else it moves with the globals
+
+    low, high = edge("lower_bound", -math.inf), edge("upper_bound", math.inf)
+    if not low < high or (type(factor) is Uniform and not batch and math.isinf(high - low)):
+        raise ConfigError(
+            f"The prior of {name!r} has bounds ({low}, {high}). They must be finite, with "
+            "low < high; for an unbounded parameter use a distribution such as Normal."
+        )
+    return low, high
+
+
+def _supports(factor: Distribution, x: Tensor) -> Tensor:
+    """Whether `x` is in the support. Torch's own answer is too wide for some distributions."""
+    if isinstance(factor, VonMises):
+        return x.abs() <= math.pi
+    assert factor.support is not None
+    inside = factor.support.check(x)
+    if type(factor) is TransformedDistribution:
+        for transform in reversed(factor.transforms):
+            x = transform.inv(x)
+        inside = inside & _supports(factor.base_dist, x)
+    return inside

@@ -1,0 +1,229 @@
+"""Batches of societies as masked tensors, and edits to them.
+
+Shapes: B societies (one per chain while sampling), S slots, P parameters, K edited slots.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+GLOBALS = "globals"
+"""Global parameters are held as a species of this name with exactly one individual."""
+
+
+def select(mask: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
+    """Take rows of `chosen` [B, ...] where `mask` [B] holds, and of `other` elsewhere."""
+    return torch.where(mask.reshape(-1, *[1] * (chosen.ndim - 1)), chosen, other)
+
+
+def take(x: Tensor, slots: Tensor) -> Tensor:
+    """Read `slots` [B, K] of `x` [B, S, ...], giving [B, K, ...]."""
+    if x.ndim == 2:
+        return x.gather(1, slots)
+    rows = torch.arange(x.shape[0], device=x.device)[:, None] * x.shape[1] + slots
+    return x.flatten(0, 1).index_select(0, rows.flatten()).unflatten(0, slots.shape)
+
+
+@dataclass
+class Edit:
+    """New contents for a few slots of one species, in every society of a batch.
+
+    A birth, a death and a mutation are all edits. In a mixture the weights are divided by their
+    sum afterwards, so a newcomer of weight w enters as w / (1 - w).
+    """
+
+    species: str
+    slots: Tensor  # [B, K]
+    values: Tensor  # [B, K, P]
+    alive: Tensor  # [B, K]
+
+    def where(self, mask: Tensor, other: "Edit") -> "Edit":
+        """This edit where `mask` [B] holds, `other` elsewhere."""
+        return Edit(
+            self.species,
+            select(mask, self.slots, other.slots),
+            select(mask, self.values, other.values),
+            select(mask, self.alive, other.alive),
+        )
+
+
+class Population:
+    """The individuals of one species.
+
+    `values` [B, S, P] holds parameters and `alive` [B, S] says which slots are in use. Empty slots
+    hold leftover values that are valid but meaningless: mask them, for instance with `sum`.
+    `population["name"]` is one parameter, [B, S], and `count` is [B].
+    """
+
+    def __init__(
+        self, values: Tensor, alive: Tensor, names: tuple[str, ...], simplex: bool = False
+    ) -> None:
+        self.values = values
+        self.alive = alive
+        self.names = names
+        self.simplex = simplex  # column 0 holds mixture weights
+        self.count = alive.sum(1)
+
+    def __getitem__(self, name: str) -> Tensor:
+        if name not in self.names:
+            raise KeyError(f"no parameter {name!r}; this species has {list(self.names)}")
+        return self.values[..., self.names.index(name)]
+
+    @property
+    def slots(self) -> int:
+        return self.alive.shape[1]
+
+    def sum(self, x: Tensor) -> Tensor:
+        """Sum `x` [B, S, ...] over the living, giving [B, ...]."""
+        return torch.where(self.alive.reshape(self.alive.shape + (1,) * (x.ndim - 2)), x, 0).sum(1)
+
+    def like(self, values: Tensor, alive: Tensor) -> "Population":
+        return Population(values, alive, self.names, self.simplex)
+
+    def nth(self, rank: Tensor) -> Tensor:
+        """Slots [B, K] of the living individuals of the given zero-based `rank` [B, K]."""
+        return torch.searchsorted(self.alive.cumsum(1), rank + 1).clamp(max=self.slots - 1)
+
+    def pick(self) -> Tensor:
+        """The slot [B, 1] of a uniformly chosen individual; an empty slot if there is none."""
+        u = torch.rand_like(self.count, dtype=self.values.dtype)
+        return self.nth((u * self.count).long()[:, None])
+
+    def pick_pair(self) -> Tensor:
+        """Slots [B, 2] of a uniformly chosen ordered pair; meaningless below two individuals."""
+        u = torch.rand((2, *self.count.shape), dtype=self.values.dtype, device=self.values.device)
+        first = (u[0] * self.count).long()
+        second = (u[1] * (self.count - 1)).long()
+        return self.nth(torch.stack([first, second + (second >= first)], 1))
+
+    def vacancy(self) -> Tensor:
+        """The first empty slot, [B, 1]; slot 0 if there is none."""
+        return self.alive.to(torch.uint8).argmin(1, keepdim=True)
+
+    def others(self) -> Tensor:
+        """[B, S, S] mask whose row j marks the living other than j."""
+        diagonal = torch.eye(self.slots, dtype=torch.bool, device=self.alive.device)
+        return self.alive[:, None, :] & ~diagonal
+
+    def weight_of_others(self) -> Tensor:
+        """One minus each mixture weight, [B, S], summed directly so that it never cancels."""
+        diagonal = torch.eye(self.slots, dtype=self.values.dtype, device=self.values.device)
+        return (self.values[..., 0] * self.alive) @ (1 - diagonal)
+
+    def normalised(self) -> "Population":
+        """The same population, with a mixture's weights summing to one."""
+        if not self.simplex:
+            return self
+        weight = self.values[..., 0]
+        weight = torch.where(self.alive, weight / self.sum(weight)[:, None], weight)
+        return self.like(torch.cat([weight[..., None], self.values[..., 1:]], 2), self.alive)
+
+    def resized(self, slots: int) -> "Population":
+        """With more slots, the old ones in place; or with fewer, the living packed first."""
+        if slots >= self.slots:
+            extra = slots - self.slots
+            values = torch.cat([self.values, self.values[:, :1].expand(-1, extra, -1)], 1)
+            return self.like(values, torch.nn.functional.pad(self.alive, (0, extra)))
+        order = self.alive.argsort(dim=1, descending=True, stable=True)[:, :slots]
+        return self.like(take(self.values, order), take(self.alive, order))
+
+
+class Society:
+    """One population per species: `society["name"]`. Global parameters are in `globals`."""
+
+    def __init__(self, populations: dict[str, Population]) -> None:
+        self.populations = populations
+
+    def __getitem__(self, name: str) -> Population:
+        if name not in self.populations:
+            raise KeyError(f"no species {name!r}; this society has {list(self.populations)}")
+        return self.populations[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.populations)
+
+    @property
+    def globals(self) -> dict[str, Tensor]:
+        """Each global parameter, [B]."""
+        if GLOBALS not in self.populations:
+            return {}
+        population = self.populations[GLOBALS]
+        return {name: population.values[:, 0, i] for i, name in enumerate(population.names)}
+
+    @property
+    def size(self) -> int:
+        """The number of societies in the batch, B."""
+        return next(iter(self.populations.values())).alive.shape[0]
+
+    def new_zeros(self, *shape: int) -> Tensor:
+        """Zeros [B, *shape] with the dtype and device of the parameters."""
+        return next(iter(self.populations.values())).values.new_zeros((self.size, *shape))
+
+    def rand(self, *shape: int) -> Tensor:
+        """Uniform draws [B, *shape] on [0, 1)."""
+        return torch.rand_like(self.new_zeros(*shape))
+
+    def randn(self, *shape: int) -> Tensor:
+        """Standard normal draws [B, *shape]."""
+        return torch.randn_like(self.new_zeros(*shape))
+
+    def replace(self, name: str, population: Population) -> "Society":
+        return Society({**self.populations, name: population})
+
+    def rows(self, index: Tensor | slice) -> "Society":
+        """The societies at `index`."""
+        return Society(
+            {name: p.like(p.values[index], p.alive[index]) for name, p in self.populations.items()}
+        )
+
+    def repeat(self, times: int) -> "Society":
+        """Each society `times` in a row: a batch of B * times."""
+
+        def spread(x: Tensor) -> Tensor:
+            return x[:, None].expand(-1, times, *x.shape[1:]).flatten(0, 1)
+
+        return Society(
+            {n: p.like(spread(p.values), spread(p.alive)) for n, p in self.populations.items()}
+        )
+
+    def where(self, mask: Tensor, other: "Society") -> "Society":
+        """This society where `mask` [B] holds, `other` elsewhere."""
+        return Society(
+            {
+                name: p
+                if p is other[name]
+                else p.like(
+                    select(mask, p.values, other[name].values),
+                    select(mask, p.alive, other[name].alive),
+                )
+                for name, p in self.populations.items()
+            }
+        )
+
+    def contents(self, name: str, slots: Tensor) -> Edit:
+        """What `slots` [B, K] hold now: the edit that changes nothing."""
+        population = self[name]
+        return Edit(name, slots, take(population.values, slots), take(population.alive, slots))
+
+    def edited(self, edit: Edit) -> "Society":
+        old = self[edit.species]
+        values = old.values.scatter(1, edit.slots[..., None].expand_as(edit.values), edit.values)
+        new = old.like(values, old.alive.scatter(1, edit.slots, edit.alive))
+        return self.replace(edit.species, new.normalised())
+
+    def without_each(self, name: str, removable: Tensor) -> "Society":
+        """A batch of B * S: society b without slot j, or whole if `removable` [B, S] is false."""
+        population = self[name]
+        alive = torch.where(removable[..., None], population.others(), population.alive[:, None])
+        repeated = self.repeat(population.slots)
+        reduced = population.like(repeated[name].values, alive.flatten(0, 1))
+        return repeated.replace(name, reduced.normalised())
+
+    def individuals(self, row: int) -> dict[str, list[dict[str, float]]]:
+        """One society in plain Python: per species, the parameters of each individual."""
+        return {
+            name: [dict(zip(p.names, v, strict=True)) for v in p.values[row][p.alive[row]].tolist()]
+            for name, p in self.populations.items()
+        }

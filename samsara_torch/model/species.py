@@ -1,0 +1,177 @@
+"""Species: a kind of individual, with its parameters and priors."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from samsara_torch.errors import ConfigError
+from samsara_torch.model.coordinates import Coordinates
+from samsara_torch.model.counts import CountPrior, FlatCount
+from samsara_torch.model.placement import Placeable
+from samsara_torch.model.priors import Prior, PriorSpec, as_prior
+from samsara_torch.model.society import Population, Society
+
+
+class Species(Placeable):
+    """A kind of thing whose number is unknown.
+
+    Args:
+        name: How the likelihood and the results refer to it.
+        parameters: Each parameter's prior: a scalar torch distribution, `(low, high)` for a
+            uniform one, or a function of global parameters that returns a distribution.
+        count: The prior on the number of individuals; flat and unbounded by default.
+        periodic: Parameters that wrap around at the bounds of their prior.
+    """
+
+    simplex = False
+
+    def __init__(
+        self,
+        name: str,
+        parameters: Prior | Mapping[str, PriorSpec],
+        count: CountPrior | None = None,
+        periodic: Sequence[str] = (),
+    ) -> None:
+        if not isinstance(name, str) or not name:
+            raise ConfigError(f"A species' name is a non-empty string, not {name!r}.")
+        if not isinstance(count, CountPrior | None):
+            raise ConfigError(
+                f"The count prior of {name!r} is {count!r}. Use FlatCount, PoissonCount, "
+                "GeometricCount, or CountPrior(log_prob) for your own."
+            )
+        self.name = name
+        self.prior = as_prior(parameters)
+        self.names = self.prior.names
+        self.count = count or FlatCount()
+        self.count_table = self.count.table
+        self.periods: dict[str, tuple[float, float]] = {}
+        bounds = dict(zip(self.names, self.prior.bounds, strict=True))
+        for parameter in [periodic] if isinstance(periodic, str) else periodic:
+            low, high = bounds.get(parameter, (0, math.inf))
+            if math.isinf(high - low):
+                raise ConfigError(
+                    f"{parameter!r} cannot be periodic in {name!r}: it must be one of "
+                    f"{list(self.names)} and have a prior with fixed, finite bounds."
+                )
+            self.periods[parameter] = low, high
+
+    def connect(self, society: Society) -> None:
+        """Fix what depends on the global parameters, given a `society` of draws of them."""
+        self.prior.connect(society)
+        periodic = [name in self.periods for name in self.prior.names]
+        self.coordinates = Coordinates(self.prior.bounds, periodic)
+        draws = self.coordinates.forward(self.prior.sample(society))
+        low, high = draws.nanquantile(draws.new_tensor([0.16, 0.84]), 0)
+        # [P] where the prior is and how wide, in proposal coordinates
+        self.centre, self.spread = (high + low) / 2, (high - low) / 2
+
+    def free(self, values: Tensor) -> Tensor:
+        """The columns of `values` [..., P] that `prior` covers and proposals move."""
+        return values
+
+    def with_free(self, values: Tensor, theta: Tensor) -> Tensor:
+        """`values` with its free columns replaced by `theta`."""
+        return theta
+
+    def supports(self, values: Tensor, society: Society) -> Tensor:
+        """Whether individuals `values` [B, K, P] have a non-zero prior, [B, K]."""
+        return self.prior.log_prob(self.free(values), society) > -math.inf
+
+    def draw(self, count: Tensor, slots: int, society: Society) -> Population:
+        """Populations of the given `count` [B] from the prior, given `society`'s globals."""
+        theta = self.prior.sample(society.repeat(slots)).unflatten(0, (-1, slots))
+        alive = torch.arange(slots, device=count.device) < count[:, None]
+        return Population(theta, alive, self.names, self.simplex)
+
+    def log_prior(self, society: Society) -> Tensor:
+        """Log prior of the labelled population, count included, [B]."""
+        population = society[self.name]
+        total = self.count_table[population.count]
+        if self.prior.constant is not None:
+            return total + population.count.to(total.dtype) * self.prior.constant
+        return total + population.sum(self.prior.log_prob(self.free(population.values), society))
+
+    def log_prior_removal(self, society: Society) -> Tensor:
+        """Change in `log_prior` when each individual is removed; broadcasts to [B, S]."""
+        population = society[self.name]
+        count = population.count[:, None]
+        change = self.count_table[(count - 1).clamp(min=0)] - self.count_table[count]
+        if self.prior.constant is not None:
+            return change - self.prior.constant
+        return change - self.prior.log_prob(self.free(population.values), society)
+
+
+class MixtureSpecies(Species):
+    """Mixture components: a `weight`, which sums to one over the population, and `parameters`.
+
+    The weights are Dirichlet with the given `concentration`: a number, or "1/k" for one over the
+    number of components. The count prior must exclude zero.
+    """
+
+    simplex = True
+
+    def __init__(
+        self,
+        name: str,
+        parameters: Prior | Mapping[str, PriorSpec],
+        count: CountPrior | None = None,
+        concentration: float | str = 1.0,
+        periodic: Sequence[str] = (),
+    ) -> None:
+        super().__init__(name, parameters, count or FlatCount(1), periodic)
+        if self.count.minimum < 1:
+            raise ConfigError(f"The mixture {name!r} needs a count prior with minimum=1 or more.")
+        if "weight" in self.names:
+            raise ConfigError(f"The mixture {name!r} has its own 'weight'; drop or rename yours.")
+        self.names = ("weight", *self.names)
+        k = torch.arange(len(self.count_table), dtype=torch.float64).clamp(min=1)
+        if concentration == "1/k":
+            self.alpha = 1 / k
+        elif isinstance(concentration, int | float) and 0 < concentration < math.inf:
+            self.alpha = torch.full_like(k, concentration)
+        else:
+            raise ConfigError(
+                f"concentration is a positive number or '1/k', not {concentration!r}."
+            )
+        # The Dirichlet's normalisation depends on the count alone, so it joins the count's table.
+        self.count_table = self.count_table + (k * self.alpha).lgamma() - k * self.alpha.lgamma()
+
+    def free(self, values: Tensor) -> Tensor:
+        return values[..., 1:]
+
+    def with_free(self, values: Tensor, theta: Tensor) -> Tensor:
+        return torch.cat([values[..., :1], theta], -1)
+
+    def supports(self, values: Tensor, society: Society) -> Tensor:
+        return super().supports(values, society) & (values[..., 0] > 0)
+
+    def draw_weights(self, alive: Tensor, members: Tensor | float = 0.0) -> Tensor:
+        """Dirichlet weights [B, S], given how many `members` [B, S] each component has."""
+        alpha = self.alpha[alive.sum(1)][:, None].expand_as(alive) + members
+        gamma = torch._standard_gamma(alpha)
+        return torch.where(alive, gamma / (gamma * alive).sum(1, keepdim=True), 0.5)
+
+    def draw(self, count: Tensor, slots: int, society: Society) -> Population:
+        population = super().draw(count, slots, society)
+        weight = self.draw_weights(population.alive)[..., None]
+        return population.like(torch.cat([weight, population.values], 2), population.alive)
+
+    def log_prior(self, society: Society) -> Tensor:
+        population = society[self.name]
+        logs = population.sum(population.values[..., 0].log())
+        return super().log_prior(society) + (self.alpha[population.count] - 1) * logs
+
+    def log_prior_removal(self, society: Society) -> Tensor:
+        population = society[self.name]
+        count = population.count[:, None]
+        logs = population.values[..., 0].log()
+        before = population.sum(logs)[:, None]
+        after = before - logs - (count - 1) * population.weight_of_others().log()
+        change = (self.alpha[count - 1] - 1) * after - (self.alpha[count] - 1) * before
+        return super().log_prior_removal(society) + change
+
+    def log_jacobian(self, log_rest: Tensor, count: Tensor) -> Tensor:
+        """Jacobian of a birth that scales `count` weights by `exp(log_rest)`, which is 1 - w."""
+        return (count - 1) * log_rest

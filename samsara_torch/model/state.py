@@ -1,0 +1,74 @@
+"""Societies together with their posterior density, updated one edit at a time."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from samsara_torch.model.likelihood import Cache
+from samsara_torch.model.model import Model
+from samsara_torch.model.society import Edit, Society
+
+
+HOTTEST = 1e-30
+"""Stands for beta = 0, so that a likelihood of zero stays zero instead of becoming NaN."""
+
+
+class Fault(Exception):
+    """The model raised an exception on one of these societies."""
+
+    def __init__(self, society: Society) -> None:
+        self.society = society
+
+
+@dataclass
+class State:
+    """A batch of C chains at one generation. Each targets prior * likelihood ** beta."""
+
+    society: Society
+    cache: Cache
+    log_prior: Tensor  # [C]
+    beta: Tensor  # [C]
+
+    @classmethod
+    def of(cls, model: Model, society: Society, beta: Tensor) -> "State":
+        return cls(society, model.likelihood.prepare(society), model.log_prior(society), beta)
+
+
+class Trial:
+    """What an edit would do to the chains marked `active` [C].
+
+    `possible` [C] marks those of them where the result has a non-zero prior. There `log_ratio`
+    [C] is log p(new) / p(old); elsewhere it is -inf.
+    """
+
+    def __init__(self, model: Model, state: State, edit: Edit, active: Tensor) -> None:
+        old = state.society
+        supported = model.species[edit.species].supports(edit.values, old)
+        inside = active & supported.all(1)
+        # The likelihood is never shown a value outside the prior's support.
+        current = old.contents(edit.species, edit.slots)
+        self.edit = edit.where(inside, current)
+        self.model, self.state = model, state
+        self.society = old.edited(self.edit)
+        try:
+            self.log_prior = model.log_prior(self.society)
+            self.change, self.pending = model.likelihood.change(
+                old, state.cache, self.edit, self.society
+            )
+        except Exception as error:
+            raise Fault(self.society) from error
+        self.possible = inside & (self.log_prior != -math.inf)
+        ratio = self.log_prior - state.log_prior + state.beta * self.change
+        self.log_ratio = torch.where(self.possible, ratio, -math.inf)
+
+    def commit(self, accepted: Tensor) -> State:
+        """The state with the edit kept where `accepted` [C]. The old state is used up."""
+        old = self.state
+        return State(
+            self.society.where(accepted, old.society),
+            self.model.likelihood.commit(old.cache, self.edit, self.pending, accepted),
+            torch.where(accepted, self.log_prior, old.log_prior),
+            old.beta,
+        )

@@ -1,0 +1,105 @@
+"""Which moves serve which species, with defaults for whatever the user left open."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+from samsara_torch.errors import ConfigError
+from samsara_torch.model.model import Model
+from samsara_torch.model.placement import Placeable
+from samsara_torch.model.species import Species
+from samsara_torch.moves.base import Birth, Kernel, Move, Mutation
+from samsara_torch.moves.births import MixedBirth
+from samsara_torch.moves.gibbs import BlockedGibbs, is_conjugate
+from samsara_torch.moves.learned import LearnedBirth
+from samsara_torch.moves.mutations import GaussianMutation, WeightExchange
+
+M = TypeVar("M", bound=Move)
+Choice = M | Sequence[M] | Mapping[str, M | Sequence[M]] | None
+"""A move or several for every species, or a mapping from species to those. None is automatic."""
+
+
+class AutoBirth(Birth):
+    """The default birth for each species."""
+
+    def choose(self, model: Model, species: Species, tempered: bool) -> Sequence[Birth]:
+        return [LearnedBirth()]
+
+
+class AutoMutation(Mutation):
+    """The default mutations for each species."""
+
+    def choose(self, model: Model, species: Species, tempered: bool) -> Sequence[Mutation]:
+        if is_conjugate(model, species) and not tempered:
+            return [BlockedGibbs()]
+        return [GaussianMutation()]
+
+
+@dataclass
+class Plan(Placeable):
+    """A model with its moves bound. Species of fixed count have no birth."""
+
+    model: Model
+    births: dict[str, Birth]
+    mutations: list[Mutation]
+
+    @property
+    def moves(self) -> list[Move]:
+        return [*self.births.values(), *self.mutations]
+
+
+def make_plan(
+    model: Model, birth: Choice[Birth], mutation: Choice[Mutation], tempered: bool = False
+) -> Plan:
+    plan = Plan(model, {}, [])
+    for name, species in model.species.items():
+        if species.count.fixed and isinstance(birth, Mapping) and name in birth:
+            raise ConfigError(f"{name!r} has a fixed count, so it takes no birth proposal.")
+        if not species.count.fixed:
+            births = _resolve(birth, Birth, AutoBirth(), model, species, tempered)
+            plan.births[name] = (births[0] if len(births) == 1 else MixedBirth(births)).bind(
+                model, species
+            )
+        mutations = _resolve(mutation, Mutation, AutoMutation(), model, species, tempered)
+        if species.simplex and not any(move.moves_weights for move in mutations):
+            mutations.append(WeightExchange(sum(move.rate for move in mutations) / 4))
+        for move in mutations:
+            plan.mutations.append(move.bind(model, species))
+            plan.mutations[-1].require(
+                not (tempered and isinstance(move, Kernel)),
+                "it cannot run at other temperatures; use Metropolis mutations or no tempering",
+            )
+    return plan
+
+
+def _resolve(
+    choice: Choice[M], kind: type[M], default: M, model: Model, species: Species, tempered: bool
+) -> list[M]:
+    word = kind.__name__.lower()
+    if isinstance(choice, Mapping):
+        unknown = [name for name in choice if name not in model.species]
+        if unknown:
+            raise ConfigError(
+                f"A {word} is set for {unknown}; the species are {list(model.species)}."
+            )
+        choice = choice.get(species.name)
+    given = (
+        [default] if choice is None else list(choice) if isinstance(choice, Sequence) else [choice]
+    )
+    if not given or not all(isinstance(move, kind) for move in given):
+        raise ConfigError(
+            f"The {word} of {species.name!r} must be a {kind.__name__}, not {choice!r}."
+        )
+    moves: list[M] = []
+    for move in given:
+        move.bind(model, species)  # reports a bad rate before it is used in arithmetic
+        if not isinstance(move, AutoBirth | AutoMutation):
+            moves.append(move)
+            continue
+        for chosen in move.choose(model, species, tempered):
+            scaled = copy.copy(chosen)
+            scaled.rate *= move.rate
+            assert isinstance(scaled, kind)
+            moves.append(scaled)
+    return moves

@@ -1,0 +1,140 @@
+"""What a run records about its model, and how a changed model is recognised on resuming."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+
+from samsara_torch.model.model import Model
+from samsara_torch.model.society import Population, Society
+from samsara_torch.model.species import Species
+from samsara_torch.moves.base import Move
+from samsara_torch.storage.trees import Tree
+
+_PROBES = 4
+
+
+def describe_model(model: Model) -> Tree:
+    """The species, the data, and the model's values on a few fixed societies."""
+    counts = {
+        name: min(max(2, s.count.minimum), len(s.count.table) - 2)
+        for name, s in model.species.items()
+    }
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(0)
+        society = model.draw(_PROBES, counts)
+    species = {
+        name: {
+            "parameters": list(s.names),
+            "mixture": s.simplex,
+            "minimum": s.count.minimum,
+            "maximum": s.count.maximum,
+            "proper": s.count.proper,
+            "periods": {key: list(bounds) for key, bounds in s.periods.items()},
+            "positive": [
+                key
+                for key, log in zip(s.prior.names, s.coordinates.logarithmic, strict=True)
+                if log
+            ],
+            "bounds": [list(bounds) for bounds in s.prior.bounds],
+            "example": society[name].values[0, 0].tolist(),
+        }
+        for name, s in model.species.items()
+    }
+    return {
+        "species": species,
+        "count_priors": {
+            name: s.count.table[: _table_length(s)].numpy() for name, s in model.species.items()
+        },
+        "data": {name: values.numpy() for name, values in model.likelihood.data.items()},
+        "probe": {
+            "society": {name: [society[name].values, society[name].alive] for name in society},
+            "values": _probe(model, society),
+        },
+    }
+
+
+def _table_length(species: Species) -> int:
+    return max(4096, species.count.plausible_maximum() + 2)
+
+
+def _probe(model: Model, society: Society) -> dict[str, np.ndarray]:
+    parts: dict[str, Callable[[Society], torch.Tensor]] = {
+        f"the prior of {name!r}": species.log_prior for name, species in model.species.items()
+    }
+    parts |= {"the joint prior": model.log_prior, "the likelihood": model.likelihood}
+    return {name: _or_nan(partial(part, society)) for name, part in parts.items()}
+
+
+def _or_nan(evaluate: Callable[[], torch.Tensor]) -> np.ndarray:
+    try:
+        with torch.no_grad():
+            return evaluate().double().numpy()
+    except Exception:  # the sampler reports it properly, if it ever gets to such a society
+        return np.full(_PROBES, math.nan)
+
+
+def describe_move(move: Move) -> Tree:
+    """A bound move's name and plain settings."""
+    plain = {k: v for k, v in vars(move).items() if k != "tuned" and _is_plain(v)}
+    return {"move": move.label, "species": move.species.name, **plain}
+
+
+def _is_plain(value: Any) -> bool:
+    if isinstance(value, dict | list):
+        return all(map(_is_plain, value.values() if isinstance(value, dict) else value))
+    return isinstance(value, int | float | str | None)
+
+
+def model_differences(stored: Tree, model: Model) -> list[str]:
+    """How `model` differs from the one that `stored` describes."""
+    now = describe_model(model)
+
+    def structure(tree: Tree) -> Tree:
+        return {
+            n: {k: v for k, v in s.items() if k != "example"} for n, s in tree["species"].items()
+        }
+
+    found = list(differences(structure(stored), structure(now), "species"))
+    if found or list(stored["species"]) != list(now["species"]):
+        return found or ["the species are in another order"]
+    for key, what in (("count_priors", "the count prior of"), ("data", "the data")):
+        for name in sorted({*stored[key], *now[key]}):
+            if not _same(stored[key].get(name), now[key].get(name), 0 if key == "data" else 1e-12):
+                found.append(f"{what} {name!r} changed")
+    if found:
+        return found
+    populations = stored["probe"]["society"]
+    society = Society(
+        {
+            n: Population(populations[n][0], populations[n][1], s.names, s.simplex)
+            for n, s in model.species.items()
+        }
+    )
+    for name, values in _probe(model, society).items():
+        if not _same(stored["probe"]["values"][name], values, 1e-9):
+            return [f"{name} gives other values"]
+    return []
+
+
+def _same(old: np.ndarray | None, new: np.ndarray | None, tolerance: float) -> bool:
+    if old is None or new is None or old.shape != new.shape:
+        return False
+    # Scaled by the largest entry: simulated data may differ in the last bit between machines.
+    scale = np.abs(old[np.isfinite(old)]).max(initial=0)
+    return bool(np.allclose(old, new, rtol=0, atol=max(tolerance, 1e-13) * scale, equal_nan=True))
+
+
+def differences(old: Any, new: Any, path: str) -> Iterator[str]:
+    """Each place where two nests of plain values differ."""
+    if isinstance(old, dict) and isinstance(new, dict):
+        for key in {**old, **new}:
+            yield from differences(old.get(key), new.get(key), f"{path}.{key}".lstrip("."))
+    elif isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
+        for i, (a, b) in enumerate(zip(old, new, strict=True)):
+            yield from differences(a, b, f"{path}[{i}]")
+    elif old != new:
+        yield f"{path} was {old!r} and is now {new!r}"

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from samsara_torch._version import __version__
+from samsara_torch.analysis import plots
 from samsara_torch.analysis.result import Result, load
 from samsara_torch.entry.api import sample
 from samsara_torch.errors import SamsaraError
@@ -17,6 +18,8 @@ from samsara_torch.model.likelihood import (
 from samsara_torch.model.mixture import GaussianMixture, MixtureLikelihood
 from samsara_torch.model.model import Model
 from samsara_torch.model.priors import Prior
+from samsara_torch.model.signals import SignalLikelihood
+from samsara_torch.model.templates import Template
 from samsara_torch.model.society import Population, Society
 from samsara_torch.model.species import MixtureSpecies, Species
 from samsara_torch.model.wishart import NormalInverseWishart
@@ -45,11 +48,14 @@ __all__ = [
     "Prior",
     "Result",
     "SamsaraError",
+    "SignalLikelihood",
     "Society",
     "Species",
     "Table",
+    "Template",
     "__version__",
     "load",
+    "plots",
     "read_table",
     "sample",
 ]

@@ -9,6 +9,7 @@ from samsara_torch.analysis.weighted import weighted_quantile
 from samsara_torch.engine.draws import Draws
 from samsara_torch.errors import ConfigError
 from samsara_torch.model.model import Model
+from samsara_torch.model.randomness import seeded
 from samsara_torch.model.society import Society
 from samsara_torch.storage.trees import Tree
 
@@ -57,8 +58,7 @@ def derive(model: Model, draws: Draws) -> Tree:
             "scale": curve.scale,
             "label": curve.label,
         }
-    with torch.random.fork_rng(devices=[]), torch.no_grad():
-        torch.default_generator.manual_seed(0)
+    with seeded(0), torch.no_grad():
         pieces = _pieces(draws.society, model.likelihood.size or 1)
         found = [model.likelihood.occupied(piece) for piece in pieces]
     for name in found[0]:

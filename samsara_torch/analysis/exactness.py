@@ -63,9 +63,7 @@ def direct_means(model: Model, statistics: Statistics, size: int, beta: float = 
 
     No chain and no incremental formula is involved. At beta = 1 it suits weak likelihoods only.
     """
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(1)
-        society = model.draw(size)
+    society = model.draw(size, seed=1)
     logs = max(beta, 1e-30) * evaluate(model.likelihood, society, model.likelihood.size or 256)
     if model.joint_prior is not None:
         logs = logs + evaluate(model.joint_prior, society)

@@ -123,9 +123,7 @@ class Evolver:
         for name, birth in self.births.items():
             population, species = society[name], birth.species
             count = population.count[:, None]
-            removable = population.alive
-            if species.count.minimum:
-                removable = removable & (count > species.count.minimum)
+            removable = population.removable(species.count.minimum)
             other = self.model.log_prior_removal(society, name, removable)
             other = other - count.to(other.dtype).log()
             if species.simplex:

@@ -19,12 +19,14 @@ from samsara_torch.engine.evolver import Chains, Evolver, Record
 from samsara_torch.engine.faults import explain
 from samsara_torch.engine.options import Options
 from samsara_torch.engine.rates import RATES
+from samsara_torch.engine.search import Search
 from samsara_torch.engine.start import Start, starting_society
 from samsara_torch.engine.tempering import SWAP_EVERY, Ladder
 from samsara_torch.engine.warmup import Warmup
-from samsara_torch.errors import SamsaraError
+from samsara_torch.errors import ConfigError, SamsaraError
 from samsara_torch.model.model import Model
 from samsara_torch.model.placement import place
+from samsara_torch.model.signals import SignalLikelihood
 from samsara_torch.model.society import Society
 from samsara_torch.model.state import Fault
 from samsara_torch.moves.base import Birth, Mutation
@@ -57,6 +59,8 @@ class Sampler:
         start: Start = None,
     ) -> None:
         self.options = options
+        if options.dtype != torch.float64 and not model.likelihood.single_precision:
+            raise ConfigError(f"{type(model.likelihood).__name__} needs dtype=float64 to stay exact.")
         require_memory(model, {n: s.count.minimum + 2 for n, s in model.species.items()}, options)
         self.random = _seeded(options.seed, options.device)
         with self._own_generator():
@@ -80,6 +84,8 @@ class Sampler:
         self.clock = clock.start(like)
         self.society = self._fitted(_moved(society, options.device, options.dtype))
         self.warmup = Warmup.begin(options)
+        signals = isinstance(model.likelihood, SignalLikelihood)
+        self._searches = signals and options.search and start is None
         self.generations = 0  # after warm-up
         self.grown_at = 0
         self._compiled: compilation.Step | None = None
@@ -120,6 +126,8 @@ class Sampler:
     def warm_up(self) -> int:
         """Run the next block of warm-up, and return its number of events."""
         warmup = self.warmup
+        if self._searches and not warmup.searched:
+            return self._search()
         length = min(100, warmup.round_end - warmup.generations)
         with self._own_generator():
             records, orders, _ = self._run(warmup.generations, length, 5, self.evolver.step, True)
@@ -135,6 +143,17 @@ class Sampler:
                 else:
                     self.ladder.reset()
         return length * self.society.size
+
+    def _search(self) -> int:
+        with self._own_generator():
+            beta = self.ladder.beta(self.order)
+            search = Search(self.model, self.society, beta, self.options.max_count)
+            self.society = self._fitted(search.run())
+            state = self._begin().state
+            for move in self.plan.moves:
+                move.adapt(None, state)
+        self.warmup.searched = True
+        return search.events
 
     def advance(self) -> Block:
         """Run the next block of sampling."""

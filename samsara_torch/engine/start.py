@@ -72,13 +72,10 @@ def _fill(model: Model, society: Society, given: Mapping[str, Any]) -> Society:
         if isinstance(individuals, int) or not individuals:
             continue
         species, population = model.species[name], society[name]
-        if not all(isinstance(i, Mapping) and set(i) == set(species.names) for i in individuals):
-            raise ConfigError(f"Each starting {name!r} needs exactly {list(species.names)}.")
-        rows = [[float(individual[p]) for p in species.names] for individual in individuals]
-        values = population.values.new_tensor(rows).repeat(society.size, 1, 1)
+        values = model.society({name: individuals})[name].values.repeat(society.size, 1, 1)
         if not species.supports(values, society).all(1).any():
             raise ConfigError(f"A starting {name!r} is outside its prior: {list(individuals)}.")
-        society = society.replace(name, population.like(values, population.alive).normalised())
+        society = society.replace(name, population.like(values, population.alive))
     return society
 
 

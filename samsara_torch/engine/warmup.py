@@ -26,6 +26,7 @@ class Warmup:
     rounds: int = 0
     round_start: int = 0
     round_end: int = 0
+    searched: bool = False
     settling: bool = False
     stable: bool = False
     peaks: dict[str, int] = field(default_factory=dict)  # largest counts in this round

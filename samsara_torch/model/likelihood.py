@@ -13,6 +13,7 @@ from samsara_torch.errors import ConfigError, DataError
 from samsara_torch.model.functions import requested
 from samsara_torch.model.placement import Placeable
 from samsara_torch.model.society import Edit, Society, select, take
+from samsara_torch.model.sparse import needed
 from samsara_torch.model.species import Species
 
 Cache = dict[str, Tensor]
@@ -61,6 +62,8 @@ class Likelihood(Placeable):
     """Numbers computed per individual, if known; it sets the default number of chains."""
     traceable = True
     """False if evaluation leaves torch, which rules out compilation."""
+    single_precision = True
+    """False if float32 would change the posterior."""
 
     def __call__(self, society: Society) -> Tensor:
         """The log-likelihood, [B]."""
@@ -76,6 +79,10 @@ class Likelihood(Placeable):
     def occupied(self, society: Society) -> dict[str, Tensor]:
         """For each mixture species, a draw [B] of how many components hold a data point."""
         return {}
+
+    def simulate(self, society: Society, noise: bool) -> Tensor:
+        """One data set per society, [B, ...], drawn with torch's global generator."""
+        raise ConfigError(f"{type(self).__name__} does not define `simulate`.")
 
     def numbers_per_chain(self, slots: int) -> int:
         """Roughly how many numbers a step holds per chain, for the memory estimate."""
@@ -94,8 +101,8 @@ class Likelihood(Placeable):
         without = self(society.without_each(name, removable))
         return without.reshape(removable.shape) - cache["total"][:, None]
 
-    def change(self, old: Society, cache: Cache, edit: Edit, new: Society) -> tuple[Tensor, Cache]:
-        """Change [B] under `edit`, and what `commit` needs in order to keep it."""
+    def change(self, old: Society, cache: Cache, edit: Edit, new: Society, active: Tensor) -> tuple[Tensor, Cache]:
+        """Change [B] under `edit`, read only where `active`, and what `commit` needs to keep it."""
         pending = self.prepare(new)
         return pending["total"] - cache["total"], pending
 
@@ -119,10 +126,38 @@ class FunctionLikelihood(Likelihood):
         self.data = {name: as_data(values, name) for name, values in data.items()}
 
     def __call__(self, society: Society) -> Tensor:
-        return self.function(society, **self.data)
+        value = self.function(society, **self.data)
+        # Anything but a tensor is passed on, for the check before sampling to describe.
+        return value.to(society.dtype) if isinstance(value, Tensor) else value
+
+    def connect(self, species: Mapping[str, Species]) -> None:
+        self.minimums = {n: s.count.minimum for n, s in species.items() if not s.count.fixed}
+
+    def prepare(self, society: Society) -> Cache:
+        total = self(society)
+        removals = {f"without/{n}": society.new_zeros(society[n].slots) for n in self.minimums}
+        return {"total": total, "stale": torch.ones_like(total, dtype=torch.bool), **removals}
+
+    def refresh(self, society: Society, cache: Cache) -> Cache:
+        # Most events are rejections, after which a chain's leave-one-out values still hold.
+        fresh = {"stale": torch.zeros_like(cache["stale"])}
+        for name, minimum in self.minimums.items():
+            removable, old = society[name].removable(minimum), cache[f"without/{name}"]
+            cells = needed((removable & cache["stale"][:, None]).flatten())
+            values = self(society.without_each(name, removable, cells))
+            fresh[f"without/{name}"] = old.flatten().index_copy(0, cells, values).view_as(old)
+        return {**cache, **fresh}
+
+    def leave_one_out(self, society: Society, cache: Cache, name: str, removable: Tensor) -> Tensor:
+        return cache[f"without/{name}"] - cache["total"][:, None]
+
+    def change(self, old: Society, cache: Cache, edit: Edit, new: Society, active: Tensor) -> tuple[Tensor, Cache]:
+        rows = needed(active)
+        total = cache["total"].index_copy(0, rows, self(new.rows(rows)))
+        return total - cache["total"], {"total": total, "stale": active}
 
 
-class NumpyLikelihood(Likelihood):
+class NumpyLikelihood(FunctionLikelihood):
     """A function of one society, called in a Python loop: `function(society, **data)` -> float.
 
     `society[species][parameter]` is an array over the living individuals, and
@@ -131,27 +166,18 @@ class NumpyLikelihood(Likelihood):
 
     traceable = False
 
-    def __init__(self, function: Callable[..., float], **data: ArrayLike) -> None:
-        self.function = function
-        self.arrays = {name: as_data(values, name).numpy() for name, values in data.items()}
-        self.data = {name: torch.from_numpy(array) for name, array in self.arrays.items()}
+    def __init__(self, function: Callable[..., Any], **data: ArrayLike) -> None:
+        super().__init__(function, **data)
+        self.arrays = {name: values.numpy() for name, values in self.data.items()}
 
     def __call__(self, society: Society) -> Tensor:
-        return self._evaluate(society, np.ones(society.size, dtype=bool))
-
-    def leave_one_out(self, society: Society, cache: Cache, name: str, removable: Tensor) -> Tensor:
-        without = society.without_each(name, removable)
-        values = self._evaluate(without, removable.flatten().cpu().numpy())
-        return values.reshape(removable.shape) - cache["total"][:, None]
-
-    def _evaluate(self, society: Society, wanted: np.ndarray) -> Tensor:
         arrays = [
             (name, p.names, p.values.cpu().numpy(), p.alive.cpu().numpy())
             for name, p in society.populations.items()
         ]
         shared = {name: values.tolist() for name, values in society.globals.items()}
         result = np.zeros(society.size)
-        for row in np.flatnonzero(wanted):
+        for row in range(society.size):
             one: dict[str, Any] = {
                 name: dict(zip(names, values[row, alive[row]].T, strict=True))
                 for name, names, values, alive in arrays
@@ -199,7 +225,7 @@ class IndependentLikelihood(Likelihood):
     def leave_one_out(self, society: Society, cache: Cache, name: str, removable: Tensor) -> Tensor:
         return -cache[f"terms/{name}"] if name in self.terms else society.new_zeros(1)
 
-    def change(self, old: Society, cache: Cache, edit: Edit, new: Society) -> tuple[Tensor, Cache]:
+    def change(self, old: Society, cache: Cache, edit: Edit, new: Society, active: Tensor) -> tuple[Tensor, Cache]:
         if edit.species not in self.terms:
             return old.new_zeros(), {}
         key = f"terms/{edit.species}"

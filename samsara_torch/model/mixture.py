@@ -91,7 +91,7 @@ class MixtureLikelihood(Likelihood):
         points = cache["others"].shape[2]
         return cache["others"].sum(2) - points * log_rest - cache["relative"][:, None]
 
-    def change(self, old: Society, cache: Cache, edit: Edit, new: Society) -> tuple[Tensor, Cache]:
+    def change(self, old: Society, cache: Cache, edit: Edit, new: Society, active: Tensor) -> tuple[Tensor, Cache]:
         if edit.species != self.species:
             return old.new_zeros(), {}
         if edit.slots.shape[1] > 1:
@@ -138,6 +138,15 @@ class GaussianMixture(MixtureLikelihood):
         identity = torch.eye(m, dtype=values.dtype, device=values.device).expand_as(factor)
         whitened = solve_lower(factor, identity) @ offsets
         return torch.add(level, whitened.square_().sum(2), alpha=-0.5)
+
+    def simulate(self, society: Society, noise: bool) -> Tensor:
+        if not noise:
+            raise ConfigError("A mixture's points have no noise to leave out; use noise=True.")
+        population = society[self.species]
+        weights = population.values[..., 0] * population.alive
+        owners = torch.multinomial(weights, len(self.data["points"]), replacement=True)
+        mean, covariance = self.layout.unpack(take(population.values, owners)[..., 1:])
+        return mean + (cholesky(covariance) @ torch.randn_like(mean)[..., None])[..., 0]
 
     def curves(self) -> dict[str, Curve]:
         curves = {}

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Mapping, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,6 +12,7 @@ from samsara_torch.model.counts import FlatCount
 from samsara_torch.model.likelihood import Curve, FunctionLikelihood, Likelihood
 from samsara_torch.model.placement import Placeable, place
 from samsara_torch.model.priors import PriorSpec
+from samsara_torch.model.randomness import seeded
 from samsara_torch.model.society import GLOBALS, Population, Society
 from samsara_torch.model.species import Species
 
@@ -57,8 +59,7 @@ class Model(Placeable):
         self.species = {member.name: place(member, "cpu", torch.float64) for member in members}
         self.likelihood = copy.copy(likelihood)
         self.joint_prior = log_prior
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(0)
+        with seeded(0):
             society = _blank(2048, torch.zeros((), dtype=torch.float64))
             for member in self.species.values():
                 member.connect(society)
@@ -73,11 +74,16 @@ class Model(Placeable):
         size: int,
         counts: Mapping[str, int | Tensor] | None = None,
         slots: Mapping[str, int] | None = None,
+        seed: int | None = None,
     ) -> Society:
         """`size` societies from the species' priors (without `log_prior`).
 
         `counts` fixes the number of individuals of some species, and `slots` the room for them.
+        Without a `seed`, torch's global generator is used.
         """
+        if seed is not None:
+            with seeded(seed):
+                return self.draw(size, counts, slots)
         society = _blank(size, next(iter(self.species.values())).spread)
         for name, member in self.species.items():
             device = member.spread.device
@@ -90,6 +96,33 @@ class Model(Placeable):
             room = slots[name] if slots else max(1, int(count.max()))
             society = society.replace(name, member.draw(count, room, society))
         return Society({name: society[name] for name in self.species})
+
+    def society(self, individuals: Mapping[str, Sequence[Mapping[str, float]]]) -> Society:
+        """A batch of one society, from each species' list of individuals; unnamed ones are empty."""
+        unknown = [name for name in individuals if name not in self.species]
+        if unknown:
+            raise ConfigError(f"There is no species {unknown[0]!r}; the model has {list(self.species)}.")
+        populations = {}
+        for name, member in self.species.items():
+            given = individuals.get(name, [])
+            given = [given] if isinstance(given, Mapping) else given
+            if not all(isinstance(i, Mapping) and set(i) == set(member.names) for i in given):
+                raise ConfigError(f"Each individual of {name!r} needs exactly {list(member.names)}.")
+            rows = [[float(individual[p]) for p in member.names] for individual in given]
+            values = member.spread.new_tensor([rows]) if rows else member.example[None, None]
+            alive = torch.full(values.shape[:2], bool(rows), device=values.device)
+            populations[name] = Population(values, alive, member.names, member.simplex).normalised()
+        return Society(populations)
+
+    def simulate(
+        self, truth: Society | None = None, *, noise: bool = True, seed: int = 0
+    ) -> tuple[np.ndarray, Society]:
+        """Data from a batch of one society, and that society. By default it is drawn from the prior."""
+        if truth is None and self.joint_prior is not None:
+            raise ConfigError("A joint prior cannot be drawn from; give the society to simulate.")
+        with seeded(seed), torch.no_grad():
+            truth = self.draw(1) if truth is None else truth
+            return self.likelihood.simulate(truth, noise)[0].numpy(), truth
 
     def log_prior(self, society: Society) -> Tensor:
         """Log prior [B] of labelled societies, up to a constant if a part is not normalised."""

@@ -87,7 +87,7 @@ class IndependentPrior(Prior):
     def sample(self, society: Society) -> Tensor:
         factors = [self._factor(i, society) for i in range(len(self.names))]
         draws = [f.sample() if f.batch_shape else f.sample((society.size, 1)) for f in factors]
-        return torch.cat(draws, 1).to(society.new_zeros().dtype)
+        return torch.cat(draws, 1).to(society.dtype)
 
     def log_prob(self, theta: Tensor, society: Society) -> Tensor:
         total = torch.zeros_like(theta[..., 0])

@@ -98,6 +98,10 @@ class Population:
         second = (u[1] * (self.count - 1)).long()
         return self.nth(torch.stack([first, second + (second >= first)], 1))
 
+    def removable(self, minimum: int) -> Tensor:
+        """The individuals [B, S] that may die, given the smallest allowed count."""
+        return self.alive & (self.count[:, None] > minimum) if minimum else self.alive
+
     def vacancy(self) -> Tensor:
         """The first empty slot, [B, 1]; slot 0 if there is none."""
         return self.alive.to(torch.uint8).argmin(1, keepdim=True)
@@ -157,6 +161,10 @@ class Society:
         """The number of societies in the batch, B."""
         return next(iter(self.populations.values())).alive.shape[0]
 
+    @property
+    def dtype(self) -> torch.dtype:
+        return next(iter(self.populations.values())).values.dtype
+
     def new_zeros(self, *shape: int) -> Tensor:
         """Zeros [B, *shape] with the dtype and device of the parameters."""
         return next(iter(self.populations.values())).values.new_zeros((self.size, *shape))
@@ -174,9 +182,11 @@ class Society:
 
     def rows(self, index: Tensor | slice) -> "Society":
         """The societies at `index`."""
-        return Society(
-            {name: p.like(p.values[index], p.alive[index]) for name, p in self.populations.items()}
-        )
+
+        def pick(x: Tensor) -> Tensor:
+            return x[index] if isinstance(index, slice) else x.index_select(0, index)
+
+        return Society({n: p.like(pick(p.values), pick(p.alive)) for n, p in self.populations.items()})
 
     def repeat(self, times: int) -> "Society":
         """Each society `times` in a row: a batch of B * times."""
@@ -213,13 +223,18 @@ class Society:
         new = old.like(values, old.alive.scatter(1, edit.slots, edit.alive))
         return self.replace(edit.species, new.normalised())
 
-    def without_each(self, name: str, removable: Tensor) -> "Society":
-        """A batch of B * S: society b without slot j, or whole if `removable` [B, S] is false."""
-        population = self[name]
-        alive = torch.where(removable[..., None], population.others(), population.alive[:, None])
-        repeated = self.repeat(population.slots)
-        reduced = population.like(repeated[name].values, alive.flatten(0, 1))
-        return repeated.replace(name, reduced.normalised())
+    def without_each(self, name: str, removable: Tensor, cells: Tensor | None = None) -> "Society":
+        """A batch of B * S: society b without slot j, or whole if `removable` [B, S] is false.
+
+        `cells` picks some of that batch, by their indices b * S + j.
+        """
+        slots = torch.arange(self[name].slots, device=removable.device)
+        if cells is None:
+            cells = torch.arange(removable.numel(), device=removable.device)
+        copies = self.rows(cells // len(slots))
+        gone = (slots == cells[:, None] % len(slots)) & removable.flatten()[cells, None]
+        reduced = copies[name].like(copies[name].values, copies[name].alive & ~gone)
+        return copies.replace(name, reduced.normalised())
 
     def individuals(self, row: int) -> dict[str, list[dict[str, float]]]:
         """One society in plain Python: per species, the parameters of each individual."""

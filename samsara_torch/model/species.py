@@ -62,7 +62,9 @@ class Species(Placeable):
         self.prior.connect(society)
         periodic = [name in self.periods for name in self.prior.names]
         self.coordinates = Coordinates(self.prior.bounds, periodic)
-        draws = self.coordinates.forward(self.prior.sample(society))
+        values = self.draw(torch.ones(society.size, dtype=torch.long), 1, society).values[:, 0]
+        self.example = values[0]  # a valid individual, to fill empty slots with
+        draws = self.coordinates.forward(self.free(values))
         low, high = draws.nanquantile(draws.new_tensor([0.16, 0.84]), 0)
         # [P] where the prior is and how wide, in proposal coordinates
         self.centre, self.spread = (high + low) / 2, (high - low) / 2

@@ -10,7 +10,6 @@ from samsara_torch.model.likelihood import Cache
 from samsara_torch.model.model import Model
 from samsara_torch.model.society import Edit, Society
 
-
 HOTTEST = 1e-30
 """Stands for beta = 0, so that a likelihood of zero stays zero instead of becoming NaN."""
 
@@ -35,6 +34,11 @@ class State:
     def of(cls, model: Model, society: Society, beta: Tensor) -> "State":
         return cls(society, model.likelihood.prepare(society), model.log_prior(society), beta)
 
+    def rows(self, index: Tensor | slice) -> "State":
+        """Some of the chains, with only the parts of the cache that are not per individual."""
+        cache = {key: value[index] for key, value in self.cache.items() if "/" not in key}
+        return State(self.society.rows(index), cache, self.log_prior[index], self.beta[index])
+
 
 class Trial:
     """What an edit would do to the chains marked `active` [C].
@@ -55,7 +59,7 @@ class Trial:
         try:
             self.log_prior = model.log_prior(self.society)
             self.change, self.pending = model.likelihood.change(
-                old, state.cache, self.edit, self.society
+                old, state.cache, self.edit, self.society, inside
             )
         except Exception as error:
             raise Fault(self.society) from error

@@ -8,7 +8,9 @@ from samsara_torch.moves.births import (
     NIWBetaBirth,
     PriorBirth,
 )
+from samsara_torch.moves.fisher import FisherMutation, LangevinMutation
 from samsara_torch.moves.gibbs import BlockedGibbs, CollapsedGibbs
+from samsara_torch.moves.jumps import MultipleTryBirth, SplitMerge
 from samsara_torch.moves.learned import LearnedBirth
 from samsara_torch.moves.mutations import (
     DifferentialEvolution,
@@ -17,6 +19,7 @@ from samsara_torch.moves.mutations import (
     PriorMutation,
     WeightExchange,
 )
+from samsara_torch.moves.periodogram import PeriodogramBirth
 from samsara_torch.moves.plan import AutoBirth, AutoMutation
 
 __all__ = [
@@ -38,4 +41,9 @@ __all__ = [
     "PriorBirth",
     "PriorMutation",
     "WeightExchange",
+    "FisherMutation",
+    "LangevinMutation",
+    "MultipleTryBirth",
+    "SplitMerge",
+    "PeriodogramBirth",
 ]

@@ -72,8 +72,8 @@ class Move(Placeable):
         """This move and those inside it."""
         return [self]
 
-    def adapt(self, harvest: Harvest, state: State) -> None:
-        """Learn from a round of warm-up. Never called once sampling has begun."""
+    def adapt(self, harvest: Harvest | None, state: State) -> None:
+        """Learn from a round of warm-up, or with no harvest from the search. Never called later."""
 
     def require(self, condition: bool, reason: str) -> None:
         if not condition:
@@ -127,8 +127,7 @@ class Birth(Move):
         theta = self.members(society)
         if self.independent:
             return self.log_prob(theta, society)
-        population = society[self.species.name]
-        removable = population.alive & (population.count[:, None] > self.species.count.minimum)
+        removable = society[self.species.name].removable(self.species.count.minimum)
         without = society.without_each(self.species.name, removable)
         return self.log_prob(theta.flatten(0, 1)[:, None], without).reshape(removable.shape)
 

@@ -192,7 +192,7 @@ class MixedBirth(Birth):
     def parts(self) -> list[Move]:
         return [part for birth in self.births for part in birth.parts()]
 
-    def adapt(self, harvest: Harvest, state: State) -> None:
+    def adapt(self, harvest: Harvest | None, state: State) -> None:
         for birth in self.births:
             birth.adapt(harvest, state)
 

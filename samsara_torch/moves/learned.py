@@ -65,7 +65,9 @@ class LearnedBirth(PriorBlend):
     def _log_betas(self, log_rest: Tensor, count: Tensor) -> Tensor:
         return super().log_prob_weight(log_rest[..., None], count[..., None] * self.lightness)
 
-    def adapt(self, harvest: Harvest, state: State) -> None:
+    def adapt(self, harvest: Harvest | None, state: State) -> None:
+        if harvest is None:
+            return
         theta, coordinates = self.species.free(harvest.values), self.species.coordinates
 
         def fit(weight: Tensor) -> density.Density | None:

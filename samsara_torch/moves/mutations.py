@@ -109,10 +109,10 @@ class DifferentialEvolution(RandomWalk):
     def setup(self) -> None:
         self.tuned["steps"] = self.species.spread.diag() / 3
 
-    def adapt(self, harvest: Harvest, state: State) -> None:
+    def adapt(self, harvest: Harvest | None, state: State) -> None:
         coordinates, size = self.species.coordinates, 1024
-        total = len(harvest.values)
-        if total < 2:
+        total = len(harvest.values) if harvest else 0
+        if harvest is None or total < 2:
             return
         u = coordinates.forward(self.species.free(harvest.values))
         # As many neighbours as one society has members: more would shrink the steps.

@@ -8,9 +8,12 @@ from typing import TypeVar
 from samsara_torch.errors import ConfigError
 from samsara_torch.model.model import Model
 from samsara_torch.model.placement import Placeable
+from samsara_torch.model.society import GLOBALS
 from samsara_torch.model.species import Species
+from samsara_torch.moves import geometry, periodogram
 from samsara_torch.moves.base import Birth, Kernel, Move, Mutation
 from samsara_torch.moves.births import MixedBirth
+from samsara_torch.moves.fisher import FisherMutation
 from samsara_torch.moves.gibbs import BlockedGibbs, is_conjugate
 from samsara_torch.moves.learned import LearnedBirth
 from samsara_torch.moves.mutations import GaussianMutation, WeightExchange
@@ -24,6 +27,8 @@ class AutoBirth(Birth):
     """The default birth for each species."""
 
     def choose(self, model: Model, species: Species, tempered: bool) -> Sequence[Birth]:
+        if periodogram.obstacle(model, species) is None:
+            return [LearnedBirth(rate=0.5), periodogram.PeriodogramBirth(rate=0.5)]
         return [LearnedBirth()]
 
 
@@ -33,7 +38,10 @@ class AutoMutation(Mutation):
     def choose(self, model: Model, species: Species, tempered: bool) -> Sequence[Mutation]:
         if is_conjugate(model, species) and not tempered:
             return [BlockedGibbs()]
-        return [GaussianMutation()]
+        terms = geometry.terms_of(model, species)
+        if not terms or (species.name == GLOBALS and model.likelihood.coupled):
+            return [GaussianMutation()]
+        return [FisherMutation(rate=2)]
 
 
 @dataclass

@@ -23,9 +23,7 @@ def describe_model(model: Model) -> Tree:
         name: min(max(2, s.count.minimum), len(s.count.table) - 2)
         for name, s in model.species.items()
     }
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(0)
-        society = model.draw(_PROBES, counts)
+    society = model.draw(_PROBES, counts, seed=0)
     species = {
         name: {
             "parameters": list(s.names),
@@ -40,7 +38,7 @@ def describe_model(model: Model) -> Tree:
                 if log
             ],
             "bounds": [list(bounds) for bounds in s.prior.bounds],
-            "example": society[name].values[0, 0].tolist(),
+            "example": s.example.tolist(),
         }
         for name, s in model.species.items()
     }

@@ -1,0 +1,4 @@
+periodogram:
+  _target_: samsara_torch.moves.PeriodogramBirth
+  rate: 1.0
+  prior_share: 0.1

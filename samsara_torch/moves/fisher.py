@@ -1,0 +1,166 @@
+"""Mutations shaped by the Fisher matrix, which autograd gives for any template."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from samsara_torch.model.society import Edit, Society, take
+from samsara_torch.model.state import State
+from samsara_torch.model.wishart import cholesky, half_log_det, solve_lower
+from samsara_torch.moves import geometry
+from samsara_torch.moves.base import Harvest, Mutation, Proposal
+
+_NEEDS_TEMPLATE = "it needs a template in a SignalLikelihood; use mutation=gaussian"
+
+
+class FisherMutation(Mutation):
+    """A Gaussian step as wide as the individual's own posterior, correlations included.
+
+    Warm-up computes Fisher matrices at a set of anchors, at least one per source, and freezes
+    them. A step uses the nearest anchor's, so it costs no derivative.
+    """
+
+    def setup(self) -> None:
+        self.require(bool(geometry.terms_of(self.model, self.species)), _NEEDS_TEMPLATE)
+        size = len(self.species.spread)
+        self.tuned["scale"] = torch.tensor(2.4 / math.sqrt(size), dtype=torch.float64)
+        self._anchor(self.species.centre[None], 9 * torch.eye(size, dtype=torch.float64)[None])
+
+    def _anchor(self, u: Tensor, fisher: Tensor) -> None:
+        """Keep anchors at `u` [A, P] with `fisher` [A, P, P], dropping those that repeat another."""
+        information, axes = torch.linalg.eigh(fisher.nan_to_num(0, 0, 0))
+        information = information.clamp(min=0)
+        widths = (axes.square() / (information[:, None] + 1)).sum(2).sqrt() * self.species.spread
+        # An angle says little about which source this is.
+        reach = torch.where(self.species.coordinates.periodic, 0, 1 / widths)
+        kept: list[int] = []
+        covered = torch.zeros_like(u[:, 0], dtype=torch.bool)
+        while not covered.all():
+            kept.append(i := int(covered.to(torch.uint8).argmin()))
+            covered |= ((u - u[i]) * reach[i].maximum(reach)).square().mean(1) < 4
+            covered[i] = True
+        self.tuned = self.tuned | {
+            "centre": u[kept].T.contiguous(),
+            "reach": reach[kept].T.contiguous(),
+            "penalty": 2 * widths[kept].log().sum(1),
+            "information": information[kept],
+            "axes": axes[kept],
+        }
+
+    def adapt(self, harvest: Harvest | None, state: State) -> None:
+        population, found = state.society[self.species.name], []
+        budget = max(400, 2 * int(population.count.max()))
+        for row in state.beta.argsort(descending=True, stable=True).tolist():
+            values = population.values[row][population.alive[row]][None]
+            if values.numel() and budget > 0:
+                one = state.rows(slice(row, row + 1))
+                jacobian = geometry.linearise(self.model, self.species, values, one)[1][0]
+                found.append((values[0], jacobian @ jacobian.mT))
+                budget -= values.shape[1]
+        if found:
+            values, fisher = (torch.cat(parts) for parts in zip(*found, strict=True))
+            self._anchor(self.species.coordinates.forward(values), fisher)
+
+    def _shape(self, u: Tensor, beta: Tensor) -> tuple[Tensor, Tensor]:
+        """Principal axes [C, P, P] and widths along them [C, P] at `u` [C, P], in prior widths."""
+        offsets = (u[..., None] - self.tuned["centre"]).mul_(self.tuned["reach"])
+        nearest = (offsets.square_().sum(1) + self.tuned["penalty"]).argmin(1)
+        information = self.tuned["information"].index_select(0, nearest)
+        return self.tuned["axes"].index_select(0, nearest), (beta[:, None] * information + 1).rsqrt()
+
+    def propose(self, state: State) -> Proposal:
+        coordinates = self.species.coordinates
+        current, theta = self.choose_one(state.society)
+        u, normal = coordinates.forward(theta), state.society.randn(theta.shape[1] + 1)
+        scale, forth = self.tuned["scale"] * (0.4 * normal[:, :1]).exp(), normal[:, 1:]
+        axes, widths = self._shape(u, state.beta)
+        unit = (axes * (widths * forth)[:, None]).sum(2)
+        step = coordinates.direct(unit * scale * self.species.spread)
+        new = coordinates.inverse(u + step)
+        axes_back, widths_back = self._shape(coordinates.forward(new), state.beta)
+        back = (axes_back * unit[..., None]).sum(1) / widths_back
+        log_ratio = ((forth.square() - back.square()) / 2 + (widths / widths_back).log()).sum(1)
+        return self.moved(current, new, log_ratio + coordinates.log_jacobian(step), scale)
+
+    def observe(self, note: Tensor, tried: Tensor, accepted: Tensor) -> None:
+        trials = tried.sum()
+        change = 0.03 * (accepted.sum() - 0.3 * trials) / trials.clamp(min=1).sqrt()
+        self.tuned["scale"] = (self.tuned["scale"] * change.exp()).clamp(0.02, 4)
+
+
+class LangevinMutation(Mutation):
+    """Move an individual and its nearest neighbours, `group` in all, along the gradient.
+
+    The metric is their joint Fisher matrix at the current point (simplified manifold MALA, in
+    Crank-Nicolson form). For loud signals a full step is nearly an independent draw, however
+    strongly they overlap. It costs two Jacobians.
+    """
+
+    def __init__(self, group: int = 3, rate: float = 1.0) -> None:
+        super().__init__(rate)
+        self.group = group
+
+    def setup(self) -> None:
+        terms = geometry.terms_of(self.model, self.species)
+        self.require(bool(terms), _NEEDS_TEMPLATE)
+        self.require(not any(t.stochastic for t in terms), "it adds to the noise; use mutation=fisher")
+        self.require(
+            isinstance(self.group, int) and self.group > 0,
+            f"group must be a positive whole number, not {self.group!r}",
+        )
+        self.widths = geometry.resolution(self.model, self.species)
+
+    def _group(self, society: Society, slot: Tensor) -> Tensor:
+        return geometry.neighbourhood(self.species, society, slot, self.group, self.widths)
+
+    def propose(self, state: State) -> Proposal:
+        society, name, coordinates = state.society, self.species.name, self.species.coordinates
+        slot = society[name].pick()
+        current = society.contents(name, self._group(society, slot))
+        living = current.alive[..., None].expand_as(current.values).flatten(1)
+        # The share of the way to the Gauss-Newton optimum: often all of it, sometimes very little.
+        stride = (2 - 7 * society.rand(1)).clamp(max=0).exp()
+        spread = (stride * (2 - stride)).sqrt()
+
+        before, jacobian, misfit = geometry.linearise(self.model, self.species, current.values, state)
+        factor, drift = newton(jacobian, misfit, living, state.beta)
+        forth = torch.randn_like(drift) * living
+        unit = torch.linalg.solve_triangular(factor.mT, (stride * drift + spread * forth)[..., None], upper=True)
+        step = coordinates.direct(unit.view_as(current.values) * self.species.spread)
+        values = coordinates.inverse(coordinates.forward(current.values) + step)
+        valid = current.alive[:, 0] & self.species.supports(values, society).all(1)
+        edit = Edit(name, current.slots, values, current.alive).where(valid, current)
+
+        after, jacobian, _ = geometry.linearise(self.model, self.species, edit.values, state)
+        misfit = misfit - ((after - before) * current.alive[..., None]).sum(1)
+        factor_back, drift_back = newton(jacobian, misfit, living, state.beta)
+        back = ((factor_back.mT @ unit)[..., 0] + stride * drift_back) / spread
+        log_ratio = (
+            (forth.square() - back.square()).sum(1) / 2
+            + half_log_det(factor_back)
+            - half_log_det(factor)
+            + coordinates.log_jacobian(step).sum(1)
+        )
+        # The way back must pick the same group, and a metric that fails at one end bars both ways.
+        again = self._group(society.edited(edit), slot)
+        member = (again[:, :, None] == current.slots[:, None]).any(2)
+        same = (member | ~take(society[name].alive, again)).all(1)
+        possible = valid & same & ~log_ratio.isnan()
+        return Proposal(edit, torch.where(possible, log_ratio, -math.inf), current.alive[:, 0])
+
+
+def newton(
+    jacobian: Tensor, misfit: Tensor, free: Tensor, beta: Tensor, damping: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """The Cholesky factor L [C, F, F] of the metric, and L^-1 gradient [C, F], over F = K * P.
+
+    Coordinates that are not `free` [C, F] get a unit metric and no gradient.
+    """
+    rows = jacobian.flatten(1, 2)
+    weight = free * beta[:, None].sqrt()
+    metric = (rows @ rows.mT) * weight[:, :, None] * weight[:, None]
+    ridge = metric.diagonal(dim1=1, dim2=2) * (1e-12 if damping is None else damping[:, None])
+    factor = cholesky(metric + (1 + ridge).diag_embed())
+    gradient = torch.bmm(misfit[:, None], rows.mT)[:, 0] * free * beta[:, None]
+    return factor, solve_lower(factor, gradient[..., None])[..., 0]

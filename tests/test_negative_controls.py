@@ -1,0 +1,137 @@
+"""The harness rejects samplers that are wrong in the ways that this method invites."""
+
+import math
+
+import pytest
+import torch
+from harness import assert_exact, assert_rejected, blobs, coupled, mixture
+
+import samsara_torch as st
+from samsara_torch import moves
+from samsara_torch.engine.clocks import InTurn, Tick, _race
+from samsara_torch.engine.evolver import Evolver
+from samsara_torch.engine.rates import FixedBirth, Varying
+from samsara_torch.engine.sampler import Sampler
+from samsara_torch.model.society import Edit
+from samsara_torch.model.state import Trial
+
+
+def sampler_with(evolver):
+    return type("Altered", (Sampler,), {"evolver_class": evolver})
+
+
+class FreshCandidateInTheRate(Evolver):
+    """The paper's varying rates, taken literally: min(1, A) of a new draw enters the total."""
+
+    def __init__(self, *arguments):
+        super().__init__(*arguments)
+        self.rule = type("AlwaysBorn", (Varying,), {"log_keep": FixedBirth.log_keep})()
+
+    def log_rates(self, state, removals):
+        ((name, birth),) = self.births.items()
+        society = state.society
+        self.candidate = super().newcomer(name, society)
+        everyone = torch.ones_like(state.beta, dtype=torch.bool)
+        edit = Edit(name, society[name].vacancy(), self.candidate, everyone[:, None])
+        log_a = Trial(self.model, state, edit, everyone).log_ratio + society[name].count.log1p()
+        rates = super().log_rates(state, removals)
+        rates[:, 1] += (log_a - birth.log_prob(self.candidate, society)[:, 0]).clamp(max=0)
+        return rates
+
+    def newcomer(self, name, society):
+        return self.candidate
+
+
+def test_a_fresh_candidate_in_the_total_rate_is_rejected():
+    assert_rejected(blobs(), moves.PriorBirth(), kind=sampler_with(FreshCandidateInTheRate))
+
+
+class OneEventEach(InTurn):
+    def tick(self, log_rates, owners, memory):
+        turn = memory["turn"]
+        column, log_total = _race(torch.where(owners == turn[:, None], log_rates, -math.inf))
+        return Tick(column, (-log_total).exp(), log_total, {**memory, "turn": 1 - turn})
+
+
+class TurnsCountedInEvents(Evolver):
+    def __init__(self, plan, rule, clock, ladder):
+        super().__init__(plan, rule, OneEventEach(2, 1.0), ladder)
+
+
+def test_one_event_per_species_in_turn_is_rejected():
+    kind = sampler_with(TurnsCountedInEvents)
+    assert_rejected(coupled(), kind=kind, rates="fixed_birth", species_order="turn")
+
+
+class SwapsBlindToRates(Evolver):
+    """Hides the total rate from temperature swaps, which then target p instead of p * rate."""
+
+    stepping = False
+
+    def step(self, *arguments):
+        self.stepping = True
+        result = super().step(*arguments)
+        self.stepping = False
+        return result
+
+    def log_rates(self, state, removals):
+        return super().log_rates(state, removals) if self.stepping else state.beta[:, None] * 0
+
+
+def test_a_swap_that_ignores_the_total_rate_is_rejected():
+    kind = sampler_with(SwapsBlindToRates)
+    settings = {"rates": "fixed_birth", "temperatures": 2, "generations": 1500}
+    assert_rejected(blobs(), moves.PriorBirth(), moves.PriorMutation(rate=0.1), kind=kind, **settings)
+
+
+class NoJacobian(st.MixtureSpecies):
+    def log_jacobian(self, log_rest, count):
+        return 0 * log_rest
+
+
+@pytest.mark.parametrize("rates", ["fixed_birth", "varying"])
+def test_a_dropped_jacobian_is_rejected(rates):
+    right = mixture()
+    species = right.species["mix"]
+    model = st.Model(NoJacobian("mix", species.prior, species.count), right.likelihood)
+    assert_rejected(model, moves.NIWBetaBirth(), rates=rates, generations=300)
+
+
+class NoHastings(moves.MitosisMutation):
+    def candidate(self, theta, society):
+        new, log_ratio = super().candidate(theta, society)
+        return new, 0 * log_ratio
+
+
+def test_a_dropped_hastings_term_is_rejected():
+    assert_rejected(blobs(), moves.PriorBirth(rate=0.1), NoHastings(0.7))
+
+
+class Unweighted(Sampler):
+    def advance(self):
+        block = super().advance()
+        block.draws.weights[:] = 1
+        return block
+
+
+def test_ignoring_the_waiting_times_is_rejected():
+    assert_rejected(blobs(), kind=Unweighted, rates="fixed_birth")
+
+
+class Cramped(Sampler):
+    """Starts every block with no spare slot, so that chains stall all the time."""
+
+    def advance(self):
+        self.society = st.Society(
+            {n: p.resized(max(1, int(p.count.max()))) for n, p in self.society.populations.items()}
+        )
+        return super().advance()
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"temperatures": 2}, {"species_order": "turn"}], ids=["plain", "tempered", "turn"]
+)
+def test_stalling_for_room_leaves_no_bias(settings):
+    species = st.Species("s", {"x": (0, 1)}, st.PoissonCount(3))
+    model = st.Model(species, st.IndependentLikelihood({"s": lambda x: x - 0.5}))
+    assert_exact(model, moves.PriorBirth(), kind=Cramped, chains=16, generations=3000, **settings)

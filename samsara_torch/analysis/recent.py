@@ -19,7 +19,10 @@ class Recent:
 
     def add(self, draws: Draws) -> None:
         self._series.append(np.stack([draws.log_posterior[:_CHAINS], draws.weights[:_CHAINS]]))
-        self._societies.append(draws.select(slice(-1, None), slice(_CHAINS)))
+        # With fewer chains, more draws of each, so that bands rest on as many societies.
+        step = max(1, len(draws) * min(_CHAINS, len(draws.weights)) // _CHAINS)
+        kept = slice((len(draws) - 1) % step, None, step)
+        self._societies.append(draws.select(kept, slice(_CHAINS)))
 
     def series(self) -> tuple[np.ndarray, np.ndarray]:
         """Log-posterior and weights [chains, draws] of a few chains, at consecutive draws."""
@@ -27,5 +30,5 @@ class Recent:
         return log_posterior, weights
 
     def societies(self) -> Draws:
-        """The last draw of each recent block, for a few chains."""
+        """A few societies from each recent block, its last draw among them."""
         return Draws.join(list(self._societies))

@@ -71,7 +71,8 @@ hydra:
     chdir: false
     config:
       override_dirname:
-        exclude_keys: [output, resume, overwrite, run.generations, run.max_seconds, run.target_ess]
+        exclude_keys:
+          [output, resume, overwrite, progress, run.generations, run.max_seconds, run.target_ess]
   help:
     app_name: samsara_torch
     template: |

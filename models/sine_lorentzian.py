@@ -22,7 +22,9 @@ def chirping_sine(
     log_frequency_derivative: Tensor,
     phase: Tensor,
 ) -> Tensor:
-    rate = torch.addcmul(2 * math.pi * log_frequency.exp(), math.pi * log_frequency_derivative.exp(), t)
+    rate = torch.addcmul(
+        2 * math.pi * log_frequency.exp(), math.pi * log_frequency_derivative.exp(), t
+    )
     return log_amplitude.exp() * torch.addcmul(phase, rate, t).cos()
 
 
@@ -43,12 +45,19 @@ TEMPLATES = {
 }
 
 
-def series_model(sine: Species, lor: Species, values: np.ndarray | None, times: np.ndarray = TIMES) -> Model:
+def series_model(
+    sine: Species, lor: Species, values: np.ndarray | None, times: np.ndarray = TIMES
+) -> Model:
     return Model([sine, lor], SignalLikelihood(times, values, TEMPLATES, SIGMA))
 
 
 def inject(
-    sine: Species, lor: Species, seed: int = 0, sines: int = 15, lorentzians: int = 5, noise: bool = True
+    sine: Species,
+    lor: Species,
+    seed: int = 0,
+    sines: int = 15,
+    lorentzians: int = 5,
+    noise: bool = True,
 ) -> tuple[np.ndarray, Society]:
     """Data with sources drawn from the prior, and those sources."""
     model = series_model(sine, lor, None)
@@ -57,7 +66,10 @@ def inject(
 
 
 def build(
-    sine: Species, lor: Species, injection: Mapping[str, Any] | None = None, data: Table | None = None
+    sine: Species,
+    lor: Species,
+    injection: Mapping[str, Any] | None = None,
+    data: Table | None = None,
 ) -> Model:
     given = {key: value for key, value in (injection or {}).items() if value is not None}
     if data is None:

@@ -5,7 +5,7 @@ from pathlib import Path
 from samsara_torch._version import __version__
 from samsara_torch.analysis import plots
 from samsara_torch.analysis.result import Result, load
-from samsara_torch.entry.api import sample
+from samsara_torch.entry.api import check, sample
 from samsara_torch.errors import SamsaraError
 from samsara_torch.model.counts import CountPrior, FlatCount, GeometricCount, PoissonCount
 from samsara_torch.model.likelihood import (
@@ -19,9 +19,9 @@ from samsara_torch.model.mixture import GaussianMixture, MixtureLikelihood
 from samsara_torch.model.model import Model
 from samsara_torch.model.priors import Prior
 from samsara_torch.model.signals import SignalLikelihood
-from samsara_torch.model.templates import Template
 from samsara_torch.model.society import Population, Society
 from samsara_torch.model.species import MixtureSpecies, Species
+from samsara_torch.model.templates import Template
 from samsara_torch.model.wishart import NormalInverseWishart
 from samsara_torch.storage.tables import Table, read_table
 
@@ -54,6 +54,7 @@ __all__ = [
     "Table",
     "Template",
     "__version__",
+    "check",
     "load",
     "plots",
     "read_table",

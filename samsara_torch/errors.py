@@ -24,3 +24,7 @@ class ModelError(SamsaraError, RuntimeError):
 
 class StorageError(SamsaraError, OSError):
     """A run folder that cannot be written, opened or resumed."""
+
+
+class RankError(SamsaraError):
+    """Another process of a distributed run has gone."""

@@ -27,7 +27,9 @@ def known(model, beta):
     return exactness.direct_means(model, exactness.label_free(model), 200_000, beta)
 
 
-def measure(model, birth=None, mutation=None, *, beta=1.0, generations=800, expected=None, **options):
+def measure(
+    model, birth=None, mutation=None, *, beta=1.0, generations=800, expected=None, **options
+):
     """Compare a sampler with direct draws: from the prior at beta=0, from the posterior at 1."""
     sampler = make_sampler(model, birth, mutation, beta=beta, **options)
     found, tally = exactness.sampled_means(sampler, exactness.label_free(model), generations)
@@ -38,7 +40,9 @@ def assert_exact(model, birth=None, mutation=None, **settings):
     """Within exactness.LIMIT standard errors, which must be small, with every move at work."""
     comparison, found, tally = measure(model, birth, mutation, **settings)
     assert comparison.passed, str(comparison)
-    assert max(error for name, (_, error) in found.items() if name.startswith(("p(", "mean"))) < 0.015
+    assert (
+        max(error for name, (_, error) in found.items() if name.startswith(("p(", "mean"))) < 0.015
+    )
     assert (tally[:, 1] > 100).all(), tally
 
 

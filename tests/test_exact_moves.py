@@ -98,7 +98,10 @@ def test_coupled_species(order, rates):
 @cache
 def hierarchy():
     """A hyperparameter, a support that moves with one, a noise level and a joint prior."""
-    parameters = {"x": lambda centre: Normal(centre, 0.7), "y": lambda reach: Uniform(0 * reach, reach)}
+    parameters = {
+        "x": lambda centre: Normal(centre, 0.7),
+        "y": lambda reach: Uniform(0 * reach, reach),
+    }
     species = st.Species("item", parameters, st.PoissonCount(1.5, maximum=5))
 
     def log_likelihood(society):
@@ -115,7 +118,9 @@ def hierarchy():
 
 
 @both_targets
-@pytest.mark.parametrize("birth", [moves.PriorBirth(), moves.LearnedBirth(3)], ids=["prior", "learned"])
+@pytest.mark.parametrize(
+    "birth", [moves.PriorBirth(), moves.LearnedBirth(3)], ids=["prior", "learned"]
+)
 def test_globals_hyperparameters_and_joint_prior(birth, beta):
     assert_exact(hierarchy(), birth, beta=beta, generations=1500)
 

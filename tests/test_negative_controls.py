@@ -81,7 +81,9 @@ class SwapsBlindToRates(Evolver):
 def test_a_swap_that_ignores_the_total_rate_is_rejected():
     kind = sampler_with(SwapsBlindToRates)
     settings = {"rates": "fixed_birth", "temperatures": 2, "generations": 1500}
-    assert_rejected(blobs(), moves.PriorBirth(), moves.PriorMutation(rate=0.1), kind=kind, **settings)
+    assert_rejected(
+        blobs(), moves.PriorBirth(), moves.PriorMutation(rate=0.1), kind=kind, **settings
+    )
 
 
 class NoJacobian(st.MixtureSpecies):
@@ -129,7 +131,9 @@ class Cramped(Sampler):
 
 
 @pytest.mark.parametrize(
-    "settings", [{}, {"temperatures": 2}, {"species_order": "turn"}], ids=["plain", "tempered", "turn"]
+    "settings",
+    [{}, {"temperatures": 2}, {"species_order": "turn"}],
+    ids=["plain", "tempered", "turn"],
 )
 def test_stalling_for_room_leaves_no_bias(settings):
     species = st.Species("s", {"x": (0, 1)}, st.PoissonCount(3))

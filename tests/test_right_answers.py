@@ -6,10 +6,10 @@ import math
 import numpy as np
 import pytest
 from harness import QUICK, coupled, coupled_log_likelihood, total_variation
+from samsara_torch.models import analytic, gmm
 from scipy import stats
 
 import samsara_torch as st
-from samsara_torch.models import analytic, gmm
 
 both_rates = pytest.mark.parametrize("rates", ["fixed_birth", "varying"])
 FIXED = {**QUICK, "target_ess": None, "max_seconds": None}

@@ -41,6 +41,8 @@ def bands(values: np.ndarray, weights: np.ndarray) -> dict[str, np.ndarray]:
     )
 
 
+@seeded(0)
+@torch.no_grad()
 def derive(model: Model, draws: Draws) -> Tree:
     """Each of the model's curves with its bands, and each mixture's occupied count."""
     weights, tree = draws.weights.ravel(), {"curves": {}, "occupied": {}}
@@ -58,9 +60,8 @@ def derive(model: Model, draws: Draws) -> Tree:
             "scale": curve.scale,
             "label": curve.label,
         }
-    with seeded(0), torch.no_grad():
-        pieces = _pieces(draws.society, model.likelihood.size or 1)
-        found = [model.likelihood.occupied(piece) for piece in pieces]
+    pieces = _pieces(draws.society, model.likelihood.size or 1)
+    found = [model.likelihood.occupied(piece) for piece in pieces]
     for name in found[0]:
         mass = np.bincount(torch.cat([part[name] for part in found]).numpy(), weights)
         tree["occupied"][name] = {str(k): m / mass.sum() for k, m in enumerate(mass.tolist()) if m}

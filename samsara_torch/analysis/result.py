@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -141,6 +142,17 @@ class Result:
     def counts(self, name: str) -> np.ndarray:
         self._entry(name)
         return self._gather(lambda segment: segment["species"][name]["count"]).astype(np.int64)
+
+    def count_trace(self, name: str, points: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Generations, counts and weights of at most `points` evenly spaced draws per chain."""
+        self._entry(name)
+        self._require_draws()
+        step, parts = math.ceil(self.draws / points), []
+        for first, segment in zip(self._starts, self._segments(_INDIVIDUALS), strict=False):
+            columns = segment["generations"], segment["species"][name]["count"], segment["weights"]
+            parts.append([x[..., -first % step :: step].copy() for x in columns])
+        generations, counts, weights = (np.concatenate(x, -1) for x in zip(*parts, strict=True))
+        return generations, counts.astype(np.int64), weights
 
     def trace(self, quantity: Quantity) -> np.ndarray:
         """`quantity` at every draw."""
@@ -336,10 +348,11 @@ class Result:
         values = draws.values(name)
         for parameter in self.positive(name):
             column = values[..., parameters.index(parameter)]
-            np.log(column, out=column)
+            np.log(column.clip(min=1e-300), out=column)
         periods = {parameters.index(key): bounds for key, bounds in self.periods(name).items()}
         tests = distance_tests(values, draws.weights, periods=periods, references=references)
-        return tests
+        used, largest = tests.psrf_history
+        return replace(tests, psrf_history=(draws.generations[used - 1], largest))
 
     def to_arviz(self, draws: int | None = None) -> Any:
         """Equal-weight draws for ArviZ; needs the `arviz` extra."""

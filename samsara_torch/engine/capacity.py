@@ -64,7 +64,7 @@ def _memory(device: torch.device) -> float:
 
 def default_chains(model: Model, device: torch.device, temperatures: int) -> int:
     """Enough chains to hide the fixed cost of a step, and few enough to keep warm-up short."""
-    size = model.likelihood.size or 256
-    budget = 2**14 * (1 if device.type == "cpu" else 32) // (size * temperatures)
+    size = model.likelihood.size or 128
+    budget = 2**12 * (1 if device.type == "cpu" else 32) // (size * temperatures)
     most = 256 if device.type == "cpu" else 4096
     return min(most, max(16 if temperatures == 1 else 8, 2 ** max(budget, 1).bit_length() // 2))

@@ -49,6 +49,17 @@ class Draws:
         )
 
     @staticmethod
+    def side_by_side(parts: "Sequence[Draws]") -> "Draws":
+        """The same generations of different chains."""
+        return Draws(
+            parts[0].generations,
+            np.concatenate([part.weights for part in parts]),
+            np.concatenate([part.log_prior for part in parts]),
+            np.concatenate([part.log_likelihood for part in parts]),
+            interleave([part.society for part in parts], 1),
+        )
+
+    @staticmethod
     def join(parts: "Sequence[Draws]") -> "Draws":
         """The same chains' `parts`, one after another."""
         return Draws(

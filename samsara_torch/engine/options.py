@@ -22,6 +22,8 @@ class Options:
     hottest: float = 0.0
     compile: bool | str = False
     max_count: int = 300
+    ranks: int = 1
+    rank: int = 0
     beta: float = 1.0
     """Power of the likelihood in the chains that are kept; the harness sets it to zero."""
 

@@ -60,9 +60,11 @@ class Sampler:
     ) -> None:
         self.options = options
         if options.dtype != torch.float64 and not model.likelihood.single_precision:
-            raise ConfigError(f"{type(model.likelihood).__name__} needs dtype=float64 to stay exact.")
+            raise ConfigError(
+                f"{type(model.likelihood).__name__} needs dtype=float64 to stay exact."
+            )
         require_memory(model, {n: s.count.minimum + 2 for n, s in model.species.items()}, options)
-        self.random = _seeded(options.seed, options.device)
+        self.random = _seeded(options)
         with self._own_generator():
             plan = make_plan(model, birth, mutation, options.temperatures > 1)
             society = starting_society(model, options.chains * options.temperatures, start)
@@ -89,10 +91,11 @@ class Sampler:
         self.generations = 0  # after warm-up
         self.grown_at = 0
         self._compiled: compilation.Step | None = None
+        self._schedules = compilation.worth_compiling(self.evolver)
         self._may_compile = (
             options.compile is not False
             and self.model.likelihood.traceable
-            and all(move.traceable for move in self.plan.moves)
+            and all(birth.traceable for birth in self.plan.births.values())
         )
         self.mark()
 
@@ -179,12 +182,14 @@ class Sampler:
         return Block(draws, tally.sum(0).reshape(-1, 2)[1:].cpu().numpy(), compile_seconds)
 
     def _step(self) -> Any:
-        patience = compilation.PATIENCE * len(self.plan.mutations)
+        patience = compilation.PATIENCE * len(self._schedules)
         due = self.options.compile is True or self.generations - self.grown_at >= patience
         if self._may_compile and self._compiled is None and due:
             random = self.random
             with self._own_generator():
-                self._compiled = compilation.compile_step(self.evolver, self._begin())
+                self._compiled = compilation.compile_step(
+                    self.evolver, self._begin(), self._schedules
+                )
             self.random, self._may_compile = random, self._compiled is not None
         return self._compiled or self.evolver.step
 
@@ -312,9 +317,10 @@ class Sampler:
         self.mark()
 
 
-def _seeded(seed: int, device: torch.device) -> dict[str, Tensor]:
+def _seeded(options: Options) -> dict[str, Tensor]:
     # Mixing the seed keeps runs independent of data simulated with the same number.
-    mixed = int(np.random.SeedSequence([seed, 0x5A35A]).generate_state(1)[0])
+    device = options.device
+    mixed = int(np.random.SeedSequence([0x5A35A, options.rank, options.seed]).generate_state(1)[0])
     states = {"cpu": torch.Generator().manual_seed(mixed).get_state()}
     if device.type == "cuda":
         states["cuda"] = torch.Generator(device).manual_seed(mixed).get_state()

@@ -34,9 +34,13 @@ class Search:
         self.state, self.events = State.of(model, society, beta), 0
         self.fitted = [s for s in model.species.values() if geometry.terms_of(model, s)]
         self.widths = {s.name: geometry.resolution(model, s) for s in self.fitted}
-        self.growing = [s for s in self.fitted if not s.count.fixed and s.name in self.likelihood.means]
+        self.growing = [
+            s for s in self.fitted if not s.count.fixed and s.name in self.likelihood.means
+        ]
         self.grids = {
-            s.name: periodogram.Periodogram(self.likelihood, s, self.likelihood.terms_of(s.name)[0].template)
+            s.name: periodogram.Periodogram(
+                self.likelihood, s, self.likelihood.terms_of(s.name)[0].template
+            )
             for s in self.growing
             if periodogram.obstacle(model, s) is None
         }
@@ -63,7 +67,9 @@ class Search:
         for name in society:
             slots = torch.arange(society[name].slots, device=score.device).expand(len(score), -1)
             now, then = self.state.society.contents(name, slots), society.contents(name, slots)
-            differs = ((now.values != then.values).any(2) | (now.alive != then.alive)) & ~better[:, None]
+            differs = ((now.values != then.values).any(2) | (now.alive != then.alive)) & ~better[
+                :, None
+            ]
             if differs.any():
                 changed = differs.to(torch.uint8).topk(int(differs.sum(1).max())).indices
                 self._apply(society.contents(name, changed), differs.any(1))
@@ -94,21 +100,34 @@ class Search:
             snr, level = grid.scan(self.state)
             power = torch.view_as_real(snr).square().sum(2)
             cells = power.topk(min(8, power.shape[1]))
-            pick = (cells.values.sqrt() + 0.5 * torch.randn_like(cells.values)).argmax(1, keepdim=True)
+            pick = (cells.values.sqrt() + 0.5 * torch.randn_like(cells.values)).argmax(
+                1, keepdim=True
+            )
             cell = cells.indices.gather(1, pick)
             best = snr.gather(1, cell)[:, 0].to(torch.complex128)
             inside = 0.25 + self.state.society.rand(len(species.names)) / 2
-            values = grid.parameters(cell[:, 0], inside, grid.fitted(cell[:, 0], best, level)[0], best.angle())
+            values = grid.parameters(
+                cell[:, 0], inside, grid.fitted(cell[:, 0], best, level)[0], best.angle()
+            )
             return values.nan_to_num(-math.inf).clamp(coordinates.low, coordinates.high), best.abs()
         bank, templates, norms = self.banks[species.name]
-        precision = 1 / cache["variance"] if "variance" in cache else torch.ones_like(cache["residual"])
+        precision = (
+            1 / cache["variance"] if "variance" in cache else torch.ones_like(cache["residual"])
+        )
         level = precision.mean(1, keepdim=True).sqrt()
         snr = ((cache["residual"] * precision / level).float() @ templates.T).double()
         snr, index = snr.masked_fill(torch.rand_like(snr) < 0.3, -math.inf).max(1)
-        values, amplitude = bank[index], self.likelihood.terms_of(species.name)[0].template.amplitude
+        values, amplitude = (
+            bank[index],
+            self.likelihood.terms_of(species.name)[0].template.amplitude,
+        )
         if amplitude is not None:
             column = species.names.index(amplitude)
-            fit = natural(amplitude, values[:, column]) * snr.clamp(min=1) / (level[:, 0] * norms[index])
+            fit = (
+                natural(amplitude, values[:, column])
+                * snr.clamp(min=1)
+                / (level[:, 0] * norms[index])
+            )
             values[:, column] = fit.log() if is_log(amplitude) else fit
         return values.clamp(coordinates.low, coordinates.high), snr
 
@@ -121,7 +140,11 @@ class Search:
             best = torch.stack([other for _, other in candidates]).amax(0)
             name, population = species.name, self.state.society[species.name]
             most = min(species.count.maximum or self.max_count, self.max_count)
-            chosen = (snr >= 0.7 * best) & (self.state.beta * snr.square() > 1.2 * WORTH) & (population.count < most)
+            chosen = (
+                (snr >= 0.7 * best)
+                & (self.state.beta * snr.square() > 1.2 * WORTH)
+                & (population.count < most)
+            )
             if not chosen.any():
                 continue
             if (population.count == population.slots).any():
@@ -129,7 +152,9 @@ class Search:
                 self.state = State.of(self.model, grown, self.state.beta)
             before, score = self.state.society, self._score()
             slot = before[name].vacancy()
-            chosen = self._apply(Edit(name, slot, values[:, None], chosen[:, None]), chosen) > -math.inf
+            chosen = (
+                self._apply(Edit(name, slot, values[:, None], chosen[:, None]), chosen) > -math.inf
+            )
             self._fit(species, slot, chosen, 6)
             self._fit_around(species, slot, chosen)
             added |= bool(self._keep_if_better(before, score).any())
@@ -163,9 +188,13 @@ class Search:
         match = torch.cosine_similarity(templates[:, :1], templates[:, 1:], dim=2)
         return (match.abs() > 0.1).any(1)
 
-    def _fit_around(self, species: Species, slot: Tensor, chosen: Tensor, alone: bool = False) -> Tensor:
+    def _fit_around(
+        self, species: Species, slot: Tensor, chosen: Tensor, alone: bool = False
+    ) -> Tensor:
         """Fit `slot` with the neighbours that it overlaps, or `alone`; return its neighbourhood."""
-        group = geometry.neighbourhood(species, self.state.society, slot, 4, self.widths[species.name])
+        group = geometry.neighbourhood(
+            species, self.state.society, slot, 4, self.widths[species.name]
+        )
         near = self._overlapping(species, slot, group)
         self._fit(species, group, chosen & near, 25)
         if alone:
@@ -192,13 +221,21 @@ class Search:
             values, part = current.values[rows], self.state.rows(rows)
             _, jacobian, misfit = geometry.linearise(self.model, species, values, part)
             push = (jacobian * misfit[:, None, None]).sum(3)
-            pinned = ((values <= coordinates.low) & (push < 0)) | ((values >= coordinates.high) & (push > 0))
+            pinned = ((values <= coordinates.low) & (push < 0)) | (
+                (values >= coordinates.high) & (push > 0)
+            )
             free = (current.alive[rows, :, None] & ~(pinned & ~coordinates.periodic)).flatten(1)
             factor, drift = newton(jacobian, misfit, free, part.beta, damping[rows])
             unit = torch.linalg.solve_triangular(factor.mT, drift[..., None], upper=True)
-            moved = coordinates.inverse(coordinates.forward(values) + unit.view_as(values) * species.spread)
-            moved = current.values.index_copy(0, rows, moved.clamp(coordinates.low, coordinates.high))
-            gain = self._apply(Edit(species.name, slots, moved, current.alive), chosen, if_better=True)
+            moved = coordinates.inverse(
+                coordinates.forward(values) + unit.view_as(values) * species.spread
+            )
+            moved = current.values.index_copy(
+                0, rows, moved.clamp(coordinates.low, coordinates.high)
+            )
+            gain = self._apply(
+                Edit(species.name, slots, moved, current.alive), chosen, if_better=True
+            )
             damping = torch.where(gain > 0, damping / 10, (damping * 30).clamp(min=1e-5))
             hoped = torch.zeros_like(gain).index_copy(0, rows, drift.square().sum(1) / 2)
             chosen = chosen & (hoped > 0.5) & (damping < 1e4)

@@ -1,4 +1,4 @@
-"""`sample`: the way in from Python."""
+"""`sample` and `check`: the way in from Python."""
 
 import logging
 import signal
@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from samsara_torch.analysis.result import Result
+from samsara_torch.analysis.selfcheck import CheckReport
 from samsara_torch.entry.job import Job, make_job
 from samsara_torch.entry.run import Run
 from samsara_torch.entry.settings import assign, composed, validate
@@ -39,6 +40,15 @@ def sample(model: Model | str, *overrides: str, **settings: Any) -> Result:
     if result.summary["stopped_by"] == "terminate":
         raise SystemExit(128 + signal.SIGTERM)
     return result
+
+
+def check(model: Model | str, *overrides: str, **settings: Any) -> CheckReport:
+    """Test a model and its moves, and name any part that is wrong. Arguments are as for `sample`.
+
+    It tests shapes, the incremental likelihood against the full one, each birth's density against
+    its draws, and that each move recovers the prior. More `generations` find smaller errors.
+    """
+    return prepare(model, overrides, settings).check()
 
 
 def prepare(model: Model | str, overrides: tuple[str, ...], settings: dict[str, Any]) -> Job:

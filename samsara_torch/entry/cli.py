@@ -17,10 +17,12 @@ from omegaconf import DictConfig
 
 from samsara_torch.analysis.report import write_report
 from samsara_torch.analysis.result import Result, load
+from samsara_torch.engine.sampler import Sampler
+from samsara_torch.engine.shards import launched_ranks, process_group, serve, share
 from samsara_torch.entry.interrupts import REASONS
 from samsara_torch.entry.job import make_job
 from samsara_torch.entry.run import Run
-from samsara_torch.entry.settings import plain, validate
+from samsara_torch.entry.settings import Config, engine_options, find_device, plain, validate
 from samsara_torch.errors import ConfigError, SamsaraError
 
 _failures: list[int] = []
@@ -71,14 +73,13 @@ def _run(composed: DictConfig) -> int:
         )
     elif config["output"] is None:
         config["output"] = _unused(Path("runs", name, time.strftime("%Y-%m-%d_%H-%M-%S")))
-    job = make_job(config)
     if config["check"]:
-        from samsara_torch.entry.check import check_job
-
-        report = check_job(job)
+        report = make_job(config).check()
         print(report)
         return 0 if report.passed else 1
-    result = Run(job).execute()
+    result = Run(make_job(config)).execute() if launched_ranks() == 1 else _run_shared(config)
+    if result is None:
+        return 0
     _show(result)
     for number, reason in REASONS.items():
         if result.summary["stopped_by"] == reason:
@@ -91,6 +92,23 @@ def _run(composed: DictConfig) -> int:
             print(f"To go on: python -m samsara_torch {shlex.join(['resume=true', *words])}")
             return 128 + number
     return 0
+
+
+def _run_shared(config: Config) -> Result | None:
+    """Take this process's part in a run under torchrun. Only rank 0 has a result."""
+    with process_group(find_device(config["device"])) as rank:
+        if rank == 0:
+            return Run(make_job(config), launched_ranks()).execute()
+        logging.getLogger("samsara_torch").setLevel(logging.WARNING)
+        try:
+            job = make_job(config)
+            sampler: Sampler | SamsaraError = job.sampler(
+                share(engine_options(config, job.model, launched_ranks()))
+            )
+        except SamsaraError as error:
+            sampler = error
+        serve(sampler)
+    return None
 
 
 def _unused(folder: Path) -> str:

@@ -8,8 +8,11 @@ from typing import Any
 from hydra.errors import InstantiationException
 from hydra.utils import get_object, instantiate
 
+from samsara_torch.analysis.selfcheck import CheckReport, SelfCheck
+from samsara_torch.engine.options import Options
+from samsara_torch.engine.sampler import Sampler
 from samsara_torch.engine.start import Start
-from samsara_torch.entry.settings import DATA_OPTIONS, Config
+from samsara_torch.entry.settings import DATA_OPTIONS, Config, engine_options
 from samsara_torch.errors import ConfigError, SamsaraError
 from samsara_torch.model.model import Model
 from samsara_torch.moves.base import Birth, Mutation
@@ -26,6 +29,14 @@ class Job:
     birth: Choice[Birth]
     mutation: Choice[Mutation]
     start: Start
+
+    def sampler(self, options: Options) -> Sampler:
+        return Sampler(self.model, options, self.birth, self.mutation, self.start)
+
+    def check(self) -> CheckReport:
+        options = engine_options(self.config, self.model)
+        generations = self.config["run"]["generations"] or max(600, 50_000 // options.chains)
+        return SelfCheck(self.model, self.birth, self.mutation, options, generations).run()
 
 
 def make_job(config: Config, model: Model | None = None, **objects: Any) -> Job:

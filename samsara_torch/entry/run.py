@@ -19,6 +19,7 @@ from samsara_torch.analysis.report import write_report
 from samsara_torch.analysis.result import Result
 from samsara_torch.analysis.summary import summarise
 from samsara_torch.engine.sampler import Sampler
+from samsara_torch.engine.shards import Shards, share
 from samsara_torch.entry.interrupts import stop_requests
 from samsara_torch.entry.job import Job
 from samsara_torch.entry.progress import ProgressBar
@@ -66,10 +67,12 @@ class Progress:
 
 
 class Run:
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: Job, ranks: int = 1) -> None:
         self.config, self.model, self.limits = job.config, job.model, job.config["run"]
-        self.options = options = engine_options(job.config, job.model)
-        self.sampler = Sampler(job.model, options, job.birth, job.mutation, job.start)
+        self.options = options = engine_options(job.config, job.model, ranks)
+        self.sampler: Sampler | Shards = (
+            job.sampler(options) if ranks == 1 else Shards(job.sampler(share(options)))
+        )
         plan, form = self.sampler.plan, self.config["storage"]["form"]
         if form == "auto":
             # Kernels and mixture births rewrite every individual, so a ledger would save nothing.
@@ -95,7 +98,7 @@ class Run:
         self.buffer = SegmentBuffer(species, options.chains, form)
         self.monitor = Monitor(species, options.chains)
         self.recent = Recent()
-        self.status = ""
+        self.status, self.rows = "", options.chains * options.temperatures
         self.progress = Progress([[0, 0] for _ in self.header["labels"]], self.limits["target_ess"])
 
     def execute(self) -> Result:
@@ -182,6 +185,8 @@ class Run:
         if (
             limits["target_ess"] is not None
             and 0 < progress.checked_at == progress.generations
+            # A run shorter than its warm-up may not have met the slow modes that warm-up waited for.
+            and progress.generations * self.rows >= progress.warmup_events
             and not verdict.problems(self.monitor)
             and self.monitor.count_ess() >= limits["target_ess"]
         ):
@@ -221,6 +226,8 @@ class Run:
             worst = max(estimate.rhat for estimate in self.monitor.estimates().values())
             self.status = f"ESS {self.monitor.count_ess():.0f}, R-hat {worst:.3f}"
         dashboard.update(
+            progress.generations,
+            progress.sampling_seconds,
             lambda: summarise(self.header, asdict(progress), self.monitor),
             self.recent,
             self._derive,

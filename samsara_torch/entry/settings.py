@@ -171,7 +171,7 @@ def find_device(name: str) -> torch.device:
     return torch.device("cuda", int(index) if index else torch.cuda.current_device())
 
 
-def engine_options(config: Config, model: Model) -> Options:
+def engine_options(config: Config, model: Model, ranks: int = 1) -> Options:
     device, temperatures = find_device(config["device"]), config["tempering"]["temperatures"]
     least, most = config["warmup"]["min_generations"], config["warmup"]["max_generations"]
     if most is None:
@@ -185,7 +185,8 @@ def engine_options(config: Config, model: Model) -> Options:
     chains = config["chains"]
     return Options(
         seed=config["seed"],
-        chains=default_chains(model, device, temperatures) if chains == "auto" else chains,
+        chains=ranks * default_chains(model, device, temperatures) if chains == "auto" else chains,
+        ranks=ranks,
         device=device,
         dtype=getattr(torch, config["dtype"]),
         rates=config["rates"],

@@ -101,7 +101,9 @@ class Likelihood(Placeable):
         without = self(society.without_each(name, removable))
         return without.reshape(removable.shape) - cache["total"][:, None]
 
-    def change(self, old: Society, cache: Cache, edit: Edit, new: Society, active: Tensor) -> tuple[Tensor, Cache]:
+    def change(
+        self, old: Society, cache: Cache, edit: Edit, new: Society, active: Tensor
+    ) -> tuple[Tensor, Cache]:
         """Change [B] under `edit`, read only where `active`, and what `commit` needs to keep it."""
         pending = self.prepare(new)
         return pending["total"] - cache["total"], pending
@@ -151,7 +153,9 @@ class FunctionLikelihood(Likelihood):
     def leave_one_out(self, society: Society, cache: Cache, name: str, removable: Tensor) -> Tensor:
         return cache[f"without/{name}"] - cache["total"][:, None]
 
-    def change(self, old: Society, cache: Cache, edit: Edit, new: Society, active: Tensor) -> tuple[Tensor, Cache]:
+    def change(
+        self, old: Society, cache: Cache, edit: Edit, new: Society, active: Tensor
+    ) -> tuple[Tensor, Cache]:
         rows = needed(active)
         total = cache["total"].index_copy(0, rows, self(new.rows(rows)))
         return total - cache["total"], {"total": total, "stale": active}
@@ -225,7 +229,9 @@ class IndependentLikelihood(Likelihood):
     def leave_one_out(self, society: Society, cache: Cache, name: str, removable: Tensor) -> Tensor:
         return -cache[f"terms/{name}"] if name in self.terms else society.new_zeros(1)
 
-    def change(self, old: Society, cache: Cache, edit: Edit, new: Society, active: Tensor) -> tuple[Tensor, Cache]:
+    def change(
+        self, old: Society, cache: Cache, edit: Edit, new: Society, active: Tensor
+    ) -> tuple[Tensor, Cache]:
         if edit.species not in self.terms:
             return old.new_zeros(), {}
         key = f"terms/{edit.species}"

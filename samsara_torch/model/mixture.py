@@ -91,7 +91,9 @@ class MixtureLikelihood(Likelihood):
         points = cache["others"].shape[2]
         return cache["others"].sum(2) - points * log_rest - cache["relative"][:, None]
 
-    def change(self, old: Society, cache: Cache, edit: Edit, new: Society, active: Tensor) -> tuple[Tensor, Cache]:
+    def change(
+        self, old: Society, cache: Cache, edit: Edit, new: Society, active: Tensor
+    ) -> tuple[Tensor, Cache]:
         if edit.species != self.species:
             return old.new_zeros(), {}
         if edit.slots.shape[1] > 1:

@@ -69,6 +69,12 @@ class Model(Placeable):
         self.likelihood.connect(self.species)
         self.curves = {**self.likelihood.curves(), **(curves or {})}
 
+    def capped(self, extra: int) -> "Model":
+        """A copy with each count limited as in `Species.capped`."""
+        twin = copy.copy(self)
+        twin.species = {name: member.capped(extra) for name, member in self.species.items()}
+        return twin
+
     def draw(
         self,
         size: int,
@@ -101,13 +107,17 @@ class Model(Placeable):
         """A batch of one society, from each species' list of individuals; unnamed ones are empty."""
         unknown = [name for name in individuals if name not in self.species]
         if unknown:
-            raise ConfigError(f"There is no species {unknown[0]!r}; the model has {list(self.species)}.")
+            raise ConfigError(
+                f"There is no species {unknown[0]!r}; the model has {list(self.species)}."
+            )
         populations = {}
         for name, member in self.species.items():
             given = individuals.get(name, [])
             given = [given] if isinstance(given, Mapping) else given
             if not all(isinstance(i, Mapping) and set(i) == set(member.names) for i in given):
-                raise ConfigError(f"Each individual of {name!r} needs exactly {list(member.names)}.")
+                raise ConfigError(
+                    f"Each individual of {name!r} needs exactly {list(member.names)}."
+                )
             rows = [[float(individual[p]) for p in member.names] for individual in given]
             values = member.spread.new_tensor([rows]) if rows else member.example[None, None]
             alive = torch.full(values.shape[:2], bool(rows), device=values.device)

@@ -75,10 +75,16 @@ class SpectralNoise(Noise):
     The series is taken as periodic (Whittle's likelihood). An infinite density leaves a bin out.
     """
 
-    def __init__(self, x: Tensor, data: Tensor, spectrum: ArrayLike | Callable[[Tensor], ArrayLike]) -> None:
+    def __init__(
+        self, x: Tensor, data: Tensor, spectrum: ArrayLike | Callable[[Tensor], ArrayLike]
+    ) -> None:
         self.shape, self.complex, n = tuple(data.shape), False, data.shape[-1]
         steps = x.diff() if x.ndim == 1 and n > 1 else x.new_zeros(1)
-        if data.is_complex() or not (steps > 0).all() or steps.std(correction=0) > 1e-6 * steps.mean():
+        if (
+            data.is_complex()
+            or not (steps > 0).all()
+            or steps.std(correction=0) > 1e-6 * steps.mean()
+        ):
             raise ConfigError(
                 "A noise spectrum needs real data at evenly spaced x. Otherwise give sigma per "
                 "point, which for data in the frequency domain is the spectrum's square root."
@@ -128,7 +134,11 @@ def masked_data(data: ArrayLike, mask: ArrayLike | None) -> tuple[Tensor, Tensor
         values = as_data(data, "data")
         return values, torch.ones_like(values, dtype=torch.bool)
     used = np.asarray(mask)
-    if used.dtype != bool or used.shape not in (np.shape(data), np.shape(data)[-1:]) or not used.any():
+    if (
+        used.dtype != bool
+        or used.shape not in (np.shape(data), np.shape(data)[-1:])
+        or not used.any()
+    ):
         raise ConfigError("mask must be booleans in the data's shape, true where a point is used.")
     values = as_data(np.where(used, data, 0), "data")
     return values, torch.from_numpy(used.copy()).broadcast_to(values.shape)

@@ -77,14 +77,18 @@ class SignalLikelihood(Likelihood):
             self.noise: Noise = SpectralNoise(self.x, values, spectrum)
         elif callable(sigma):
             if GLOBALS in self.variances:
-                raise ConfigError("With sigma as a function, put all global noise into that function.")
+                raise ConfigError(
+                    "With sigma as a function, put all global noise into that function."
+                )
             self.variances[GLOBALS] = _squared(sigma)
             # Any scale will do for whitening; the data's own keeps the numbers near one.
             self.noise = Noise(self.x, values, float(values.abs().max()) or 1.0, used)
         else:
             assert sigma is not None
             self.noise = Noise(self.x, values, sigma, used)
-        self.floor = (~self.noise.used if callable(sigma) else torch.ones_like(self.noise.used)).double()
+        self.floor = (
+            ~self.noise.used if callable(sigma) else torch.ones_like(self.noise.used)
+        ).double()
         self.data = {"x": self.x, "values": values, "used": used.clone()}
         self.white = self.noise.whiten(values[None, None])[0, 0]
         self.size = len(self.white)
@@ -149,7 +153,9 @@ class SignalLikelihood(Likelihood):
                 cache[f"power/{term.name}"] = torch.linalg.vector_norm(each, dim=2).square()
         for name in self.varying:
             cache[f"removal/{name}"] = society.new_zeros(society[name].slots)
-        cache["total"] = _log_density(cache["residual"], cache.get("variance")) + self.noise.log_norm
+        cache["total"] = (
+            _log_density(cache["residual"], cache.get("variance")) + self.noise.log_norm
+        )
         cache["stale"] = torch.ones_like(cache["total"], dtype=torch.bool)
         return cache
 
@@ -166,15 +172,21 @@ class SignalLikelihood(Likelihood):
             fresh[f"removal/{name}"] = cache[f"removal/{name}"].index_copy(0, rows, change)
         return {**cache, **fresh}
 
-    def _removal_with_variance(self, cache: Cache, name: str, rows: Tensor, residual: Tensor) -> Tensor:
-        steps = {term.stochastic: -cache[term.key].index_select(0, rows) for term in self.terms_of(name)}
+    def _removal_with_variance(
+        self, cache: Cache, name: str, rows: Tensor, residual: Tensor
+    ) -> Tensor:
+        steps = {
+            term.stochastic: -cache[term.key].index_select(0, rows) for term in self.terms_of(name)
+        }
         variance = cache["variance"].index_select(0, rows)[:, None]
         return _change(residual[:, None], variance, steps.get(False), steps.get(True))
 
     def leave_one_out(self, society: Society, cache: Cache, name: str, removable: Tensor) -> Tensor:
         return cache[f"removal/{name}"]
 
-    def change(self, old: Society, cache: Cache, edit: Edit, new: Society, active: Tensor) -> tuple[Tensor, Cache]:
+    def change(
+        self, old: Society, cache: Cache, edit: Edit, new: Society, active: Tensor
+    ) -> tuple[Tensor, Cache]:
         if edit.species == GLOBALS and self.coupled:
             return super().change(old, cache, edit, new, active)
         terms, rows = self.terms_of(edit.species), needed(active)
@@ -236,7 +248,10 @@ class SignalLikelihood(Likelihood):
                 weight = cache["variance"].rsqrt()
                 misfit = misfit * weight
                 if term.stochastic:
-                    misfit, weight = (misfit.square() - 1) / math.sqrt(2), weight.square() / math.sqrt(2)
+                    misfit, weight = (
+                        (misfit.square() - 1) / math.sqrt(2),
+                        weight.square() / math.sqrt(2),
+                    )
                 each, jacobian = each * weight[:, None], jacobian * weight[:, None, None]
             parts.append((each, jacobian, misfit))
         if len(parts) == 1:
@@ -246,7 +261,9 @@ class SignalLikelihood(Likelihood):
 
     def signal(self, society: Society, name: str | None = None) -> Tensor:
         """The summed templates [B, *data.shape] of one species, or of all."""
-        total = torch.zeros_like(self.data["values"]) + society.new_zeros(*[1] * len(self.noise.shape))
+        total = torch.zeros_like(self.data["values"]) + society.new_zeros(
+            *[1] * len(self.noise.shape)
+        )
         for term in self.terms:
             if not term.stochastic and name in (None, term.name):
                 population = society[term.name]
@@ -257,18 +274,30 @@ class SignalLikelihood(Likelihood):
     def snr(self, society: Society, name: str) -> Tensor:
         """Each individual's signal-to-noise ratio [B, S], given its society's noise."""
         cache = self.prepare(society)
-        return (cache[f"mean/{name}"].square() / cache.get("variance", self.floor[None])[:, None]).sum(2).sqrt()
+        return (
+            (cache[f"mean/{name}"].square() / cache.get("variance", self.floor[None])[:, None])
+            .sum(2)
+            .sqrt()
+        )
 
     def simulate(self, society: Society, noise: bool) -> Tensor:
         if not noise:
             return self.signal(society)
         variance = self.prepare(society).get("variance", self.floor)
-        return self.signal(society) + self.noise.colour(variance.sqrt() * society.randn(len(self.white)))
+        return self.signal(society) + self.noise.colour(
+            variance.sqrt() * society.randn(len(self.white))
+        )
 
     def curves(self) -> dict[str, Curve]:
-        values = torch.where(self.data["used"], self.data["values"], math.nan).reshape(-1, len(self.x))
+        values = torch.where(self.data["used"], self.data["values"], math.nan).reshape(
+            -1, len(self.x)
+        )
         x = self.x if self.x.ndim == 1 else torch.arange(len(self.x))
-        parts = {"": torch.real} if not values.is_complex() else {" real": torch.real, " imaginary": torch.imag}
+        parts = (
+            {"": torch.real}
+            if not values.is_complex()
+            else {" real": torch.real, " imaginary": torch.imag}
+        )
         names = [term.name for term in self.terms if not term.stochastic]
         curves = {}
         for channel, series in enumerate(values):
@@ -280,7 +309,9 @@ class SignalLikelihood(Likelihood):
                     curves[label + suffix] = Curve(x, function, None if name else part(series))
         return curves
 
-    def _curve(self, name: str | None, channel: int, part: Callable[[Tensor], Tensor], society: Society) -> Tensor:
+    def _curve(
+        self, name: str | None, channel: int, part: Callable[[Tensor], Tensor], society: Society
+    ) -> Tensor:
         return part(self.signal(society, name).reshape(society.size, -1, len(self.x))[:, channel])
 
 
@@ -290,7 +321,9 @@ def _log_density(residual: Tensor, variance: Tensor | None) -> Tensor:
     return -0.5 * (residual.square() / variance + variance.log()).sum(-1)
 
 
-def _change(residual: Tensor, variance: Tensor | None, signal: Tensor | None, extra: Tensor | None) -> Tensor:
+def _change(
+    residual: Tensor, variance: Tensor | None, signal: Tensor | None, extra: Tensor | None
+) -> Tensor:
     """Change in log-likelihood when `signal` joins the mean and `extra` the variance, over [..., m]."""
     if extra is None:
         assert signal is not None

@@ -186,7 +186,9 @@ class Society:
         def pick(x: Tensor) -> Tensor:
             return x[index] if isinstance(index, slice) else x.index_select(0, index)
 
-        return Society({n: p.like(pick(p.values), pick(p.alive)) for n, p in self.populations.items()})
+        return Society(
+            {n: p.like(pick(p.values), pick(p.alive)) for n, p in self.populations.items()}
+        )
 
     def repeat(self, times: int) -> "Society":
         """Each society `times` in a row: a batch of B * times."""

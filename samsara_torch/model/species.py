@@ -1,7 +1,9 @@
 """Species: a kind of individual, with its parameters and priors."""
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -68,6 +70,16 @@ class Species(Placeable):
         low, high = draws.nanquantile(draws.new_tensor([0.16, 0.84]), 0)
         # [P] where the prior is and how wide, in proposal coordinates
         self.centre, self.spread = (high + low) / 2, (high - low) / 2
+
+    def capped(self, extra: int) -> Self:
+        """A copy with a flat prior on its smallest count and up to `extra` more."""
+        twin, least = copy.copy(self), self.count.minimum
+        twin.count = FlatCount(least, min(least + extra, len(self.count.table) - 2))
+        size = len(twin.count.table)
+        twin.count_table = (self.count_table - self.count.table)[
+            :size
+        ].nan_to_num() + twin.count.table
+        return twin
 
     def free(self, values: Tensor) -> Tensor:
         """The columns of `values` [..., P] that `prior` covers and proposals move."""

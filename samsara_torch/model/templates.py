@@ -71,8 +71,12 @@ class Term(Placeable):
         value = self.template.function(self.axis, **arguments)
         wanted = (*batch, *self.shape)
         fits = isinstance(value, Tensor) and value.ndim == len(wanted)
-        if not fits or any(got not in (1, size) for got, size in zip(value.shape, wanted, strict=True)):
-            got = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
+        if not fits or any(
+            got not in (1, size) for got, size in zip(value.shape, wanted, strict=True)
+        ):
+            got = (
+                f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
+            )
             raise ConfigError(
                 f"The template of {self.name!r} must return a torch tensor of shape {wanted}: "
                 f"societies, individuals, then the data's axes. It returned {got}."
@@ -99,10 +103,14 @@ class Term(Placeable):
             jacobian = value.new_zeros((*values.shape, value.shape[2]))
             if value.requires_grad:
                 seed = torch.zeros_like(value, requires_grad=True)
-                gradients = grad((value * seed).sum(), parameters, create_graph=True, allow_unused=True)
+                gradients = grad(
+                    (value * seed).sum(), parameters, create_graph=True, allow_unused=True
+                )
                 for i, gradient in enumerate(gradients):
                     if gradient is not None and gradient.requires_grad:
-                        jacobian[:, :, i] = grad(gradient.sum(), seed, retain_graph=True, materialize_grads=True)[0]
+                        jacobian[:, :, i] = grad(
+                            gradient.sum(), seed, retain_graph=True, materialize_grads=True
+                        )[0]
         # A kink or a pole in a derivative must not poison a proposal; any finite value is valid.
         return value.detach(), jacobian.nan_to_num_(0, 0, 0)
 

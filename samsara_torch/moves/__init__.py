@@ -8,10 +8,11 @@ from samsara_torch.moves.births import (
     NIWBetaBirth,
     PriorBirth,
 )
+from samsara_torch.moves.external import ExternalSampler, Zeus
 from samsara_torch.moves.fisher import FisherMutation, LangevinMutation
 from samsara_torch.moves.gibbs import BlockedGibbs, CollapsedGibbs
-from samsara_torch.moves.jumps import MultipleTryBirth, SplitMerge
 from samsara_torch.moves.learned import LearnedBirth
+from samsara_torch.moves.multiple_try import MultipleTryBirth
 from samsara_torch.moves.mutations import (
     DifferentialEvolution,
     GaussianMutation,
@@ -21,6 +22,7 @@ from samsara_torch.moves.mutations import (
 )
 from samsara_torch.moves.periodogram import PeriodogramBirth
 from samsara_torch.moves.plan import AutoBirth, AutoMutation
+from samsara_torch.moves.split import SplitMerge
 
 __all__ = [
     "AutoBirth",
@@ -41,6 +43,8 @@ __all__ = [
     "PriorBirth",
     "PriorMutation",
     "WeightExchange",
+    "ExternalSampler",
+    "Zeus",
     "FisherMutation",
     "LangevinMutation",
     "MultipleTryBirth",

@@ -193,6 +193,9 @@ class Metropolis(Mutation):
 class Kernel(Mutation):
     """An update of a whole population that needs no accept step, such as Gibbs. Define `update`."""
 
+    follows_beta = False
+    """True if it targets the prior when `state.beta` is zero, as the harness asks."""
+
     def update(self, society: Society) -> Tensor:
         """New `values` [C, S, P] for the species, a mixture's weight included."""
         raise NotImplementedError

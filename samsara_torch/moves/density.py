@@ -36,14 +36,16 @@ def _components(density: Density, offsets: Tensor) -> Tensor:
     return torch.add(density["level"][:, None], squares, alpha=-0.5)
 
 
-def log_density(density: Density, u: Tensor, coordinates: Coordinates) -> Tensor:
-    """Log density [...] at `u` [..., P]."""
+def log_density(density: Density, theta: Tensor, coordinates: Coordinates) -> Tensor:
+    """Log density [...] of the parameters themselves, at `theta` [..., P]."""
+    u = coordinates.forward(theta)
     points = u.reshape(-1, u.shape[-1]).T.contiguous()
     offsets = coordinates.shortest((points - density["mean"][..., None]).mT)
     logs = _components(density, offsets)
     top = logs.amax(0)
     # Terms below the clamp are lost in the sum anyway, and exp is slow on them.
-    return ((logs - top).clamp_(min=-50).exp_().sum(0).log() + top).reshape(u.shape[:-1])
+    total = (logs - top).clamp_(min=-50).exp_().sum(0).log() + top
+    return total.reshape(u.shape[:-1]) - coordinates.log_jacobian(u)
 
 
 def draw(density: Density, uniform: Tensor, normal: Tensor, coordinates: Coordinates) -> Tensor:
@@ -59,7 +61,7 @@ def fit(
     """Fit up to `components` Gaussians to points `u` [n, P] by EM; None if too few carry weight."""
     size = u.shape[1]
     weight = weight / weight.sum()
-    effective = 1 / float(weight.square().sum())
+    effective = float(weight.sum() / weight.square().sum())  # NaN if there is no weight
     if not effective >= 3 * (size + 1):
         return None
     components = min(components, int(effective / (3 * (size + 1))))

@@ -67,7 +67,9 @@ class FisherMutation(Mutation):
         offsets = (u[..., None] - self.tuned["centre"]).mul_(self.tuned["reach"])
         nearest = (offsets.square_().sum(1) + self.tuned["penalty"]).argmin(1)
         information = self.tuned["information"].index_select(0, nearest)
-        return self.tuned["axes"].index_select(0, nearest), (beta[:, None] * information + 1).rsqrt()
+        return self.tuned["axes"].index_select(0, nearest), (
+            beta[:, None] * information + 1
+        ).rsqrt()
 
     def propose(self, state: State) -> Proposal:
         coordinates = self.species.coordinates
@@ -97,6 +99,8 @@ class LangevinMutation(Mutation):
     strongly they overlap. It costs two Jacobians.
     """
 
+    traceable = False  # it differentiates twice, which compilation does not follow
+
     def __init__(self, group: int = 3, rate: float = 1.0) -> None:
         super().__init__(rate)
         self.group = group
@@ -104,7 +108,9 @@ class LangevinMutation(Mutation):
     def setup(self) -> None:
         terms = geometry.terms_of(self.model, self.species)
         self.require(bool(terms), _NEEDS_TEMPLATE)
-        self.require(not any(t.stochastic for t in terms), "it adds to the noise; use mutation=fisher")
+        self.require(
+            not any(t.stochastic for t in terms), "it adds to the noise; use mutation=fisher"
+        )
         self.require(
             isinstance(self.group, int) and self.group > 0,
             f"group must be a positive whole number, not {self.group!r}",
@@ -123,10 +129,14 @@ class LangevinMutation(Mutation):
         stride = (2 - 7 * society.rand(1)).clamp(max=0).exp()
         spread = (stride * (2 - stride)).sqrt()
 
-        before, jacobian, misfit = geometry.linearise(self.model, self.species, current.values, state)
+        before, jacobian, misfit = geometry.linearise(
+            self.model, self.species, current.values, state
+        )
         factor, drift = newton(jacobian, misfit, living, state.beta)
         forth = torch.randn_like(drift) * living
-        unit = torch.linalg.solve_triangular(factor.mT, (stride * drift + spread * forth)[..., None], upper=True)
+        unit = torch.linalg.solve_triangular(
+            factor.mT, (stride * drift + spread * forth)[..., None], upper=True
+        )
         step = coordinates.direct(unit.view_as(current.values) * self.species.spread)
         values = coordinates.inverse(coordinates.forward(current.values) + step)
         valid = current.alive[:, 0] & self.species.supports(values, society).all(1)

@@ -22,10 +22,14 @@ def template_of(model: Model, species: Species) -> Template | None:
     return next((term.template for term in terms_of(model, species)), None)
 
 
-def linearise(model: Model, species: Species, values: Tensor, state: State) -> tuple[Tensor, Tensor, Tensor]:
+def linearise(
+    model: Model, species: Species, values: Tensor, state: State
+) -> tuple[Tensor, Tensor, Tensor]:
     """As `SignalLikelihood.linearise`, in proposal coordinates measured in prior widths."""
     assert isinstance(model.likelihood, SignalLikelihood)
-    each, jacobian, misfit = model.likelihood.linearise(species.name, values, state.society, state.cache)
+    each, jacobian, misfit = model.likelihood.linearise(
+        species.name, values, state.society, state.cache
+    )
     stretch = species.spread * torch.where(species.coordinates.logarithmic, values, 1)
     return each, jacobian.mul_(stretch[..., None]), misfit
 
@@ -41,15 +45,17 @@ def resolution(model: Model, species: Species) -> Tensor:
     return species.spread * widths.nan_to_num(1.0).clamp(1e-12, 1)
 
 
-def distances(species: Species, values: Tensor, alive: Tensor, slots: Tensor, widths: Tensor) -> Tensor:
+def distances(species: Species, society: Society, slots: Tensor, widths: Tensor) -> Tensor:
     """Squared distances [C, K, S] in `widths` from `slots` [C, K] to each slot; inf to empty ones."""
-    u = species.coordinates.forward(species.free(values))
-    offsets = species.coordinates.shortest(u[:, None] - take(u, slots)[:, :, None])
-    return torch.where(alive[:, None], (offsets / widths).square().sum(3), math.inf)
-
-
-def neighbourhood(species: Species, society: Society, slot: Tensor, size: int, widths: Tensor) -> Tensor:
-    """`slot` [C, 1] and its nearest neighbours, [C, size]; padded with empty slots."""
     population = society[species.name]
-    apart = distances(species, population.values, population.alive, slot, widths)[:, 0]
-    return apart.scatter(1, slot, -1.0).topk(min(size, population.slots), largest=False).indices
+    u = species.coordinates.forward(species.free(population.values))
+    offsets = species.coordinates.shortest(u[:, None] - take(u, slots)[:, :, None])
+    return torch.where(population.alive[:, None], (offsets / widths).square().sum(3), math.inf)
+
+
+def neighbourhood(
+    species: Species, society: Society, slot: Tensor, size: int, widths: Tensor
+) -> Tensor:
+    """`slot` [C, 1] and its nearest neighbours, [C, size]; padded with empty slots."""
+    apart = distances(species, society, slot, widths)[:, 0].scatter(1, slot, -1.0)
+    return apart.topk(min(size, apart.shape[1]), largest=False).indices

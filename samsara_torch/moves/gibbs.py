@@ -23,7 +23,7 @@ def is_conjugate(model: Model, species: Species) -> bool:
 class BlockedGibbs(Kernel):
     """Allocate the points to components, then draw all weights, means and covariances."""
 
-    moves_weights = True
+    moves_weights = follows_beta = True
     species: MixtureSpecies
 
     def setup(self) -> None:

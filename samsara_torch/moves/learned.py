@@ -44,15 +44,11 @@ class LearnedBirth(PriorBlend):
     def log_prob(self, theta: Tensor, society: Society) -> Tensor:
         if "mean" not in self.tuned:
             return self.species.prior.log_prob(theta, society)
-        return self.blend_log_prob(self._log_fitted(self.tuned, theta), theta, society)
+        fitted = density.log_density(self.tuned, theta, self.species.coordinates)
+        return self.blend_log_prob(fitted, theta, society)
 
     def log_prob_members(self, society: Society) -> Tensor:
         return self.log_prob(self.members(society), society)
-
-    def _log_fitted(self, fitted: density.Density, theta: Tensor) -> Tensor:
-        coordinates = self.species.coordinates
-        u = coordinates.forward(theta)
-        return density.log_density(fitted, u, coordinates) - coordinates.log_jacobian(u)
 
     def sample_odds(self, society: Society) -> Tensor:
         index = categorical(self.tuned["weight_shares"].cumsum(0), society.rand())
@@ -83,7 +79,7 @@ class LearnedBirth(PriorBlend):
             return
         # A birth is of use only where a death can follow. Individuals that would not die even
         # under a density fitted to them are always there, and get no share.
-        mortality = harvest.log_removal + self._log_fitted(everyone, theta)
+        mortality = harvest.log_removal + density.log_density(everyone, theta, coordinates)
         weight = harvest.weight * (mortality + (20 * harvest.count).log()).clamp(max=0).exp()
         self.tuned = {"weight_shares": self.tuned["weight_shares"], **(fit(weight) or {})}
         if self.species.simplex and "mean" in self.tuned:

@@ -73,11 +73,19 @@ class Periodogram(Placeable):
     def scan(self, state: State) -> tuple[Tensor, Tensor]:
         """Each chain's complex matched-filter SNR [C, cells], and its noise level [C]."""
         cache, noise = state.cache, self.likelihood.noise
-        precision = 1 / cache["variance"] if "variance" in cache else torch.ones_like(cache["residual"])
+        precision = (
+            1 / cache["variance"] if "variance" in cache else torch.ones_like(cache["residual"])
+        )
         level = (precision * noise.used).sum(1) / noise.used.sum()
-        series = noise.weigh(cache["residual"] * precision).reshape(len(level), -1, len(self.grid)).sum(1)
+        series = (
+            noise.weigh(cache["residual"] * precision)
+            .reshape(len(level), -1, len(self.grid))
+            .sum(1)
+        )
         series = (series / (level[:, None] * self.power.mean()).sqrt()).to(torch.complex64)
-        turn = torch.exp(-1j * math.pi * self.chirps[:, None] * (self.likelihood.x - self.middle) ** 2)
+        turn = torch.exp(
+            -1j * math.pi * self.chirps[:, None] * (self.likelihood.x - self.middle) ** 2
+        )
         gridded = series.new_zeros((len(level), self.rows, self.length))
         gridded.index_add_(2, self.grid, series[:, None] * turn.to(series.dtype))
         spectrum = torch.fft.fft(gridded).index_select(2, self.aliases)
@@ -90,7 +98,9 @@ class Periodogram(Placeable):
         `inside` [C, P], on [0, 1), places each within its cell and other parameters in their bounds.
         """
         coordinates = self.species.coordinates
-        chirp = self.first_chirp + (cell // self.bins + inside[:, self.columns[2]]) * self.chirp_width
+        chirp = (
+            self.first_chirp + (cell // self.bins + inside[:, self.columns[2]]) * self.chirp_width
+        )
         middle = (self.first_bin + cell % self.bins + inside[:, self.columns[1]] - 0.5) * self.width
         frequency = middle - chirp * self.middle
         found = (amplitude, frequency, chirp, phase - self._advance(frequency, chirp))
@@ -142,7 +152,10 @@ class PeriodogramBirth(PriorBlend):
 
     def setup(self) -> None:
         super().setup()
-        reason, template = obstacle(self.model, self.species), geometry.template_of(self.model, self.species)
+        reason, template = (
+            obstacle(self.model, self.species),
+            geometry.template_of(self.model, self.species),
+        )
         self.require(reason is None, reason or "")
         assert isinstance(self.model.likelihood, SignalLikelihood) and template is not None
         self.cells = Periodogram(self.model.likelihood, self.species, template)
@@ -155,7 +168,12 @@ class PeriodogramBirth(PriorBlend):
         snr = snr.gather(0, snr.abs().argmax(0, keepdim=True))[0].to(torch.complex128)
         index = torch.arange(len(snr), device=snr.device)
         amplitude, error = cells.fitted(index, snr, level.mean())
-        centres = cells.parameters(index, amplitude.new_full((len(snr), len(self.species.names)), 0.5), amplitude, snr.angle())
+        centres = cells.parameters(
+            index,
+            amplitude.new_full((len(snr), len(self.species.names)), 0.5),
+            amplitude,
+            snr.angle(),
+        )
         coordinates = self.species.coordinates
         centres = centres.nan_to_num(-math.inf).clamp(coordinates.low, coordinates.high)[None]
         prior = self.species.prior.log_prob(centres, state.society.rows(coldest[:1]))[0]
@@ -173,7 +191,9 @@ class PeriodogramBirth(PriorBlend):
         if not self.tuned:
             return self.species.prior.sample(society)
         cell, normal = categorical(self.tuned["cumulative"], society.rand()), society.randn(2)
-        _, amplitude, error, phase, phase_error = self.tuned["table"].index_select(0, cell).unbind(1)
+        _, amplitude, error, phase, phase_error = (
+            self.tuned["table"].index_select(0, cell).unbind(1)
+        )
         # Most newcomers are as faint as the prior allows, so the draw is folded at that bound.
         least = self.cells.amplitudes[0]
         amplitude = least + (amplitude - least + error * normal[:, 0]).abs()
@@ -188,7 +208,13 @@ class PeriodogramBirth(PriorBlend):
         cell, amplitude, phase, logs = self.cells.locate(theta)
         share, best, error, best_phase, phase_error = self.tuned["table"][cell].unbind(-1)
         mirrored = 2 * self.cells.amplitudes[0] - amplitude
-        logs = logs + share + torch.logaddexp(log_normal(amplitude - best, error), log_normal(mirrored - best, error))
+        logs = (
+            logs
+            + share
+            + torch.logaddexp(
+                log_normal(amplitude - best, error), log_normal(mirrored - best, error)
+            )
+        )
         turn = (phase - best_phase + math.pi) % (2 * math.pi) - math.pi
         return self.blend_log_prob(logs + log_normal(turn, phase_error), theta, society)
 

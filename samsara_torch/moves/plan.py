@@ -13,10 +13,11 @@ from samsara_torch.model.species import Species
 from samsara_torch.moves import geometry, periodogram
 from samsara_torch.moves.base import Birth, Kernel, Move, Mutation
 from samsara_torch.moves.births import MixedBirth
-from samsara_torch.moves.fisher import FisherMutation
+from samsara_torch.moves.fisher import FisherMutation, LangevinMutation
 from samsara_torch.moves.gibbs import BlockedGibbs, is_conjugate
 from samsara_torch.moves.learned import LearnedBirth
 from samsara_torch.moves.mutations import GaussianMutation, WeightExchange
+from samsara_torch.moves.split import SplitMerge
 
 M = TypeVar("M", bound=Move)
 Choice = M | Sequence[M] | Mapping[str, M | Sequence[M]] | None
@@ -41,7 +42,12 @@ class AutoMutation(Mutation):
         terms = geometry.terms_of(model, species)
         if not terms or (species.name == GLOBALS and model.likelihood.coupled):
             return [GaussianMutation()]
-        return [FisherMutation(rate=2)]
+        moves: list[Mutation] = [FisherMutation(rate=2)]
+        if not species.count.fixed and not any(term.stochastic for term in terms):
+            moves.append(LangevinMutation(rate=0.04))
+            if terms[0].template.amplitude:
+                moves.append(SplitMerge(rate=0.1))
+        return moves
 
 
 @dataclass

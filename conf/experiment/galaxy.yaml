@@ -1,0 +1,10 @@
+# @package _global_
+# Richardson & Green's (1997) mixture, on the galaxy velocities or any one-column data.path.
+defaults:
+  - override /mutation: [galaxy_gibbs, split_merge]
+
+model:
+  _target_: samsara_torch.models.galaxy.build
+
+run:
+  target_ess: 5000

@@ -1,0 +1,153 @@
+"""Chains shared among the processes that torchrun starts.
+
+Each rank has its own sampler, generator and tuning. Rank 0 tells all of them what to do next and
+gathers each block, so it alone stores, judges convergence and reports.
+"""
+
+import math
+import os
+import signal
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import torch
+import torch.distributed as dist
+
+from samsara_torch.engine.draws import Draws
+from samsara_torch.engine.options import Options
+from samsara_torch.engine.sampler import Block, Sampler
+from samsara_torch.errors import ConfigError, RankError, SamsaraError
+
+
+def launched_ranks() -> int:
+    """How many processes torchrun started; 1 without it."""
+    return int(os.environ.get("WORLD_SIZE", 1)) if "LOCAL_RANK" in os.environ else 1
+
+
+@contextmanager
+def process_group(device: torch.device) -> Iterator[int]:
+    """Join the other ranks, and yield this one's number. Rank 0 dismisses the others at the end."""
+    if device.type == "cuda":
+        torch.cuda.set_device(int(os.environ["LOCAL_RANK"]))
+    dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    try:
+        yield dist.get_rank()
+    except RankError:
+        raise
+    except BaseException:
+        _dismiss()
+        raise
+    _dismiss()
+
+
+def _dismiss() -> None:
+    if dist.get_rank() == 0:
+        with _talking():
+            dist.broadcast_object_list([None, None])
+    dist.destroy_process_group()
+
+
+@contextmanager
+def _talking() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        raise RankError(
+            "Another rank has died. Everything up to the last checkpoint is intact; go on with "
+            "resume=true."
+        ) from error
+
+
+def share(options: Options) -> Options:
+    """This rank's part of `options`."""
+    rank = dist.get_rank()
+    if options.chains < options.ranks:
+        raise ConfigError(f"chains={options.chains} cannot be shared among {options.ranks} ranks.")
+    return replace(options, rank=rank, chains=(options.chains + rank) // options.ranks)
+
+
+def _answer(sampler: Sampler | SamsaraError, method: str, arguments: list[Any] | None) -> Any:
+    """Call `method` on this rank's sampler. An error is a value, for rank 0 to raise."""
+    if isinstance(sampler, SamsaraError):
+        return sampler
+    if method == "warm_up" and sampler.warm:
+        return 0, True
+    try:
+        value = getattr(sampler, method)(*([arguments[dist.get_rank()]] if arguments else []))
+    except SamsaraError as error:
+        error.add_note(f"(On rank {dist.get_rank()}.)")
+        return error
+    return value, sampler.warm
+
+
+def serve(sampler: Sampler | SamsaraError) -> None:
+    """Do what rank 0 asks until dismissed. Signals are rank 0's to act on."""
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.SIG_IGN)
+    while True:
+        request: list[Any] = [None, None]
+        with _talking():
+            dist.broadcast_object_list(request)
+        if request[0] is None:
+            return
+        answer = _answer(sampler, *request)
+        with _talking():
+            dist.gather_object(answer)
+
+
+class Shards:
+    """On rank 0: every rank's sampler, behind the interface of one."""
+
+    def __init__(self, local: Sampler) -> None:
+        self.local, self.plan, self.evolver, self.warm = local, local.plan, local.evolver, False
+        self.mark()
+
+    def _ask(self, method: str, arguments: list[Any] | None = None) -> list[Any]:
+        answers: list[Any] = [None] * dist.get_world_size()
+        with _talking():
+            dist.broadcast_object_list([method, arguments])
+        own = _answer(self.local, method, arguments)
+        with _talking():
+            dist.gather_object(None, answers)
+        answers[0] = own
+        for answer in answers:
+            if isinstance(answer, SamsaraError):
+                raise answer
+        self.warm = all(warm for _, warm in answers)
+        return [value for value, _ in answers]
+
+    def warm_up(self) -> int:
+        return sum(self._ask("warm_up"))
+
+    def advance(self) -> Block:
+        blocks = self._ask("advance")
+        return Block(
+            Draws.side_by_side([block.draws for block in blocks]),
+            sum(block.tally for block in blocks),
+            max(block.compile_seconds for block in blocks),
+        )
+
+    def mark(self) -> None:
+        self._ask("mark")
+
+    def marked(self) -> dict[str, Any]:
+        return {"ranks": self._ask("marked")}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._ask("restore", state["ranks"])
+
+    def tempering(self) -> dict[str, Any]:
+        """Rank 0's ladder, with the evidence averaged over the ranks' independent estimates."""
+        if self.local.options.temperatures == 1:
+            return {}
+        reports = self._ask("tempering")
+        if "log_evidence" not in reports[0]:
+            return reports[0]
+        errors = [report["log_evidence_error"] for report in reports]
+        return {
+            **reports[0],
+            "log_evidence": sum(report["log_evidence"] for report in reports) / len(reports),
+            "log_evidence_error": None if None in errors else math.hypot(*errors) / len(errors),
+        }

@@ -1,0 +1,144 @@
+"""The signal likelihood in each of its forms, and the moves made for it, through the harness."""
+
+import math
+from functools import cache
+
+import numpy as np
+import pytest
+import torch
+from harness import assert_exact, blobs, mixture
+from torch.distributions import Gamma, LogNormal, Normal
+
+import samsara_torch as st
+from samsara_torch import moves
+
+both_targets = pytest.mark.parametrize("beta", [0.0, 1.0], ids=["prior", "posterior"])
+X = np.linspace(0, 1, 12)
+NOISE = np.random.default_rng(0).normal(size=(4, 12))
+
+
+def bump(x, amplitude, center, width):
+    return amplitude * (-0.5 * ((x - center) / width) ** 2).exp()
+
+
+def wave(x, log_amplitude, log_frequency, chirp, phase):
+    angle = 2 * math.pi * log_frequency.exp() * x + math.pi * chirp * x**2 + phase
+    return log_amplitude.exp() * angle.cos()
+
+
+def bump_species():
+    parameters = {"amplitude": Gamma(3.0, 3.0), "center": (0, 1), "width": (0.1, 0.3)}
+    return st.Species("bump", parameters, st.PoissonCount(1.5, maximum=5))
+
+
+@cache
+def bumps():
+    data = 2.5 * np.exp(-0.5 * ((X - 0.4) / 0.2) ** 2) + NOISE[0]
+    templates = {"bump": st.Template(bump, amplitude="amplitude")}
+    return st.Model(bump_species(), st.SignalLikelihood(X, data, templates, sigma=1.0))
+
+
+@cache
+def waves():
+    parameters = {
+        "log_amplitude": (-1.5, 0.5),
+        "log_frequency": (0, 1.2),
+        "chirp": (0.1, 3),
+        "phase": (0, 2 * math.pi),
+    }
+    species = st.Species("wave", parameters, st.PoissonCount(1.5, maximum=5), periodic=["phase"])
+    template = st.Template(wave, "log_amplitude", "log_frequency", "chirp", "phase")
+    x = 0.3 + X + 0.02 * NOISE[1]
+    data = 1.2 * np.cos(2 * math.pi * 2.3 * x + 0.2) + NOISE[0]
+    return st.Model(species, st.SignalLikelihood(x, data, {"wave": template}, sigma=1.0))
+
+
+MUTATIONS = {
+    "fisher": moves.FisherMutation(),
+    "langevin": moves.LangevinMutation(group=2),
+    "split": moves.SplitMerge(),
+    "multiple try": moves.MultipleTryBirth(tries=3),
+}
+
+
+@pytest.mark.parametrize("problem, beta", [(bumps, 0.0), (bumps, 1.0), (waves, 1.0)])
+@pytest.mark.parametrize("name", MUTATIONS)
+def test_mutation(name, problem, beta):
+    assert_exact(problem(), moves.PriorBirth(rate=0.15), MUTATIONS[name], beta=beta)
+
+
+@pytest.mark.parametrize("rates, beta", [("fixed_birth", 1.0), ("varying", 0.0)])
+def test_periodogram_birth(rates, beta):
+    mutation = moves.GaussianMutation(rate=0.3)
+    assert_exact(waves(), moves.PeriodogramBirth(), mutation, rates=rates, beta=beta)
+
+
+def test_defaults_with_tempering():
+    assert_exact(waves(), temperatures=2, chains=128)
+
+
+@pytest.mark.parametrize("dimension, beta", [(1, 0.0), (1, 1.0), (2, 1.0)])
+def test_split_and_merge_of_gaussians(dimension, beta):
+    mutations = [moves.SplitMerge(), moves.BlockedGibbs(rate=0.2)]
+    assert_exact(mixture(dimension), moves.PriorBirth(rate=0.1), mutations, beta=beta)
+
+
+def test_split_and_merge_under_any_likelihood():
+    assert_exact(blobs(), moves.PriorBirth(rate=0.1), moves.SplitMerge("size"))
+
+
+def test_unknown_background_noise_and_shared_width():
+    species = st.Species(
+        "bump", {"amplitude": (0.2, 2), "center": (0, 1)}, st.PoissonCount(1, maximum=4)
+    )
+    likelihood = st.SignalLikelihood(
+        X,
+        1 + NOISE[0],
+        {"bump": bump},
+        sigma=lambda noise: noise,
+        background=lambda x, level: level,
+    )
+    priors = {"level": Normal(0.5, 0.5), "noise": LogNormal(0.0, 0.3), "width": (0.1, 0.3)}
+    assert_exact(st.Model(species, likelihood, globals=priors))
+
+
+def test_stochastic_signals_and_a_noise_spectrum():
+    def line(f, amplitude, center):
+        return amplitude * (-0.5 * (f - center) ** 2).exp()
+
+    lines = st.Species(
+        "line", {"amplitude": (0.1, 1), "center": (0, 5)}, st.PoissonCount(1, maximum=3)
+    )
+    likelihood = st.SignalLikelihood(
+        X,
+        1.5 * NOISE[0],
+        {"bump": bump},
+        spectrum=lambda f: 0.2 + 0.1 / (1 + f),
+        stochastic={"line": line},
+    )
+    assert_exact(st.Model([bump_species(), lines], likelihood))
+
+
+def test_complex_channels_with_gaps():
+    def turning(x, amplitude, center, width):
+        return bump(x, amplitude, center, width) * torch.tensor([[1j], [0.6 + 0.3j]]).to(x.device)
+
+    data = NOISE[:2] + 1j * NOISE[2:] + 0.5j
+    data[0, 3] = np.nan
+    sigma = np.linspace(1.5, 2.5, 12)
+    likelihood = st.SignalLikelihood(X, data, {"bump": turning}, sigma, mask=np.isfinite(data))
+    assert_exact(st.Model(bump_species(), likelihood))
+
+
+@both_targets
+def test_zeus(beta):
+    pytest.importorskip("zeus")
+    assert_exact(
+        blobs(),
+        moves.PriorBirth(rate=0.3),
+        moves.Zeus(),
+        beta=beta,
+        generations=400,
+        warmup_min=200,
+        warmup_max=200,
+    )

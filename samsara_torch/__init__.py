@@ -15,6 +15,7 @@ from samsara_torch.model.likelihood import (
     Likelihood,
     NumpyLikelihood,
 )
+from samsara_torch.model.local import LocalSignalLikelihood
 from samsara_torch.model.mixture import GaussianMixture, MixtureLikelihood
 from samsara_torch.model.model import Model
 from samsara_torch.model.priors import Prior
@@ -38,6 +39,7 @@ __all__ = [
     "GeometricCount",
     "IndependentLikelihood",
     "Likelihood",
+    "LocalSignalLikelihood",
     "MixtureLikelihood",
     "MixtureSpecies",
     "Model",

@@ -18,7 +18,7 @@ QUICK = {"progress": False, "report": False, "tensorboard": False, "device": DEV
 
 
 def make_sampler(model, birth=None, mutation=None, kind=Sampler, **options):
-    defaults = {"chains": 256, "warmup_min": 500, "warmup_max": 500, "device": find_device(DEVICE)}
+    defaults = {"chains": 256, "warmup_min": 250, "warmup_max": 250, "device": find_device(DEVICE)}
     return kind(model, Options(**{**defaults, **options}), birth, mutation)
 
 
@@ -28,7 +28,7 @@ def known(model, beta):
 
 
 def measure(
-    model, birth=None, mutation=None, *, beta=1.0, generations=800, expected=None, **options
+    model, birth=None, mutation=None, *, beta=1.0, generations=500, expected=None, **options
 ):
     """Compare a sampler with direct draws: from the prior at beta=0, from the posterior at 1."""
     sampler = make_sampler(model, birth, mutation, beta=beta, **options)

@@ -142,3 +142,31 @@ def test_zeus(beta):
         warmup_min=200,
         warmup_max=200,
     )
+
+
+@cache
+def lines():
+    def line(x, amplitude, center, phase):
+        return torch.polar(amplitude * (-0.5 * (x - center) ** 2).exp(), phase)
+
+    parameters = {"amplitude": Gamma(4.0, 6.0), "center": (-1, 30), "phase": (0, 2 * math.pi)}
+    species = st.Species("line", parameters, st.PoissonCount(2.5, maximum=8), periodic=["phase"])
+    x = np.arange(30) + 0.2 * NOISE.ravel()[:30]
+    data = NOISE.ravel()[:30] + 0.7j * NOISE.ravel()[-30:]
+    templates = {"line": st.Template(line, amplitude="amplitude", location="center")}
+    return st.Model(
+        species, st.LocalSignalLikelihood(x, data, templates, np.linspace(1, 1.5, 30), 4)
+    )
+
+
+LOCAL_MOVES = {
+    "scan": (moves.ScanBirth(), moves.FisherMutation(rate=0.3)),
+    "sweep": (moves.PriorBirth(rate=0.15), moves.ParallelSweep(steps=2)),
+    "split": (moves.PriorBirth(rate=0.15), [moves.SplitMerge(), moves.FisherMutation()]),
+}
+
+
+@both_targets
+@pytest.mark.parametrize("name", LOCAL_MOVES)
+def test_local_signals(name, beta):
+    assert_exact(lines(), *LOCAL_MOVES[name], beta=beta)

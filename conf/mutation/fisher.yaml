@@ -1,3 +1,3 @@
 fisher:
   _target_: samsara_torch.moves.FisherMutation
-  rate: 2.0
+  rate: 1.2

@@ -90,7 +90,10 @@ def sampled_means(
         x = torch.stack(list(found.values()), 1).numpy()
         sums.add(x.reshape(*block.draws.weights.shape, -1), block.draws.weights)
         tally += block.tally
-    return {n: (e.mean, e.error) for n, e in zip(names, sums.estimates(), strict=True)}, tally
+    estimates = dict(zip(names, sums.estimates(), strict=True))
+    # An event that was never seen has no scatter, yet is only known to be rarer than 1 / ESS.
+    floor = 1 / float(np.median([e.ess for e in estimates.values() if not e.constant] or [1e9]))
+    return {name: (e.mean, max(e.error, floor)) for name, e in estimates.items()}, tally
 
 
 @dataclass

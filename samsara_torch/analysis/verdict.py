@@ -75,7 +75,11 @@ def cautions(
                 )
             found.append(f"The count of {name} drifts {'up' if drift > 0 else 'down'}. {cause}")
     for move in moves:
-        if move["move"] != "death" and move["accepted"] < RARE * move["tried"] >= 1:
+        # A split is rightly rare once the sources are resolved.
+        if (
+            move["move"] not in ("death", "SplitMerge")
+            and move["accepted"] < RARE * move["tried"] >= 1
+        ):
             advice = "Try another mutation, or smaller steps."
             if move["move"] == "birth":
                 advice = (

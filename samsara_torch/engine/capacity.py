@@ -66,5 +66,7 @@ def default_chains(model: Model, device: torch.device, temperatures: int) -> int
     """Enough chains to hide the fixed cost of a step, and few enough to keep warm-up short."""
     size = model.likelihood.size or 128
     budget = 2**12 * (1 if device.type == "cpu" else 32) // (size * temperatures)
+    if size > 2**16 and device.type == "cpu":
+        return 8  # each chain holds a copy of the residual
     most = 256 if device.type == "cpu" else 4096
     return min(most, max(16 if temperatures == 1 else 8, 2 ** max(budget, 1).bit_length() // 2))

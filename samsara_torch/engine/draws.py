@@ -56,7 +56,7 @@ class Draws:
             np.concatenate([part.weights for part in parts]),
             np.concatenate([part.log_prior for part in parts]),
             np.concatenate([part.log_likelihood for part in parts]),
-            interleave([part.society for part in parts], 1),
+            Society.concatenated([part.society for part in parts]),
         )
 
     @staticmethod
@@ -67,20 +67,5 @@ class Draws:
             np.concatenate([part.weights for part in parts], 1),
             np.concatenate([part.log_prior for part in parts], 1),
             np.concatenate([part.log_likelihood for part in parts], 1),
-            interleave([part.society for part in parts], len(parts[0].weights)),
+            Society.concatenated([part.society for part in parts], len(parts[0].weights)),
         )
-
-
-def interleave(societies: Sequence[Society], chains: int) -> Society:
-    """Join batches that each run chain after chain into one that does."""
-
-    def join(tensors: list[torch.Tensor]) -> torch.Tensor:
-        return torch.cat([x.unflatten(0, (chains, -1)) for x in tensors], 1).flatten(0, 1)
-
-    populations = {}
-    for name in societies[0]:
-        slots = max(society[name].slots for society in societies)
-        padded = [s[name] if s[name].slots == slots else s[name].resized(slots) for s in societies]
-        values, alive = join([p.values for p in padded]), join([p.alive for p in padded])
-        populations[name] = padded[0].like(values, alive)
-    return Society(populations)

@@ -19,6 +19,7 @@ from torch import Tensor
 from samsara_torch.engine.clocks import ByRate
 from samsara_torch.engine.rates import FixedBirth
 from samsara_torch.model.society import Edit, Society, select, take
+from samsara_torch.model.sparse import idle
 from samsara_torch.model.species import MixtureSpecies
 from samsara_torch.model.state import State, Trial
 from samsara_torch.moves.base import Kernel, Proposal
@@ -89,12 +90,18 @@ class Evolver:
         self.lanes = [
             [i for i, o in enumerate(owners) if o == lane] for lane in sorted(set(owners))
         ]
-        self._ends = [list(accumulate(self.mutations[i].rate for i in lane)) for lane in self.lanes]
-        like = next(iter(self.model.species.values())).spread
-        self._log_lanes = like.new_tensor([ends[-1] for ends in self._ends]).log()
+        self.set_rates([move.rate for move in plan.moves])
         self.labels = [(move.species.name, move.label) for move in self.mutations]
         for name in self.births:
             self.labels += [(name, "birth"), (name, "death")]
+
+    def set_rates(self, rates: list[float]) -> None:
+        """The rate of each birth and then each mutation. It may change in warm-up only."""
+        self.rates, births = rates, len(self.births)
+        self._log_births = dict(zip(self.births, map(math.log, rates[:births]), strict=True))
+        self._ends = [list(accumulate(rates[births + i] for i in lane)) for lane in self.lanes]
+        like = next(iter(self.model.species.values())).spread
+        self._log_lanes = like.new_tensor([ends[-1] for ends in self._ends]).log()
 
     def schedule(self, generation: int) -> tuple[int, ...]:
         """The mutation that each lane runs at `generation`, in proportion to their rates."""
@@ -148,8 +155,7 @@ class Evolver:
         """The table of log rates, [C, R]."""
         columns = [self._log_lanes.expand(state.beta.shape[0], -1)]
         for name, removal in removals.items():
-            birth, maximum = self.births[name], self.model.species[name].count.maximum
-            log_rate = math.log(birth.rate)
+            log_rate, maximum = self._log_births[name], self.model.species[name].count.maximum
             born = torch.full_like(state.beta, log_rate)
             if maximum is not None:
                 born = born.masked_fill(state.society[name].count >= maximum, -math.inf)
@@ -256,8 +262,12 @@ class Evolver:
         society, birth = outcome.state.society, self.births[name]
         population = society[name]
         born, dies = column == 0, (column > 0) & (column <= population.slots)
+        if rider is None and idle(born | dies):
+            return
         slot = torch.where(dies[:, None], column[:, None] - 1, population.vacancy())
-        values = select(born, self.newcomer(name, society), take(population.values, slot))
+        values = take(population.values, slot)
+        if not idle(born):
+            values = select(born, self.newcomer(name, society), values)
         edit, active = Edit(name, slot, values, born[:, None]), born | dies
         if rider is not None:
             edit, active = rider[0].edit.where(rider[1], edit), active | rider[1]
@@ -281,6 +291,8 @@ class Evolver:
         """Keep a trial with probability exp(`log_accept`)."""
         broken = trial.possible & (log_accept.isnan() | (trial.log_ratio == math.inf))
         accepted = (trial.possible & (outcome.log_uniform < log_accept)) | broken
+        if idle(accepted):
+            return
         name = trial.edit.species
         if name in outcome.log_births:
             birth, old = self.births[name], outcome.log_births[name]

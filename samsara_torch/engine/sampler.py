@@ -14,7 +14,8 @@ from torch.distributions import Distribution
 from samsara_torch.engine import compilation
 from samsara_torch.engine.capacity import require_memory, with_room
 from samsara_torch.engine.clocks import ByRate, InTurn
-from samsara_torch.engine.draws import Draws, interleave
+from samsara_torch.engine.crowd_search import CrowdSearch
+from samsara_torch.engine.draws import Draws
 from samsara_torch.engine.evolver import Chains, Evolver, Record
 from samsara_torch.engine.faults import explain
 from samsara_torch.engine.options import Options
@@ -24,6 +25,7 @@ from samsara_torch.engine.start import Start, starting_society
 from samsara_torch.engine.tempering import SWAP_EVERY, Ladder
 from samsara_torch.engine.warmup import Warmup
 from samsara_torch.errors import ConfigError, SamsaraError
+from samsara_torch.model.local import LocalSignalLikelihood
 from samsara_torch.model.model import Model
 from samsara_torch.model.placement import place
 from samsara_torch.model.signals import SignalLikelihood
@@ -91,7 +93,6 @@ class Sampler:
         self.generations = 0  # after warm-up
         self.grown_at = 0
         self._compiled: compilation.Step | None = None
-        self._schedules = compilation.worth_compiling(self.evolver)
         self._may_compile = (
             options.compile is not False
             and self.model.likelihood.traceable
@@ -107,7 +108,10 @@ class Sampler:
     def _own_generator(self) -> Iterator[None]:
         device = self.options.device
         validating = Distribution._validate_args
-        with torch.random.fork_rng([device] if device.type == "cuda" else []), torch.no_grad():
+        with (
+            torch.random.fork_rng([device] if device.type == "cuda" else []),
+            torch.inference_mode(),
+        ):
             torch.set_rng_state(self.random["cpu"])
             if device.type == "cuda":
                 torch.cuda.set_rng_state(self.random["cuda"], device)
@@ -133,24 +137,39 @@ class Sampler:
             return self._search()
         length = min(100, warmup.round_end - warmup.generations)
         with self._own_generator():
-            records, orders, _ = self._run(warmup.generations, length, 5, self.evolver.step, True)
-            warmup.observe(records, [self.ladder.rows(order)[0] for order in orders], length)
+            records, orders, tally = self._run(
+                warmup.generations, length, 5, self.evolver.step, True
+            )
+            warmup.observe(records, [self.ladder.rows(order)[0] for order in orders], tally, length)
             if warmup.round_over:
                 self.society = self._fitted(self.society, warmup.peaks)
                 if not warmup.settling:
-                    state = self._begin().state
-                    harvests = warmup.end_round(self.options)
-                    for move in self.plan.moves:
-                        move.adapt(harvests[move.species.name], state)
-                    self.ladder.adapt()
-                else:
-                    self.ladder.reset()
+                    self._adapt()
+                self.ladder.reset()
         return length * self.society.size
+
+    def _adapt(self) -> None:
+        tally, state = torch.as_tensor(self.warmup.tally), self._begin().state
+        shares = dict(
+            zip(
+                self.evolver.labels, (tally[:, 1] / tally.sum(1).clamp(min=1)).tolist(), strict=True
+            )
+        )
+        harvests = self.warmup.end_round(self.options)
+        for move in self.plan.moves:
+            move.adapt(harvests[move.species.name], state)
+        counts = {name: float(self.society[name].count.double().mean()) for name in self.society}
+        acceptance = {name: shares[name, "birth"] for name in self.plan.births}
+        self.evolver.set_rates(self.plan.balanced_rates(counts, acceptance))
+        self.ladder.adapt()
 
     def _search(self) -> int:
         with self._own_generator():
             beta = self.ladder.beta(self.order)
-            search = Search(self.model, self.society, beta, self.options.max_count)
+            kind = (
+                CrowdSearch if isinstance(self.model.likelihood, LocalSignalLikelihood) else Search
+            )
+            search = kind(self.model, self.society, beta, self.options.max_count)
             self.society = self._fitted(search.run())
             state = self._begin().state
             for move in self.plan.moves:
@@ -173,23 +192,22 @@ class Sampler:
         scalars = torch.stack(
             [torch.stack([r.weight, r.log_prior, r.log_likelihood]) for r in records], 2
         )
-        society = interleave([record.society for record in records], options.chains)
+        society = Society.concatenated([record.society for record in records], options.chains)
         weights, log_prior, log_likelihood = scalars.cpu().double().numpy()
         generations = self.generations + np.arange(0, options.block, options.thin)
         self.generations += options.block
         society = _moved(society, torch.device("cpu"), torch.float64)
         draws = Draws(generations, weights, log_prior, log_likelihood, society)
-        return Block(draws, tally.sum(0).reshape(-1, 2)[1:].cpu().numpy(), compile_seconds)
+        return Block(draws, tally.cpu().numpy(), compile_seconds)
 
     def _step(self) -> Any:
-        patience = compilation.PATIENCE * len(self._schedules)
+        schedules = compilation.worth_compiling(self.evolver)
+        patience = compilation.PATIENCE * len(schedules)
         due = self.options.compile is True or self.generations - self.grown_at >= patience
         if self._may_compile and self._compiled is None and due:
             random = self.random
             with self._own_generator():
-                self._compiled = compilation.compile_step(
-                    self.evolver, self._begin(), self._schedules
-                )
+                self._compiled = compilation.compile_step(self.evolver, self._begin(), schedules)
             self.random, self._may_compile = random, self._compiled is not None
         return self._compiled or self.evolver.step
 
@@ -246,7 +264,7 @@ class Sampler:
                 self._grow()
                 step = self.evolver.step
         records, orders = zip(*kept.values(), strict=True)
-        return list(records), list(orders), tally
+        return list(records), list(orders), tally.sum(0).reshape(-1, 2)[1:]
 
     def _grow(self) -> None:
         peaks = {name: int(self.society[name].count.max()) for name in self.plan.births}
@@ -278,6 +296,7 @@ class Sampler:
             "society": {n: [p.values, p.alive] for n, p in self.society.populations.items()},
             "clock": self.clock,
             "order": self.order,
+            "rates": self.evolver.rates,
             "ladder": dict(self.ladder.tuned),
             "moves": [dict(part.tuned) for part in parts],
             "warmup": self.warmup.state(),
@@ -311,6 +330,7 @@ class Sampler:
         parts = [part for move in self.plan.moves for part in move.parts()]
         for part, tuned in zip(parts, state["moves"], strict=True):
             part.tuned = tuned
+        self.evolver.set_rates(state["rates"])
         self.warmup = Warmup(**state["warmup"])
         self.generations, self.grown_at = state["generations"], state["grown_at"]
         self._compiled = None

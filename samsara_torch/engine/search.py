@@ -211,7 +211,6 @@ class Search:
 
     def _fit(self, species: Species, slots: Tensor, chosen: Tensor, iterations: int) -> None:
         """Levenberg-Marquardt on `slots` [C, K], within the prior's bounds."""
-        coordinates = species.coordinates
         damping = torch.full_like(self.state.beta, 1e-4)
         for _ in range(iterations):
             rows = chosen.nonzero()[:, 0]
@@ -220,22 +219,35 @@ class Search:
             current = self.state.society.contents(species.name, slots)
             values, part = current.values[rows], self.state.rows(rows)
             _, jacobian, misfit = geometry.linearise(self.model, species, values, part)
-            push = (jacobian * misfit[:, None, None]).sum(3)
-            pinned = ((values <= coordinates.low) & (push < 0)) | (
-                (values >= coordinates.high) & (push > 0)
+            new, hoped = damped_step(
+                species, values, current.alive[rows], jacobian, misfit, part.beta, damping[rows]
             )
-            free = (current.alive[rows, :, None] & ~(pinned & ~coordinates.periodic)).flatten(1)
-            factor, drift = newton(jacobian, misfit, free, part.beta, damping[rows])
-            unit = torch.linalg.solve_triangular(factor.mT, drift[..., None], upper=True)
-            moved = coordinates.inverse(
-                coordinates.forward(values) + unit.view_as(values) * species.spread
-            )
-            moved = current.values.index_copy(
-                0, rows, moved.clamp(coordinates.low, coordinates.high)
-            )
-            gain = self._apply(
-                Edit(species.name, slots, moved, current.alive), chosen, if_better=True
-            )
-            damping = torch.where(gain > 0, damping / 10, (damping * 30).clamp(min=1e-5))
-            hoped = torch.zeros_like(gain).index_copy(0, rows, drift.square().sum(1) / 2)
-            chosen = chosen & (hoped > 0.5) & (damping < 1e4)
+            edit = Edit(species.name, slots, current.values.index_copy(0, rows, new), current.alive)
+            damping = next_damping(damping, self._apply(edit, chosen, if_better=True) > 0)
+            chosen = chosen.index_copy(0, rows, hoped > 0.5) & (damping < 1e4)
+
+
+def damped_step(
+    species: Species,
+    values: Tensor,
+    alive: Tensor,
+    jacobian: Tensor,
+    misfit: Tensor,
+    beta: Tensor,
+    damping: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """`values` [R, K, P] after one step within the prior's bounds, and the gain [R] hoped for."""
+    coordinates = species.coordinates
+    push = torch.bmm(misfit[:, None], jacobian.flatten(1, 2).mT).view_as(values)
+    pinned = ((values <= coordinates.low) & (push < 0)) | (
+        (values >= coordinates.high) & (push > 0)
+    )
+    free = (alive[..., None] & ~(pinned & ~coordinates.periodic)).flatten(1)
+    factor, drift = newton(jacobian, misfit, free, beta, damping)
+    unit = torch.linalg.solve_triangular(factor.mT, drift[..., None], upper=True).view_as(values)
+    new = coordinates.inverse(coordinates.forward(values) + unit * species.spread)
+    return new.clamp(coordinates.low, coordinates.high), drift.square().sum(1) / 2
+
+
+def next_damping(damping: Tensor, improved: Tensor) -> Tensor:
+    return torch.where(improved, damping / 10, (damping * 30).clamp(min=1e-5))

@@ -111,7 +111,6 @@ class Ladder:
             inner = np.exp(np.interp(np.linspace(0, barrier[-1], self.size), barrier, logs))[1:-1]
             betas = self.tuned["betas"]
             self.tuned["betas"] = torch.cat([betas[:1], betas.new_tensor(inner), betas[-1:]])
-        self.reset()
 
     def log_evidence(self) -> tuple[float, float | None]:
         """The stepping-stone estimate, and its jackknife error over ladders if there are several."""

@@ -30,6 +30,7 @@ class Warmup:
     settling: bool = False
     stable: bool = False
     peaks: dict[str, int] = field(default_factory=dict)  # largest counts in this round
+    tally: Tensor | int = 0  # [labels, 2] rejections and acceptances in this round
     moments: dict[str, Tensor] = field(default_factory=dict)
     harvest: dict[str, dict[str, Tensor]] = field(default_factory=dict)
 
@@ -58,9 +59,11 @@ class Warmup:
             length = min(max(200, 100 * (done // 200)), int(0.8 * most) - done)
         self.round_start, self.round_end = done, done + length
 
-    def observe(self, records: list[Record], rows: list[Tensor], generations: int) -> None:
+    def observe(
+        self, records: list[Record], rows: list[Tensor], tally: Tensor, generations: int
+    ) -> None:
         """Take in a block of `generations`; `rows` are the cold chains in each of its records."""
-        self.generations += generations
+        self.generations, self.tally = self.generations + generations, self.tally + tally
         pairs = list(zip(records, rows, strict=True))
         names = list(records[0].society)
         self.peaks = {
@@ -103,7 +106,7 @@ class Warmup:
             agree = mean.var(0, correction=0) <= 0.25 * within + 1e-12
             self.stable = self.rounds >= 2 and bool((steady & agree).all())
         harvests = {name: Harvest(**arrays) for name, arrays in self.harvest.items()}
-        self.moments, self.harvest, self.peaks = {"previous": mean}, {}, {}
+        self.moments, self.harvest, self.peaks, self.tally = {"previous": mean}, {}, {}, 0
         self.rounds += 1
         self._plan_round(options)
         return harvests

@@ -39,14 +39,15 @@ class Noise(Placeable):
         self.used = self.scale > 0
         self.log_norm = float((self.scale[self.used].log() - math.log(2 * math.pi) / 2).sum())
 
-    def _real(self, signal: Tensor) -> Tensor:
+    def numbers(self, signal: Tensor) -> Tensor:
+        """Signals [B, K, ...] as real numbers [B, K, m], not yet scaled."""
         if self.complex:
             signal = torch.view_as_real(signal.to(torch.complex128).resolve_conj())
         return signal.flatten(2)
 
     def whiten(self, signal: Tensor) -> Tensor:
         """[B, K, m] from signals that broadcast to [B, K, *shape]."""
-        return self._real(signal.expand(*signal.shape[:2], *self.shape)) * self.scale
+        return self.numbers(signal.expand(*signal.shape[:2], *self.shape)) * self.scale
 
     def relative(self, variance: Tensor) -> Tensor:
         """What an added `variance` [B, K, ...] is in each whitened number, [B, K, m]."""
@@ -111,7 +112,7 @@ class SpectralNoise(Noise):
         self.step = step
         self.doubling = (parts[:, :1] / (2 * step)).expand(*bins, 2).flatten()
 
-    def _real(self, signal: Tensor) -> Tensor:
+    def numbers(self, signal: Tensor) -> Tensor:
         return torch.view_as_real(torch.fft.rfft(signal, norm="ortho")).flatten(2)
 
     def colour(self, white: Tensor) -> Tensor:

@@ -19,7 +19,7 @@ from samsara_torch.errors import ConfigError, DataError
 from samsara_torch.model.likelihood import Cache, Curve, Likelihood, as_data, find_species
 from samsara_torch.model.noise import Noise, SpectralNoise, masked_data
 from samsara_torch.model.society import GLOBALS, Edit, Society, select
-from samsara_torch.model.sparse import can_skip, needed
+from samsara_torch.model.sparse import can_skip, idle, needed
 from samsara_torch.model.species import Species
 from samsara_torch.model.templates import Template, Term
 
@@ -160,6 +160,8 @@ class SignalLikelihood(Likelihood):
         return cache
 
     def refresh(self, society: Society, cache: Cache) -> Cache:
+        if idle(cache["stale"]):
+            return cache
         rows, fresh = needed(cache["stale"]), {"stale": torch.zeros_like(cache["stale"])}
         residual = cache["residual"].index_select(0, rows)
         single = None if self.noisy else residual.float()
@@ -212,7 +214,7 @@ class SignalLikelihood(Likelihood):
         if "rows" not in pending:
             return super().commit(cache, edit, pending, accepted)
         kept = accepted.index_select(0, pending["rows"])
-        if can_skip(kept) and not kept.any():
+        if idle(kept):
             return cache
         index = needed(kept)
         rows, cells = pending["rows"][index], pending["cells"][index].flatten()

@@ -3,7 +3,7 @@
 Shapes: B societies (one per chain while sampling), S slots, P parameters, K edited slots.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -15,15 +15,14 @@ GLOBALS = "globals"
 
 def select(mask: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
     """Take rows of `chosen` [B, ...] where `mask` [B] holds, and of `other` elsewhere."""
-    return torch.where(mask.reshape(-1, *[1] * (chosen.ndim - 1)), chosen, other)
+    if chosen.ndim > 1:
+        mask = mask.view((-1,) + (1,) * (chosen.ndim - 1))
+    return torch.where(mask, chosen, other)
 
 
 def take(x: Tensor, slots: Tensor) -> Tensor:
-    """Read `slots` [B, K] of `x` [B, S, ...], giving [B, K, ...]."""
-    if x.ndim == 2:
-        return x.gather(1, slots)
-    rows = torch.arange(x.shape[0], device=x.device)[:, None] * x.shape[1] + slots
-    return x.flatten(0, 1).index_select(0, rows.flatten()).unflatten(0, slots.shape)
+    """Read `slots` [B, K] of `x` [B, S] or [B, S, Q], giving [B, K] or [B, K, Q]."""
+    return x.gather(1, slots if x.ndim == 2 else slots.unsqueeze(2).expand(-1, -1, x.shape[2]))
 
 
 @dataclass
@@ -135,10 +134,15 @@ class Population:
 
 
 class Society:
-    """One population per species: `society["name"]`. Global parameters are in `globals`."""
+    """One population per species: `society["name"]`. Global parameters are in `globals`.
+
+    `size` is the number of societies in the batch, B.
+    """
 
     def __init__(self, populations: dict[str, Population]) -> None:
         self.populations = populations
+        values = next(iter(populations.values())).values
+        self.size, self.dtype, self.device = values.shape[0], values.dtype, values.device
 
     def __getitem__(self, name: str) -> Population:
         if name not in self.populations:
@@ -156,26 +160,17 @@ class Society:
         population = self.populations[GLOBALS]
         return {name: population.values[:, 0, i] for i, name in enumerate(population.names)}
 
-    @property
-    def size(self) -> int:
-        """The number of societies in the batch, B."""
-        return next(iter(self.populations.values())).alive.shape[0]
-
-    @property
-    def dtype(self) -> torch.dtype:
-        return next(iter(self.populations.values())).values.dtype
-
     def new_zeros(self, *shape: int) -> Tensor:
         """Zeros [B, *shape] with the dtype and device of the parameters."""
-        return next(iter(self.populations.values())).values.new_zeros((self.size, *shape))
+        return torch.zeros((self.size, *shape), dtype=self.dtype, device=self.device)
 
     def rand(self, *shape: int) -> Tensor:
         """Uniform draws [B, *shape] on [0, 1)."""
-        return torch.rand_like(self.new_zeros(*shape))
+        return torch.rand((self.size, *shape), dtype=self.dtype, device=self.device)
 
     def randn(self, *shape: int) -> Tensor:
         """Standard normal draws [B, *shape]."""
-        return torch.randn_like(self.new_zeros(*shape))
+        return torch.randn((self.size, *shape), dtype=self.dtype, device=self.device)
 
     def replace(self, name: str, population: Population) -> "Society":
         return Society({**self.populations, name: population})
@@ -189,6 +184,23 @@ class Society:
         return Society(
             {n: p.like(pick(p.values), pick(p.alive)) for n, p in self.populations.items()}
         )
+
+    @staticmethod
+    def concatenated(societies: "Sequence[Society]", groups: int = 1) -> "Society":
+        """One batch from several. Each is cut into equal `groups`, which are joined one by one."""
+
+        def join(tensors: list[Tensor]) -> Tensor:
+            return torch.cat([x.unflatten(0, (groups, -1)) for x in tensors], 1).flatten(0, 1)
+
+        populations = {}
+        for name in societies[0]:
+            slots = max(society[name].slots for society in societies)
+            padded = [
+                s[name] if s[name].slots == slots else s[name].resized(slots) for s in societies
+            ]
+            values, alive = join([p.values for p in padded]), join([p.alive for p in padded])
+            populations[name] = padded[0].like(values, alive)
+        return Society(populations)
 
     def repeat(self, times: int) -> "Society":
         """Each society `times` in a row: a batch of B * times."""

@@ -1,7 +1,7 @@
 """Skipping idle chains on the CPU, where looking at a mask costs nothing.
 
-On any other device, and under compilation, shapes must not depend on data. The same code then
-computes every row and masks the result, and gives the same draws.
+On any other device, and under compilation, nothing may depend on data. The same code then
+computes every row and masks the result.
 """
 
 import torch
@@ -18,3 +18,8 @@ def needed(mask: Tensor) -> Tensor:
         return torch.arange(mask.shape[0], device=mask.device)
     rows = mask.nonzero()[:, 0]
     return rows if len(rows) else rows.new_zeros(1)
+
+
+def idle(mask: Tensor) -> bool:
+    """True only if `mask` is false everywhere, so that the work it guards can be left out."""
+    return can_skip(mask) and not bool(mask.any())

@@ -24,7 +24,8 @@ class Template:
 
     The other fields name parameters; one whose name starts with "log_" holds the natural log.
     The signal is proportional to `amplitude`. An oscillating one is close to
-    amplitude * cos(2 pi frequency x + pi chirp x^2 + phase). The roles affect speed only.
+    amplitude * cos(2 pi frequency x + pi chirp x^2 + phase). These roles affect speed only.
+    `location` is for `LocalSignalLikelihood`.
     """
 
     function: Callable[..., Tensor]
@@ -32,6 +33,7 @@ class Template:
     frequency: str | None = None
     chirp: str | None = None
     phase: str | None = None
+    location: str | None = None
 
 
 def is_log(parameter: str) -> bool:
@@ -57,7 +59,8 @@ class Term(Placeable):
         used = requested(template.function, {*species.names, *shared}, role, positional=1)
         self.columns = {p: species.names.index(p) for p in used if p in species.names}
         self.shared = tuple(p for p in used if p not in species.names)
-        for parameter in (template.amplitude, template.frequency, template.chirp, template.phase):
+        roles = (template.amplitude, template.frequency, template.chirp, template.phase)
+        for parameter in (*roles, template.location):
             if parameter is not None and parameter not in species.names:
                 raise ConfigError(f"{role} names {parameter!r}, not one of {list(species.names)}.")
         self.shape = tuple(noise.precision.shape) if stochastic else noise.shape
@@ -68,7 +71,7 @@ class Term(Placeable):
         arguments = {p: parameters[i].reshape(batch + ones) for p, i in self.columns.items()}
         for name in self.shared:
             arguments[name] = shared[name].reshape((batch[0], 1) + ones)
-        value = self.template.function(self.axis, **arguments)
+        value = self.template.function(self._axis(parameters), **arguments)
         wanted = (*batch, *self.shape)
         fits = isinstance(value, Tensor) and value.ndim == len(wanted)
         if not fits or any(
@@ -85,6 +88,9 @@ class Term(Placeable):
             raise ConfigError(f"The template of {self.name!r} is complex, and must be real here.")
         return value.expand(wanted)
 
+    def _axis(self, parameters: list[Tensor]) -> Tensor:
+        return self.axis
+
     def __call__(self, values: Tensor, shared: dict[str, Tensor]) -> Tensor:
         """Whitened contributions [B, K, m] of individuals `values` [B, K, P]."""
         return self._whitened(list(values.unbind(2)), shared)
@@ -97,8 +103,9 @@ class Term(Placeable):
         """Contributions [B, K, m] and their derivatives [B, K, P, m], by autograd."""
         # A gradient is linear in its seed, so differentiating it by the seed gives a Jacobian's
         # column. In eager mode that is several times faster than forward-mode autograd.
-        with torch.enable_grad():
-            parameters = [column.clone().requires_grad_() for column in values.detach().unbind(2)]
+        with torch.inference_mode(False), torch.enable_grad():
+            shared = {name: shared[name].clone() for name in self.shared}
+            parameters = [column.clone().requires_grad_() for column in values.unbind(2)]
             value = self._whitened(parameters, shared)
             jacobian = value.new_zeros((*values.shape, value.shape[2]))
             if value.requires_grad:

@@ -8,6 +8,7 @@ from samsara_torch.moves.births import (
     NIWBetaBirth,
     PriorBirth,
 )
+from samsara_torch.moves.crowd import ParallelSweep, ScanBirth
 from samsara_torch.moves.external import ExternalSampler, Zeus
 from samsara_torch.moves.fisher import FisherMutation, LangevinMutation
 from samsara_torch.moves.gibbs import BlockedGibbs, CollapsedGibbs
@@ -45,6 +46,8 @@ __all__ = [
     "WeightExchange",
     "ExternalSampler",
     "Zeus",
+    "ParallelSweep",
+    "ScanBirth",
     "FisherMutation",
     "LangevinMutation",
     "MultipleTryBirth",

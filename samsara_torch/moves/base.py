@@ -44,6 +44,8 @@ class Move(Placeable):
     model: Model
     tuned: dict[str, Tensor]
     rate = 1.0
+    automatic = False
+    """True for a default move, whose rate warm-up may shift between species."""
     traceable = True
     """False if the move leaves torch, which rules out compilation."""
 

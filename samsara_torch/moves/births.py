@@ -175,6 +175,7 @@ class MixedBirth(Birth):
     def __init__(self, births: Sequence[Birth]) -> None:
         super().__init__(sum(birth.rate for birth in births))
         self.births = list(births)
+        self.automatic = all(birth.automatic for birth in births)
 
     def setup(self) -> None:
         self.births = [birth.bind(self.model, self.species) for birth in self.births]

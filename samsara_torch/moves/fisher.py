@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from samsara_torch.model.local import LocalTerm
 from samsara_torch.model.society import Edit, Society, take
 from samsara_torch.model.state import State
 from samsara_torch.model.wishart import cholesky, half_log_det, solve_lower
@@ -18,12 +19,14 @@ class FisherMutation(Mutation):
     """A Gaussian step as wide as the individual's own posterior, correlations included.
 
     Warm-up computes Fisher matrices at a set of anchors, at least one per source, and freezes
-    them. A step uses the nearest anchor's, so it costs no derivative.
+    them. A step uses the nearest anchor's, so it costs no derivative. For local templates
+    that is the nearest in location.
     """
 
     def setup(self) -> None:
         self.require(bool(geometry.terms_of(self.model, self.species)), _NEEDS_TEMPLATE)
-        size = len(self.species.spread)
+        size, term = len(self.species.spread), geometry.terms_of(self.model, self.species)[0]
+        self.location = term.location if isinstance(term, LocalTerm) else None
         self.tuned["scale"] = torch.tensor(2.4 / math.sqrt(size), dtype=torch.float64)
         self._anchor(self.species.centre[None], 9 * torch.eye(size, dtype=torch.float64)[None])
 
@@ -40,7 +43,10 @@ class FisherMutation(Mutation):
             kept.append(i := int(covered.to(torch.uint8).argmin()))
             covered |= ((u - u[i]) * reach[i].maximum(reach)).square().mean(1) < 4
             covered[i] = True
+        column = self.location or 0
+        kept.sort(key=u[:, column].tolist().__getitem__)
         self.tuned = self.tuned | {
+            "borders": (u[kept[1:], column] + u[kept[:-1], column]) / 2,
             "centre": u[kept].T.contiguous(),
             "reach": reach[kept].T.contiguous(),
             "penalty": 2 * widths[kept].log().sum(1),
@@ -62,28 +68,39 @@ class FisherMutation(Mutation):
             values, fisher = (torch.cat(parts) for parts in zip(*found, strict=True))
             self._anchor(self.species.coordinates.forward(values), fisher)
 
+    def _nearest(self, u: Tensor) -> Tensor:
+        """The anchor [C] for each of `u` [C, P]."""
+        if self.location is not None:
+            return torch.searchsorted(self.tuned["borders"], u[:, self.location].contiguous())
+        offsets = (u[..., None] - self.tuned["centre"]).mul_(self.tuned["reach"])
+        return (offsets.square_().sum(1) + self.tuned["penalty"]).argmin(1)
+
     def _shape(self, u: Tensor, beta: Tensor) -> tuple[Tensor, Tensor]:
         """Principal axes [C, P, P] and widths along them [C, P] at `u` [C, P], in prior widths."""
-        offsets = (u[..., None] - self.tuned["centre"]).mul_(self.tuned["reach"])
-        nearest = (offsets.square_().sum(1) + self.tuned["penalty"]).argmin(1)
+        nearest = self._nearest(u)
         information = self.tuned["information"].index_select(0, nearest)
         return self.tuned["axes"].index_select(0, nearest), (
             beta[:, None] * information + 1
         ).rsqrt()
 
-    def propose(self, state: State) -> Proposal:
+    def step(self, theta: Tensor, beta: Tensor, normal: Tensor) -> tuple[Tensor, Tensor]:
+        """A candidate [C, P] and its log ratio [C], from `normal` numbers [C, P + 1]."""
         coordinates = self.species.coordinates
-        current, theta = self.choose_one(state.society)
-        u, normal = coordinates.forward(theta), state.society.randn(theta.shape[1] + 1)
+        u = coordinates.forward(theta)
         scale, forth = self.tuned["scale"] * (0.4 * normal[:, :1]).exp(), normal[:, 1:]
-        axes, widths = self._shape(u, state.beta)
+        axes, widths = self._shape(u, beta)
         unit = (axes * (widths * forth)[:, None]).sum(2)
         step = coordinates.direct(unit * scale * self.species.spread)
         new = coordinates.inverse(u + step)
-        axes_back, widths_back = self._shape(coordinates.forward(new), state.beta)
+        axes_back, widths_back = self._shape(coordinates.forward(new), beta)
         back = (axes_back * unit[..., None]).sum(1) / widths_back
         log_ratio = ((forth.square() - back.square()) / 2 + (widths / widths_back).log()).sum(1)
-        return self.moved(current, new, log_ratio + coordinates.log_jacobian(step), scale)
+        return new, log_ratio + coordinates.log_jacobian(step)
+
+    def propose(self, state: State) -> Proposal:
+        current, theta = self.choose_one(state.society)
+        normal = state.society.randn(theta.shape[1] + 1)
+        return self.moved(current, *self.step(theta, state.beta, normal), note=normal)
 
     def observe(self, note: Tensor, tried: Tensor, accepted: Tensor) -> None:
         trials = tried.sum()
@@ -108,6 +125,9 @@ class LangevinMutation(Mutation):
     def setup(self) -> None:
         terms = geometry.terms_of(self.model, self.species)
         self.require(bool(terms), _NEEDS_TEMPLATE)
+        self.require(
+            not isinstance(terms[0], LocalTerm), "its template is local; use mutation=fisher"
+        )
         self.require(
             not any(t.stochastic for t in terms), "it adds to the noise; use mutation=fisher"
         )

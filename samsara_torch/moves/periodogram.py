@@ -6,6 +6,7 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
+from samsara_torch.model.local import LocalSignalLikelihood
 from samsara_torch.model.model import Model
 from samsara_torch.model.placement import Placeable
 from samsara_torch.model.signals import SignalLikelihood
@@ -28,6 +29,8 @@ def obstacle(model: Model, species: Species) -> str | None:
     if template is None or None in (template.frequency, template.amplitude, template.phase):
         return "it needs a Template that names an amplitude, a frequency and a phase"
     assert isinstance(likelihood, SignalLikelihood)
+    if isinstance(likelihood, LocalSignalLikelihood):
+        return "its template is local; use birth=scan"
     if likelihood.data["values"].is_complex() or likelihood.x.ndim > 1 or likelihood.x.std() == 0:
         return "it needs real data along one axis"
     if any(math.isinf(high - low) for low, high in species.prior.bounds):

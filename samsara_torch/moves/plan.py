@@ -10,7 +10,7 @@ from samsara_torch.model.model import Model
 from samsara_torch.model.placement import Placeable
 from samsara_torch.model.society import GLOBALS
 from samsara_torch.model.species import Species
-from samsara_torch.moves import geometry, periodogram
+from samsara_torch.moves import crowd, geometry, periodogram
 from samsara_torch.moves.base import Birth, Kernel, Move, Mutation
 from samsara_torch.moves.births import MixedBirth
 from samsara_torch.moves.fisher import FisherMutation, LangevinMutation
@@ -28,6 +28,8 @@ class AutoBirth(Birth):
     """The default birth for each species."""
 
     def choose(self, model: Model, species: Species, tempered: bool) -> Sequence[Birth]:
+        if crowd.is_local(model, species):
+            return [crowd.ScanBirth()]
         if periodogram.obstacle(model, species) is None:
             return [LearnedBirth(rate=0.5), periodogram.PeriodogramBirth(rate=0.5)]
         return [LearnedBirth()]
@@ -42,11 +44,15 @@ class AutoMutation(Mutation):
         terms = geometry.terms_of(model, species)
         if not terms or (species.name == GLOBALS and model.likelihood.coupled):
             return [GaussianMutation()]
-        moves: list[Mutation] = [FisherMutation(rate=2)]
-        if not species.count.fixed and not any(term.stochastic for term in terms):
-            moves.append(LangevinMutation(rate=0.04))
-            if terms[0].template.amplitude:
-                moves.append(SplitMerge(rate=0.1))
+        moves: list[Mutation] = [FisherMutation(rate=1.2)]
+        if species.count.fixed or any(term.stochastic for term in terms):
+            return moves
+        if terms[0].template.amplitude:
+            moves.append(SplitMerge(rate=0.05))
+        if not crowd.is_local(model, species):
+            moves.append(LangevinMutation(rate=0.025))
+        elif not tempered and model.joint_prior is None:
+            moves.append(crowd.ParallelSweep(rate=0.005))
         return moves
 
 
@@ -61,6 +67,30 @@ class Plan(Placeable):
     @property
     def moves(self) -> list[Move]:
         return [*self.births.values(), *self.mutations]
+
+    def balanced_rates(
+        self, counts: Mapping[str, float], acceptance: Mapping[str, float]
+    ) -> list[float]:
+        """Rates for `moves`, with those of default moves shifted to where they are needed.
+
+        Births go where they are accepted, mutations where the parameters are.
+        """
+        need = {n: max(1.0, counts[n]) * len(s.names) for n, s in self.model.species.items()}
+        best = max(acceptance.values(), default=0.0) or 1.0
+        use = {name: max(0.03, (rate / best) ** 0.5) for name, rate in acceptance.items()}
+        rates = []
+        for moves, merit in ((list(self.births.values()), use), (self.mutations, need)):
+            shifted = {
+                move.species.name: merit[move.species.name] for move in moves if move.automatic
+            }
+            for move in moves:
+                share = (
+                    merit[move.species.name] * len(shifted) / sum(shifted.values())
+                    if move.automatic
+                    else 1
+                )
+                rates.append(move.rate * share)
+        return rates
 
 
 def make_plan(
@@ -113,7 +143,7 @@ def _resolve(
             continue
         for chosen in move.choose(model, species, tempered):
             scaled = copy.copy(chosen)
-            scaled.rate *= move.rate
+            scaled.rate, scaled.automatic = chosen.rate * move.rate, True
             assert isinstance(scaled, kind)
             moves.append(scaled)
     return moves

@@ -1,0 +1,4 @@
+sweep:
+  _target_: samsara_torch.moves.ParallelSweep
+  rate: 0.005
+  steps: 6

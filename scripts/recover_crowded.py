@@ -1,0 +1,52 @@
+"""Run crowded from empty, score its catalogue by matching.py, and report memory and storage.
+
+python scripts/recover_crowded.py [OVERRIDE ...]
+"""
+
+import resource
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import torch
+from matching import score
+from samsara_torch.models import crowded
+
+import samsara_torch as st
+
+
+def main(overrides: list[str]) -> bool:
+    with tempfile.TemporaryDirectory() as scratch:
+        started = time.perf_counter()
+        result = st.sample("crowded", f"output={scratch}", "progress=false", *overrides)
+        seconds, summary = time.perf_counter() - started, result.summary
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+        sources, seed = (result.config["model"][key] for key in ("sources", "seed"))
+        values, truth = crowded.inject(sources, seed)
+        bins = torch.arange(len(values), dtype=torch.float64)
+
+        def whitened(lines: torch.Tensor) -> torch.Tensor:
+            total = torch.zeros(len(bins), dtype=torch.complex128)
+            near = slice(max(0, int(lines[:, 1].min()) - 24), int(lines[:, 1].max()) + 25)
+            total[near] = crowded.line(bins[near], *lines.T[..., None]).sum(0)
+            return torch.view_as_real(total).flatten() * 2**0.5
+
+        found = score(result, "line", truth["line"].values[0], whitened)
+        assert result.folder is not None
+        stored = sum(path.stat().st_size for path in Path(result.folder, "samples").iterdir())
+        snapshots = int(result.counts("line").sum()) * 8 * len(result.species["line"])
+    complete, false = 1 - len(found.missed) / found.loud, len(found.false) / found.claimed
+    print(
+        f"crowded: converged {summary['converged']} after {seconds:.0f} s ({summary['warmup_seconds']:.0f} s of warm-up), "
+        f"{summary['events']:,} events; mean count {summary['species']['line']['mean_count']:.1f}\n"
+        f"  {found.loud - len(found.missed)} of {found.loud} loud sources found ({complete:.1%}); "
+        f"{len(found.false)} of {found.claimed} entries false ({false:.1%})\n"
+        f"  ledger {stored / 2**20:.1f} MiB, {snapshots / stored:.0f} times smaller than snapshots of the "
+        f"same draws; peak memory {peak:.2f} GiB"
+    )
+    return complete >= 0.95 and false < 0.01
+
+
+if __name__ == "__main__":
+    sys.exit(0 if main(sys.argv[1:]) else 1)

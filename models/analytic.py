@@ -1,4 +1,4 @@
-"""The paper's analytic target: a Poisson number of points, each from a mixture of three Gaussians."""
+"""The paper's analytic target: a Poisson number of points from a mixture of three Gaussians."""
 
 import math
 

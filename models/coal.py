@@ -14,7 +14,7 @@ from samsara_torch.errors import DataError
 
 
 def steps(society: Society, window: float) -> tuple[Tensor, Tensor]:
-    """Edges [B, S + 2] and rates [B, S + 1] of the steps. Empty slots make empty steps at the end."""
+    """Edges [B, S + 2] and rates [B, S + 1] of the steps. Empty slots make empty last steps."""
     change = society["change"]
     positions, order = torch.where(change.alive, change["position"], window).sort(1)
     start = torch.zeros_like(positions[:, :1])

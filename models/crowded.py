@@ -1,4 +1,4 @@
-"""Many narrow, partly overlapping lines in a long complex spectrum: a toy of the LISA global fit."""
+"""Many narrow, partly overlapping lines in a complex spectrum: a toy of the LISA global fit."""
 
 import math
 

@@ -38,11 +38,13 @@ def main(overrides: list[str]) -> bool:
         snapshots = int(result.counts("line").sum()) * 8 * len(result.species["line"])
     complete, false = 1 - len(found.missed) / found.loud, len(found.false) / found.claimed
     print(
-        f"crowded: converged {summary['converged']} after {seconds:.0f} s ({summary['warmup_seconds']:.0f} s of warm-up), "
+        f"crowded: converged {summary['converged']} after {seconds:.0f} s "
+        f"({summary['warmup_seconds']:.0f} s of warm-up), "
         f"{summary['events']:,} events; mean count {summary['species']['line']['mean_count']:.1f}\n"
         f"  {found.loud - len(found.missed)} of {found.loud} loud sources found ({complete:.1%}); "
         f"{len(found.false)} of {found.claimed} entries false ({false:.1%})\n"
-        f"  ledger {stored / 2**20:.1f} MiB, {snapshots / stored:.0f} times smaller than snapshots of the "
+        f"  ledger {stored / 2**20:.1f} MiB, {snapshots / stored:.0f} times smaller than "
+        "snapshots of the "
         f"same draws; peak memory {peak:.2f} GiB"
     )
     return complete >= 0.95 and false < 0.01

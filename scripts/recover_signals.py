@@ -41,7 +41,8 @@ def recover(case: str, overrides: list[str]) -> bool:
     seconds, summary = time.perf_counter() - started, result.summary
     events = summary["events"] + summary["warmup_events"]
     print(
-        f"{case}: converged {result.converged}, {events:,} events ({summary['warmup_events']:,} in warm-up), {seconds:.0f} s"
+        f"{case}: converged {result.converged}, {events:,} events ({summary['warmup_events']:,} "
+        f"in warm-up), {seconds:.0f} s"
     )
     passed = result.converged and events <= BUDGET
     for name in result.species:
@@ -56,7 +57,8 @@ def recover(case: str, overrides: list[str]) -> bool:
         count = summary["species"][name]
         print(
             f"  {name}: {found.loud - len(found.missed)} of {found.loud} loud sources found, "
-            f"{len(found.false)} false; mean count {count['mean_count']:.2f}, ESS {count['ess']:.0f}"
+            f"{len(found.false)} false; mean count {count['mean_count']:.2f}, ESS "
+            f"{count['ess']:.0f}"
         )
         for line in [*(f"missed {m}" for m in found.missed), *(f"false {f}" for f in found.false)]:
             print(f"    {line}")

@@ -1,6 +1,8 @@
 """Running estimates of the quantities that decide convergence, in bounded memory."""
 
+import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -11,6 +13,8 @@ from samsara_torch.engine.draws import Draws
 from samsara_torch.model.model import Model
 from samsara_torch.model.society import GLOBALS
 from samsara_torch.storage.trees import Tree
+
+LEAST_SPREAD = 0.1
 
 
 def count_label(name: str) -> str:
@@ -27,11 +31,14 @@ class Monitor:
     def __init__(self, species: Mapping[str, Any], chains: int) -> None:
         self.varying = [name for name, s in species.items() if s["minimum"] != s["maximum"]]
         self.labels = ["log-posterior", "log-likelihood", *map(count_label, self.varying)]
-        for name, entry in species.items():
-            for parameter in entry["parameters"][entry["mixture"] :]:
-                self.labels.append(
-                    f"{parameter} (global)" if name == GLOBALS else f"{parameter} of {name}"
-                )
+        self.parameters = {
+            name: [
+                f"{parameter} (global)" if name == GLOBALS else f"{parameter} of {name}"
+                for parameter in entry["parameters"][entry["mixture"] :]
+            ]
+            for name, entry in species.items()
+        }
+        self.labels += [label for labels in self.parameters.values() for label in labels]
         self.sums = BatchSums(chains, len(self.labels))
         self.counts = {name: CountSums(chains) for name in species}
         self._estimates: dict[str, Estimate] | None = None
@@ -62,9 +69,31 @@ class Monitor:
             self._estimates = dict(zip(self.labels, found, strict=False))
         return self._estimates
 
+    def judged(self) -> dict[str, Estimate]:
+        """The estimates that decide convergence.
+
+        A count that almost never leaves one value is judged as if its spread were `LEAST_SPREAD`:
+        the relative error of a 0.1% excursion does not matter, its absolute error does. That
+        species' parameter sums would show only the same excursions, and are left out.
+        """
+        found = dict(self.estimates())
+        for name in self.varying if found else []:
+            count = found[count_label(name)]
+            share = (count.sd / LEAST_SPREAD) ** 2
+            if not count.constant and 0 < share < 1:
+                found[count_label(name)] = replace(
+                    count,
+                    ess=count.ess / share,
+                    rhat=math.sqrt(1 + share * (count.rhat**2 - 1)),
+                    nested_rhat=math.sqrt(1 + share * (count.nested_rhat**2 - 1)),
+                )
+                for label in self.parameters[name]:
+                    found.pop(label, None)
+        return found
+
     def count_ess(self) -> float:
         """The smallest ESS of a count that varies; of any quantity if no count does."""
-        moving = {label: e.ess for label, e in self.estimates().items() if not e.constant}
+        moving = {label: e.ess for label, e in self.judged().items() if not e.constant}
         counts = [moving[label] for label in map(count_label, self.varying) if label in moving]
         return min(counts or moving.values(), default=self.sums.draws * self.sums.chains)
 

@@ -255,7 +255,8 @@ class SelfCheck:
         )
         if not worst.passed:
             raise _Wrong(
-                f"log_prob is not the density of sample's draws: {worst.statistic} is off by {worst.errors:.0f} standard errors"
+                f"log_prob is not the density of sample's draws: {worst.statistic} is off by "
+                f"{worst.errors:.0f} standard errors"
             )
         return f"log_prob matches the draws (within {worst.errors:.1f} standard errors)"
 

@@ -87,14 +87,16 @@ def as_text(summary: dict[str, Any]) -> str:
     lines = [
         ("Converged. " if summary["converged"] else "NOT CONVERGED. ")
         + (f"The run stopped because {_STOPS[stop]}." if stop else "The run has not ended."),
-        f"{summary['events']:,} events in {seconds:.1f} s ({summary['events'] / (seconds or 1):,.0f}/s)"
+        f"{summary['events']:,} events in {seconds:.1f} s "
+        f"({summary['events'] / (seconds or 1):,.0f}/s)"
         f" on {summary['chains']} chains, after {summary['warmup_seconds']:.1f} s of warm-up.",
     ]
     for name, entry in summary["species"].items():
         ess = f", ESS {entry['ess']:,.0f}" if entry["ess"] else ""
         lines += [
             "",
-            f"{name}: mean count {entry['mean_count']:.3f} +/- {entry['mean_count_error']:.3f}{ess}",
+            f"{name}: mean count {entry['mean_count']:.3f} +/- "
+            f"{entry['mean_count_error']:.3f}{ess}",
         ]
         shown = sorted(entry["count"], key=entry["count"].get, reverse=True)[:12]
         for count, p in entry["count"].items():

@@ -30,7 +30,7 @@ def problems(monitor: Monitor) -> list[str]:
             f"Not converged: {monitor.sums.draws} stored draws per chain are too few to judge "
             f"the count or anything else. {_LONGER}"
         ]
-    failures = [(label, e, _failure(e)) for label, e in monitor.estimates().items()]
+    failures = [(label, e, _failure(e)) for label, e in monitor.judged().items()]
     failures = sorted((f for f in failures if f[2]), key=lambda f: -f[1].rhat)
     if not failures:
         return []
@@ -64,7 +64,8 @@ def cautions(
         if posterior.get(cap, 0) > 0.01:
             found.append(
                 f"The count of {name} piles up at its cap: p({cap}) = {posterior[cap]:.3f}, so the "
-                "answer depends on the cap. Raise it, or use a count prior that falls, such as Poisson."
+                "answer depends on the cap. Raise it, or use a count prior that "
+                "falls, such as Poisson."
             )
         drift = monitor.estimates()[count_label(name)].drift
         if abs(drift) > MAX_DRIFT:

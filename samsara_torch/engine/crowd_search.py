@@ -53,7 +53,7 @@ class CrowdSearch:
         )
 
     def _apart(self, term: LocalTerm, points: Tensor, merit: Tensor) -> list[Tensor]:
-        """Two sets of indices into `points`, each the best of its stretch and far from the others."""
+        """Two sets of indices into `points`, each best in its stretch and far from the rest."""
         length = 2 * term.points
         stretch = (points + int(torch.randint(2 * length, ()))) // length
         top = merit.new_full((len(term.axis) // length + 4,), -math.inf)
@@ -62,7 +62,9 @@ class CrowdSearch:
 
     def _add(self, species: Species) -> int:
         term, added = self.likelihood.by_name[species.name], 0
-        values, match, _ = scan(self.model, species, self.likelihood.prepare(self.one)["residual"])
+        values, match, _ = scan(
+            self.model, species, self.likelihood.prepare(self.one)["residual"][0]
+        )
         points = (match.square() * match.sign() > 1.2 * self.worth).nonzero()[:, 0]
         most = min(
             species.count.maximum or math.inf,
@@ -126,7 +128,7 @@ class CrowdSearch:
     def _fit(
         self, species: Species, frames: "_Frames", data: Tensor, values: Tensor, alive: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """Levenberg-Marquardt on groups `values` [R, K, P]; returns them and their log-likelihoods."""
+        """Levenberg-Marquardt on groups `values` [R, K, P]; returns them and their fits [R]."""
         values, misfit = values.clone(), data - frames.signal(values, alive)
         damping, rows = torch.full_like(data[:, 0], 1e-3), alive.any(1).nonzero()[:, 0]
         for _ in range(20):

@@ -86,7 +86,7 @@ class Sampler:
         )
         self.order = self.ladder.start()["order"]
         self.clock = clock.start(like)
-        self.society = self._fitted(_moved(society, options.device, options.dtype))
+        self.society = self._fitted(society.to(options.device, options.dtype))
         self.warmup = Warmup.begin(options)
         signals = isinstance(model.likelihood, SignalLikelihood)
         self._searches = signals and options.search and start is None
@@ -196,7 +196,7 @@ class Sampler:
         weights, log_prior, log_likelihood = scalars.cpu().double().numpy()
         generations = self.generations + np.arange(0, options.block, options.thin)
         self.generations += options.block
-        society = _moved(society, torch.device("cpu"), torch.float64)
+        society = society.to("cpu", torch.float64)
         draws = Draws(generations, weights, log_prior, log_likelihood, society)
         return Block(draws, tally.cpu().numpy(), compile_seconds)
 
@@ -217,7 +217,7 @@ class Sampler:
     def _run(
         self, first: int, length: int, thin: int, step: Any, warming: bool
     ) -> tuple[list[Record], list[Tensor], Tensor]:
-        """Take every chain through `length` generations; keep each `thin`-th, with its ladder order.
+        """Take every chain through `length` generations; keep each `thin`-th and its `order`.
 
         A chain that fills its slots stalls. The tensors then grow and the block is run again for
         such chains alone, each from the generation at which it stopped.
@@ -345,13 +345,6 @@ def _seeded(options: Options) -> dict[str, Tensor]:
     if device.type == "cuda":
         states["cuda"] = torch.Generator(device).manual_seed(mixed).get_state()
     return states
-
-
-def _moved(society: Society, device: torch.device, dtype: torch.dtype) -> Society:
-    populations = society.populations.items()
-    return Society(
-        {n: p.like(p.values.to(device, dtype), p.alive.to(device)) for n, p in populations}
-    )
 
 
 def _rows(record: Record, rows: Tensor) -> Record:

@@ -62,7 +62,7 @@ class Search:
         return self.state.beta * self.state.cache["total"] - WORTH * counts
 
     def _keep_if_better(self, society: Society, score: Tensor) -> Tensor:
-        """Go back to `society` in the chains that have not beaten its `score`; return the others."""
+        """Go back to `society` in chains that have not beaten its `score`; return the others."""
         better = self._score() > score + 1e-3
         for name in society:
             slots = torch.arange(society[name].slots, device=score.device).expand(len(score), -1)
@@ -161,7 +161,7 @@ class Search:
         return added
 
     def _sweep(self) -> bool:
-        """Refit every source with its neighbours, and drop those that the neighbours can replace."""
+        """Refit every source with its neighbours, and drop those that they can replace."""
         dropped = False
         for species in self.growing:
             name = species.name

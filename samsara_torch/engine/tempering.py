@@ -113,7 +113,7 @@ class Ladder:
             self.tuned["betas"] = torch.cat([betas[:1], betas.new_tensor(inner), betas[-1:]])
 
     def log_evidence(self) -> tuple[float, float | None]:
-        """The stepping-stone estimate, and its jackknife error over ladders if there are several."""
+        """The stepping-stone estimate, and its jackknife error if there are several ladders."""
         sums = self.tuned["sums"].double()
         pooled = sums.logsumexp(2)
         estimate = float((pooled[0] - pooled[1]).sum())

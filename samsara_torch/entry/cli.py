@@ -85,10 +85,9 @@ def _run(composed: DictConfig) -> int:
         if result.summary["stopped_by"] == reason:
             words = [w for w in sys.argv[1:] if not w.startswith(("resume=", "overwrite="))]
             if not any(word.startswith("output=") for word in words):
-                words.insert(
-                    0,
-                    f"output={result.folder.parent if context.mode == RunMode.MULTIRUN else result.folder}",
-                )
+                assert result.folder is not None
+                sweep = context.mode == RunMode.MULTIRUN
+                words.insert(0, f"output={result.folder.parent if sweep else result.folder}")
             print(f"To go on: python -m samsara_torch {shlex.join(['resume=true', *words])}")
             return 128 + number
     return 0
@@ -123,7 +122,8 @@ def _adopt(folder: Path) -> None:
         chosen = HydraConfig.get().runtime.choices.get(path.parent.name) == path.stem
         if chosen and shipped.joinpath(path.parent.name, path.name).is_file():
             raise ConfigError(
-                f"{path} has the name of a shipped config, which Hydra would use instead. Rename it."
+                f"{path} has the name of a shipped config, which Hydra would use "
+                "instead. Rename it."
             )
     sys.path.insert(0, str(folder))
 

@@ -76,7 +76,9 @@ class Run:
         plan, form = self.sampler.plan, self.config["storage"]["form"]
         if form == "auto":
             # Kernels and mixture births rewrite every individual, so a ledger would save nothing.
-            whole = any(isinstance(move, Kernel) or move.species.simplex for move in plan.moves)
+            kernels = sum(move.rate for move in plan.mutations if isinstance(move, Kernel))
+            whole = kernels > 0.1 * sum(move.rate for move in plan.mutations)
+            whole |= any(move.species.simplex for move in plan.moves)
             form = "snapshots" if whole else "ledger"
         engine = {k: v for k, v in asdict(options).items() if k not in ("compile", "max_count")}
         engine |= {"device": options.device.type, "dtype": str(options.dtype), "form": form}
@@ -185,7 +187,7 @@ class Run:
         if (
             limits["target_ess"] is not None
             and 0 < progress.checked_at == progress.generations
-            # A run shorter than its warm-up may not have met the slow modes that warm-up waited for.
+            # A run shorter than its warm-up may have missed the slow modes that held that up.
             and progress.generations * self.rows >= progress.warmup_events
             and not verdict.problems(self.monitor)
             and self.monitor.count_ess() >= limits["target_ess"]
@@ -223,7 +225,7 @@ class Run:
             dashboard.trace(draws)
         if end == whole_end and end >= 1.1 * progress.checked_at:
             progress.checked_at = end
-            worst = max(estimate.rhat for estimate in self.monitor.estimates().values())
+            worst = max(estimate.rhat for estimate in self.monitor.judged().values())
             self.status = f"ESS {self.monitor.count_ess():.0f}, R-hat {worst:.3f}"
         dashboard.update(
             progress.generations,

@@ -104,7 +104,7 @@ class Model(Placeable):
         return Society({name: society[name] for name in self.species})
 
     def society(self, individuals: Mapping[str, Sequence[Mapping[str, float]]]) -> Society:
-        """A batch of one society, from each species' list of individuals; unnamed ones are empty."""
+        """A batch of one society, from each species' list of individuals; the rest are empty."""
         unknown = [name for name in individuals if name not in self.species]
         if unknown:
             raise ConfigError(
@@ -127,7 +127,7 @@ class Model(Placeable):
     def simulate(
         self, truth: Society | None = None, *, noise: bool = True, seed: int = 0
     ) -> tuple[np.ndarray, Society]:
-        """Data from a batch of one society, and that society. By default it is drawn from the prior."""
+        """Data from a batch of one society, by default drawn from the prior; and that society."""
         if truth is None and self.joint_prior is not None:
             raise ConfigError("A joint prior cannot be drawn from; give the society to simulate.")
         with seeded(seed), torch.no_grad():

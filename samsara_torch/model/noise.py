@@ -14,7 +14,7 @@ from samsara_torch.model.placement import Placeable
 
 
 class Noise(Placeable):
-    """Independent noise of standard deviation `sigma` per point; none is read where `used` is false.
+    """Independent noise of standard deviation `sigma` per point, at the points that are `used`.
 
     For complex data, sigma squared is the mean of |noise| squared.
     """

@@ -326,7 +326,7 @@ def _log_density(residual: Tensor, variance: Tensor | None) -> Tensor:
 def _change(
     residual: Tensor, variance: Tensor | None, signal: Tensor | None, extra: Tensor | None
 ) -> Tensor:
-    """Change in log-likelihood when `signal` joins the mean and `extra` the variance, over [..., m]."""
+    """Change in log-likelihood as `signal` [..., m] joins the mean and `extra` the variance."""
     if extra is None:
         assert signal is not None
         weighted = signal if variance is None else signal / variance

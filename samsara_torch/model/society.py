@@ -175,6 +175,12 @@ class Society:
     def replace(self, name: str, population: Population) -> "Society":
         return Society({**self.populations, name: population})
 
+    def to(self, device: torch.device | str, dtype: torch.dtype | None = None) -> "Society":
+        populations = self.populations.items()
+        return Society(
+            {n: p.like(p.values.to(device, dtype), p.alive.to(device)) for n, p in populations}
+        )
+
     def rows(self, index: Tensor | slice) -> "Society":
         """The societies at `index`."""
 

@@ -41,7 +41,7 @@ def is_log(parameter: str) -> bool:
 
 
 class Term(Placeable):
-    """One species' contribution to the mean of the whitened data or, if `stochastic`, its variance."""
+    """What a species adds to the whitened data's mean or, if `stochastic`, to their variance."""
 
     def __init__(
         self,

@@ -28,11 +28,11 @@ def is_local(model: Model, species: Species) -> bool:
     )
 
 
-def scan(model: Model, species: Species, residuals: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Slide a few shapes from the prior along `residuals` [R, m].
+def scan(model: Model, species: Species, residual: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Slide a few shapes from the prior along `residual` [m].
 
     For each data point, returns the best newcomer [n, P] located there, its match with the
-    residual that it suits best, and its own SNR [n].
+    residual, and its own SNR [n].
     """
     assert isinstance(model.likelihood, LocalSignalLikelihood)
     term, x = model.likelihood.by_name[species.name], model.likelihood.x
@@ -41,14 +41,9 @@ def scan(model: Model, species: Species, residuals: Tensor) -> tuple[Tensor, Ten
     kernels = term.noise.numbers(term.raw(list(shapes.unbind(2)), {}))[:, 0]
     norms, before = kernels.norm(dim=1), term.points // 2 * term.stride
     kernels = (kernels / norms[:, None]).nan_to_num(0, 0, 0).float()[:, None]
-    match, best = x.new_full(x.shape, -math.inf), torch.zeros_like(x, dtype=torch.long)
-    for residual in residuals:
-        padded = torch.nn.functional.pad(
-            residual.float(), (before, term.width - before - term.stride)
-        )
-        matches = torch.nn.functional.conv1d(padded[None, None], kernels, stride=term.stride)[0]
-        top, index = matches.T.max(1)
-        best, match = torch.where(top > match, index, best), match.maximum(top.to(x.dtype))
+    padded = torch.nn.functional.pad(residual.float(), (before, term.width - before - term.stride))
+    top, best = torch.nn.functional.conv1d(padded[None], kernels, stride=term.stride).T.max(1)
+    match = top.to(x.dtype)
     values, snr = shapes[best, 0], norms[best] * term.noise.scale[:: term.stride]
     values[:, term.location] = x
     amplitude, coordinates = term.template.amplitude, species.coordinates
@@ -76,23 +71,23 @@ class ScanBirth(PriorBlend):
         )
         self.edges = torch.cat([x[:1], (x[1:] + x[:-1]) / 2, x[-1:]])
         self.shape = torch.arange(len(self.species.names)) != self.column
+        self.reach = self.model.likelihood.window // 8
         self.widths = 0.35 * geometry.resolution(self.model, self.species)
 
     def adapt(self, harvest: Harvest | None, state: State) -> None:
-        coldest = state.beta.argsort(descending=True, stable=True)[:4]
-        values, match, snr = scan(self.model, self.species, state.cache["residual"][coldest])
-        prior = self.species.prior.log_prob(values[None], state.society.rows(coldest[:1]))[0]
-        logs = (prior + self.edges.diff().log() + snr * match - snr.square() / 2).nan_to_num(
-            -math.inf, -math.inf
-        )
-        # The strongest peaks are capped to one level, or a few would take nearly every birth.
-        logs = logs.clamp(max=float(logs.topk(1 + len(logs) // 400).values[-1]))
-        shares = logs.softmax(0)
+        state, log_odds = geometry.stripped(self.model, self.species, state)
+        values, match, snr = scan(self.model, self.species, state.cache["residual"][0])
+        prior = self.species.prior.log_prob(values[None], state.society)[0]
+        u = self.species.coordinates.forward(values)
+        volume = (2 * self.widths[self.shape]).log().sum() + self.edges.diff().log()
+        volume = volume + self.species.coordinates.log_jacobian(u * self.shape)
+        logs = log_odds + prior + volume + snr * (match - snr / 2)
+        shares = geometry.birth_shares(logs[None], self.reach)
         if shares.isfinite().all():
             self.tuned = {
                 "cumulative": shares.cumsum(0),
                 "level": (shares / self.edges.diff()).log(),
-                "centre": self.species.coordinates.forward(values).float(),
+                "centre": u.float(),
             }
 
     def sample(self, society: Society) -> Tensor:

@@ -31,7 +31,7 @@ class FisherMutation(Mutation):
         self._anchor(self.species.centre[None], 9 * torch.eye(size, dtype=torch.float64)[None])
 
     def _anchor(self, u: Tensor, fisher: Tensor) -> None:
-        """Keep anchors at `u` [A, P] with `fisher` [A, P, P], dropping those that repeat another."""
+        """Keep anchors at `u` [A, P] with `fisher` [A, P, P], without those that repeat."""
         information, axes = torch.linalg.eigh(fisher.nan_to_num(0, 0, 0))
         information = information.clamp(min=0)
         widths = (axes.square() / (information[:, None] + 1)).sum(2).sqrt() * self.species.spread

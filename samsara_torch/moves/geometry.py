@@ -12,6 +12,9 @@ from samsara_torch.model.species import Species
 from samsara_torch.model.state import State
 from samsara_torch.model.templates import Template, Term
 
+MORTAL = 40.0
+"""An individual worth more log-likelihood than this, an SNR of 9, is taken to be always there."""
+
 
 def terms_of(model: Model, species: Species) -> list[Term]:
     likelihood = model.likelihood
@@ -35,7 +38,7 @@ def linearise(
 
 
 def resolution(model: Model, species: Species) -> Tensor:
-    """How far [P] each coordinate must move to make another individual; at most the prior's width."""
+    """How far [P] each coordinate moves to make another individual; at most the prior's width."""
     if not terms_of(model, species):
         return species.spread
     society = model.draw(16, dict.fromkeys(model.species, 1))
@@ -46,7 +49,7 @@ def resolution(model: Model, species: Species) -> Tensor:
 
 
 def distances(species: Species, society: Society, slots: Tensor, widths: Tensor) -> Tensor:
-    """Squared distances [C, K, S] in `widths` from `slots` [C, K] to each slot; inf to empty ones."""
+    """Squared distances [C, K, S] in `widths` from `slots` [C, K] to each slot; inf if empty."""
     population = society[species.name]
     u = species.coordinates.forward(species.free(population.values))
     offsets = species.coordinates.shortest(u[:, None] - take(u, slots)[:, :, None])
@@ -59,3 +62,32 @@ def neighbourhood(
     """`slot` [C, 1] and its nearest neighbours, [C, size]; padded with empty slots."""
     apart = distances(species, society, slot, widths)[:, 0].scatter(1, slot, -1.0)
     return apart.topk(min(size, apart.shape[1]), largest=False).indices
+
+
+def stripped(model: Model, species: Species, state: State) -> tuple[State, float]:
+    """One cold chain without its individuals that could ever die, and the log odds of one more.
+
+    Its residual shows every place where a birth can be undone by a death.
+    """
+    society = state.society.rows(state.beta.argmax()[None])
+    population, likelihood = society[species.name], model.likelihood
+    cache = likelihood.refresh(society, likelihood.prepare(society))
+    change = likelihood.leave_one_out(society, cache, species.name, population.alive)
+    kept = population.like(population.values, population.alive & (change < -MORTAL))
+    table = species.count.table
+    count = min(int(population.count), len(table) - 3)
+    odds = math.log(count + 1) + float(table[count + 1] - table[count])
+    return State.of(model, society.replace(species.name, kept), society.new_zeros() + 1), odds
+
+
+def birth_shares(log_odds: Tensor, reach: int) -> Tensor:
+    """Shares of births [rows, n] for cells with the given log odds of holding a source.
+
+    The cells within `reach` columns, in every row, form a peak. In proportion to the odds, one
+    strong peak would take every birth. A peak's share follows its probability instead, and falls
+    again once the source is nearly always there.
+    """
+    log_odds = log_odds.nan_to_num(-math.inf, -math.inf)
+    columns = torch.nn.functional.pad(log_odds.logsumexp(0), (reach, reach), value=-math.inf)
+    peak = columns.unfold(0, 2 * reach + 1, 1).logsumexp(1)
+    return (log_odds - 1.2 * torch.nn.functional.softplus(peak)).flatten().softmax(0)

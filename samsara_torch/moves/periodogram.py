@@ -19,8 +19,6 @@ from samsara_torch.moves.base import Harvest, categorical, log_normal
 from samsara_torch.moves.births import PriorBlend
 
 _MOST_CELLS = 2**22
-_PEAK_CELLS = 100
-"""The strongest cells are capped to one level, or a single peak would take nearly every birth."""
 
 
 def obstacle(model: Model, species: Species) -> str | None:
@@ -31,7 +29,11 @@ def obstacle(model: Model, species: Species) -> str | None:
     assert isinstance(likelihood, SignalLikelihood)
     if isinstance(likelihood, LocalSignalLikelihood):
         return "its template is local; use birth=scan"
-    if likelihood.data["values"].is_complex() or likelihood.x.ndim > 1 or likelihood.x.std() == 0:
+    if (
+        likelihood.data["values"].is_complex()
+        or likelihood.x.ndim > 1
+        or len(likelihood.x.unique()) < 2
+    ):
         return "it needs real data along one axis"
     if any(math.isinf(high - low) for low, high in species.prior.bounds):
         return "it needs priors with finite bounds"
@@ -98,7 +100,7 @@ class Periodogram(Placeable):
     def parameters(self, cell: Tensor, inside: Tensor, amplitude: Tensor, phase: Tensor) -> Tensor:
         """Individuals [C, P] in `cell` [C], with `phase` at mid-time.
 
-        `inside` [C, P], on [0, 1), places each within its cell and other parameters in their bounds.
+        `inside` [C, P], on [0, 1), places each in its cell, and other parameters in their bounds.
         """
         coordinates = self.species.coordinates
         chirp = (
@@ -165,10 +167,9 @@ class PeriodogramBirth(PriorBlend):
         self.independent = not self.species.prior.conditional
 
     def adapt(self, harvest: Harvest | None, state: State) -> None:
-        cells, coldest = self.cells, state.beta.argsort(descending=True, stable=True)[:4]
-        snr, level = cells.scan(state.rows(coldest))
-        # A source that comes and goes shows in the residual of the chains that lack it.
-        snr = snr.gather(0, snr.abs().argmax(0, keepdim=True))[0].to(torch.complex128)
+        cells, (state, log_odds) = self.cells, geometry.stripped(self.model, self.species, state)
+        snr, level = cells.scan(state)
+        snr = snr[0].to(torch.complex128)
         index = torch.arange(len(snr), device=snr.device)
         amplitude, error = cells.fitted(index, snr, level.mean())
         centres = cells.parameters(
@@ -179,14 +180,12 @@ class PeriodogramBirth(PriorBlend):
         )
         coordinates = self.species.coordinates
         centres = centres.nan_to_num(-math.inf).clamp(coordinates.low, coordinates.high)[None]
-        prior = self.species.prior.log_prob(centres, state.society.rows(coldest[:1]))[0]
-        log_mass = (prior - cells.locate(centres[0])[3]).nan_to_num(-math.inf, -math.inf)
+        prior = self.species.prior.log_prob(centres, state.society)[0] - cells.locate(centres[0])[3]
         match = amplitude / error
-        logs = log_mass + match * snr.abs() - match.square() / 2
-        logs = logs.clamp(max=float(logs.topk(min(_PEAK_CELLS, 1 + len(logs) // 20)).values[-1]))
-        shares = logs.softmax(0)
+        phase_error = (1.2 / (match * snr.abs()).sqrt()).clamp(0.3, 1.5)
+        logs = log_odds + prior + (2 * error * phase_error).log() + match * (snr.abs() - match / 2)
+        shares = geometry.birth_shares(logs.view(cells.rows, cells.bins), 6)
         if shares.isfinite().all():
-            phase_error = (1.2 / (match * snr.abs()).sqrt()).clamp(0.3, 1.5)
             table = [shares.log(), amplitude, error, snr.angle(), phase_error]
             self.tuned = {"cumulative": shares.cumsum(0), "table": torch.stack(table, 1)}
 

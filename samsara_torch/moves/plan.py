@@ -31,7 +31,7 @@ class AutoBirth(Birth):
         if crowd.is_local(model, species):
             return [crowd.ScanBirth()]
         if periodogram.obstacle(model, species) is None:
-            return [LearnedBirth(rate=0.5), periodogram.PeriodogramBirth(rate=0.5)]
+            return [LearnedBirth(rate=0.3), periodogram.PeriodogramBirth(rate=0.7)]
         return [LearnedBirth()]
 
 
@@ -40,7 +40,7 @@ class AutoMutation(Mutation):
 
     def choose(self, model: Model, species: Species, tempered: bool) -> Sequence[Mutation]:
         if is_conjugate(model, species) and not tempered:
-            return [BlockedGibbs()]
+            return [BlockedGibbs()] + [SplitMerge()] * (not species.count.fixed)
         terms = geometry.terms_of(model, species)
         if not terms or (species.name == GLOBALS and model.likelihood.coupled):
             return [GaussianMutation()]

@@ -75,7 +75,8 @@ class Store:
             lock.acquire(timeout=0)
         except filelock.Timeout:
             raise StorageError(
-                f"Another process is writing to {self.folder}. Wait for it, or choose another output."
+                f"Another process is writing to {self.folder}. Wait for it, or choose another "
+                "output. If there is none and the file system has no locks, delete .lock there."
             ) from None
         except NotImplementedError:
             log.warning("%s has no file locks, so a second writer cannot be refused.", self.folder)

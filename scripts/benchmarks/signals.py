@@ -1,0 +1,122 @@
+"""The cost of an event with signals: beside Eryn, beside a bare template, and as sources grow."""
+
+import time
+from typing import Any
+
+import numpy as np
+import torch
+from matching import MISMATCH
+from recover_signals import injected
+from samsara_torch.models import sine_lorentzian as problem
+
+import samsara_torch as st
+from benchmarks.common import Bench, spread
+from samsara_torch.engine.sampler import Sampler
+from samsara_torch.entry.api import prepare
+from samsara_torch.entry.settings import engine_options
+
+INJECTION = "1"
+ERYN = {"problem": "signals", "walkers": 8, "temperatures": 4, "mismatch": MISMATCH}
+
+
+def _warm(bench: Bench, model: Any, *overrides: str) -> Sampler:
+    job = prepare(model, overrides, {"device": bench.device, "warmup": {"max_generations": 600}})
+    sampler = job.sampler(engine_options(job.config, job.model))
+    while not sampler.warm:
+        sampler.warm_up()
+    return sampler
+
+
+def _events_per_second(bench: Bench, sampler: Sampler) -> float:
+    """Only events that evaluate the likelihood count."""
+    likelihood, events = sampler.model.likelihood, []
+
+    def counted(*arguments: Any) -> Any:
+        events.append(arguments[-1].sum())
+        return type(likelihood).change(likelihood, *arguments)
+
+    vars(likelihood)["change"] = counted
+    started = time.perf_counter()
+    while time.perf_counter() - started < bench.seconds / 2:
+        sampler.advance()
+    return int(torch.stack(events).sum()) / (time.perf_counter() - started)
+
+
+def _arrays(model: st.Model, truth: st.Society) -> dict[str, Any]:
+    arrays = {
+        "times": problem.TIMES,
+        "sigma": problem.SIGMA,
+        "values": model.likelihood.data["values"].numpy(),
+    }
+    for name, species in model.species.items():
+        arrays |= {name: truth[name].values[0].numpy(), f"{name}_bounds": species.prior.bounds}
+    return arrays
+
+
+def _bare_template(bench: Bench, truth: st.Society) -> float:
+    times = torch.from_numpy(problem.TIMES).to(bench.device)
+    parameters = truth["sine"].values[0].T[..., None].to(bench.device)
+    started = time.perf_counter()
+    for _ in range(1000):
+        last = problem.chirping_sine(times, *parameters)
+    float(last[0, 0])  # waits for the device
+    return (time.perf_counter() - started) / (1000 * parameters.shape[1])
+
+
+def signals(bench: Bench) -> None:
+    model, truth = injected(INJECTION)
+    samplers = {
+        "default chains": _warm(bench, model),
+        "256 chains": _warm(bench, model, "chains=256"),
+    }
+    ours: dict[str, list[float]] = {name: [] for name in samplers}
+    eryn, floor = [], []
+    for seed in range(bench.repeats):
+        for name, sampler in samplers.items():
+            ours[name].append(_events_per_second(bench, sampler))
+        answer = bench.peer(
+            "Eryn",
+            _arrays(model, truth),
+            at_truth=True,
+            seed=seed,
+            seconds=bench.seconds / 2,
+            **ERYN,
+        )
+        eryn.append(answer["events"] / answer["seconds"])
+        floor.append(_bare_template(bench, truth))
+    print(
+        f"  Eryn, 20 sources present: {spread(eryn)} events/s; one sine template "
+        f"{spread(1e6 * np.array(floor))} us"
+    )
+    for name, speeds in ours.items():
+        print(
+            f"  {name}: {spread(speeds)} events/s; ratio to Eryn "
+            f"{spread(np.divide(speeds, eryn))}; "
+            f"an event costs {spread(1 / np.multiply(speeds, floor))} templates"
+        )
+
+
+def discovery(bench: Bench) -> None:
+    """What Eryn has found, from empty, in ten times our time to convergence."""
+    model, truth = injected(INJECTION)
+    started = time.perf_counter()
+    result = st.sample(model, target_ess=400, device=bench.device, progress=False)
+    seconds = time.perf_counter() - started
+    print(f"  ours: converged {result.converged} after {seconds:.0f} s", flush=True)
+    answer = bench.peer("Eryn", _arrays(model, truth), at_truth=False, seconds=10 * seconds, **ERYN)
+    for name in model.species:
+        found = answer[name]
+        print(
+            f"  Eryn after {answer['seconds']:.0f} s and {answer['events']:,} events: "
+            f"{found['found']} of "
+            f"{found['loud']} loud {name} sources, with a mean count of {found['count']:.1f}"
+        )
+
+
+def growth(bench: Bench) -> None:
+    samplers = [_warm(bench, "crowded", f"model.sources={n}", "chains=8") for n in (100, 1000)]
+    few, many = np.transpose(
+        [[_events_per_second(bench, s) for s in samplers] for _ in range(bench.repeats)]
+    )
+    print(f"  events/s: {spread(few)} with 100 sources, {spread(many)} with 1,000")
+    print(f"  ratio of the cost per event: {spread(few / many)}")

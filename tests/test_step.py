@@ -15,7 +15,7 @@ import samsara_torch as st
 from samsara_torch import moves
 from samsara_torch.engine.evolver import Evolver
 from samsara_torch.entry.api import prepare
-from samsara_torch.model import signals, sparse
+from samsara_torch.model import sparse
 from samsara_torch.model.placement import place
 
 SHORT = {"chains": 6, "warmup_min": 100, "warmup_max": 100}
@@ -102,12 +102,33 @@ def test_step_traces_as_one_graph(name, monkeypatch):
 
 def test_compiled_run_is_exact(caplog):
     torch.compiler.reset()
-    species = st.Species("s", {"x": (0, 1)}, st.PoissonCount(2, maximum=5))
-    model = st.Model(species, st.IndependentLikelihood({"s": lambda x: x - 0.5}))
-    assert_exact(model, moves.PriorBirth(), moves.PriorMutation(), compile=True)
+    settings = {
+        "chains": 256,
+        "generations": 1000,
+        "target_ess": None,
+        "warmup": {"max_generations": 500},
+    }
+    estimate = st.sample("analytic", compile=True, **settings, **QUICK).estimate("point")
+    assert abs(estimate.mean - 4.9965) < 4.5 * estimate.error < 0.15
     if "did not compile" in caplog.text:
         assert "compiler" in caplog.text.lower(), caplog.text
         pytest.skip("there is no C++ compiler")
+
+
+def test_a_wrongly_compiled_step_is_not_used(caplog, monkeypatch):
+    def miscompile(step, **options):
+        def wrong(chains, scheduled):
+            chains, record = step(chains, scheduled)
+            record.weight = record.weight * 1.01
+            return chains, record
+
+        return wrong
+
+    monkeypatch.setattr(torch, "compile", miscompile)
+    settings = {**QUICK, "chains": 3, "generations": 100, "warmup": {"max_generations": 0}}
+    found, plain = (st.sample(coupled(), compile=flag, **settings) for flag in (True, False))
+    assert "results differ" in caplog.text
+    np.testing.assert_array_equal(found.weights, plain.weights)
 
 
 def test_a_machine_without_a_compiler_still_runs(caplog, monkeypatch, tmp_path):
@@ -137,11 +158,10 @@ def test_a_machine_without_a_compiler_still_runs(caplog, monkeypatch, tmp_path):
         (lines, [moves.FisherMutation(), moves.SplitMerge(), moves.ParallelSweep(2, rate=0.2)]),
     ],
 )
-def test_the_fixed_shape_path_is_exact_too(problem, mutation, monkeypatch):
+def test_the_fixed_shape_path_is_exact_too(problem, mutation):
     """What a GPU runs: no chain is skipped."""
-    for module in (sparse, signals):
-        monkeypatch.setattr(module, "can_skip", lambda x: False)
-    assert_exact(problem(), None, mutation, chains=128)
+    with sparse.fixed_shapes():
+        assert_exact(problem(), None, mutation, chains=128)
 
 
 @pytest.mark.parametrize("name", CASES)

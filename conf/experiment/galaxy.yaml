@@ -7,4 +7,4 @@ model:
   _target_: samsara_torch.models.galaxy.build
 
 run:
-  target_ess: 5000
+  target_ess: 4000

@@ -1,3 +1,3 @@
 fisher:
   _target_: samsara_torch.moves.FisherMutation
-  rate: 1.2
+  rate: 2.0

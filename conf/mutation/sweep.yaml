@@ -1,4 +1,4 @@
 sweep:
   _target_: samsara_torch.moves.ParallelSweep
-  rate: 0.005
+  rate: 0.008
   steps: 6

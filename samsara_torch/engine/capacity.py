@@ -68,5 +68,6 @@ def default_chains(model: Model, device: torch.device, temperatures: int) -> int
     budget = 2**12 * (1 if device.type == "cpu" else 32) // (size * temperatures)
     if size > 2**16 and device.type == "cpu":
         return 8  # each chain holds a copy of the residual
+    least = 8 if temperatures > 1 else 16 if size > 2000 else 32
     most = 256 if device.type == "cpu" else 4096
-    return min(most, max(16 if temperatures == 1 else 8, 2 ** max(budget, 1).bit_length() // 2))
+    return min(most, max(least, 2 ** max(budget, 1).bit_length() // 2))

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from samsara_torch.engine.clocks import ByRate
 from samsara_torch.engine.rates import FixedBirth
-from samsara_torch.model.society import Edit, Society, select, take
+from samsara_torch.model.society import Edit, Society, put, select, take
 from samsara_torch.model.sparse import idle
 from samsara_torch.model.species import MixtureSpecies
 from samsara_torch.model.state import State, Trial
@@ -298,8 +298,7 @@ class Evolver:
             birth, old = self.births[name], outcome.log_births[name]
             if log_birth is None:
                 log_birth = birth.log_prob(birth.species.free(trial.edit.values), trial.society)
-            new = old.scatter(1, trial.edit.slots, log_birth)
-            outcome.log_births[name] = select(accepted, new, old)
+            outcome.log_births[name] = put(old, trial.edit.slots, log_birth, accepted)
         outcome.state = trial.commit(accepted)
         outcome.accepted = outcome.accepted | accepted
         outcome.failed = outcome.failed | broken
@@ -310,10 +309,12 @@ class Evolver:
         name = kernel.species.name
         population = state.society[name]
         chosen = chosen & (population.count > 0)
+        if idle(chosen):
+            return
         changed = (chosen[:, None] & population.alive)[..., None]
         values = torch.where(changed, kernel.apply(state, chosen), population.values)
         society = state.society.replace(name, population.like(values, population.alive))
-        cache = self.model.likelihood.adopt(society, state.cache)
+        cache = self.model.likelihood.adopt(society, state.cache, chosen)
         outcome.state = State(society, cache, self.model.log_prior(society), state.beta)
         if name in outcome.log_births:
             outcome.log_births[name] = self.births[name].log_prob_members(society)

@@ -95,6 +95,10 @@ class Sampler:
         self._compiled: compilation.Step | None = None
         self._may_compile = (
             options.compile is not False
+            and (
+                options.compile is True
+                or compilation.pays(self.evolver, society.size, options.device)
+            )
             and self.model.likelihood.traceable
             and all(birth.traceable for birth in self.plan.births.values())
         )
@@ -159,7 +163,9 @@ class Sampler:
         for move in self.plan.moves:
             move.adapt(harvests[move.species.name], state)
         counts = {name: float(self.society[name].count.double().mean()) for name in self.society}
-        acceptance = {name: shares[name, "birth"] for name in self.plan.births}
+        # Fixed births are all accepted, which says nothing about them.
+        telling = self.options.rates == "varying"
+        acceptance = {name: shares[name, "birth"] if telling else 0.1 for name in self.plan.births}
         self.evolver.set_rates(self.plan.balanced_rates(counts, acceptance))
         self.ladder.adapt()
 

@@ -98,12 +98,15 @@ class Warmup:
         total, first, second = self.moments["sums"]
         total = total.clamp(min=1e-300)
         within = (second / total - (first / total).square()).clamp(min=0).mean(0)
+        within = within.clamp(
+            min=0.01
+        )  # or a rare excursion of a count would pass for disagreement
         mean = first / total + self.moments["origin"]  # [C, Q]
         if "previous" in self.moments:
             shift, chains = mean - self.moments["previous"], len(mean)
             noise = 3 * shift.std(0) / math.sqrt(chains) if chains >= 4 else 0.5 * within.sqrt()
-            steady = shift.mean(0).abs() <= noise.maximum(0.03 * within.sqrt()) + 1e-9
-            agree = mean.var(0, correction=0) <= 0.25 * within + 1e-12
+            steady = shift.mean(0).abs() <= noise.maximum(0.03 * within.sqrt())
+            agree = mean.var(0, correction=0) <= 0.5 * within
             self.stable = self.rounds >= 2 and bool((steady & agree).all())
         harvests = {name: Harvest(**arrays) for name, arrays in self.harvest.items()}
         self.moments, self.harvest, self.peaks, self.tally = {"previous": mean}, {}, {}, 0

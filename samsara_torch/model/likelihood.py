@@ -12,7 +12,7 @@ from torch import Tensor
 from samsara_torch.errors import ConfigError, DataError
 from samsara_torch.model.functions import requested
 from samsara_torch.model.placement import Placeable
-from samsara_torch.model.society import Edit, Society, select, take
+from samsara_torch.model.society import Edit, Society, put, select, take
 from samsara_torch.model.sparse import needed
 from samsara_torch.model.species import Species
 
@@ -112,8 +112,8 @@ class Likelihood(Placeable):
         """The cache after `edit` was kept where `accepted` [B]. May write to `cache`'s tensors."""
         return {**cache, **{k: select(accepted, new, cache[k]) for k, new in pending.items()}}
 
-    def adopt(self, society: Society, cache: Cache) -> Cache:
-        """The cache after a kernel changed any number of individuals."""
+    def adopt(self, society: Society, cache: Cache, changed: Tensor) -> Cache:
+        """The cache after a kernel moved any number of individuals in the `changed` [B] chains."""
         return self.prepare(society)
 
 
@@ -237,9 +237,19 @@ class IndependentLikelihood(Likelihood):
         key = f"terms/{edit.species}"
         terms = self._terms(edit.species, edit.values, edit.alive)
         change = (terms - take(cache[key], edit.slots)).sum(1)
-        return change, {
-            key: cache[key].scatter(1, edit.slots, terms),
-            "total": cache["total"] + change,
+        return change, {"terms": terms, "total": cache["total"] + change}
+
+    def commit(self, cache: Cache, edit: Edit, pending: Cache, accepted: Tensor) -> Cache:
+        if not pending:
+            return cache
+        key, total = (
+            f"terms/{edit.species}",
+            torch.where(accepted, pending["total"], cache["total"]),
+        )
+        return {
+            **cache,
+            key: put(cache[key], edit.slots, pending["terms"], accepted),
+            "total": total,
         }
 
 

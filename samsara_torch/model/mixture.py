@@ -11,7 +11,8 @@ from torch import Tensor
 from samsara_torch.errors import ConfigError
 from samsara_torch.model.functions import requested
 from samsara_torch.model.likelihood import Cache, Curve, Likelihood, as_data, find_species
-from samsara_torch.model.society import Edit, Society, take
+from samsara_torch.model.society import Edit, Population, Society, take
+from samsara_torch.model.sparse import needed, packed
 from samsara_torch.model.species import Species
 from samsara_torch.model.wishart import (
     GaussianLayout,
@@ -47,9 +48,22 @@ class MixtureLikelihood(Likelihood):
         logs = self.log_density(self.data["points"], **arguments) + values[..., :1].log()
         return torch.where(alive[..., None], logs, -math.inf)
 
+    def shares(self, population: Population) -> tuple[Tensor, Tensor]:
+        """weight * density [B, S, n] over that of each point's best component, and its log [B, 1, n]."""
+        logs = self.weighted(population.values, population.alive)
+        top = logs.amax(1, keepdim=True)
+        # The floor, 700 nats down in float64, keeps exp off its slow denormal path. It touches
+        # only death rates that are zero for every purpose.
+        floor = math.log(torch.finfo(logs.dtype).tiny) + 8
+        return logs.sub_(top).clamp_(min=floor).exp_(), top
+
+    def _total(self, population: Population) -> Tensor:
+        shares, top = self.shares(population)
+        # A point that no component can give has top = -inf, and NaN shares.
+        return shares.sum(1).log_().nan_to_num_(0).add_(top[:, 0]).sum(1)
+
     def __call__(self, society: Society) -> Tensor:
-        population = society[self.species]
-        return self.weighted(population.values, population.alive).logsumexp(1).sum(1)
+        return self._total(packed(society[self.species])[0])
 
     def occupied(self, society: Society) -> dict[str, Tensor]:
         population = society[self.species]
@@ -58,51 +72,40 @@ class MixtureLikelihood(Likelihood):
         return {self.species: torch.zeros_like(population.alive).scatter(1, owners, True).sum(1)}
 
     def prepare(self, society: Society) -> Cache:
-        population = society[self.species]
-        logs = self.weighted(population.values, population.alive)
-        top = logs.amax(1, keepdim=True)
-        # The floor, 700 nats below a point's best component in float64, keeps exp off its slow
-        # denormal path. It touches only death rates that are zero for every purpose.
-        floor = math.log(torch.finfo(logs.dtype).tiny) + 8
-        shares = logs.sub_(top).clamp_(min=floor).exp_()
-        # Summing the others, rather than subtracting one share from the total, cannot cancel.
-        others = torch.bmm(population.others().to(shares.dtype), shares).log_()
-        relative = shares.sum(1).log().sum(1)
-        total = relative + top.sum((1, 2))
-        return {
-            "total": total,
-            "relative": relative,
-            "top": top,
-            "shares": shares,
-            "others": others,
-        }
+        total, removal = society.new_zeros(), society.new_zeros(society[self.species].slots)
+        stale = torch.ones_like(total, dtype=torch.bool)
+        return self.refresh(society, {"total": total, "removal": removal, "stale": stale})
 
     def refresh(self, society: Society, cache: Cache) -> Cache:
-        # Every event changes the weights, so nothing is carried from one step to the next.
-        return self.prepare(society)
+        # Any event changes every weight, so a chain that has moved is recomputed whole.
+        rows = needed(cache["stale"])
+        population, slots = packed(society[self.species], rows)
+        shares, top = self.shares(population)
+        relative = shares.sum(1).log_().sum(1)
+        # Summing the others, rather than subtracting one share from the total, cannot cancel.
+        others = torch.bmm(population.others().to(shares.dtype), shares).log_().sum(2)
+        change = others - shares.shape[2] * population.weight_of_others().log() - relative[:, None]
+        removal = cache["removal"].index_select(0, rows).scatter(1, slots, change)
+        return {
+            "total": cache["total"].index_copy(0, rows, relative + top.sum((1, 2))),
+            "removal": cache["removal"].index_copy(0, rows, removal),
+            "stale": torch.zeros_like(cache["stale"]),
+        }
 
-    def adopt(self, society: Society, cache: Cache) -> Cache:
-        return cache
+    def adopt(self, society: Society, cache: Cache, changed: Tensor) -> Cache:
+        return {**cache, "stale": cache["stale"] | changed}
 
     def leave_one_out(self, society: Society, cache: Cache, name: str, removable: Tensor) -> Tensor:
-        if name != self.species:
-            return society.new_zeros(1)
-        log_rest = society[name].weight_of_others().log()
-        points = cache["others"].shape[2]
-        return cache["others"].sum(2) - points * log_rest - cache["relative"][:, None]
+        return cache["removal"] if name == self.species else society.new_zeros(1)
 
     def change(
         self, old: Society, cache: Cache, edit: Edit, new: Society, active: Tensor
     ) -> tuple[Tensor, Cache]:
         if edit.species != self.species:
             return old.new_zeros(), {}
-        if edit.slots.shape[1] > 1:
-            return self(new) - cache["total"], {}
-        own = self.weighted(edit.values, edit.alive) - cache["top"]
-        logs = torch.logaddexp(take(cache["others"], edit.slots), own)[:, 0]
-        rest = take(old[self.species].weight_of_others(), edit.slots)
-        norm = (rest + edit.values[..., 0] * edit.alive)[:, 0]
-        return logs.sum(1) - logs.shape[1] * norm.log() - cache["relative"], {}
+        rows = needed(active)
+        total = cache["total"].index_copy(0, rows, self._total(packed(new[self.species], rows)[0]))
+        return total - cache["total"], {"stale": active}
 
 
 class GaussianMixture(MixtureLikelihood):

@@ -25,6 +25,11 @@ def take(x: Tensor, slots: Tensor) -> Tensor:
     return x.gather(1, slots if x.ndim == 2 else slots.unsqueeze(2).expand(-1, -1, x.shape[2]))
 
 
+def put(x: Tensor, slots: Tensor, new: Tensor, mask: Tensor) -> Tensor:
+    """`x` [B, S] with `new` [B, K] in `slots` [B, K] of the rows where `mask` [B] holds."""
+    return x.scatter(1, slots, select(mask, new, take(x, slots)))
+
+
 @dataclass
 class Edit:
     """New contents for a few slots of one species, in every society of a batch.
@@ -42,7 +47,7 @@ class Edit:
         """This edit where `mask` [B] holds, `other` elsewhere."""
         return Edit(
             self.species,
-            select(mask, self.slots, other.slots),
+            self.slots if self.slots is other.slots else select(mask, self.slots, other.slots),
             select(mask, self.values, other.values),
             select(mask, self.alive, other.alive),
         )
@@ -103,7 +108,8 @@ class Population:
 
     def vacancy(self) -> Tensor:
         """The first empty slot, [B, 1]; slot 0 if there is none."""
-        return self.alive.to(torch.uint8).argmin(1, keepdim=True)
+        # Not as uint8: torch 2.13 compiles argmin wrongly for that type.
+        return self.alive.int().argmin(1, keepdim=True)
 
     def others(self) -> Tensor:
         """[B, S, S] mask whose row j marks the living other than j."""

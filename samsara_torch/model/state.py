@@ -52,8 +52,8 @@ class Trial:
         supported = model.species[edit.species].supports(edit.values, old)
         inside = active & supported.all(1)
         # The likelihood is never shown a value outside the prior's support.
-        current = old.contents(edit.species, edit.slots)
-        self.edit = edit.where(inside, current)
+        self.current = old.contents(edit.species, edit.slots)
+        self.edit = edit.where(inside, self.current)
         self.model, self.state = model, state
         self.society = old.edited(self.edit)
         try:
@@ -70,8 +70,12 @@ class Trial:
     def commit(self, accepted: Tensor) -> State:
         """The state with the edit kept where `accepted` [C]. The old state is used up."""
         old = self.state
+        if self.society[self.edit.species].simplex:
+            society = self.society.where(accepted, old.society)
+        else:
+            society = old.society.edited(self.edit.where(accepted, self.current))
         return State(
-            self.society.where(accepted, old.society),
+            society,
             self.model.likelihood.commit(old.cache, self.edit, self.pending, accepted),
             torch.where(accepted, self.log_prior, old.log_prior),
             old.beta,

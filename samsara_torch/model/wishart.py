@@ -49,6 +49,8 @@ class GaussianLayout(Placeable):
 
     def unpack(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         m = self.dimension
+        if m == 1:
+            return theta[..., :1], theta[..., 1:, None]
         return theta[..., :m], theta.index_select(-1, self.entries).unflatten(-1, (m, m))
 
     def pack(self, mean: Tensor, covariance: Tensor) -> Tensor:
@@ -137,6 +139,11 @@ class NormalInverseWishart(Prior):
         return self.draw(mean, zeros + self.kappa, scale, zeros + self.nu)
 
     def log_prob(self, theta: Tensor, society: Society) -> Tensor:
+        if self.layout.dimension == 1:  # the same formula, in a third of the operations
+            mean, variance = theta.unbind(-1)
+            squares = torch.add(self.scale[0], (mean - self.mean).square(), alpha=self.kappa)
+            total = self.log_norm - ((self.nu + 3) * variance.log() + squares / variance) / 2
+            return total.nan_to_num(-math.inf, -math.inf, -math.inf)
         mean, covariance = self.layout.unpack(theta)
         factor = cholesky(covariance)
         offset = math.sqrt(self.kappa) * (mean - self.mean)[..., None]

@@ -5,6 +5,8 @@ from torch import Tensor
 
 from samsara_torch.model.mixture import GaussianMixture
 from samsara_torch.model.model import Model
+from samsara_torch.model.society import Population
+from samsara_torch.model.sparse import needed, packed
 from samsara_torch.model.species import MixtureSpecies, Species
 from samsara_torch.model.state import State
 from samsara_torch.model.wishart import NormalInverseWishart, cholesky, half_log_det, solve_lower
@@ -34,20 +36,21 @@ class BlockedGibbs(Kernel):
         )
         likelihood, prior = self.model.likelihood, self.species.prior
         assert isinstance(likelihood, GaussianMixture) and isinstance(prior, NormalInverseWishart)
+        self.likelihood = likelihood
         self.prior, self.centre, self.points = prior, likelihood.centre, likelihood.centred.T
         squares = (self.points[:, :, None] * self.points[:, None]).flatten(1)
         # [n, F]: summed over a component's points, these are its sufficient statistics.
         self.features = torch.cat([torch.ones_like(squares[:, :1]), self.points, squares], 1)
 
-    def allocate(self, state: State) -> Tensor:
+    def allocate(self, population: Population) -> Tensor:
         """Draw each point's component. Returns [C, S, n]: 1 from that slot on, 0 before it."""
-        cumulative = state.cache["shares"].cumsum(1)
+        cumulative = self.likelihood.shares(population)[0].cumsum_(1)
         threshold = torch.rand_like(cumulative[:, :1]) * cumulative[:, -1:]
-        return (cumulative > threshold).to(cumulative.dtype)
+        return cumulative.gt_(threshold)
 
-    def statistics(self, state: State) -> Tensor:
+    def statistics(self, population: Population) -> Tensor:
         """Sufficient statistics [C, S, F] of a fresh allocation."""
-        running = self.allocate(state) @ self.features
+        running = self.allocate(population) @ self.features
         return running.diff(dim=1, prepend=torch.zeros_like(running[:, :1]))
 
     def posterior(self, statistics: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -65,14 +68,19 @@ class BlockedGibbs(Kernel):
         return mean, kappa, scale, prior.nu + number
 
     def apply(self, state: State, active: Tensor) -> Tensor:
+        rows, whole = needed(active), state.society[self.species.name]
+        population, slots = packed(whole, rows)
         # Kernels run at beta = 1, or at 0 in the harness, where the points must count for nothing.
-        statistics = self.statistics(state) * state.beta[:, None, None]
+        statistics = self.statistics(population) * state.beta[rows, None, None]
         mean, kappa, scale, nu = self.posterior(statistics)
-        alive = state.society[self.species.name].alive
-        weight = self.species.draw_weights(alive, statistics[..., 0])
-        return torch.cat(
+        weight = self.species.draw_weights(population.alive, statistics[..., 0])
+        drawn = torch.cat(
             [weight[..., None], self.prior.draw(mean + self.centre, kappa, scale, nu)], 2
         )
+        values = whole.values.index_select(0, rows).scatter(
+            1, slots[..., None].expand_as(drawn), drawn
+        )
+        return whole.values.index_copy(0, rows, values)
 
 
 class CollapsedGibbs(BlockedGibbs):
@@ -92,15 +100,14 @@ class CollapsedGibbs(BlockedGibbs):
             f"points must be a positive whole number, not {self.visits!r}",
         )
 
-    def statistics(self, state: State) -> Tensor:
-        population = state.society[self.species.name]
-        running = self.allocate(state)
+    def statistics(self, population: Population) -> Tensor:
+        running = self.allocate(population)
         member = running.diff(dim=1, prepend=torch.zeros_like(running[:, :1]))  # [C, S, n]
         statistics = member @ self.features
         alpha = self.species.alpha[population.count][:, None]
         slots = torch.arange(population.slots, device=member.device)
         for _ in range(min(self.visits, self.points.shape[0])):
-            u = state.society.rand(2)
+            u = torch.rand_like(statistics[:, 0, :2])
             point = (u[:, 0] * self.points.shape[0]).long()
             column = point[:, None, None].expand(-1, population.slots, 1)
             features = self.features[point][:, None]

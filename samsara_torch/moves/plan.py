@@ -44,15 +44,15 @@ class AutoMutation(Mutation):
         terms = geometry.terms_of(model, species)
         if not terms or (species.name == GLOBALS and model.likelihood.coupled):
             return [GaussianMutation()]
-        moves: list[Mutation] = [FisherMutation(rate=1.2)]
+        moves: list[Mutation] = [FisherMutation(rate=2)]
         if species.count.fixed or any(term.stochastic for term in terms):
             return moves
         if terms[0].template.amplitude:
-            moves.append(SplitMerge(rate=0.05))
+            moves.append(SplitMerge(rate=0.1))
         if not crowd.is_local(model, species):
-            moves.append(LangevinMutation(rate=0.025))
+            moves.append(LangevinMutation(rate=0.05))
         elif not tempered and model.joint_prior is None:
-            moves.append(crowd.ParallelSweep(rate=0.005))
+            moves.append(crowd.ParallelSweep(rate=0.008))
         return moves
 
 
@@ -89,6 +89,9 @@ class Plan(Placeable):
                     if move.automatic
                     else 1
                 )
+                # Births that are nearly always accepted renew individuals better than mutations do.
+                if move.automatic and isinstance(move, Birth):
+                    share *= 1 + 10 * acceptance[move.species.name] ** 6
                 rates.append(move.rate * share)
         return rates
 

@@ -14,10 +14,10 @@ from benchmarks.common import Bench, chain_means, spread
 SETTINGS: dict[str, dict[str, list[dict[str, Any]]]] = {
     "analytic": {
         "Eryn": [
-            {"walkers": 128, "step": 0.15, "jumps": 4},
-            {"walkers": 512, "step": 0.15, "jumps": 1},
+            {"walkers": 256, "step": 0.15, "jumps": 16},
             {"walkers": 512, "step": 0.15, "jumps": 4},
             {"walkers": 512, "step": 0.15, "jumps": 16},
+            {"walkers": 1024, "step": 0.15, "jumps": 16},
         ],
         "BayesBay": [{"walkers": 32, "step": 0.7}, {"walkers": 32, "step": 2.0}],
     },
@@ -38,6 +38,7 @@ def _compare(
     arrays: dict[str, Any],
     mean: float,
     variance: float,
+    **request: Any,
 ) -> None:
     def speed(run: dict[str, Any]) -> float:
         means = np.array(run["means"])
@@ -49,14 +50,15 @@ def _compare(
     runs = dict(ours)
     for peer, choices in SETTINGS[problem].items():
         pilots = [
-            speed(bench.peer(peer, starting(99), problem=problem, seed=99, **c)) for c in choices
+            speed(bench.peer(peer, starting(99), problem=problem, seed=99, **request, **c))
+            for c in choices
         ]
         best = choices[int(np.argmax(pilots))]
         print(
             f"  {peer} pilots: {', '.join(f'{pilot:.3g}' for pilot in pilots)} ESS/s; using {best}"
         )
         runs[peer] = [
-            bench.peer(peer, starting(i), problem=problem, seed=i, **best)
+            bench.peer(peer, starting(i), problem=problem, seed=i, **request, **best)
             for i in range(bench.repeats)
         ]
     speeds = {name: np.array([speed(run) for run in repeats]) for name, repeats in runs.items()}
@@ -96,9 +98,9 @@ def _starts(result: Any, name: str) -> np.ndarray:
 
 def analytic(bench: Bench) -> None:
     defaults, results = _ours(bench, "analytic", "point")
-    ours = {
-        "defaults": defaults,
-        "prior births": _ours(bench, "analytic", "point", "birth=prior")[0],
+    others = {"prior births": ["birth=prior", "birth.prior.rate=16"]}
+    ours = {"defaults": defaults} | {
+        name: _ours(bench, "analytic", "point", *words)[0] for name, words in others.items()
     }
     _compare(bench, "analytic", ours, {"starts": _starts(results[0], "point")}, 4.9965, 4.9965)
 
@@ -109,4 +111,6 @@ def mixture(bench: Bench) -> None:
     estimates = [result.estimate("mix") for result in results]
     mean, variance = np.mean([[e.mean, e.sd**2] for e in estimates], 0)
     arrays = {"starts": _starts(results[0], "mix"), "points": results[0].data["points"][:, 0]}
-    _compare(bench, "mixture", {"defaults": defaults}, arrays, mean, variance)
+    for tuned in (False, True):
+        print(f"  with the peers' births {'tuned by hand' if tuned else 'shaped like the prior'}:")
+        _compare(bench, "mixture", {"defaults": defaults}, arrays, mean, variance, tuned=tuned)

@@ -39,9 +39,9 @@ def signal_moves(bench: Bench) -> None:
         return {"mutation": list(chosen)}
 
     fisher, langevin, split = (
-        FisherMutation(1.2),
-        LangevinMutation(rate=0.025),
-        SplitMerge(rate=0.05),
+        FisherMutation(2),
+        LangevinMutation(rate=0.05),
+        SplitMerge(rate=0.1),
     )
     rows = {
         "prior births": sine_birth(moves.PriorBirth(2)),
@@ -53,7 +53,7 @@ def signal_moves(bench: Bench) -> None:
         "with differential evolution": mutations(
             moves.AutoMutation(), moves.DifferentialEvolution(0.3)
         ),
-        "Gaussian in place of Fisher": mutations(moves.GaussianMutation(rate=1.2), langevin, split),
+        "Gaussian in place of Fisher": mutations(moves.GaussianMutation(rate=2), langevin, split),
         "without Langevin": mutations(fisher, split),
         "without split and merge": mutations(fisher, langevin),
     }

@@ -27,12 +27,16 @@ class Mixture:
     """The gmm posterior over (log unnormalised weight, mean, log variance).
 
     The Gaussians in `reference` serve as the peers' prior and so as their birth proposal. They
-    favour light newcomers, which are accepted more often than draws from the real prior.
+    have the real prior's centre and width or, if `tuned`, are set by hand to where newcomers are
+    accepted, which takes knowing the answer.
     """
 
-    def __init__(self, points: np.ndarray) -> None:
+    def __init__(self, points: np.ndarray, tuned: bool) -> None:
         self.points, self.centre, self.rate = points, points.mean(), 0.02 * points.var(ddof=1)
-        self.reference = np.array([[-3.5, 2.0], [self.centre, 2.0], [-2.0, 1.7]])
+        like_prior = [[-0.58, 1.28], [self.centre, 1.0], [math.log(self.rate), 0.97]]
+        self.reference = np.array(
+            [[-3.5, 2.0], [self.centre, 2.0], [-2.0, 1.7]] if tuned else like_prior
+        )
 
     def corrections(self, theta: np.ndarray) -> np.ndarray:
         """log(real prior / reference) of each of `theta` [n, 3]."""

@@ -19,23 +19,22 @@ def solve(request: dict[str, Any], arrays: Any) -> dict[str, Any]:
             bb.prior.UniformPrior(f"p{i}", *box, request["step"])
             for i, box in enumerate(problems.BOX)
         ]
-        starts, least, most = [r[~np.isnan(r[:, 0])][:18] for r in rows], 0, 18
+        # BayesBay cannot hold an empty population. It samples the target without the 0.7% there,
+        # and `present` puts that back into its estimates.
+        starts = [r[~np.isnan(r[:, 0])][:18] for r in rows if not np.isnan(r).all()]
+        most, present = 18, 1 - math.exp(-4.9965)
 
         def function(theta: np.ndarray) -> float:
             return problems.analytic_terms(theta).sum() - math.lgamma(len(theta) + 1)
 
     else:
-        problem = problems.Mixture(arrays["points"])
+        problem = problems.Mixture(arrays["points"], request["tuned"])
         steps = request["step"] * np.array([0.2, 0.03, 0.2])
         priors = [
             bb.prior.GaussianPrior(f"p{i}", *problem.reference[i], steps[i]) for i in range(3)
         ]
-        starts, least, most, function = (
-            [problem.start(r) for r in rows],
-            1,
-            8,
-            problem.log_likelihood,
-        )
+        starts, function = [problem.start(r) for r in rows], problem.log_likelihood
+        most, present = 8, 1.0
     names = [prior.name for prior in priors]
 
     def log_likelihood(state: Any) -> float:
@@ -45,7 +44,7 @@ def solve(request: dict[str, Any], arrays: Any) -> dict[str, Any]:
             )
         return state.load_from_cache("value")
 
-    space = bb.parameterization.ParameterSpace("space", None, least, most, parameters=priors)
+    space = bb.parameterization.ParameterSpace("space", None, 1, most, parameters=priors)
     states = [
         bb.State(
             {
@@ -70,7 +69,7 @@ def solve(request: dict[str, Any], arrays: Any) -> dict[str, Any]:
     counts = inversion.get_results("space.n_dimensions", concatenate_chains=False)[
         "space.n_dimensions"
     ]
-    return {"seconds": seconds, "means": np.mean(counts, 1).tolist()}
+    return {"seconds": seconds, "means": (present * np.mean(counts, 1)).tolist()}
 
 
 if __name__ == "__main__":

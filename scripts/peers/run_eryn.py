@@ -86,7 +86,7 @@ def analytic(request: dict[str, Any], arrays: Any) -> dict[str, Any]:
 
 
 def mixture(request: dict[str, Any], arrays: Any) -> dict[str, Any]:
-    problem = problems.Mixture(arrays["points"])
+    problem = problems.Mixture(arrays["points"], request["tuned"])
     prior = ProbDistContainer({i: stats.norm(*pair) for i, pair in enumerate(problem.reference)})
     starts = [problem.start(rows) for rows in arrays["starts"][: request["walkers"]]]
     steps = request["step"] * np.array([0.05, 0.005, 0.05])

@@ -1,5 +1,7 @@
 """Richardson & Green's (1997) hierarchical mixture, on the galaxy velocities of Roeder (1990)."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from samsara_torch.models import datasets
@@ -61,7 +63,7 @@ def build(data: Table | None = None) -> Model:
         raise DataError(
             "The priors are scaled by the data's range, so it takes two distinct values."
         )
-    parameters = {
+    parameters: dict[str, Any] = {
         "mean": Normal((low + high) / 2, high - low),
         "variance": lambda beta: InverseGamma(2.0, beta),
     }

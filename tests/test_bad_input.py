@@ -111,6 +111,16 @@ def test_a_chosen_start():
         (["birth=mitosis", "+birth.mitosis.keep=0.5"], {}, "keep"),
         (["mutation=mitosis", "mutation.mitosis.keep=2"], {}, "keep must be"),
         (["+birth@moves.pont.birth=prior"], {}, "moves.pont"),
+        (
+            ["birth=prior", "+birth@moves.point.birth=mitosis"],
+            {},
+            "birth=prior would have no effect",
+        ),
+        (
+            ["+species.point.parameters.extra=[0,1]", "~species.point.parameters.theta_1"],
+            {},
+            "theta_1",
+        ),
         (["+model.colour=red"], {}, "colour"),
         (["species.point.parameters.theta_1=[4,-5]"], {}, "theta_1.*low < high"),
         (["species.point.parameters.theta_1=[0,inf]"], {}, "theta_1.*finite"),

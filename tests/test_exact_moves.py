@@ -150,7 +150,7 @@ def test_numpy_likelihood():
         return -((np.sum(society["s"]["x"]) - target) ** 2) * society["globals"]["sharpness"]
 
     model = st.Model(species, st.NumpyLikelihood(one, target=1.2), globals={"sharpness": (1, 2)})
-    assert_exact(model, chains=64, generations=1200)
+    assert_exact(model, chains=128, generations=800)
 
 
 @both_rates
@@ -160,3 +160,7 @@ def test_tempering(rates):
 
 def test_single_precision():
     assert_exact(blobs(), dtype=torch.float32)
+
+
+def test_single_precision_mixture():
+    assert_exact(mixture(2), dtype=torch.float32, mutation=moves.BlockedGibbs())

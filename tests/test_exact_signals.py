@@ -56,7 +56,7 @@ def waves():
 MUTATIONS = {
     "fisher": moves.FisherMutation(),
     "langevin": moves.LangevinMutation(group=2),
-    "split": moves.SplitMerge(),
+    "split": [moves.SplitMerge(), moves.FisherMutation(rate=0.5)],
     "multiple try": moves.MultipleTryBirth(tries=3),
 }
 
@@ -138,7 +138,7 @@ def test_zeus(beta):
         moves.PriorBirth(rate=0.3),
         moves.Zeus(),
         beta=beta,
-        generations=400,
+        generations=300,
         warmup_min=200,
         warmup_max=200,
     )

@@ -1,6 +1,7 @@
 """The harness rejects samplers that are wrong in the ways that this method invites."""
 
 import math
+from functools import cache
 
 import pytest
 import torch
@@ -18,6 +19,13 @@ from samsara_torch.model.state import Trial
 
 def sampler_with(evolver):
     return type("Altered", (Sampler,), {"evolver_class": evolver})
+
+
+@cache
+def uneven():
+    """Newcomers differ widely in merit, and so the total rate varies widely."""
+    species = st.Species("s", {"x": (0, 1)}, st.PoissonCount(2))
+    return st.Model(species, st.IndependentLikelihood({"s": lambda x: 0.7 - 6 * x}))
 
 
 class FreshCandidateInTheRate(Evolver):
@@ -43,7 +51,8 @@ class FreshCandidateInTheRate(Evolver):
 
 
 def test_a_fresh_candidate_in_the_total_rate_is_rejected():
-    assert_rejected(blobs(), moves.PriorBirth(), kind=sampler_with(FreshCandidateInTheRate))
+    assert_exact(uneven(), moves.PriorBirth())
+    assert_rejected(uneven(), moves.PriorBirth(), kind=sampler_with(FreshCandidateInTheRate))
 
 
 class OneEventEach(InTurn):
@@ -79,11 +88,20 @@ class SwapsBlindToRates(Evolver):
 
 
 def test_a_swap_that_ignores_the_total_rate_is_rejected():
-    kind = sampler_with(SwapsBlindToRates)
-    settings = {"rates": "fixed_birth", "temperatures": 2, "generations": 1500}
-    assert_rejected(
-        blobs(), moves.PriorBirth(), moves.PriorMutation(rate=0.1), kind=kind, **settings
-    )
+    # The prior's mean count is 0.1 and the posterior's 1, so death rates differ tenfold.
+    species = st.Species("s", {"x": (0, 1)}, st.PoissonCount(0.1))
+    model = st.Model(species, st.IndependentLikelihood({"s": lambda x: math.log(10) + 0 * x}))
+    expected = {"count of s": (1.0, 0.0), "p(0 of s)": (math.exp(-1), 0.0)}
+    settings = {
+        "rates": "fixed_birth",
+        "temperatures": 2,
+        "thin": 1,
+        "generations": 1500,
+        "expected": expected,
+    }
+    chosen = moves.PriorBirth(), moves.PriorMutation(rate=0.2)
+    assert_exact(model, *chosen, **settings)
+    assert_rejected(model, *chosen, kind=sampler_with(SwapsBlindToRates), **settings)
 
 
 class NoJacobian(st.MixtureSpecies):

@@ -45,7 +45,8 @@ def bands(values: np.ndarray, weights: np.ndarray) -> dict[str, np.ndarray]:
 @torch.no_grad()
 def derive(model: Model, draws: Draws) -> Tree:
     """Each of the model's curves with its bands, and each mixture's occupied count."""
-    weights, tree = draws.weights.ravel(), {"curves": {}, "occupied": {}}
+    weights = draws.weights.ravel()
+    tree: Tree = {"curves": {}, "occupied": {}}
     for name, curve in model.curves.items():
         x = np.asarray(curve.x, dtype=float)
         # Long curves use fewer draws, to bound memory and time.

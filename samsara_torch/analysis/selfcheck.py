@@ -268,7 +268,9 @@ class SelfCheck:
             _shaped(new, theta.shape, "the candidate")
             _shaped(log_ratio, (society.size,), "the log ratio")
         # Births are made rare, or they would wash out the mutation's bias.
-        births = {name: PriorBirth(rate=0.05 * move.rate)} if name in self.plan.births else {}
+        births: dict[str, Birth] = {}
+        if name in self.plan.births:
+            births[name] = PriorBirth(rate=0.05 * move.rate)
         posterior = isinstance(move, Kernel) and not move.follows_beta
         return self._recovers(births, {name: move}, float(posterior))
 

@@ -1,7 +1,10 @@
 """How many slots each species gets, and whether that fits in memory."""
 
+import ctypes
 import os
+import platform
 from collections.abc import Mapping
+from functools import cache
 from pathlib import Path
 
 import torch
@@ -71,3 +74,16 @@ def default_chains(model: Model, device: torch.device, temperatures: int) -> int
     least = 8 if temperatures > 1 else 16 if size > 2000 else 32
     most = 256 if device.type == "cpu" else 4096
     return min(most, max(least, 2 ** max(budget, 1).bit_length() // 2))
+
+
+@cache
+def keep_freed_memory() -> None:
+    """Ask glibc to reuse a step's temporaries instead of handing them back to the system.
+
+    Otherwise each step faults the same pages in again, which can take a quarter of its time.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold = -1, -3
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(mmap_threshold, 2**25)
+        mallopt(trim_threshold, 2**28)

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from samsara_torch.engine import compilation
-from samsara_torch.engine.capacity import require_memory, with_room
+from samsara_torch.engine.capacity import keep_freed_memory, require_memory, with_room
 from samsara_torch.engine.clocks import ByRate, InTurn
 from samsara_torch.engine.crowd_search import CrowdSearch
 from samsara_torch.engine.draws import Draws
@@ -66,6 +66,7 @@ class Sampler:
                 f"{type(model.likelihood).__name__} needs dtype=float64 to stay exact."
             )
         require_memory(model, {n: s.count.minimum + 2 for n, s in model.species.items()}, options)
+        keep_freed_memory()
         self.random = _seeded(options)
         with self._own_generator():
             plan = make_plan(model, birth, mutation, options.temperatures > 1)

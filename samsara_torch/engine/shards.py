@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 import torch.distributed as dist
 
@@ -125,7 +126,7 @@ class Shards:
         blocks = self._ask("advance")
         return Block(
             Draws.side_by_side([block.draws for block in blocks]),
-            sum(block.tally for block in blocks),
+            np.sum([block.tally for block in blocks], 0),
             max(block.compile_seconds for block in blocks),
         )
 

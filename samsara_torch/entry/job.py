@@ -2,6 +2,7 @@
 
 import inspect
 import logging
+import traceback
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +16,7 @@ from samsara_torch.engine.start import Start
 from samsara_torch.entry.settings import DATA_OPTIONS, Config, engine_options
 from samsara_torch.errors import ConfigError, SamsaraError
 from samsara_torch.model.model import Model
+from samsara_torch.model.society import GLOBALS
 from samsara_torch.moves.base import Birth, Mutation
 from samsara_torch.moves.plan import Choice
 from samsara_torch.storage.tables import read_table
@@ -56,14 +58,15 @@ def make_job(config: Config, model: Model | None = None, **objects: Any) -> Job:
 
 
 def _moves(config: Config, model: Model, kind: str) -> dict[str, Any]:
-    chosen = {}
+    chosen, used = {}, False
     for name, species in model.species.items():
         own = config["moves"].get(name, {}).get(kind)
-        # Globals keep their default: a move named for the species seldom suits them.
-        shared = name != "globals" and not (kind == "birth" and species.count.fixed)
+        shared = name != GLOBALS and not (kind == "birth" and species.count.fixed)
         if own or shared:
-            group = own or config[kind]
+            group, used = own or config[kind], used or not own
             chosen[name] = [_instantiate(node, f"{kind}.{key}") for key, node in group.items()]
+    if not used and list(config[kind]) != ["auto"]:
+        raise ConfigError(f"{kind}={','.join(config[kind])} would have no effect on any species.")
     return chosen
 
 
@@ -101,7 +104,15 @@ def _build_model(config: Config) -> Model:
         signature.bind(**arguments)
     except TypeError as error:
         raise ConfigError(f"The settings do not fit {node['_target_']}: {error}.") from None
-    model = build(**arguments)
+    try:
+        model = build(**arguments)
+    except SamsaraError:
+        raise
+    except Exception as error:
+        place = traceback.extract_tb(error.__traceback__)[:2][-1]
+        raise ConfigError(
+            f"{node['_target_']} raised {error!r} at {place.filename}, line {place.lineno}."
+        ) from error
     if not isinstance(model, Model):
         raise ConfigError(f"{node['_target_']} must return a samsara_torch.Model, not {model!r}.")
     return model

@@ -49,7 +49,7 @@ class MixtureLikelihood(Likelihood):
         return torch.where(alive[..., None], logs, -math.inf)
 
     def shares(self, population: Population) -> tuple[Tensor, Tensor]:
-        """weight * density [B, S, n] over that of each point's best component, and its log [B, 1, n]."""
+        """weight * density [B, S, n] relative to each point's largest, and its log [B, 1, n]."""
         logs = self.weighted(population.values, population.alive)
         top = logs.amax(1, keepdim=True)
         # The floor, 700 nats down in float64, keeps exp off its slow denormal path. It touches

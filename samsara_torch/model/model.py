@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -112,7 +113,7 @@ class Model(Placeable):
             )
         populations = {}
         for name, member in self.species.items():
-            given = individuals.get(name, [])
+            given: Any = individuals.get(name, [])
             given = [given] if isinstance(given, Mapping) else given
             if not all(isinstance(i, Mapping) and set(i) == set(member.names) for i in given):
                 raise ConfigError(

@@ -47,7 +47,9 @@ class Noise(Placeable):
 
     def whiten(self, signal: Tensor) -> Tensor:
         """[B, K, m] from signals that broadcast to [B, K, *shape]."""
-        return self.numbers(signal.expand(*signal.shape[:2], *self.shape)) * self.scale
+        return (
+            self.numbers(signal.expand(*signal.shape[:2], *self.shape)) * self.scale
+        ).contiguous()
 
     def relative(self, variance: Tensor) -> Tensor:
         """What an added `variance` [B, K, ...] is in each whitened number, [B, K, m]."""

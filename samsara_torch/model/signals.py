@@ -199,14 +199,17 @@ class SignalLikelihood(Likelihood):
         pending, steps = {"rows": rows, "cells": cells}, {}
         for term in terms:
             shared = {name: old.globals[name][rows] for name in term.shared}
-            each = pending[term.key] = term(values, shared).mul_(alive[..., None])
-            before = cache[term.key].flatten(0, 1).index_select(0, cells.flatten())
-            step = before.view_as(each).neg_().add_(each)
+            each = pending[term.key] = _without_dead(term(values, shared), alive)
+            before = cache[term.key].flatten(0, 1).index_select(0, cells.flatten()).view_as(each)
+            step = torch.sub(each, before, out=before)
             steps[term.stochastic] = step.sum(1) if step.shape[1] > 1 else step[:, 0]
             pending[f"step/{term.key}"] = steps[term.stochastic]
         variance = cache["variance"].index_select(0, rows) if self.noisy else None
         residual = cache["residual"].index_select(0, rows)
-        change = _change(residual, variance, steps.get(False), steps.get(True))
+        if variance is None:  # the usual case, without temporaries
+            change = residual.add_(steps[False], alpha=-0.5).mul_(steps[False]).sum(1)
+        else:
+            change = _change(residual, variance, steps.get(False), steps.get(True))
         pending["change"] = old.new_zeros().index_copy_(0, rows, change)
         return pending["change"], pending
 
@@ -324,17 +327,23 @@ def _log_density(residual: Tensor, variance: Tensor | None) -> Tensor:
 
 
 def _change(
-    residual: Tensor, variance: Tensor | None, signal: Tensor | None, extra: Tensor | None
+    residual: Tensor, variance: Tensor, signal: Tensor | None, extra: Tensor | None
 ) -> Tensor:
     """Change in log-likelihood as `signal` [..., m] joins the mean and `extra` the variance."""
     if extra is None:
         assert signal is not None
-        weighted = signal if variance is None else signal / variance
-        return torch.linalg.vecdot(weighted, torch.add(residual, signal, alpha=-0.5))
-    assert variance is not None
+        return torch.linalg.vecdot(signal / variance, torch.add(residual, signal, alpha=-0.5))
     after = residual if signal is None else residual - signal
     misfit = after.square() / (variance + extra) - residual.square() / variance
     return -0.5 * (misfit + (extra / variance).log1p()).sum(-1)
+
+
+def _without_dead(each: Tensor, alive: Tensor) -> Tensor:
+    """Zero `each` [R, K, m] in place where not `alive` [R, K]."""
+    if can_skip(alive):
+        each.flatten(0, 1).index_fill_(0, (~alive).flatten().nonzero()[:, 0], 0)
+        return each
+    return each.masked_fill_(~alive[..., None], 0)
 
 
 def _overlaps(templates: Tensor, rows: Tensor, residual: Tensor) -> Tensor:

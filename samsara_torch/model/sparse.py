@@ -44,7 +44,7 @@ def idle(mask: Tensor) -> bool:
 
 
 def packed(population: Population, rows: Tensor | None = None) -> tuple[Population, Tensor]:
-    """`rows` of a population without the slots that none of them needs, and the slots kept [R, K]."""
+    """`rows` of a population without the slots that none needs, and the slots kept [R, K]."""
     values, alive = population.values, population.alive
     if rows is not None:
         values, alive = values.index_select(0, rows), alive.index_select(0, rows)

@@ -21,6 +21,11 @@ def terms_of(model: Model, species: Species) -> list[Term]:
     return likelihood.terms_of(species.name) if isinstance(likelihood, SignalLikelihood) else []
 
 
+def coupled(model: Model) -> bool:
+    """Whether a species' template depends on global parameters."""
+    return isinstance(model.likelihood, SignalLikelihood) and model.likelihood.coupled
+
+
 def template_of(model: Model, species: Species) -> Template | None:
     return next((term.template for term in terms_of(model, species)), None)
 

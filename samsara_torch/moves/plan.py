@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import TypeAlias, TypeVar
 
 from samsara_torch.errors import ConfigError
 from samsara_torch.model.model import Model
@@ -20,8 +20,8 @@ from samsara_torch.moves.mutations import GaussianMutation, WeightExchange
 from samsara_torch.moves.split import SplitMerge
 
 M = TypeVar("M", bound=Move)
-Choice = M | Sequence[M] | Mapping[str, M | Sequence[M]] | None
-"""A move or several for every species, or a mapping from species to those. None is automatic."""
+Choice: TypeAlias = M | Sequence[M] | Mapping[str, M | Sequence[M]] | None
+"""A move or several for every species but the globals, or a mapping from species to those. None is automatic."""
 
 
 class AutoBirth(Birth):
@@ -42,7 +42,7 @@ class AutoMutation(Mutation):
         if is_conjugate(model, species) and not tempered:
             return [BlockedGibbs()] + [SplitMerge()] * (not species.count.fixed)
         terms = geometry.terms_of(model, species)
-        if not terms or (species.name == GLOBALS and model.likelihood.coupled):
+        if not terms or (species.name == GLOBALS and geometry.coupled(model)):
             return [GaussianMutation()]
         moves: list[Mutation] = [FisherMutation(rate=2)]
         if species.count.fixed or any(term.stochastic for term in terms):
@@ -131,6 +131,8 @@ def _resolve(
                 f"A {word} is set for {unknown}; the species are {list(model.species)}."
             )
         choice = choice.get(species.name)
+    elif species.name == GLOBALS:
+        choice = None  # a move meant for the species seldom suits the globals
     given = (
         [default] if choice is None else list(choice) if isinstance(choice, Sequence) else [choice]
     )

@@ -67,7 +67,7 @@ def signals(bench: Bench) -> None:
     model, truth = injected(INJECTION)
     samplers = {
         "default chains": _warm(bench, model),
-        "256 chains": _warm(bench, model, "chains=256"),
+        "48 chains": _warm(bench, model, "chains=48"),
     }
     ours: dict[str, list[float]] = {name: [] for name in samplers}
     eryn, floor = [], []

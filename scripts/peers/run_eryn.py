@@ -3,6 +3,7 @@
 import json
 import sys
 import time
+import warnings
 from typing import Any
 
 import numpy as np
@@ -149,7 +150,7 @@ def signals(request: dict[str, Any], arrays: Any) -> dict[str, Any]:
         )
         if time.perf_counter() - started > request["seconds"]:
             break
-    answer = {"seconds": time.perf_counter() - started, "events": calls[0]}
+    answer: dict[str, Any] = {"seconds": time.perf_counter() - started, "events": calls[0]}
     societies = [society for step in kept[-max(1, len(kept) // 10) :] for society in step]
     for name, template in templates.items():
         true = template(truth[name], t) / sigma
@@ -168,6 +169,7 @@ def signals(request: dict[str, Any], arrays: Any) -> dict[str, Any]:
 
 if __name__ == "__main__":
     asked = json.loads(sys.argv[1])
+    warnings.simplefilter("ignore")  # it warns whenever a proposal leaves the prior
     np.random.seed(asked["seed"])
     solve = {"analytic": analytic, "mixture": mixture, "signals": signals}[asked["problem"]]
     print(json.dumps(solve(asked, np.load(asked["arrays"]))))

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial.distance import cdist
 
-from samsara_torch.analysis.batches import scale_reduction
+from samsara_torch.analysis.estimators import scale_reduction
 from samsara_torch.analysis.weighted import PIECE, checked_weights
 
 _BINS = 64

@@ -81,6 +81,10 @@ class Move(Placeable):
         if not condition:
             raise ConfigError(f"{self.label} cannot serve {self.species.name!r}: {reason}.")
 
+    def require_whole(self, name: str, value: object) -> None:
+        valid = isinstance(value, int) and value > 0
+        self.require(valid, f"{name} must be a positive whole number, not {value!r}")
+
     def per_parameter(
         self, name: str, value: PerParameter, low: float = 0, high: float = math.inf
     ) -> Tensor:

@@ -133,10 +133,7 @@ class ParallelSweep(FisherMutation, Kernel):
     def setup(self) -> None:
         self.require(is_local(self.model, self.species), _NEEDS_LOCAL)
         self.require(self.model.joint_prior is None, "a joint prior couples all individuals")
-        self.require(
-            isinstance(self.steps, int) and self.steps > 0,
-            f"steps must be a positive whole number, not {self.steps!r}",
-        )
+        self.require_whole("steps", self.steps)
         super().setup()
 
     def apply(self, state: State, active: Tensor) -> Tensor:

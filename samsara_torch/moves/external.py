@@ -75,13 +75,11 @@ class Zeus(ExternalSampler):
             importlib.util.find_spec("zeus") is not None,
             'zeus is not installed; in the checkout, run pip install ".[zeus]"',
         )
-        self.require(
-            isinstance(self.steps, int) and self.steps > 0 and self.scale > 0,
-            "steps must be a positive whole number and scale a positive number",
-        )
+        self.require_whole("steps", self.steps)
+        scale = self.per_parameter("scale", self.scale)
         coordinates, centre = self.species.coordinates, self.species.centre
         stretch = torch.where(coordinates.logarithmic, centre.exp(), 1)
-        self.widths = (self.scale * self.species.spread * stretch).numpy()
+        self.widths = (scale * self.species.spread * stretch).numpy()
 
     def run(self, theta: np.ndarray, log_prob: LogProb, random: np.random.Generator) -> np.ndarray:
         import zeus

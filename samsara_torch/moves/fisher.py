@@ -131,10 +131,7 @@ class LangevinMutation(Mutation):
         self.require(
             not any(t.stochastic for t in terms), "it adds to the noise; use mutation=fisher"
         )
-        self.require(
-            isinstance(self.group, int) and self.group > 0,
-            f"group must be a positive whole number, not {self.group!r}",
-        )
+        self.require_whole("group", self.group)
         self.widths = geometry.resolution(self.model, self.species)
 
     def _group(self, society: Society, slot: Tensor) -> Tensor:

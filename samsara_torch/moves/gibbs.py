@@ -95,10 +95,7 @@ class CollapsedGibbs(BlockedGibbs):
 
     def setup(self) -> None:
         super().setup()
-        self.require(
-            isinstance(self.visits, int) and self.visits > 0,
-            f"points must be a positive whole number, not {self.visits!r}",
-        )
+        self.require_whole("points", self.visits)
 
     def statistics(self, population: Population) -> Tensor:
         running = self.allocate(population)

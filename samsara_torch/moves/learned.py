@@ -25,10 +25,7 @@ class LearnedBirth(PriorBlend):
 
     def setup(self) -> None:
         super().setup()
-        self.require(
-            isinstance(self.components, int) and self.components > 0,
-            f"components must be a positive whole number, not {self.components!r}",
-        )
+        self.require_whole("components", self.components)
         self.independent = not self.species.prior.conditional
         self.lightness = 4.0 ** torch.arange(6, dtype=torch.float64)
         self.tuned["weight_shares"] = (self.lightness == 1).double()

@@ -31,10 +31,7 @@ class MultipleTryBirth(Mutation):
     def setup(self) -> None:
         self.require(not self.species.count.fixed, "its count is fixed")
         self.require(not self.species.simplex, "it does not draw mixture weights")
-        self.require(
-            isinstance(self.tries, int) and self.tries > 0,
-            f"tries must be a positive whole number, not {self.tries!r}",
-        )
+        self.require_whole("tries", self.tries)
         self.birth = self.birth.bind(self.model, self.species)
         self.require(
             self.birth.independent or isinstance(self.birth, PriorBirth),

@@ -21,7 +21,7 @@ from samsara_torch.moves.split import SplitMerge
 
 M = TypeVar("M", bound=Move)
 Choice: TypeAlias = M | Sequence[M] | Mapping[str, M | Sequence[M]] | None
-"""A move or several for every species but the globals, or a mapping from species to those. None is automatic."""
+"""One move or several, for all species but the globals or by species. None is automatic."""
 
 
 class AutoBirth(Birth):

@@ -253,3 +253,38 @@ def test_ties_and_single_points_run(experiment, text, tmp_path):
     (tmp_path / "data.csv").write_text(text)
     result = st.sample(experiment, data={"path": tmp_path / "data.csv"}, **SMALL)
     assert np.isfinite(result.log_posterior).all()
+
+
+def test_a_starting_society_outside_the_prior_is_refused():
+    model = st.Model(unit())
+    with pytest.raises(ConfigError, match="outside its prior"):
+        st.sample(model, start=model.society({"s": [{"x": 500}]}), **SMALL)
+
+
+def test_a_broken_curve_costs_no_draws(caplog):
+    model = st.Model(unit(), curves={"c": st.Curve([0, 1], lambda society: society["s"]["typo"])})
+    assert st.sample(model, **SMALL).draws == 20 and "no parameter 'typo'" in caplog.text
+
+
+def test_moves_refuse_the_cases_where_they_would_be_biased():
+    with pytest.raises(ConfigError, match="besides the amplitude"):
+        st.sample(st.Model(unit()), mutation=moves.SplitMerge("x"), **SMALL)
+    likelihood = st.SignalLikelihood(
+        X, X, {"s": lambda t, x, level: x * level}, 1, background=lambda t, level: level
+    )
+    with pytest.raises(ConfigError, match="other templates depend on it"):
+        model = st.Model(unit(), likelihood, globals={"level": (0, 1)})
+        st.sample(model, mutation={"globals": moves.LangevinMutation()}, **SMALL)
+
+
+def test_the_likelihood_sees_only_what_the_prior_allows():
+    def strict(society):
+        members = society["s"]
+        assert (members.count > 0).all()
+        assert (members["x"] <= society.globals["reach"][:, None])[members.alive].all()
+        return society.new_zeros()
+
+    species = st.Species("s", {"x": lambda reach: Uniform(0 * reach, reach)}, st.PoissonCount(1, 1))
+    model = st.Model(species, strict, globals={"reach": (0.5, 2)})
+    result = st.sample(model, mutation=moves.MultipleTryBirth(2), **{**SMALL, "chains": 32})
+    assert result.counts("s").min() == 1

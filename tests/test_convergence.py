@@ -21,7 +21,7 @@ def analytic():
 
 
 def test_a_default_run_stops_once_converged_at_its_target():
-    result = st.sample("analytic", target_ess=12_000, **QUICK)
+    result = st.sample("analytic", chains=128, target_ess=12_000, **QUICK)
     assert result.converged and not result.warnings and result.summary["stopped_by"] == "target_ess"
     assert 12_000 <= result.summary["species"]["point"]["ess"] < 16_000
 

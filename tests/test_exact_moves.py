@@ -10,6 +10,7 @@ from torch.distributions import (
     AffineTransform,
     Exponential,
     Gamma,
+    Gumbel,
     LogNormal,
     Normal,
     TransformedDistribution,
@@ -127,7 +128,7 @@ def test_globals_hyperparameters_and_joint_prior(birth, beta):
 
 def test_supports_that_torch_overstates():
     shifted = TransformedDistribution(Exponential(1.0), AffineTransform(2.0, 1.0))
-    parameters = {"late": shifted, "turn": VonMises(1.0, 2.0)}
+    parameters = {"late": shifted, "turn": VonMises(1.0, 2.0), "peak": Gumbel(0.0, 1.0)}
     model = st.Model(st.Species("s", parameters, st.CountPrior([0.2, 0.3, 0.5], minimum=1)))
     assert_exact(model, beta=0.0)
 

@@ -275,3 +275,11 @@ def test_a_run_stored_in_format_1_opens_whole(form, tmp_path):
     assert result.summary["species"]["mix"]["count"] == pytest.approx(expected["posterior"])
     assert result.reconstructions["density"]["median"].shape == (500,)
     assert result.data["points"].ravel().tolist() == [-1.0, 0.5, 2.0]
+
+
+def test_resuming_without_a_checkpoint_overwrites_nothing(folder):
+    (folder / "checkpoint.h5").unlink()
+    before = contents(folder)
+    with pytest.raises(StorageError, match="draws but no checkpoint.h5"):
+        st.sample(coupled(), output=folder, resume=True, **SMALL)
+    assert contents(folder) == before

@@ -24,6 +24,9 @@ def starting_society(model: Model, rows: int, start: Start) -> Society:
         if list(start) != list(model.species) or rows % start.size:
             raise ConfigError("A starting Society needs the model's species and one row per chain.")
         society = start.rows(torch.arange(rows) % start.size)
+        for name, species in model.species.items():
+            if not species.admits(society[name].values, society[name].alive, society).all():
+                raise ConfigError(f"A starting {name!r} is outside its prior.")
         return _require_possible(model, society, "the given start")
     given = {name: [v] if isinstance(v, Mapping) else v for name, v in (start or {}).items()}
     counts = _counts(model, given)

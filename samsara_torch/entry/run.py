@@ -18,6 +18,7 @@ from samsara_torch.analysis.recent import Recent
 from samsara_torch.analysis.report import write_report
 from samsara_torch.analysis.result import Result
 from samsara_torch.analysis.summary import summarise
+from samsara_torch.engine.draws import Draws
 from samsara_torch.engine.sampler import Sampler
 from samsara_torch.engine.shards import Shards, share
 from samsara_torch.entry.interrupts import stop_requests
@@ -122,7 +123,7 @@ class Run:
                 self._checkpoint()
             result = Result(self.store)
             if result.draws:
-                self.store.write(DERIVED, derive(self.model, result.thinned(2000)))
+                self._store_derived(result.thinned(2000))
             write_report(result, full=self.config["report"])
             dashboard.finish(result, self.recent)
         return result
@@ -130,7 +131,14 @@ class Run:
     def _open(self) -> None:
         if self.store.has(CHECKPOINT):
             self._resume()
+        elif self.store.has(segment_name(0)):
+            raise StorageError(
+                f"The run in {self.store.folder} is damaged: it has draws but no {CHECKPOINT}. "
+                "Restore that from a copy, or choose another output."
+            )
         else:
+            if self.store.has(HEADER):
+                self.store.header()  # refuses a file of that name that is not ours
             self.store.write(HEADER, self.header)
             self._checkpoint()
         if self.store.folder is not None:
@@ -241,7 +249,14 @@ class Run:
 
     def _derive(self) -> dict[str, Any]:
         """Reconstruct from the latest draws, and store that for a run that never gets to finish."""
-        tree = derive(self.model, self.recent.societies())
+        return self._store_derived(self.recent.societies())
+
+    def _store_derived(self, draws: Draws) -> dict[str, Any]:
+        try:
+            tree = derive(self.model, draws)
+        except Exception as error:  # a mistake in a curve must not cost the draws
+            log.warning("The model's curves could not be evaluated: %r", error)
+            tree = {"curves": {}, "occupied": {}}
         self.store.write(DERIVED, tree)
         return tree
 

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import torch
 from torch.distributions import Distribution, Transform
 from torch.distributions.constraints import Constraint
+from torch.distributions.transforms import _InverseTransform
 
 T = TypeVar("T")
 
@@ -29,6 +30,8 @@ def place(item: T, device: torch.device | str, dtype: torch.dtype | None = None)
             return {key: visit(value) for key, value in node.items()}
         if type(node) in (list, tuple):
             return type(node)(visit(value) for value in node)
+        if isinstance(node, _InverseTransform):
+            return visit(node.inv).inv  # copying one would drop the transform that it inverts
         if isinstance(node, Placeable | Distribution | Transform | Constraint):
             twin = copies[id(node)] = copy.copy(node)
             vars(twin).update({key: visit(value) for key, value in vars(twin).items()})

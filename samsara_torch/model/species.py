@@ -93,6 +93,10 @@ class Species(Placeable):
         """Whether individuals `values` [B, K, P] have a non-zero prior, [B, K]."""
         return self.prior.log_prob(self.free(values), society) > -math.inf
 
+    def admits(self, values: Tensor, alive: Tensor, society: Society) -> Tensor:
+        """Whether [B] all of `values` [B, K, P] that are `alive` [B, K] have a non-zero prior."""
+        return (self.supports(values, society) | ~alive).all(1)
+
     def draw(self, count: Tensor, slots: int, society: Society) -> Population:
         """Populations of the given `count` [B] from the prior, given `society`'s globals."""
         theta = self.prior.sample(society.repeat(slots)).unflatten(0, (-1, slots))

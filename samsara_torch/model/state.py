@@ -9,6 +9,7 @@ from torch import Tensor
 from samsara_torch.model.likelihood import Cache
 from samsara_torch.model.model import Model
 from samsara_torch.model.society import Edit, Society
+from samsara_torch.model.sparse import idle
 
 HOTTEST = 1e-30
 """Stands for beta = 0, so that a likelihood of zero stays zero instead of becoming NaN."""
@@ -49,21 +50,24 @@ class Trial:
 
     def __init__(self, model: Model, state: State, edit: Edit, active: Tensor) -> None:
         old = state.society
-        supported = model.species[edit.species].supports(edit.values, old)
-        inside = active & supported.all(1)
-        # The likelihood is never shown a value outside the prior's support.
-        self.current = old.contents(edit.species, edit.slots)
-        self.edit = edit.where(inside, self.current)
         self.model, self.state = model, state
+        self.current = old.contents(edit.species, edit.slots)
+        self.possible = active & model.species[edit.species].admits(edit.values, edit.alive, old)
+        self.edit = edit.where(self.possible, self.current)
         self.society = old.edited(self.edit)
         try:
             self.log_prior = model.log_prior(self.society)
+            # The likelihood is never shown a society that the prior rules out.
+            excluded = self.log_prior == -math.inf
+            if not idle(excluded):
+                self.possible = self.possible & ~excluded
+                self.edit = edit.where(self.possible, self.current)
+                self.society = old.edited(self.edit)
             self.change, self.pending = model.likelihood.change(
-                old, state.cache, self.edit, self.society, inside
+                old, state.cache, self.edit, self.society, self.possible
             )
         except Exception as error:
             raise Fault(self.society) from error
-        self.possible = inside & (self.log_prior != -math.inf)
         ratio = self.log_prior - state.log_prior + state.beta * self.change
         self.log_ratio = torch.where(self.possible, ratio, -math.inf)
 

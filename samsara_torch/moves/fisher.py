@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from samsara_torch.model.local import LocalTerm
-from samsara_torch.model.society import Edit, Society, take
+from samsara_torch.model.society import GLOBALS, Edit, Society, take
 from samsara_torch.model.state import State
 from samsara_torch.model.wishart import cholesky, half_log_det, solve_lower
 from samsara_torch.moves import geometry
@@ -131,6 +131,10 @@ class LangevinMutation(Mutation):
         self.require(
             not any(t.stochastic for t in terms), "it adds to the noise; use mutation=fisher"
         )
+        self.require(
+            self.species.name != GLOBALS or not geometry.coupled(self.model),
+            "other templates depend on it; use mutation=gaussian",
+        )
         self.require_whole("group", self.group)
         self.widths = geometry.resolution(self.model, self.species)
 
@@ -156,7 +160,7 @@ class LangevinMutation(Mutation):
         )
         step = coordinates.direct(unit.view_as(current.values) * self.species.spread)
         values = coordinates.inverse(coordinates.forward(current.values) + step)
-        valid = current.alive[:, 0] & self.species.supports(values, society).all(1)
+        valid = current.alive[:, 0] & self.species.admits(values, current.alive, society)
         edit = Edit(name, current.slots, values, current.alive).where(valid, current)
 
         after, jacobian, _ = geometry.linearise(self.model, self.species, edit.values, state)

@@ -47,7 +47,7 @@ class AutoMutation(Mutation):
         moves: list[Mutation] = [FisherMutation(rate=2)]
         if species.count.fixed or any(term.stochastic for term in terms):
             return moves
-        if terms[0].template.amplitude:
+        if terms[0].template.amplitude and len(species.names) > 1:
             moves.append(SplitMerge(rate=0.1))
         if not crowd.is_local(model, species):
             moves.append(LangevinMutation(rate=0.05))

@@ -39,6 +39,7 @@ class SplitMerge(Mutation):
         self.column = species.names.index(self.shared)
         self.is_shared = torch.arange(len(species.names)) == self.column
         self.others = ~species.free(self.is_shared)
+        self.require(bool(self.others.any()), "neighbours need a parameter besides the amplitude")
         self.widths = geometry.resolution(self.model, species)
         self.apart = torch.where(self.others, self.widths, math.inf)
         self.scales = torch.tensor([0.03, 0.1, 0.3, 1.0], dtype=torch.float64)

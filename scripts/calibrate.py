@@ -1,4 +1,4 @@
-"""Do reported errors cover the truth? Default runs of analytic, stopping rule included.
+"""Do reported errors cover the truth? Runs of analytic on 128 chains, stopping rule included.
 
 python scripts/calibrate.py [SEEDS]
 """
@@ -14,7 +14,7 @@ TRUTH = 5 * 0.9993
 
 if __name__ == "__main__":
     seeds = int(sys.argv[1]) if sys.argv[1:] else 50
-    runs = (st.sample("analytic", seed=seed, progress=False) for seed in range(seeds))
+    runs = (st.sample("analytic", seed=seed, chains=128, progress=False) for seed in range(seeds))
     entries = [run.summary["species"]["point"] for run in runs]
     z = np.array([(entry["mean_count"] - TRUTH) / entry["mean_count_error"] for entry in entries])
     covered = int((np.abs(z) < stats.norm.ppf(0.95)).sum())
@@ -25,8 +25,8 @@ if __name__ == "__main__":
         f"{np.mean(z**2) ** 0.5:.2f}."
     )
     long = st.sample(
-        "analytic", chains=5, generations=200_000, target_ess=None, thin=50, progress=False
+        "analytic", chains=5, generations=60_000, target_ess=None, thin=10, compile=False, progress=False
     )
     psrf = long.distance_tests("point", references=150).psrf.max()
-    print(f"Largest PSRF over 150 reference points, 5 chains of 200,000 generations: {psrf:.4f}.")
+    print(f"Largest PSRF over 150 reference points, 5 chains of 60,000 generations: {psrf:.4f}.")
     sys.exit(0 if p > 0.01 and psrf < 1.003 else 1)

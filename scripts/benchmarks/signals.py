@@ -65,10 +65,8 @@ def _bare_template(bench: Bench, truth: st.Society) -> float:
 
 def signals(bench: Bench) -> None:
     model, truth = injected(INJECTION)
-    samplers = {
-        "default chains": _warm(bench, model),
-        "48 chains": _warm(bench, model, "chains=48"),
-    }
+    like_eryn = ["birth=prior", "mutation=fisher", "chains=64"]
+    samplers = {"defaults": _warm(bench, model), " ".join(like_eryn): _warm(bench, model, *like_eryn)}
     ours: dict[str, list[float]] = {name: [] for name in samplers}
     eryn, floor = [], []
     for seed in range(bench.repeats):
@@ -97,13 +95,9 @@ def signals(bench: Bench) -> None:
 
 
 def discovery(bench: Bench) -> None:
-    """What Eryn has found, from empty, in ten times our time to convergence."""
+    """What Eryn has found from empty after --seconds, given as ten times recover_signals.py 1."""
     model, truth = injected(INJECTION)
-    started = time.perf_counter()
-    result = st.sample(model, target_ess=400, device=bench.device, progress=False)
-    seconds = time.perf_counter() - started
-    print(f"  ours: converged {result.converged} after {seconds:.0f} s", flush=True)
-    answer = bench.peer("Eryn", _arrays(model, truth), at_truth=False, seconds=10 * seconds, **ERYN)
+    answer = bench.peer("Eryn", _arrays(model, truth), at_truth=False, **ERYN)
     for name in model.species:
         found = answer[name]
         print(

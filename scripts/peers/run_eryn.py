@@ -140,7 +140,7 @@ def signals(request: dict[str, Any], arrays: Any) -> dict[str, Any]:
     start = {
         name: [rows if request["at_truth"] else rows[:0]] * walkers for name, rows in truth.items()
     }
-    kept, started = [], time.perf_counter()
+    kept, started = [], time.process_time()
     for state in sampler.sample(
         state_of(start, priors, slots, rungs), iterations=None, store=False
     ):
@@ -148,9 +148,9 @@ def signals(request: dict[str, Any], arrays: Any) -> dict[str, Any]:
         kept.append(
             [{n: b.coords[0, w][b.inds[0, w]] for n, b in branches.items()} for w in range(walkers)]
         )
-        if time.perf_counter() - started > request["seconds"]:
+        if time.process_time() - started > request["seconds"]:
             break
-    answer: dict[str, Any] = {"seconds": time.perf_counter() - started, "events": calls[0]}
+    answer: dict[str, Any] = {"seconds": time.process_time() - started, "events": calls[0]}
     societies = [society for step in kept[-max(1, len(kept) // 10) :] for society in step]
     for name, template in templates.items():
         true = template(truth[name], t) / sigma

@@ -25,7 +25,13 @@ if __name__ == "__main__":
         f"{np.mean(z**2) ** 0.5:.2f}."
     )
     long = st.sample(
-        "analytic", chains=5, generations=60_000, target_ess=None, thin=10, compile=False, progress=False
+        "analytic",
+        chains=5,
+        generations=60_000,
+        target_ess=None,
+        thin=10,
+        compile=False,
+        progress=False,
     )
     psrf = long.distance_tests("point", references=150).psrf.max()
     print(f"Largest PSRF over 150 reference points, 5 chains of 60,000 generations: {psrf:.4f}.")

@@ -37,11 +37,13 @@ def test_examples_run(page, tmp_path, monkeypatch, short_runs):
     monkeypatch.setattr(cli.logging.getLogger("samsara_torch"), "handlers", [])
     monkeypatch.setattr(cli.logging.getLogger("samsara_torch"), "propagate", True)
     scope, ran = {}, 0
-    for language, code in re.findall(r"```(\w+)\n(.*?)```", (ROOT / page).read_text(), re.S):
-        named = re.match(r"# file: (\S+)\n", code)
-        if named:
-            Path(named[1]).parent.mkdir(exist_ok=True)
-            Path(named[1]).write_text(code)
+    blocks = re.findall(
+        r"(?:<!-- file: (\S+) -->\n)?```(\w+)\n(.*?)```", (ROOT / page).read_text(), re.S
+    )
+    for file, language, code in blocks:
+        if file:
+            Path(file).parent.mkdir(exist_ok=True)
+            Path(file).write_text(code)
         elif language == "python":
             exec(code, scope)
             ran += 1

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from samsara_torch import Model, PoissonCount, SamsaraError, Species, sample
-from samsara_torch.analysis import result as result_module
+from samsara_torch.storage import reader
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
 
@@ -50,7 +50,7 @@ def test_each_draw_is_a_stored_one_repeated_by_its_weight(result):
 
 def test_streaming_in_small_pieces_changes_nothing(result, monkeypatch):
     whole = result.to_arviz(7)
-    monkeypatch.setattr(result_module, "_CHUNK", 3000)
+    monkeypatch.setattr(reader, "CHUNK", 3000)
     assert len(list(result.chunks())) > 5
     assert result.to_arviz(7).posterior.equals(whole.posterior)
 

@@ -55,8 +55,8 @@ def test_analytic(rates, record_property):
 def test_ten_points(experiment, overrides, truth, rates, tmp_path, record_property):
     np.savetxt(tmp_path / "points.txt", TEN_POINTS)
     data = {"path": tmp_path / "points.txt"}
-    settings = {**FIXED, "target_ess": 40_000, "warmup": {"max_generations": 1500}}
-    result = st.sample(experiment, *overrides, data=data, rates=rates, chains=512, **settings)
+    settings = {**FIXED, "target_ess": 15_000, "warmup": {"max_generations": 500}}
+    result = st.sample(experiment, *overrides, data=data, rates=rates, chains=256, **settings)
     distance = total_variation(result.count_posterior("mix"), dict(enumerate(truth, 1)))
     record_property("total variation", distance)
     assert distance < 0.01
@@ -78,12 +78,30 @@ def test_coupled_species(order, rates, record_property):
     assert distance < 0.01
 
 
+def three_components(points, sweeps=3000):
+    """Draws [sweeps, 3, (weight, mean, sigma)] at k = 3 by a textbook Gibbs sampler."""
+    random, draws = np.random.default_rng(0), []
+    weight, mean, sigma = map(np.array, (gmm.WEIGHTS, gmm.MEANS, gmm.SIGMAS))
+    x = points - points.mean()
+    for _ in range(sweeps):
+        logs = np.log(weight / sigma) - 0.5 * ((points[:, None] - mean) / sigma) ** 2
+        member = np.eye(3)[(logs + random.gumbel(size=logs.shape)).argmax(1)]
+        n, total = member.sum(0), x @ member
+        scale = 0.04 * points.var(ddof=1) + x**2 @ member - total**2 / (n + 0.2)
+        sigma = np.sqrt(scale / random.chisquare(3 + n))
+        mean = points.mean() + random.normal(total / (n + 0.2), sigma / np.sqrt(n + 0.2))
+        weight = random.dirichlet(1 + n)
+        draws.append(np.column_stack([weight, mean, sigma]))
+    return np.array(draws)
+
+
 def test_gmm_resolves_the_narrow_component():
+    """The prior's scale widens the component of sigma 0.05, so the reference is the posterior."""
     result = st.sample("gmm", target_ess=300, **QUICK)
     posterior = result.count_posterior("mix")
     assert result.converged and max(posterior, key=posterior.get) == 3
     certain = sorted((s.median for s in result.catalog("mix")[:3]), key=lambda m: m["variance"])
-    for found, i in zip(certain, np.argsort(gmm.SIGMAS), strict=True):
-        assert math.sqrt(found["variance"]) == pytest.approx(gmm.SIGMAS[i], rel=0.25)
-        assert found["mean"] == pytest.approx(gmm.MEANS[i], abs=gmm.SIGMAS[i] / 2)
-        assert found["weight"] == pytest.approx(gmm.WEIGHTS[i], abs=0.05)
+    found = np.array([[m["weight"], m["mean"], math.sqrt(m["variance"])] for m in certain])
+    reference = three_components(result.data["points"][:, 0])[:, np.argsort(gmm.SIGMAS)]
+    assert (np.abs(found - np.median(reference, 0)) < 0.5 * reference.std(0)).all()
+    assert found[0, 2] < 0.1 and abs(found[0, 1] - 2) < 0.03

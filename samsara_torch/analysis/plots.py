@@ -97,10 +97,11 @@ def global_parameters(result: Result, parameters: Sequence[str] | None = None) -
 
 
 def reconstruction(result: Result, name: str | None = None) -> Figure:
-    """One of `result.reconstructions`: its median and 68% and 90% bands over the data."""
+    """One of `result.reconstructions`, by default the first, with its bands over the data."""
     if not result.reconstructions:
         raise ConfigError("This run stores no reconstruction. Give the model one with `curves`.")
-    name = _choice("reconstruction", name, result.reconstructions)
+    first = next(iter(result.reconstructions), None)
+    name = _choice("reconstruction", name or first, result.reconstructions)
     return figures.reconstruction_figure(name, result.reconstructions[name])
 
 

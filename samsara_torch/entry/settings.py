@@ -113,6 +113,8 @@ def _leaves(config: Config) -> Iterator[tuple[Config, str, str]]:
 
 def validate(config: Config) -> None:
     """Refuse unknown keys, wrong values, and settings that would have no effect."""
+    if "experiment" in config:
+        raise ConfigError("An experiment's YAML file must begin with the line: # @package _global_")
     for section, key, name in _leaves(config):
         if name not in _RULES:
             close = difflib.get_close_matches(name, _RULES, cutoff=0.5) or sorted(_RULES)

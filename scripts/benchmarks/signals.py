@@ -66,7 +66,10 @@ def _bare_template(bench: Bench, truth: st.Society) -> float:
 def signals(bench: Bench) -> None:
     model, truth = injected(INJECTION)
     like_eryn = ["birth=prior", "mutation=fisher", "chains=64"]
-    samplers = {"defaults": _warm(bench, model), " ".join(like_eryn): _warm(bench, model, *like_eryn)}
+    samplers = {
+        "defaults": _warm(bench, model),
+        " ".join(like_eryn): _warm(bench, model, *like_eryn),
+    }
     ours: dict[str, list[float]] = {name: [] for name in samplers}
     eryn, floor = [], []
     for seed in range(bench.repeats):

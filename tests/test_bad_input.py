@@ -87,7 +87,8 @@ def test_a_chosen_start():
 @pytest.mark.parametrize(
     "overrides, settings, message",
     [
-        (["sede=1"], {}, "sede"),
+        (["sede=1"], {}, "no setting 'sede'.*seed"),
+        (["max_seconds=1"], {}, r"Did you mean run.max_seconds\?"),
         (["+run.generation=5"], {}, "no setting 'run.generation'.*run.generations"),
         ([], {"chain": 5}, "no setting 'chain'.*chains"),
         ([], {"chains": 0}, "chains=0.*whole number"),
@@ -174,6 +175,7 @@ def signals(template=bump, x=X, data=X, **options):
             r"one value per society, shape \(4,\)",
         ),
         (lambda: st.Model(unit(), lambda society: 0.0), "returned float"),
+        (lambda: signals(lambda x, amplitude: np.exp(amplitude) * x, sigma=1), "torch.exp"),
         (lambda: signals(), "either sigma or spectrum"),
         (lambda: signals(sigma=0.0), "positive"),
         (lambda: signals(sigma=np.ones(3)), "shape"),
@@ -259,6 +261,11 @@ def test_a_starting_society_outside_the_prior_is_refused():
     model = st.Model(unit())
     with pytest.raises(ConfigError, match="outside its prior"):
         st.sample(model, start=model.society({"s": [{"x": 500}]}), **SMALL)
+
+
+def test_priors_that_miss_the_data_are_pointed_out(caplog):
+    st.sample(signals(x=X + 400, sigma=1), **{**SMALL, "warmup": {"max_generations": 10}})
+    assert "leaves the data untouched" in caplog.text
 
 
 def test_a_broken_curve_costs_no_draws(caplog):

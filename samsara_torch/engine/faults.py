@@ -1,14 +1,33 @@
 """Turn a NaN or an exception in a batch into a message about one society."""
 
 import math
-from collections.abc import Callable, Iterable
+import traceback
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import NoReturn
 
 from torch import Tensor
 
-from samsara_torch.errors import ModelError
+from samsara_torch.errors import ModelError, SamsaraError
 from samsara_torch.model.model import Model
 from samsara_torch.model.society import Society
+from samsara_torch.model.state import Fault
+
+
+@contextmanager
+def explained(activity: str) -> Iterator[None]:
+    """Report an exception from the user's code outside a step, where no one society is to blame."""
+    try:
+        yield
+    except (SamsaraError, MemoryError):
+        raise
+    except Exception as error:
+        cause = error.__cause__ if isinstance(error, Fault) and error.__cause__ else error
+        place = traceback.extract_tb(cause.__traceback__)[-1]
+        raise ModelError(
+            f"While {activity}, the model or a move raised {cause!r} at {place.filename}, line "
+            f"{place.lineno}."
+        ) from cause
 
 
 def explain(

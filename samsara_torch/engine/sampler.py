@@ -17,7 +17,7 @@ from samsara_torch.engine.clocks import ByRate, InTurn
 from samsara_torch.engine.crowd_search import CrowdSearch
 from samsara_torch.engine.draws import Draws
 from samsara_torch.engine.evolver import Chains, Evolver, Record
-from samsara_torch.engine.faults import explain
+from samsara_torch.engine.faults import explain, explained
 from samsara_torch.engine.options import Options
 from samsara_torch.engine.rates import RATES
 from samsara_torch.engine.search import Search
@@ -68,7 +68,7 @@ class Sampler:
         require_memory(model, {n: s.count.minimum + 2 for n, s in model.species.items()}, options)
         keep_freed_memory()
         self.random = _seeded(options)
-        with self._own_generator():
+        with self._own_generator(), explained("setting up"):
             plan = make_plan(model, birth, mutation, options.temperatures > 1)
             society = starting_society(model, options.chains * options.temperatures, start)
         self.plan = place(plan, options.device, options.dtype)
@@ -149,7 +149,8 @@ class Sampler:
             if warmup.round_over:
                 self.society = self._fitted(self.society, warmup.peaks)
                 if not warmup.settling:
-                    self._adapt()
+                    with explained("adapting"):
+                        self._adapt()
                 self.ladder.reset()
         return length * self.society.size
 
@@ -171,7 +172,7 @@ class Sampler:
         self.ladder.adapt()
 
     def _search(self) -> int:
-        with self._own_generator():
+        with self._own_generator(), explained("searching"):
             beta = self.ladder.beta(self.order)
             kind = (
                 CrowdSearch if isinstance(self.model.likelihood, LocalSignalLikelihood) else Search

@@ -5,6 +5,7 @@ optimisation, with no claim to sample anything; it leaves faint sources to the c
 searches for itself, with its own random choices, and none is copied from another.
 """
 
+import logging
 import math
 
 import torch
@@ -23,6 +24,8 @@ WORTH = 18.0
 """The gain in log-likelihood that a source must bring to be kept here: an SNR of 6."""
 _BANK_NUMBERS = 2**24
 _CYCLES = 4
+
+log = logging.getLogger("samsara_torch")
 
 
 class Search:
@@ -90,6 +93,12 @@ class Search:
         templates = self.likelihood.terms_of(species.name)[0](values, society.globals)[:, 0]
         norms = templates.norm(dim=1)
         self.events += size
+        if norms.max() < 0.01:
+            log.warning(
+                "Every %r drawn from the prior leaves the data untouched, so its posterior will be "
+                "its prior. Do the priors match the units and range of x?",
+                species.name,
+            )
         return values[:, 0], (templates / norms[:, None]).nan_to_num_(0, 0, 0).float(), norms
 
     def _candidate(self, species: Species) -> tuple[Tensor, Tensor]:

@@ -22,7 +22,14 @@ from samsara_torch.engine.shards import launched_ranks, process_group, serve, sh
 from samsara_torch.entry.interrupts import REASONS
 from samsara_torch.entry.job import make_job
 from samsara_torch.entry.run import Run
-from samsara_torch.entry.settings import Config, engine_options, find_device, plain, validate
+from samsara_torch.entry.settings import (
+    Config,
+    engine_options,
+    find_device,
+    plain,
+    refuse_misspelt,
+    validate,
+)
 from samsara_torch.errors import ConfigError, SamsaraError
 
 _failures: list[int] = []
@@ -31,6 +38,8 @@ _failures: list[int] = []
 def main() -> None:
     if sys.argv[1:2] == ["report"]:
         sys.exit(_reporting_errors(lambda: _report(sys.argv[2:])))
+    if _reporting_errors(lambda: refuse_misspelt(sys.argv[1:])):
+        sys.exit(1)
     hydra.main("pkg://samsara_torch.conf", "config", version_base="1.3")(_task)()
     sys.exit(max(_failures, default=0))
 
@@ -43,14 +52,14 @@ def _task(config: DictConfig) -> None:
     _failures.append(status)
 
 
-def _reporting_errors(action: Callable[[], int]) -> int:
+def _reporting_errors(action: Callable[[], int | None]) -> int:
     log = logging.getLogger("samsara_torch")
     if not log.handlers:
         log.addHandler(logging.StreamHandler())
     log.setLevel(logging.INFO)
     log.propagate = False
     try:
-        return action()
+        return action() or 0
     except SamsaraError as error:
         print("Error:", error, *getattr(error, "__notes__", ()), file=sys.stderr)
         return 1

@@ -10,6 +10,7 @@ from hydra.errors import InstantiationException
 from hydra.utils import get_object, instantiate
 
 from samsara_torch.analysis.selfcheck import CheckReport, SelfCheck
+from samsara_torch.engine.faults import explained
 from samsara_torch.engine.options import Options
 from samsara_torch.engine.sampler import Sampler
 from samsara_torch.engine.start import Start
@@ -38,7 +39,9 @@ class Job:
     def check(self) -> CheckReport:
         options = engine_options(self.config, self.model)
         generations = self.config["run"]["generations"] or max(600, 50_000 // options.chains)
-        return SelfCheck(self.model, self.birth, self.mutation, options, generations).run()
+        with explained("setting up"):
+            check = SelfCheck(self.model, self.birth, self.mutation, options, generations)
+        return check.run()
 
 
 def make_job(config: Config, model: Model | None = None, **objects: Any) -> Job:
@@ -103,7 +106,10 @@ def _build_model(config: Config) -> Model:
     try:
         signature.bind(**arguments)
     except TypeError as error:
-        raise ConfigError(f"The settings do not fit {node['_target_']}: {error}.") from None
+        raise ConfigError(
+            f"The settings do not fit {node['_target_']}: {error}. Each key under model and "
+            "species must be one of its arguments."
+        ) from None
     try:
         model = build(**arguments)
     except SamsaraError:

@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -71,8 +72,32 @@ _RULES: dict[str, _Rule] = {
 _SECTIONS = {key.split(".")[0] for key in _RULES if "." in key}
 
 
+def _unknown(name: str) -> ConfigError:
+    close = [rule for rule in _RULES if rule.endswith(f".{name}")]
+    close = close or difflib.get_close_matches(name, _RULES, cutoff=0.5) or sorted(_RULES)
+    return ConfigError(f"There is no setting {name!r}. Did you mean {' or '.join(close)}?")
+
+
+def refuse_misspelt(overrides: Sequence[str]) -> None:
+    """Catch an unknown key before Hydra does, since it would advise adding it with a plus."""
+    for word in overrides:
+        name = word.partition("=")[0]
+        if "=" in word and re.fullmatch(r"[a-z_.]+", name):
+            if name == "experiment":
+                raise ConfigError(f"An experiment is added with a plus: +{word}.")
+            top = name.split(".")[0]
+            known = (
+                name in _RULES
+                if top in _SECTIONS and top != name
+                else top in {*_RULES, *_SECTIONS, "hydra"}
+            )
+            if not known:
+                raise _unknown(name)
+
+
 def composed(overrides: Sequence[str]) -> Config:
     """The settings that these command-line overrides give."""
+    refuse_misspelt(overrides)
     # The caller may be a Hydra application itself.
     shared = GlobalHydra.instance()
     theirs, shared.hydra = shared.hydra, None
@@ -117,8 +142,7 @@ def validate(config: Config) -> None:
         raise ConfigError("An experiment's YAML file must begin with the line: # @package _global_")
     for section, key, name in _leaves(config):
         if name not in _RULES:
-            close = difflib.get_close_matches(name, _RULES, cutoff=0.5) or sorted(_RULES)
-            raise ConfigError(f"There is no setting {name!r}. Did you mean {' or '.join(close)}?")
+            raise _unknown(name)
         accepts, wanted = _RULES[name]
         value = section[key] = _builtin(section[key])
         if not accepts(value):

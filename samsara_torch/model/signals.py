@@ -301,16 +301,16 @@ class SignalLikelihood(Likelihood):
         parts = (
             {"": torch.real}
             if not values.is_complex()
-            else {" real": torch.real, " imaginary": torch.imag}
+            else {"_real": torch.real, "_imaginary": torch.imag}
         )
         names = [term.name for term in self.terms if not term.stochastic]
         curves = {}
         for channel, series in enumerate(values):
             for suffix, part in parts.items():
-                suffix += f" channel {channel}" if len(values) > 1 else ""
+                suffix += f"_channel_{channel}" if len(values) > 1 else ""
                 for name in [None, *names] if len(names) > 1 else [None] * len(names):
                     function = partial(self._curve, name, channel, part)
-                    label = "signal" if name is None else f"{name} alone"
+                    label = "signal" if name is None else f"{name}_alone"
                     curves[label + suffix] = Curve(x, function, None if name else part(series))
         return curves
 

@@ -106,7 +106,15 @@ class Term(Placeable):
         with torch.inference_mode(False), torch.enable_grad():
             shared = {name: shared[name].clone() for name in self.shared}
             parameters = [column.clone().requires_grad_() for column in values.unbind(2)]
-            value = self._whitened(parameters, shared)
+            try:
+                value = self._whitened(parameters, shared)
+            except RuntimeError as error:
+                if "numpy" not in str(error):
+                    raise
+                raise ConfigError(
+                    f"The template of {self.name!r} uses NumPy, and it must be differentiable. "
+                    "Write it with torch: torch.exp in place of np.exp, and so on."
+                ) from error
             jacobian = value.new_zeros((*values.shape, value.shape[2]))
             if value.requires_grad:
                 seed = torch.zeros_like(value, requires_grad=True)

@@ -47,9 +47,10 @@ class AutoMutation(Mutation):
         moves: list[Mutation] = [FisherMutation(rate=2)]
         if species.count.fixed or any(term.stochastic for term in terms):
             return moves
+        local = crowd.is_local(model, species)
         if terms[0].template.amplitude and len(species.names) > 1:
-            moves.append(SplitMerge(rate=0.1))
-        if not crowd.is_local(model, species):
+            moves.append(SplitMerge(rate=0.1 if local else 0.3))
+        if not local:
             moves.append(LangevinMutation(rate=0.05))
         elif not tempered and model.joint_prior is None:
             moves.append(crowd.ParallelSweep(rate=0.008))
@@ -148,7 +149,9 @@ def _resolve(
             continue
         for chosen in move.choose(model, species, tempered):
             scaled = copy.copy(chosen)
-            scaled.rate, scaled.automatic = chosen.rate * move.rate, True
+            # A source that has split stays so until a merge is tried, however few there are.
+            scaled.automatic = not isinstance(chosen, SplitMerge)
+            scaled.rate = chosen.rate * move.rate
             assert isinstance(scaled, kind)
             moves.append(scaled)
     return moves

@@ -41,7 +41,7 @@ def signal_moves(bench: Bench) -> None:
     fisher, langevin, split = (
         FisherMutation(2),
         LangevinMutation(rate=0.05),
-        SplitMerge(rate=0.1),
+        SplitMerge(rate=0.3),
     )
     rows = {
         "prior births": sine_birth(moves.PriorBirth(2)),

@@ -62,5 +62,5 @@ def test_ranks_of_the_truth_are_uniform(record_property):
         chance = np.random.default_rng(2).random(REPLICATES)
         ranks = (weights * (offsets < 0) * ~tied).sum(1) + chance * (weights * tied).sum(1)
         p = stats.kstest(ranks, "uniform").pvalue
-        record_property(key, p)
+        record_property(key, float(p))
         assert p > 0.001, key

@@ -29,14 +29,14 @@ def test_analytic(rates, record_property):
     result = st.sample("analytic", rates=rates, chains=512, generations=2500, **FIXED)
     truth = {k: stats.poisson.pmf(k, 5 * 0.9993) for k in range(40)}
     distance = total_variation(result.count_posterior("point"), truth)
-    record_property("total variation", distance)
+    record_property("total variation", float(distance))
     assert distance < 0.01
     points = direct_points(1_000_000)
     for column, parameter in enumerate(result.species["point"]):
         edges = np.quantile(points[:, column], np.linspace(0, 1, 21))
         found = result.histogram("point", parameter, edges)[0]
         distance = np.abs(found / found.sum() - 0.05).sum() / 2
-        record_property(parameter, distance)
+        record_property(parameter, float(distance))
         assert distance < 0.01
 
 
@@ -58,7 +58,7 @@ def test_ten_points(experiment, overrides, truth, rates, tmp_path, record_proper
     settings = {**FIXED, "target_ess": 15_000, "warmup": {"max_generations": 500}}
     result = st.sample(experiment, *overrides, data=data, rates=rates, chains=256, **settings)
     distance = total_variation(result.count_posterior("mix"), dict(enumerate(truth, 1)))
-    record_property("total variation", distance)
+    record_property("total variation", float(distance))
     assert distance < 0.01
     assert any("piles up at its cap" in w for w in result.warnings) == (experiment == "gmm_paper")
 
@@ -74,7 +74,7 @@ def test_coupled_species(order, rates, record_property):
     settings = {**FIXED, "target_ess": 30_000, "chains": 1024, "birth": "prior"}
     result = st.sample(coupled(), rates=rates, species_order=order, **settings)
     distance = total_variation(result.count_posterior("a", "b"), truth)
-    record_property("total variation", distance)
+    record_property("total variation", float(distance))
     assert distance < 0.01
 
 

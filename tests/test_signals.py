@@ -128,10 +128,8 @@ def test_count_and_evidence_match_quadrature(record_property):
         result.count_posterior("pulse"), dict(enumerate(special.softmax(logs)))
     )
     ladder = result.summary["tempering"]
-    record_property(
-        "found",
-        (distance, ladder["log_evidence"], ladder["log_evidence_error"], special.logsumexp(logs)),
-    )
+    record_property("total variation", float(distance))
+    record_property("evidence", f"{ladder} against {special.logsumexp(logs)}")
     assert distance < 0.01
     assert (
         abs(ladder["log_evidence"] - special.logsumexp(logs))

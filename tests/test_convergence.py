@@ -26,7 +26,7 @@ def test_a_default_run_stops_once_converged_at_its_target():
     assert 12_000 <= result.summary["species"]["point"]["ess"] < 16_000
 
 
-def test_analytic_reaches_the_papers_psrf():
+def test_the_papers_diagnostics_on_a_converged_run():
     result = st.sample("analytic", chains=16, generations=8000, target_ess=None, **QUICK)
     tests = result.distance_tests("point", references=150)
     assert tests.psrf.shape == (150,) and tests.psrf.max() < 1.01

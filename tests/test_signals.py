@@ -160,8 +160,8 @@ def test_crowded_finds_its_loud_lines_from_empty():
     result = st.sample(
         "crowded",
         "model.sources=30",
-        chains=4,
-        generations=500,
+        chains=8,
+        generations=3000,  # a catalogue needs each source to have moved many times
         warmup={"max_generations": 500},
         **QUICK,
     )

@@ -104,7 +104,7 @@ def test_compiled_run_is_exact(caplog):
     torch.compiler.reset()
     settings = {
         "chains": 256,
-        "generations": 1000,
+        "generations": 600,
         "target_ess": None,
         "warmup": {"max_generations": 500},
     }

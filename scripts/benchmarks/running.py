@@ -69,7 +69,11 @@ def long_run(bench: Bench) -> None:
     """The usual length is that of a default run."""
     usual = st.sample("analytic", progress=False, device=bench.device).summary["generations"]
     peaks = [
-        _finish(*_launch(bench, [], "+experiment=analytic", f"run.generations={n * usual}"))["peak"]
+        _finish(
+            *_launch(
+                bench, [], "+experiment=analytic", "report=true", f"run.generations={n * usual}"
+            )
+        )["peak"]
         for n in (1, 10)
     ]
     print(
@@ -94,7 +98,7 @@ def long_run(bench: Bench) -> None:
         marks.clear()
         settings = {
             "output": bench.folder(),
-            "generations": 20 * usual,
+            "generations": 10 * usual,
             "seed": seed,
             "device": bench.device,
         }

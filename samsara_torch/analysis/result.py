@@ -28,6 +28,8 @@ Quantity = str | Callable[[Society], torch.Tensor]
 """A species (its count), a global parameter, "log_posterior", "log_likelihood", or a function
 from a batch of societies to one number each."""
 
+_SERIES = 2**18
+
 
 class Result(StoredRun):
     """What `sample` and `load` return. Arrays are [chain, draw], without warm-up.
@@ -195,11 +197,14 @@ class Result(StoredRun):
         return sums.estimates()[0]
 
     def autocorrelation(self, quantity: Quantity = "log_posterior") -> np.ndarray:
-        """Weighted autocorrelation by lag in draws, from the last two million draws at most."""
+        """Weighted autocorrelation by lag in draws, from the last 260,000 draws at most."""
         self._require_draws()
-        length = min(self.draws, max(4096, CHUNK // self.chains))
-        chains = slice(max(1, CHUNK // length))
-        pairs = [(x[chains], w[chains]) for x, w in self._series(quantity, self.draws - length)]
+        length = min(self.draws, max(4096, _SERIES // self.chains))
+        chains = slice(max(1, _SERIES // length))
+        pairs = [
+            (x[chains].copy(), w[chains].copy())
+            for x, w in self._series(quantity, self.draws - length)
+        ]
         x, weights = (np.concatenate(parts, 1) for parts in zip(*pairs, strict=True))
         return autocorrelation.autocorrelation(x, weights)
 

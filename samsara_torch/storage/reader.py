@@ -16,7 +16,7 @@ from samsara_torch.storage.segments import decode
 from samsara_torch.storage.trees import Tree
 
 INDIVIDUALS = ("/species/*/values", "/species/*/lifetime", "/species/*/chain")
-CHUNK = 2**21
+CHUNK = 2**19
 """Individuals decoded at a time, about."""
 
 

@@ -209,10 +209,11 @@ class Sampler:
         return Block(draws, tally.cpu().numpy(), compile_seconds)
 
     def _step(self) -> Any:
+        if self._compiled is not None or not self._may_compile:
+            return self._compiled or self.evolver.step
         schedules = compilation.worth_compiling(self.evolver)
         patience = compilation.PATIENCE * len(schedules)
-        due = self.options.compile is True or self.generations - self.grown_at >= patience
-        if self._may_compile and self._compiled is None and due:
+        if self.options.compile is True or self.generations - self.grown_at >= patience:
             random = self.random
             with self._own_generator():
                 self._compiled = compilation.compile_step(self.evolver, self._begin(), schedules)

@@ -57,6 +57,10 @@ class PriorBlend(Birth):
             f"prior_share must be above 0 and below 1, not {self.prior_share!r}",
         )
 
+    def log_prob_members(self, society: Society) -> Tensor:
+        """For a density that ignores the other individuals; any other must override this."""
+        return self.log_prob(self.members(society), society)
+
     def blend_sample(self, own: Tensor, society: Society) -> Tensor:
         from_prior = society.rand() < self.prior_share
         return select(from_prior, self.species.prior.sample(society), own)

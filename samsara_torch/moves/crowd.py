@@ -113,9 +113,6 @@ class ScanBirth(PriorBlend):
         own = torch.where(found == point, own + self.tuned["level"][point], -math.inf)
         return self.blend_log_prob(own, theta, society)
 
-    def log_prob_members(self, society: Society) -> Tensor:
-        return self.log_prob(self.members(society), society)
-
 
 class ParallelSweep(FisherMutation, Kernel):
     """`steps` Fisher mutations of many individuals at once, whose windows cannot meet.

@@ -44,9 +44,6 @@ class LearnedBirth(PriorBlend):
         fitted = density.log_density(self.tuned, theta, self.species.coordinates)
         return self.blend_log_prob(fitted, theta, society)
 
-    def log_prob_members(self, society: Society) -> Tensor:
-        return self.log_prob(self.members(society), society)
-
     def sample_odds(self, society: Society) -> Tensor:
         index = categorical(self.tuned["weight_shares"].cumsum(0), society.rand())
         shape = self.lightness[index] * society[self.species.name].count

@@ -219,6 +219,3 @@ class PeriodogramBirth(PriorBlend):
         )
         turn = (phase - best_phase + math.pi) % (2 * math.pi) - math.pi
         return self.blend_log_prob(logs + log_normal(turn, phase_error), theta, society)
-
-    def log_prob_members(self, society: Society) -> Tensor:
-        return self.log_prob(self.members(society), society)

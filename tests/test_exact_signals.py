@@ -1,6 +1,7 @@
 """The signal likelihood in each of its forms, and the moves made for it, through the harness."""
 
 import math
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -55,6 +56,7 @@ def waves():
 
 MUTATIONS = {
     "fisher": moves.FisherMutation(),
+    "fisher sweep": moves.FisherSweep(),
     "langevin": moves.LangevinMutation(group=2),
     "split": [moves.SplitMerge(), moves.FisherMutation(rate=0.5)],
     "multiple try": moves.MultipleTryBirth(tries=3),
@@ -153,7 +155,7 @@ def lines():
     species = st.Species("line", parameters, st.PoissonCount(2.5, maximum=8), periodic=["phase"])
     x = np.arange(30) + 0.2 * NOISE.ravel()[:30]
     data = NOISE.ravel()[:30] + 0.7j * NOISE.ravel()[-30:]
-    templates = {"line": st.Template(line, amplitude="amplitude", location="center")}
+    templates = {"line": st.Template(line, amplitude="amplitude", phase="phase", location="center")}
     return st.Model(
         species, st.LocalSignalLikelihood(x, data, templates, np.linspace(1, 1.5, 30), 4)
     )
@@ -170,3 +172,17 @@ LOCAL_MOVES = {
 @pytest.mark.parametrize("name", LOCAL_MOVES)
 def test_local_signals(name, beta):
     assert_exact(lines(), *LOCAL_MOVES[name], beta=beta)
+
+
+class EagerRedraw(moves.BlendRedraw):
+    """Maps the blends as at full strength, or faint data and the prior would leave it none."""
+
+    def adapt(self, harvest, state):
+        super().adapt(harvest, replace(state, beta=torch.full_like(state.beta, 3.0)))
+
+
+@pytest.mark.parametrize(
+    "problem, beta", [(bumps, 0.0), (bumps, 1.0), (waves, 0.0), (waves, 1.0), (lines, 1.0)]
+)
+def test_blend_redraw(problem, beta):
+    assert_exact(problem(), moves.PriorBirth(rate=0.2), EagerRedraw(), beta=beta, chains=128)

@@ -1,11 +1,13 @@
 """One generation of every chain, with no branch on a tensor's value and no host sync.
 
-The rates form a table [C, R]. Its first columns are mutation lanes; then each species of varying
-count has one column for birth and one per slot for death.
+The rates form a table [C, R]: a tick at a constant rate, then a death rate for each slot of each
+species whose count varies. The generation number picks one move, the same for all chains, so a step
+pays for that move alone. Under a mutation, the tick applies it. Under a birth, the tick is a birth
+and that species' deaths take effect. Any other death that fires changes nothing.
 
-Which mutation kernel a lane runs is set by the generation number, the same for all chains, so a
-step pays for one kernel only. This is exact: every kernel leaves the posterior invariant and the
-lane's rate does not depend on the kernel, so every step leaves p * (total rate) invariant.
+Each step is thus a jump of a process that leaves the posterior p invariant, and the total rate is
+the same function of the state in all of them. So every step leaves p * (total rate) invariant.
+When species take turns, each has a tick and a schedule of its own: a lane.
 """
 
 import math
@@ -17,15 +19,17 @@ import torch
 from torch import Tensor
 
 from samsara_torch.engine.clocks import ByRate
+from samsara_torch.engine.newcomers import Newcomers
 from samsara_torch.engine.rates import FixedBirth
-from samsara_torch.model.society import Edit, Society, put, select, take
+from samsara_torch.model.society import Edit, Society, put, select
 from samsara_torch.model.sparse import idle
 from samsara_torch.model.species import MixtureSpecies
 from samsara_torch.model.state import State, Trial
-from samsara_torch.moves.base import Kernel, Proposal
+from samsara_torch.moves.base import Birth, Mutation, Sweep
 from samsara_torch.moves.plan import Plan
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
+_REST = 0.04
 
 
 @dataclass
@@ -37,7 +41,7 @@ class Chains:
     clock: dict[str, Tensor]
     lag: Tensor  # [C] generations that each chain is ahead of this step; negative if stalled
     failed: Tensor  # [C] stopped on a NaN or +inf, in the society that gave it
-    tally: Tensor  # [C, 2 * (1 + labels)] rejections and acceptances; label 0 is "no event"
+    tally: Tensor  # [labels, 2] proposals made and accepted
 
 
 @dataclass
@@ -65,46 +69,32 @@ class Record:
     removals: dict[str, Removal]
 
 
-@dataclass
-class _Outcome:
-    """A step's bookkeeping while its events are applied, species by species."""
-
-    state: State
-    log_births: dict[str, Tensor]
-    log_uniform: Tensor  # [C] one draw serves all accept steps, as a chain has one event
-    label: Tensor
-    accepted: Tensor
-    failed: Tensor
-
-
 class Evolver:
     """Advances chains by one event each. `ladder` chains stall together (see `Ladder`)."""
 
     def __init__(self, plan: Plan, rule: FixedBirth, clock: ByRate, ladder: int = 1) -> None:
-        self.model, self.births, self.mutations = plan.model, plan.births, plan.mutations
+        self.model, self.births, self.moves = plan.model, plan.births, plan.moves
         self.rule, self.clock, self.ladder = rule, clock, ladder
-        names = list(self.model.species)
-        owners = [
-            names.index(move.species.name) if clock.takes_turns else 0 for move in self.mutations
-        ]
+        self.lane = {name: i * clock.takes_turns for i, name in enumerate(self.model.species)}
         self.lanes = [
-            [i for i, o in enumerate(owners) if o == lane] for lane in sorted(set(owners))
+            [i for i, move in enumerate(self.moves) if self.lane[move.species.name] == lane]
+            for lane in sorted(set(self.lane.values()))
         ]
-        self.set_rates([move.rate for move in plan.moves])
-        self.labels = [(move.species.name, move.label) for move in self.mutations]
-        for name in self.births:
-            self.labels += [(name, "birth"), (name, "death")]
+        self.set_rates([move.rate for move in self.moves])
+        self.newcomers = {name: Newcomers(birth) for name, birth in self.births.items()}
+        self.labels = [(name, "birth") for name in self.births]
+        self.labels += [(move.species.name, move.label) for move in plan.mutations]
+        self.labels += [(name, "death") for name in self.births]
 
     def set_rates(self, rates: list[float]) -> None:
-        """The rate of each birth and then each mutation. It may change in warm-up only."""
-        self.rates, births = rates, len(self.births)
-        self._log_births = dict(zip(self.births, map(math.log, rates[:births]), strict=True))
-        self._ends = [list(accumulate(rates[births + i] for i in lane)) for lane in self.lanes]
+        """The rate of each of `moves`. It may change in warm-up only."""
+        self.rates = rates
+        self._ends = [list(accumulate(rates[i] for i in lane)) for lane in self.lanes]
         like = next(iter(self.model.species.values())).spread
-        self._log_lanes = like.new_tensor([ends[-1] for ends in self._ends]).log()
+        self._log_ticks = like.new_tensor([ends[-1] for ends in self._ends]).log()
 
     def schedule(self, generation: int) -> tuple[int, ...]:
-        """The mutation that each lane runs at `generation`, in proportion to their rates."""
+        """The move that each lane runs at `generation`, in proportion to their rates."""
         phase = generation * _GOLDEN % 1
         return tuple(
             lane[bisect(ends[:-1], phase * ends[-1])]
@@ -113,13 +103,15 @@ class Evolver:
 
     def begin(self, society: Society, beta: Tensor, clock: dict[str, Tensor]) -> Chains:
         """Chains ready for a block of steps, with every cache computed afresh."""
+        for newcomers in self.newcomers.values():
+            newcomers.forget()
         log_births = {
             name: birth.log_prob_members(society)
             for name, birth in self.births.items()
             if birth.independent
         }
         lag = torch.zeros_like(beta, dtype=torch.long)
-        tally = lag.new_zeros((len(beta), 2 * (1 + len(self.labels))))
+        tally = lag.new_zeros((len(self.labels), 2))
         return Chains(State.of(self.model, society, beta), log_births, clock, lag, lag > 0, tally)
 
     def survey(self, chains: Chains) -> tuple[State, dict[str, Removal]]:
@@ -153,24 +145,20 @@ class Evolver:
 
     def log_rates(self, state: State, removals: dict[str, Removal]) -> Tensor:
         """The table of log rates, [C, R]."""
-        columns = [self._log_lanes.expand(state.beta.shape[0], -1)]
+        columns = [self._log_ticks.expand(state.beta.shape[0], -1)]
         for name, removal in removals.items():
-            log_rate, maximum = self._log_births[name], self.model.species[name].count.maximum
-            born = torch.full_like(state.beta, log_rate)
-            if maximum is not None:
-                born = born.masked_fill(state.society[name].count >= maximum, -math.inf)
             death = self.rule.log_death(removal.without_birth(state.beta) + removal.log_birth)
-            columns += [born[:, None], torch.where(removal.removable, death + log_rate, -math.inf)]
+            death = death + self._log_ticks[self.lane[name]]
+            columns.append(torch.where(removal.removable, death, -math.inf))
         return torch.cat(columns, 1)
 
     def _owners(self, society: Society) -> Tensor:
-        """The species of each column of the rate table, [R]."""
-        owners = [torch.arange(len(self.lanes), device=self._log_lanes.device)]
-        if self.clock.takes_turns:
-            for index, name in enumerate(self.model.species):
-                if name in self.births:
-                    owners.append(owners[0].new_full((1 + society[name].slots,), index))
-        return torch.cat(owners)
+        """The lane of each column of the rate table, [R]."""
+        ticks = torch.arange(len(self.lanes), device=self._log_ticks.device)
+        if not self.clock.takes_turns:
+            return ticks
+        deaths = [ticks.new_full((society[n].slots,), self.lane[n]) for n in self.births]
+        return torch.cat([ticks, *deaths])
 
     def ready(self, chains: Chains) -> Tensor:
         """Chains [C] that take part in this step.
@@ -189,7 +177,10 @@ class Evolver:
     def step(
         self, chains: Chains, scheduled: tuple[int, ...], tuning: Tensor | None = None
     ) -> tuple[Chains, Record]:
-        """One generation. In warm-up, `tuning` [C] marks the chains that mutations learn from."""
+        """One generation, which uses `chains` up.
+
+        In warm-up, `tuning` [C] marks the chains that mutations learn from.
+        """
         state, removals = self.survey(chains)
         society, total = state.society, state.cache["total"]
         tick = self.clock.tick(self.log_rates(state, removals), self._owners(society), chains.clock)
@@ -197,126 +188,96 @@ class Evolver:
         active = ready & (tick.log_total + total).isfinite()
         record = Record(active, society, tick.weight, state.log_prior, total, removals)
         column = torch.where(active, tick.column, -1)
-        outcome = _Outcome(
+        chains = Chains(
             state,
             dict(chains.log_births),
-            torch.rand_like(total).log(),
-            torch.zeros_like(column),
-            torch.zeros_like(active),
-            chains.failed | (ready & ~active),
-        )
-
-        # Proposals are made before anything is committed, as commits may reuse the cache's memory.
-        waiting: dict[int, tuple[Proposal, Tensor]] = {}
-        for lane, index in enumerate(scheduled):
-            if not isinstance(self.mutations[index], Kernel):
-                proposal = self.mutations[index].propose(state)
-                waiting[index] = proposal, (column == lane) & proposal.valid
-                outcome.label = outcome.label.masked_fill(waiting[index][1], 1 + index)
-        notes = [(index, proposal.note, tried) for index, (proposal, tried) in waiting.items()]
-
-        offset = len(self.lanes)
-        for name in self.births:
-            # A birth, a death and a mutation of one slot share one likelihood evaluation.
-            rider = None
-            for index, (proposal, _) in list(waiting.items()):
-                if proposal.edit.species == name and proposal.edit.slots.shape[1] == 1:
-                    rider = waiting.pop(index)
-            self._turn_over(outcome, name, column - offset, rider)
-            offset += 1 + society[name].slots
-        for proposal, tried in waiting.values():
-            trial = Trial(self.model, outcome.state, proposal.edit, tried)
-            self._settle(outcome, trial, trial.log_ratio + proposal.log_ratio)
-        for lane, index in enumerate(scheduled):
-            if isinstance(self.mutations[index], Kernel):
-                self._run_kernel(outcome, index, column == lane)
-
-        for index, note, tried in notes:
-            if tuning is not None and note is not None:
-                self.mutations[index].observe(
-                    note, tried & tuning, tried & tuning & outcome.accepted
-                )
-        code = (2 * outcome.label + outcome.accepted)[:, None]
-        chains = Chains(
-            outcome.state,
-            outcome.log_births,
             {key: select(active, new, chains.clock[key]) for key, new in tick.memory.items()},
             chains.lag + active - 1,
-            outcome.failed,
-            chains.tally.scatter_add(1, code, active.long()[:, None]),
+            chains.failed | (ready ^ active),
+            chains.tally,
         )
+        for lane, index in enumerate(scheduled):
+            move, ticked = self.moves[index], column == lane
+            if isinstance(move, Birth):
+                before = sum(society[name].slots for name in list(self.births)[:index])
+                self._turn_over(chains, index, ticked, column - (len(self.lanes) + before))
+            elif isinstance(move, Sweep):
+                self._rewrite(chains, index, ticked, tuning)
+            else:
+                self._mutate(chains, index, ticked, tuning)
         return chains, record
 
-    def newcomer(self, name: str, society: Society) -> Tensor:
-        """A draw [C, 1, P] from the birth density."""
-        birth = self.births[name]
-        theta = birth.sample(society)
-        if birth.species.simplex:
-            theta = torch.cat([birth.sample_odds(society)[:, None], theta], 1)
-        return theta[:, None]
+    def _turn_over(self, chains: Chains, index: int, born: Tensor, victim: Tensor) -> None:
+        """Births of one species where `born` [C], and deaths where `victim` [C] is a slot of it."""
+        society, species = chains.state.society, self.moves[index].species
+        name, population = species.name, society[species.name]
+        # If every event changed the count by one, its parity would follow the schedule, in step in
+        # all chains, and no diagnostic could see the bias. So a few chains sit each turn out.
+        moving = society.rand() > _REST
+        born, dies = born & moving, (victim >= 0) & (victim < population.slots) & moving
+        if species.count.maximum is not None:
+            born = born & (population.count < species.count.maximum)
+        values, log_birth = self.newcomers[name].draw(society, born)
+        current = society.contents(name, select(dies, victim[:, None], population.vacancy()))
+        edit = Edit(name, current.slots, select(born, values, current.values), born[:, None])
+        trial = Trial(self.model, chains.state, edit, born | dies, current)
 
-    def _turn_over(
-        self, outcome: _Outcome, name: str, column: Tensor, rider: tuple[Proposal, Tensor] | None
-    ) -> None:
-        """Apply the births (`column` 0) and deaths (1 + slot) of one species."""
-        society, birth = outcome.state.society, self.births[name]
-        population = society[name]
-        born, dies = column == 0, (column > 0) & (column <= population.slots)
-        if rider is None and idle(born | dies):
-            return
-        slot = torch.where(dies[:, None], column[:, None] - 1, population.vacancy())
-        values = take(population.values, slot)
-        if not idle(born):
-            values = select(born, self.newcomer(name, society), values)
-        edit, active = Edit(name, slot, values, born[:, None]), born | dies
-        if rider is not None:
-            edit, active = rider[0].edit.where(rider[1], edit), active | rider[1]
-        trial = Trial(self.model, outcome.state, edit, active)
-
-        log_birth = birth.log_prob(birth.species.free(trial.edit.values), society)
         log_a = trial.log_ratio + population.count.to(log_birth.dtype).log1p() - log_birth[:, 0]
-        if birth.species.simplex:
-            log_rest = -trial.edit.values[:, 0, 0].log1p()
-            log_a = log_a - self._log_weight(name, log_rest, population.count)
+        if species.simplex:
+            log_a = log_a - self._log_weight(name, -values[:, 0, 0].log1p(), population.count)
         log_accept = torch.where(born, self.rule.log_keep(log_a), 0)
-        if rider is not None:
-            log_accept = torch.where(rider[1], trial.log_ratio + rider[0].log_ratio, log_accept)
-        label = 1 + self.labels.index((name, "birth"))
-        outcome.label = torch.where(born | dies, dies + label, outcome.label)
-        self._settle(outcome, trial, log_accept, log_birth)
+        accepted = self._settle(chains, trial, log_accept, log_birth)
+        _count(chains, index, born, born & accepted)
+        _count(chains, len(self.moves) + index, dies, dies & accepted)
+
+    def _mutate(self, chains: Chains, index: int, chosen: Tensor, tuning: Tensor | None) -> None:
+        move = self.moves[index]
+        assert isinstance(move, Mutation)
+        proposal = move.propose(chains.state)
+        tried = chosen & proposal.valid
+        # A proposal that could never be undone is not worth a likelihood.
+        trial = Trial(
+            self.model, chains.state, proposal.edit, tried & (proposal.log_ratio != -math.inf)
+        )
+        accepted = self._settle(chains, trial, trial.log_ratio + proposal.log_ratio)
+        _count(chains, index, tried, accepted)
+        if tuning is not None and proposal.note is not None:
+            move.observe(proposal.note, tried & tuning, accepted & tuning)
 
     def _settle(
-        self, outcome: _Outcome, trial: Trial, log_accept: Tensor, log_birth: Tensor | None = None
-    ) -> None:
-        """Keep a trial with probability exp(`log_accept`)."""
+        self, chains: Chains, trial: Trial, log_accept: Tensor, log_birth: Tensor | None = None
+    ) -> Tensor:
+        """Keep a trial with probability exp(`log_accept`), and say where [C] it was kept."""
         broken = trial.possible & (log_accept.isnan() | (trial.log_ratio == math.inf))
-        accepted = (trial.possible & (outcome.log_uniform < log_accept)) | broken
+        accepted = (trial.possible & (torch.rand_like(log_accept).log() < log_accept)) | broken
         if idle(accepted):
-            return
+            return accepted
         name = trial.edit.species
-        if name in outcome.log_births:
-            birth, old = self.births[name], outcome.log_births[name]
+        if name in chains.log_births:
+            birth, old = self.births[name], chains.log_births[name]
             if log_birth is None:
                 log_birth = birth.log_prob(birth.species.free(trial.edit.values), trial.society)
-            outcome.log_births[name] = put(old, trial.edit.slots, log_birth, accepted)
-        outcome.state = trial.commit(accepted)
-        outcome.accepted = outcome.accepted | accepted
-        outcome.failed = outcome.failed | broken
+            chains.log_births[name] = put(old, trial.edit.slots, log_birth, accepted)
+        chains.state, chains.failed = trial.commit(accepted), chains.failed | broken
+        return accepted
 
-    def _run_kernel(self, outcome: _Outcome, index: int, chosen: Tensor) -> None:
-        kernel, state = self.mutations[index], outcome.state
-        assert isinstance(kernel, Kernel)
-        name = kernel.species.name
-        population = state.society[name]
-        chosen = chosen & (population.count > 0)
+    def _rewrite(self, chains: Chains, index: int, chosen: Tensor, tuning: Tensor | None) -> None:
+        """Run a move that may change every individual, and makes its own accept steps."""
+        move, state = self.moves[index], chains.state
+        assert isinstance(move, Sweep)
+        name = move.species.name
+        chosen = chosen & (state.society[name].count > 0)
         if idle(chosen):
             return
-        changed = (chosen[:, None] & population.alive)[..., None]
-        values = torch.where(changed, kernel.apply(state, chosen), population.values)
-        society = state.society.replace(name, population.like(values, population.alive))
-        cache = self.model.likelihood.adopt(society, state.cache, chosen)
-        outcome.state = State(society, cache, self.model.log_prior(society), state.beta)
-        if name in outcome.log_births:
-            outcome.log_births[name] = self.births[name].log_prob_members(society)
-        outcome.label = outcome.label.masked_fill(chosen, 1 + index)
-        outcome.accepted = outcome.accepted | chosen
+        swept = move.sweep(state, chosen, tuning)
+        population = state.society[name].like(swept.values, state.society[name].alive)
+        society = state.society.replace(name, population)
+        cache = swept.cache or self.model.likelihood.adopt(society, state.cache, chosen)
+        chains.state = State(society, cache, self.model.log_prior(society), state.beta)
+        if name in chains.log_births:
+            chains.log_births[name] = self.births[name].log_prob_members(society)
+        _count(chains, index, swept.tried, swept.accepted)
+
+
+def _count(chains: Chains, label: int, tried: Tensor, accepted: Tensor) -> None:
+    chains.tally[label].add_(torch.stack([tried, accepted]).flatten(1).sum(1))

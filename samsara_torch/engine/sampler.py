@@ -273,7 +273,8 @@ class Sampler:
                 self._grow()
                 step = self.evolver.step
         records, orders = zip(*kept.values(), strict=True)
-        return list(records), list(orders), tally.sum(0).reshape(-1, 2)[1:]
+        tally[:, 0] -= tally[:, 1]
+        return list(records), list(orders), tally
 
     def _grow(self) -> None:
         peaks = {name: int(self.society[name].count.max()) for name in self.plan.births}

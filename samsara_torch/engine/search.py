@@ -18,6 +18,7 @@ from samsara_torch.model.species import Species
 from samsara_torch.model.state import State, Trial
 from samsara_torch.model.templates import is_log, natural
 from samsara_torch.moves import geometry, periodogram
+from samsara_torch.moves.chart import Chart
 from samsara_torch.moves.fisher import newton
 
 WORTH = 18.0
@@ -36,7 +37,7 @@ class Search:
         self.model, self.likelihood, self.max_count = model, model.likelihood, max_count
         self.state, self.events = State.of(model, society, beta), 0
         self.fitted = [s for s in model.species.values() if geometry.terms_of(model, s)]
-        self.widths = {s.name: geometry.resolution(model, s) for s in self.fitted}
+        self.charts = {s.name: Chart(model, s) for s in self.fitted}
         self.growing = [
             s for s in self.fitted if not s.count.fixed and s.name in self.likelihood.means
         ]
@@ -201,9 +202,7 @@ class Search:
         self, species: Species, slot: Tensor, chosen: Tensor, alone: bool = False
     ) -> Tensor:
         """Fit `slot` with the neighbours that it overlaps, or `alone`; return its neighbourhood."""
-        group = geometry.neighbourhood(
-            species, self.state.society, slot, 4, self.widths[species.name]
-        )
+        group = self.charts[species.name].neighbourhood(self.state.society, slot, 4)
         near = self._overlapping(species, slot, group)
         self._fit(species, group, chosen & near, 25)
         if alone:

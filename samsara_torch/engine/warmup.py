@@ -86,9 +86,8 @@ class Warmup:
         harvest = {}
         for name in names:
             size = len(rows[0]) * max(1, self.peaks[name] // 2)
-            parts = [
-                _gather(r, i, name) for r, i in pairs[:: -math.ceil(len(pairs) * size / quota)]
-            ]
+            chosen = pairs[:: -math.ceil(len(pairs) * size / quota)]
+            parts = [_gather(r, i, name, self.generations - k) for k, (r, i) in enumerate(chosen)]
             parts += [self.harvest[name]] if name in self.harvest else []
             harvest[name] = {key: torch.cat([part[key] for part in parts]) for key in parts[0]}
         self.harvest = harvest
@@ -125,7 +124,7 @@ def _monitored(record: Record) -> Tensor:
     return torch.stack([column.double() for column in columns], 1)
 
 
-def _gather(record: Record, rows: Tensor, name: str) -> dict[str, Tensor]:
+def _gather(record: Record, rows: Tensor, name: str, number: int) -> dict[str, Tensor]:
     population = record.society[name]
     removal = torch.full_like(population.values[..., 0], -math.inf)
     if name in record.removals:
@@ -139,4 +138,5 @@ def _gather(record: Record, rows: Tensor, name: str) -> dict[str, Tensor]:
         "weight": record.weight[row],
         "count": population.count[row],
         "log_removal": removal[row, slot],
+        "society": number * len(rows) + chain,
     }

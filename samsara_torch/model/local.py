@@ -197,6 +197,25 @@ class LocalSignalLikelihood(SignalLikelihood):
         each, jacobian = self.by_name[name].linearised(values, {})
         return each, jacobian, torch.zeros_like(each[:, 0])
 
+    def _frame(self, name: str, centre: Tensor) -> tuple[Tensor, int]:
+        """The start [R] and length of a double window around each `centre` [R, P]."""
+        term, total = self.by_name[name], self.white.shape[0]
+        length = min(2 * term.width, total)
+        return (term.start(centre) - term.points // 2 * term.stride).clamp(0, total - length), length
+
+    def surroundings(
+        self, name: str, cache: Cache, rows: Tensor, centre: Tensor
+    ) -> tuple[Tensor, Tensor | None]:
+        start, length = self._frame(name, centre)
+        return windows(cache["residual"], rows * self.white.shape[0] + start, length), None
+
+    def aligned(self, name: str, pieces: Tensor, values: Tensor, centre: Tensor) -> Tensor:
+        term, (start, length) = self.by_name[name], self._frame(name, centre)
+        shift = (start[:, None] - term.start(values)).clamp(-length, term.width)[..., None]
+        padded = torch.nn.functional.pad(pieces, (length, length))
+        rows = torch.arange(pieces[..., 0].numel(), device=shift.device).view(pieces.shape[:3])
+        return windows(padded, rows * padded.shape[3] + length + shift, length)
+
     def signal(
         self, society: Society, name: str | None = None, points: int | None = None
     ) -> Tensor:

@@ -264,6 +264,20 @@ class SignalLikelihood(Likelihood):
         each, jacobian, misfit = (torch.cat(pieces, -1) for pieces in zip(*parts, strict=True))
         return each, jacobian, misfit
 
+    def surroundings(
+        self, name: str, cache: Cache, rows: Tensor, centre: Tensor
+    ) -> tuple[Tensor, Tensor | None]:
+        """The residuals [R, W] of `rows` [R] where individuals near `centre` [R, P] have support.
+
+        Also one over their variance, unless that is 1.
+        """
+        weight = 1 / cache["variance"].index_select(0, rows) if self.noisy else None
+        return cache["residual"].index_select(0, rows), weight
+
+    def aligned(self, name: str, pieces: Tensor, values: Tensor, centre: Tensor) -> Tensor:
+        """Series [R, K, X, m] that belong to `values` [R, K, P], on the axis of `surroundings`."""
+        return pieces
+
     def signal(self, society: Society, name: str | None = None) -> Tensor:
         """The summed templates [B, *data.shape] of one species, or of all."""
         total = torch.zeros_like(self.data["values"]) + society.new_zeros(

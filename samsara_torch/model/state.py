@@ -45,13 +45,16 @@ class Trial:
     """What an edit would do to the chains marked `active` [C].
 
     `possible` [C] marks those of them where the result has a non-zero prior. There `log_ratio`
-    [C] is log p(new) / p(old); elsewhere it is -inf.
+    [C] is log p(new) / p(old); elsewhere it is -inf. `current` is what the edited slots hold now,
+    if the caller has that at hand.
     """
 
-    def __init__(self, model: Model, state: State, edit: Edit, active: Tensor) -> None:
+    def __init__(
+        self, model: Model, state: State, edit: Edit, active: Tensor, current: Edit | None = None
+    ) -> None:
         old = state.society
         self.model, self.state = model, state
-        self.current = old.contents(edit.species, edit.slots)
+        self.current = current or old.contents(edit.species, edit.slots)
         self.possible = active & model.species[edit.species].admits(edit.values, edit.alive, old)
         self.edit = edit.where(self.possible, self.current)
         self.society = old.edited(self.edit)

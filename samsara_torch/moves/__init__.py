@@ -10,7 +10,7 @@ from samsara_torch.moves.births import (
 )
 from samsara_torch.moves.crowd import ParallelSweep, ScanBirth
 from samsara_torch.moves.external import ExternalSampler, Zeus
-from samsara_torch.moves.fisher import FisherMutation, LangevinMutation
+from samsara_torch.moves.fisher import FisherMutation, FisherSweep, LangevinMutation
 from samsara_torch.moves.gibbs import BlockedGibbs, CollapsedGibbs
 from samsara_torch.moves.learned import LearnedBirth
 from samsara_torch.moves.multiple_try import MultipleTryBirth
@@ -23,12 +23,14 @@ from samsara_torch.moves.mutations import (
 )
 from samsara_torch.moves.periodogram import PeriodogramBirth
 from samsara_torch.moves.plan import AutoBirth, AutoMutation
+from samsara_torch.moves.redraw import BlendRedraw
 from samsara_torch.moves.split import SplitMerge
 
 __all__ = [
     "AutoBirth",
     "AutoMutation",
     "Birth",
+    "BlendRedraw",
     "BlockedGibbs",
     "CollapsedGibbs",
     "DifferentialEvolution",
@@ -49,6 +51,7 @@ __all__ = [
     "ParallelSweep",
     "ScanBirth",
     "FisherMutation",
+    "FisherSweep",
     "LangevinMutation",
     "MultipleTryBirth",
     "SplitMerge",

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from samsara_torch.errors import ConfigError
+from samsara_torch.model.likelihood import Cache
 from samsara_torch.model.model import Model
 from samsara_torch.model.placement import Placeable
 from samsara_torch.model.society import Edit, Society
@@ -31,6 +32,7 @@ class Harvest:
     weight: Tensor  # [n] waiting time of the state that held the individual
     count: Tensor  # [n] size of its population
     log_removal: Tensor  # [n] log(1 / A) with the birth density h(theta) left out
+    society: Tensor  # [n] the same number for individuals that were seen together
 
 
 class Move(Placeable):
@@ -47,7 +49,9 @@ class Move(Placeable):
     automatic = False
     """True for a default move, whose rate warm-up may shift between species."""
     traceable = True
-    """False if the move leaves torch, which rules out compilation."""
+    """False if the move leaves torch, which rules out compilation and CUDA graphs."""
+    compilable = True
+    """False if it stays in torch, but should not be compiled."""
 
     def __init__(self, rate: float = 1.0) -> None:
         self.rate = rate
@@ -76,6 +80,10 @@ class Move(Placeable):
 
     def adapt(self, harvest: Harvest | None, state: State) -> None:
         """Learn from a round of warm-up, or with no harvest from the search. Never called later."""
+
+    def demand(self) -> float:
+        """What to multiply a default move's rate by, given what it has learned."""
+        return 1.0
 
     def require(self, condition: bool, reason: str) -> None:
         if not condition:
@@ -196,7 +204,25 @@ class Metropolis(Mutation):
         return self.moved(current, *self.candidate(theta, state.society))
 
 
-class Kernel(Mutation):
+@dataclass
+class Swept:
+    """A population after a sweep."""
+
+    values: Tensor  # [C, S, P]
+    tried: Tensor  # [C, ...] adds up to the number of proposals
+    accepted: Tensor  # the same, for those accepted
+    cache: Cache | None = None  # the likelihood's, if the sweep kept it up to date
+
+
+class Sweep(Mutation):
+    """An event that moves many individuals and makes its own accept steps."""
+
+    def sweep(self, state: State, chosen: Tensor, tuning: Tensor | None) -> Swept:
+        """Update the `chosen` chains [C]; in warm-up, learn from those marked `tuning` [C]."""
+        raise NotImplementedError
+
+
+class Kernel(Sweep):
     """An update of a whole population that needs no accept step, such as Gibbs. Define `update`."""
 
     follows_beta = False
@@ -209,6 +235,12 @@ class Kernel(Mutation):
     def apply(self, state: State, active: Tensor) -> Tensor:
         """`update`, with access to the cache; only the chains marked `active` [C] keep it."""
         return self.update(state.society)
+
+    def sweep(self, state: State, chosen: Tensor, tuning: Tensor | None) -> Swept:
+        population = state.society[self.species.name]
+        changed = (chosen[:, None] & population.alive)[..., None]
+        values = torch.where(changed, self.apply(state, chosen), population.values)
+        return Swept(values, chosen, chosen)
 
 
 def log_normal(offset: Tensor, width: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ from samsara_torch.model.templates import is_log, natural
 from samsara_torch.moves import geometry
 from samsara_torch.moves.base import Harvest, Kernel, categorical, log_normal
 from samsara_torch.moves.births import PriorBlend
+from samsara_torch.moves.chart import Chart
 from samsara_torch.moves.fisher import FisherMutation
 
 _NEEDS_LOCAL = "it needs a template in a LocalSignalLikelihood"
@@ -72,7 +73,7 @@ class ScanBirth(PriorBlend):
         self.edges = torch.cat([x[:1], (x[1:] + x[:-1]) / 2, x[-1:]])
         self.shape = torch.arange(len(self.species.names)) != self.column
         self.reach = self.model.likelihood.window // 8
-        self.widths = 0.35 * geometry.resolution(self.model, self.species)
+        self.widths = 0.35 * Chart(self.model, self.species).widths
 
     def adapt(self, harvest: Harvest | None, state: State) -> None:
         state, log_odds = geometry.stripped(self.model, self.species, state)

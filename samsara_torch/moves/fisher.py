@@ -6,11 +6,14 @@ import torch
 from torch import Tensor
 
 from samsara_torch.model.local import LocalTerm
+from samsara_torch.model.signals import SignalLikelihood
 from samsara_torch.model.society import GLOBALS, Edit, Society, take
+from samsara_torch.model.sparse import can_skip
 from samsara_torch.model.state import State
 from samsara_torch.model.wishart import cholesky, half_log_det, solve_lower
 from samsara_torch.moves import geometry
-from samsara_torch.moves.base import Harvest, Mutation, Proposal
+from samsara_torch.moves.base import Harvest, Mutation, Proposal, Sweep, Swept
+from samsara_torch.moves.chart import Chart
 
 _NEEDS_TEMPLATE = "it needs a template in a SignalLikelihood; use mutation=gaussian"
 
@@ -108,6 +111,54 @@ class FisherMutation(Mutation):
         self.tuned["scale"] = (self.tuned["scale"] * change.exp()).clamp(0.02, 4)
 
 
+class FisherSweep(FisherMutation, Sweep):
+    """A Fisher step of every individual, one after another in random order, as one event.
+
+    The candidates are drawn together and no death rate is computed in between, so a step costs
+    little more than its template.
+    """
+
+    compilable = False  # it would unroll into one copy of the likelihood per slot
+
+    def setup(self) -> None:
+        super().setup()
+        self.require(self.model.joint_prior is None, "a joint prior couples all individuals")
+        self.require(self.species.name != GLOBALS, "it has one individual; use mutation=fisher")
+
+    def sweep(self, state: State, chosen: Tensor, tuning: Tensor | None) -> Swept:
+        society, name, prior = state.society, self.species.name, self.species.prior
+        population, likelihood = society[name], self.model.likelihood
+        order = (society.rand(population.slots) + population.alive).argsort(1, descending=True)
+        if can_skip(order):
+            order = order[:, : int((population.count * chosen).max())]
+        current = society.contents(name, order)
+        normal = society.randn(order.shape[1], current.values.shape[2] + 1)
+        beta = state.beta[:, None].expand_as(order).flatten()
+        new, log_ratio = self.step(current.values.flatten(0, 1), beta, normal.flatten(0, 1))
+        new, tried = new.view_as(current.values), current.alive & chosen[:, None]
+        log_prior = prior.log_prob(new, society)
+        possible = tried & (log_prior > -math.inf)
+        new = torch.where(possible[..., None], new, current.values)
+        log_ratio = log_ratio.view_as(order) + log_prior - prior.log_prob(current.values, society)
+        needed_gain = (torch.rand_like(log_ratio).log() - log_ratio) / state.beta[:, None]
+
+        cache, decisions = state.cache, []
+        columns = (x.split(1, 1) for x in (order, new, current.alive))
+        for *parts, active, gain in zip(*columns, possible.T, needed_gain.T, strict=True):
+            edit = Edit(name, *parts)
+            # Signal likelihoods take the individuals from the cache, not from the society.
+            change, pending = likelihood.change(society, cache, edit, society, active)
+            # Written so that a NaN is kept, and stops the run at the next step.
+            decisions.append(active > (change <= gain))
+            cache = likelihood.commit(cache, edit, pending, decisions[-1])
+        accepted = torch.stack(decisions, 1)
+        if tuning is not None:
+            self.observe(normal, tried & tuning[:, None], accepted & tuning[:, None])
+        new = torch.where(accepted[..., None], new, current.values)
+        values = population.values.scatter(1, order[..., None].expand_as(new), new)
+        return Swept(values, tried, accepted, cache)
+
+
 class LangevinMutation(Mutation):
     """Move an individual and its nearest neighbours, `group` in all, along the gradient.
 
@@ -136,13 +187,21 @@ class LangevinMutation(Mutation):
             "other templates depend on it; use mutation=gaussian",
         )
         self.require_whole("group", self.group)
-        self.widths = geometry.resolution(self.model, self.species)
+        self.chart = Chart(self.model, self.species)
 
     def _group(self, society: Society, slot: Tensor) -> Tensor:
-        return geometry.neighbourhood(self.species, society, slot, self.group, self.widths)
+        return self.chart.neighbourhood(society, slot, self.group)
+
+    def _linearise(self, values: Tensor, state: State) -> tuple[Tensor, Tensor, Tensor]:
+        likelihood, chart = self.model.likelihood, self.chart
+        assert isinstance(likelihood, SignalLikelihood)
+        each, jacobian, misfit = likelihood.linearise(
+            self.species.name, values, state.society, state.cache
+        )
+        return each, chart.derivatives(values, jacobian).mul_(chart.widths[:, None]), misfit
 
     def propose(self, state: State) -> Proposal:
-        society, name, coordinates = state.society, self.species.name, self.species.coordinates
+        society, name, chart = state.society, self.species.name, self.chart
         slot = society[name].pick()
         current = society.contents(name, self._group(society, slot))
         living = current.alive[..., None].expand_as(current.values).flatten(1)
@@ -150,20 +209,19 @@ class LangevinMutation(Mutation):
         stride = (2 - 7 * society.rand(1)).clamp(max=0).exp()
         spread = (stride * (2 - stride)).sqrt()
 
-        before, jacobian, misfit = geometry.linearise(
-            self.model, self.species, current.values, state
-        )
+        before, jacobian, misfit = self._linearise(current.values, state)
         factor, drift = newton(jacobian, misfit, living, state.beta)
         forth = torch.randn_like(drift) * living
         unit = torch.linalg.solve_triangular(
             factor.mT, (stride * drift + spread * forth)[..., None], upper=True
         )
-        step = coordinates.direct(unit.view_as(current.values) * self.species.spread)
-        values = coordinates.inverse(coordinates.forward(current.values) + step)
+        step = chart.coordinates.direct(unit.view_as(current.values) * chart.widths)
+        values = chart.inverse(chart.forward(current.values) + step)
+        values = torch.where(current.alive[..., None], values, current.values)
         valid = current.alive[:, 0] & self.species.admits(values, current.alive, society)
         edit = Edit(name, current.slots, values, current.alive).where(valid, current)
 
-        after, jacobian, _ = geometry.linearise(self.model, self.species, edit.values, state)
+        after, jacobian, _ = self._linearise(edit.values, state)
         misfit = misfit - ((after - before) * current.alive[..., None]).sum(1)
         factor_back, drift_back = newton(jacobian, misfit, living, state.beta)
         back = ((factor_back.mT @ unit)[..., 0] + stride * drift_back) / spread
@@ -171,7 +229,7 @@ class LangevinMutation(Mutation):
             (forth.square() - back.square()).sum(1) / 2
             + half_log_det(factor_back)
             - half_log_det(factor)
-            + coordinates.log_jacobian(step).sum(1)
+            + (chart.log_stretch(edit.values) - chart.log_stretch(current.values)).sum((1, 2))
         )
         # The way back must pick the same group, and a metric that fails at one end bars both ways.
         again = self._group(society.edited(edit), slot)

@@ -10,10 +10,10 @@ from samsara_torch.model.model import Model
 from samsara_torch.model.placement import Placeable
 from samsara_torch.model.society import GLOBALS
 from samsara_torch.model.species import Species
-from samsara_torch.moves import crowd, geometry, periodogram
+from samsara_torch.moves import crowd, geometry, periodogram, redraw
 from samsara_torch.moves.base import Birth, Kernel, Move, Mutation
 from samsara_torch.moves.births import MixedBirth
-from samsara_torch.moves.fisher import FisherMutation, LangevinMutation
+from samsara_torch.moves.fisher import FisherMutation, FisherSweep, LangevinMutation
 from samsara_torch.moves.gibbs import BlockedGibbs, is_conjugate
 from samsara_torch.moves.learned import LearnedBirth
 from samsara_torch.moves.mutations import GaussianMutation, WeightExchange
@@ -44,14 +44,17 @@ class AutoMutation(Mutation):
         terms = geometry.terms_of(model, species)
         if not terms or (species.name == GLOBALS and geometry.coupled(model)):
             return [GaussianMutation()]
-        moves: list[Mutation] = [FisherMutation(rate=2)]
+        local = crowd.is_local(model, species)
+        singly = local or species.name == GLOBALS or model.joint_prior is not None
+        moves: list[Mutation] = [FisherMutation(rate=2) if singly else FisherSweep(rate=0.15)]
         if species.count.fixed or any(term.stochastic for term in terms):
             return moves
-        local = crowd.is_local(model, species)
         if terms[0].template.amplitude and len(species.names) > 1:
-            moves.append(SplitMerge(rate=0.1 if local else 0.3))
+            moves.append(SplitMerge(rate=0.1))
+        if redraw.obstacle(model, species) is None:
+            moves.append(redraw.BlendRedraw(rate=0.2))
         if not local:
-            moves.append(LangevinMutation(rate=0.05))
+            moves.append(LangevinMutation(rate=0.02))
         elif not tempered and model.joint_prior is None:
             moves.append(crowd.ParallelSweep(rate=0.008))
         return moves
@@ -93,7 +96,7 @@ class Plan(Placeable):
                 # Births that are nearly always accepted renew individuals better than mutations do.
                 if move.automatic and isinstance(move, Birth):
                     share *= 1 + 10 * acceptance[move.species.name] ** 6
-                rates.append(move.rate * share)
+                rates.append(move.rate * share * (move.demand() if move.automatic else 1))
         return rates
 
 

@@ -5,13 +5,14 @@ import math
 import torch
 from torch import Tensor
 
-from samsara_torch.model.coordinates import Coordinates
+from samsara_torch.model.local import LocalSignalLikelihood
 from samsara_torch.model.mixture import GaussianMixture
-from samsara_torch.model.society import Edit, Society, select
+from samsara_torch.model.society import Edit, Society, select, take
 from samsara_torch.model.state import State
 from samsara_torch.model.templates import is_log, natural
 from samsara_torch.moves import geometry
-from samsara_torch.moves.base import Mutation, Proposal, log_normal
+from samsara_torch.moves.base import Mutation, Proposal, categorical, log_normal
+from samsara_torch.moves.chart import Chart
 
 
 class SplitMerge(Mutation):
@@ -40,14 +41,25 @@ class SplitMerge(Mutation):
         self.is_shared = torch.arange(len(species.names)) == self.column
         self.others = ~species.free(self.is_shared)
         self.require(bool(self.others.any()), "neighbours need a parameter besides the amplitude")
-        self.widths = geometry.resolution(self.model, species)
-        self.apart = torch.where(self.others, self.widths, math.inf)
+        self.chart = Chart(self.model, species, self.shared)
+        self.widths, self.layout = self.chart.widths, None
         self.scales = torch.tensor([0.03, 0.1, 0.3, 1.0], dtype=torch.float64)
-        self.coordinates, self.layout = species.coordinates, None
+        # Comparing every pair of a crowd would cost more than choosing well saves.
+        self.crowd = isinstance(likelihood, LocalSignalLikelihood)
         if isinstance(likelihood, GaussianMixture) and likelihood.species == species.name:
-            size = len(species.prior.names)
-            self.coordinates = Coordinates([(-math.inf, math.inf)] * size, [False] * size)
             self.layout, self.scales = likelihood.layout, self.scales.new_tensor([0.4, 1.0])
+
+    def _coordinates(self, values: Tensor) -> Tensor:
+        """Those [..., P] in which offsets are taken; for Gaussians, the parameters themselves."""
+        theta = self.species.free(values)
+        return self.chart.forward(theta) if self.layout is None else theta
+
+    def _log_stretch(self, values: Tensor) -> Tensor:
+        """log |d parameters / d coordinates| [C] of `values` [C, K, P], without the amplitude."""
+        if self.layout is not None:
+            return torch.zeros_like(values[:, 0, 0])
+        logs = self.chart.log_stretch(self.species.free(values))
+        return torch.where(self.others, logs, 0).sum((1, 2))
 
     def _widths(self, centre: Tensor) -> Tensor:
         """The scale [C, P] of the offset between the two halves of `centre` [C, P]."""
@@ -68,21 +80,27 @@ class SplitMerge(Mutation):
     def _individuals(self, amplitude: Tensor, u: Tensor) -> Tensor:
         """Values [C, K, P] from `amplitude` [C, K] and coordinates `u` [C, K, P]."""
         stored = (amplitude.log() if is_log(self.shared) else amplitude)[..., None]
-        theta = self.coordinates.inverse(u)
+        theta = self.chart.inverse(u) if self.layout is None else u
         return torch.where(self.is_shared, stored, self.species.with_free(stored, theta))
 
+    def _eagerness(self, society: Society) -> Tensor:
+        """The odds [C, S] that a merge starts from each individual: better with a close neighbour."""
+        odds = society[self.species.name].alive.to(society.dtype)
+        return odds if self.crowd else odds * (1e-9 + 1 / (1 + self.chart.distances(society).amin(2)))
+
     def _nearest(self, society: Society, slots: Tensor) -> Tensor:
-        apart = geometry.distances(self.species, society, slots, self.apart)
-        return apart.scatter(2, slots[..., None], math.inf).argmin(2)
+        return self.chart.distances(society, slots).argmin(2)
 
     def propose(self, state: State) -> Proposal:
-        society, species, coordinates = state.society, self.species, self.coordinates
-        population, uniform = society[species.name], society.rand(3)
-        split, first = uniform[:, 0] < 0.5, population.pick()
+        society, species, coordinates = state.society, self.species, self.species.coordinates
+        population, uniform = society[species.name], society.rand(4)
+        split = uniform[:, 0] < 0.5
+        eager = categorical(self._eagerness(society).cumsum(1), uniform[:, 3:])
+        first = select(split, population.pick(), eager)
         second = select(split, population.vacancy(), self._nearest(society, first))
         current = society.contents(species.name, torch.cat([first, second], 1))
         amplitude = natural(self.shared, current.values[..., self.column])
-        u = coordinates.forward(species.free(current.values))
+        u = self._coordinates(current.values)
 
         # Both directions are one map: (whole, centre, shares, offset) <-> the pair.
         scale = self.scales[(uniform[:, 1:2] * self.scales.shape[0]).long()]
@@ -96,24 +114,26 @@ class SplitMerge(Mutation):
         centre = select(split, u[:, 0], u[:, 0] - shares[:, 1:] * offset + between)
         arms = torch.stack([shares[:, 1], -shares[:, 0]], 1)[..., None]
         pair = (centre - between)[:, None] + arms * offset[:, None]
-        merged = torch.cat(
-            [self._individuals(whole[:, None], centre[:, None]), current.values[:, 1:]], 1
-        )
-        values = select(split, self._individuals(whole[:, None] * shares, pair), merged)
+        one = self._individuals(whole[:, None], centre[:, None])
+        two = self._individuals(whole[:, None] * shares, pair)
+        values = select(split, two, torch.cat([one, current.values[:, 1:]], 1))
         alive = torch.stack([torch.ones_like(split), split], 1)
         edit = Edit(species.name, current.slots, values, alive)
 
         log_jacobian = -shares.log().sum(1) if is_log(self.shared) else whole.abs().log()
-        log_jacobian = log_jacobian + coordinates.log_jacobian((pair.sum(1) - centre) * self.others)
+        log_jacobian = log_jacobian + self._log_stretch(two) - self._log_stretch(one)
         logs = log_normal(offset[:, None], self.scales[:, None] * self._widths(centre)[:, None])
         log_offset = (logs * self.others).sum(2).logsumexp(1) - math.log(self.scales.shape[0])
-        # A split picks one of `smaller` individuals and reaches the pair in two ways. A merge
-        # picks one of `smaller + 1`, which cancels the number of labellings, and gets to the pair
-        # from each of its members whose nearest neighbour is the other.
+        # A split picks one of `smaller` individuals and reaches the pair in two ways, and the larger
+        # population has `smaller + 1` times as many labellings. A merge gets to the pair from each
+        # of its members whose nearest neighbour is the other.
         smaller = (population.count + split - 1).to(whole.dtype)
-        nearest = self._nearest(society.edited(edit.where(split, current)), current.slots)
-        ways = (nearest == current.slots.flip(1)).sum(1)
-        log_split = (ways * smaller / 2).log() + log_jacobian - log_offset
+        larger = society.edited(edit.where(split, current))
+        mutual, odds = self._nearest(larger, current.slots) == current.slots.flip(1), self._eagerness(larger)
+        chance = (mutual * take(odds, current.slots)).sum(1) / odds.sum(1)
+        log_split = (chance * smaller * (smaller + 1) / 2).log() + log_jacobian - log_offset
         room = ~split | (population.count < population.slots)
         valid = room & (smaller > 0) & (shares > 0).all(1)
-        return Proposal(edit, torch.where(split, log_split, -log_split), valid)
+        # A merge of individuals that no split would put so far apart is not worth a likelihood.
+        near = ((offset / self._widths(centre)).abs() < 8).all(1) & ~log_split.isnan()
+        return Proposal(edit, torch.where(near, torch.where(split, log_split, -log_split), -math.inf), valid)

@@ -1,0 +1,117 @@
+"""Coordinates in which a signal's parameters are nearly independent, and distances in them."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from samsara_torch.model.local import LocalSignalLikelihood
+from samsara_torch.model.model import Model
+from samsara_torch.model.placement import Placeable
+from samsara_torch.model.signals import SignalLikelihood
+from samsara_torch.model.society import Society, take
+from samsara_torch.model.species import Species
+from samsara_torch.model.templates import is_log, natural
+from samsara_torch.moves import geometry
+
+
+class Chart(Placeable):
+    """A species' proposal coordinates u [..., P], made natural for an oscillating template.
+
+    That has its frequency and phase at mid-time, and its frequency and chirp on a linear scale.
+    `widths` [P] says how far each coordinate moves to make another individual. `linear` lists the
+    columns that only scale or rotate a template (amplitude, then phase) and `shape` the rest.
+    """
+
+    def __init__(self, model: Model, species: Species, amplitude: str | None = None) -> None:
+        self.species, self.coordinates = species, species.coordinates
+        template, names = geometry.template_of(model, species), species.prior.names
+        low, high = species.periods.get(template and template.phase or "", (0, 0))
+        turns = abs(high - low - 2 * math.pi) < 1e-9
+        amplitude = amplitude or (template.amplitude if template else None)
+        linear = [amplitude, template.phase if template and turns else None]
+        self.linear = [names.index(name) for name in linear if name in names and amplitude]
+        self.shape = torch.tensor([i for i in range(len(names)) if i not in self.linear]).long()
+        self.roles: dict[int, str] = {}  # frequency, and chirp if there is one
+        likelihood = model.likelihood
+        if template and template.frequency and len(self.linear) == 2:
+            assert isinstance(likelihood, SignalLikelihood)
+            if likelihood.x.ndim == 1 and not isinstance(likelihood, LocalSignalLikelihood):
+                self.middle = float(likelihood.x.min() + likelihood.x.max()) / 2
+                roles = filter(None, (template.frequency, template.chirp))
+                self.roles = {names.index(role): role for role in roles}
+        self.widths = species.spread if template is None else self._resolution(model)
+
+    def _resolution(self, model: Model) -> Tensor:
+        values, each, jacobian = geometry.typical(model, self.species)
+        widths = each.norm(dim=2)[..., None] / self.derivatives(values, jacobian).norm(dim=3)
+        draws = model.draw(256, dict.fromkeys(model.species, 1))[self.species.name].values[:, 0]
+        low, high = self.forward(draws).quantile(draws.new_tensor([0.16, 0.84]), 0)
+        spread = (high - low) / 2
+        return (widths[:, 0].nanmedian(0).values / spread).nan_to_num(1.0).clamp(1e-12, 1) * spread
+
+    def forward(self, theta: Tensor) -> Tensor:
+        u = self.coordinates.forward(theta)
+        if not self.roles:
+            return u
+        columns, t = list(u.unbind(-1)), self.middle
+        frequency, *chirp = (natural(role, theta[..., i]) for i, role in self.roles.items())
+        drift = t * chirp[0] if chirp else 0.0
+        columns[self.linear[1]] = columns[self.linear[1]] + math.pi * t * (2 * frequency + drift)
+        for i, value in zip(self.roles, [frequency + drift, *chirp], strict=True):
+            columns[i] = value
+        return self.coordinates.wrap(torch.stack(columns, -1))
+
+    def inverse(self, u: Tensor) -> Tensor:
+        if not self.roles:
+            return self.coordinates.inverse(u)
+        columns, t = list(self.coordinates.inverse(u).unbind(-1)), self.middle
+        middle, *chirp = (u[..., i] for i in self.roles)
+        drift = t * chirp[0] if chirp else 0.0
+        columns[self.linear[1]] = columns[self.linear[1]] - math.pi * t * (2 * middle - drift)
+        for (i, role), value in zip(self.roles.items(), [middle - drift, *chirp], strict=True):
+            columns[i] = value.log() if is_log(role) else value
+        return self.coordinates.wrap(torch.stack(columns, -1))
+
+    def log_stretch(self, theta: Tensor) -> Tensor:
+        """The factors [..., P] of log |d theta / d u|. The shears have none."""
+        logs = torch.where(self.coordinates.logarithmic, theta.log(), 0)
+        if not self.roles:
+            return logs
+        columns = list(logs.unbind(-1))
+        for i, role in self.roles.items():
+            columns[i] = -theta[..., i] if is_log(role) else torch.zeros_like(columns[i])
+        return torch.stack(columns, -1)
+
+    def derivatives(self, theta: Tensor, jacobian: Tensor) -> Tensor:
+        """Turn `jacobian` [..., P, m] by `theta` [..., P] into that by u, in place."""
+        jacobian.mul_(self.log_stretch(theta).exp()[..., None])
+        if self.roles:
+            t, by_phase = self.middle, jacobian[..., self.linear[1], :]
+            by_frequency, *by_chirp = (jacobian[..., i, :] for i in self.roles)
+            for column in by_chirp:
+                column.add_(by_frequency, alpha=-t).add_(by_phase, alpha=math.pi * t**2)
+            by_frequency.add_(by_phase, alpha=-2 * math.pi * t)
+        return jacobian
+
+    def places(self, theta: Tensor) -> Tensor:
+        """The `shape` coordinates [..., Q] in `widths`. Templates overlap within about 3."""
+        return (self.forward(theta) / self.widths).index_select(-1, self.shape)
+
+    def distances(self, society: Society, slots: Tensor | None = None) -> Tensor:
+        """Squared distances [C, K, S] between the places of `slots` [C, K] and of every slot.
+
+        By default K = S. The distance to an empty slot, or from a slot to itself, is inf.
+        """
+        population = society[self.species.name]
+        u = self.forward(self.species.free(population.values))
+        every = torch.arange(population.slots, device=u.device)
+        slots = every.expand_as(population.alive) if slots is None else slots
+        offsets = self.coordinates.shortest(u[:, None] - take(u, slots)[:, :, None]) / self.widths
+        others = population.alive[:, None] & (every != slots[..., None])
+        return torch.where(others, offsets.index_select(3, self.shape).square_().sum(3), math.inf)
+
+    def neighbourhood(self, society: Society, slot: Tensor, size: int) -> Tensor:
+        """`slot` [C, 1] and its nearest neighbours, [C, size]; padded with empty slots."""
+        apart = self.distances(society, slot)[:, 0].scatter(1, slot, -1.0)
+        return apart.topk(min(size, apart.shape[1]), largest=False).indices

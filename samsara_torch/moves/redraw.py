@@ -1,0 +1,213 @@
+"""Jumps between the ways in which a blend of signals can be resolved."""
+
+import itertools
+import math
+
+import torch
+from torch import Tensor
+
+from samsara_torch.model.model import Model
+from samsara_torch.model.signals import SignalLikelihood
+from samsara_torch.model.society import Edit, Society, take
+from samsara_torch.model.sparse import can_skip, idle, needed
+from samsara_torch.model.species import Species
+from samsara_torch.model.state import State
+from samsara_torch.model.templates import is_log, natural
+from samsara_torch.model.wishart import cholesky, half_log_det, solve_lower
+from samsara_torch.moves import blends, geometry
+from samsara_torch.moves.base import Harvest, Mutation, Proposal, categorical
+from samsara_torch.moves.chart import Chart
+
+_SPREAD = 4 * 0.5**2
+"""Kernels are Student's t with 4 degrees of freedom, half as wide as the posterior around them."""
+
+
+def obstacle(model: Model, species: Species) -> str | None:
+    """Why blends of `species` cannot be redrawn, if there is a reason."""
+    terms = geometry.terms_of(model, species)
+    if not terms or terms[0].template.amplitude is None:
+        return "it needs a Template that names an amplitude"
+    if any(term.stochastic for term in terms):
+        return "it adds to the noise"
+    if species.count.maximum == 1:
+        return "it never has two individuals"
+    chart = Chart(model, species)
+    if not len(chart.shape) or species.coordinates.periodic[chart.shape].any():
+        return "it needs parameters besides its amplitude and phase, none of them periodic"
+    return None
+
+
+class BlendRedraw(Mutation):
+    """Replace all the individuals of a blend at once, possibly by one more or one fewer.
+
+    Overlapping signals can trade parameters along narrow, curved ridges, and can have separate
+    modes. Warm-up maps these (see `blends`). A proposal draws new places near a configuration that
+    any chain held, then the amplitudes and phases from their Gaussian given those places.
+    """
+
+    compilable = False  # its tables change shape with what warm-up finds
+
+    def setup(self) -> None:
+        reason = obstacle(self.model, self.species)
+        self.require(reason is None, reason or "")
+        assert isinstance(self.model.likelihood, SignalLikelihood)
+        self.likelihood, self.chart = self.model.likelihood, Chart(self.model, self.species)
+        self.column = self.chart.linear[0]
+        self.amplitude = self.species.names[self.column]
+        draws = self.members(self.model.draw(256, dict.fromkeys(self.model.species, 1)))
+        self.unit = float(natural(self.amplitude, draws[..., self.column]).abs().quantile(0.9))
+        self.basis = torch.eye(len(self.chart.linear), dtype=torch.float64)
+        self.orders = [
+            torch.tensor(list(itertools.permutations(range(size))))
+            for size in range(1, blends.LARGEST + 1)
+        ]
+
+    def adapt(self, harvest: Harvest | None, state: State) -> None:
+        if harvest is not None:
+            self.tuned = blends.survey(self.likelihood, self.chart, harvest, state)
+
+    def demand(self) -> float:
+        return min(3.0, float(self.tuned["cumulative"][-1]) ** 0.5) if self.tuned else 0.0
+
+    def propose(self, state: State) -> Proposal:
+        society, name = state.society, self.species.name
+        population, atlas = society[name], self.tuned
+        size = atlas["mean"].shape[2] // len(self.chart.shape) if atlas else 1
+        if not atlas or size > population.slots:
+            nothing = society.contents(name, population.pick())
+            return Proposal(nothing, society.new_zeros(), population.count < 0)
+        region = categorical(atlas["cumulative"], society.rand())
+        places = self.chart.places(population.values)
+        inside = self._inside(places, region) & population.alive
+        # The blend's members come first, then empty slots, then others, which stay as they are.
+        slots = (2 * inside + ~population.alive).topk(size).indices
+        current, rank = society.contents(name, slots), torch.arange(size, device=slots.device)
+        before, count = take(inside, slots), inside.sum(1)
+        new, new_count = self._draw_places(society, region, size)
+        after, others = rank < new_count[:, None], current.alive & ~before
+        # A chain is only ever sure of one empty slot.
+        valid = (count > 0) & (count <= size) & ((new_count - count).abs() <= 1)
+        valid = valid & (~after | (self._inside(new, region) & ~others)).all(1)
+        both = torch.stack([take(places, slots), new], 1)
+        counts = torch.stack([count, new_count], 1) * valid[:, None]
+        logs = self._log_places(both.flatten(0, 1), counts.flatten(), region.repeat_interleave(2))
+        back, forth = logs.view(-1, 2).unbind(1)
+        possible = valid & (back > -math.inf)
+
+        rows = needed(possible)
+        used = int((before | after)[rows].sum(1).max()) if can_skip(rows) else size
+        part = Edit(name, *(x[rows, :used] for x in (slots, current.values, before)))
+        drawn, log_linear = self._refit(
+            state, rows, part, both[rows, :, :used], after[rows, :used], region[rows]
+        )
+        values = current.values[:, :used].index_copy(0, rows, drawn)
+        values = torch.where(after[:, :used, None], values, current.values[:, :used])
+        edit = Edit(name, slots[:, :used], values, (after | others)[:, :used])
+        # The posterior of a set of individuals is that of a list times the number of its orders.
+        total = population.count.to(back.dtype)
+        labels = (total + new_count - count + 1).lgamma() - (total + 1).lgamma()
+        log_ratio = (back - forth + labels).index_add(0, rows, log_linear)
+        possible = possible & ~log_ratio.isnan()
+        return Proposal(edit, torch.where(possible, log_ratio, -math.inf), valid)
+
+    def _inside(self, places: Tensor, region: Tensor) -> Tensor:
+        """Whether [C, K] `places` [C, K, Q] lie in each chain's `region` [C]."""
+        apart = (places - self.tuned["place"][region, None]).square().sum(2)
+        return apart < self.tuned["radius"][region, None].square()
+
+    def _draw_places(self, society: Society, region: Tensor, size: int) -> tuple[Tensor, Tensor]:
+        """Places [C, K, Q] near one of the region's configurations, and how many [C] count."""
+        atlas, uniform = self.tuned, society.rand(3)
+        entry = (uniform[:, 0] * (atlas["count"][region] > 0).sum(1)).long()
+        chi_square = -2 * (-uniform[:, 1:]).log1p().sum(1, keepdim=True)
+        normal = society.randn(atlas["mean"].shape[2]) * (_SPREAD / chi_square).sqrt()
+        whiten = atlas["whiten"][region, entry]
+        step = torch.linalg.solve_triangular(whiten, normal[..., None], upper=True)[..., 0]
+        places = atlas["mean"][region, entry] + step
+        return places.unflatten(1, (size, -1)), atlas["count"][region, entry]
+
+    def _log_places(self, places: Tensor, count: Tensor, region: Tensor) -> Tensor:
+        """Log density [B] of the set of the first `count` [B] of `places` [B, K, Q].
+
+        It leaves out the number of the region's configurations, which is the same both ways.
+        """
+        atlas, total = self.tuned, torch.full_like(places[:, 0, 0], -math.inf)
+        for n, orders in enumerate(self.orders[: places.shape[1]], 1):
+            if idle(count == n):
+                continue
+            rows, size = needed(count == n), n * places.shape[2]
+            lists, where = places[rows][:, orders].flatten(2).mT, region[rows]
+            whiten = atlas["whiten"][..., :size, :size].index_select(0, where)
+            offsets = lists[:, None] - atlas["mean"][..., :size, None].index_select(0, where)
+            squares = (whiten @ offsets).square_().sum(2)  # [rows, M, orders]
+            kernels = squares.div_(_SPREAD).log1p_().mul_(-2 - size / 2).exp_().sum(2)
+            volumes = whiten.diagonal(dim1=2, dim2=3).prod(2) * (atlas["count"][where] == n)
+            level = math.lgamma(2 + size / 2) - size / 2 * math.log(math.pi * _SPREAD)
+            found = total.index_copy(0, rows, (kernels * volumes).sum(1).log() + level)
+            total = torch.where(count == n, found, total)
+        return total
+
+    def _refit(
+        self, state: State, rows: Tensor, old: Edit, places: Tensor, after: Tensor, region: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """New values [R, K, P], and their part of the log ratio [R].
+
+        `old` holds the blends of the chains `rows` [R], and `places` [R, 2, K, Q] their places and
+        the new ones, of which those marked `after` [R, K] count.
+        """
+        likelihood, name = self.likelihood, self.species.name
+        term, centre = likelihood.terms_of(name)[0], self.tuned["centre"][region]
+        present = torch.stack([old.alive, after], 1)
+        cells = rows[:, None] * state.society[name].slots + old.slots
+        held = state.cache[term.key].flatten(0, 1).index_select(0, cells.flatten())
+        held = likelihood.aligned(name, held.view(*cells.shape, 1, -1), old.values, centre)[:, :, 0]
+        residual, weight = likelihood.surroundings(name, state.cache, rows, centre)
+        residual = torch.baddbmm(residual[:, None], old.alive[:, None].to(held.dtype), held)
+
+        # Templates at a unit of each linear coefficient: [R, 2, K L, m].
+        units = self._values(places[:, :, :, None], self.basis).flatten(1, 3)
+        shared = {key: value[rows] for key, value in state.society.globals.items()}
+        basis = likelihood.aligned(name, term(units, shared)[:, :, None], units, centre)
+        basis = basis.view(len(rows), 2, -1, basis.shape[-1])
+        weighted = basis if weight is None else basis * weight[:, None, None]
+        free = present.repeat_interleave(len(self.basis), 2)
+        beta = state.beta[rows, None, None, None]
+        gram = torch.where(free[..., None] & free[:, :, None], beta * (weighted @ basis.mT), 0)
+        factor = cholesky(gram + torch.ones_like(gram[..., 0]).diag_embed())
+        match = (residual @ weighted.flatten(1, 2).mT).view_as(free)
+        pull = solve_lower(factor, beta * torch.where(free, match, 0)[..., None])
+
+        forth = torch.randn_like(pull[:, 1]) * free[:, 1, :, None]
+        drawn = torch.linalg.solve_triangular(factor[:, 1].mT, pull[:, 1] + forth, upper=True)
+        new = self._values(places[:, 1], drawn.view(*after.shape, -1))
+        coefficients, log_volume = self._coefficients(torch.stack([old.values, new], 1))
+        former = torch.where(free[:, 0], coefficients[:, 0].flatten(1), 0)
+        back = factor[:, 0].mT @ former[..., None] - pull[:, 0]
+        log_volume = log_volume + len(self.basis) / 2 * math.log(2 * math.pi)
+        logs = half_log_det(factor) - torch.where(present, log_volume, 0).sum(2)
+        return new, logs[:, 0] - logs[:, 1] + (forth.square() - back.square()).sum((1, 2)) / 2
+
+    def _values(self, places: Tensor, coefficients: Tensor) -> Tensor:
+        """Individuals [..., P] from `places` [..., Q] and linear `coefficients` [..., L]."""
+        chart, amplitude = self.chart, coefficients[..., 0]
+        shape = (places * chart.widths[chart.shape]).expand(
+            *torch.broadcast_shapes(places.shape[:-1], amplitude.shape), -1
+        )
+        u = shape.new_ones((*shape.shape[:-1], len(chart.widths))).index_copy(-1, chart.shape, shape)
+        if len(chart.linear) == 2:
+            u[..., chart.linear[1]] = coefficients[..., 1].atan2(amplitude)
+            amplitude = coefficients.norm(dim=-1)
+        theta, amplitude = chart.inverse(u), self.unit * amplitude
+        theta[..., self.column] = amplitude.log() if is_log(self.amplitude) else amplitude
+        return theta
+
+    def _coefficients(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """The coefficients [..., L] of `theta`, and log |d theta / d (places, coefficients)|."""
+        chart, amplitude = self.chart, natural(self.amplitude, theta[..., self.column]) / self.unit
+        logs = (chart.log_stretch(theta) + chart.widths.log()).index_select(-1, chart.shape).sum(-1)
+        logs = logs - amplitude.log() if is_log(self.amplitude) else logs + math.log(self.unit)
+        if len(chart.linear) == 1:
+            return amplitude[..., None], logs
+        # A negative amplitude with a phase is never proposed; its NaN bars the move.
+        phase = chart.forward(theta)[..., chart.linear[1]]
+        return torch.view_as_real(torch.polar(amplitude, phase)), logs - amplitude.log()

@@ -43,7 +43,7 @@ run:   # the first limit reached ends the run; null switches one off
   max_count: 300      # a count beyond this and beyond its prior's reach stops the run
 
 warmup:
-  min_generations: null   # null is 1,000
+  min_generations: null   # null is 1,000, or up to 6,000 for signals on few chains
   max_generations: null   # null is 20,000; warm-up ends sooner once the chains are steady
   search: true            # for signals: find and fit the loud ones first
 

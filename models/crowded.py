@@ -32,7 +32,9 @@ def spectrum_model(values: np.ndarray) -> Model:
     species = Species(
         "line", parameters, GeometricCount(bins / BINS_PER_SOURCE), periodic=["phase"]
     )
-    templates = {"line": Template(line, amplitude="log_amplitude", phase="phase", location="frequency")}
+    templates = {
+        "line": Template(line, amplitude="log_amplitude", phase="phase", location="frequency")
+    }
     return Model(species, LocalSignalLikelihood(np.arange(bins), values, templates, 1.0, WINDOW))
 
 

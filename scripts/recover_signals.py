@@ -39,7 +39,7 @@ def recover(case: str, overrides: list[str]) -> bool:
     started, run = time.perf_counter(), composed([EXPERIMENT, *overrides])["run"]
     result = st.sample(model, *overrides, run=run, progress=False)
     seconds, summary = time.perf_counter() - started, result.summary
-    events = summary["events"] + summary["warmup_events"]
+    events = max(summary["events"], summary["proposals"]) + summary["warmup_events"]
     print(
         f"{case}: converged {result.converged}, {events:,} events ({summary['warmup_events']:,} "
         f"in warm-up), {seconds:.0f} s"

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from samsara_torch.analysis.batches import BatchSums, CountSums, Estimate
+from samsara_torch.analysis.landmarks import Landmarks
 from samsara_torch.engine.draws import Draws
 from samsara_torch.model.model import Model
 from samsara_torch.model.society import GLOBALS
@@ -25,6 +26,7 @@ class Monitor:
     """Follows the log-posterior, the log-likelihood, each count, and each parameter's sum.
 
     Sums over a population need no labels, and tell apart modes with the same count and fit.
+    Signals are also followed one by one, through `Landmarks`.
     `species` describes each species as the run's header does.
     """
 
@@ -41,6 +43,7 @@ class Monitor:
         self.labels += [label for labels in self.parameters.values() for label in labels]
         self.sums = BatchSums(chains, len(self.labels))
         self.counts = {name: CountSums(chains) for name in species}
+        self.landmarks = Landmarks()
         self._estimates: dict[str, Estimate] | None = None
 
     def add(self, draws: Draws, model: Model) -> None:
@@ -60,6 +63,7 @@ class Monitor:
             parts.append(totals.numpy().reshape(*draws.weights.shape, -1))
             self.counts[name].add(draws.counts(name), draws.weights)
         self.sums.add(np.concatenate(parts, 2), draws.weights)
+        self.landmarks.add(draws, model)
         self._estimates = None
 
     def estimates(self) -> dict[str, Estimate]:
@@ -67,6 +71,7 @@ class Monitor:
         if self._estimates is None:
             found = self.sums.estimates() if self.sums.draws else []
             self._estimates = dict(zip(self.labels, found, strict=False))
+            self._estimates |= self.landmarks.estimates()
         return self._estimates
 
     def judged(self) -> dict[str, Estimate]:
@@ -77,6 +82,9 @@ class Monitor:
         species' parameter sums would show only the same excursions, and are left out.
         """
         found = dict(self.estimates())
+        # Among dozens of landmarks, one would nearly always exceed the nested limit by chance.
+        for label in found.keys() - set(self.labels):
+            found[label] = replace(found[label], nested_rhat=1.0)
         for name in self.varying if found else []:
             count = found[count_label(name)]
             share = (count.sd / LEAST_SPREAD) ** 2
@@ -98,11 +106,16 @@ class Monitor:
         return min(counts or moving.values(), default=self.sums.draws * self.sums.chains)
 
     def state(self) -> Tree:
-        return {"sums": self.sums.state(), "counts": {n: c.state() for n, c in self.counts.items()}}
+        return {
+            "sums": self.sums.state(),
+            "counts": {n: c.state() for n, c in self.counts.items()},
+            "landmarks": self.landmarks.state(),
+        }
 
     @classmethod
     def from_state(cls, species: Mapping[str, Any], chains: int, state: Tree) -> Self:
         monitor = cls(species, chains)
         monitor.sums = BatchSums.from_state(state["sums"])
         monitor.counts = {name: CountSums.from_state(s) for name, s in state["counts"].items()}
+        monitor.landmarks = Landmarks(state["landmarks"])
         return monitor

@@ -59,6 +59,7 @@ def summarise(header: Tree, progress: Tree, monitor: Monitor) -> dict[str, Any]:
         "chains": header["chains"],
         "generations": progress["generations"],
         "events": rows * progress["generations"],
+        "proposals": sum(move["tried"] for move in moves),
         "sampling_seconds": progress["sampling_seconds"],
         "monitoring_seconds": progress["monitoring_seconds"],
         "compile_seconds": progress["compile_seconds"],

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from samsara_torch.model.arithmetic import exp_
 from samsara_torch.moves.base import categorical
 
 
@@ -20,7 +21,7 @@ class Tick:
 def _race(log_rates: Tensor) -> tuple[Tensor, Tensor]:
     """The column [C] that fires among `log_rates` [C, R], and the log total rate [C]."""
     top = log_rates.amax(1, keepdim=True)
-    cumulative = (log_rates - top).exp_().cumsum_(1)
+    cumulative = exp_(log_rates - top).cumsum_(1)
     column = categorical(cumulative, torch.rand_like(top))
     return column[:, 0], cumulative[:, -1].log() + top[:, 0]
 

@@ -41,7 +41,8 @@ def worth_compiling(evolver: Evolver) -> list[tuple[int, ...]]:
     return sorted(
         scheduled
         for scheduled, times in seen.items()
-        if times >= 20 and all(evolver.moves[i].traceable and evolver.moves[i].compilable for i in scheduled)
+        if times >= 20
+        and all(evolver.moves[i].traceable and evolver.moves[i].compilable for i in scheduled)
     )
 
 

@@ -73,6 +73,7 @@ class Sampler:
             society = starting_society(model, options.chains * options.temperatures, start)
         self.plan = place(plan, options.device, options.dtype)
         self.model = self.plan.model
+        self.model.likelihood.heated = options.temperatures > 1 or options.beta < 1
         clock = (
             InTurn(len(model.species), options.span)
             if options.species_order == "turn"
@@ -136,7 +137,10 @@ class Sampler:
         return with_room(self.model, society, most, self.options)
 
     def warm_up(self) -> int:
-        """Run the next block of warm-up, and return its number of events."""
+        """Run the next block of warm-up, and return its number of events.
+
+        A sweep counts once for each of its proposals.
+        """
         warmup = self.warmup
         if self._searches and not warmup.searched:
             return self._search()
@@ -152,7 +156,7 @@ class Sampler:
                     with explained("adapting"):
                         self._adapt()
                 self.ladder.reset()
-        return length * self.society.size
+        return max(length * self.society.size, int(tally.sum()))
 
     def _adapt(self) -> None:
         tally, state = torch.as_tensor(self.warmup.tally), self._begin().state

@@ -196,7 +196,8 @@ class Run:
             limits["target_ess"] is not None
             and 0 < progress.checked_at == progress.generations
             # A run shorter than its warm-up may have missed the slow modes that held that up.
-            and progress.generations * self.rows >= progress.warmup_events
+            and max(progress.generations * self.rows, np.sum(progress.tally))
+            >= progress.warmup_events
             and not verdict.problems(self.monitor)
             and self.monitor.count_ess() >= limits["target_ess"]
         ):

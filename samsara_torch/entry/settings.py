@@ -13,7 +13,7 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from samsara_torch.engine.capacity import default_chains
+from samsara_torch.engine.capacity import default_chains, default_warmup
 from samsara_torch.engine.options import Options
 from samsara_torch.engine.rates import RATES
 from samsara_torch.errors import ConfigError
@@ -209,9 +209,13 @@ def engine_options(config: Config, model: Model, ranks: int = 1) -> Options:
             "Use a Poisson prior or set a maximum."
         )
     chains = config["chains"]
+    if chains == "auto":
+        chains = ranks * default_chains(model, device, temperatures)
+    if least is None:
+        least = min(default_warmup(model, max(1, chains // ranks)), most)
     return Options(
         seed=config["seed"],
-        chains=ranks * default_chains(model, device, temperatures) if chains == "auto" else chains,
+        chains=chains,
         ranks=ranks,
         device=device,
         dtype=getattr(torch, config["dtype"]),
@@ -219,7 +223,7 @@ def engine_options(config: Config, model: Model, ranks: int = 1) -> Options:
         species_order=config["species_order"],
         span=config["span"] or Options.span,
         thin=config["storage"]["thin"],
-        warmup_min=min(Options.warmup_min, most) if least is None else least,
+        warmup_min=least,
         warmup_max=most,
         search=config["warmup"]["search"],
         temperatures=temperatures,

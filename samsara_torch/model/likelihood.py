@@ -64,6 +64,8 @@ class Likelihood(Placeable):
     """False if evaluation leaves torch, which rules out compilation."""
     single_precision = True
     """False if float32 would change the posterior."""
+    heated = False
+    """Set if some chains raise it to a power below 1. A loss of hundreds is then not yet fatal."""
 
     def __call__(self, society: Society) -> Tensor:
         """The log-likelihood, [B]."""

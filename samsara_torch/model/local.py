@@ -201,7 +201,9 @@ class LocalSignalLikelihood(SignalLikelihood):
         """The start [R] and length of a double window around each `centre` [R, P]."""
         term, total = self.by_name[name], self.white.shape[0]
         length = min(2 * term.width, total)
-        return (term.start(centre) - term.points // 2 * term.stride).clamp(0, total - length), length
+        return (term.start(centre) - term.points // 2 * term.stride).clamp(
+            0, total - length
+        ), length
 
     def surroundings(
         self, name: str, cache: Cache, rows: Tensor, centre: Tensor

@@ -1,7 +1,7 @@
 """Mixture likelihoods, with all leave-one-out changes from one pass over the data."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 
 import torch
@@ -9,10 +9,11 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from samsara_torch.errors import ConfigError
+from samsara_torch.model.arithmetic import exp_, sum_of_logs
 from samsara_torch.model.functions import requested
 from samsara_torch.model.likelihood import Cache, Curve, Likelihood, as_data, find_species
 from samsara_torch.model.society import Edit, Population, Society, take
-from samsara_torch.model.sparse import needed, packed
+from samsara_torch.model.sparse import idle, needed, packed
 from samsara_torch.model.species import Species
 from samsara_torch.model.wishart import (
     GaussianLayout,
@@ -52,18 +53,24 @@ class MixtureLikelihood(Likelihood):
         """weight * density [B, S, n] relative to each point's largest, and its log [B, 1, n]."""
         logs = self.weighted(population.values, population.alive)
         top = logs.amax(1, keepdim=True)
-        # The floor, 700 nats down in float64, keeps exp off its slow denormal path. It touches
-        # only death rates that are zero for every purpose.
-        floor = math.log(torch.finfo(logs.dtype).tiny) + 8
-        return logs.sub_(top).clamp_(min=floor).exp_(), top
+        return exp_(logs.sub_(top)), top
 
-    def _total(self, population: Population) -> Tensor:
-        shares, top = self.shares(population)
-        # A point that no component can give has top = -inf, and NaN shares.
-        return shares.sum(1).log_().nan_to_num_(0).add_(top[:, 0]).sum(1)
+    def groups(self, society: Society, rows: Tensor) -> Iterator[tuple[Tensor, Population, Tensor]]:
+        """The components of the societies `rows` [R], as `packed` gives them."""
+        return packed(society[self.species], rows, self.data["points"].numel())
+
+    def _totals(self, society: Society, rows: Tensor, total: Tensor) -> Tensor:
+        """`total` [B], with the log-likelihoods of `rows` [R] put in."""
+        for group, population, _ in self.groups(society, rows):
+            shares, top = self.shares(population)
+            # A point that no component can give has top = -inf, and NaN shares.
+            found = sum_of_logs(shares.sum(1)).nan_to_num_(0) + top.sum((1, 2))
+            total = total.index_copy(0, group, found)
+        return total
 
     def __call__(self, society: Society) -> Tensor:
-        return self._total(packed(society[self.species])[0])
+        rows = torch.arange(society.size, device=society.device)
+        return self._totals(society, rows, society.new_zeros())
 
     def occupied(self, society: Society) -> dict[str, Tensor]:
         population = society[self.species]
@@ -78,19 +85,27 @@ class MixtureLikelihood(Likelihood):
 
     def refresh(self, society: Society, cache: Cache) -> Cache:
         # Any event changes every weight, so a chain that has moved is recomputed whole.
-        rows = needed(cache["stale"])
-        population, slots = packed(society[self.species], rows)
-        shares, top = self.shares(population)
-        relative = shares.sum(1).log_().sum(1)
-        # Summing the others, rather than subtracting one share from the total, cannot cancel.
-        others = torch.bmm(population.others().to(shares.dtype), shares).log_().sum(2)
-        change = others - shares.shape[2] * population.weight_of_others().log() - relative[:, None]
-        removal = cache["removal"].index_select(0, rows).scatter(1, slots, change)
-        return {
-            "total": cache["total"].index_copy(0, rows, relative + top.sum((1, 2))),
-            "removal": cache["removal"].index_copy(0, rows, removal),
-            "stale": torch.zeros_like(cache["stale"]),
-        }
+        total, removal = cache["total"], cache["removal"]
+        if idle(cache["stale"]):
+            return cache
+        for rows, population, slots in self.groups(society, needed(cache["stale"])):
+            shares, top = self.shares(population)
+            relative = sum_of_logs(shares.sum(1))
+            # Summing the others, rather than subtracting one share from the total, cannot cancel.
+            rest = torch.bmm(population.others().to(shares.dtype), shares)
+            others = self._without_underflow(population, rest) if self.heated else sum_of_logs(rest)
+            rescaling = shares.shape[2] * population.weight_of_others().log()
+            change = others - rescaling - relative[:, None]
+            total = total.index_copy(0, rows, relative + top.sum((1, 2)))
+            removal = removal.index_put((rows[:, None], slots), change)
+        return {"total": total, "removal": removal, "stale": torch.zeros_like(cache["stale"])}
+
+    def _without_underflow(self, population: Population, rest: Tensor) -> Tensor:
+        """The summed logs [B, S] of `rest` [B, S, n], also where a point's best component goes."""
+        logs = self.weighted(population.values, population.alive)
+        top, best = logs.max(1, keepdim=True)
+        runners_up = logs.scatter(1, best, -math.inf).logsumexp(1, keepdim=True)
+        return rest.log().scatter(1, best, runners_up - top).sum(2)
 
     def adopt(self, society: Society, cache: Cache, changed: Tensor) -> Cache:
         return {**cache, "stale": cache["stale"] | changed}
@@ -103,8 +118,7 @@ class MixtureLikelihood(Likelihood):
     ) -> tuple[Tensor, Cache]:
         if edit.species != self.species:
             return old.new_zeros(), {}
-        rows = needed(active)
-        total = cache["total"].index_copy(0, rows, self._total(packed(new[self.species], rows)[0]))
+        total = self._totals(new, needed(active), cache["total"])
         return total - cache["total"], {"stale": active}
 
 
@@ -139,7 +153,7 @@ class GaussianMixture(MixtureLikelihood):
         level = torch.where(alive, level, -math.inf)[..., None]
         offsets = self.centred - (mean - self.centre)[..., None]  # [B, K, M, n]
         if m == 1:
-            return torch.addcmul(level, offsets[:, :, 0].square_(), -0.5 / covariance[..., 0])
+            return offsets[:, :, 0].square_().mul_(-0.5 / covariance[..., 0]).add_(level)
         identity = torch.eye(m, dtype=values.dtype, device=values.device).expand_as(factor)
         whitened = solve_lower(factor, identity) @ offsets
         return torch.add(level, whitened.square_().sum(2), alpha=-0.5)

@@ -207,7 +207,8 @@ class SignalLikelihood(Likelihood):
         variance = cache["variance"].index_select(0, rows) if self.noisy else None
         residual = cache["residual"].index_select(0, rows)
         if variance is None:  # the usual case, without temporaries
-            change = residual.add_(steps[False], alpha=-0.5).mul_(steps[False]).sum(1)
+            middle = residual.add_(steps[False], alpha=-0.5)
+            change = torch.bmm(middle[:, None], steps[False][:, None].mT)[:, 0, 0]
         else:
             change = _change(residual, variance, steps.get(False), steps.get(True))
         pending["change"] = old.new_zeros().index_copy_(0, rows, change)

@@ -43,14 +43,24 @@ def idle(mask: Tensor) -> bool:
     return can_skip(mask) and not bool(mask.any())
 
 
-def packed(population: Population, rows: Tensor | None = None) -> tuple[Population, Tensor]:
-    """`rows` of a population without the slots that none needs, and the slots kept [R, K]."""
-    values, alive = population.values, population.alive
-    if rows is not None:
-        values, alive = values.index_select(0, rows), alive.index_select(0, rows)
-    if not can_skip(alive):
-        return population.like(values, alive), torch.arange(
-            alive.shape[1], device=alive.device
-        ).expand_as(alive)
-    slots = alive.argsort(dim=1, descending=True, stable=True)[:, : int(alive.sum(1).max())]
-    return population.like(take(values, slots), take(alive, slots)), slots
+def packed(
+    population: Population, rows: Tensor, size: int
+) -> Iterator[tuple[Tensor, Population, Tensor]]:
+    """`rows` of a population in groups, each without the slots that none of its rows needs.
+
+    Yields a group's rows [R], its population, and the slots kept [R, K]. An individual costs `size`
+    numbers; if that makes it worth a second pass, the smaller populations go apart from the larger.
+    """
+    if not can_skip(rows):
+        values, alive = (x.index_select(0, rows) for x in (population.values, population.alive))
+        every = torch.arange(population.slots, device=rows.device)
+        yield rows, population.like(values, alive), every.expand_as(alive)
+        return
+    count, groups = population.count.index_select(0, rows), [rows]
+    if len(rows) * size >= 2**15:
+        small = count <= count.median()
+        groups = [group for group in (rows[small], rows[~small]) if len(group)]
+    for group in groups:
+        values, alive = (x.index_select(0, group) for x in (population.values, population.alive))
+        slots = alive.argsort(dim=1, descending=True, stable=True)[:, : int(alive.sum(1).max())]
+        yield group, population.like(take(values, slots), take(alive, slots)), slots

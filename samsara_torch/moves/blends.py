@@ -1,4 +1,4 @@
-"""Where signals overlap in warm-up, and the ways in which the chains resolved them there.
+"""Where signals were in warm-up, and the ways in which the chains resolved those that overlap.
 
 An atlas is a dict of tensors over G regions, M configurations of each, K individuals in a
 configuration and Q `Chart.places` per individual:
@@ -16,36 +16,51 @@ from torch import Tensor
 from samsara_torch.model.signals import SignalLikelihood
 from samsara_torch.model.state import State
 from samsara_torch.model.wishart import cholesky, half_log_det
-from samsara_torch.moves.base import Harvest
 from samsara_torch.moves.chart import Chart
 
 Atlas = dict[str, Tensor]
 
 LARGEST = 4
 """The most individuals in a configuration. The density sums over their orders."""
-_CLOSE, _REACH = 3.0, 6.0
-_REGIONS, _CONFIGURATIONS = 128, 160
+_CLOSE, _LEAST_RADIUS, _REACH = 3.0, 4.0, 6.0
+_REGIONS = 128
+_LONE_NEED, _MOST_NEED = 0.4, 5.0
 
 
-def survey(likelihood: SignalLikelihood, chart: Chart, harvest: Harvest, state: State) -> Atlas:
-    """The atlas of a round of warm-up; empty if no signals overlapped."""
-    places = chart.places(harvest.values)
-    societies = len(harvest.society.unique())
-    regions = []
-    for place, radius in _regions(places, harvest.society, societies):
+def survey(
+    likelihood: SignalLikelihood, chart: Chart, values: Tensor, society: Tensor, state: State
+) -> Atlas:
+    """The atlas of individuals `values` [n, P] in `society` [n]; empty if none stayed in place."""
+    places, societies = chart.places(values), len(society.unique())
+    pairs = _close_pairs(places, society)
+    balls, free = [], torch.ones_like(society, dtype=torch.bool)
+    for place in _clusters(places[pairs].mean(1), 0.02 * societies):
         apart = (places - place).norm(dim=1)
-        index, present = _configurations((apart < radius).nonzero()[:, 0], harvest.society)
-        if len(index):
-            centre = harvest.values[apart.argmin()]
-            whiten, tangle = _kernels(
-                likelihood, chart, harvest.values[index], present, centre, state
+        paired = apart[pairs.flatten()]
+        radius = (0.5 + (paired * (paired < _REACH)).max()).clamp(min=_LEAST_RADIUS)
+        balls.append((place, radius, 128))
+        free &= apart > _CLOSE
+    # A lone source matters here only for the faint companions that it can take on. In a crowd,
+    # its turn would come too seldom to help.
+    if len(places) < _REGIONS * societies:
+        lone = _clusters(places[free], 0.7 * societies)
+        balls += [(place, place.new_tensor(_LEAST_RADIUS), 32) for place in lone]
+
+    regions = []
+    for place, radius, most in balls[:_REGIONS]:
+        apart = (places - place).norm(dim=1)
+        index, present = _configurations((apart < radius).nonzero()[:, 0], society, most)
+        if not len(index):
+            continue
+        centre = values[apart.argmin()]
+        whiten, tangle = _kernels(likelihood, chart, values[index], present, centre, state)
+        sound = whiten.flatten(1).isfinite().all(1) & tangle.isfinite()
+        if sound.any():
+            need = _LONE_NEED + tangle[sound].clamp(0, _MOST_NEED).mean()
+            kernels = present.sum(1), places[index] * present[..., None], whiten
+            regions.append(
+                (centre, place, radius, need, *_with_companions(*(x[sound] for x in kernels)))
             )
-            sound = whiten.flatten(1).isfinite().all(1) & tangle.isfinite()
-            need = (tangle.clamp(0, 5) * sound).nan_to_num().mean()
-            if need > 0.05:
-                mean = (places[index] * present[..., None]).flatten(1)
-                kernels = present.sum(1)[sound], mean[sound], whiten[sound]
-                regions.append((centre, place, radius, need, *kernels))
     if not regions:
         return {}
     centre, place, radius, need = (torch.stack([r[i] for r in regions]) for i in range(4))
@@ -58,44 +73,60 @@ def survey(likelihood: SignalLikelihood, chart: Chart, harvest: Harvest, state: 
         "centre": centre,
         "place": place,
         "radius": radius,
-        "cumulative": (need / 5).cumsum(0),
+        "cumulative": (need / _MOST_NEED).cumsum(0),
         "count": count,
         "mean": mean[..., :size].contiguous(),
         "whiten": whiten[..., :size, :size].contiguous(),
     }
 
 
-def _regions(places: Tensor, society: Tensor, societies: int) -> list[tuple[Tensor, Tensor]]:
-    """The centre [Q] and radius of each ball in which close pairs are common, commonest first."""
-    if len(places) < 2:
-        return []
-    # Sorted along the longest axis within each society, close pairs are a few rows apart.
+def _close_pairs(places: Tensor, society: Tensor) -> Tensor:
+    """Indices [pairs, 2] into `places` [n, Q] of individuals that overlap in one `society` [n]."""
+    # Sorted along the longest axis within each society, they are a few rows apart.
     order = places[:, (places.amax(0) - places.amin(0)).argmax()].argsort(stable=True)
     order = order[society[order].argsort(stable=True)]
     pairs = torch.cat([torch.stack([order[:-lag], order[lag:]], 1) for lag in range(1, LARGEST)])
-    first, second = places[pairs].unbind(1)
-    close = (society[pairs[:, 0]] == society[pairs[:, 1]]) & ((first - second).norm(dim=1) < _CLOSE)
-    paired, middles = places[pairs[close].flatten()], ((first + second) / 2)[close]
-    stride = len(middles) // 3000 + 1
-    middles = middles[::stride]
-    near = torch.cdist(middles, middles) < _CLOSE
-    company, regions = near.sum(1), []
-    while len(regions) < _REGIONS and len(middles) and company.max() * stride > 0.02 * societies:
+    first, second = pairs.T
+    close = (places[first] - places[second]).norm(dim=1) < _CLOSE
+    return pairs[close & (society[first] == society[second])]
+
+
+def _clusters(points: Tensor, least: float) -> list[Tensor]:
+    """The centres [Q] of clumps of more than `least` of `points` [n, Q], the largest first."""
+    stride = len(points) // 2000 + 1
+    points = points[torch.randperm(len(points), device=points.device)[::stride]]
+    near = torch.cdist(points, points) < _CLOSE
+    company, centres = near.sum(1), []
+    while len(centres) < _REGIONS and len(points) and company.max() * stride > least:
         gathered = near[company.argmax()].clone()
-        centre = middles[gathered].mean(0)
-        apart = (paired - centre).norm(dim=1)
-        regions.append((centre, (apart * (apart < _REACH)).max() + 0.5))
+        centres.append(points[gathered].mean(0))
         company = (company - near[:, gathered].sum(1)).masked_fill(gathered, 0)
         near[:, gathered] = False
-    return regions
+    return centres
 
 
-def _configurations(members: Tensor, society: Tensor) -> tuple[Tensor, Tensor]:
-    """Each society's `members` [n], as indices [M, LARGEST] and a mask of those present."""
+def _with_companions(count: Tensor, mean: Tensor, whiten: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The kernels, and half of them again with one more individual, anywhere near the first.
+
+    A state with a faint companion that warm-up never saw can then be proposed, and so also left.
+    """
+    extra, size = (count < LARGEST).nonzero()[::2, 0], mean.shape[2]
+    last = torch.arange(LARGEST, device=count.device) == count[extra, None]
+    placed = torch.where(last[..., None], mean[extra, :1], mean[extra])
+    wide = whiten[extra] / torch.where(last, _CLOSE, 1).repeat_interleave(size, 1)[..., None]
+    return (
+        torch.cat([count, count[extra] + 1]),
+        torch.cat([mean, placed]).flatten(1),
+        torch.cat([whiten, wide]),
+    )
+
+
+def _configurations(members: Tensor, society: Tensor, most: int) -> tuple[Tensor, Tensor]:
+    """The `members` [n] of at `most` M societies: indices [M, LARGEST], and which are present."""
     members = members[society[members].argsort(stable=True)]
     count = society[members].unique_consecutive(return_counts=True)[1]
     first, fitting = count.cumsum(0) - count, (count <= LARGEST).nonzero()[:, 0]
-    kept = fitting[torch.randperm(len(fitting), device=fitting.device)[:_CONFIGURATIONS]]
+    kept = fitting[torch.randperm(len(fitting), device=fitting.device)[:most]]
     rank = torch.arange(LARGEST, device=kept.device)
     present = rank < count[kept, None]
     return members[first[kept, None] + rank * present], present
@@ -123,7 +154,9 @@ def _kernels(
                 jacobian = likelihood.linearise(name, group, many.society, many.cache)[1]
                 jacobian = chart.derivatives(group, jacobian).mul_(chart.widths[:, None])
                 flat = likelihood.aligned(name, jacobian, group, centre[None]).flatten(1, 2)
-                fisher[rows, :count, :, :count] = (flat @ flat.mT).view(-1, count, size, count, size)
+                fisher[rows, :count, :, :count] = (flat @ flat.mT).view(
+                    -1, count, size, count, size
+                )
     identity = torch.eye(slots * size, dtype=values.dtype, device=values.device)
     precision = one.beta * fisher.view(total, slots * size, -1) + identity
     alone = precision.view_as(fisher).diagonal(dim1=1, dim2=3).movedim(3, 1)

@@ -31,7 +31,9 @@ class Chart(Placeable):
         amplitude = amplitude or (template.amplitude if template else None)
         linear = [amplitude, template.phase if template and turns else None]
         self.linear = [names.index(name) for name in linear if name in names and amplitude]
-        self.shape = torch.tensor([i for i in range(len(names)) if i not in self.linear]).long()
+        bounds = [species.periods.get(name, (0, 0)) for name in names]
+        self.periods = {i: b - a for i, (a, b) in enumerate(bounds) if i not in self.linear}
+        self.shape = torch.tensor(list(self.periods), dtype=torch.long)
         self.roles: dict[int, str] = {}  # frequency, and chirp if there is one
         likelihood = model.likelihood
         if template and template.frequency and len(self.linear) == 2:
@@ -107,9 +109,20 @@ class Chart(Placeable):
         u = self.forward(self.species.free(population.values))
         every = torch.arange(population.slots, device=u.device)
         slots = every.expand_as(population.alive) if slots is None else slots
-        offsets = self.coordinates.shortest(u[:, None] - take(u, slots)[:, :, None]) / self.widths
-        others = population.alive[:, None] & (every != slots[..., None])
-        return torch.where(others, offsets.index_select(3, self.shape).square_().sum(3), math.inf)
+        squares = torch.where(population.alive[:, None] & (every != slots[..., None]), 0, math.inf)
+        for column, period in self.periods.items():
+            x = u[..., column] / self.widths[column]
+            offsets = x[:, None] - take(x, slots)[..., None]
+            if period:
+                turn = period / self.widths[column]
+                offsets = offsets - turn * (offsets / turn).round()
+            squares = squares + offsets.square_()
+        return squares
+
+    def closeness(self, society: Society) -> Tensor:
+        """Odds [C, S] for choosing an individual, which favour those with a close neighbour."""
+        alive = society[self.species.name].alive
+        return alive * (1e-4 + 1 / (1 + self.distances(society).amin(2)))
 
     def neighbourhood(self, society: Society, slot: Tensor, size: int) -> Tensor:
         """`slot` [C, 1] and its nearest neighbours, [C, size]; padded with empty slots."""

@@ -76,20 +76,21 @@ class ScanBirth(PriorBlend):
         self.widths = 0.35 * Chart(self.model, self.species).widths
 
     def adapt(self, harvest: Harvest | None, state: State) -> None:
-        state, log_odds = geometry.stripped(self.model, self.species, state)
+        views = geometry.stripped(self.model, self.species, state, 1)
+        if found := geometry.pooled(self._table(*view) for view in views):
+            shares, u = found
+            level = (shares / self.edges.diff()).log()
+            self.tuned = {"cumulative": shares.cumsum(0), "level": level, "centre": u.float()}
+
+    def _table(self, state: State, log_odds: float) -> tuple[Tensor, Tensor]:
+        """Each data point's share [n] of births, and the coordinates [n, P] of its best newcomer."""
         values, match, snr = scan(self.model, self.species, state.cache["residual"][0])
         prior = self.species.prior.log_prob(values[None], state.society)[0]
         u = self.species.coordinates.forward(values)
         volume = (2 * self.widths[self.shape]).log().sum() + self.edges.diff().log()
         volume = volume + self.species.coordinates.log_jacobian(u * self.shape)
         logs = log_odds + prior + volume + snr * (match - snr / 2)
-        shares = geometry.birth_shares(logs[None], self.reach)
-        if shares.isfinite().all():
-            self.tuned = {
-                "cumulative": shares.cumsum(0),
-                "level": (shares / self.edges.diff()).log(),
-                "centre": u.float(),
-            }
+        return geometry.birth_shares(logs[None], self.reach), u
 
     def sample(self, society: Society) -> Tensor:
         if not self.tuned:

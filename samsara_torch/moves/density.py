@@ -9,6 +9,7 @@ import math
 import torch
 from torch import Tensor
 
+from samsara_torch.model.arithmetic import exp_
 from samsara_torch.model.coordinates import Coordinates
 from samsara_torch.model.wishart import cholesky, half_log_det, solve_lower
 from samsara_torch.moves.base import categorical
@@ -43,8 +44,7 @@ def log_density(density: Density, theta: Tensor, coordinates: Coordinates) -> Te
     offsets = coordinates.shortest((points - density["mean"][..., None]).mT)
     logs = _components(density, offsets)
     top = logs.amax(0)
-    # Terms below the clamp are lost in the sum anyway, and exp is slow on them.
-    total = (logs - top).clamp_(min=-50).exp_().sum(0).log() + top
+    total = exp_(logs - top).sum(0).log() + top
     return total.reshape(u.shape[:-1]) - coordinates.log_jacobian(u)
 
 

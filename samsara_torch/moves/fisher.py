@@ -12,7 +12,7 @@ from samsara_torch.model.sparse import can_skip
 from samsara_torch.model.state import State
 from samsara_torch.model.wishart import cholesky, half_log_det, solve_lower
 from samsara_torch.moves import geometry
-from samsara_torch.moves.base import Harvest, Mutation, Proposal, Sweep, Swept
+from samsara_torch.moves.base import Harvest, Mutation, Proposal, Sweep, Swept, categorical
 from samsara_torch.moves.chart import Chart
 
 _NEEDS_TEMPLATE = "it needs a template in a SignalLikelihood; use mutation=gaussian"
@@ -164,7 +164,7 @@ class LangevinMutation(Mutation):
 
     The metric is their joint Fisher matrix at the current point (simplified manifold MALA, in
     Crank-Nicolson form). For loud signals a full step is nearly an independent draw, however
-    strongly they overlap. It costs two Jacobians.
+    strongly they overlap. It costs two Jacobians, so it goes mostly to those that do.
     """
 
     traceable = False  # it differentiates twice, which compilation does not follow
@@ -202,7 +202,8 @@ class LangevinMutation(Mutation):
 
     def propose(self, state: State) -> Proposal:
         society, name, chart = state.society, self.species.name, self.chart
-        slot = society[name].pick()
+        odds = chart.closeness(society)
+        slot = categorical(odds.cumsum(1), society.rand(1))
         current = society.contents(name, self._group(society, slot))
         living = current.alive[..., None].expand_as(current.values).flatten(1)
         # The share of the way to the Gauss-Newton optimum: often all of it, sometimes very little.
@@ -232,7 +233,13 @@ class LangevinMutation(Mutation):
             + (chart.log_stretch(edit.values) - chart.log_stretch(current.values)).sum((1, 2))
         )
         # The way back must pick the same group, and a metric that fails at one end bars both ways.
-        again = self._group(society.edited(edit), slot)
+        moved = society.edited(edit)
+        again, odds_back = self._group(moved, slot), chart.closeness(moved)
+        chances = (
+            take(odds_back, slot)[:, 0] / odds_back.sum(1),
+            take(odds, slot)[:, 0] / odds.sum(1),
+        )
+        log_ratio = log_ratio + (chances[0] / chances[1]).log()
         member = (again[:, :, None] == current.slots[:, None]).any(2)
         same = (member | ~take(society[name].alive, again)).all(1)
         possible = valid & same & ~log_ratio.isnan()

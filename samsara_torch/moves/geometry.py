@@ -1,6 +1,8 @@
 """The local shape of a signal likelihood, shared by the moves and the search that use it."""
 
+import itertools
 import math
+from collections.abc import Iterable, Iterator
 
 import torch
 from torch import Tensor
@@ -11,8 +13,9 @@ from samsara_torch.model.species import Species
 from samsara_torch.model.state import State
 from samsara_torch.model.templates import Template, Term
 
-MORTAL = 40.0
-"""An individual worth more log-likelihood than this, an SNR of 9, is taken to be always there."""
+_MORTAL = (40.0, 12.0)
+"""An individual worth more log-likelihood than the first, an SNR of 9, is taken to be always there.
+One worth more than the second is there so often that births beside it must allow for it."""
 
 
 def terms_of(model: Model, species: Species) -> list[Term]:
@@ -49,20 +52,33 @@ def typical(model: Model, species: Species) -> tuple[Tensor, Tensor, Tensor]:
     return values, *model.likelihood.linearise(species.name, values, society, cache)[:2]
 
 
-def stripped(model: Model, species: Species, state: State) -> tuple[State, float]:
-    """One cold chain without its individuals that could ever die, and the log odds of one more.
+def stripped(
+    model: Model, species: Species, state: State, chains: int
+) -> Iterator[tuple[State, float]]:
+    """Cold chains one by one, less the individuals that could die, and the log odds of one more.
 
-    Its residual shows every place where a birth can be undone by a death.
+    Their residuals show every place where a birth can be undone by a death.
     """
-    society = state.society.rows(state.beta.argmax()[None])
-    population, likelihood = society[species.name], model.likelihood
-    cache = likelihood.refresh(society, likelihood.prepare(society))
-    change = likelihood.leave_one_out(society, cache, species.name, population.alive)
-    kept = population.like(population.values, population.alive & (change < -MORTAL))
-    table = species.count.table
-    count = min(int(population.count), len(table) - 3)
-    odds = math.log(count + 1) + float(table[count + 1] - table[count])
-    return State.of(model, society.replace(species.name, kept), society.new_zeros() + 1), odds
+    cold = (state.beta == state.beta.max()).nonzero()[:chains]
+    for row, mortal in itertools.product(cold, _MORTAL):
+        society = state.society.rows(row)
+        population, likelihood = society[species.name], model.likelihood
+        cache = likelihood.refresh(society, likelihood.prepare(society))
+        change = likelihood.leave_one_out(society, cache, species.name, population.alive)
+        kept = population.like(population.values, population.alive & (change < -mortal))
+        table = species.count.table
+        count = min(int(population.count), len(table) - 3)
+        odds = math.log(count + 1) + float(table[count + 1] - table[count])
+        yield State.of(model, society.replace(species.name, kept), society.new_zeros() + 1), odds
+
+
+def pooled(tables: Iterable[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor] | None:
+    """From several shares [n] with rows [n, X]: the mean shares, and each cell's best-shared row."""
+    sound = [(shares, rows) for shares, rows in tables if shares.isfinite().all()]
+    if not sound:
+        return None
+    shares, rows = (torch.stack(parts) for parts in zip(*sound, strict=True))
+    return shares.mean(0), rows.take_along_dim(shares.argmax(0)[None, :, None], 0)[0]
 
 
 def birth_shares(log_odds: Tensor, reach: int) -> Tensor:

@@ -6,7 +6,7 @@ from torch import Tensor
 from samsara_torch.model.mixture import GaussianMixture
 from samsara_torch.model.model import Model
 from samsara_torch.model.society import Population
-from samsara_torch.model.sparse import needed, packed
+from samsara_torch.model.sparse import needed
 from samsara_torch.model.species import MixtureSpecies, Species
 from samsara_torch.model.state import State
 from samsara_torch.model.wishart import NormalInverseWishart, cholesky, half_log_det, solve_lower
@@ -50,7 +50,7 @@ class BlockedGibbs(Kernel):
 
     def statistics(self, population: Population) -> Tensor:
         """Sufficient statistics [C, S, F] of a fresh allocation."""
-        running = self.allocate(population) @ self.features
+        running = (self.features.T @ self.allocate(population).mT).mT
         return running.diff(dim=1, prepend=torch.zeros_like(running[:, :1]))
 
     def posterior(self, statistics: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -68,19 +68,16 @@ class BlockedGibbs(Kernel):
         return mean, kappa, scale, prior.nu + number
 
     def apply(self, state: State, active: Tensor) -> Tensor:
-        rows, whole = needed(active), state.society[self.species.name]
-        population, slots = packed(whole, rows)
+        population = state.society[self.species.name]
+        statistics = state.society.new_zeros(population.slots, self.features.shape[1])
+        for rows, part, slots in self.likelihood.groups(state.society, needed(active)):
+            statistics.index_put_((rows[:, None], slots), self.statistics(part))
         # Kernels run at beta = 1, or at 0 in the harness, where the points must count for nothing.
-        statistics = self.statistics(population) * state.beta[rows, None, None]
+        statistics = statistics * state.beta[:, None, None]
         mean, kappa, scale, nu = self.posterior(statistics)
         weight = self.species.draw_weights(population.alive, statistics[..., 0])
-        drawn = torch.cat(
-            [weight[..., None], self.prior.draw(mean + self.centre, kappa, scale, nu)], 2
-        )
-        values = whole.values.index_select(0, rows).scatter(
-            1, slots[..., None].expand_as(drawn), drawn
-        )
-        return whole.values.index_copy(0, rows, values)
+        theta = self.prior.draw(mean + self.centre, kappa, scale, nu)
+        return torch.cat([weight[..., None], theta], 2)
 
 
 class CollapsedGibbs(BlockedGibbs):

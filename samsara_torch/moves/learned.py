@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from samsara_torch.model.arithmetic import exp_
 from samsara_torch.model.society import Society
 from samsara_torch.model.state import State
 from samsara_torch.moves import density
@@ -50,7 +51,9 @@ class LearnedBirth(PriorBlend):
         return torch.expm1(-torch.log1p(-society.rand()) / shape)
 
     def log_prob_weight(self, log_rest: Tensor, count: Tensor) -> Tensor:
-        return (self._log_betas(log_rest, count) + self.tuned["weight_shares"].log()).logsumexp(-1)
+        logs = self._log_betas(log_rest, count) + self.tuned["weight_shares"].log()
+        top = logs.amax(-1, keepdim=True)
+        return exp_(logs - top).sum(-1).log() + top[..., 0]
 
     def _log_betas(self, log_rest: Tensor, count: Tensor) -> Tensor:
         return super().log_prob_weight(log_rest[..., None], count[..., None] * self.lightness)

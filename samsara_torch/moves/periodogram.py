@@ -167,7 +167,20 @@ class PeriodogramBirth(PriorBlend):
         self.independent = not self.species.prior.conditional
 
     def adapt(self, harvest: Harvest | None, state: State) -> None:
-        cells, (state, log_odds) = self.cells, geometry.stripped(self.model, self.species, state)
+        views = geometry.stripped(
+            self.model,
+            self.species,
+            state,
+            min(4, 1 + 2**18 // (self.cells.rows * self.cells.bins)),
+        )
+        if found := geometry.pooled(self._table(*view) for view in views):
+            shares, rows = found
+            table = torch.cat([shares.log()[:, None], rows], 1)
+            self.tuned = {"cumulative": shares.cumsum(0), "table": table}
+
+    def _table(self, state: State, log_odds: float) -> tuple[Tensor, Tensor]:
+        """Each cell's share [n] of births, and its best amplitude and phase with errors [n, 4]."""
+        cells = self.cells
         snr, level = cells.scan(state)
         snr = snr[0].to(torch.complex128)
         index = torch.arange(len(snr), device=snr.device)
@@ -185,9 +198,7 @@ class PeriodogramBirth(PriorBlend):
         phase_error = (1.2 / (match * snr.abs()).sqrt()).clamp(0.3, 1.5)
         logs = log_odds + prior + (2 * error * phase_error).log() + match * (snr.abs() - match / 2)
         shares = geometry.birth_shares(logs.view(cells.rows, cells.bins), 6)
-        if shares.isfinite().all():
-            table = [shares.log(), amplitude, error, snr.angle(), phase_error]
-            self.tuned = {"cumulative": shares.cumsum(0), "table": torch.stack(table, 1)}
+        return shares, torch.stack([amplitude, error, snr.angle(), phase_error], 1)
 
     def sample(self, society: Society) -> Tensor:
         if not self.tuned:

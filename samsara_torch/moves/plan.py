@@ -40,17 +40,17 @@ class AutoMutation(Mutation):
 
     def choose(self, model: Model, species: Species, tempered: bool) -> Sequence[Mutation]:
         if is_conjugate(model, species) and not tempered:
-            return [BlockedGibbs()] + [SplitMerge()] * (not species.count.fixed)
+            return [BlockedGibbs()] + [SplitMerge(rate=2)] * (not species.count.fixed)
         terms = geometry.terms_of(model, species)
         if not terms or (species.name == GLOBALS and geometry.coupled(model)):
             return [GaussianMutation()]
         local = crowd.is_local(model, species)
         singly = local or species.name == GLOBALS or model.joint_prior is not None
-        moves: list[Mutation] = [FisherMutation(rate=2) if singly else FisherSweep(rate=0.15)]
+        moves: list[Mutation] = [FisherMutation(rate=2) if singly else FisherSweep(rate=0.45)]
         if species.count.fixed or any(term.stochastic for term in terms):
             return moves
         if terms[0].template.amplitude and len(species.names) > 1:
-            moves.append(SplitMerge(rate=0.1))
+            moves.append(SplitMerge(rate=0.1 if local else 0.2))
         if redraw.obstacle(model, species) is None:
             moves.append(redraw.BlendRedraw(rate=0.2))
         if not local:
@@ -153,7 +153,8 @@ def _resolve(
         for chosen in move.choose(model, species, tempered):
             scaled = copy.copy(chosen)
             # A source that has split stays so until a merge is tried, however few there are.
-            scaled.automatic = not isinstance(chosen, SplitMerge)
+            # And a sweep already does more where there are more individuals.
+            scaled.automatic = not isinstance(chosen, SplitMerge | FisherSweep)
             scaled.rate = chosen.rate * move.rate
             assert isinstance(scaled, kind)
             moves.append(scaled)

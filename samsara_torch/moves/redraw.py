@@ -6,6 +6,7 @@ import math
 import torch
 from torch import Tensor
 
+from samsara_torch.model.arithmetic import exp_
 from samsara_torch.model.model import Model
 from samsara_torch.model.signals import SignalLikelihood
 from samsara_torch.model.society import Edit, Society, take
@@ -18,6 +19,7 @@ from samsara_torch.moves import blends, geometry
 from samsara_torch.moves.base import Harvest, Mutation, Proposal, categorical
 from samsara_torch.moves.chart import Chart
 
+_REMEMBERED = 2500
 _SPREAD = 4 * 0.5**2
 """Kernels are Student's t with 4 degrees of freedom, half as wide as the posterior around them."""
 
@@ -32,7 +34,7 @@ def obstacle(model: Model, species: Species) -> str | None:
     if species.count.maximum == 1:
         return "it never has two individuals"
     chart = Chart(model, species)
-    if not len(chart.shape) or species.coordinates.periodic[chart.shape].any():
+    if not len(chart.shape) or any(chart.periods.values()):
         return "it needs parameters besides its amplitude and phase, none of them periodic"
     return None
 
@@ -63,30 +65,41 @@ class BlendRedraw(Mutation):
         ]
 
     def adapt(self, harvest: Harvest | None, state: State) -> None:
-        if harvest is not None:
-            self.tuned = blends.survey(self.likelihood, self.chart, harvest, state)
+        if harvest is None or not len(harvest.values):
+            return
+        # Some of every round is remembered, so that a rare mode once found stays within reach.
+        societies, label = harvest.society.unique(return_inverse=True)
+        rank = torch.randperm(len(societies), device=label.device)[label]
+        kept = rank <= _REMEMBERED * len(societies) // len(rank)
+        values = torch.cat([self.tuned.get("values", harvest.values[:0]), harvest.values])
+        society = torch.cat([self.tuned.get("society", label[:0]), harvest.society])
+        remembered = torch.cat([kept.new_ones(len(society) - len(kept)), kept])
+        atlas = blends.survey(self.likelihood, self.chart, values, society, state)
+        self.tuned = {**atlas, "values": values[remembered], "society": society[remembered]}
 
     def demand(self) -> float:
-        return min(3.0, float(self.tuned["cumulative"][-1]) ** 0.5) if self.tuned else 0.0
+        need = self.tuned["cumulative"][-1] if "cumulative" in self.tuned else 0
+        return min(3.0, float(need) ** 0.5)
 
     def propose(self, state: State) -> Proposal:
         society, name = state.society, self.species.name
         population, atlas = society[name], self.tuned
-        size = atlas["mean"].shape[2] // len(self.chart.shape) if atlas else 1
-        if not atlas or size > population.slots:
+        size = atlas["mean"].shape[2] // len(self.chart.shape) if "mean" in atlas else 0
+        if not size:
             nothing = society.contents(name, population.pick())
             return Proposal(nothing, society.new_zeros(), population.count < 0)
         region = categorical(atlas["cumulative"], society.rand())
         places = self.chart.places(population.values)
         inside = self._inside(places, region) & population.alive
         # The blend's members come first, then empty slots, then others, which stay as they are.
+        size = min(size, population.slots)
         slots = (2 * inside + ~population.alive).topk(size).indices
         current, rank = society.contents(name, slots), torch.arange(size, device=slots.device)
         before, count = take(inside, slots), inside.sum(1)
         new, new_count = self._draw_places(society, region, size)
         after, others = rank < new_count[:, None], current.alive & ~before
         # A chain is only ever sure of one empty slot.
-        valid = (count > 0) & (count <= size) & ((new_count - count).abs() <= 1)
+        valid = (count > 0) & (count.maximum(new_count) <= size) & ((new_count - count).abs() <= 1)
         valid = valid & (~after | (self._inside(new, region) & ~others)).all(1)
         both = torch.stack([take(places, slots), new], 1)
         counts = torch.stack([count, new_count], 1) * valid[:, None]
@@ -124,7 +137,9 @@ class BlendRedraw(Mutation):
         whiten = atlas["whiten"][region, entry]
         step = torch.linalg.solve_triangular(whiten, normal[..., None], upper=True)[..., 0]
         places = atlas["mean"][region, entry] + step
-        return places.unflatten(1, (size, -1)), atlas["count"][region, entry]
+        return places.unflatten(1, (-1, len(self.chart.shape)))[:, :size], atlas["count"][
+            region, entry
+        ]
 
     def _log_places(self, places: Tensor, count: Tensor, region: Tensor) -> Tensor:
         """Log density [B] of the set of the first `count` [B] of `places` [B, K, Q].
@@ -140,7 +155,7 @@ class BlendRedraw(Mutation):
             whiten = atlas["whiten"][..., :size, :size].index_select(0, where)
             offsets = lists[:, None] - atlas["mean"][..., :size, None].index_select(0, where)
             squares = (whiten @ offsets).square_().sum(2)  # [rows, M, orders]
-            kernels = squares.div_(_SPREAD).log1p_().mul_(-2 - size / 2).exp_().sum(2)
+            kernels = exp_(squares.div_(_SPREAD).log1p_().mul_(-2 - size / 2)).sum(2)
             volumes = whiten.diagonal(dim1=2, dim2=3).prod(2) * (atlas["count"][where] == n)
             level = math.lgamma(2 + size / 2) - size / 2 * math.log(math.pi * _SPREAD)
             found = total.index_copy(0, rows, (kernels * volumes).sum(1).log() + level)
@@ -166,11 +181,15 @@ class BlendRedraw(Mutation):
 
         # Templates at a unit of each linear coefficient: [R, 2, K L, m].
         units = self._values(places[:, :, :, None], self.basis).flatten(1, 3)
-        shared = {key: value[rows] for key, value in state.society.globals.items()}
-        basis = likelihood.aligned(name, term(units, shared)[:, :, None], units, centre)
+        free = present.repeat_interleave(len(self.basis), 2)
+        wanted = needed(free.flatten())
+        owners = rows[wanted // units.shape[1]]
+        shared = {key: state.society.globals[key][owners] for key in term.shared}
+        found = term(units.flatten(0, 1)[wanted, None], shared)
+        basis = found.new_zeros((free.numel(), *found.shape[1:])).index_copy_(0, wanted, found)
+        basis = likelihood.aligned(name, basis.unflatten(0, units.shape[:2]), units, centre)
         basis = basis.view(len(rows), 2, -1, basis.shape[-1])
         weighted = basis if weight is None else basis * weight[:, None, None]
-        free = present.repeat_interleave(len(self.basis), 2)
         beta = state.beta[rows, None, None, None]
         gram = torch.where(free[..., None] & free[:, :, None], beta * (weighted @ basis.mT), 0)
         factor = cholesky(gram + torch.ones_like(gram[..., 0]).diag_embed())
@@ -193,7 +212,9 @@ class BlendRedraw(Mutation):
         shape = (places * chart.widths[chart.shape]).expand(
             *torch.broadcast_shapes(places.shape[:-1], amplitude.shape), -1
         )
-        u = shape.new_ones((*shape.shape[:-1], len(chart.widths))).index_copy(-1, chart.shape, shape)
+        u = shape.new_ones((*shape.shape[:-1], len(chart.widths))).index_copy(
+            -1, chart.shape, shape
+        )
         if len(chart.linear) == 2:
             u[..., chart.linear[1]] = coefficients[..., 1].atan2(amplitude)
             amplitude = coefficients.norm(dim=-1)

@@ -85,8 +85,9 @@ class SplitMerge(Mutation):
 
     def _eagerness(self, society: Society) -> Tensor:
         """The odds [C, S] that a merge starts from each individual: better with a close neighbour."""
-        odds = society[self.species.name].alive.to(society.dtype)
-        return odds if self.crowd else odds * (1e-9 + 1 / (1 + self.chart.distances(society).amin(2)))
+        if self.crowd:
+            return society[self.species.name].alive.to(society.dtype)
+        return self.chart.closeness(society)
 
     def _nearest(self, society: Society, slots: Tensor) -> Tensor:
         return self.chart.distances(society, slots).argmin(2)
@@ -107,9 +108,10 @@ class SplitMerge(Mutation):
         drawn = coordinates.direct(scale * self._widths(u[:, 0]) * torch.randn_like(u[:, 0]))
         offset = select(split, drawn, coordinates.shortest(u[:, 0] - u[:, 1])) * self.others
         whole = torch.where(split, amplitude[:, 0], amplitude.sum(1))
-        shares = select(
-            split, torch.stack([uniform[:, 2], 1 - uniform[:, 2]], 1), amplitude / whole[:, None]
-        )
+        # The arcsine distribution: a faint companion is a commoner split than two halves.
+        angle = math.pi / 2 * uniform[:, 2]
+        parts = torch.stack([angle.sin(), angle.cos()], 1).square()
+        shares = select(split, parts, amplitude / whole[:, None])
         between = self._between(offset, shares)
         centre = select(split, u[:, 0], u[:, 0] - shares[:, 1:] * offset + between)
         arms = torch.stack([shares[:, 1], -shares[:, 0]], 1)[..., None]
@@ -120,6 +122,7 @@ class SplitMerge(Mutation):
         alive = torch.stack([torch.ones_like(split), split], 1)
         edit = Edit(species.name, current.slots, values, alive)
 
+        log_shares = -shares.log().sum(1) / 2 - math.log(math.pi)
         log_jacobian = -shares.log().sum(1) if is_log(self.shared) else whole.abs().log()
         log_jacobian = log_jacobian + self._log_stretch(two) - self._log_stretch(one)
         logs = log_normal(offset[:, None], self.scales[:, None] * self._widths(centre)[:, None])
@@ -129,11 +132,18 @@ class SplitMerge(Mutation):
         # of its members whose nearest neighbour is the other.
         smaller = (population.count + split - 1).to(whole.dtype)
         larger = society.edited(edit.where(split, current))
-        mutual, odds = self._nearest(larger, current.slots) == current.slots.flip(1), self._eagerness(larger)
+        mutual, odds = (
+            self._nearest(larger, current.slots) == current.slots.flip(1),
+            self._eagerness(larger),
+        )
         chance = (mutual * take(odds, current.slots)).sum(1) / odds.sum(1)
-        log_split = (chance * smaller * (smaller + 1) / 2).log() + log_jacobian - log_offset
+        log_split = (
+            (chance * smaller * (smaller + 1) / 2).log() + log_jacobian - log_offset - log_shares
+        )
         room = ~split | (population.count < population.slots)
         valid = room & (smaller > 0) & (shares > 0).all(1)
         # A merge of individuals that no split would put so far apart is not worth a likelihood.
         near = ((offset / self._widths(centre)).abs() < 8).all(1) & ~log_split.isnan()
-        return Proposal(edit, torch.where(near, torch.where(split, log_split, -log_split), -math.inf), valid)
+        return Proposal(
+            edit, torch.where(near, torch.where(split, log_split, -log_split), -math.inf), valid
+        )

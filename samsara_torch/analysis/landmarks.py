@@ -1,0 +1,92 @@
+"""Whether the chains agree about each signal, and not only about sums over all of them.
+
+Chains can resolve a blend in different ways with the same count and the same fit. So a few of the
+first draw's individuals become landmarks, and the distance from each to its nearest individual is
+followed like any other quantity (after Sisson & Fan 2007).
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from samsara_torch.analysis.batches import BatchSums, Estimate
+from samsara_torch.engine.draws import Draws
+from samsara_torch.model.model import Model
+from samsara_torch.model.randomness import seeded
+from samsara_torch.model.society import Population
+from samsara_torch.moves import geometry
+from samsara_torch.moves.chart import Chart
+from samsara_torch.storage.trees import Tree
+
+MOST = 24
+"""Per species. Those with the closest neighbours are taken first."""
+
+
+class Landmarks:
+    """For each species that has a template. `state` is that of an earlier instance."""
+
+    def __init__(self, state: Tree | None = None) -> None:
+        self.marks: Tree = state["marks"] if state else {}
+        self.sums = BatchSums.from_state(state["sums"]) if state else None
+        self._charts: dict[str, Chart] | None = None
+
+    def add(self, draws: Draws, model: Model) -> None:
+        if self._charts is None:
+            with seeded(0):
+                self._charts = {
+                    name: Chart(model, species)
+                    for name, species in model.species.items()
+                    if geometry.terms_of(model, species) and species.count.maximum != 1
+                }
+        if self.sums is None:
+            first = draws.select(slice(1)).society
+            self.marks = {name: _choose(chart, first[name]) for name, chart in self._charts.items()}
+            self.sums = BatchSums(len(draws.weights), len(self._labels()))
+        if self.sums.quantities:
+            columns = []
+            for name, marks in self.marks.items():
+                apart = _nearest(self._charts[name], draws.society[name], marks["places"])
+                # Bounded, so that a rare excursion cannot dwarf the source's usual scatter.
+                columns.append(1 / (1 + apart / marks["scale"]))
+            found = torch.cat(columns, 1).numpy()
+            self.sums.add(found.reshape(*draws.weights.shape, -1), draws.weights)
+
+    def _labels(self) -> list[str]:
+        return [label for marks in self.marks.values() for label in marks["labels"]]
+
+    def estimates(self) -> dict[str, Estimate]:
+        found = self.sums.estimates() if self.sums and self.sums.draws else []
+        return dict(zip(self._labels(), found, strict=True))
+
+    def state(self) -> Tree | None:
+        return {"marks": self.marks, "sums": self.sums.state()} if self.sums else None
+
+
+def _nearest(chart: Chart, population: Population, places: Tensor) -> Tensor:
+    """The distance [B, L] from each of `places` [L, Q] to each society's nearest individual."""
+    apart = torch.cdist(
+        chart.places(population.values), places[None], compute_mode="donot_use_mm_for_euclid_dist"
+    )
+    return apart.masked_fill_(~population.alive[..., None], math.inf).amin(1)
+
+
+def _choose(chart: Chart, population: Population) -> Tree:
+    """Individuals of the first few chains that have a counterpart in most of the others."""
+    alive = population.alive[:3]
+    values = population.values[:3][alive]
+    places, chain = chart.places(values), alive.nonzero()[:, 0]
+    scale = _nearest(chart, population, places).sort(0).values[len(population.alive) // 2]
+    apart = torch.cdist(places, places)
+    elbow = apart.masked_fill(chain != chain[:, None], math.inf).fill_diagonal_(math.inf)
+    kept: list[int] = []
+    for i in np.argsort(elbow.numpy().min(1, initial=np.inf), kind="stable"):
+        repeats = (apart[i, kept] < 1) & (chain[kept] != chain[i])
+        if len(kept) < MOST and scale[i] < 1.5 and not repeats.any():
+            kept.append(int(i))
+    species, labels = chart.species, []
+    for number, row in enumerate(values[kept].tolist(), 1):
+        where = ", ".join(f"{species.names[i]}={row[i]:.7g}" for i in chart.shape.tolist())
+        labels.append(f"landmark {number} of {species.name} ({where})")
+    return {"places": places[kept], "scale": scale[kept].clamp(min=1e-9), "labels": labels}

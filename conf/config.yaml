@@ -17,6 +17,7 @@ chains: auto
 device: auto    # CUDA if there is one
 dtype: float64
 compile: auto   # auto compiles once a run is long enough to repay it
+cuda_graphs: true   # on a GPU, replay the steps as graphs
 output: null    # the run folder; on the command line, null means runs/EXPERIMENT/DATE_TIME
 resume: false
 overwrite: false

@@ -5,7 +5,8 @@ from functools import cache
 import numpy as np
 import pytest
 import torch
-from harness import assert_exact, blobs, coupled, mixture
+from harness import assert_exact, blobs, coupled, make_sampler, mixture
+from samsara_torch.models import galaxy
 from torch.distributions import (
     AffineTransform,
     Exponential,
@@ -165,3 +166,25 @@ def test_single_precision():
 
 def test_single_precision_mixture():
     assert_exact(mixture(2), dtype=torch.float32, mutation=moves.BlockedGibbs())
+
+
+def test_the_galaxy_gibbs_kernel(tmp_path):
+    (tmp_path / "points.txt").write_text("0\n1\n2.5\n")
+    model = galaxy.build(st.read_table(tmp_path / "points.txt")).capped(3)
+    mutations = {"mix": galaxy.Gibbs(), "globals": moves.PriorMutation()}
+    assert_exact(model, moves.PriorBirth(rate=0.3), mutations, generations=1000)
+
+
+def test_a_hot_mixture_knows_what_even_a_ruinous_death_costs():
+    """At a power of 0.001, a loss of 5,000 is a death that happens."""
+    prior = st.NormalInverseWishart([0.0], 1.0, [[1.0]], 3)
+    model = st.Model(st.MixtureSpecies("mix", prior), st.GaussianMixture("mix", [0, 0.1, 100]))
+    society = model.society({"mix": [{"weight": 1, "mean": m, "variance": 1} for m in (0, 100)]})
+    likelihood = make_sampler(
+        model, moves.PriorBirth(), beta=0.001, device=torch.device("cpu")
+    ).model.likelihood
+    alive = society["mix"].alive
+    found = likelihood.leave_one_out(society, likelihood.prepare(society), "mix", alive)
+    expected = likelihood(society.without_each("mix", alive)) - likelihood(society)
+    assert expected.max() < -4000
+    torch.testing.assert_close(found[0], expected)

@@ -163,7 +163,7 @@ def lines():
 
 LOCAL_MOVES = {
     "scan": (moves.ScanBirth(), moves.FisherMutation(rate=0.3)),
-    "sweep": (moves.PriorBirth(rate=0.15), moves.ParallelSweep(steps=2)),
+    "sweep": (moves.PriorBirth(rate=0.15), moves.LocalSweep(steps=2)),
     "split": (moves.PriorBirth(rate=0.15), [moves.SplitMerge(), moves.FisherMutation()]),
 }
 
@@ -186,3 +186,16 @@ class EagerRedraw(moves.BlendRedraw):
 )
 def test_blend_redraw(problem, beta):
     assert_exact(problem(), moves.PriorBirth(rate=0.2), EagerRedraw(), beta=beta, chains=128)
+
+
+def test_blend_redraw_with_unknown_noise_and_a_shared_width():
+    def faint(x, log_amplitude, center, width):
+        return bump(x, log_amplitude.exp(), center, width)
+
+    parameters = {"log_amplitude": Normal(-0.3, 0.4), "center": (0, 1)}
+    species = st.Species("bump", parameters, st.PoissonCount(1.5, 1, 4))
+    templates = {"bump": st.Template(faint, amplitude="log_amplitude")}
+    likelihood = st.SignalLikelihood(X, 1 + NOISE[0], templates, sigma=lambda noise: noise)
+    priors = {"noise": LogNormal(0.0, 0.3), "width": (0.1, 0.3)}
+    model = st.Model(species, likelihood, globals=priors)
+    assert_exact(model, moves.PriorBirth(rate=0.2), EagerRedraw(), chains=128, generations=1000)

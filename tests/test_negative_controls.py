@@ -6,19 +6,22 @@ from functools import cache
 import pytest
 import torch
 from harness import assert_exact, assert_rejected, blobs, coupled, mixture
+from test_exact_signals import EagerRedraw, bumps
 
 import samsara_torch as st
 from samsara_torch import moves
+from samsara_torch.engine import evolver
 from samsara_torch.engine.clocks import InTurn, Tick, _race
 from samsara_torch.engine.evolver import Evolver
+from samsara_torch.engine.newcomers import Newcomers
 from samsara_torch.engine.rates import FixedBirth, Varying
 from samsara_torch.engine.sampler import Sampler
 from samsara_torch.model.society import Edit
 from samsara_torch.model.state import Trial
 
 
-def sampler_with(evolver):
-    return type("Altered", (Sampler,), {"evolver_class": evolver})
+def sampler_with(kind):
+    return type("Altered", (Sampler,), {"evolver_class": kind})
 
 
 @cache
@@ -38,16 +41,14 @@ class FreshCandidateInTheRate(Evolver):
     def log_rates(self, state, removals):
         ((name, birth),) = self.births.items()
         society = state.society
-        self.candidate = super().newcomer(name, society)
         everyone = torch.ones_like(state.beta, dtype=torch.bool)
-        edit = Edit(name, society[name].vacancy(), self.candidate, everyone[:, None])
+        candidate, log_birth = drawn = Newcomers(birth).draw(society, everyone)
+        self.newcomers[name].draw = lambda *_: drawn
+        edit = Edit(name, society[name].vacancy(), candidate, everyone[:, None])
         log_a = Trial(self.model, state, edit, everyone).log_ratio + society[name].count.log1p()
         rates = super().log_rates(state, removals)
-        rates[:, 1] += (log_a - birth.log_prob(self.candidate, society)[:, 0]).clamp(max=0)
+        rates[:, 0] += (log_a - log_birth[:, 0]).clamp(max=0)
         return rates
-
-    def newcomer(self, name, society):
-        return self.candidate
 
 
 def test_a_fresh_candidate_in_the_total_rate_is_rejected():
@@ -70,6 +71,28 @@ class TurnsCountedInEvents(Evolver):
 def test_one_event_per_species_in_turn_is_rejected():
     kind = sampler_with(TurnsCountedInEvents)
     assert_rejected(coupled(), kind=kind, rates="fixed_birth", species_order="turn")
+
+
+class MutatesOnSchedule(Evolver):
+    """Every chain mutates when a mutation is scheduled, whether or not its tick fired."""
+
+    def _mutate(self, chains, index, chosen, tuning):
+        super()._mutate(chains, index, chains.lag == 0, tuning)
+
+
+def test_mutating_at_a_fixed_generation_is_rejected():
+    chosen = moves.PriorBirth(), moves.PriorMutation(rate=3)
+    assert_exact(uneven(), *chosen, rates="fixed_birth")
+    assert_rejected(uneven(), *chosen, rates="fixed_birth", kind=sampler_with(MutatesOnSchedule))
+
+
+def test_the_count_does_not_follow_the_schedule(monkeypatch):
+    """Here every birth is kept, so each of its generations could flip every count's parity."""
+    model = st.Model(st.Species("s", {"x": (0, 1)}, st.PoissonCount(2.5)))
+    chosen = moves.PriorBirth(rate=0.4), moves.PriorMutation(rate=0.6)
+    assert_exact(model, *chosen)
+    monkeypatch.setattr(evolver, "_REST", -1)
+    assert_rejected(model, *chosen)
 
 
 class SwapsBlindToRates(Evolver):
@@ -125,6 +148,18 @@ class NoHastings(moves.MitosisMutation):
 
 def test_a_dropped_hastings_term_is_rejected():
     assert_rejected(blobs(), moves.PriorBirth(rate=0.1), NoHastings(0.7))
+
+
+class RedrawWithoutOrders(EagerRedraw):
+    """Forgets that a kernel can give the same set of individuals in any order."""
+
+    def setup(self):
+        super().setup()
+        self.orders = [orders[:1] for orders in self.orders]
+
+
+def test_a_redraw_that_counts_one_order_is_rejected():
+    assert_rejected(bumps(), moves.PriorBirth(rate=0.2), RedrawWithoutOrders(), chains=128)
 
 
 class Unweighted(Sampler):

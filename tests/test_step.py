@@ -7,7 +7,7 @@ import pytest
 import torch
 from harness import QUICK, assert_exact, blobs, coupled, make_sampler, mixture
 from test_exact_moves import hierarchy
-from test_exact_signals import bumps, lines, waves
+from test_exact_signals import EagerRedraw, bumps, lines, waves
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
@@ -86,6 +86,7 @@ def test_step_runs_on_the_meta_device(name, monkeypatch):
 
 @pytest.mark.parametrize("name", ["turns", "mixture", "tempered signals", "local signals"])
 def test_step_traces_as_one_graph(name, monkeypatch):
+    """For the births, and the first mutation that is ever compiled."""
     monkeypatch.setattr(torch.distributions.Distribution, "_validate_args", False)
     torch.compiler.reset()
     sampler, graphs = warmed(name), []
@@ -95,9 +96,10 @@ def test_step_traces_as_one_graph(name, monkeypatch):
         return graph
 
     step = torch.compile(sampler.evolver.step, fullgraph=True, dynamic=False, backend=backend)
+    chosen = sampler.stepper._schedules(0.03, compiling=True)[:2]
     with torch.no_grad():
-        record = step(sampler._begin(), sampler.evolver.schedule(0))[1]
-    assert len(graphs) == 1 and record.weight.isfinite().all()
+        records = [step(sampler._begin(), scheduled)[1] for scheduled in chosen]
+    assert len(graphs) == 2 and all(record.weight.isfinite().all() for record in records)
 
 
 def test_compiled_run_is_exact(caplog):
@@ -154,8 +156,8 @@ def test_a_machine_without_a_compiler_still_runs(caplog, monkeypatch, tmp_path):
     [
         (blobs, None),
         (mixture, None),
-        (bumps, [moves.FisherMutation(), moves.SplitMerge()]),
-        (lines, [moves.FisherMutation(), moves.SplitMerge(), moves.ParallelSweep(2, rate=0.2)]),
+        (bumps, [moves.FisherSweep(0.3), moves.SplitMerge(), EagerRedraw(rate=0.2)]),
+        (lines, [moves.FisherMutation(), moves.SplitMerge(), moves.LocalSweep(2, rate=0.2)]),
     ],
 )
 def test_the_fixed_shape_path_is_exact_too(problem, mutation):

@@ -1,4 +1,3 @@
 sweep:
-  _target_: samsara_torch.moves.ParallelSweep
-  rate: 0.008
-  steps: 6
+  _target_: samsara_torch.moves.FisherSweep
+  rate: 0.45

@@ -66,10 +66,11 @@ class Landmarks:
 
 def _nearest(chart: Chart, population: Population, places: Tensor) -> Tensor:
     """The distance [B, L] from each of `places` [L, Q] to each society's nearest individual."""
-    apart = torch.cdist(
-        chart.places(population.values), places[None], compute_mode="donot_use_mm_for_euclid_dist"
-    )
-    return apart.masked_fill_(~population.alive[..., None], math.inf).amin(1)
+    own = chart.places(population.values).movedim(2, 0).contiguous()
+    squares = torch.where(population.alive, 0, math.inf)[:, None]
+    for x, marks in zip(own, places.T, strict=True):
+        squares = (x[:, None] - marks[:, None]).square_().add_(squares)
+    return squares.amin(2).sqrt()
 
 
 def _choose(chart: Chart, population: Population) -> Tree:

@@ -1,5 +1,6 @@
 """Tests of a user's model and moves, one part at a time, so that a failure names its part."""
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -70,6 +71,9 @@ class SelfCheck:
         generations: int,
     ) -> None:
         self.model, self.generations, self.report = model.capped(3), generations, CheckReport()
+        # Draws from the prior fit as badly as those of a hot chain.
+        self.model.likelihood = copy.copy(model.likelihood)
+        self.model.likelihood.heated = True
         self.options = replace(options, warmup_min=400, warmup_max=400, compile=False, search=False)
         self.plan = make_plan(self.model, birth, mutation, options.temperatures > 1)
         self.statistics = exactness.label_free(self.model)

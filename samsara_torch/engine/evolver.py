@@ -12,6 +12,7 @@ When species take turns, each has a tick and a schedule of its own: a lane.
 
 import math
 from bisect import bisect
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import accumulate
 
@@ -67,6 +68,9 @@ class Record:
     log_prior: Tensor
     log_likelihood: Tensor
     removals: dict[str, Removal]
+
+
+Step = Callable[[Chains, tuple[int, ...]], tuple[Chains, Record]]
 
 
 class Evolver:

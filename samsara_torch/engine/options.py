@@ -21,6 +21,7 @@ class Options:
     temperatures: int = 1
     hottest: float = 0.0
     compile: bool | str = False
+    cuda_graphs: bool = True
     max_count: int = 300
     ranks: int = 1
     rank: int = 0

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from samsara_torch.engine import compilation
 from samsara_torch.engine.capacity import keep_freed_memory, require_memory, with_room
 from samsara_torch.engine.clocks import ByRate, InTurn
 from samsara_torch.engine.crowd_search import CrowdSearch
@@ -22,6 +21,7 @@ from samsara_torch.engine.options import Options
 from samsara_torch.engine.rates import RATES
 from samsara_torch.engine.search import Search
 from samsara_torch.engine.start import Start, starting_society
+from samsara_torch.engine.stepper import Stepper
 from samsara_torch.engine.tempering import SWAP_EVERY, Ladder
 from samsara_torch.engine.warmup import Warmup
 from samsara_torch.errors import ConfigError, SamsaraError
@@ -86,7 +86,7 @@ class Sampler:
         self.ladder = Ladder(
             options.temperatures, options.chains, options.beta, options.hottest, like
         )
-        self.order = self.ladder.start()["order"]
+        self.order = self.ladder.start()
         self.clock = clock.start(like)
         self.society = self._fitted(society.to(options.device, options.dtype))
         self.warmup = Warmup.begin(options)
@@ -94,16 +94,7 @@ class Sampler:
         self._searches = signals and options.search and start is None
         self.generations = 0  # after warm-up
         self.grown_at = 0
-        self._compiled: compilation.Step | None = None
-        self._may_compile = (
-            options.compile is not False
-            and (
-                options.compile is True
-                or compilation.pays(self.evolver, society.size, options.device)
-            )
-            and self.model.likelihood.traceable
-            and all(birth.traceable for birth in self.plan.births.values())
-        )
+        self.stepper = Stepper(self.evolver, options)
         self.mark()
 
     @property
@@ -146,9 +137,7 @@ class Sampler:
             return self._search()
         length = min(100, warmup.round_end - warmup.generations)
         with self._own_generator():
-            records, orders, tally = self._run(
-                warmup.generations, length, 5, self.evolver.step, True
-            )
+            records, orders, tally = self._run(warmup.generations, length, 5)
             warmup.observe(records, [self.ladder.rows(order)[0] for order in orders], tally, length)
             if warmup.round_over:
                 self.society = self._fitted(self.society, warmup.peaks)
@@ -192,11 +181,14 @@ class Sampler:
     def advance(self) -> Block:
         """Run the next block of sampling."""
         options, started = self.options, time.perf_counter()
-        step = self._step()
+        random = self.random  # the trials of a faster step must not change the draws
+        with self._own_generator():
+            self.stepper.prepare(self._begin, self.generations - self.grown_at)
+        self.random = random
         compile_seconds = time.perf_counter() - started
         first = self.warmup.generations + self.generations
         with self._own_generator():
-            records, orders, tally = self._run(first, options.block, options.thin, step, False)
+            records, orders, tally = self._run(first, options.block, options.thin)
         if options.temperatures > 1:
             records = [
                 _rows(r, self.ladder.rows(o)[0]) for r, o in zip(records, orders, strict=True)
@@ -212,24 +204,10 @@ class Sampler:
         draws = Draws(generations, weights, log_prior, log_likelihood, society)
         return Block(draws, tally.cpu().numpy(), compile_seconds)
 
-    def _step(self) -> Any:
-        if self._compiled is not None or not self._may_compile:
-            return self._compiled or self.evolver.step
-        schedules = compilation.worth_compiling(self.evolver)
-        patience = compilation.PATIENCE * len(schedules)
-        if self.options.compile is True or self.generations - self.grown_at >= patience:
-            random = self.random
-            with self._own_generator():
-                self._compiled = compilation.compile_step(self.evolver, self._begin(), schedules)
-            self.random, self._may_compile = random, self._compiled is not None
-        return self._compiled or self.evolver.step
-
     def _begin(self) -> Chains:
         return self.evolver.begin(self.society, self.ladder.beta(self.order), self.clock)
 
-    def _run(
-        self, first: int, length: int, thin: int, step: Any, warming: bool
-    ) -> tuple[list[Record], list[Tensor], Tensor]:
+    def _run(self, first: int, length: int, thin: int) -> tuple[list[Record], list[Tensor], Tensor]:
         """Take every chain through `length` generations; keep each `thin`-th and its `order`.
 
         A chain that fills its slots stalls. The tensors then grow and the block is run again for
@@ -247,13 +225,13 @@ class Sampler:
                     generation = first + position
                     scheduled = self.evolver.schedule(generation)
                     society = chains.state.society
-                    if warming and not self.warmup.settling:
+                    if not self.warmup.settling:
                         cold = chains.state.beta == self.ladder.tuned["betas"][0]
-                        chains, record = step(chains, scheduled, cold)
+                        chains, record = self.evolver.step(chains, scheduled, cold)
                     else:
-                        chains, record = step(chains, scheduled)
+                        chains, record = self.stepper.step(chains, scheduled)
                     if position % thin == 0:
-                        kept[position] = self._merged(record, kept.get(position))
+                        kept[position] = self._merged(self.stepper.keep(record), kept.get(position))
                         if tempered:
                             self.ladder.observe(record, self.order)
                     if tempered and generation % SWAP_EVERY == 0:
@@ -267,7 +245,8 @@ class Sampler:
                 cause = error.__cause__ if isinstance(error, Fault) else error
                 society = error.society if isinstance(error, Fault) else society
                 explain(self.model, society, range(society.size), self.options.chains, cause)
-            self.society, self.clock = chains.state.society, chains.clock
+            self.society = self.stepper.keep(chains.state.society)
+            self.clock = self.stepper.keep(chains.clock)
             done, tally = chains.lag + length, tally + chains.tally
             if chains.failed.any():
                 rows = chains.failed.nonzero().flatten().tolist()
@@ -275,7 +254,6 @@ class Sampler:
             begin = int(done.min())
             if begin < length:
                 self._grow()
-                step = self.evolver.step
         records, orders = zip(*kept.values(), strict=True)
         tally[:, 0] -= tally[:, 1]
         return list(records), list(orders), tally
@@ -284,7 +262,8 @@ class Sampler:
         peaks = {name: int(self.society[name].count.max()) for name in self.plan.births}
         full = {name: peak for name, peak in peaks.items() if peak == self.society[name].slots}
         self.society = with_room(self.model, self.society, full, self.options)
-        self._compiled, self.grown_at = None, self.generations
+        self.grown_at = self.generations
+        self.stepper.reset()
 
     def _merged(self, new: Record, earlier: tuple[Record, Tensor] | None) -> tuple[Record, Tensor]:
         """This pass's record for the chains that it moved, and the earlier pass's for the rest."""
@@ -347,7 +326,7 @@ class Sampler:
         self.evolver.set_rates(state["rates"])
         self.warmup = Warmup(**state["warmup"])
         self.generations, self.grown_at = state["generations"], state["grown_at"]
-        self._compiled = None
+        self.stepper.reset()
         self.mark()
 
 

@@ -39,10 +39,10 @@ class Ladder:
         sums = betas.new_full((2, self.size, self.chains), -math.inf)
         self.tuned = {"betas": betas, "swaps": betas.new_zeros((2, self.size - 1)), "sums": sums}
 
-    def start(self) -> dict[str, Tensor]:
+    def start(self) -> Tensor:
         """`order` [T, C]: the position within its ladder of the row at each temperature."""
         rungs = torch.arange(self.size, device=self.tuned["betas"].device)
-        return {"order": rungs[:, None].repeat(1, self.chains)}
+        return rungs[:, None].repeat(1, self.chains)
 
     def rows(self, order: Tensor) -> Tensor:
         """The row at each temperature of each ladder, [T, C]."""

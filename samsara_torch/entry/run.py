@@ -81,7 +81,8 @@ class Run:
             whole = kernels > 0.1 * sum(move.rate for move in plan.mutations)
             whole |= any(move.species.simplex for move in plan.moves)
             form = "snapshots" if whole else "ledger"
-        engine = {k: v for k, v in asdict(options).items() if k not in ("compile", "max_count")}
+        free = ("compile", "cuda_graphs", "max_count")  # may differ on resuming
+        engine = {key: value for key, value in asdict(options).items() if key not in free}
         engine |= {"device": options.device.type, "dtype": str(options.dtype), "form": form}
         self.header: dict[str, Any] = {
             "format_version": FORMAT_VERSION,

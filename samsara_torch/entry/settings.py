@@ -47,6 +47,7 @@ _RULES: dict[str, _Rule] = {
     "device": ((lambda v: isinstance(v, str)), "auto, cpu, cuda or cuda:N"),
     "dtype": _one_of("float64", "float32"),
     "compile": _one_of("auto", True, False),
+    "cuda_graphs": _FLAG,
     "output": _or(None, ((lambda v: type(v) in (str, int) and v != ""), "a folder")),
     **dict.fromkeys(("resume", "overwrite", "check", "progress", "tensorboard", "report"), _FLAG),
     "rates": _one_of(*RATES),
@@ -229,5 +230,6 @@ def engine_options(config: Config, model: Model, ranks: int = 1) -> Options:
         temperatures=temperatures,
         hottest=config["tempering"]["hottest"],
         compile=config["compile"],
+        cuda_graphs=config["cuda_graphs"],
         max_count=config["run"]["max_count"],
     )

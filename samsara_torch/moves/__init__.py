@@ -8,7 +8,7 @@ from samsara_torch.moves.births import (
     NIWBetaBirth,
     PriorBirth,
 )
-from samsara_torch.moves.crowd import ParallelSweep, ScanBirth
+from samsara_torch.moves.crowd import LocalSweep, ScanBirth
 from samsara_torch.moves.external import ExternalSampler, Zeus
 from samsara_torch.moves.fisher import FisherMutation, FisherSweep, LangevinMutation
 from samsara_torch.moves.gibbs import BlockedGibbs, CollapsedGibbs
@@ -48,7 +48,7 @@ __all__ = [
     "WeightExchange",
     "ExternalSampler",
     "Zeus",
-    "ParallelSweep",
+    "LocalSweep",
     "ScanBirth",
     "FisherMutation",
     "FisherSweep",

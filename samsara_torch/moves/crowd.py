@@ -116,7 +116,7 @@ class ScanBirth(PriorBlend):
         return self.blend_log_prob(own, theta, society)
 
 
-class ParallelSweep(FisherMutation, Kernel):
+class LocalSweep(FisherMutation, Kernel):
     """`steps` Fisher mutations of many individuals at once, whose windows cannot meet.
 
     The data are cut into stretches at a random offset. In each, one individual is chosen among
@@ -125,7 +125,7 @@ class ParallelSweep(FisherMutation, Kernel):
 
     follows_beta = True
 
-    def __init__(self, steps: int = 6, rate: float = 1.0) -> None:
+    def __init__(self, steps: int = 16, rate: float = 1.0) -> None:
         super().__init__(rate)
         self.steps = steps
 

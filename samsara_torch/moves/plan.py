@@ -44,20 +44,19 @@ class AutoMutation(Mutation):
         terms = geometry.terms_of(model, species)
         if not terms or (species.name == GLOBALS and geometry.coupled(model)):
             return [GaussianMutation()]
-        local = crowd.is_local(model, species)
-        singly = local or species.name == GLOBALS or model.joint_prior is not None
-        moves: list[Mutation] = [FisherMutation(rate=2) if singly else FisherSweep(rate=0.45)]
+        local, separate = crowd.is_local(model, species), model.joint_prior is None
+        moves: list[Mutation] = [FisherMutation(rate=2)]
+        if local and separate and not tempered:
+            moves = [FisherMutation(rate=0.1), crowd.LocalSweep(rate=0.002)]
+        elif not local and separate and species.name != GLOBALS:
+            moves = [FisherSweep(rate=0.45)]
+        if redraw.obstacle(model, species) is None:
+            moves.append(redraw.BlendRedraw(rate=0.2))
         if species.count.fixed or any(term.stochastic for term in terms):
             return moves
         if terms[0].template.amplitude and len(species.names) > 1:
             moves.append(SplitMerge(rate=0.1 if local else 0.2))
-        if redraw.obstacle(model, species) is None:
-            moves.append(redraw.BlendRedraw(rate=0.2))
-        if not local:
-            moves.append(LangevinMutation(rate=0.02))
-        elif not tempered and model.joint_prior is None:
-            moves.append(crowd.ParallelSweep(rate=0.008))
-        return moves
+        return moves if local else [*moves, LangevinMutation(rate=0.02)]
 
 
 @dataclass

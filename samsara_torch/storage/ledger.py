@@ -22,6 +22,13 @@ class Ledger(NamedTuple):
     def join(parts: "list[Ledger]") -> "Ledger":
         return Ledger(*(np.concatenate(column) for column in zip(*parts, strict=True)))
 
+    def narrowed(self) -> "Ledger":
+        """The same, with its whole numbers in as few bytes as they need."""
+        lifetime, chain = (
+            x.astype(np.min_scalar_type(-1 - int(x.max(initial=0)))) for x in self[1:]
+        )
+        return Ledger(self.values, lifetime, chain)
+
     def rows(self, index: np.ndarray) -> "Ledger":
         return Ledger(*(column[index] for column in self))
 

@@ -143,7 +143,7 @@ class StoredRun:
         parts = []
         for segment in self._segments():
             entry = segment["species"][name]
-            ledger = Ledger(entry["values"], entry["lifetime"], entry["chain"])
+            ledger = Ledger(entry["values"], *(entry[k].astype(int) for k in ("lifetime", "chain")))
             alive = ledger.lifetime[:, 1] == ALIVE  # these are listed again in the next segment
             parts.append(ledger.rows(~alive))
             last = ledger.rows(alive)

@@ -68,7 +68,7 @@ class SegmentBuffer:
             count = np.concatenate([entry.pop("count") for entry in entries], 1)
             if name in self.books:
                 parts = [*(Ledger(**entry) for entry in entries), self.books[name].survivors()]
-                stored = Ledger.join(parts)._asdict()
+                stored = Ledger.join(parts).narrowed()._asdict()
             else:
                 stored = {"values": _by_chain(entries, blocks, count)}
             segment["species"][name] = {"count": count, **stored}

@@ -1,71 +1,85 @@
 """What each move buys: effective samples per second with it, against the same run without it."""
 
+from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 from recover_signals import injected
 
 from benchmarks.common import Bench
-from samsara_torch import moves
-from samsara_torch.moves import FisherMutation, LangevinMutation, LearnedBirth, SplitMerge
+from samsara_torch import Model, Species, moves
+from samsara_torch.moves.base import Mutation
+
+BLENDS = "blend:4"
+"""Two sines half a frequency bin apart, and two Lorentzians half a width apart."""
 
 
-def _table(bench: Bench, model: Any, rows: dict[str, dict[str, Any]], **settings: Any) -> None:
-    """One run per row, with the run's own ESS estimates, which are good to about a third."""
-    base = None
+class Except(moves.AutoMutation):
+    """The default mutations without those of one `kind`, or with another move in their place."""
+
+    def __init__(self, kind: type, instead: Mutation | None = None) -> None:
+        super().__init__()
+        self.kind, self.instead = kind, instead
+
+    def choose(self, model: Model, species: Species, tempered: bool) -> Sequence[Mutation]:
+        kept = [m for m in super().choose(model, species, tempered) if type(m) is not self.kind]
+        return kept + ([self.instead] if self.instead else [])
+
+
+def _table(
+    bench: Bench, model: Any, columns: dict[str, str], rows: dict[str, dict[str, Any]], **run: Any
+) -> None:
+    """One run per row. A column is the smallest ESS among the diagnostics that mention a phrase."""
+    print(f"  ESS/s of: {'; '.join(columns)}")
     for label, choice in {"defaults": {}, **rows}.items():
-        summary = bench.ours(model, **settings, **choice).summary
-        moving = {
-            k: d["ess"] / summary["sampling_seconds"]
-            for k, d in summary["diagnostics"].items()
-            if not d["constant"]
-        }
-        count = next(k for k in moving if k.startswith("count"))
-        speeds = np.array([moving[count], moving["log-likelihood"]])
-        base = speeds if base is None else base
-        print(
-            f"  {label}: ESS/s {speeds[0]:.3g} of the {count}, {speeds[1]:.3g} of "
-            "the log-likelihood; "
-            f"ratios to the defaults {speeds[0] / base[0]:.2f} and {speeds[1] / base[1]:.2f}",
-            flush=True,
-        )
+        summary = bench.ours(model, **run, **choice).summary
+        cells = []
+        for phrase in columns.values():
+            named = [d for name, d in summary["diagnostics"].items() if phrase in name]
+            moving = [d["ess"] / summary["sampling_seconds"] for d in named if not d["constant"]]
+            cells.append(f"{min(moving):.3g}" if moving else "never moves")
+        print(f"  {label}: {'; '.join(cells)}", flush=True)
 
 
 def signal_moves(bench: Bench) -> None:
     def sine_birth(birth: Any) -> dict[str, Any]:
-        return {"birth": {"sine": birth, "lor": LearnedBirth(rate=0.06)}}
+        return {"birth": {"sine": birth, "lor": moves.LearnedBirth(rate=0.06)}}
 
-    def mutations(*chosen: Any) -> dict[str, Any]:
-        return {"mutation": list(chosen)}
+    def adding(move: Mutation) -> dict[str, Any]:
+        return {"mutation": [moves.AutoMutation(), move]}
 
-    fisher, langevin, split = (
-        FisherMutation(2),
-        LangevinMutation(rate=0.05),
-        SplitMerge(rate=0.3),
-    )
+    sweep = moves.FisherSweep
     rows = {
         "prior births": sine_birth(moves.PriorBirth(2)),
-        "learned births alone": sine_birth(LearnedBirth(rate=2)),
+        "learned births alone": sine_birth(moves.LearnedBirth(rate=2)),
         "periodogram births alone": sine_birth(moves.PeriodogramBirth(rate=2)),
-        "with multiple-try births": mutations(
-            moves.AutoMutation(), moves.MultipleTryBirth(rate=0.1)
-        ),
-        "with differential evolution": mutations(
-            moves.AutoMutation(), moves.DifferentialEvolution(0.3)
-        ),
-        "Gaussian in place of Fisher": mutations(moves.GaussianMutation(rate=2), langevin, split),
-        "without Langevin": mutations(fisher, split),
-        "without split and merge": mutations(fisher, langevin),
+        "with multiple-try births": adding(moves.MultipleTryBirth(rate=0.1)),
+        "with differential evolution": adding(moves.DifferentialEvolution(0.5)),
+        "single Fisher steps for sweeps": {"mutation": Except(sweep, moves.FisherMutation(2))},
+        "Gaussian steps for sweeps": {"mutation": Except(sweep, moves.GaussianMutation(rate=2))},
+        "without redraws": {"mutation": Except(moves.BlendRedraw)},
+        "without Langevin": {"mutation": Except(moves.LangevinMutation)},
+        "without split and merge": {"mutation": Except(moves.SplitMerge)},
     }
-    settings = {"max_seconds": 4 * bench.seconds, "warmup": {"max_generations": 2000}}
-    _table(bench, injected("blend:1")[0], rows, **settings)
+    columns = {
+        "count of sines": "count of sine",
+        "count of Lorentzians": "count of lor",
+        "slowest sine": "of sine (",
+        "slowest Lorentzian": "of lor (",
+    }
+    run = {"max_seconds": 6 * bench.seconds, "warmup": {"max_generations": 3000}}
+    _table(bench, injected(BLENDS)[0], columns, rows, **run)
 
 
 def mixture_moves(bench: Bench) -> None:
     rows: dict[str, dict[str, Any]] = {
         "NIW-Beta births": {"birth": "niw_beta"},
-        "blocked Gibbs alone": {"mutation": "gibbs"},
-        "collapsed Gibbs alone": {"mutation": "collapsed_gibbs"},
-        "Gaussian steps alone": {"mutation": "gaussian"},
+        "without split and merge": {"mutation": "gibbs"},
+        "Gaussian steps for Gibbs": {
+            "mutation": Except(moves.BlockedGibbs, moves.GaussianMutation())
+        },
+        "collapsed Gibbs for blocked": {
+            "mutation": Except(moves.BlockedGibbs, moves.CollapsedGibbs())
+        },
     }
-    _table(bench, "gmm", rows, max_seconds=3 * bench.seconds, warmup={"max_generations": 2000})
+    columns = {"count": "count of mix", "log-likelihood": "log-likelihood"}
+    _table(bench, "gmm", columns, rows, warmup={"max_generations": 1500})

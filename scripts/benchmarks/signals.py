@@ -6,21 +6,21 @@ from typing import Any
 import numpy as np
 import torch
 from matching import MISMATCH
-from recover_signals import injected
+from recover_signals import EXPERIMENT, injected
 from samsara_torch.models import sine_lorentzian as problem
 
 import samsara_torch as st
 from benchmarks.common import Bench, spread
 from samsara_torch.engine.sampler import Sampler
 from samsara_torch.entry.api import prepare
-from samsara_torch.entry.settings import engine_options
+from samsara_torch.entry.settings import composed, engine_options
 
 INJECTION = "1"
 ERYN = {"problem": "signals", "walkers": 8, "temperatures": 4, "mismatch": MISMATCH}
 
 
 def _warm(bench: Bench, model: Any, *overrides: str) -> Sampler:
-    job = prepare(model, overrides, {"device": bench.device, "warmup": {"max_generations": 600}})
+    job = prepare(model, overrides, {"device": bench.device, "warmup": {"max_generations": 1500}})
     sampler = job.sampler(engine_options(job.config, job.model))
     while not sampler.warm:
         sampler.warm_up()
@@ -28,7 +28,7 @@ def _warm(bench: Bench, model: Any, *overrides: str) -> Sampler:
 
 
 def _events_per_second(bench: Bench, sampler: Sampler) -> float:
-    """Only events that evaluate the likelihood count."""
+    """Only proposals that evaluate the likelihood count, each of a sweep's by itself."""
     likelihood, events = sampler.model.likelihood, []
 
     def counted(*arguments: Any) -> Any:
@@ -65,7 +65,7 @@ def _bare_template(bench: Bench, truth: st.Society) -> float:
 
 def signals(bench: Bench) -> None:
     model, truth = injected(INJECTION)
-    like_eryn = ["birth=prior", "mutation=fisher", "chains=64"]
+    like_eryn = ["birth=prior", "mutation=sweep", "chains=64"]
     samplers = {
         "defaults": _warm(bench, model),
         " ".join(like_eryn): _warm(bench, model, *like_eryn),
@@ -98,9 +98,13 @@ def signals(bench: Bench) -> None:
 
 
 def discovery(bench: Bench) -> None:
-    """What Eryn has found from empty after --seconds, given as ten times recover_signals.py 1."""
+    """What Eryn has found from empty after ten times our time to convergence."""
     model, truth = injected(INJECTION)
-    answer = bench.peer("Eryn", _arrays(model, truth), at_truth=False, **ERYN)
+    started, run = time.process_time(), composed([EXPERIMENT])["run"]
+    result = st.sample(model, run=run, device=bench.device, progress=False)
+    seconds = time.process_time() - started
+    print(f"  ours: converged {result.converged} after {seconds:.0f} s", flush=True)
+    answer = bench.peer("Eryn", _arrays(model, truth), at_truth=False, seconds=10 * seconds, **ERYN)
     for name in model.species:
         found = answer[name]
         print(

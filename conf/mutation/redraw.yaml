@@ -1,0 +1,3 @@
+redraw:
+  _target_: samsara_torch.moves.BlendRedraw
+  rate: 0.2

@@ -47,7 +47,7 @@ def two_modes():
 
     parameters = {
         "amplitude": (10, 60),
-        "center": torch.distributions.Normal(math.log(3) / 2 * 0.3**2 / 0.1, 0.3),
+        "center": torch.distributions.Normal(math.log(3) / 2 * 0.1**2 / 0.1, 0.1),
     }
     species = st.Species("s", parameters, st.FlatCount(2, 2))
     truth = torch.tensor([[30.0, 0.1], [30.0, 0.2]], dtype=torch.float64)
@@ -58,7 +58,7 @@ def two_modes():
 
 def test_redraws_weigh_separate_modes_that_steps_cannot_cross():
     settings = {"chains": 64, "generations": 1500, "target_ess": None, **QUICK}
-    settings["warmup"] = {"max_generations": 800}
+    settings["warmup"] = {"max_generations": 800, "search": False}
 
     def positive(*mutations):
         result = st.sample(two_modes(), mutation=list(mutations), **settings)

@@ -152,7 +152,7 @@ def test_numpy_likelihood():
         return -((np.sum(society["s"]["x"]) - target) ** 2) * society["globals"]["sharpness"]
 
     model = st.Model(species, st.NumpyLikelihood(one, target=1.2), globals={"sharpness": (1, 2)})
-    assert_exact(model, chains=128, generations=800)
+    assert_exact(model, chains=128, generations=1500)
 
 
 @both_rates
@@ -170,9 +170,10 @@ def test_single_precision_mixture():
 
 def test_the_galaxy_gibbs_kernel(tmp_path):
     (tmp_path / "points.txt").write_text("0\n1\n2.5\n")
-    model = galaxy.build(st.read_table(tmp_path / "points.txt")).capped(3)
-    mutations = {"mix": galaxy.Gibbs(), "globals": moves.PriorMutation()}
-    assert_exact(model, moves.PriorBirth(rate=0.3), mutations, generations=1000)
+    own = galaxy.build(st.read_table(tmp_path / "points.txt"))
+    # The kernel holds beta fixed, so a prior for it that mixes quickly tests it as well.
+    model = st.Model(own.species["mix"], own.likelihood, globals={"beta": (0.5, 2)}).capped(3)
+    assert_exact(model, moves.PriorBirth(rate=0.3), galaxy.Gibbs(), generations=1000)
 
 
 def test_a_hot_mixture_knows_what_even_a_ruinous_death_costs():

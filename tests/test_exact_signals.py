@@ -58,6 +58,7 @@ MUTATIONS = {
     "fisher": moves.FisherMutation(),
     "fisher sweep": moves.FisherSweep(),
     "langevin": moves.LangevinMutation(group=2),
+    "langevin in blends": [moves.LangevinMutation(blends_only=True), moves.FisherMutation(0.1)],
     "split": [moves.SplitMerge(), moves.FisherMutation(rate=0.5)],
     "multiple try": moves.MultipleTryBirth(tries=3),
 }
@@ -66,7 +67,9 @@ MUTATIONS = {
 @pytest.mark.parametrize("problem, beta", [(bumps, 0.0), (bumps, 1.0), (waves, 1.0)])
 @pytest.mark.parametrize("name", MUTATIONS)
 def test_mutation(name, problem, beta):
-    assert_exact(problem(), moves.PriorBirth(rate=0.15), MUTATIONS[name], beta=beta)
+    # Births are rare, so that they cannot hide a bias; that takes a longer warm-up.
+    settings = {"beta": beta, "warmup_min": 500, "warmup_max": 500}
+    assert_exact(problem(), moves.PriorBirth(rate=0.15), MUTATIONS[name], **settings)
 
 
 @pytest.mark.parametrize("rates, beta", [("fixed_birth", 1.0), ("varying", 0.0)])

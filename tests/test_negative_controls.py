@@ -150,16 +150,20 @@ def test_a_dropped_hastings_term_is_rejected():
     assert_rejected(blobs(), moves.PriorBirth(rate=0.1), NoHastings(0.7))
 
 
-class RedrawWithoutOrders(EagerRedraw):
-    """Forgets that a kernel can give the same set of individuals in any order."""
+class RedrawWithoutLabels(EagerRedraw):
+    """Takes the posterior of a list of individuals for that of the set."""
 
-    def setup(self):
-        super().setup()
-        self.orders = [orders[:1] for orders in self.orders]
+    def propose(self, state):
+        proposal = super().propose(state)
+        before, after = (
+            s["bump"].count for s in (state.society, state.society.edited(proposal.edit))
+        )
+        proposal.log_ratio += (before + 1).lgamma() - (after + 1).lgamma()
+        return proposal
 
 
-def test_a_redraw_that_counts_one_order_is_rejected():
-    assert_rejected(bumps(), moves.PriorBirth(rate=0.2), RedrawWithoutOrders(), chains=128)
+def test_a_redraw_that_forgets_the_labellings_is_rejected():
+    assert_rejected(bumps(), moves.PriorBirth(rate=0.2), RedrawWithoutLabels())
 
 
 class Unweighted(Sampler):

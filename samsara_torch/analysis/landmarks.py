@@ -17,7 +17,7 @@ from samsara_torch.model.model import Model
 from samsara_torch.model.randomness import seeded
 from samsara_torch.model.society import Population
 from samsara_torch.moves import geometry
-from samsara_torch.moves.chart import Chart
+from samsara_torch.moves.chart import OVERLAP, Chart
 from samsara_torch.storage.trees import Tree
 
 MOST = 24
@@ -65,12 +65,20 @@ class Landmarks:
 
 
 def _nearest(chart: Chart, population: Population, places: Tensor) -> Tensor:
-    """The distance [B, L] from each of `places` [L, Q] to each society's nearest individual."""
-    own = chart.places(population.values).movedim(2, 0).contiguous()
-    squares = torch.where(population.alive, 0, math.inf)[:, None]
-    for x, marks in zip(own, places.T, strict=True):
-        squares = (x[:, None] - marks[:, None]).square_().add_(squares)
-    return squares.amin(2).sqrt()
+    """The distance [B, L] from `places` [L, Q] to each society's nearest individual, if close."""
+    own, found = (
+        chart.places(population.values),
+        places.new_full((len(population.alive), len(places)), OVERLAP),
+    )
+    if not places.numel():
+        return found
+    # In a crowd, few individuals are near any landmark, and one axis is enough to show which.
+    axis = int((places.amax(0) - places.amin(0)).argmax())
+    marks, x = places[:, axis].sort().values, own[..., axis]
+    above = torch.searchsorted(marks, x - OVERLAP).clamp(max=len(marks) - 1)
+    row, slot = (population.alive & ((marks[above] - x).abs() < OVERLAP)).nonzero().T
+    squares = (own[row, slot].T[..., None] - places.T[:, None]).square_().sum(0)
+    return found.square().scatter_reduce(0, row[:, None].expand_as(squares), squares, "amin").sqrt()
 
 
 def _choose(chart: Chart, population: Population) -> Tree:

@@ -182,12 +182,11 @@ class LocalSignalLikelihood(SignalLikelihood):
             1, edit.slots, select(accepted, starts[:, :size], starts[:, size:])
         )
         fresh = {"total": torch.where(accepted, cache["total"] + pending["change"], cache["total"])}
-        touched = select(accepted, starts, starts.new_full((), -term.width))
+        # As floats, whose minimum is vectorised where that of integers is not.
+        touched = select(accepted, starts, starts.new_full((), -term.width)).double()[..., None]
         for name in self.varying:
-            near = (cache[f"start/{name}"][:, None] - touched[..., None]).abs_().amin(
-                1
-            ) < term.width
-            fresh[f"stale/{name}"] = cache[f"stale/{name}"] | near
+            gaps = (cache[f"start/{name}"].double()[:, None] - touched).abs_().amin(1)
+            fresh[f"stale/{name}"] = cache[f"stale/{name}"] | (gaps < term.width)
         return {**cache, **fresh}
 
     def linearise(

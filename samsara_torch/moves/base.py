@@ -81,9 +81,9 @@ class Move(Placeable):
     def adapt(self, harvest: Harvest | None, state: State) -> None:
         """Learn from a round of warm-up, or with no harvest from the search. Never called later."""
 
-    def demand(self) -> float:
-        """What to multiply a default move's rate by, given what it has learned."""
-        return 1.0
+    def demand(self, share: float) -> float:
+        """What to multiply a default move's rate by, given its species' `share` of the work."""
+        return share
 
     def require(self, condition: bool, reason: str) -> None:
         if not condition:

@@ -16,15 +16,16 @@ from torch import Tensor
 from samsara_torch.model.signals import SignalLikelihood
 from samsara_torch.model.state import State
 from samsara_torch.model.wishart import cholesky, half_log_det
-from samsara_torch.moves.chart import Chart
+from samsara_torch.moves.chart import OVERLAP, Chart
 
 Atlas = dict[str, Tensor]
 
 LARGEST = 4
 """The most individuals in a configuration. The density sums over their orders."""
-_CLOSE, _LEAST_RADIUS, _REACH = 3.0, 4.0, 6.0
+_LEAST_RADIUS, _REACH = 4.0, 6.0
 _REGIONS = 128
-_LONE_NEED, _MOST_NEED = 0.4, 5.0
+_LONE_NEED, _MOST_NEED = 0.06, 1.6
+"""A region's share of visits: the first, plus a fifth of its tangle up to the second."""
 
 
 def survey(
@@ -39,7 +40,7 @@ def survey(
         paired = apart[pairs.flatten()]
         radius = (0.5 + (paired * (paired < _REACH)).max()).clamp(min=_LEAST_RADIUS)
         balls.append((place, radius, 128))
-        free &= apart > _CLOSE
+        free &= apart > OVERLAP
     # A lone source matters here only for the faint companions that it can take on. In a crowd,
     # its turn would come too seldom to help.
     if len(places) < _REGIONS * societies:
@@ -56,7 +57,7 @@ def survey(
         whiten, tangle = _kernels(likelihood, chart, values[index], present, centre, state)
         sound = whiten.flatten(1).isfinite().all(1) & tangle.isfinite()
         if sound.any():
-            need = _LONE_NEED + tangle[sound].clamp(0, _MOST_NEED).mean()
+            need = _LONE_NEED + (tangle[sound] / 5).clamp(0, _MOST_NEED).mean()
             kernels = present.sum(1), places[index] * present[..., None], whiten
             regions.append(
                 (centre, place, radius, need, *_with_companions(*(x[sound] for x in kernels)))
@@ -73,7 +74,7 @@ def survey(
         "centre": centre,
         "place": place,
         "radius": radius,
-        "cumulative": (need / _MOST_NEED).cumsum(0),
+        "cumulative": need.cumsum(0),
         "count": count,
         "mean": mean[..., :size].contiguous(),
         "whiten": whiten[..., :size, :size].contiguous(),
@@ -87,7 +88,7 @@ def _close_pairs(places: Tensor, society: Tensor) -> Tensor:
     order = order[society[order].argsort(stable=True)]
     pairs = torch.cat([torch.stack([order[:-lag], order[lag:]], 1) for lag in range(1, LARGEST)])
     first, second = pairs.T
-    close = (places[first] - places[second]).norm(dim=1) < _CLOSE
+    close = (places[first] - places[second]).norm(dim=1) < OVERLAP
     return pairs[close & (society[first] == society[second])]
 
 
@@ -95,7 +96,7 @@ def _clusters(points: Tensor, least: float) -> list[Tensor]:
     """The centres [Q] of clumps of more than `least` of `points` [n, Q], the largest first."""
     stride = len(points) // 2000 + 1
     points = points[torch.randperm(len(points), device=points.device)[::stride]]
-    near = torch.cdist(points, points) < _CLOSE
+    near = torch.cdist(points, points) < OVERLAP
     company, centres = near.sum(1), []
     while len(centres) < _REGIONS and len(points) and company.max() * stride > least:
         gathered = near[company.argmax()].clone()
@@ -113,7 +114,7 @@ def _with_companions(count: Tensor, mean: Tensor, whiten: Tensor) -> tuple[Tenso
     extra, size = (count < LARGEST).nonzero()[::2, 0], mean.shape[2]
     last = torch.arange(LARGEST, device=count.device) == count[extra, None]
     placed = torch.where(last[..., None], mean[extra, :1], mean[extra])
-    wide = whiten[extra] / torch.where(last, _CLOSE, 1).repeat_interleave(size, 1)[..., None]
+    wide = whiten[extra] / torch.where(last, OVERLAP, 1).repeat_interleave(size, 1)[..., None]
     return (
         torch.cat([count, count[extra] + 1]),
         torch.cat([mean, placed]).flatten(1),
@@ -146,12 +147,13 @@ def _kernels(
     """
     name, (total, slots, size) = chart.species.name, values.shape
     one = state.rows(state.beta.argmax()[None])
+    batch = 8 if chart.location is None else total  # long Jacobians are faster in small lots
     fisher = values.new_zeros((total, slots, size, slots, size))
     for count in range(1, slots + 1):
-        for rows in (present.sum(1) == count).nonzero()[:, 0].split(8):
+        for rows in (present.sum(1) == count).nonzero()[:, 0].split(batch):
             if len(rows):
-                group, many = values[rows, :count], one.rows(torch.zeros_like(rows))
-                jacobian = likelihood.linearise(name, group, many.society, many.cache)[1]
+                group, many = values[rows, :count], one.society.repeat(len(rows))
+                jacobian = likelihood.linearise(name, group, many, one.cache)[1]
                 jacobian = chart.derivatives(group, jacobian).mul_(chart.widths[:, None])
                 flat = likelihood.aligned(name, jacobian, group, centre[None]).flatten(1, 2)
                 fisher[rows, :count, :, :count] = (flat @ flat.mT).view(

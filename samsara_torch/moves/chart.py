@@ -14,13 +14,17 @@ from samsara_torch.model.species import Species
 from samsara_torch.model.templates import is_log, natural
 from samsara_torch.moves import geometry
 
+OVERLAP = 3.0
+"""Templates overlap when their places are closer than this."""
+
 
 class Chart(Placeable):
     """A species' proposal coordinates u [..., P], made natural for an oscillating template.
 
     That has its frequency and phase at mid-time, and its frequency and chirp on a linear scale.
-    `widths` [P] says how far each coordinate moves to make another individual. `linear` lists the
-    columns that only scale or rotate a template (amplitude, then phase) and `shape` the rest.
+    `resolution` [P] is how far each coordinate moves to make another template, `spread` [P] the
+    prior's width, and `widths` [P] the smaller. `linear` lists the columns that only scale or rotate
+    a template (amplitude, then phase) and `shape` the rest.
     """
 
     def __init__(self, model: Model, species: Species, amplitude: str | None = None) -> None:
@@ -36,21 +40,28 @@ class Chart(Placeable):
         self.shape = torch.tensor(list(self.periods), dtype=torch.long)
         self.roles: dict[int, str] = {}  # frequency, and chirp if there is one
         likelihood = model.likelihood
+        local = template is not None and isinstance(likelihood, LocalSignalLikelihood)
+        self.location = names.index(template.location) if template and local else None
         if template and template.frequency and len(self.linear) == 2:
             assert isinstance(likelihood, SignalLikelihood)
-            if likelihood.x.ndim == 1 and not isinstance(likelihood, LocalSignalLikelihood):
+            if likelihood.x.ndim == 1 and not local:
                 self.middle = float(likelihood.x.min() + likelihood.x.max()) / 2
                 roles = filter(None, (template.frequency, template.chirp))
                 self.roles = {names.index(role): role for role in roles}
-        self.widths = species.spread if template is None else self._resolution(model)
+        self.resolution = self.spread = species.spread
+        if template is not None:
+            self.resolution, self.spread = self._measure(model)
+        self.widths = self.resolution.minimum(self.spread)
 
-    def _resolution(self, model: Model) -> Tensor:
+    def _measure(self, model: Model) -> tuple[Tensor, Tensor]:
         values, each, jacobian = geometry.typical(model, self.species)
         widths = each.norm(dim=2)[..., None] / self.derivatives(values, jacobian).norm(dim=3)
         draws = model.draw(256, dict.fromkeys(model.species, 1))[self.species.name].values[:, 0]
         low, high = self.forward(draws).quantile(draws.new_tensor([0.16, 0.84]), 0)
         spread = (high - low) / 2
-        return (widths[:, 0].nanmedian(0).values / spread).nan_to_num(1.0).clamp(1e-12, 1) * spread
+        return (widths[:, 0].nanmedian(0).values / spread).nan_to_num(1.0).clamp(
+            1e-12, 100
+        ) * spread, spread
 
     def forward(self, theta: Tensor) -> Tensor:
         u = self.coordinates.forward(theta)
@@ -97,7 +108,7 @@ class Chart(Placeable):
         return jacobian
 
     def places(self, theta: Tensor) -> Tensor:
-        """The `shape` coordinates [..., Q] in `widths`. Templates overlap within about 3."""
+        """The `shape` coordinates [..., Q] in `widths`."""
         return (self.forward(theta) / self.widths).index_select(-1, self.shape)
 
     def distances(self, society: Society, slots: Tensor | None = None) -> Tensor:
@@ -121,8 +132,15 @@ class Chart(Placeable):
 
     def closeness(self, society: Society) -> Tensor:
         """Odds [C, S] for choosing an individual, which favour those with a close neighbour."""
-        alive = society[self.species.name].alive
-        return alive * (1e-4 + 1 / (1 + self.distances(society).amin(2)))
+        population = society[self.species.name]
+        if self.location is None:
+            squares = self.distances(society).amin(2)
+        else:  # comparing every pair of a crowd would cost too much
+            x = self.forward(population.values)[..., self.location] / self.widths[self.location]
+            x, order = x.masked_fill(~population.alive, math.inf).sort(1)
+            gaps = torch.nn.functional.pad(x.diff(), (1, 1), value=math.inf).nan_to_num(math.inf)
+            squares = x.scatter(1, order, gaps[:, 1:].minimum(gaps[:, :-1]).square())
+        return population.alive * (1e-4 + 1 / (1 + squares))
 
     def neighbourhood(self, society: Society, slot: Tensor, size: int) -> Tensor:
         """`slot` [C, 1] and its nearest neighbours, [C, size]; padded with empty slots."""

@@ -1,6 +1,7 @@
 """Mutations shaped by the Fisher matrix, which autograd gives for any template."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -8,12 +9,12 @@ from torch import Tensor
 from samsara_torch.model.local import LocalTerm
 from samsara_torch.model.signals import SignalLikelihood
 from samsara_torch.model.society import GLOBALS, Edit, Society, take
-from samsara_torch.model.sparse import can_skip
+from samsara_torch.model.sparse import can_skip, idle, needed
 from samsara_torch.model.state import State
 from samsara_torch.model.wishart import cholesky, half_log_det, solve_lower
 from samsara_torch.moves import geometry
 from samsara_torch.moves.base import Harvest, Mutation, Proposal, Sweep, Swept, categorical
-from samsara_torch.moves.chart import Chart
+from samsara_torch.moves.chart import OVERLAP, Chart
 
 _NEEDS_TEMPLATE = "it needs a template in a SignalLikelihood; use mutation=gaussian"
 
@@ -125,6 +126,9 @@ class FisherSweep(FisherMutation, Sweep):
         self.require(self.model.joint_prior is None, "a joint prior couples all individuals")
         self.require(self.species.name != GLOBALS, "it has one individual; use mutation=fisher")
 
+    def demand(self, share: float) -> float:
+        return 1.0  # it already does more where there are more individuals
+
     def sweep(self, state: State, chosen: Tensor, tuning: Tensor | None) -> Swept:
         society, name, prior = state.society, self.species.name, self.species.prior
         population, likelihood = society[name], self.model.likelihood
@@ -164,14 +168,18 @@ class LangevinMutation(Mutation):
 
     The metric is their joint Fisher matrix at the current point (simplified manifold MALA, in
     Crank-Nicolson form). For loud signals a full step is nearly an independent draw, however
-    strongly they overlap. It costs two Jacobians, so it goes mostly to those that do.
+    strongly they overlap. It costs two Jacobians, so it goes mostly to individuals that overlap;
+    with `blends_only`, it leaves the others alone.
     """
 
     traceable = False  # it differentiates twice, which compilation does not follow
 
-    def __init__(self, group: int = 3, rate: float = 1.0) -> None:
+    def __init__(self, group: int = 3, blends_only: bool = False, rate: float = 1.0) -> None:
         super().__init__(rate)
-        self.group = group
+        self.group, self.blends_only = group, blends_only
+
+    def demand(self, share: float) -> float:
+        return 1.0 if self.blends_only else share
 
     def setup(self) -> None:
         terms = geometry.terms_of(self.model, self.species)
@@ -189,8 +197,13 @@ class LangevinMutation(Mutation):
         self.require_whole("group", self.group)
         self.chart = Chart(self.model, self.species)
 
-    def _group(self, society: Society, slot: Tensor) -> Tensor:
-        return self.chart.neighbourhood(society, slot, self.group)
+    def _choice(self, society: Society, slot: Tensor) -> tuple[Tensor, Tensor]:
+        """The group [C, K] around `slot` [C, 1], and the chance [C] that a step moves it."""
+        odds = self.chart.closeness(society)
+        own = take(odds, slot)[:, 0]
+        # A step that is not taken counts as a chance of zero, which also bars the way there.
+        chance = own / odds.sum(1) * (own > self.blends_only / (1 + OVERLAP**2))
+        return self.chart.neighbourhood(society, slot, self.group), chance
 
     def _linearise(self, values: Tensor, state: State) -> tuple[Tensor, Tensor, Tensor]:
         likelihood, chart = self.model.likelihood, self.chart
@@ -201,10 +214,24 @@ class LangevinMutation(Mutation):
         return each, chart.derivatives(values, jacobian).mul_(chart.widths[:, None]), misfit
 
     def propose(self, state: State) -> Proposal:
+        society = state.society
+        slot = categorical(self.chart.closeness(society).cumsum(1), society.rand(1))
+        slots, chance = self._choice(society, slot)
+        current, valid = society.contents(self.species.name, slots), chance > 0
+        if idle(valid):
+            return Proposal(current, chance, valid)
+        rows = needed(valid)
+        new, log_ratio = self._step(state.rows(rows), slot[rows], slots[rows])
+        edit = replace(current, values=current.values.index_copy(0, rows, new))
+        return Proposal(edit, (-chance.log()).index_add(0, rows, log_ratio), valid)
+
+    def _step(self, state: State, slot: Tensor, slots: Tensor) -> tuple[Tensor, Tensor]:
+        """New values [C, K, P] for the group `slots` around `slot`, and a log ratio [C].
+
+        That includes the chance of choosing the group on the way back, but not on the way there.
+        """
         society, name, chart = state.society, self.species.name, self.chart
-        odds = chart.closeness(society)
-        slot = categorical(odds.cumsum(1), society.rand(1))
-        current = society.contents(name, self._group(society, slot))
+        current = society.contents(name, slots)
         living = current.alive[..., None].expand_as(current.values).flatten(1)
         # The share of the way to the Gauss-Newton optimum: often all of it, sometimes very little.
         stride = (2 - 7 * society.rand(1)).clamp(max=0).exp()
@@ -233,17 +260,11 @@ class LangevinMutation(Mutation):
             + (chart.log_stretch(edit.values) - chart.log_stretch(current.values)).sum((1, 2))
         )
         # The way back must pick the same group, and a metric that fails at one end bars both ways.
-        moved = society.edited(edit)
-        again, odds_back = self._group(moved, slot), chart.closeness(moved)
-        chances = (
-            take(odds_back, slot)[:, 0] / odds_back.sum(1),
-            take(odds, slot)[:, 0] / odds.sum(1),
-        )
-        log_ratio = log_ratio + (chances[0] / chances[1]).log()
+        again, chance = self._choice(society.edited(edit), slot)
         member = (again[:, :, None] == current.slots[:, None]).any(2)
         same = (member | ~take(society[name].alive, again)).all(1)
         possible = valid & same & ~log_ratio.isnan()
-        return Proposal(edit, torch.where(possible, log_ratio, -math.inf), current.alive[:, 0])
+        return edit.values, torch.where(possible, log_ratio + chance.log(), -math.inf)
 
 
 def newton(

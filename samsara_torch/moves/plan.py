@@ -51,12 +51,12 @@ class AutoMutation(Mutation):
         elif not local and separate and species.name != GLOBALS:
             moves = [FisherSweep(rate=0.45)]
         if redraw.obstacle(model, species) is None:
-            moves.append(redraw.BlendRedraw(rate=0.2))
+            moves.append(redraw.BlendRedraw(rate=0.25))
         if species.count.fixed or any(term.stochastic for term in terms):
             return moves
         if terms[0].template.amplitude and len(species.names) > 1:
             moves.append(SplitMerge(rate=0.1 if local else 0.2))
-        return moves if local else [*moves, LangevinMutation(rate=0.02)]
+        return moves if local else [*moves, LangevinMutation(blends_only=True, rate=0.1)]
 
 
 @dataclass
@@ -83,19 +83,15 @@ class Plan(Placeable):
         use = {name: max(0.03, (rate / best) ** 0.5) for name, rate in acceptance.items()}
         rates = []
         for moves, merit in ((list(self.births.values()), use), (self.mutations, need)):
-            shifted = {
-                move.species.name: merit[move.species.name] for move in moves if move.automatic
-            }
+            shifted = {m.species.name: merit[m.species.name] for m in moves if m.automatic}
             for move in moves:
-                share = (
-                    merit[move.species.name] * len(shifted) / sum(shifted.values())
-                    if move.automatic
-                    else 1
-                )
+                name = move.species.name
+                fair = merit[name] * len(shifted) / sum(shifted.values()) if move.automatic else 1
+                share = move.demand(fair) if move.automatic else 1
                 # Births that are nearly always accepted renew individuals better than mutations do.
                 if move.automatic and isinstance(move, Birth):
-                    share *= 1 + 10 * acceptance[move.species.name] ** 6
-                rates.append(move.rate * share * (move.demand() if move.automatic else 1))
+                    share *= 1 + 10 * acceptance[name] ** 6
+                rates.append(move.rate * share)
         return rates
 
 
@@ -151,9 +147,7 @@ def _resolve(
             continue
         for chosen in move.choose(model, species, tempered):
             scaled = copy.copy(chosen)
-            # A source that has split stays so until a merge is tried, however few there are.
-            # And a sweep already does more where there are more individuals.
-            scaled.automatic = not isinstance(chosen, SplitMerge | FisherSweep)
+            scaled.automatic = True
             scaled.rate = chosen.rate * move.rate
             assert isinstance(scaled, kind)
             moves.append(scaled)

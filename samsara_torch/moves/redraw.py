@@ -77,9 +77,8 @@ class BlendRedraw(Mutation):
         atlas = blends.survey(self.likelihood, self.chart, values, society, state)
         self.tuned = {**atlas, "values": values[remembered], "society": society[remembered]}
 
-    def demand(self) -> float:
-        need = self.tuned["cumulative"][-1] if "cumulative" in self.tuned else 0
-        return min(3.0, float(need) ** 0.5)
+    def demand(self, share: float) -> float:
+        return min(3.0, float(self.tuned["cumulative"][-1])) if "cumulative" in self.tuned else 0.0
 
     def propose(self, state: State) -> Proposal:
         society, name = state.society, self.species.name
@@ -125,7 +124,7 @@ class BlendRedraw(Mutation):
 
     def _inside(self, places: Tensor, region: Tensor) -> Tensor:
         """Whether [C, K] `places` [C, K, Q] lie in each chain's `region` [C]."""
-        apart = (places - self.tuned["place"][region, None]).square().sum(2)
+        apart = (places.mT - self.tuned["place"][region, :, None]).contiguous().square_().sum(1)
         return apart < self.tuned["radius"][region, None].square()
 
     def _draw_places(self, society: Society, region: Tensor, size: int) -> tuple[Tensor, Tensor]:

@@ -5,7 +5,6 @@ import math
 import torch
 from torch import Tensor
 
-from samsara_torch.model.local import LocalSignalLikelihood
 from samsara_torch.model.mixture import GaussianMixture
 from samsara_torch.model.society import Edit, Society, select, take
 from samsara_torch.model.state import State
@@ -42,12 +41,13 @@ class SplitMerge(Mutation):
         self.others = ~species.free(self.is_shared)
         self.require(bool(self.others.any()), "neighbours need a parameter besides the amplitude")
         self.chart = Chart(self.model, species, self.shared)
-        self.widths, self.layout = self.chart.widths, None
+        self.layout = None
         self.scales = torch.tensor([0.03, 0.1, 0.3, 1.0], dtype=torch.float64)
-        # Comparing every pair of a crowd would cost more than choosing well saves.
-        self.crowd = isinstance(likelihood, LocalSignalLikelihood)
         if isinstance(likelihood, GaussianMixture) and likelihood.species == species.name:
             self.layout, self.scales = likelihood.layout, self.scales.new_tensor([0.4, 1.0])
+
+    def demand(self, share: float) -> float:
+        return 1.0  # a source that has split stays so until a merge is tried, however few there are
 
     def _coordinates(self, values: Tensor) -> Tensor:
         """Those [..., P] in which offsets are taken; for Gaussians, the parameters themselves."""
@@ -62,11 +62,13 @@ class SplitMerge(Mutation):
         return torch.where(self.others, logs, 0).sum((1, 2))
 
     def _widths(self, centre: Tensor) -> Tensor:
-        """The scale [C, P] of the offset between the two halves of `centre` [C, P]."""
+        """The scales [C, G, P] of the offset between the two halves of `centre` [C, P]."""
         if self.layout is None:
-            return self.widths.expand_as(centre)
+            widths = (self.scales[:, None] * self.chart.resolution).minimum(self.chart.spread)
+            return widths.expand(len(centre), -1, -1)
         sigma = self.layout.unpack(centre)[1].diagonal(dim1=1, dim2=2).sqrt()
-        return self.layout.pack(1.3 * sigma, 0.6 * sigma[:, :, None] * sigma[:, None])
+        widths = self.layout.pack(1.3 * sigma, 0.6 * sigma[:, :, None] * sigma[:, None])
+        return self.scales[:, None] * widths[:, None]
 
     def _between(self, offset: Tensor, shares: Tensor) -> Tensor | float:
         """The covariance that two Gaussians have by being apart. Taking it out is a shear."""
@@ -83,12 +85,6 @@ class SplitMerge(Mutation):
         theta = self.chart.inverse(u) if self.layout is None else u
         return torch.where(self.is_shared, stored, self.species.with_free(stored, theta))
 
-    def _eagerness(self, society: Society) -> Tensor:
-        """The odds [C, S] that a merge starts from each individual: better with a close neighbour."""
-        if self.crowd:
-            return society[self.species.name].alive.to(society.dtype)
-        return self.chart.closeness(society)
-
     def _nearest(self, society: Society, slots: Tensor) -> Tensor:
         return self.chart.distances(society, slots).argmin(2)
 
@@ -96,7 +92,7 @@ class SplitMerge(Mutation):
         society, species, coordinates = state.society, self.species, self.species.coordinates
         population, uniform = society[species.name], society.rand(4)
         split = uniform[:, 0] < 0.5
-        eager = categorical(self._eagerness(society).cumsum(1), uniform[:, 3:])
+        eager = categorical(self.chart.closeness(society).cumsum(1), uniform[:, 3:])
         first = select(split, population.pick(), eager)
         second = select(split, population.vacancy(), self._nearest(society, first))
         current = society.contents(species.name, torch.cat([first, second], 1))
@@ -104,8 +100,8 @@ class SplitMerge(Mutation):
         u = self._coordinates(current.values)
 
         # Both directions are one map: (whole, centre, shares, offset) <-> the pair.
-        scale = self.scales[(uniform[:, 1:2] * self.scales.shape[0]).long()]
-        drawn = coordinates.direct(scale * self._widths(u[:, 0]) * torch.randn_like(u[:, 0]))
+        width = take(self._widths(u[:, 0]), (uniform[:, 1:2] * self.scales.shape[0]).long())[:, 0]
+        drawn = coordinates.direct(width * torch.randn_like(width))
         offset = select(split, drawn, coordinates.shortest(u[:, 0] - u[:, 1])) * self.others
         whole = torch.where(split, amplitude[:, 0], amplitude.sum(1))
         # The arcsine distribution: a faint companion is a commoner split than two halves.
@@ -125,7 +121,8 @@ class SplitMerge(Mutation):
         log_shares = -shares.log().sum(1) / 2 - math.log(math.pi)
         log_jacobian = -shares.log().sum(1) if is_log(self.shared) else whole.abs().log()
         log_jacobian = log_jacobian + self._log_stretch(two) - self._log_stretch(one)
-        logs = log_normal(offset[:, None], self.scales[:, None] * self._widths(centre)[:, None])
+        widths = self._widths(centre)
+        logs = log_normal(offset[:, None], widths)
         log_offset = (logs * self.others).sum(2).logsumexp(1) - math.log(self.scales.shape[0])
         # A split picks one of `smaller` individuals and reaches the pair in two ways, and the larger
         # population has `smaller + 1` times as many labellings. A merge gets to the pair from each
@@ -134,7 +131,7 @@ class SplitMerge(Mutation):
         larger = society.edited(edit.where(split, current))
         mutual, odds = (
             self._nearest(larger, current.slots) == current.slots.flip(1),
-            self._eagerness(larger),
+            self.chart.closeness(larger),
         )
         chance = (mutual * take(odds, current.slots)).sum(1) / odds.sum(1)
         log_split = (
@@ -143,7 +140,7 @@ class SplitMerge(Mutation):
         room = ~split | (population.count < population.slots)
         valid = room & (smaller > 0) & (shares > 0).all(1)
         # A merge of individuals that no split would put so far apart is not worth a likelihood.
-        near = ((offset / self._widths(centre)).abs() < 8).all(1) & ~log_split.isnan()
+        near = ((offset / widths[:, -1]).abs() < 8).all(1) & ~log_split.isnan()
         return Proposal(
             edit, torch.where(near, torch.where(split, log_split, -log_split), -math.inf), valid
         )

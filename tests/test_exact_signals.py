@@ -79,7 +79,7 @@ def test_periodogram_birth(rates, beta):
 
 
 def test_defaults_with_tempering():
-    assert_exact(waves(), temperatures=2, chains=128)
+    assert_exact(waves(), temperatures=2, chains=128, generations=1000)
 
 
 @pytest.mark.parametrize("dimension, beta", [(1, 0.0), (1, 1.0), (2, 1.0)])

@@ -73,8 +73,7 @@ def _nearest(chart: Chart, population: Population, places: Tensor) -> Tensor:
     if not places.numel():
         return found
     # In a crowd, few individuals are near any landmark, and one axis is enough to show which.
-    axis = int((places.amax(0) - places.amin(0)).argmax())
-    marks, x = places[:, axis].sort().values, own[..., axis]
+    marks, x = places[:, chart.axis].sort().values, own[..., chart.axis]
     above = torch.searchsorted(marks, x - OVERLAP).clamp(max=len(marks) - 1)
     row, slot = (population.alive & ((marks[above] - x).abs() < OVERLAP)).nonzero().T
     squares = (own[row, slot].T[..., None] - places.T[:, None]).square_().sum(0)

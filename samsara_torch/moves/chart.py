@@ -23,8 +23,8 @@ class Chart(Placeable):
 
     That has its frequency and phase at mid-time, and its frequency and chirp on a linear scale.
     `resolution` [P] is how far each coordinate moves to make another template, `spread` [P] the
-    prior's width, and `widths` [P] the smaller. `linear` lists the columns that only scale or rotate
-    a template (amplitude, then phase) and `shape` the rest.
+    prior's width, and `widths` [P] the smaller. `linear` lists the columns that only scale or
+    rotate a template (amplitude, then phase) and `shape` the rest.
     """
 
     def __init__(self, model: Model, species: Species, amplitude: str | None = None) -> None:
@@ -52,6 +52,8 @@ class Chart(Placeable):
         if template is not None:
             self.resolution, self.spread = self._measure(model)
         self.widths = self.resolution.minimum(self.spread)
+        lengths = (self.spread / self.widths)[self.shape]
+        self.axis = int(lengths.argmax()) if len(lengths) else 0  # of `places`: the longest
 
     def _measure(self, model: Model) -> tuple[Tensor, Tensor]:
         values, each, jacobian = geometry.typical(model, self.species)

@@ -83,7 +83,7 @@ class ScanBirth(PriorBlend):
             self.tuned = {"cumulative": shares.cumsum(0), "level": level, "centre": u.float()}
 
     def _table(self, state: State, log_odds: float) -> tuple[Tensor, Tensor]:
-        """Each data point's share [n] of births, and the coordinates [n, P] of its best newcomer."""
+        """Each data point's share [n] of births, and its best newcomer's coordinates [n, P]."""
         values, match, snr = scan(self.model, self.species, state.cache["residual"][0])
         prior = self.species.prior.log_prob(values[None], state.society)[0]
         u = self.species.coordinates.forward(values)

@@ -73,7 +73,7 @@ def stripped(
 
 
 def pooled(tables: Iterable[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor] | None:
-    """From several shares [n] with rows [n, X]: the mean shares, and each cell's best-shared row."""
+    """The mean of several shares [n], and for each cell the row [n, X] with the largest."""
     sound = [(shares, rows) for shares, rows in tables if shares.isfinite().all()]
     if not sound:
         return None

@@ -78,17 +78,19 @@ class BlendRedraw(Mutation):
         self.tuned = {**atlas, "values": values[remembered], "society": society[remembered]}
 
     def demand(self, share: float) -> float:
-        return min(3.0, float(self.tuned["cumulative"][-1])) if "cumulative" in self.tuned else 0.0
+        return min(3.0, float(self.tuned["need"].sum())) if "need" in self.tuned else 0.0
 
     def propose(self, state: State) -> Proposal:
         society, name = state.society, self.species.name
         population, atlas = society[name], self.tuned
-        size = atlas["mean"].shape[2] // len(self.chart.shape) if "mean" in atlas else 0
+        size = atlas["mean"].shape[1] // len(self.chart.shape) if "mean" in atlas else 0
         if not size:
             nothing = society.contents(name, population.pick())
             return Proposal(nothing, society.new_zeros(), population.count < 0)
-        region = categorical(atlas["cumulative"], society.rand())
         places = self.chart.places(population.values)
+        occupancy = blends.occupancy(atlas, self.chart, places, population.alive)
+        chances = self._chance(occupancy)
+        region = categorical(chances.cumsum(1), society.rand(1))[:, 0]
         inside = self._inside(places, region) & population.alive
         # The blend's members come first, then empty slots, then others, which stay as they are.
         size = min(size, population.slots)
@@ -118,9 +120,18 @@ class BlendRedraw(Mutation):
         # The posterior of a set of individuals is that of a list times the number of its orders.
         total = population.count.to(back.dtype)
         labels = (total + new_count - count + 1).lgamma() - (total + 1).lgamma()
-        log_ratio = (back - forth + labels).index_add(0, rows, log_linear)
+        arriving = blends.occupancy(atlas, self.chart, new, after)
+        leaving = blends.occupancy(atlas, self.chart, both[:, 0], before)
+        chances = self._chance(occupancy + arriving - leaving) / chances
+        log_ratio = back - forth + labels + take(chances, region[:, None])[:, 0].log()
+        log_ratio = log_ratio.index_add(0, rows, log_linear)
         possible = possible & ~log_ratio.isnan()
         return Proposal(edit, torch.where(possible, log_ratio, -math.inf), valid)
+
+    def _chance(self, occupancy: Tensor) -> Tensor:
+        """Of visiting each region, [C, G]: more while it holds an unusual extra individual."""
+        odds = self.tuned["need"] + 0.6 * (occupancy > self.tuned["usual"])
+        return odds / odds.sum(1, keepdim=True)
 
     def _inside(self, places: Tensor, region: Tensor) -> Tensor:
         """Whether [C, K] `places` [C, K, Q] lie in each chain's `region` [C]."""
@@ -130,32 +141,34 @@ class BlendRedraw(Mutation):
     def _draw_places(self, society: Society, region: Tensor, size: int) -> tuple[Tensor, Tensor]:
         """Places [C, K, Q] near one of the region's configurations, and how many [C] count."""
         atlas, uniform = self.tuned, society.rand(3)
-        entry = (uniform[:, 0] * (atlas["count"][region] > 0).sum(1)).long()
+        entry = atlas["entries"][region, (uniform[:, 0] * atlas["size"][region]).long()]
         chi_square = -2 * (-uniform[:, 1:]).log1p().sum(1, keepdim=True)
-        normal = society.randn(atlas["mean"].shape[2]) * (_SPREAD / chi_square).sqrt()
-        whiten = atlas["whiten"][region, entry]
+        normal = society.randn(atlas["mean"].shape[1]) * (_SPREAD / chi_square).sqrt()
+        whiten = atlas["whiten"][entry]
         step = torch.linalg.solve_triangular(whiten, normal[..., None], upper=True)[..., 0]
-        places = atlas["mean"][region, entry] + step
-        return places.unflatten(1, (-1, len(self.chart.shape)))[:, :size], atlas["count"][
-            region, entry
-        ]
+        places = atlas["mean"][entry] + step
+        return places.unflatten(1, (-1, len(self.chart.shape)))[:, :size], atlas["count"][entry]
 
     def _log_places(self, places: Tensor, count: Tensor, region: Tensor) -> Tensor:
         """Log density [B] of the set of the first `count` [B] of `places` [B, K, Q].
 
-        It leaves out the number of the region's configurations, which is the same both ways.
+        It leaves out the number of the region's kernels, which is the same both ways.
         """
         atlas, total = self.tuned, torch.full_like(places[:, 0, 0], -math.inf)
         for n, orders in enumerate(self.orders[: places.shape[1]], 1):
             if idle(count == n):
                 continue
             rows, size = needed(count == n), n * places.shape[2]
-            lists, where = places[rows][:, orders].flatten(2).mT, region[rows]
-            whiten = atlas["whiten"][..., :size, :size].index_select(0, where)
-            offsets = lists[:, None] - atlas["mean"][..., :size, None].index_select(0, where)
+            lists = places[rows][:, orders].flatten(2).mT
+            entries = atlas["entries"].index_select(0, region[rows])
+            if can_skip(rows):
+                entries = entries[:, : int(atlas["size"][region[rows]].max())]
+            whiten = atlas["whiten"][:, :size, :size][entries]
+            offsets = lists[:, None] - atlas["mean"][:, :size, None][entries]
             squares = (whiten @ offsets).square_().sum(2)  # [rows, M, orders]
             kernels = exp_(squares.div_(_SPREAD).log1p_().mul_(-2 - size / 2)).sum(2)
-            volumes = whiten.diagonal(dim1=2, dim2=3).prod(2) * (atlas["count"][where] == n)
+            fitting = (atlas["count"][entries] == n) & (entries >= 0)
+            volumes = whiten.diagonal(dim1=2, dim2=3).prod(2) * fitting
             level = math.lgamma(2 + size / 2) - size / 2 * math.log(math.pi * _SPREAD)
             found = total.index_copy(0, rows, (kernels * volumes).sum(1).log() + level)
             total = torch.where(count == n, found, total)

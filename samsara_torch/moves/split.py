@@ -124,9 +124,9 @@ class SplitMerge(Mutation):
         widths = self._widths(centre)
         logs = log_normal(offset[:, None], widths)
         log_offset = (logs * self.others).sum(2).logsumexp(1) - math.log(self.scales.shape[0])
-        # A split picks one of `smaller` individuals and reaches the pair in two ways, and the larger
-        # population has `smaller + 1` times as many labellings. A merge gets to the pair from each
-        # of its members whose nearest neighbour is the other.
+        # A split picks one of `smaller` individuals and reaches the pair in two ways, and the
+        # larger population has `smaller + 1` times as many labellings. A merge gets to the pair
+        # from each of its members whose nearest neighbour is the other.
         smaller = (population.count + split - 1).to(whole.dtype)
         larger = society.edited(edit.where(split, current))
         mutual, odds = (

@@ -6,6 +6,7 @@ percent-encoded, so a user's name never becomes a path. Reading runs no code fro
 
 import io
 import json
+import math
 import os
 from collections.abc import Collection
 from fnmatch import fnmatchcase
@@ -81,7 +82,8 @@ def _write(group: h5py.Group, node: dict[str, Any] | list[Any]) -> None:
 def _write_array(group: h5py.Group, name: str, array: np.ndarray) -> h5py.Dataset:
     if not (array.ndim and array.size):
         return group.create_dataset(name, data=array)
-    rows = max(1, min(len(array), 2**22 * len(array) // array.nbytes))
+    # Equal chunks of about 4 MiB, since a last one that is partly empty is stored whole.
+    rows = math.ceil(len(array) / math.ceil(array.nbytes / 2**22))
     return group.create_dataset(name, data=array, chunks=(rows, *array.shape[1:]), fletcher32=True)
 
 

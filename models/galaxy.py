@@ -65,7 +65,7 @@ def build(data: Table | None = None) -> Model:
         )
     parameters: dict[str, Any] = {
         "mean": Normal((low + high) / 2, high - low),
-        "variance": lambda beta: InverseGamma(2.0, beta),
+        "variance": lambda beta: InverseGamma(torch.full_like(beta, 2.0), beta),
     }
     return Model(
         MixtureSpecies("mix", parameters, FlatCount(1, 30)),

@@ -101,7 +101,7 @@ def test_coupled_species(order, rates):
 def hierarchy():
     """A hyperparameter, a support that moves with one, a noise level and a joint prior."""
     parameters = {
-        "x": lambda centre: Normal(centre, 0.7),
+        "x": lambda centre: Normal(centre, torch.full_like(centre, 0.7)),
         "y": lambda reach: Uniform(0 * reach, reach),
     }
     species = st.Species("item", parameters, st.PoissonCount(1.5, maximum=5))

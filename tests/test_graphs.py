@@ -14,7 +14,8 @@ from samsara_torch.engine import graphs, stepper
 from samsara_torch.engine.draws import Draws
 from samsara_torch.model import sparse
 
-SYNCS = ("item", "_local_scalar_dense", "nonzero", "is_nonzero")
+SYNCS = ("item", "_local_scalar_dense", "nonzero", "is_nonzero", "normal", "lift_fresh")
+"""On CUDA, `normal` checks its widths on the host, and `lift_fresh` marks a copy from there."""
 
 
 class Recorder(TorchDispatchMode):

@@ -6,6 +6,7 @@ updates in place, and a block is a run of replays with no visit to the host.
 
 import copy
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import is_dataclass, replace
 from typing import Any, TypeVar
 
@@ -13,6 +14,7 @@ import torch
 from torch import Tensor
 
 from samsara_torch.engine.evolver import Chains, Record, Step
+from samsara_torch.errors import ConfigError
 from samsara_torch.model.society import Population, Society
 
 T = TypeVar("T")
@@ -27,20 +29,38 @@ class CudaCapture:
         # No graph leaves anything in the pool, so they can share it and replay in any order.
         self.pool = torch.cuda.graph_pool_handle()
 
+        # Freeing one graph frees a workspace that the others on its stream may still use.
+        self.graphs: list[torch.cuda.CUDAGraph] = []
+
     def __call__(self, work: Work) -> Work:
-        graph, debugging = torch.cuda.CUDAGraph(), torch.cuda.get_sync_debug_mode()
-        torch.cuda.synchronize(self.device)
-        with torch.cuda.device(self.device), torch.cuda.stream(self.stream):
+        with torch.cuda.device(self.device), self._aside():
             work()  # lets libraries set themselves up
             # A sync would spoil the capture and leave the generator unusable; here it only raises.
+            debugging = torch.cuda.get_sync_debug_mode()
             torch.cuda.set_sync_debug_mode("error")
             try:
                 work()
             finally:
                 torch.cuda.set_sync_debug_mode(debugging)
-            with torch.cuda.graph(graph, self.pool, self.stream, capture_error_mode="thread_local"):
-                work()
+            self.graphs.append(graph := torch.cuda.CUDAGraph())
+            try:
+                with torch.cuda.graph(graph, self.pool, self.stream, "thread_local"):
+                    work()
+            except Exception as error:
+                raise ConfigError(
+                    f"A step could not be captured as a CUDA graph ({error}). Go on with "
+                    "cuda_graphs=false resume=true."
+                ) from error
         return graph.replay
+
+    @contextmanager
+    def _aside(self) -> Iterator[None]:
+        torch.cuda.synchronize()
+        try:
+            with torch.cuda.stream(self.stream):
+                yield
+        finally:
+            torch.cuda.synchronize()
 
 
 def capture_for(device: torch.device) -> Callable[[Work], Work] | None:

@@ -12,6 +12,7 @@ from torch import Tensor
 from samsara_torch.engine import graphs
 from samsara_torch.engine.evolver import Chains, Evolver, Record, Step
 from samsara_torch.engine.options import Options
+from samsara_torch.errors import ConfigError
 from samsara_torch.model.sparse import fixed_shapes
 
 T = TypeVar("T")
@@ -103,6 +104,8 @@ class Stepper:
             try:
                 replay.add(scheduled)
                 _verify(replay, self.evolver.step, begin(), scheduled)
+            except ConfigError:
+                raise
             except Exception as error:
                 replay.graphs.pop(scheduled, None)
                 moves = " and ".join(self.evolver.moves[i].label for i in scheduled)

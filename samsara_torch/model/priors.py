@@ -86,7 +86,12 @@ class IndependentPrior(Prior):
 
     def sample(self, society: Society) -> Tensor:
         factors = [self._factor(i, society) for i in range(len(self.names))]
-        draws = [f.sample() if f.batch_shape else f.sample((society.size, 1)) for f in factors]
+        shapes = [torch.Size(() if f.batch_shape else (society.size, 1)) for f in factors]
+        # On CUDA, a normal's `sample` waits for the host and its `rsample` does not.
+        draws = [
+            f.rsample(shape) if f.has_rsample else f.sample(shape)
+            for f, shape in zip(factors, shapes, strict=True)
+        ]
         return torch.cat(draws, 1).to(society.dtype)
 
     def log_prob(self, theta: Tensor, society: Society) -> Tensor:

@@ -196,6 +196,10 @@ class LangevinMutation(Mutation):
         )
         self.require_whole("group", self.group)
         self.chart = Chart(self.model, self.species)
+        self.require(
+            bool(self.chart.periods) or self.group == 1 or self.species.count.maximum == 1,
+            "neighbours need a parameter besides amplitude and phase; use group=1",
+        )
 
     def _choice(self, society: Society, slot: Tensor) -> tuple[Tensor, Tensor]:
         """The group [C, K] around `slot` [C, 1], and the chance [C] that a step moves it."""

@@ -13,6 +13,7 @@ from samsara_torch.model.species import Species
 from samsara_torch.moves import crowd, geometry, periodogram, redraw
 from samsara_torch.moves.base import Birth, Kernel, Move, Mutation
 from samsara_torch.moves.births import MixedBirth
+from samsara_torch.moves.chart import Chart
 from samsara_torch.moves.fisher import FisherMutation, FisherSweep, LangevinMutation
 from samsara_torch.moves.gibbs import BlockedGibbs, is_conjugate
 from samsara_torch.moves.learned import LearnedBirth
@@ -54,7 +55,9 @@ class AutoMutation(Mutation):
             moves.append(redraw.BlendRedraw(rate=0.25))
         if species.count.fixed or any(term.stochastic for term in terms):
             return moves
-        if terms[0].template.amplitude and len(species.names) > 1:
+        if not Chart(model, species).periods:  # every individual is the same template
+            return moves
+        if terms[0].template.amplitude:
             moves.append(SplitMerge(rate=0.1 if local else 0.2))
         return moves if local else [*moves, LangevinMutation(blends_only=True, rate=0.1)]
 

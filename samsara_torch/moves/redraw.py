@@ -57,7 +57,8 @@ class BlendRedraw(Mutation):
         self.column = self.chart.linear[0]
         self.amplitude = self.species.names[self.column]
         draws = self.members(self.model.draw(256, dict.fromkeys(self.model.species, 1)))
-        self.unit = float(natural(self.amplitude, draws[..., self.column]).abs().quantile(0.9))
+        amplitudes = natural(self.amplitude, draws[:, 0, self.column])
+        self.unit = float(amplitudes[amplitudes.abs().argsort()[-26]])  # large, yet in the prior
         self.basis = torch.eye(len(self.chart.linear), dtype=torch.float64)
         self.orders = [
             torch.tensor(list(itertools.permutations(range(size))))
@@ -182,25 +183,10 @@ class BlendRedraw(Mutation):
         `old` holds the blends of the chains `rows` [R], and `places` [R, 2, K, Q] their places and
         the new ones, of which those marked `after` [R, K] count.
         """
-        likelihood, name = self.likelihood, self.species.name
-        term, centre = likelihood.terms_of(name)[0], self.tuned["centre"][region]
-        present = torch.stack([old.alive, after], 1)
-        cells = rows[:, None] * state.society[name].slots + old.slots
-        held = state.cache[term.key].flatten(0, 1).index_select(0, cells.flatten())
-        held = likelihood.aligned(name, held.view(*cells.shape, 1, -1), old.values, centre)[:, :, 0]
-        residual, weight = likelihood.surroundings(name, state.cache, rows, centre)
-        residual = torch.baddbmm(residual[:, None], old.alive[:, None].to(held.dtype), held)
-
-        # Templates at a unit of each linear coefficient: [R, 2, K L, m].
-        units = self._values(places[:, :, :, None], self.basis).flatten(1, 3)
+        centre, present = self.tuned["centre"][region], torch.stack([old.alive, after], 1)
         free = present.repeat_interleave(len(self.basis), 2)
-        wanted = needed(free.flatten())
-        owners = rows[wanted // units.shape[1]]
-        shared = {key: state.society.globals[key][owners] for key in term.shared}
-        found = term(units.flatten(0, 1)[wanted, None], shared)
-        basis = found.new_zeros((free.numel(), *found.shape[1:])).index_copy_(0, wanted, found)
-        basis = likelihood.aligned(name, basis.unflatten(0, units.shape[:2]), units, centre)
-        basis = basis.view(len(rows), 2, -1, basis.shape[-1])
+        residual, weight = self._without(state, rows, old, centre)
+        basis, allowed = self._templates(state.society.rows(rows), places, free, old, centre)
         weighted = basis if weight is None else basis * weight[:, None, None]
         beta = state.beta[rows, None, None, None]
         gram = torch.where(free[..., None] & free[:, :, None], beta * (weighted @ basis.mT), 0)
@@ -216,7 +202,41 @@ class BlendRedraw(Mutation):
         back = factor[:, 0].mT @ former[..., None] - pull[:, 0]
         log_volume = log_volume + len(self.basis) / 2 * math.log(2 * math.pi)
         logs = half_log_det(factor) - torch.where(present, log_volume, 0).sum(2)
-        return new, logs[:, 0] - logs[:, 1] + (forth.square() - back.square()).sum((1, 2)) / 2
+        log_ratio = logs[:, 0] - logs[:, 1] + (forth.square() - back.square()).sum((1, 2)) / 2
+        return new, torch.where(allowed, log_ratio, -math.inf)
+
+    def _without(
+        self, state: State, rows: Tensor, old: Edit, centre: Tensor
+    ) -> tuple[Tensor, Tensor | None]:
+        """The residual [R, 1, m] of the chains `rows` without their blends, and its weights."""
+        likelihood, name = self.likelihood, self.species.name
+        cells = rows[:, None] * state.society[name].slots + old.slots
+        held = state.cache[f"mean/{name}"].flatten(0, 1).index_select(0, cells.flatten())
+        held = likelihood.aligned(name, held.view(*cells.shape, 1, -1), old.values, centre)[:, :, 0]
+        residual, weight = likelihood.surroundings(name, state.cache, rows, centre)
+        return torch.baddbmm(residual[:, None], old.alive[:, None].to(held.dtype), held), weight
+
+    def _templates(
+        self, society: Society, places: Tensor, free: Tensor, old: Edit, centre: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Templates [R, 2, K L, m] at a unit of each coefficient that is `free` [R, 2, K L].
+
+        Also whether [R] the prior allows all of them; no other is evaluated.
+        """
+        name = self.species.name
+        units = self._values(places[:, :, :, None], self.basis).flatten(1, 3)
+        supported, free = self.species.supports(units, society), free.flatten(1)
+        allowed = (supported | ~free).all(1)
+        units = torch.where(supported[..., None], units, old.values[:, :1])
+        term, wanted = (
+            self.likelihood.terms_of(name)[0],
+            needed((free & allowed[:, None]).flatten()),
+        )
+        shared = {key: society.globals[key][wanted // units.shape[1]] for key in term.shared}
+        found = term(units.flatten(0, 1)[wanted, None], shared)
+        basis = found.new_zeros((free.numel(), *found.shape[1:])).index_copy_(0, wanted, found)
+        basis = self.likelihood.aligned(name, basis.unflatten(0, free.shape), units, centre)
+        return basis.view(len(free), 2, -1, basis.shape[-1]), allowed
 
     def _values(self, places: Tensor, coefficients: Tensor) -> Tensor:
         """Individuals [..., P] from `places` [..., Q] and linear `coefficients` [..., L]."""
@@ -238,9 +258,9 @@ class BlendRedraw(Mutation):
         """The coefficients [..., L] of `theta`, and log |d theta / d (places, coefficients)|."""
         chart, amplitude = self.chart, natural(self.amplitude, theta[..., self.column]) / self.unit
         logs = (chart.log_stretch(theta) + chart.widths.log()).index_select(-1, chart.shape).sum(-1)
-        logs = logs - amplitude.log() if is_log(self.amplitude) else logs + math.log(self.unit)
+        logs = logs - amplitude.log() if is_log(self.amplitude) else logs + math.log(abs(self.unit))
         if len(chart.linear) == 1:
             return amplitude[..., None], logs
-        # A negative amplitude with a phase is never proposed; its NaN bars the move.
+        # With a phase, an amplitude of the other sign is never proposed; its NaN bars the move.
         phase = chart.forward(theta)[..., chart.linear[1]]
         return torch.view_as_real(torch.polar(amplitude, phase)), logs - amplitude.log()

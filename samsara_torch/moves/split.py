@@ -39,8 +39,8 @@ class SplitMerge(Mutation):
         self.column = species.names.index(self.shared)
         self.is_shared = torch.arange(len(species.names)) == self.column
         self.others = ~species.free(self.is_shared)
-        self.require(bool(self.others.any()), "neighbours need a parameter besides the amplitude")
         self.chart = Chart(self.model, species, self.shared)
+        self.require(bool(self.chart.periods), "it needs a parameter besides amplitude and phase")
         self.layout = None
         self.scales = torch.tensor([0.03, 0.1, 0.3, 1.0], dtype=torch.float64)
         if isinstance(likelihood, GaussianMixture) and likelihood.species == species.name:

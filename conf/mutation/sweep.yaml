@@ -1,3 +1,3 @@
 sweep:
   _target_: samsara_torch.moves.FisherSweep
-  rate: 0.45
+  rate: 0.6

@@ -153,11 +153,16 @@ class SignalLikelihood(Likelihood):
                 cache[f"power/{term.name}"] = torch.linalg.vector_norm(each, dim=2).square()
         for name in self.varying:
             cache[f"removal/{name}"] = society.new_zeros(society[name].slots)
-        cache["total"] = (
-            _log_density(cache["residual"], cache.get("variance")) + self.noise.log_norm
-        )
+        cache["total"] = self.total(cache)
         cache["stale"] = torch.ones_like(cache["total"], dtype=torch.bool)
         return cache
+
+    def total(self, cache: Cache) -> Tensor:
+        """The log-likelihood [B] of the cached residual."""
+        residual, variance = cache["residual"], cache.get("variance")
+        if variance is None:
+            return self.noise.log_norm - torch.linalg.vector_norm(residual, dim=1).square() / 2
+        return self.noise.log_norm - (residual.square() / variance + variance.log()).sum(1) / 2
 
     def refresh(self, society: Society, cache: Cache) -> Cache:
         if idle(cache["stale"]):
@@ -221,23 +226,34 @@ class SignalLikelihood(Likelihood):
         if idle(kept):
             return cache
         index = needed(kept)
-        rows, cells = pending["rows"][index], pending["cells"][index].flatten()
+        cells, kept = pending["cells"].index_select(0, index), kept.index_select(0, index)
         for term in self.terms_of(edit.species):
-            store = cache[term.key].flatten(0, 1)
             each, step = (pending[k].index_select(0, index) for k in (term.key, f"step/{term.key}"))
-            if not can_skip(kept):
-                each = select(kept, each, store.index_select(0, cells).view_as(each))
-                step = select(kept, step, step.new_zeros(()))
-            each = each.flatten(0, 1)
-            store.index_copy_(0, cells, each)
-            total, sign = ("variance", 1) if term.stochastic else ("residual", -1)
-            cache[total].index_add_(0, rows, step, alpha=sign)
-            if f"single/{term.name}" in cache:
-                cache[f"single/{term.name}"].flatten(0, 1).index_copy_(0, cells, each.float())
-                power = torch.linalg.vector_norm(each, dim=1).square()
-                cache[f"power/{term.name}"].flatten().index_copy_(0, cells, power)
+            self.exchange(cache, term, cells, each, step, kept)
         updated = torch.where(accepted, cache["total"] + pending["change"], cache["total"])
         return {**cache, "total": updated, "stale": cache["stale"] | accepted}
+
+    def exchange(
+        self, cache: Cache, term: Term, cells: Tensor, each: Tensor, step: Tensor, kept: Tensor
+    ) -> None:
+        """Where `kept` [R], write contributions `each` [R, K, m] to the cache, in place.
+
+        `cells` [R, K] numbers their slots through all chains, and `step` [R, m] is the change in
+        their sum. The total and what is stale are left to the caller.
+        """
+        store, rows = cache[term.key].flatten(0, 1), cells[:, 0] // cache[term.key].shape[1]
+        cells = cells.flatten()
+        if not idle(~kept):
+            each = select(kept, each, store.index_select(0, cells).view_as(each))
+            step = select(kept, step, step.new_zeros(()))
+        each = each.flatten(0, 1)
+        store.index_copy_(0, cells, each)
+        total, sign = ("variance", 1) if term.stochastic else ("residual", -1)
+        cache[total].index_add_(0, rows, step, alpha=sign)
+        if f"single/{term.name}" in cache:
+            cache[f"single/{term.name}"].flatten(0, 1).index_copy_(0, cells, each.float())
+            power = torch.linalg.vector_norm(each, dim=1).square()
+            cache[f"power/{term.name}"].flatten().index_copy_(0, cells, power)
 
     def linearise(
         self, name: str, values: Tensor, society: Society, cache: Cache
@@ -333,12 +349,6 @@ class SignalLikelihood(Likelihood):
         self, name: str | None, channel: int, part: Callable[[Tensor], Tensor], society: Society
     ) -> Tensor:
         return part(self.signal(society, name).reshape(society.size, -1, len(self.x))[:, channel])
-
-
-def _log_density(residual: Tensor, variance: Tensor | None) -> Tensor:
-    if variance is None:
-        return -0.5 * torch.linalg.vecdot(residual, residual)
-    return -0.5 * (residual.square() / variance + variance.log()).sum(-1)
 
 
 def _change(

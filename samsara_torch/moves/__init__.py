@@ -10,7 +10,7 @@ from samsara_torch.moves.births import (
 )
 from samsara_torch.moves.crowd import LocalSweep, ScanBirth
 from samsara_torch.moves.external import ExternalSampler, Zeus
-from samsara_torch.moves.fisher import FisherMutation, FisherSweep, LangevinMutation
+from samsara_torch.moves.fisher import FisherMutation, LangevinMutation
 from samsara_torch.moves.gibbs import BlockedGibbs, CollapsedGibbs
 from samsara_torch.moves.learned import LearnedBirth
 from samsara_torch.moves.multiple_try import MultipleTryBirth
@@ -25,6 +25,7 @@ from samsara_torch.moves.periodogram import PeriodogramBirth
 from samsara_torch.moves.plan import AutoBirth, AutoMutation
 from samsara_torch.moves.redraw import BlendRedraw
 from samsara_torch.moves.split import SplitMerge
+from samsara_torch.moves.sweep import FisherSweep
 
 __all__ = [
     "AutoBirth",

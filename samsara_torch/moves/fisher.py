@@ -9,11 +9,11 @@ from torch import Tensor
 from samsara_torch.model.local import LocalTerm
 from samsara_torch.model.signals import SignalLikelihood
 from samsara_torch.model.society import GLOBALS, Edit, Society, take
-from samsara_torch.model.sparse import can_skip, idle, needed
+from samsara_torch.model.sparse import idle, needed
 from samsara_torch.model.state import State
 from samsara_torch.model.wishart import cholesky, half_log_det, solve_lower
 from samsara_torch.moves import geometry
-from samsara_torch.moves.base import Harvest, Mutation, Proposal, Sweep, Swept, categorical
+from samsara_torch.moves.base import Harvest, Mutation, Proposal, categorical
 from samsara_torch.moves.chart import OVERLAP, Chart
 
 _NEEDS_TEMPLATE = "it needs a template in a SignalLikelihood; use mutation=gaussian"
@@ -110,57 +110,6 @@ class FisherMutation(Mutation):
         trials = tried.sum()
         change = 0.03 * (accepted.sum() - 0.3 * trials) / trials.clamp(min=1).sqrt()
         self.tuned["scale"] = (self.tuned["scale"] * change.exp()).clamp(0.02, 4)
-
-
-class FisherSweep(FisherMutation, Sweep):
-    """A Fisher step of every individual, one after another in random order, as one event.
-
-    The candidates are drawn together and no death rate is computed in between, so a step costs
-    little more than its template.
-    """
-
-    compilable = False  # it would unroll into one copy of the likelihood per slot
-
-    def setup(self) -> None:
-        super().setup()
-        self.require(self.model.joint_prior is None, "a joint prior couples all individuals")
-        self.require(self.species.name != GLOBALS, "it has one individual; use mutation=fisher")
-
-    def demand(self, share: float) -> float:
-        return 1.0  # it already does more where there are more individuals
-
-    def sweep(self, state: State, chosen: Tensor, tuning: Tensor | None) -> Swept:
-        society, name, prior = state.society, self.species.name, self.species.prior
-        population, likelihood = society[name], self.model.likelihood
-        order = (society.rand(population.slots) + population.alive).argsort(1, descending=True)
-        if can_skip(order):
-            order = order[:, : int((population.count * chosen).max())]
-        current = society.contents(name, order)
-        normal = society.randn(order.shape[1], current.values.shape[2] + 1)
-        beta = state.beta[:, None].expand_as(order).flatten()
-        new, log_ratio = self.step(current.values.flatten(0, 1), beta, normal.flatten(0, 1))
-        new, tried = new.view_as(current.values), current.alive & chosen[:, None]
-        log_prior = prior.log_prob(new, society)
-        possible = tried & (log_prior > -math.inf)
-        new = torch.where(possible[..., None], new, current.values)
-        log_ratio = log_ratio.view_as(order) + log_prior - prior.log_prob(current.values, society)
-        needed_gain = (torch.rand_like(log_ratio).log() - log_ratio) / state.beta[:, None]
-
-        cache, decisions = state.cache, []
-        columns = (x.split(1, 1) for x in (order, new, current.alive))
-        for *parts, active, gain in zip(*columns, possible.T, needed_gain.T, strict=True):
-            edit = Edit(name, *parts)
-            # Signal likelihoods take the individuals from the cache, not from the society.
-            change, pending = likelihood.change(society, cache, edit, society, active)
-            # Written so that a NaN is kept, and stops the run at the next step.
-            decisions.append(active > (change <= gain))
-            cache = likelihood.commit(cache, edit, pending, decisions[-1])
-        accepted = torch.stack(decisions, 1)
-        if tuning is not None:
-            self.observe(normal, tried & tuning[:, None], accepted & tuning[:, None])
-        new = torch.where(accepted[..., None], new, current.values)
-        values = population.values.scatter(1, order[..., None].expand_as(new), new)
-        return Swept(values, tried, accepted, cache)
 
 
 class LangevinMutation(Mutation):

@@ -10,11 +10,11 @@ from samsara_torch.model.model import Model
 from samsara_torch.model.placement import Placeable
 from samsara_torch.model.society import GLOBALS
 from samsara_torch.model.species import Species
-from samsara_torch.moves import crowd, geometry, periodogram, redraw
+from samsara_torch.moves import crowd, geometry, periodogram, redraw, sweep
 from samsara_torch.moves.base import Birth, Kernel, Move, Mutation
 from samsara_torch.moves.births import MixedBirth
 from samsara_torch.moves.chart import Chart
-from samsara_torch.moves.fisher import FisherMutation, FisherSweep, LangevinMutation
+from samsara_torch.moves.fisher import FisherMutation, LangevinMutation
 from samsara_torch.moves.gibbs import BlockedGibbs, is_conjugate
 from samsara_torch.moves.learned import LearnedBirth
 from samsara_torch.moves.mutations import GaussianMutation, WeightExchange
@@ -32,7 +32,7 @@ class AutoBirth(Birth):
         if crowd.is_local(model, species):
             return [crowd.ScanBirth()]
         if periodogram.obstacle(model, species) is None:
-            return [LearnedBirth(rate=0.3), periodogram.PeriodogramBirth(rate=0.7)]
+            return [LearnedBirth(rate=0.2), periodogram.PeriodogramBirth(rate=0.5)]
         return [LearnedBirth()]
 
 
@@ -49,8 +49,8 @@ class AutoMutation(Mutation):
         moves: list[Mutation] = [FisherMutation(rate=2)]
         if local and separate and not tempered:
             moves = [FisherMutation(rate=0.1), crowd.LocalSweep(rate=0.002)]
-        elif not local and separate and species.name != GLOBALS:
-            moves = [FisherSweep(rate=0.45)]
+        elif sweep.obstacle(model, species) is None:
+            moves = [sweep.FisherSweep(rate=0.6)]
         if redraw.obstacle(model, species) is None:
             moves.append(redraw.BlendRedraw(rate=0.25))
         if species.count.fixed or any(term.stochastic for term in terms):

@@ -14,6 +14,7 @@ from benchmarks.common import Bench, spread
 from samsara_torch.engine.sampler import Sampler
 from samsara_torch.entry.api import prepare
 from samsara_torch.entry.settings import composed, engine_options
+from samsara_torch.moves import FisherSweep
 
 INJECTION = "1"
 ERYN = {"problem": "signals", "walkers": 8, "temperatures": 4, "mismatch": MISMATCH}
@@ -28,14 +29,20 @@ def _warm(bench: Bench, model: Any, *overrides: str) -> Sampler:
 
 
 def _events_per_second(bench: Bench, sampler: Sampler) -> float:
-    """Only proposals that evaluate the likelihood count, each of a sweep's by itself."""
+    """Only proposals that evaluate the likelihood count, each step of a dense sweep by itself."""
     likelihood, events = sampler.model.likelihood, []
 
-    def counted(*arguments: Any) -> Any:
-        events.append(arguments[-1].sum())
-        return type(likelihood).change(likelihood, *arguments)
+    def counting(owner: Any, method: str, mask: int) -> None:
+        def counted(*arguments: Any) -> Any:
+            events.append(arguments[mask].sum())
+            return getattr(type(owner), method)(owner, *arguments)
 
-    vars(likelihood)["change"] = counted
+        vars(owner)[method] = counted
+
+    counting(likelihood, "change", -1)
+    for move in sampler.plan.mutations:
+        if isinstance(move, FisherSweep):
+            counting(move, "_walk", -2)
     started = time.perf_counter()
     while time.perf_counter() - started < bench.seconds / 2:
         sampler.advance()

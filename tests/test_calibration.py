@@ -22,8 +22,8 @@ class OneDataSetPerChain(st.SignalLikelihood):
         cache = super().prepare(society)
         if self.whites is None or society.size != REPLICATES:
             return cache
-        residual = cache["residual"] + self.whites
-        return {**cache, "residual": residual, "total": -0.5 * residual.square().sum(1)}
+        cache["residual"] = cache["residual"] + self.whites
+        return {**cache, "total": self.total(cache)}
 
 
 def test_ranks_of_the_truth_are_uniform(record_property):

@@ -121,7 +121,7 @@ def test_stochastic_signals_and_a_noise_spectrum():
         spectrum=lambda f: 0.2 + 0.1 / (1 + f),
         stochastic={"line": line},
     )
-    assert_exact(st.Model([bump_species(), lines], likelihood))
+    assert_exact(st.Model([bump_species(), lines], likelihood), generations=1200)
 
 
 def test_complex_channels_with_gaps():

@@ -14,7 +14,7 @@ from samsara_torch.model.state import State
 from samsara_torch.model.wishart import cholesky, half_log_det, solve_lower
 from samsara_torch.moves import geometry
 from samsara_torch.moves.base import Harvest, Mutation, Proposal, categorical
-from samsara_torch.moves.chart import OVERLAP, Chart
+from samsara_torch.moves.chart import Chart
 
 _NEEDS_TEMPLATE = "it needs a template in a SignalLikelihood; use mutation=gaussian"
 
@@ -118,7 +118,7 @@ class LangevinMutation(Mutation):
     The metric is their joint Fisher matrix at the current point (simplified manifold MALA, in
     Crank-Nicolson form). For loud signals a full step is nearly an independent draw, however
     strongly they overlap. It costs two Jacobians, so it goes mostly to individuals that overlap;
-    with `blends_only`, it leaves the others alone.
+    with `blends_only`, it leaves alone those with no neighbour within two widths.
     """
 
     traceable = False  # it differentiates twice, which compilation does not follow
@@ -155,7 +155,7 @@ class LangevinMutation(Mutation):
         odds = self.chart.closeness(society)
         own = take(odds, slot)[:, 0]
         # A step that is not taken counts as a chance of zero, which also bars the way there.
-        chance = own / odds.sum(1) * (own > self.blends_only / (1 + OVERLAP**2))
+        chance = own / odds.sum(1) * (own > self.blends_only * 0.2)
         return self.chart.neighbourhood(society, slot, self.group), chance
 
     def _linearise(self, values: Tensor, state: State) -> tuple[Tensor, Tensor, Tensor]:

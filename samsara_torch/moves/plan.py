@@ -59,7 +59,7 @@ class AutoMutation(Mutation):
             return moves
         if terms[0].template.amplitude:
             moves.append(SplitMerge(rate=0.1 if local else 0.2))
-        return moves if local else [*moves, LangevinMutation(blends_only=True, rate=0.1)]
+        return moves if local else [*moves, LangevinMutation(blends_only=True, rate=0.2)]
 
 
 @dataclass

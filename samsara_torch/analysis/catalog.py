@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from samsara_torch.analysis.relabel import UNLABELLED, group_by_label, relabel
 from samsara_torch.analysis.source_fit import Floats, Ints
+from samsara_torch.analysis.weighted import cut_open
 from samsara_torch.errors import ConfigError, DataError
 
 
@@ -55,10 +56,7 @@ class Source:
         if name in self.periods:
             low, high = self.periods[name]
             period = high - low
-            # Cut the circle opposite the mean direction, where the draws are thinnest.
-            direction = self.weights @ np.exp(2j * np.pi * (values - low) / period)
-            centre = low + period * np.angle(direction) / (2 * np.pi)
-            values = values - period * np.rint((values - centre) / period)
+            values = cut_open(values, self.weights, (low, high))
         order = np.argsort(values, kind="stable")
         below = np.cumsum(self.weights[order])
         ranks = below.searchsorted(np.array([0.5, *levels]) * below[-1])

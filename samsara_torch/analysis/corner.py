@@ -21,7 +21,7 @@ from samsara_torch.analysis.figures import (
     new_figure,
     notice,
 )
-from samsara_torch.analysis.weighted import weighted_quantile
+from samsara_torch.analysis.weighted import unwrapped, weighted_quantile
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -111,11 +111,7 @@ def _column(
     single: bool,
 ) -> _Column:
     if period and single:
-        # Cut the circle opposite the draws, so that a peak on the edge stays in one piece.
-        start, length = period[0], period[1] - period[0]
-        turn = np.angle(weights @ np.exp(2j * np.pi * (x - start) / length)) / (2 * np.pi)
-        x = x - length * np.rint((x - start) / length - turn)
-        x = x - length * ((weighted_quantile(x, weights, 0.5)[0] - start) // length)
+        x = unwrapped(x, weights, period)
     q = weighted_quantile(x, weights, [0.001, 0.025, 0.05, 0.5, 0.95, 0.975, 0.999])
     text = legible(name, 20)
     if positive and q[0] > 0 and q[5] > 20 * q[1]:

@@ -16,7 +16,7 @@ from samsara_torch.analysis.catalog import Catalog, build_catalog
 from samsara_torch.analysis.distances import DistanceTests, distance_tests
 from samsara_torch.analysis.monitor import Monitor
 from samsara_torch.analysis.summary import as_text, summarise
-from samsara_torch.analysis.weighted import weighted_quantile
+from samsara_torch.analysis.weighted import unwrapped, weighted_quantile
 from samsara_torch.engine.draws import Draws
 from samsara_torch.errors import ConfigError
 from samsara_torch.model.society import GLOBALS, Society
@@ -259,15 +259,10 @@ def _central(
     values: np.ndarray, weights: np.ndarray, period: tuple[float, float] | None
 ) -> dict[str, float]:
     """The median and 90% interval. A periodic parameter is cut opposite its circular mean."""
-    turns = 0.0
     if period is not None:
-        start, length = period[0], period[1] - period[0]
-        mean = np.angle(weights @ np.exp(2j * np.pi * values / length)) / (2 * np.pi) * length
-        values = (values - mean + length / 2) % length + mean - length / 2
+        values = unwrapped(values, weights, period)
     quantiles = weighted_quantile(values, weights, [0.5, 0.05, 0.95])
-    if period is not None:
-        turns = (quantiles[0] - start) // length * length
-    return dict(zip(("median", "low", "high"), (quantiles - turns).tolist(), strict=True))
+    return dict(zip(("median", "low", "high"), quantiles.tolist(), strict=True))
 
 
 def _members(draws: Draws, name: str) -> tuple[np.ndarray, np.ndarray]:

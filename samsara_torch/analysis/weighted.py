@@ -64,6 +64,24 @@ def weighted_quantile(values: ArrayLike, weights: ArrayLike, q: ArrayLike) -> np
     return result.reshape(len(levels), *values.shape[1:])
 
 
+def cut_open(values: np.ndarray, weights: np.ndarray, period: tuple[float, float]) -> np.ndarray:
+    """Periodic `values` [n] on a line, cut opposite their mean direction, where they are thinnest.
+
+    A peak on the period's edge then stays in one piece, which may lie whole periods outside it.
+    """
+    low, length = period[0], period[1] - period[0]
+    direction = weights @ np.exp(2j * np.pi * (values - low) / length)
+    centre = low + length * np.angle(direction) / (2 * np.pi)
+    return values - length * np.rint((values - centre) / length)
+
+
+def unwrapped(values: np.ndarray, weights: np.ndarray, period: tuple[float, float]) -> np.ndarray:
+    """As `cut_open`, with the median inside the period."""
+    low, length = period[0], period[1] - period[0]
+    values = cut_open(values, weights, period)
+    return values - length * ((weighted_quantile(values, weights, 0.5)[0] - low) // length)
+
+
 def systematic_resample(weights: ArrayLike, size: int, seed: int = 0) -> np.ndarray:
     """Ascending indices [size] of equal-weight draws, given `weights` [n].
 

@@ -18,6 +18,7 @@ from samsara_torch.analysis.derived import evaluate
 from samsara_torch.engine.sampler import Sampler
 from samsara_torch.model.model import Model
 from samsara_torch.model.society import Society
+from samsara_torch.model.state import HOTTEST
 
 LIMIT = 4.5
 """Standard errors. With 30 statistics, an exact sampler fails about once in 5,000 comparisons."""
@@ -64,7 +65,7 @@ def direct_means(model: Model, statistics: Statistics, size: int, beta: float = 
     No chain and no incremental formula is involved. At beta = 1 it suits weak likelihoods only.
     """
     society = model.draw(size, seed=1)
-    logs = max(beta, 1e-30) * evaluate(model.likelihood, society, model.likelihood.size or 256)
+    logs = max(beta, HOTTEST) * evaluate(model.likelihood, society, model.likelihood.size or 256)
     if model.joint_prior is not None:
         logs = logs + evaluate(model.joint_prior, society)
     weights = np.exp(logs - logs.max())

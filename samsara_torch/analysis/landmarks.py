@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from samsara_torch.analysis.batches import BatchSums, Estimate
+from samsara_torch.analysis.batches import BatchSums
+from samsara_torch.analysis.estimators import Estimate
 from samsara_torch.engine.draws import Draws
 from samsara_torch.model.model import Model
 from samsara_torch.model.randomness import seeded

@@ -8,7 +8,8 @@ from typing import Any, Self
 import numpy as np
 import torch
 
-from samsara_torch.analysis.batches import BatchSums, CountSums, Estimate
+from samsara_torch.analysis.batches import BatchSums, CountSums
+from samsara_torch.analysis.estimators import Estimate
 from samsara_torch.analysis.landmarks import Landmarks
 from samsara_torch.engine.draws import Draws
 from samsara_torch.model.model import Model

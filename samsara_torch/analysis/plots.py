@@ -100,7 +100,7 @@ def reconstruction(result: Result, name: str | None = None) -> Figure:
     """One of `result.reconstructions`, by default the first, with its bands over the data."""
     if not result.reconstructions:
         raise ConfigError("This run stores no reconstruction. Give the model one with `curves`.")
-    first = next(iter(result.reconstructions), None)
+    first = next(iter(result.reconstructions))
     name = _choice("reconstruction", name or first, result.reconstructions)
     return figures.reconstruction_figure(name, result.reconstructions[name])
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from samsara_torch.analysis.batches import Estimate
+from samsara_torch.analysis.estimators import Estimate
 from samsara_torch.analysis.monitor import Monitor, count_label
 
 MAX_RHAT = 1.05

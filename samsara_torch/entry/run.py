@@ -55,7 +55,7 @@ class Progress:
 
     tally: list[list[int]]
     target_ess: float | None
-    generations: int = 0  # stored, per chain
+    generations: int = 0  # per chain, after warm-up
     checked_at: int = 0  # the generation of the last convergence check
     segments: list[int] = field(default_factory=list)  # draws per chain in each
     warmup_events: int = 0

@@ -135,7 +135,7 @@ class StoredRun:
         return next(self.chunks(draw, draw + 1)).society
 
     def ledger(self, name: str) -> Ledger:
-        """Each individual once, in order of birth, with its birth and death generations."""
+        """Each individual once with its birth and death generations, by chain and then birth."""
         self._entry(name)
         self._require_draws()
         if self._header["form"] != "ledger":

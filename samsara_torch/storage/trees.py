@@ -1,7 +1,8 @@
 """Nested dicts of arrays and plain values, as HDF5 files that are written once.
 
-A dict or list is a group, an array is a dataset, and anything else is a JSON string. Keys are
-percent-encoded, so a user's name never becomes a path. Reading runs no code from the file.
+An array is a dataset, a dict or list that holds one is a group, and anything else is a dataset of
+JSON. Keys are percent-encoded, so a user's name never becomes a path. Reading runs no code from the
+file.
 """
 
 import io

@@ -13,7 +13,8 @@ from samsara_torch.entry import cli, settings
 from samsara_torch.entry.run import Run
 
 ROOT = Path(__file__).parents[1]
-PAGES = ["tutorial", "models", "signals", "moves", "configuration", "results", "storage", "eryn"]
+# The commands of these two need a GPU, a cluster or minutes.
+PAGES = sorted({page.stem for page in ROOT.glob("docs/*.md")} - {"benchmarks", "scaling"})
 
 
 @pytest.fixture

@@ -1,3 +1,3 @@
 redraw:
   _target_: samsara_torch.moves.BlendRedraw
-  rate: 0.25
+  rate: 0.3

@@ -108,6 +108,7 @@ class Monitor:
 
     def state(self) -> Tree:
         return {
+            "labels": self.labels,
             "sums": self.sums.state(),
             "counts": {n: c.state() for n, c in self.counts.items()},
             "landmarks": self.landmarks.state(),
@@ -116,6 +117,7 @@ class Monitor:
     @classmethod
     def from_state(cls, species: Mapping[str, Any], chains: int, state: Tree) -> Self:
         monitor = cls(species, chains)
+        monitor.labels = state["labels"]  # a later version may follow other quantities
         monitor.sums = BatchSums.from_state(state["sums"])
         monitor.counts = {name: CountSums.from_state(s) for name, s in state["counts"].items()}
         monitor.landmarks = Landmarks(state["landmarks"])

@@ -66,10 +66,7 @@ class CrowdSearch:
             self.model, species, self.likelihood.prepare(self.one)["residual"][0]
         )
         points = (match.square() * match.sign() > 1.2 * self.worth).nonzero()[:, 0]
-        most = min(
-            species.count.maximum or math.inf,
-            max(self.max_count, species.count.plausible_maximum()),
-        )
+        most = species.count.maximum or max(self.max_count, species.count.plausible_maximum())
         for index in self._apart(
             term, points, match[points] + 1e-3 * torch.randn_like(match[points])
         ):

@@ -1,4 +1,4 @@
-"""The engine's settings. `conf/config.yaml` explains each."""
+"""The engine's settings. `conf/config.yaml` explains those that a user sets."""
 
 from dataclasses import dataclass
 

@@ -149,7 +149,7 @@ class Search:
             # A loud source of one species leaks into the others, so the loudest goes first.
             best = torch.stack([other for _, other in candidates]).amax(0)
             name, population = species.name, self.state.society[species.name]
-            most = min(species.count.maximum or self.max_count, self.max_count)
+            most = species.count.maximum or max(self.max_count, species.count.plausible_maximum())
             chosen = (
                 (snr >= 0.7 * best)
                 & (self.state.beta * snr.square() > 1.2 * WORTH)

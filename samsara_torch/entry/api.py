@@ -26,7 +26,7 @@ def sample(model: Model | str, *overrides: str, **settings: Any) -> Result:
         overrides: As on the command line: "birth=mitosis", "run.target_ess=5000".
         settings: The same settings as keywords. A section takes a dict, `warmup={"search": False}`;
             those of `run`, `tempering` and `storage` can also stand alone, `generations=1000`.
-            `birth` and `mutation` take a name, a move, a list of moves, or a dict of moves by
+            `birth` and `mutation` take a name, a move, a list of either, or a dict of moves by
             species. Nothing is written unless `output` names a folder.
 
     Ctrl-C ends the run and returns the draws so far.
@@ -63,6 +63,8 @@ def prepare(model: Model | str, overrides: tuple[str, ...], settings: dict[str, 
     for key, value in settings.items():
         if key in ("birth", "mutation") and isinstance(value, str):
             words.append(f"{key}={value}")
+        elif key in ("birth", "mutation") and _names(value):
+            words.append(f"{key}=[{','.join(value)}]")
         elif key in ("birth", "mutation", "start"):
             objects[key] = value
         else:
@@ -72,6 +74,10 @@ def prepare(model: Model | str, overrides: tuple[str, ...], settings: dict[str, 
         assign(config, key, value)
     validate(config)
     return make_job(config, None if isinstance(model, str) else model, **objects)
+
+
+def _names(value: Any) -> bool:
+    return isinstance(value, list | tuple) and {type(item) for item in value} == {str}
 
 
 def _textual(value: Any) -> Any:

@@ -307,15 +307,6 @@ class SignalLikelihood(Likelihood):
                 total = total + population.sum(each)
         return total
 
-    def snr(self, society: Society, name: str) -> Tensor:
-        """Each individual's signal-to-noise ratio [B, S], given its society's noise."""
-        cache = self.prepare(society)
-        return (
-            (cache[f"mean/{name}"].square() / cache.get("variance", self.floor[None])[:, None])
-            .sum(2)
-            .sqrt()
-        )
-
     def simulate(self, society: Society, noise: bool) -> Tensor:
         if not noise:
             return self.signal(society)

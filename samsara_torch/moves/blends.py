@@ -196,7 +196,11 @@ def _with_one_more(
     errors = (parent / whiten.diagonal(dim1=1, dim2=2).view_as(mean)).sum(1)
     room = (chart.resolution / chart.widths)[chart.shape]
     offset = (3 * (errors * room / (share * (1 - share))).sqrt()).clamp(max=OVERLAP)
-    widths = 1 + 3 * parent * split[..., None] + child * (offset[:, None] - 1)
+    # The rest widen together, which keeps the direction of any ridge among them.
+    wider = torch.where(split, 4 ** count[:, None].to(mean.dtype).rsqrt(), 1)[..., None]
+    widths = torch.where(
+        child > 0, offset[:, None], torch.where((rank < count[:, None])[..., None], wider, 1)
+    )
     # This turns the new places into the weighted mean (parent's slot) and the offset (child's).
     mixing = share[..., None] * parent * (child - parent).mT - child * parent.mT
     identity = torch.eye(whiten.shape[1], dtype=mean.dtype, device=mean.device)

@@ -51,15 +51,18 @@ class AutoMutation(Mutation):
             moves = [FisherMutation(rate=0.1), crowd.LocalSweep(rate=0.002)]
         elif sweep.obstacle(model, species) is None:
             moves = [sweep.FisherSweep(rate=0.6)]
-        if redraw.obstacle(model, species) is None:
-            moves.append(redraw.BlendRedraw(rate=0.25))
+        redraws = redraw.obstacle(model, species) is None
+        if redraws:
+            moves.append(redraw.BlendRedraw(rate=0.3))
         if species.count.fixed or any(term.stochastic for term in terms):
             return moves
         if not Chart(model, species).periods:  # every individual is the same template
             return moves
         if terms[0].template.amplitude:
             moves.append(SplitMerge(rate=0.1 if local else 0.2))
-        return moves if local else [*moves, LangevinMutation(blends_only=True, rate=0.2)]
+        if not (local or redraws):
+            moves.append(LangevinMutation(blends_only=True, rate=0.2))
+        return moves
 
 
 @dataclass

@@ -47,17 +47,18 @@ def signal_moves(bench: Bench) -> None:
     def adding(move: Mutation) -> dict[str, Any]:
         return {"mutation": [moves.AutoMutation(), move]}
 
-    sweep = moves.FisherSweep
+    sweep, langevin = moves.FisherSweep, moves.LangevinMutation(blends_only=True, rate=0.2)
     rows = {
-        "prior births": sine_birth(moves.PriorBirth(2)),
-        "learned births alone": sine_birth(moves.LearnedBirth(rate=2)),
-        "periodogram births alone": sine_birth(moves.PeriodogramBirth(rate=2)),
+        "prior births": sine_birth(moves.PriorBirth(1.4)),
+        "learned births alone": sine_birth(moves.LearnedBirth(rate=1.4)),
+        "periodogram births alone": sine_birth(moves.PeriodogramBirth(rate=1.4)),
         "with multiple-try births": adding(moves.MultipleTryBirth(rate=0.1)),
         "with differential evolution": adding(moves.DifferentialEvolution(0.5)),
         "single Fisher steps for sweeps": {"mutation": Except(sweep, moves.FisherMutation(2))},
         "Gaussian steps for sweeps": {"mutation": Except(sweep, moves.GaussianMutation(rate=2))},
         "without redraws": {"mutation": Except(moves.BlendRedraw)},
-        "without Langevin": {"mutation": Except(moves.LangevinMutation)},
+        "Langevin for redraws": {"mutation": Except(moves.BlendRedraw, langevin)},
+        "with Langevin": adding(langevin),
         "without split and merge": {"mutation": Except(moves.SplitMerge)},
     }
     columns = {

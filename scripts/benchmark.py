@@ -9,21 +9,20 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
-import recover_crowded
 import torch
 from benchmarks import counts, moves, running, signals
 from benchmarks.common import Bench
 
 SECTIONS: dict[str, Callable[[Bench], object]] = {
+    "crowded": signals.crowded,  # first, so that the peak memory is its own
     "analytic": counts.analytic,
     "mixture": counts.mixture,
     "signals": signals.signals,
     "growth": signals.growth,
     "ranks": running.ranks,
-    "long_run": running.long_run,
-    "crowded": lambda bench: recover_crowded.main([f"device={bench.device}"]),
 }
 ON_REQUEST = {
+    "long_run": running.long_run,
     "signal_moves": moves.signal_moves,
     "mixture_moves": moves.mixture_moves,
     "discovery": signals.discovery,

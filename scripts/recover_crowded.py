@@ -3,6 +3,7 @@
 python scripts/recover_crowded.py [OVERRIDE ...]
 """
 
+import math
 import resource
 import sys
 import tempfile
@@ -16,7 +17,7 @@ from samsara_torch.models import crowded
 import samsara_torch as st
 
 
-def main(overrides: list[str]) -> bool:
+def recover(overrides: list[str]) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as scratch:
         started = time.perf_counter()
         result = st.sample("crowded", f"output={scratch}", "progress=false", *overrides)
@@ -37,8 +38,9 @@ def main(overrides: list[str]) -> bool:
         stored = sum(path.stat().st_size for path in Path(result.folder, "samples").iterdir())
         snapshots = int(result.counts("line").sum()) * 8 * len(result.species["line"])
     complete, false = 1 - len(found.missed) / found.loud, len(found.false) / found.claimed
+    worst = max(entry["rhat"] or math.inf for entry in summary["diagnostics"].values())
     print(
-        f"crowded: converged {summary['converged']} after {seconds:.0f} s "
+        f"crowded: converged {summary['converged']} (largest R-hat {worst:.3f}) after {seconds:.0f} s "
         f"({summary['warmup_seconds']:.0f} s of warm-up), "
         f"{summary['events']:,} events; mean count {summary['species']['line']['mean_count']:.1f}\n"
         f"  {found.loud - len(found.missed)} of {found.loud} loud sources found ({complete:.1%}); "
@@ -47,8 +49,14 @@ def main(overrides: list[str]) -> bool:
         "snapshots of the "
         f"same draws; peak memory {peak:.2f} GiB"
     )
-    return complete >= 0.95 and false < 0.01
+    return {
+        "% of loud sources found": 100 * complete,
+        "% of entries false": 100 * false,
+        "ratio of snapshots to the ledger": snapshots / stored,
+        "peak memory so far, GiB": peak,
+    }
 
 
 if __name__ == "__main__":
-    sys.exit(0 if main(sys.argv[1:]) else 1)
+    found, false, *_ = recover(sys.argv[1:]).values()
+    sys.exit(0 if found >= 95 and false < 1 else 1)

@@ -12,6 +12,7 @@ from torch.distributions import MultivariateNormal, Normal, Poisson, Uniform
 
 import samsara_torch as st
 from samsara_torch import moves
+from samsara_torch.entry.api import prepare
 from samsara_torch.errors import ConfigError, DataError, ModelError
 
 SMALL = {**QUICK, "chains": 4, "generations": 100, "warmup": {"max_generations": 0}}
@@ -295,3 +296,8 @@ def test_the_likelihood_sees_only_what_the_prior_allows():
     model = st.Model(species, strict, globals={"reach": (0.5, 2)})
     result = st.sample(model, mutation=moves.MultipleTryBirth(2), **{**SMALL, "chains": 32})
     assert result.counts("s").min() == 1
+
+
+def test_moves_may_be_given_as_a_list_of_names():
+    job = prepare("analytic", (), {"mutation": ["gaussian", "mitosis"]})
+    assert [move.label for move in job.mutation["point"]] == ["GaussianMutation", "MitosisMutation"]

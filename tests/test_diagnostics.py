@@ -11,7 +11,7 @@ from samsara_torch.analysis import distances
 from samsara_torch.analysis.autocorrelation import autocorrelation, correlation_length
 from samsara_torch.analysis.batches import BatchSums, CountSums, Estimate, estimate
 from samsara_torch.analysis.distances import distance_tests
-from samsara_torch.analysis.weighted import systematic_resample, weighted_quantile
+from samsara_torch.analysis.weighted import weighted_quantile
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -225,7 +225,6 @@ def test_histogram_keeps_only_counts_with_weight():
         lambda: BatchSums(2, 1).add(np.ones((1, 3, 1)), np.ones((1, 3))),
         lambda: CountSums(1).add([[-1]], [[1.0]]),
         lambda: weighted_quantile([1.0], [1.0], [50]),
-        lambda: systematic_resample([0.0], 1),
         lambda: distance_tests(np.ones((2, 4, 1, 1)), np.ones((2, 4)), periods={1: (0, 1)}),
     ],
 )
@@ -239,7 +238,6 @@ def test_autocorrelation_is_the_direct_sum(rng):
     for given, y in [(None, x - x.mean()), (weights, weights * (x - np.average(x, None, weights)))]:
         direct = [np.mean(y[:, : 50 - lag] * y[:, lag:]) / np.mean(y**2) for lag in range(50)]
         assert autocorrelation(x, given) == pytest.approx(direct)
-        assert autocorrelation(x, given, max_lag=7) == pytest.approx(direct[:8])
 
 
 def test_correlation_length():
@@ -325,12 +323,3 @@ def test_weighted_quantile_is_that_of_repeated_draws(rng):
     expected = np.quantile(values.repeat(weights, axis=0), q, axis=0, method="inverted_cdf")
     assert np.array_equal(weighted_quantile(values, weights, q), expected)
     assert weighted_quantile([1, np.nan, 1e6], [1, 9, 1e-30], [0.99]) == 1
-
-
-def test_systematic_resample(rng):
-    weights = rng.exponential(size=100) * (rng.random(100) > 0.3)
-    indices = systematic_resample(weights, 1000, seed=3)
-    assert len(indices) == 1000
-    assert (np.diff(indices) >= 0).all()
-    assert weights[indices].all()
-    assert np.abs(np.bincount(indices, minlength=100) - 1000 * weights / weights.sum()).max() < 1

@@ -56,7 +56,7 @@ def test_ten_points(experiment, overrides, truth, rates, tmp_path, record_proper
     np.savetxt(tmp_path / "points.txt", TEN_POINTS)
     data = {"path": tmp_path / "points.txt"}
     settings = {**FIXED, "target_ess": 15_000, "warmup": {"max_generations": 500}}
-    result = st.sample(experiment, *overrides, data=data, rates=rates, chains=256, **settings)
+    result = st.sample(experiment, *overrides, data=data, rates=rates, chains=512, **settings)
     distance = total_variation(result.count_posterior("mix"), dict(enumerate(truth, 1)))
     record_property("total variation", float(distance))
     assert distance < 0.01

@@ -283,3 +283,12 @@ def test_resuming_without_a_checkpoint_overwrites_nothing(folder):
     with pytest.raises(StorageError, match="draws but no checkpoint.h5"):
         st.sample(coupled(), output=folder, resume=True, **SMALL)
     assert contents(folder) == before
+
+
+def test_a_stored_run_of_signals_keeps_its_landmarks():
+    stored = Path(__file__).parent / "stored"
+    expected = json.loads((stored / "format_1_signals.json").read_text())
+    result = st.load(stored / "format_1_signals")
+    found = {label: entry["ess"] for label, entry in result.summary["diagnostics"].items()}
+    assert found == pytest.approx(expected["ess"]) and "landmark 1 of bump" in str(found)
+    assert result.counts("bump").tolist() == expected["counts"]

@@ -22,10 +22,8 @@ def lagged_products(series: np.ndarray) -> np.ndarray:
     return fft.irfft(power, length)[:draws]
 
 
-def autocorrelation(
-    x: ArrayLike, weights: ArrayLike | None = None, max_lag: int | None = None
-) -> np.ndarray:
-    """Autocorrelation [lags] of `x` [chains, draws], from lag 0 to `max_lag` or `draws - 1`.
+def autocorrelation(x: ArrayLike, weights: ArrayLike | None = None) -> np.ndarray:
+    """Autocorrelation [lags] of `x` [chains, draws], from lag 0 to `draws - 1`.
 
     Chains are averaged about their pooled mean, so chains that disagree never decorrelate. With
     `weights` [chains, draws] the series is `weights * (x - mean)`, whose correlations set the
@@ -35,10 +33,8 @@ def autocorrelation(
     x, weights = checked_series(x, weights)
     if x.ndim != 2:
         raise ValueError(f"expected an array of shape [chains, draws], got {x.shape}")
-    if max_lag is not None and max_lag < 0:
-        raise ValueError(f"max_lag must not be negative, got {max_lag}")
     draws = x.shape[1]
-    lags = np.arange(max(1, draws if max_lag is None else min(draws, max_lag + 1)))
+    lags = np.arange(max(1, draws))
     uncorrelated = (lags == 0).astype(np.float64)
     if not weights.any():
         return uncorrelated

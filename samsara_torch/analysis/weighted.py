@@ -80,20 +80,3 @@ def unwrapped(values: np.ndarray, weights: np.ndarray, period: tuple[float, floa
     low, length = period[0], period[1] - period[0]
     values = cut_open(values, weights, period)
     return values - length * ((weighted_quantile(values, weights, 0.5)[0] - low) // length)
-
-
-def systematic_resample(weights: ArrayLike, size: int, seed: int = 0) -> np.ndarray:
-    """Ascending indices [size] of equal-weight draws, given `weights` [n].
-
-    Each draw appears its expected number of times, rounded up or down.
-    """
-    weights = checked_weights(weights, (np.size(weights),))
-    if size < 0:
-        raise ValueError(f"cannot resample {size} draws")
-    kept = np.flatnonzero(weights)
-    if not kept.size:
-        raise ValueError("resampling needs a draw with positive weight")
-    cumulative = np.cumsum(weights[kept] / weights.max())
-    positions = (np.arange(size) + np.random.default_rng(seed).random()) / max(size, 1)
-    # Without the last edge, rounding cannot send a position past the end.
-    return kept[np.searchsorted(cumulative[:-1], positions * cumulative[-1], side="right")]

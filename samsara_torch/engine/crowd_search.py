@@ -11,6 +11,7 @@ from samsara_torch.model.model import Model
 from samsara_torch.model.society import Society
 from samsara_torch.model.species import Species
 from samsara_torch.moves.crowd import scan
+from samsara_torch.moves.geometry import in_prior_widths
 
 _GROUP, _ROUNDS = 3, 8
 
@@ -133,9 +134,7 @@ class CrowdSearch:
                 break
             part, old, living = frames.rows(rows), values[rows], alive[rows]
             jacobian = part.embed(frames.term.linearised(old, {})[1], old)
-            jacobian *= (species.spread * torch.where(species.coordinates.logarithmic, old, 1))[
-                ..., None
-            ]
+            jacobian = in_prior_widths(species, old, jacobian)
             new, hoped = damped_step(
                 species,
                 old,

@@ -121,9 +121,7 @@ class Search:
             )
             return values.nan_to_num(-math.inf).clamp(coordinates.low, coordinates.high), best.abs()
         bank, templates, norms = self.banks[species.name]
-        precision = (
-            1 / cache["variance"] if "variance" in cache else torch.ones_like(cache["residual"])
-        )
+        precision = geometry.precision(cache)
         level = precision.mean(1, keepdim=True).sqrt()
         snr = ((cache["residual"] * precision / level).float() @ templates.T).double()
         snr, index = snr.masked_fill(torch.rand_like(snr) < 0.3, -math.inf).max(1)

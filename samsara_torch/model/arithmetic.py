@@ -1,4 +1,4 @@
-"""exp and sums of logs for the long tensors, where torch's own take most of a CPU's step."""
+"""Forms of exp, log and small factorisations that are faster than torch's, or do not sync."""
 
 import math
 
@@ -20,3 +20,23 @@ def sum_of_logs(x: Tensor) -> Tensor:
     whole = x.shape[-1] // group * group
     total = x[..., :whole].unflatten(-1, (group, -1)).prod(-2).log_().sum(-1) if whole else 0
     return x[..., whole:].log().sum(-1) + total
+
+
+def cholesky(matrix: Tensor) -> Tensor:
+    """Lower factors of `matrix` [..., M, M]; NaN, and no host sync, where there is none."""
+    if matrix.shape[-1] == 1:
+        return matrix.sqrt()
+    factor, info = torch.linalg.cholesky_ex(matrix)
+    return torch.where(info[..., None, None] == 0, factor, math.nan)
+
+
+def solve_lower(factor: Tensor, right: Tensor) -> Tensor:
+    """factor^-1 right, for a lower triangular `factor` [..., M, M]."""
+    if factor.shape[-1] == 1:
+        return right / factor
+    return torch.linalg.solve_triangular(factor, right, upper=False)
+
+
+def half_log_det(factor: Tensor) -> Tensor:
+    """Log determinant [...] of a triangular `factor`: half that of its square."""
+    return factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)

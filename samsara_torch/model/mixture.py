@@ -9,19 +9,13 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from samsara_torch.errors import ConfigError
-from samsara_torch.model.arithmetic import exp_, sum_of_logs
+from samsara_torch.model.arithmetic import cholesky, exp_, half_log_det, solve_lower, sum_of_logs
 from samsara_torch.model.functions import requested
 from samsara_torch.model.likelihood import Cache, Curve, Likelihood, as_data, find_species
 from samsara_torch.model.society import Edit, Population, Society, take
 from samsara_torch.model.sparse import idle, needed, packed
 from samsara_torch.model.species import Species
-from samsara_torch.model.wishart import (
-    GaussianLayout,
-    as_points,
-    cholesky,
-    half_log_det,
-    solve_lower,
-)
+from samsara_torch.model.wishart import GaussianLayout, as_points
 
 
 class MixtureLikelihood(Likelihood):

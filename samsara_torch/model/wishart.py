@@ -7,30 +7,11 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from samsara_torch.errors import ConfigError, DataError
+from samsara_torch.model.arithmetic import cholesky, half_log_det, solve_lower
 from samsara_torch.model.likelihood import as_data
 from samsara_torch.model.placement import Placeable
 from samsara_torch.model.priors import Prior
 from samsara_torch.model.society import Society
-
-
-def cholesky(matrix: Tensor) -> Tensor:
-    """Lower factors of `matrix` [..., M, M]; NaN, and no host sync, where there is none."""
-    if matrix.shape[-1] == 1:
-        return matrix.sqrt()
-    factor, info = torch.linalg.cholesky_ex(matrix)
-    return torch.where(info[..., None, None] == 0, factor, math.nan)
-
-
-def solve_lower(factor: Tensor, right: Tensor) -> Tensor:
-    """factor^-1 right, for a lower triangular `factor` [..., M, M]."""
-    if factor.shape[-1] == 1:
-        return right / factor
-    return torch.linalg.solve_triangular(factor, right, upper=False)
-
-
-def half_log_det(factor: Tensor) -> Tensor:
-    """Log determinant [...] of a triangular `factor`: half that of its square."""
-    return factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
 
 
 class GaussianLayout(Placeable):

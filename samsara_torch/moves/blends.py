@@ -18,9 +18,9 @@ import math
 import torch
 from torch import Tensor
 
+from samsara_torch.model.arithmetic import cholesky, half_log_det
 from samsara_torch.model.signals import SignalLikelihood
 from samsara_torch.model.state import State
-from samsara_torch.model.wishart import cholesky, half_log_det
 from samsara_torch.moves.chart import OVERLAP, Chart
 
 Atlas = dict[str, Tensor]

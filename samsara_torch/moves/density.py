@@ -9,9 +9,8 @@ import math
 import torch
 from torch import Tensor
 
-from samsara_torch.model.arithmetic import exp_
+from samsara_torch.model.arithmetic import cholesky, exp_, half_log_det, solve_lower
 from samsara_torch.model.coordinates import Coordinates
-from samsara_torch.model.wishart import cholesky, half_log_det, solve_lower
 from samsara_torch.moves.base import categorical
 
 Density = dict[str, Tensor]

@@ -6,12 +6,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from samsara_torch.model.arithmetic import cholesky, half_log_det, solve_lower
 from samsara_torch.model.local import LocalTerm
 from samsara_torch.model.signals import SignalLikelihood
 from samsara_torch.model.society import GLOBALS, Edit, Society, take
 from samsara_torch.model.sparse import idle, needed
 from samsara_torch.model.state import State
-from samsara_torch.model.wishart import cholesky, half_log_det, solve_lower
 from samsara_torch.moves import geometry
 from samsara_torch.moves.base import Harvest, Mutation, Proposal, categorical
 from samsara_torch.moves.chart import Chart

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 import torch
 from torch import Tensor
 
+from samsara_torch.model.likelihood import Cache
 from samsara_torch.model.model import Model
 from samsara_torch.model.signals import SignalLikelihood
 from samsara_torch.model.species import Species
@@ -40,8 +41,18 @@ def linearise(
     each, jacobian, misfit = model.likelihood.linearise(
         species.name, values, state.society, state.cache
     )
+    return each, in_prior_widths(species, values, jacobian), misfit
+
+
+def in_prior_widths(species: Species, values: Tensor, jacobian: Tensor) -> Tensor:
+    """Turn `jacobian` [..., P, m] by `values` [..., P] into that by such coordinates, in place."""
     stretch = species.spread * torch.where(species.coordinates.logarithmic, values, 1)
-    return each, jacobian.mul_(stretch[..., None]), misfit
+    return jacobian.mul_(stretch[..., None])
+
+
+def precision(cache: Cache) -> Tensor:
+    """One over the variance [C, m] of the whitened residual."""
+    return 1 / cache["variance"] if "variance" in cache else torch.ones_like(cache["residual"])
 
 
 def typical(model: Model, species: Species) -> tuple[Tensor, Tensor, Tensor]:

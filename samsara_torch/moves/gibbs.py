@@ -3,13 +3,14 @@
 import torch
 from torch import Tensor
 
+from samsara_torch.model.arithmetic import cholesky, half_log_det, solve_lower
 from samsara_torch.model.mixture import GaussianMixture
 from samsara_torch.model.model import Model
 from samsara_torch.model.society import Population
 from samsara_torch.model.sparse import needed
 from samsara_torch.model.species import MixtureSpecies, Species
 from samsara_torch.model.state import State
-from samsara_torch.model.wishart import NormalInverseWishart, cholesky, half_log_det, solve_lower
+from samsara_torch.model.wishart import NormalInverseWishart
 from samsara_torch.moves.base import Kernel, categorical
 
 

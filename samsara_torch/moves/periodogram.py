@@ -78,9 +78,7 @@ class Periodogram(Placeable):
     def scan(self, state: State) -> tuple[Tensor, Tensor]:
         """Each chain's complex matched-filter SNR [C, cells], and its noise level [C]."""
         cache, noise = state.cache, self.likelihood.noise
-        precision = (
-            1 / cache["variance"] if "variance" in cache else torch.ones_like(cache["residual"])
-        )
+        precision = geometry.precision(cache)
         level = (precision * noise.used).sum(1) / noise.used.sum()
         series = (
             noise.weigh(cache["residual"] * precision)

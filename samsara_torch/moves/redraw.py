@@ -6,7 +6,7 @@ import math
 import torch
 from torch import Tensor
 
-from samsara_torch.model.arithmetic import exp_
+from samsara_torch.model.arithmetic import cholesky, exp_, half_log_det, solve_lower
 from samsara_torch.model.model import Model
 from samsara_torch.model.signals import SignalLikelihood
 from samsara_torch.model.society import Edit, Society, take
@@ -14,7 +14,6 @@ from samsara_torch.model.sparse import can_skip, idle, needed
 from samsara_torch.model.species import Species
 from samsara_torch.model.state import State
 from samsara_torch.model.templates import is_log, natural
-from samsara_torch.model.wishart import cholesky, half_log_det, solve_lower
 from samsara_torch.moves import blends, geometry
 from samsara_torch.moves.base import Harvest, Mutation, Proposal, categorical
 from samsara_torch.moves.chart import Chart

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 from matching import MISMATCH
+from recover_crowded import recover
 from recover_signals import EXPERIMENT, injected
 from samsara_torch.models import sine_lorentzian as problem
 
@@ -128,3 +129,11 @@ def growth(bench: Bench) -> None:
     )
     print(f"  events/s: {spread(few)} with 100 sources, {spread(many)} with 1,000")
     print(f"  ratio of the cost per event: {spread(few / many)}")
+
+
+def crowded(bench: Bench) -> None:
+    """A different spectrum in each repeat."""
+    words = [f"device={bench.device}", f"run.max_seconds={10 * bench.seconds}"]
+    runs = [recover([*words, f"model.seed={seed}"]) for seed in range(bench.repeats)]
+    for figure in runs[0]:
+        print(f"  {figure}: {spread([run[figure] for run in runs])}")

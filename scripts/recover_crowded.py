@@ -40,8 +40,8 @@ def recover(overrides: list[str]) -> dict[str, float]:
     complete, false = 1 - len(found.missed) / found.loud, len(found.false) / found.claimed
     worst = max(entry["rhat"] or math.inf for entry in summary["diagnostics"].values())
     print(
-        f"crowded: converged {summary['converged']} (largest R-hat {worst:.3f}) after {seconds:.0f} s "
-        f"({summary['warmup_seconds']:.0f} s of warm-up), "
+        f"crowded: converged {summary['converged']} (largest R-hat {worst:.3f}) "
+        f"after {seconds:.0f} s ({summary['warmup_seconds']:.0f} s of warm-up), "
         f"{summary['events']:,} events; mean count {summary['species']['line']['mean_count']:.1f}\n"
         f"  {found.loud - len(found.missed)} of {found.loud} loud sources found ({complete:.1%}); "
         f"{len(found.false)} of {found.claimed} entries false ({false:.1%})\n"

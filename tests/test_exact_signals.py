@@ -7,11 +7,12 @@ from functools import cache
 import numpy as np
 import pytest
 import torch
-from harness import assert_exact, blobs, mixture
+from harness import assert_exact, blobs, make_sampler, mixture
 from torch.distributions import Gamma, LogNormal, Normal
 
 import samsara_torch as st
 from samsara_torch import moves
+from samsara_torch.moves import sweep
 
 both_targets = pytest.mark.parametrize("beta", [0.0, 1.0], ids=["prior", "posterior"])
 X = np.linspace(0, 1, 12)
@@ -202,3 +203,18 @@ def test_blend_redraw_with_unknown_noise_and_a_shared_width():
     priors = {"noise": LogNormal(0.0, 0.3), "width": (0.1, 0.3)}
     model = st.Model(species, likelihood, globals=priors)
     assert_exact(model, moves.PriorBirth(rate=0.2), EagerRedraw(), chains=128, generations=1000)
+
+
+@pytest.mark.parametrize("noise", [1.0, lambda noise: noise], ids=["known", "unknown"])
+def test_a_sweep_chain_by_chain_takes_the_same_steps(noise, monkeypatch):
+    """Long data take that path, and the harness the other."""
+    likelihood = st.SignalLikelihood(X, 3 + NOISE[0], {"bump": bump}, sigma=noise)
+    priors = {"noise": LogNormal(0.0, 0.3)} if callable(noise) else None
+    model, runs = st.Model(bump_species(), likelihood, globals=priors), []
+    for long in (0, 1000):
+        monkeypatch.setattr(sweep, "_LONG", long)
+        settings = {"chains": 8, "warmup_min": 0, "warmup_max": 0}
+        runs.append(make_sampler(model, None, moves.FisherSweep(), **settings).advance())
+    assert runs[0].tally[1, 1] > 50
+    np.testing.assert_allclose(*(run.draws.values("bump") for run in runs))
+    np.testing.assert_allclose(*(run.draws.log_likelihood for run in runs))

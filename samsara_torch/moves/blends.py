@@ -58,6 +58,8 @@ def survey(
     extra = _with_one_more(chart, *kernels)
     count, mean, whiten, region = (torch.cat(pair) for pair in zip(kernels, extra, strict=True))
     sound = whiten.flatten(1).isfinite().all(1).nonzero()[:, 0]
+    if not len(sound):
+        return {}
     size, width = region[sound].bincount(minlength=len(found)), int(count.max()) * places.shape[1]
     entries = sound[region[sound].argsort(stable=True)].split(size.tolist())
     return {

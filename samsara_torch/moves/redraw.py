@@ -19,6 +19,7 @@ from samsara_torch.moves.base import Harvest, Mutation, Proposal, categorical
 from samsara_torch.moves.chart import Chart
 
 _REMEMBERED = 2500
+"""Individuals kept from each round of warm-up, about."""
 _SPREAD = 4 * 0.5**2
 """Kernels are Student's t with 4 degrees of freedom, half as wide as the posterior around them."""
 
@@ -227,10 +228,8 @@ class BlendRedraw(Mutation):
         supported, free = self.species.supports(units, society), free.flatten(1)
         allowed = (supported | ~free).all(1)
         units = torch.where(supported[..., None], units, old.values[:, :1])
-        term, wanted = (
-            self.likelihood.terms_of(name)[0],
-            needed((free & allowed[:, None]).flatten()),
-        )
+        term = self.likelihood.terms_of(name)[0]
+        wanted = needed((free & allowed[:, None]).flatten())
         shared = {key: society.globals[key][wanted // units.shape[1]] for key in term.shared}
         found = term(units.flatten(0, 1)[wanted, None], shared)
         basis = found.new_zeros((free.numel(), *found.shape[1:])).index_copy_(0, wanted, found)

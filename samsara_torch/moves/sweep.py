@@ -20,6 +20,9 @@ from samsara_torch.moves import geometry
 from samsara_torch.moves.base import Sweep, Swept
 from samsara_torch.moves.fisher import FisherMutation
 
+_LONG = 1000
+"""Templates of more numbers than this go chain by chain on the CPU, to stay in its cache."""
+
 
 def obstacle(model: Model, species: Species) -> str | None:
     """Why `species` cannot be swept, if there is a reason."""
@@ -85,8 +88,7 @@ class FisherSweep(FisherMutation, Sweep):
         index = needed(possible.flatten())
         chain = index // slots.shape[1]
         cells = chain * cache[term.key].shape[1] + slots.flatten()[index]
-        # Long templates go chain by chain on the CPU, which keeps them in its cache.
-        apart = can_skip(index) and store.shape[1] > 1000
+        apart = can_skip(index) and store.shape[1] > _LONG
         lots = chain.unique_consecutive(return_counts=True)[1].tolist() if apart else [len(index)]
         residual = _single(cache["residual"][:, None], cache.get("variance"))
         products = residual.new_zeros((*possible.shape, possible.shape[1] + 1))

@@ -11,6 +11,7 @@ import numpy as np
 
 from benchmarks.common import Bench, chain_means, spread
 
+EXPERIMENTS = {"analytic": "analytic", "mixture": "gmm"}
 SETTINGS: dict[str, dict[str, list[dict[str, Any]]]] = {
     "analytic": {
         "Eryn": [
@@ -34,33 +35,36 @@ SETTINGS: dict[str, dict[str, list[dict[str, Any]]]] = {
 def _compare(
     bench: Bench,
     problem: str,
-    ours: dict[str, list[dict[str, Any]]],
+    ours: dict[str, list[str]],
     arrays: dict[str, Any],
     mean: float,
     variance: float,
     **request: Any,
 ) -> None:
+    """`ours` names lists of overrides. The samplers take turns, as the machine's speed wanders."""
+
     def speed(run: dict[str, Any]) -> float:
         means = np.array(run["means"])
         return len(means) * variance / np.mean((means - mean) ** 2) / run["seconds"]
 
-    def starting(seed: int) -> dict[str, Any]:
-        return {**arrays, "starts": np.random.default_rng(seed).permutation(arrays["starts"])}
+    def theirs(peer: str, seed: int, choice: dict[str, Any]) -> dict[str, Any]:
+        starts = np.random.default_rng(seed).permutation(arrays["starts"])
+        given = {"problem": problem, "seed": seed, **request, **choice}
+        return bench.peer(peer, {**arrays, "starts": starts}, **given)
 
-    runs = dict(ours)
+    best = {}
     for peer, choices in SETTINGS[problem].items():
-        pilots = [
-            speed(bench.peer(peer, starting(99), problem=problem, seed=99, **request, **c))
-            for c in choices
-        ]
-        best = choices[int(np.argmax(pilots))]
-        print(
-            f"  {peer} pilots: {', '.join(f'{pilot:.3g}' for pilot in pilots)} ESS/s; using {best}"
-        )
-        runs[peer] = [
-            bench.peer(peer, starting(i), problem=problem, seed=i, **request, **best)
-            for i in range(bench.repeats)
-        ]
+        pilots = [speed(theirs(peer, 99, choice)) for choice in choices]
+        best[peer] = choices[int(np.argmax(pilots))]
+        print(f"  {peer} pilots: {', '.join(f'{p:.3g}' for p in pilots)} ESS/s; using {best[peer]}")
+    runs: dict[str, list[dict[str, Any]]] = {name: [] for name in [*ours, *best]}
+    for seed in range(bench.repeats):
+        for name, words in ours.items():
+            result = bench.ours(EXPERIMENTS[problem], *words, seed=seed)
+            means = chain_means(result, *result.species)
+            runs[name].append({"means": means, "seconds": result.summary["sampling_seconds"]})
+        for peer, choice in best.items():
+            runs[peer].append(theirs(peer, seed, choice))
     speeds = {name: np.array([speed(run) for run in repeats]) for name, repeats in runs.items()}
     for name, repeats in runs.items():
         means = np.concatenate([run["means"] for run in repeats])
@@ -75,18 +79,10 @@ def _compare(
             print(f"  ratio, {name} / {peer}: {spread(speeds[name] / speeds[peer])}")
 
 
-def _ours(
-    bench: Bench, experiment: str, name: str, *overrides: str
-) -> tuple[list[dict[str, Any]], Any]:
-    results = [bench.ours(experiment, *overrides, seed=seed) for seed in range(bench.repeats)]
-    runs = [
-        {"means": chain_means(r, name), "seconds": r.summary["sampling_seconds"]} for r in results
-    ]
-    print(
-        f"  warm-up, {' '.join(overrides) or 'defaults'}: "
-        f"{spread([r.summary['warmup_seconds'] for r in results])} s"
-    )
-    return runs, results
+def _pilot(bench: Bench, problem: str) -> Any:
+    result = bench.ours(EXPERIMENTS[problem], seed=99)
+    print(f"  our warm-up: {result.summary['warmup_seconds']:.1f} s")
+    return result
 
 
 def _starts(result: Any, name: str) -> np.ndarray:
@@ -97,20 +93,16 @@ def _starts(result: Any, name: str) -> np.ndarray:
 
 
 def analytic(bench: Bench) -> None:
-    defaults, results = _ours(bench, "analytic", "point")
-    others = {"prior births": ["birth=prior", "birth.prior.rate=16"]}
-    ours = {"defaults": defaults} | {
-        name: _ours(bench, "analytic", "point", *words)[0] for name, words in others.items()
-    }
-    _compare(bench, "analytic", ours, {"starts": _starts(results[0], "point")}, 4.9965, 4.9965)
+    ours = {"defaults": [], "prior births": ["birth=prior", "birth.prior.rate=16"]}
+    starts = _starts(_pilot(bench, "analytic"), "point")
+    _compare(bench, "analytic", ours, {"starts": starts}, 4.9965, 4.9965)
 
 
 def mixture(bench: Bench) -> None:
-    """There is no closed form, so the reference is the mean over all our chains."""
-    defaults, results = _ours(bench, "gmm", "mix")
-    estimates = [result.estimate("mix") for result in results]
-    mean, variance = np.mean([[e.mean, e.sd**2] for e in estimates], 0)
-    arrays = {"starts": _starts(results[0], "mix"), "points": results[0].data["points"][:, 0]}
+    """There is no closed form, so the reference is a separate run of ours."""
+    pilot = _pilot(bench, "mixture")
+    known = pilot.estimate("mix")
+    arrays = {"starts": _starts(pilot, "mix"), "points": pilot.data["points"][:, 0]}
     for tuned in (False, True):
         print(f"  with the peers' births {'tuned by hand' if tuned else 'shaped like the prior'}:")
-        _compare(bench, "mixture", {"defaults": defaults}, arrays, mean, variance, tuned=tuned)
+        _compare(bench, "mixture", {"defaults": []}, arrays, known.mean, known.sd**2, tuned=tuned)

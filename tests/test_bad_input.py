@@ -275,7 +275,7 @@ def test_a_broken_curve_costs_no_draws(caplog):
 
 
 def test_moves_refuse_the_cases_where_they_would_be_biased():
-    with pytest.raises(ConfigError, match="besides the amplitude"):
+    with pytest.raises(ConfigError, match="besides amplitude"):
         st.sample(st.Model(unit()), mutation=moves.SplitMerge("x"), **SMALL)
     likelihood = st.SignalLikelihood(
         X, X, {"s": lambda t, x, level: x * level}, 1, background=lambda t, level: level

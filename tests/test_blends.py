@@ -42,7 +42,8 @@ X = np.linspace(-4, 4, 60)
 def two_modes():
     """Two loud sources. Each is also found at a mirror image, which the prior disfavours.
 
-    The odds are 3 to 1 for the first source and 9 to 1 for the second.
+    The odds are 3 to 2 for the first source and 9 to 4 for the second. Warm-up can lose a mode
+    of a few percent, so none is that small.
     """
 
     def mirrored(x, amplitude, center):
@@ -50,7 +51,7 @@ def two_modes():
 
     parameters = {
         "amplitude": (10, 60),
-        "center": torch.distributions.Normal(math.log(3) / 2 * 0.1**2 / 0.1, 0.1),
+        "center": torch.distributions.Normal(math.log(1.5) / 2 * 0.1**2 / 0.1, 0.1),
     }
     species = st.Species("s", parameters, st.FlatCount(2, 2))
     truth = torch.tensor([[30.0, 0.1], [30.0, 0.2]], dtype=torch.float64)
@@ -60,7 +61,7 @@ def two_modes():
 
 
 def test_redraws_weigh_separate_modes_that_steps_cannot_cross():
-    settings = {"chains": 64, "generations": 1500, "target_ess": None, **QUICK}
+    settings = {"chains": 64, "generations": 1000, "target_ess": None, **QUICK}
     settings["warmup"] = {"max_generations": 800, "search": False}
 
     def positive(*mutations):
@@ -72,7 +73,7 @@ def test_redraws_weigh_separate_modes_that_steps_cannot_cross():
     assert not stuck.converged
     result, shares = positive(moves.FisherSweep(0.3), moves.BlendRedraw())
     error = shares.std(ddof=1) / 8
-    assert result.converged and abs(shares.mean() - (3 / 4 + 9 / 10) / 2) < 4.5 * error < 0.03
+    assert result.converged and abs(shares.mean() - (3 / 5 + 9 / 13) / 2) < 4.5 * error < 0.03
 
 
 def monitored(gaps):

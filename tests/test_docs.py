@@ -13,8 +13,8 @@ from samsara_torch.entry import cli, settings
 from samsara_torch.entry.run import Run
 
 ROOT = Path(__file__).parents[1]
-# The commands of these two need a GPU, a cluster or minutes.
-PAGES = sorted({page.stem for page in ROOT.glob("docs/*.md")} - {"benchmarks", "scaling"})
+# These have no commands, or ones that need a GPU, a cluster or minutes.
+PAGES = sorted({page.stem for page in ROOT.glob("docs/*.md")} - {"benchmarks", "method", "scaling"})
 
 
 @pytest.fixture

@@ -13,7 +13,7 @@ QUICK = {"warmup": {"max_generations": 100}, "progress": False}
 
 @pytest.fixture(scope="module")
 def result():
-    return sample("analytic", "rates=fixed_birth", chains=32, generations=300, **QUICK)
+    return sample("analytic", "rates=fixed_birth", chains=32, generations=300, thin=5, **QUICK)
 
 
 def test_the_mean_is_the_weighted_mean(result):

@@ -163,7 +163,9 @@ class RedrawWithoutLabels(EagerRedraw):
 
 
 def test_a_redraw_that_forgets_the_labellings_is_rejected():
-    assert_rejected(bumps(), moves.PriorBirth(rate=0.2), RedrawWithoutLabels())
+    assert_rejected(
+        bumps(), moves.PriorBirth(rate=0.2), RedrawWithoutLabels(), beta=0.0, chains=128
+    )
 
 
 class Unweighted(Sampler):

@@ -36,7 +36,7 @@ def result(tmp_path_factory):
     # Under these rates the weights matter: unweighted counts are too high.
     output = tmp_path_factory.mktemp("run")
     return sample(
-        "analytic", "rates=fixed_birth", chains=8, generations=300, output=output, **QUICK
+        "analytic", "rates=fixed_birth", chains=8, generations=300, thin=5, output=output, **QUICK
     )
 
 

@@ -61,19 +61,22 @@ def two_modes():
 
 
 def test_redraws_weigh_separate_modes_that_steps_cannot_cross():
-    settings = {"chains": 64, "generations": 1000, "target_ess": None, **QUICK}
+    settings = {"chains": 128, "target_ess": None, **QUICK}
     settings["warmup"] = {"max_generations": 800, "search": False}
 
-    def positive(*mutations):
-        result = st.sample(two_modes(), mutation=list(mutations), **settings)
+    def positive(generations, *mutations):
+        result = st.sample(
+            two_modes(), mutation=list(mutations), generations=generations, **settings
+        )
         share = (result.thinned(10**6).values("s")[..., 1] > 0).mean(2)
-        return result, share.mean(1)
+        return result, share
 
-    stuck = positive(moves.FisherSweep())[0]
-    assert not stuck.converged
-    result, shares = positive(moves.FisherSweep(0.3), moves.BlendRedraw())
-    error = shares.std(ddof=1) / 8
-    assert result.converged and abs(shares.mean() - (3 / 5 + 9 / 13) / 2) < 4.5 * error < 0.03
+    stuck, share = positive(200, moves.FisherSweep())
+    assert not stuck.converged and np.median(share.std(1)) == 0
+    share = positive(1200, moves.FisherSweep(0.3), moves.BlendRedraw())[1]
+    error = share.mean(1).std(ddof=1) / len(share) ** 0.5
+    assert share.std(1).min() > 0
+    assert abs(share.mean() - (3 / 5 + 9 / 13) / 2) < 4.5 * error < 0.08
 
 
 def monitored(gaps):

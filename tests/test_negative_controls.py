@@ -10,6 +10,7 @@ from test_exact_signals import EagerRedraw, bumps
 
 import samsara_torch as st
 from samsara_torch import moves
+from samsara_torch.analysis import exactness
 from samsara_torch.engine import evolver
 from samsara_torch.engine.clocks import InTurn, Tick, _race
 from samsara_torch.engine.evolver import Evolver
@@ -163,9 +164,8 @@ class RedrawWithoutLabels(EagerRedraw):
 
 
 def test_a_redraw_that_forgets_the_labellings_is_rejected():
-    assert_rejected(
-        bumps(), moves.PriorBirth(rate=0.2), RedrawWithoutLabels(), beta=0.0, chains=128
-    )
+    expected = exactness.direct_means(bumps(), exactness.label_free(bumps()), 1_000_000)
+    assert_rejected(bumps(), moves.PriorBirth(rate=0.2), RedrawWithoutLabels(), expected=expected)
 
 
 class Unweighted(Sampler):

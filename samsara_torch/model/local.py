@@ -126,8 +126,7 @@ class LocalSignalLikelihood(SignalLikelihood):
             add_windows(cache["residual"], self.origins(society) + start, each, -1)
             cache[f"removal/{name}"] = society.new_zeros(population.slots)
             cache[f"stale/{name}"] = population.alive
-        power = torch.linalg.vector_norm(cache["residual"], dim=1).square()
-        return {**cache, "total": self.noise.log_norm - power / 2}
+        return {**cache, "total": self.total(cache)}
 
     def refresh(self, society: Society, cache: Cache) -> Cache:
         fresh = {}

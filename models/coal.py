@@ -5,12 +5,12 @@ A change point holds its position and the rate that follows it; the first rate i
 
 import numpy as np
 import torch
-from samsara_torch.models import datasets
 from torch import Tensor
 from torch.distributions import Exponential
 
 from samsara_torch import Curve, FunctionLikelihood, Model, PoissonCount, Society, Species, Table
 from samsara_torch.errors import DataError
+from samsara_torch.models import datasets
 
 
 def steps(society: Society, window: float) -> tuple[Tensor, Tensor]:

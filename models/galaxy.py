@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 import torch
-from samsara_torch.models import datasets
 from torch import Tensor
 from torch.distributions import Gamma, InverseGamma, Normal
 
 from samsara_torch import FlatCount, GaussianMixture, MixtureSpecies, Model, Society, Table
 from samsara_torch.errors import DataError
+from samsara_torch.models import datasets
 from samsara_torch.moves import Kernel
 
 

@@ -18,7 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import linear_sum_assignment
 
-from samsara_torch.analysis.catalog import build_catalog
+from samsara_torch.catalog.sources import build_catalog
 
 Floats = NDArray[np.float64]
 

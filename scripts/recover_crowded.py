@@ -12,9 +12,9 @@ from pathlib import Path
 
 import torch
 from matching import score
-from samsara_torch.models import crowded
 
 import samsara_torch as st
+from samsara_torch.models import crowded
 
 
 def recover(overrides: list[str]) -> dict[str, float]:

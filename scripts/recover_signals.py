@@ -12,10 +12,10 @@ import time
 import torch
 from hydra.utils import instantiate
 from matching import score
-from samsara_torch.models import sine_lorentzian as problem
 
 import samsara_torch as st
-from samsara_torch.entry.settings import composed
+from samsara_torch.entry.config import composed
+from samsara_torch.models import sine_lorentzian as problem
 
 EXPERIMENT = "+experiment=sine_lorentzian"
 BUDGET = 2_000_000

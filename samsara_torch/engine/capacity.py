@@ -12,9 +12,7 @@ import torch
 from samsara_torch.engine.options import Options
 from samsara_torch.errors import ConfigError, ModelError
 from samsara_torch.model.counts import LARGEST_COUNT
-from samsara_torch.model.mixture import MixtureLikelihood
 from samsara_torch.model.model import Model
-from samsara_torch.model.signals import SignalLikelihood
 from samsara_torch.model.society import Society
 
 
@@ -65,25 +63,6 @@ def _memory(device: torch.device) -> float:
         return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
     except (OSError, ValueError):
         return total
-
-
-def default_chains(model: Model, device: torch.device, temperatures: int) -> int:
-    """Enough chains to hide the fixed cost of a step, and few enough to keep warm-up short."""
-    size = model.likelihood.size or 128
-    budget = 2**12 * (1 if device.type == "cpu" else 32) // (size * temperatures)
-    if size > 2**16 and device.type == "cpu":
-        return 8  # each chain holds a copy of the residual
-    least = 8 if temperatures > 1 else 16 if size > 2000 else 32
-    if least == 32 and isinstance(model.likelihood, MixtureLikelihood):
-        least = 128  # its moves have many small operations, and its chains mix fast
-    most = 256 if device.type == "cpu" else 4096
-    return min(most, max(least, 2 ** max(budget, 1).bit_length() // 2))
-
-
-def default_warmup(model: Model, chains: int) -> int:
-    """The fewest generations of warm-up. Moves for signals must see rare states to learn them."""
-    signals = isinstance(model.likelihood, SignalLikelihood)
-    return max(Options.warmup_min, signals * 48_000 // max(chains, 8))
 
 
 @cache

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from samsara_torch.model.arithmetic import exp_
-from samsara_torch.moves.base import categorical
+from samsara_torch.proposals.base import categorical
 
 
 @dataclass

@@ -22,15 +22,16 @@ from torch import Tensor
 from samsara_torch.engine.clocks import ByRate
 from samsara_torch.engine.newcomers import Newcomers
 from samsara_torch.engine.rates import FixedBirth
+from samsara_torch.model.skipping import idle
 from samsara_torch.model.society import Edit, Society, put, select
-from samsara_torch.model.sparse import idle
-from samsara_torch.model.species import MixtureSpecies
 from samsara_torch.model.state import State, Trial
-from samsara_torch.moves.base import Birth, Mutation, Sweep
-from samsara_torch.moves.plan import Plan
+from samsara_torch.proposals.base import Birth, Mutation, Sweep
+from samsara_torch.proposals.plan import Plan
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
+"""Its multiples spread the moves over the generations more evenly than any other number's."""
 _REST = 0.04
+"""The share of chains that sit out a step of births and deaths: parity is lost in 25 steps."""
 
 
 @dataclass
@@ -142,9 +143,8 @@ class Evolver:
         return state, removals
 
     def _log_weight(self, name: str, log_rest: Tensor, count: Tensor) -> Tensor:
-        """What a mixture adds to log h: the weight's density over the birth's Jacobian."""
+        """What a weight adds to log h: the weight's density over the birth's Jacobian."""
         birth = self.births[name]
-        assert isinstance(birth.species, MixtureSpecies)
         return birth.log_prob_weight(log_rest, count) - birth.species.log_jacobian(log_rest, count)
 
     def log_rates(self, state: State, removals: dict[str, Removal]) -> Tensor:

@@ -56,7 +56,7 @@ def explain(
             "society alone. Run samsara_torch.check(model), or check=true, to find the part."
         ) from cause
     raise ModelError(
-        f"A birth density or proposal ratio is NaN or infinite, or a kernel left the posterior's "
+        f"A birth density or proposal ratio is NaN or infinite, or a Kernel left the posterior's "
         f"support, in chain {rows[0] % chains} at {_describe(society, rows[0])}. "
         "Run samsara_torch.check(model), or check=true, to find the move."
     )

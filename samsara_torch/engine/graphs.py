@@ -1,4 +1,4 @@
-"""Steps replayed as CUDA graphs: one launch for a step's hundreds of small kernels.
+"""Steps replayed as CUDA graphs: one launch for a step's hundreds of small operations.
 
 A graph reads and writes fixed addresses. So there is one copy of the chains, which every graph
 updates in place, and a block is a run of replays with no visit to the host.

@@ -3,11 +3,12 @@
 import torch
 from torch import Tensor
 
+from samsara_torch.model.skipping import can_skip
 from samsara_torch.model.society import Society
-from samsara_torch.model.sparse import can_skip
-from samsara_torch.moves.base import Birth
+from samsara_torch.proposals.base import Birth
 
-_BULK = 4096
+_BULK, _STEPS = 4096, 32
+"""Newcomers drawn at a time: at most so many, and at most one per chain for so many steps."""
 
 
 class Newcomers:
@@ -40,7 +41,7 @@ class Newcomers:
         index = born.cumsum(0)
         wanted = int(index[-1])
         if self._stock is None or self._used + wanted >= len(self._stock[0]):
-            size = max(min(32 * society.size, _BULK), society.size + 1)
+            size = max(min(_STEPS * society.size, _BULK), society.size + 1)
             self._stock, self._used = self._fresh(society.rows(slice(1)).repeat(size)), 0
         index, self._used = index + self._used, self._used + wanted
         return self._stock[0].index_select(0, index), self._stock[1].index_select(0, index)

@@ -1,28 +1,35 @@
-"""The engine's settings. `conf/config.yaml` explains those that a user sets."""
+"""The settings that the engine needs, with each `auto` and `null` resolved."""
 
 from dataclasses import dataclass
 
 import torch
 
+from samsara_torch.settings import LONGEST_WARMUP, SHORTEST_WARMUP, SPAN, Settings
+
+BLOCK = 100
+"""Generations between visits to the host: enough to hide their cost, and soon over on Ctrl-C."""
+
 
 @dataclass(frozen=True)
 class Options:
-    seed: int = 0
+    """Where a setting's default is `auto`, the default here is the plainest choice."""
+
+    seed: int = Settings.seed
     chains: int = 16
     device: torch.device = torch.device("cpu")
-    dtype: torch.dtype = torch.float64
-    rates: str = "varying"
-    species_order: str = "rate"
-    span: float = 2.0
-    thin: int = 5
-    warmup_min: int = 1000
-    warmup_max: int = 20_000
-    search: bool = True
-    temperatures: int = 1
-    hottest: float = 0.0
+    dtype: torch.dtype = getattr(torch, Settings.dtype)
+    rates: str = Settings.rates
+    species_order: str = Settings.species_order
+    span: float = SPAN
+    thin: int = Settings.storage.thin
+    warmup_min: int = SHORTEST_WARMUP
+    warmup_max: int = LONGEST_WARMUP
+    search: bool = Settings.warmup.search
+    temperatures: int = Settings.tempering.temperatures
+    hottest: float = Settings.tempering.hottest
     compile: bool | str = False
-    cuda_graphs: bool = True
-    max_count: int = 300
+    cuda_graphs: bool = Settings.cuda_graphs
+    max_count: int = Settings.run.max_count
     ranks: int = 1
     rank: int = 0
     beta: float = 1.0
@@ -30,5 +37,5 @@ class Options:
 
     @property
     def block(self) -> int:
-        """Generations between visits to the host: about 100, and a multiple of `thin`."""
-        return self.thin * -(-100 // self.thin)
+        """`BLOCK`, rounded up to a multiple of `thin`."""
+        return self.thin * -(-BLOCK // self.thin)

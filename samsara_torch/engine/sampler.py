@@ -13,26 +13,27 @@ from torch.distributions import Distribution
 
 from samsara_torch.engine.capacity import keep_freed_memory, require_memory, with_room
 from samsara_torch.engine.clocks import ByRate, InTurn
-from samsara_torch.engine.crowd_search import CrowdSearch
-from samsara_torch.engine.draws import Draws
 from samsara_torch.engine.evolver import Chains, Evolver, Record
 from samsara_torch.engine.faults import explain, explained
-from samsara_torch.engine.options import Options
+from samsara_torch.engine.options import BLOCK, Options
 from samsara_torch.engine.rates import RATES
-from samsara_torch.engine.search import Search
 from samsara_torch.engine.start import Start, starting_society
 from samsara_torch.engine.stepper import Stepper
 from samsara_torch.engine.tempering import SWAP_EVERY, Ladder
 from samsara_torch.engine.warmup import Warmup
 from samsara_torch.errors import ConfigError, SamsaraError
-from samsara_torch.model.local import LocalSignalLikelihood
+from samsara_torch.model.draws import Draws
 from samsara_torch.model.model import Model
 from samsara_torch.model.placement import place
-from samsara_torch.model.signals import SignalLikelihood
 from samsara_torch.model.society import Society
 from samsara_torch.model.state import Fault
-from samsara_torch.moves.base import Birth, Mutation
-from samsara_torch.moves.plan import Choice, make_plan
+from samsara_torch.proposals.base import Birth, Mutation
+from samsara_torch.proposals.plan import Choice, make_plan
+
+_WARMUP_THIN = 5
+"""Warm-up looks at every so many generations, whatever is stored later."""
+_ORDINARY = 0.1
+"""An acceptance rate at which births get no boost."""
 
 
 @dataclass
@@ -61,6 +62,8 @@ class Sampler:
         start: Start = None,
     ) -> None:
         self.options = options
+        if options.temperatures > 1 or options.beta < 1:
+            model = model.heated()
         if options.dtype != torch.float64 and not model.likelihood.single_precision:
             raise ConfigError(
                 f"{type(model.likelihood).__name__} needs dtype=float64 to stay exact."
@@ -73,7 +76,6 @@ class Sampler:
             society = starting_society(model, options.chains * options.temperatures, start)
         self.plan = place(plan, options.device, options.dtype)
         self.model = self.plan.model
-        self.model.likelihood.heated = options.temperatures > 1 or options.beta < 1
         clock = (
             InTurn(len(model.species), options.span)
             if options.species_order == "turn"
@@ -90,8 +92,7 @@ class Sampler:
         self.clock = clock.start(like)
         self.society = self._fitted(society.to(options.device, options.dtype))
         self.warmup = Warmup.begin(options)
-        signals = isinstance(model.likelihood, SignalLikelihood)
-        self._searches = signals and options.search and start is None
+        self._searches = options.search and start is None
         self.generations = 0  # after warm-up
         self.grown_at = 0
         self.stepper = Stepper(self.evolver, options)
@@ -133,11 +134,11 @@ class Sampler:
         A sweep counts once for each of its proposals.
         """
         warmup = self.warmup
-        if self._searches and not warmup.searched:
-            return self._search()
-        length = min(100, warmup.round_end - warmup.generations)
+        if self._searches and not warmup.searched and (events := self._search()) is not None:
+            return events
+        length = min(BLOCK, warmup.round_end - warmup.generations)
         with self._own_generator():
-            records, orders, tally = self._run(warmup.generations, length, 5)
+            records, orders, tally = self._run(warmup.generations, length, _WARMUP_THIN)
             warmup.observe(records, [self.ladder.rows(order)[0] for order in orders], tally, length)
             if warmup.round_over:
                 self.society = self._fitted(self.society, warmup.peaks)
@@ -160,23 +161,24 @@ class Sampler:
         counts = {name: float(self.society[name].count.double().mean()) for name in self.society}
         # Fixed births are all accepted, which says nothing about them.
         telling = self.options.rates == "varying"
-        acceptance = {name: shares[name, "birth"] if telling else 0.1 for name in self.plan.births}
+        acceptance = {
+            name: shares[name, "birth"] if telling else _ORDINARY for name in self.plan.births
+        }
         self.evolver.set_rates(self.plan.balanced_rates(counts, acceptance))
         self.ladder.adapt()
 
-    def _search(self) -> int:
+    def _search(self) -> int | None:
+        """Move the chains to the family's starts, if it has a search; return its events."""
+        model, beta = self.model, self.ladder.beta(self.order)
         with self._own_generator(), explained("searching"):
-            beta = self.ladder.beta(self.order)
-            kind = (
-                CrowdSearch if isinstance(self.model.likelihood, LocalSignalLikelihood) else Search
-            )
-            search = kind(self.model, self.society, beta, self.options.max_count)
-            self.society = self._fitted(search.run())
-            state = self._begin().state
-            for move in self.plan.moves:
-                move.adapt(None, state)
+            found = model.family.search(model, self.society, beta, self.options.max_count)
+            if found is not None:
+                self.society = self._fitted(found[0])
+                state = self._begin().state
+                for move in self.plan.moves:
+                    move.adapt(None, state)
         self.warmup.searched = True
-        return search.events
+        return None if found is None else found[1]
 
     def advance(self) -> Block:
         """Run the next block of sampling."""

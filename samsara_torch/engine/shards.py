@@ -16,10 +16,10 @@ import numpy as np
 import torch
 import torch.distributed as dist
 
-from samsara_torch.engine.draws import Draws
 from samsara_torch.engine.options import Options
 from samsara_torch.engine.sampler import Block, Sampler
 from samsara_torch.errors import ConfigError, RankError, SamsaraError
+from samsara_torch.model.draws import Draws
 
 
 def launched_ranks() -> int:

@@ -16,6 +16,7 @@ Start = Society | Mapping[str, int | Mapping[str, float] | Sequence[Mapping[str,
 society per chain. Species left out start at their smallest count."""
 
 _ATTEMPTS = 300
+"""Draws from the prior per chain, before a posterior of zero is given up on."""
 
 
 def starting_society(model: Model, rows: int, start: Start) -> Society:

@@ -13,7 +13,8 @@ from samsara_torch.engine import graphs
 from samsara_torch.engine.evolver import Chains, Evolver, Record, Step
 from samsara_torch.engine.options import Options
 from samsara_torch.errors import ConfigError
-from samsara_torch.model.sparse import fixed_shapes
+from samsara_torch.model.likelihood import UNKNOWN_SIZE
+from samsara_torch.model.skipping import fixed_shapes
 
 T = TypeVar("T")
 
@@ -25,6 +26,11 @@ a long one loses at most that. A count of generations, not a timer, keeps draws 
 """
 
 _TRIAL_STEPS = 30
+"""That a faster step must reproduce: enough for every branch to be taken in some chain."""
+_SMALL_BATCH = 2**12
+"""Numbers per individual over all chains, below which fixed costs rule a step on the CPU."""
+_COMPILED_SHARE, _CAPTURED_SHARE = 0.1, 0.01
+"""Of the generations, that a move needs to repay compiling, and capturing."""
 
 log = logging.getLogger("samsara_torch")
 
@@ -38,8 +44,8 @@ class Stepper:
         in_torch = likelihood.traceable and all(birth.traceable for birth in births)
         # Compiling removes the fixed cost of each operation. On the CPU it also gives up skipping
         # idle chains, which is worth more unless the tensors are small.
-        numbers = options.chains * options.temperatures * max(32, likelihood.size or 128)
-        pays = options.device.type != "cpu" or numbers <= 2**12
+        numbers = options.chains * options.temperatures * max(32, likelihood.size or UNKNOWN_SIZE)
+        pays = options.device.type != "cpu" or numbers <= _SMALL_BATCH
         self._may_compile = in_torch and (pays if options.compile == "auto" else options.compile)
         self._may_replay = in_torch and options.cuda_graphs
         self.reset()
@@ -56,7 +62,7 @@ class Stepper:
     def prepare(self, begin: Callable[[], Chains], waited: int) -> None:
         """Speed `step` up if it is time to, `waited` generations after the shapes last changed."""
         if self._may_compile and not self._compiled:
-            schedules = self._schedules(0.1, compiling=True)
+            schedules = self._schedules(_COMPILED_SHARE, compiling=True)
             if self.options.compile is True or waited >= PATIENCE * len(schedules):
                 self._compile(begin(), schedules)
         if self._may_replay and not isinstance(self.step, graphs.Replay):
@@ -100,7 +106,7 @@ class Stepper:
     ) -> bool:
         """Capture each schedule that allows it, and say whether any did."""
         replay = graphs.Replay(self.step, begin(), capture)
-        for scheduled in self._schedules(0.01):
+        for scheduled in self._schedules(_CAPTURED_SHARE):
             try:
                 replay.add(scheduled)
                 _verify(replay, self.evolver.step, begin(), scheduled)

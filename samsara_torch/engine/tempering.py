@@ -15,6 +15,9 @@ from samsara_torch.engine.evolver import Chains, Evolver, Record
 from samsara_torch.model.state import HOTTEST
 
 SWAP_EVERY = 5
+"""Generations. A swap costs two tables of rates, about as much as a step."""
+_FIRST_RATIO = 0.3
+"""Between neighbouring powers, until warm-up respaces them."""
 
 
 class Ladder:
@@ -27,7 +30,7 @@ class Ladder:
         self, temperatures: int, chains: int, coldest: float, hottest: float, like: Tensor
     ) -> None:
         self.size, self.chains, self.reaches_prior = temperatures, chains, hottest == 0
-        betas = coldest * np.geomspace(1, hottest or 0.3**temperatures, temperatures)
+        betas = coldest * np.geomspace(1, hottest or _FIRST_RATIO**temperatures, temperatures)
         if temperatures > 1:
             betas[-1] = hottest
         self.tuned = {"betas": like.new_tensor(betas).clamp(min=HOTTEST)}

@@ -11,11 +11,21 @@ import torch
 from torch import Tensor
 
 from samsara_torch.engine.evolver import Record
-from samsara_torch.engine.options import Options
-from samsara_torch.moves.base import Harvest
+from samsara_torch.engine.options import BLOCK, Options
+from samsara_torch.proposals.base import Harvest
 
 _HARVEST = 12_000
 """Individuals gathered per species and round, about."""
+_ADAPTING, _SETTLING = 0.8, 4
+"""The share of warm-up that may adapt. The frozen round then adds one part in so many."""
+_SHORTEST_ROUND = 2 * BLOCK
+"""Later rounds are half as long as all before them."""
+_LEAST_VARIANCE = 0.01
+"""Assumed within a chain, or a rare excursion of a count would pass for disagreement."""
+_DRIFT_ERRORS, _DRIFT_SPREADS = 3, 0.03
+"""Between rounds, a mean is steady within so many standard errors or standard deviations."""
+_AGREEMENT = 0.5
+"""Chains agree if their means vary by this share of the variance within one: 2 samples a round."""
 
 
 @dataclass
@@ -50,13 +60,16 @@ class Warmup:
 
     def _plan_round(self, options: Options) -> None:
         done, most = self.generations, options.warmup_max
-        self.settling = done >= int(0.8 * most) or (
-            self.stable and done >= 0.8 * options.warmup_min
+        self.settling = done >= int(_ADAPTING * most) or (
+            self.stable and done >= _ADAPTING * options.warmup_min
         )
         if self.settling:
-            length = min(max(100, done // 4), most - done)
+            length = min(max(BLOCK, done // _SETTLING), most - done)
         else:
-            length = min(max(200, 100 * (done // 200)), int(0.8 * most) - done)
+            length = min(
+                max(_SHORTEST_ROUND, BLOCK * (done // _SHORTEST_ROUND)),
+                int(_ADAPTING * most) - done,
+            )
         self.round_start, self.round_end = done, done + length
 
     def observe(
@@ -97,15 +110,17 @@ class Warmup:
         total, first, second = self.moments["sums"]
         total = total.clamp(min=1e-300)
         within = (second / total - (first / total).square()).clamp(min=0).mean(0)
-        within = within.clamp(
-            min=0.01
-        )  # or a rare excursion of a count would pass for disagreement
+        within = within.clamp(min=_LEAST_VARIANCE)
         mean = first / total + self.moments["origin"]  # [C, Q]
         if "previous" in self.moments:
             shift, chains = mean - self.moments["previous"], len(mean)
-            noise = 3 * shift.std(0) / math.sqrt(chains) if chains >= 4 else 0.5 * within.sqrt()
-            steady = shift.mean(0).abs() <= noise.maximum(0.03 * within.sqrt())
-            agree = mean.var(0, correction=0) <= 0.5 * within
+            noise = (
+                _DRIFT_ERRORS * shift.std(0) / math.sqrt(chains)
+                if chains >= 4
+                else 0.5 * within.sqrt()
+            )
+            steady = shift.mean(0).abs() <= noise.maximum(_DRIFT_SPREADS * within.sqrt())
+            agree = mean.var(0, correction=0) <= _AGREEMENT * within
             self.stable = self.rounds >= 2 and bool((steady & agree).all())
         harvests = {name: Harvest(**arrays) for name, arrays in self.harvest.items()}
         self.moments, self.harvest, self.peaks, self.tally = {"previous": mean}, {}, {}, 0

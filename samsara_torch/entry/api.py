@@ -7,13 +7,14 @@ from typing import Any
 
 import torch
 
-from samsara_torch.analysis.result import Result
-from samsara_torch.analysis.selfcheck import CheckReport
+from samsara_torch.checking.selfcheck import CheckReport
+from samsara_torch.entry.config import assign, composed, validate
 from samsara_torch.entry.job import Job, make_job
 from samsara_torch.entry.run import Run
-from samsara_torch.entry.settings import assign, composed, validate
 from samsara_torch.errors import ConfigError
 from samsara_torch.model.model import Model
+from samsara_torch.results.result import Result
+from samsara_torch.settings import SETTINGS
 
 log = logging.getLogger("samsara_torch")
 
@@ -40,6 +41,12 @@ def sample(model: Model | str, *overrides: str, **settings: Any) -> Result:
     if result.summary["stopped_by"] == "terminate":
         raise SystemExit(128 + signal.SIGTERM)
     return result
+
+
+sample.__doc__ = f"{sample.__doc__}\n    Settings, with their defaults:\n" + "\n".join(
+    f"        {name}={setting.default!r}: {setting.rule.wanted}"
+    for name, setting in SETTINGS.items()
+)
 
 
 def check(model: Model | str, *overrides: str, **settings: Any) -> CheckReport:

@@ -15,22 +15,16 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from samsara_torch.analysis.report import write_report
-from samsara_torch.analysis.result import Result, load
 from samsara_torch.engine.sampler import Sampler
 from samsara_torch.engine.shards import launched_ranks, process_group, serve, share
+from samsara_torch.entry.config import Config, plain, refuse_misspelt, validate
+from samsara_torch.entry.devices import find_device
 from samsara_torch.entry.interrupts import REASONS
-from samsara_torch.entry.job import make_job
+from samsara_torch.entry.job import engine_options, make_job
 from samsara_torch.entry.run import Run
-from samsara_torch.entry.settings import (
-    Config,
-    engine_options,
-    find_device,
-    plain,
-    refuse_misspelt,
-    validate,
-)
 from samsara_torch.errors import ConfigError, SamsaraError
+from samsara_torch.report.files import write_report
+from samsara_torch.results.result import Result, load
 
 _failures: list[int] = []
 

@@ -6,21 +6,25 @@ import traceback
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from hydra.errors import InstantiationException
 from hydra.utils import get_object, instantiate
 
-from samsara_torch.analysis.selfcheck import CheckReport, SelfCheck
+from samsara_torch.checking.selfcheck import CheckReport, SelfCheck
+from samsara_torch.engine.defaults import default_chains, default_warmup
 from samsara_torch.engine.faults import explained
 from samsara_torch.engine.options import Options
 from samsara_torch.engine.sampler import Sampler
 from samsara_torch.engine.start import Start
-from samsara_torch.entry.settings import DATA_OPTIONS, Config, engine_options
+from samsara_torch.entry.config import DATA_OPTIONS, Config
+from samsara_torch.entry.devices import find_device
 from samsara_torch.errors import ConfigError, SamsaraError
 from samsara_torch.model.model import Model
 from samsara_torch.model.society import GLOBALS
-from samsara_torch.moves.base import Birth, Mutation
-from samsara_torch.moves.plan import Choice
-from samsara_torch.storage.tables import read_table
+from samsara_torch.proposals.base import Birth, Mutation
+from samsara_torch.proposals.plan import Choice
+from samsara_torch.settings import LONGEST_WARMUP, SPAN
+from samsara_torch.tables import read_table
 
 log = logging.getLogger("samsara_torch")
 
@@ -132,3 +136,40 @@ def _instantiate(node: Any, key: str) -> Any:
         raise ConfigError(
             f"{key}: {cause if isinstance(cause, SamsaraError) else repr(cause)}"
         ) from None
+
+
+def engine_options(config: Config, model: Model, ranks: int = 1) -> Options:
+    device, temperatures = find_device(config["device"]), config["tempering"]["temperatures"]
+    least, most = config["warmup"]["min_generations"], config["warmup"]["max_generations"]
+    if most is None:
+        most = max(LONGEST_WARMUP, 2 * (least or 0))
+    improper = [name for name, species in model.species.items() if not species.count.proper]
+    if temperatures > 1 and improper:
+        raise ConfigError(
+            f"Tempering needs a proper count prior for {improper}, or hot chains run away. "
+            "Use a Poisson prior or set a maximum."
+        )
+    chains = config["chains"]
+    if chains == "auto":
+        chains = ranks * default_chains(model, device, temperatures)
+    if least is None:
+        least = min(default_warmup(model, max(1, chains // ranks)), most)
+    return Options(
+        seed=config["seed"],
+        chains=chains,
+        ranks=ranks,
+        device=device,
+        dtype=getattr(torch, config["dtype"]),
+        rates=config["rates"],
+        species_order=config["species_order"],
+        span=config["span"] or SPAN,
+        thin=config["storage"]["thin"],
+        warmup_min=least,
+        warmup_max=most,
+        search=config["warmup"]["search"],
+        temperatures=temperatures,
+        hottest=config["tempering"]["hottest"],
+        compile=config["compile"],
+        cuda_graphs=config["cuda_graphs"],
+        max_count=config["run"]["max_count"],
+    )

@@ -10,23 +10,22 @@ import numpy as np
 from omegaconf import OmegaConf
 
 from samsara_torch._version import __version__
-from samsara_torch.analysis import verdict
-from samsara_torch.analysis.dashboard import Dashboard
-from samsara_torch.analysis.derived import derive
-from samsara_torch.analysis.monitor import Monitor
-from samsara_torch.analysis.recent import Recent
-from samsara_torch.analysis.report import write_report
-from samsara_torch.analysis.result import Result
-from samsara_torch.analysis.summary import summarise
-from samsara_torch.engine.draws import Draws
+from samsara_torch.diagnostics import verdict
+from samsara_torch.diagnostics.monitor import Monitor
 from samsara_torch.engine.sampler import Sampler
 from samsara_torch.engine.shards import Shards, share
 from samsara_torch.entry.interrupts import stop_requests
-from samsara_torch.entry.job import Job
+from samsara_torch.entry.job import Job, engine_options
 from samsara_torch.entry.progress import ProgressBar
-from samsara_torch.entry.settings import engine_options
 from samsara_torch.errors import ConfigError, ModelError, StorageError
-from samsara_torch.moves.base import Kernel
+from samsara_torch.model.draws import Draws
+from samsara_torch.proposals.base import Kernel
+from samsara_torch.report.dashboard import Dashboard
+from samsara_torch.report.files import write_report
+from samsara_torch.report.recent import Recent
+from samsara_torch.results.derived import derive
+from samsara_torch.results.result import Result
+from samsara_torch.results.summary import summarise
 from samsara_torch.storage.folder import (
     CHECKPOINT,
     DERIVED,
@@ -45,6 +44,11 @@ from samsara_torch.storage.segments import SegmentBuffer
 from samsara_torch.storage.trees import write_atomically
 
 SEGMENT_BYTES = 2**23
+"""Draws are written out at this size, which bounds memory."""
+_CHECK_GROWTH = 1.1
+"""Convergence is tested whenever the run has grown by this factor, so it overshoots by a tenth."""
+_WHOLE_SHARE = 0.1
+"""With more of the mutations than this rewriting every individual, a ledger saves nothing."""
 
 log = logging.getLogger("samsara_torch")
 
@@ -78,7 +82,7 @@ class Run:
         if form == "auto":
             # Kernels and mixture births rewrite every individual, so a ledger would save nothing.
             kernels = sum(move.rate for move in plan.mutations if isinstance(move, Kernel))
-            whole = kernels > 0.1 * sum(move.rate for move in plan.mutations)
+            whole = kernels > _WHOLE_SHARE * sum(move.rate for move in plan.mutations)
             whole |= any(move.species.simplex for move in plan.moves)
             form = "snapshots" if whole else "ledger"
         free = ("compile", "cuda_graphs", "max_count")  # may differ on resuming
@@ -93,6 +97,7 @@ class Run:
             "thin": options.thin,
             "form": form,
             "labels": [list(label) for label in self.sampler.evolver.labels],
+            "seldom_accepted": [move.label for move in plan.mutations if move.seldom_accepted],
             "engine": engine,
             "moves": [describe_move(part) for move in plan.moves for part in move.parts()],
             "model": describe_model(job.model),
@@ -233,7 +238,7 @@ class Run:
             self.monitor.add(draws, self.model)
             self.recent.add(draws)
             dashboard.trace(draws)
-        if end == whole_end and end >= 1.1 * progress.checked_at:
+        if end == whole_end and end >= _CHECK_GROWTH * progress.checked_at:
             progress.checked_at = end
             worst = max(estimate.rhat for estimate in self.monitor.judged().values())
             self.status = f"ESS {self.monitor.count_ess():.0f}, R-hat {worst:.3f}"

@@ -50,3 +50,13 @@ class Coordinates(Placeable):
         if not self.any_periodic:
             return step
         return torch.where(step.abs() <= self.period / 2, step, math.nan)
+
+
+def is_log(parameter: str) -> bool:
+    """Whether a parameter's name says that it holds a natural logarithm."""
+    return parameter.startswith("log_")
+
+
+def natural(parameter: str, value: Tensor) -> Tensor:
+    """The quantity that a parameter stands for."""
+    return value.exp() if is_log(parameter) else value

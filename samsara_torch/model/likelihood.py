@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -10,14 +10,17 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from samsara_torch.errors import ConfigError, DataError
+from samsara_torch.model.family import Family
 from samsara_torch.model.functions import requested
 from samsara_torch.model.placement import Placeable
+from samsara_torch.model.skipping import needed
 from samsara_torch.model.society import Edit, Society, put, select, take
-from samsara_torch.model.sparse import needed
 from samsara_torch.model.species import Species
 
 Cache = dict[str, Tensor]
 """What a likelihood remembers about each chain. `total` [B] is the log-likelihood."""
+UNKNOWN_SIZE = 128
+"""The `size` assumed of a likelihood that does not state one: a small data set."""
 
 
 @dataclass
@@ -64,8 +67,8 @@ class Likelihood(Placeable):
     """False if evaluation leaves torch, which rules out compilation."""
     single_precision = True
     """False if float32 would change the posterior."""
-    heated = False
-    """Set if some chains raise it to a power below 1. A loss of hundreds is then not yet fatal."""
+    family = Family()
+    """Supplies the default moves, the search and the rest of what suits this kind of problem."""
 
     def __call__(self, society: Society) -> Tensor:
         """The log-likelihood, [B]."""
@@ -73,6 +76,10 @@ class Likelihood(Placeable):
 
     def connect(self, species: Mapping[str, Species]) -> None:
         """Check that the model's species suit this likelihood."""
+
+    def heated(self) -> Self:
+        """This likelihood for powers below 1, at which a loss of hundreds is not yet fatal."""
+        return self
 
     def curves(self) -> dict[str, Curve]:
         """What to reconstruct from the samples."""
@@ -115,7 +122,7 @@ class Likelihood(Placeable):
         return {**cache, **{k: select(accepted, new, cache[k]) for k, new in pending.items()}}
 
     def adopt(self, society: Society, cache: Cache, changed: Tensor) -> Cache:
-        """The cache after a kernel moved any number of individuals in the `changed` [B] chains."""
+        """The cache after a sweep moved any number of individuals in the `changed` [B] chains."""
         return self.prepare(society)
 
 

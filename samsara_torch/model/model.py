@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from samsara_torch.errors import ConfigError
+from samsara_torch.model.chart import Chart
 from samsara_torch.model.counts import FlatCount
 from samsara_torch.model.likelihood import Curve, FunctionLikelihood, Likelihood
 from samsara_torch.model.placement import Placeable, place
@@ -68,7 +69,18 @@ class Model(Placeable):
                     count = torch.ones(society.size, dtype=torch.long)
                     society = society.replace(GLOBALS, member.draw(count, 1, society))
         self.likelihood.connect(self.species)
-        self.curves = {**self.likelihood.curves(), **(curves or {})}
+        self.family = self.likelihood.family
+        self.curves = {**self.family.curves(self), **(curves or {})}
+
+    def chart(self, name: str, amplitude: str | None = None) -> Chart:
+        """The chart of a species, with `amplitude` as the parameter that adds up if it is given."""
+        return self.family.chart(self, self.species[name], amplitude)
+
+    def heated(self) -> "Model":
+        """A copy for chains that raise the likelihood to a power below 1."""
+        twin = copy.copy(self)
+        twin.likelihood = self.likelihood.heated()
+        return twin
 
     def capped(self, extra: int) -> "Model":
         """A copy with each count limited as in `Species.capped`."""
@@ -103,6 +115,10 @@ class Model(Placeable):
             room = slots[name] if slots else max(1, int(count.max()))
             society = society.replace(name, member.draw(count, room, society))
         return Society({name: society[name] for name in self.species})
+
+    def individuals(self, name: str, size: int) -> Tensor:
+        """`size` individuals [size, P] of a species from the prior."""
+        return self.draw(size, dict.fromkeys(self.species, 1))[name].values[:, 0]
 
     def society(self, individuals: Mapping[str, Sequence[Mapping[str, float]]]) -> Society:
         """A batch of one society, from each species' list of individuals; the rest are empty."""

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from samsara_torch.model.likelihood import Cache
 from samsara_torch.model.model import Model
+from samsara_torch.model.skipping import idle
 from samsara_torch.model.society import Edit, Society
-from samsara_torch.model.sparse import idle
 
 HOTTEST = 1e-30
 """Stands for beta = 0, so that a likelihood of zero stays zero instead of becoming NaN."""

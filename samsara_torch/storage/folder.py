@@ -19,6 +19,8 @@ FORMAT_VERSION = 1
 HEADER, CHECKPOINT, DERIVED = "run.h5", "checkpoint.h5", "derived.h5"
 _OUTPUTS = (CHECKPOINT, HEADER, DERIVED, "summary.json", "catalog.csv", "config.yaml")
 _FOLDERS = ("samples", "plots", "tensorboard")
+_LATER_ENTRIES = {"seldom_accepted": ["SplitMerge"]}
+"""What a header means if it was written before these entries existed."""
 
 log = logging.getLogger("samsara_torch")
 
@@ -61,7 +63,7 @@ class Store:
                 f"{self.folder} has the newer format {version}, and this release reads up to "
                 f"{FORMAT_VERSION}. Upgrade samsara_torch."
             )
-        return header
+        return {**_LATER_ENTRIES, **header}
 
     @contextmanager
     def writing(self, resume: bool, overwrite: bool) -> Iterator[None]:

@@ -11,7 +11,7 @@ import torch
 from samsara_torch.model.model import Model
 from samsara_torch.model.society import Population, Society
 from samsara_torch.model.species import Species
-from samsara_torch.moves.base import Move
+from samsara_torch.proposals.base import Move
 from samsara_torch.storage.trees import Tree
 
 _PROBES = 4

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from samsara_torch.engine.draws import Draws
 from samsara_torch.errors import ConfigError, StorageError
+from samsara_torch.model.draws import Draws
 from samsara_torch.model.society import Society
 from samsara_torch.storage.folder import CHECKPOINT, Store, segment_name
 from samsara_torch.storage.ledger import ALIVE, Ledger

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from samsara_torch.engine.draws import Draws
+from samsara_torch.model.draws import Draws
 from samsara_torch.model.society import Population, Society
 from samsara_torch.storage.ledger import Bookkeeper, Ledger
 from samsara_torch.storage.trees import Tree

@@ -7,7 +7,7 @@ from recover_signals import injected
 
 from benchmarks.common import Bench
 from samsara_torch import Model, Species, moves
-from samsara_torch.moves.base import Mutation
+from samsara_torch.proposals.base import Mutation
 
 BLENDS = "blend:4"
 """Two sines half a frequency bin apart, and two Lorentzians half a width apart."""

@@ -8,13 +8,14 @@ import torch
 from matching import MISMATCH
 from recover_crowded import recover
 from recover_signals import EXPERIMENT, injected
-from samsara_torch.models import sine_lorentzian as problem
 
 import samsara_torch as st
 from benchmarks.common import Bench, spread
 from samsara_torch.engine.sampler import Sampler
 from samsara_torch.entry.api import prepare
-from samsara_torch.entry.settings import composed, engine_options
+from samsara_torch.entry.config import composed
+from samsara_torch.entry.job import engine_options
+from samsara_torch.models import sine_lorentzian as problem
 from samsara_torch.moves import FisherSweep
 
 INJECTION = "1"

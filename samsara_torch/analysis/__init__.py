@@ -1,1 +1,0 @@
-"""From weighted draws to answers: diagnostics, catalogues, plots and the dashboard."""

@@ -1,0 +1,1 @@
+"""Sorting the unlabelled individuals of many draws into sources."""

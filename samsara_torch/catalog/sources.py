@@ -1,0 +1,242 @@
+"""A catalogue of sources, each with an inclusion probability and its posterior draws."""
+
+from __future__ import annotations
+
+import csv
+import math
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import overload
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from samsara_torch.catalog.relabel import UNLABELLED, group_by_label, relabel
+from samsara_torch.catalog.source_fit import Floats, Ints
+from samsara_torch.diagnostics.weighted import cut_open
+from samsara_torch.errors import ConfigError, DataError
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Source:
+    """One catalogue entry.
+
+    `probability` is the weighted share of draws that hold it. `draws` [n, P] are its parameters in
+    those draws, `weights` [n] their weights, summing to 1, and `draw_index` [n] their positions
+    among the draws that the catalogue was built from.
+    """
+
+    probability: float
+    draws: Floats
+    weights: Floats
+    draw_index: Ints
+    parameters: tuple[str, ...]
+    periods: Mapping[str, tuple[float, float]]
+
+    @property
+    def median(self) -> dict[str, float]:
+        """The weighted median of each parameter; inside the period for a periodic one."""
+        return {name: self._quantiles(name, [0.5])[0] for name in self.parameters}
+
+    def interval(self, level: float = 0.9) -> dict[str, tuple[float, float]]:
+        """The central credible interval (low, high) of each parameter.
+
+        A periodic interval is the arc around the median, so one end may lie outside the period.
+        """
+        if not 0 < level <= 1:
+            raise ConfigError(f"level must be above 0 and at most 1, such as 0.9; got {level}.")
+        levels = [(1 - level) / 2, (1 + level) / 2]
+        ends = {name: self._quantiles(name, levels) for name in self.parameters}
+        return {name: (low, high) for name, (low, high) in ends.items()}
+
+    def _quantiles(self, name: str, levels: list[float]) -> list[float]:
+        values = self.draws[:, self.parameters.index(name)]
+        if name in self.periods:
+            low, high = self.periods[name]
+            period = high - low
+            values = cut_open(values, self.weights, (low, high))
+        order = np.argsort(values, kind="stable")
+        below = np.cumsum(self.weights[order])
+        ranks = below.searchsorted(np.array([0.5, *levels]) * below[-1])
+        quantiles = values[order[ranks]]
+        if name in self.periods:
+            quantiles -= period * math.floor((quantiles[0] - low) / period)
+            if not low <= quantiles[0] < high:
+                # Rounding has left the median on the edge.
+                quantiles = low + (quantiles - quantiles[0])
+        return quantiles[1:].tolist()
+
+    def __repr__(self) -> str:
+        medians = ", ".join(f"{name}={value:.6g}" for name, value in self.median.items())
+        return f"Source(probability={self.probability:.3f}, {medians})"
+
+
+@dataclass(frozen=True, eq=False)
+class Catalog:
+    """The sources of one species, by falling probability.
+
+    `weights` [draws] are the normalised weights of all draws. `unassigned` is the mean number of
+    individuals per draw that belong to no source.
+    """
+
+    species: str
+    parameters: tuple[str, ...]
+    sources: tuple[Source, ...]
+    weights: Floats = field(repr=False)
+    unassigned: float
+
+    def __len__(self) -> int:
+        return len(self.sources)
+
+    def __iter__(self) -> Iterator[Source]:
+        return iter(self.sources)
+
+    @overload
+    def __getitem__(self, index: int) -> Source: ...
+    @overload
+    def __getitem__(self, index: slice) -> tuple[Source, ...]: ...
+    def __getitem__(self, index: int | slice) -> Source | tuple[Source, ...]:
+        return self.sources[index]
+
+    def to_petra(self) -> Floats:
+        """Equal-weight draws [draws, sources, P], NaN where a source is absent.
+
+        This is the layout that `petra-catalogs` reads. Resampling is systematic, with no
+        randomness, and returns draws of equal weight as they are.
+        """
+        count = len(self.weights)
+        chain = np.full((count, len(self), len(self.parameters)), np.nan)
+        chosen = np.cumsum(self.weights).searchsorted((np.arange(count) + 0.5) / count)
+        for column, source in enumerate(self.sources):
+            present = np.isin(chosen, source.draw_index)
+            chain[present, column] = source.draws[source.draw_index.searchsorted(chosen[present])]
+        return chain
+
+
+def build_catalog(
+    values: ArrayLike,
+    weights: ArrayLike,
+    parameters: Sequence[str],
+    *,
+    species: str,
+    periods: Mapping[str, tuple[float, float]] | None = None,
+    log_scale: Iterable[str] = (),
+) -> Catalog:
+    """Sort the individuals of weighted draws into sources.
+
+    Args:
+        values: [draws, slots, P], with a row of NaN for each empty slot. Slot order is ignored.
+        weights: [draws], non-negative, on any scale.
+        parameters: the P names.
+        species: the name to give the catalogue.
+        periods: (low, high) of each periodic parameter.
+        log_scale: positive parameters to fit in logs. Results stay in the units given.
+    """
+    values = np.asarray(values, dtype=np.float64)
+    weights = np.asarray(weights, dtype=np.float64)
+    names, logs, periods = tuple(parameters), tuple(log_scale), dict(periods or {})
+    _check_names(names, periods, logs, species)
+    _check_draws(values, weights, names, species)
+    if len(weights):
+        weights = weights / weights.max()
+        weights /= weights.sum()
+
+    used = np.flatnonzero(weights > 0)
+    draw, slot = np.nonzero(~np.isnan(values).all(axis=2)[used])
+    rows = values[used[draw], slot]
+    if not np.isfinite(rows).all():
+        raise DataError(
+            f"Species {species!r} has an individual with an infinite or missing parameter. "
+            "A slot must be all finite, or all NaN if it is empty."
+        )
+    points = rows.copy()
+    for name, column in zip(names, points.T, strict=True):
+        if name in periods:
+            low, high = periods[name]
+            column[:] = (column - low) / (high - low)
+        elif name in logs:
+            if (column < 0).any():
+                raise DataError(f"{name!r} of {species!r} is in log_scale but has negative values.")
+            # A positive parameter can underflow to 0, which must not cost a run its catalogue.
+            column[:] = np.log(np.maximum(column, column[column > 0].min(initial=1.0)))
+    labels = relabel(points, draw, weights[used], np.array([name in periods for name in names]))
+
+    draw = used[draw]
+    sources = []
+    for members in group_by_label(labels, int(labels.max(initial=UNLABELLED)) + 1):
+        if len(members):
+            mass = weights[draw[members]]
+            probability = 1.0 if len(members) == len(used) else min(float(mass.sum()), 1.0)
+            sources.append(
+                Source(probability, rows[members], mass / mass.sum(), draw[members], names, periods)
+            )
+    sources.sort(key=lambda source: (-source.probability, *source.median.values()))
+    unassigned = float(weights[draw[labels == UNLABELLED]].sum())
+    return Catalog(species, names, tuple(sources), weights, unassigned)
+
+
+def _check_names(
+    names: tuple[str, ...],
+    periods: Mapping[str, tuple[float, float]],
+    logs: tuple[str, ...],
+    species: str,
+) -> None:
+    if len(set(names)) != len(names):
+        raise ConfigError(f"The parameters of {species!r} need distinct names; got {names}.")
+    for name in (*periods, *logs):
+        if name not in names:
+            raise ConfigError(f"{species!r} has no parameter {name!r}; it has {names}.")
+    for name, (low, high) in periods.items():
+        if not -math.inf < low < high < math.inf:
+            raise ConfigError(f"The period of {name!r} needs finite low < high; got {low, high}.")
+        if name in logs:
+            raise ConfigError(f"{name!r} cannot be both periodic and in log_scale.")
+
+
+def _check_draws(values: Floats, weights: Floats, names: tuple[str, ...], species: str) -> None:
+    if values.ndim != 3 or values.shape[2] != len(names) or weights.shape != values.shape[:1]:
+        raise DataError(
+            f"The catalogue of {species!r} needs values [draws, slots, {len(names)}] and weights "
+            f"[draws]; got {list(values.shape)} and {list(weights.shape)}."
+        )
+    if not np.isfinite(weights).all() or (weights < 0).any():
+        raise DataError(f"The weights for {species!r} must be finite and non-negative.")
+    if len(weights) and not weights.any():
+        raise DataError(f"The weights for {species!r} are all 0; at least one must be positive.")
+
+
+def write_catalog_csv(catalogs: Iterable[Catalog], path: str | os.PathLike[str]) -> None:
+    """Write one row per source: species, probability, medians, then the 90% intervals."""
+    catalogs = list(catalogs)
+    names = list(dict.fromkeys(name for catalog in catalogs for name in catalog.parameters))
+    wanted = ["species", "probability", *names]
+    wanted += [f"{name}_{end}" for name in names for end in ("low", "high")]
+    with Path(path).open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        writer.writerow(_distinct([_as_text(name) for name in wanted]))
+        for catalog in catalogs:
+            for source in catalog:
+                median, interval = source.median, source.interval(0.9)
+                row = [_as_text(catalog.species), source.probability]
+                row += [median.get(name, "") for name in names]
+                row += [end for name in names for end in interval.get(name, ("", ""))]
+                writer.writerow(row)
+
+
+def _as_text(name: str) -> str:
+    """Put an apostrophe before a name that a spreadsheet would run as a formula."""
+    risky = name.lstrip().startswith(("=", "+", "-", "@")) or name.startswith(("\t", "\r", "\n"))
+    return f"'{name}" if risky else name
+
+
+def _distinct(columns: list[str]) -> list[str]:
+    """Add underscores to each repeat of a column name, never taking another column's name."""
+    result: list[str] = []
+    for column in columns:
+        if column in result:
+            while column in result or column in columns:
+                column += "_"
+        result.append(column)
+    return result

@@ -1,0 +1,1 @@
+"""Weighted estimates, autocorrelation, distances and the verdict."""

@@ -1,0 +1,100 @@
+"""Whether the chains agree about each source, and not only about sums over all of them.
+
+Chains can resolve a blend in different ways with the same count and the same fit. So a few of the
+first draw's individuals become landmarks, and the distance from each to its nearest individual is
+followed like any other quantity (after Sisson & Fan 2007).
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from samsara_torch.diagnostics.batches import BatchSums
+from samsara_torch.diagnostics.estimators import Estimate
+from samsara_torch.model.chart import OVERLAP, Chart
+from samsara_torch.model.draws import Draws
+from samsara_torch.model.model import Model
+from samsara_torch.model.randomness import seeded
+from samsara_torch.model.society import Population
+
+MOST = 24
+"""Per species. Those with the closest neighbours are taken first."""
+_CHAINS = 3
+"""Landmarks come from so many chains, to take in more than one way of resolving a blend."""
+_STEADY = 1.5
+"""A landmark has an individual within so many widths in half of the chains."""
+
+
+class Landmarks:
+    """For the species that the model's family names. `state` is that of an earlier instance."""
+
+    def __init__(self, state: dict[str, Any] | None = None) -> None:
+        self.marks: dict[str, Any] = state["marks"] if state else {}
+        self.sums = BatchSums.from_state(state["sums"]) if state else None
+        self._charts: dict[str, Chart] | None = None
+
+    def add(self, draws: Draws, model: Model) -> None:
+        if self._charts is None:
+            with seeded(0):
+                self._charts = {name: model.chart(name) for name in model.family.landmarks(model)}
+        if self.sums is None:
+            first = draws.select(slice(1)).society
+            self.marks = {name: _choose(chart, first[name]) for name, chart in self._charts.items()}
+            self.sums = BatchSums(len(draws.weights), len(self._labels()))
+        if self.sums.quantities:
+            columns = []
+            for name, marks in self.marks.items():
+                apart = _nearest(self._charts[name], draws.society[name], marks["places"])
+                # Bounded, so that a rare excursion cannot dwarf the source's usual scatter.
+                columns.append(1 / (1 + apart / marks["scale"]))
+            found = torch.cat(columns, 1).numpy()
+            self.sums.add(found.reshape(*draws.weights.shape, -1), draws.weights)
+
+    def _labels(self) -> list[str]:
+        return [label for marks in self.marks.values() for label in marks["labels"]]
+
+    def estimates(self) -> dict[str, Estimate]:
+        found = self.sums.estimates() if self.sums and self.sums.draws else []
+        return dict(zip(self._labels(), found, strict=True))
+
+    def state(self) -> dict[str, Any] | None:
+        return {"marks": self.marks, "sums": self.sums.state()} if self.sums else None
+
+
+def _nearest(chart: Chart, population: Population, places: Tensor) -> Tensor:
+    """The distance [B, L] from `places` [L, Q] to each society's nearest individual, if close."""
+    own, found = (
+        chart.places(population.values),
+        places.new_full((len(population.alive), len(places)), OVERLAP),
+    )
+    if not places.numel():
+        return found
+    # In a crowd, few individuals are near any landmark, and one axis is enough to show which.
+    marks, x = places[:, chart.axis].sort().values, own[..., chart.axis]
+    above = torch.searchsorted(marks, x - OVERLAP).clamp(max=len(marks) - 1)
+    row, slot = (population.alive & ((marks[above] - x).abs() < OVERLAP)).nonzero().T
+    squares = (own[row, slot].T[..., None] - places.T[:, None]).square_().sum(0)
+    return found.square().scatter_reduce(0, row[:, None].expand_as(squares), squares, "amin").sqrt()
+
+
+def _choose(chart: Chart, population: Population) -> dict[str, Any]:
+    """Individuals of the first few chains that have a counterpart in most of the others."""
+    alive = population.alive[:_CHAINS]
+    values = population.values[:_CHAINS][alive]
+    places, chain = chart.places(values), alive.nonzero()[:, 0]
+    scale = _nearest(chart, population, places).sort(0).values[len(population.alive) // 2]
+    apart = torch.cdist(places, places)
+    elbow = apart.masked_fill(chain != chain[:, None], math.inf).fill_diagonal_(math.inf)
+    kept: list[int] = []
+    for i in np.argsort(elbow.numpy().min(1, initial=np.inf), kind="stable"):
+        repeats = (apart[i, kept] < 1) & (chain[kept] != chain[i])
+        if len(kept) < MOST and scale[i] < _STEADY and not repeats.any():
+            kept.append(int(i))
+    species, labels = chart.species, []
+    for number, row in enumerate(values[kept].tolist(), 1):
+        where = ", ".join(f"{species.names[i]}={row[i]:.7g}" for i in chart.shape.tolist())
+        labels.append(f"landmark {number} of {species.name} ({where})")
+    return {"places": places[kept], "scale": scale[kept].clamp(min=1e-9), "labels": labels}

@@ -1,0 +1,34 @@
+"""How many chains a run has, and how long it warms up, unless it is told."""
+
+import torch
+
+from samsara_torch.model.likelihood import UNKNOWN_SIZE
+from samsara_torch.model.model import Model
+from samsara_torch.settings import SHORTEST_WARMUP
+
+_NUMBERS = {"cpu": 2**12, "cuda": 2**17}
+"""Per individual over all chains: about as many as take the time of an operation's fixed cost."""
+_MOST_CHAINS = {"cpu": 256, "cuda": 4096}
+"""More would lengthen warm-up for no faster sampling."""
+_FEWEST_CHAINS, _FEWEST_ON_LONG_DATA, _FEWEST_LADDERS = 32, 16, 8
+"""R-hat needs several chains. Each is dearer on long data, and dearer still as a ladder."""
+_LONG, _VERY_LONG = 2000, 2**16
+"""Numbers per individual. On very long data each chain's cache is what costs."""
+
+
+def default_chains(model: Model, device: torch.device, temperatures: int) -> int:
+    """Enough chains to hide the fixed cost of a step, and few enough to keep warm-up short."""
+    likelihood = model.likelihood
+    size, kind = likelihood.size or UNKNOWN_SIZE, device.type if likelihood.traceable else "cpu"
+    if size > _VERY_LONG and kind == "cpu":
+        return _FEWEST_LADDERS
+    least = max(_FEWEST_CHAINS, model.family.fewest_chains(model))
+    if temperatures > 1 or size > _LONG:
+        least = _FEWEST_LADDERS if temperatures > 1 else _FEWEST_ON_LONG_DATA
+    budget = max(1, _NUMBERS[kind] // (size * temperatures))
+    return min(_MOST_CHAINS[kind], max(least, 2 ** budget.bit_length() // 2))
+
+
+def default_warmup(model: Model, chains: int) -> int:
+    """The fewest generations of warm-up."""
+    return max(SHORTEST_WARMUP, model.family.shortest_warmup(model, chains))

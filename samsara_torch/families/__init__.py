@@ -1,0 +1,1 @@
+"""One folder for each kind of problem. The rest of the package knows none of them."""

@@ -1,0 +1,52 @@
+"""Splits of a Gaussian component that keep the pair's mean and covariance."""
+
+import torch
+from torch import Tensor
+
+from samsara_torch.families.mixtures.wishart import GaussianLayout
+from samsara_torch.model.chart import Chart, Splitting
+from samsara_torch.model.species import Species
+
+_SCALES = (0.4, 1.0)
+"""Of the offsets below: halves that overlap, and halves that separate."""
+_MEAN_OFFSET, _COVARIANCE_OFFSET = 1.3, 0.6
+"""In the component's own widths. Wider offsets mostly leave no positive definite covariance."""
+
+
+class GaussianChart(Chart):
+    def __init__(self, species: Species, layout: GaussianLayout) -> None:
+        super().__init__(species)
+        self.layout = layout
+
+    def splitting(self) -> Splitting:
+        return GaussianSplitting(self, self.layout)
+
+
+class GaussianSplitting(Splitting):
+    """Offsets in the parameters themselves, as wide as the component that splits."""
+
+    def __init__(self, chart: Chart, layout: GaussianLayout) -> None:
+        super().__init__(chart, _SCALES)
+        self.layout = layout
+
+    def forward(self, theta: Tensor) -> Tensor:
+        return theta
+
+    def inverse(self, u: Tensor) -> Tensor:
+        return u
+
+    def log_stretch(self, theta: Tensor) -> Tensor:
+        return torch.zeros_like(theta)
+
+    def widths(self, centre: Tensor) -> Tensor:
+        sigma = self.layout.unpack(centre)[1].diagonal(dim1=1, dim2=2).sqrt()
+        widths = self.layout.pack(
+            _MEAN_OFFSET * sigma, _COVARIANCE_OFFSET * sigma[:, :, None] * sigma[:, None]
+        )
+        return self.scales[:, None] * widths[:, None]
+
+    def between(self, offset: Tensor, shares: Tensor) -> Tensor:
+        apart = self.layout.unpack(offset)[0]
+        return shares.prod(1, keepdim=True) * self.layout.pack(
+            0 * apart, apart[:, :, None] * apart[:, None]
+        )

@@ -1,0 +1,190 @@
+"""Mixture likelihoods, with all leave-one-out changes from one pass over the data."""
+
+import copy
+import math
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from typing import Self
+
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from samsara_torch.errors import ConfigError
+from samsara_torch.families.mixtures.wishart import GaussianLayout, as_points
+from samsara_torch.model.arithmetic import cholesky, exp_, half_log_det, solve_lower, sum_of_logs
+from samsara_torch.model.functions import requested
+from samsara_torch.model.likelihood import Cache, Curve, Likelihood, as_data, find_species
+from samsara_torch.model.skipping import idle, needed, packed
+from samsara_torch.model.society import Edit, Population, Society, take
+from samsara_torch.model.species import Species
+
+
+class MixtureLikelihood(Likelihood):
+    """Independent points from a mixture whose components are the individuals of `species`.
+
+    `log_density(points, **parameters)` gets each parameter as [B, K, 1] and returns [B, K, n].
+    """
+
+    _hot = False
+
+    def __init__(self, species: str, data: ArrayLike, log_density: Callable[..., Tensor]) -> None:
+        self.species, self.log_density = species, log_density
+        self.data = {"points": as_data(data, "The mixture's data")}
+        self.size = len(self.data["points"])
+
+    def connect(self, species: Mapping[str, Species]) -> None:
+        names = find_species(species, self.species, simplex=True).prior.names
+        used = requested(self.log_density, names, "log_density", positional=1)
+        self.columns = {parameter: 1 + names.index(parameter) for parameter in used}
+
+    def heated(self) -> Self:
+        twin = copy.copy(self)
+        twin._hot = True
+        return twin
+
+    def numbers_per_chain(self, slots: int) -> int:
+        return 4 * slots * self.data["points"].numel()
+
+    def weighted(self, values: Tensor, alive: Tensor) -> Tensor:
+        """log(weight * density) [B, K, n] of components `values` [B, K, P]; -inf if not `alive`."""
+        arguments = {parameter: values[..., i, None] for parameter, i in self.columns.items()}
+        logs = self.log_density(self.data["points"], **arguments) + values[..., :1].log()
+        return torch.where(alive[..., None], logs, -math.inf)
+
+    def shares(self, population: Population) -> tuple[Tensor, Tensor]:
+        """weight * density [B, S, n] relative to each point's largest, and its log [B, 1, n]."""
+        logs = self.weighted(population.values, population.alive)
+        top = logs.amax(1, keepdim=True)
+        return exp_(logs.sub_(top)), top
+
+    def groups(self, society: Society, rows: Tensor) -> Iterator[tuple[Tensor, Population, Tensor]]:
+        """The components of the societies `rows` [R], as `packed` gives them."""
+        return packed(society[self.species], rows, self.data["points"].numel())
+
+    def _totals(self, society: Society, rows: Tensor, total: Tensor) -> Tensor:
+        """`total` [B], with the log-likelihoods of `rows` [R] put in."""
+        for group, population, _ in self.groups(society, rows):
+            shares, top = self.shares(population)
+            # A point that no component can give has top = -inf, and NaN shares.
+            found = sum_of_logs(shares.sum(1)).nan_to_num_(0) + top.sum((1, 2))
+            total = total.index_copy(0, group, found)
+        return total
+
+    def __call__(self, society: Society) -> Tensor:
+        rows = torch.arange(society.size, device=society.device)
+        return self._totals(society, rows, society.new_zeros())
+
+    def occupied(self, society: Society) -> dict[str, Tensor]:
+        population = society[self.species]
+        logs = self.weighted(population.values, population.alive)
+        owners = torch.distributions.Categorical(logits=logs.mT).sample()
+        return {self.species: torch.zeros_like(population.alive).scatter(1, owners, True).sum(1)}
+
+    def prepare(self, society: Society) -> Cache:
+        total, removal = society.new_zeros(), society.new_zeros(society[self.species].slots)
+        stale = torch.ones_like(total, dtype=torch.bool)
+        return self.refresh(society, {"total": total, "removal": removal, "stale": stale})
+
+    def refresh(self, society: Society, cache: Cache) -> Cache:
+        # Any event changes every weight, so a chain that has moved is recomputed whole.
+        total, removal = cache["total"], cache["removal"]
+        if idle(cache["stale"]):
+            return cache
+        for rows, population, slots in self.groups(society, needed(cache["stale"])):
+            shares, top = self.shares(population)
+            relative = sum_of_logs(shares.sum(1))
+            # Summing the others, rather than subtracting one share from the total, cannot cancel.
+            rest = torch.bmm(population.others().to(shares.dtype), shares)
+            others = self._without_underflow(population, rest) if self._hot else sum_of_logs(rest)
+            rescaling = shares.shape[2] * population.weight_of_others().log()
+            change = others - rescaling - relative[:, None]
+            total = total.index_copy(0, rows, relative + top.sum((1, 2)))
+            removal = removal.index_put((rows[:, None], slots), change)
+        return {"total": total, "removal": removal, "stale": torch.zeros_like(cache["stale"])}
+
+    def _without_underflow(self, population: Population, rest: Tensor) -> Tensor:
+        """The summed logs [B, S] of `rest` [B, S, n], also where a point's best component goes."""
+        logs = self.weighted(population.values, population.alive)
+        top, best = logs.max(1, keepdim=True)
+        runners_up = logs.scatter(1, best, -math.inf).logsumexp(1, keepdim=True)
+        return rest.log().scatter(1, best, runners_up - top).sum(2)
+
+    def adopt(self, society: Society, cache: Cache, changed: Tensor) -> Cache:
+        return {**cache, "stale": cache["stale"] | changed}
+
+    def leave_one_out(self, society: Society, cache: Cache, name: str, removable: Tensor) -> Tensor:
+        return cache["removal"] if name == self.species else society.new_zeros(1)
+
+    def change(
+        self, old: Society, cache: Cache, edit: Edit, new: Society, active: Tensor
+    ) -> tuple[Tensor, Cache]:
+        if edit.species != self.species:
+            return old.new_zeros(), {}
+        total = self._totals(new, needed(active), cache["total"])
+        return total - cache["total"], {"stale": active}
+
+
+class GaussianMixture(MixtureLikelihood):
+    """Points `data` [n] or [n, M] from a mixture of Gaussians.
+
+    The species' parameters are `mean, variance` in one dimension, and those of
+    `NormalInverseWishart` in more. `labels` names the data's columns in plots.
+    """
+
+    def __init__(self, species: str, data: ArrayLike, labels: tuple[str, ...] = ()) -> None:
+        points = as_points(data)
+        self.species, self.data, self.size = species, {"points": points}, points.numel()
+        self.layout = GaussianLayout(points.shape[1])
+        self.labels = labels or tuple(f"column {i}" for i in range(points.shape[1]))
+        self.centre = points.mean(0)
+        self.centred = (points - self.centre).T.contiguous()  # [M, n]
+
+    def connect(self, species: Mapping[str, Species]) -> None:
+        names = find_species(species, self.species, simplex=True).prior.names
+        if names != self.layout.names:
+            raise ConfigError(
+                f"For data in {self.layout.dimension} dimension(s), {self.species!r} needs the "
+                f"parameters {list(self.layout.names)}, in that order; it has {list(names)}."
+            )
+
+    def weighted(self, values: Tensor, alive: Tensor) -> Tensor:
+        m = self.layout.dimension
+        mean, covariance = self.layout.unpack(values[..., 1:])
+        factor = cholesky(covariance)
+        level = values[..., 0].log() - half_log_det(factor) - m / 2 * math.log(2 * math.pi)
+        level = torch.where(alive, level, -math.inf)[..., None]
+        offsets = self.centred - (mean - self.centre)[..., None]  # [B, K, M, n]
+        if m == 1:
+            return offsets[:, :, 0].square_().mul_(-0.5 / covariance[..., 0]).add_(level)
+        identity = torch.eye(m, dtype=values.dtype, device=values.device).expand_as(factor)
+        whitened = solve_lower(factor, identity) @ offsets
+        return torch.add(level, whitened.square_().sum(2), alpha=-0.5)
+
+    def simulate(self, society: Society, noise: bool) -> Tensor:
+        if not noise:
+            raise ConfigError("A mixture's points have no noise to leave out; use noise=True.")
+        population = society[self.species]
+        weights = population.values[..., 0] * population.alive
+        owners = torch.multinomial(weights, len(self.data["points"]), replacement=True)
+        mean, covariance = self.layout.unpack(take(population.values, owners)[..., 1:])
+        return mean + (cholesky(covariance) @ torch.randn_like(mean)[..., None])[..., 0]
+
+    def curves(self) -> dict[str, Curve]:
+        curves = {}
+        for axis, column in enumerate(self.data["points"].T):
+            low, high = float(column.min()), float(column.max())
+            margin = 0.1 * (high - low) or 1.0
+            grid = torch.linspace(low - margin, high + margin, 500, dtype=torch.float64)
+            name = "density" if self.layout.dimension == 1 else f"density_{axis}"
+            marginal = partial(self._marginal, axis, grid)
+            curves[name] = Curve(grid, marginal, column, histogram=True, label=self.labels[axis])
+        return curves
+
+    def _marginal(self, axis: int, grid: Tensor, society: Society) -> Tensor:
+        population = society[self.species]
+        mean, covariance = self.layout.unpack(population.values[..., 1:])
+        normal = torch.distributions.Normal(
+            mean[..., axis, None], covariance[..., axis, axis, None].sqrt(), validate_args=False
+        )
+        return population.sum(population.values[..., :1] * normal.log_prob(grid).exp())

@@ -1,0 +1,80 @@
+"""What the sampler does by default with signals."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from samsara_torch.families.signals import geometry, local_moves, periodogram, redraw, sweep
+from samsara_torch.families.signals.chart import SignalChart
+from samsara_torch.families.signals.fisher import FisherMutation
+from samsara_torch.families.signals.langevin import LangevinMutation
+from samsara_torch.families.signals.local import LocalSignalLikelihood
+from samsara_torch.families.signals.local_search import LocalSearch
+from samsara_torch.families.signals.search import Search
+from samsara_torch.model.chart import Chart
+from samsara_torch.model.family import Family
+from samsara_torch.model.model import Model
+from samsara_torch.model.society import GLOBALS, Society
+from samsara_torch.model.species import Species
+from samsara_torch.proposals.base import Birth, Mutation
+from samsara_torch.proposals.learned import LearnedBirth
+from samsara_torch.proposals.split import SplitMerge
+
+_WARMUP_EVENTS, _LONGEST_WARMUP = 48_000, 6000
+"""Over all chains, and in one: moves for signals must see rare states to learn them."""
+
+
+class Signals(Family):
+    """A dearer move has a lower rate; `docs/benchmarks.md` measures what each buys."""
+
+    def births(self, model: Model, species: Species, tempered: bool) -> Sequence[Birth]:
+        if local_moves.is_local(model, species):
+            return [local_moves.ScanBirth()]
+        if periodogram.obstacle(model, species) is None:
+            return [LearnedBirth(rate=0.2), periodogram.PeriodogramBirth(rate=0.5)]
+        return ()
+
+    def mutations(self, model: Model, species: Species, tempered: bool) -> Sequence[Mutation]:
+        terms = geometry.terms_of(model, species)
+        if not terms or (species.name == GLOBALS and geometry.coupled(model)):
+            return ()
+        local, separate = local_moves.is_local(model, species), model.joint_prior is None
+        moves: list[Mutation] = [FisherMutation(rate=2)]
+        if local and separate and not tempered:
+            moves = [FisherMutation(rate=0.1), local_moves.LocalSweep(rate=0.002)]
+        elif sweep.obstacle(model, species) is None:
+            moves = [sweep.FisherSweep(rate=0.6)]
+        redraws = redraw.obstacle(model, species) is None
+        if redraws:
+            moves.append(redraw.BlendRedraw(rate=0.3))
+        if species.count.fixed or any(term.stochastic for term in terms):
+            return moves
+        if not model.chart(species.name).periods:  # every individual is the same template
+            return moves
+        if terms[0].template.amplitude:
+            moves.append(SplitMerge(rate=0.1 if local else 0.2))
+        if not (local or redraws):
+            moves.append(LangevinMutation(blends_only=True, rate=0.2))
+        return moves
+
+    def search(
+        self, model: Model, society: Society, beta: Tensor, max_count: int
+    ) -> tuple[Society, int]:
+        kind = LocalSearch if isinstance(model.likelihood, LocalSignalLikelihood) else Search
+        search = kind(model, society, beta, max_count)
+        return search.run(), search.events
+
+    def shortest_warmup(self, model: Model, chains: int) -> int:
+        return min(_WARMUP_EVENTS // chains, _LONGEST_WARMUP)
+
+    def chart(self, model: Model, species: Species, amplitude: str | None) -> Chart:
+        if geometry.terms_of(model, species):
+            return SignalChart(model, species, amplitude)
+        return super().chart(model, species, amplitude)
+
+    def landmarks(self, model: Model) -> Sequence[str]:
+        return [
+            name
+            for name, species in model.species.items()
+            if geometry.terms_of(model, species) and species.count.maximum != 1
+        ]

@@ -1,0 +1,117 @@
+"""Mutations shaped by the Fisher matrix, which autograd gives for any template."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from samsara_torch.families.signals import geometry
+from samsara_torch.families.signals.local import LocalTerm
+from samsara_torch.model.state import State
+from samsara_torch.proposals.base import Harvest, Mutation, Proposal
+
+_OPTIMAL_STEP, _OPTIMAL_ACCEPTANCE = 2.4, 0.3
+"""For a Gaussian in a few dimensions (Gelman, Roberts & Gilks 1996)."""
+_SCALES, _GAIN = (0.02, 4), 0.03
+"""The range of the tuned step, and how fast it is tuned. It starts near the optimum."""
+_JITTER = 0.4
+"""Of the log of each step's size, since an anchor's matrix is not quite the individual's."""
+_ANCHORS = 400
+"""Individuals whose Fisher matrix is computed in each round, unless one society has more."""
+_SAME_SOURCE = 4
+"""Anchors repeat each other within this mean squared distance, in posterior widths."""
+
+
+class FisherMutation(Mutation):
+    """A Gaussian step as wide as the individual's own posterior, correlations included.
+
+    Warm-up computes Fisher matrices at a set of anchors, at least one per source, and freezes
+    them. A step uses the nearest anchor's, so it costs no derivative. For local templates
+    that is the nearest in location.
+    """
+
+    def setup(self) -> None:
+        self.require(bool(geometry.terms_of(self.model, self.species)), geometry.NEEDS_TEMPLATE)
+        size, term = len(self.species.spread), geometry.terms_of(self.model, self.species)[0]
+        self.location = term.location if isinstance(term, LocalTerm) else None
+        self.tuned["scale"] = torch.tensor(_OPTIMAL_STEP / math.sqrt(size), dtype=torch.float64)
+        self._anchor(self.species.centre[None], 9 * torch.eye(size, dtype=torch.float64)[None])
+
+    def _anchor(self, u: Tensor, fisher: Tensor) -> None:
+        """Keep anchors at `u` [A, P] with `fisher` [A, P, P], without those that repeat."""
+        information, axes = torch.linalg.eigh(fisher.nan_to_num(0, 0, 0))
+        information = information.clamp(min=0)
+        widths = (axes.square() / (information[:, None] + 1)).sum(2).sqrt() * self.species.spread
+        # An angle says little about which source this is.
+        reach = torch.where(self.species.coordinates.periodic, 0, 1 / widths)
+        kept: list[int] = []
+        covered = torch.zeros_like(u[:, 0], dtype=torch.bool)
+        while not covered.all():
+            kept.append(i := int(covered.to(torch.uint8).argmin()))
+            covered |= ((u - u[i]) * reach[i].maximum(reach)).square().mean(1) < _SAME_SOURCE
+            covered[i] = True
+        column = self.location or 0
+        kept.sort(key=u[:, column].tolist().__getitem__)
+        self.tuned = self.tuned | {
+            "borders": (u[kept[1:], column] + u[kept[:-1], column]) / 2,
+            "centre": u[kept].T.contiguous(),
+            "reach": reach[kept].T.contiguous(),
+            "penalty": 2 * widths[kept].log().sum(1),
+            "information": information[kept],
+            "axes": axes[kept],
+        }
+
+    def adapt(self, harvest: Harvest | None, state: State) -> None:
+        population, found = state.society[self.species.name], []
+        budget = max(_ANCHORS, 2 * int(population.count.max()))
+        for row in state.beta.argsort(descending=True, stable=True).tolist():
+            values = population.values[row][population.alive[row]][None]
+            if values.numel() and budget > 0:
+                one = state.rows(slice(row, row + 1))
+                jacobian = geometry.linearise(self.model, self.species, values, one)[1][0]
+                found.append((values[0], jacobian @ jacobian.mT))
+                budget -= values.shape[1]
+        if found:
+            values, fisher = (torch.cat(parts) for parts in zip(*found, strict=True))
+            self._anchor(self.species.coordinates.forward(values), fisher)
+
+    def _nearest(self, u: Tensor) -> Tensor:
+        """The anchor [C] for each of `u` [C, P]."""
+        if self.location is not None:
+            return torch.searchsorted(self.tuned["borders"], u[:, self.location].contiguous())
+        offsets = (u[..., None] - self.tuned["centre"]).mul_(self.tuned["reach"])
+        return (offsets.square_().sum(1) + self.tuned["penalty"]).argmin(1)
+
+    def _shape(self, u: Tensor, beta: Tensor) -> tuple[Tensor, Tensor]:
+        """Principal axes [C, P, P] and widths along them [C, P] at `u` [C, P], in prior widths."""
+        nearest = self._nearest(u)
+        information = self.tuned["information"].index_select(0, nearest)
+        return self.tuned["axes"].index_select(0, nearest), (
+            beta[:, None] * information + 1
+        ).rsqrt()
+
+    def step(self, theta: Tensor, beta: Tensor, normal: Tensor) -> tuple[Tensor, Tensor]:
+        """A candidate [C, P] and its log ratio [C], from `normal` numbers [C, P + 1]."""
+        coordinates = self.species.coordinates
+        u = coordinates.forward(theta)
+        scale, forth = self.tuned["scale"] * (_JITTER * normal[:, :1]).exp(), normal[:, 1:]
+        axes, widths = self._shape(u, beta)
+        unit = (axes * (widths * forth)[:, None]).sum(2)
+        step = coordinates.direct(unit * scale * self.species.spread)
+        new = coordinates.inverse(u + step)
+        axes_back, widths_back = self._shape(coordinates.forward(new), beta)
+        back = (axes_back * unit[..., None]).sum(1) / widths_back
+        log_ratio = ((forth.square() - back.square()) / 2 + (widths / widths_back).log()).sum(1)
+        return new, log_ratio + coordinates.log_jacobian(step)
+
+    def propose(self, state: State) -> Proposal:
+        current, theta = self.choose_one(state.society)
+        normal = state.society.randn(theta.shape[1] + 1)
+        return self.moved(current, *self.step(theta, state.beta, normal), note=normal)
+
+    def observe(self, note: Tensor, tried: Tensor, accepted: Tensor) -> None:
+        trials = tried.sum()
+        change = (
+            _GAIN * (accepted.sum() - _OPTIMAL_ACCEPTANCE * trials) / trials.clamp(min=1).sqrt()
+        )
+        self.tuned["scale"] = (self.tuned["scale"] * change.exp()).clamp(*_SCALES)

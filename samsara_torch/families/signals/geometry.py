@@ -1,0 +1,132 @@
+"""The local shape of a signal likelihood, shared by the moves and the search that use it."""
+
+import itertools
+import math
+from collections.abc import Iterable, Iterator
+
+import torch
+from torch import Tensor
+
+from samsara_torch.families.signals.likelihood import SignalLikelihood
+from samsara_torch.families.signals.templates import Template, Term
+from samsara_torch.model.arithmetic import cholesky, solve_lower
+from samsara_torch.model.likelihood import Cache
+from samsara_torch.model.model import Model
+from samsara_torch.model.species import Species
+from samsara_torch.model.state import State
+
+NEEDS_TEMPLATE = "it needs a template in a SignalLikelihood; use mutation=gaussian"
+_MORTAL = (40.0, 12.0)
+"""An individual worth more log-likelihood than the first, an SNR of 9, is taken to be always there.
+One worth more than the second is there so often that births beside it must allow for it."""
+_TYPICAL = 16
+"""Draws from the prior whose median stands for a species' templates."""
+_SURE_PEAKS = 1.2
+"""Above 1, so that a peak's share of the births falls once its source is nearly always there."""
+
+
+def likelihood_of(model: Model) -> SignalLikelihood:
+    assert isinstance(model.likelihood, SignalLikelihood)
+    return model.likelihood
+
+
+def terms_of(model: Model, species: Species) -> list[Term]:
+    likelihood = model.likelihood
+    return likelihood.terms_of(species.name) if isinstance(likelihood, SignalLikelihood) else []
+
+
+def coupled(model: Model) -> bool:
+    """Whether a species' template depends on global parameters."""
+    return isinstance(model.likelihood, SignalLikelihood) and model.likelihood.coupled
+
+
+def template_of(model: Model, species: Species) -> Template | None:
+    return next((term.template for term in terms_of(model, species)), None)
+
+
+def linearise(
+    model: Model, species: Species, values: Tensor, state: State
+) -> tuple[Tensor, Tensor, Tensor]:
+    """As `SignalLikelihood.linearise`, in proposal coordinates measured in prior widths."""
+    assert isinstance(model.likelihood, SignalLikelihood)
+    each, jacobian, misfit = model.likelihood.linearise(
+        species.name, values, state.society, state.cache
+    )
+    return each, in_prior_widths(species, values, jacobian), misfit
+
+
+def in_prior_widths(species: Species, values: Tensor, jacobian: Tensor) -> Tensor:
+    """Turn `jacobian` [..., P, m] by `values` [..., P] into that by such coordinates, in place."""
+    stretch = species.spread * torch.where(species.coordinates.logarithmic, values, 1)
+    return jacobian.mul_(stretch[..., None])
+
+
+def precision(cache: Cache) -> Tensor:
+    """One over the variance [C, m] of the whitened residual."""
+    return 1 / cache["variance"] if "variance" in cache else torch.ones_like(cache["residual"])
+
+
+def typical(model: Model, species: Species) -> tuple[Tensor, Tensor, Tensor]:
+    """Individuals [B, 1, P] from the prior, their contributions, and the Jacobians by parameter."""
+    assert isinstance(model.likelihood, SignalLikelihood)
+    society = model.draw(_TYPICAL, dict.fromkeys(model.species, 1))
+    values, cache = society[species.name].values, model.likelihood.prepare(society)
+    return values, *model.likelihood.linearise(species.name, values, society, cache)[:2]
+
+
+def stripped(
+    model: Model, species: Species, state: State, chains: int
+) -> Iterator[tuple[State, float]]:
+    """Cold chains one by one, less the individuals that could die, and the log odds of one more.
+
+    Their residuals show every place where a birth can be undone by a death.
+    """
+    cold = (state.beta == state.beta.max()).nonzero()[:chains]
+    for row, mortal in itertools.product(cold, _MORTAL):
+        society = state.society.rows(row)
+        population, likelihood = society[species.name], model.likelihood
+        cache = likelihood.refresh(society, likelihood.prepare(society))
+        change = likelihood.leave_one_out(society, cache, species.name, population.alive)
+        kept = population.like(population.values, population.alive & (change < -mortal))
+        table = species.count.table
+        count = min(int(population.count), len(table) - 3)
+        odds = math.log(count + 1) + float(table[count + 1] - table[count])
+        yield State.of(model, society.replace(species.name, kept), society.new_zeros() + 1), odds
+
+
+def pooled(tables: Iterable[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor] | None:
+    """The mean of several shares [n], and for each cell the row [n, X] with the largest."""
+    sound = [(shares, rows) for shares, rows in tables if shares.isfinite().all()]
+    if not sound:
+        return None
+    shares, rows = (torch.stack(parts) for parts in zip(*sound, strict=True))
+    return shares.mean(0), rows.take_along_dim(shares.argmax(0)[None, :, None], 0)[0]
+
+
+def birth_shares(log_odds: Tensor, reach: int) -> Tensor:
+    """Shares of births [rows, n] for cells with the given log odds of holding a source.
+
+    The cells within `reach` columns, in every row, form a peak. In proportion to the odds, one
+    strong peak would take every birth. A peak's share follows its probability instead, and falls
+    again once the source is nearly always there.
+    """
+    log_odds = log_odds.nan_to_num(-math.inf, -math.inf)
+    columns = torch.nn.functional.pad(log_odds.logsumexp(0), (reach, reach), value=-math.inf)
+    peak = columns.unfold(0, 2 * reach + 1, 1).logsumexp(1)
+    return (log_odds - _SURE_PEAKS * torch.nn.functional.softplus(peak)).flatten().softmax(0)
+
+
+def newton(
+    jacobian: Tensor, misfit: Tensor, free: Tensor, beta: Tensor, damping: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """The Cholesky factor L [C, F, F] of the metric, and L^-1 gradient [C, F], over F = K * P.
+
+    Coordinates that are not `free` [C, F] get a unit metric and no gradient.
+    """
+    rows = jacobian.flatten(1, 2)
+    weight = free * beta[:, None].sqrt()
+    metric = (rows @ rows.mT) * weight[:, :, None] * weight[:, None]
+    ridge = metric.diagonal(dim1=1, dim2=2) * (1e-12 if damping is None else damping[:, None])
+    factor = cholesky(metric + (1 + ridge).diag_embed())
+    gradient = torch.bmm(misfit[:, None], rows.mT)[:, 0] * free * beta[:, None]
+    return factor, solve_lower(factor, gradient[..., None])[..., 0]

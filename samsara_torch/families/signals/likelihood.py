@@ -1,0 +1,387 @@
+"""Signals that add up in Gaussian noise.
+
+With whitened residual r, removing the template s changes the log-likelihood by
+-<r, s> - <s, s> / 2, so cached templates give every death rate in one product. All sums are over
+whitened numbers, and changes are computed directly, never as differences of totals.
+"""
+
+import inspect
+import math
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from samsara_torch.errors import ConfigError, DataError
+from samsara_torch.families.signals.noise import Noise, SpectralNoise, masked_data
+from samsara_torch.families.signals.templates import Template, Term
+from samsara_torch.model.likelihood import Cache, Curve, Likelihood, as_data, find_species
+from samsara_torch.model.skipping import can_skip, idle, needed
+from samsara_torch.model.society import GLOBALS, Edit, Society, select
+from samsara_torch.model.species import Species
+
+Templates = Mapping[str, Template | Callable[..., Tensor]]
+
+
+class SignalLikelihood(Likelihood):
+    """data = the sum of every individual's template + Gaussian noise.
+
+    Args:
+        x: Where the data were taken, [n]; any spacing. Templates get it as their first argument.
+        data: Real or complex, [n] or [channels, n]. None gives zeros, for a model to simulate from.
+        templates: A function or a `Template` per species.
+        sigma: The noise's standard deviation: a number, one per point, or a function of global
+            parameters by name.
+        spectrum: Instead of `sigma`, the noise's one-sided power spectral density, as a function
+            of frequency or an array over `numpy.fft.rfftfreq`.
+        background: A template of global parameters alone.
+        stochastic: Per species (or "globals"), a function like a template that adds to the noise's
+            variance. With `spectrum` it gets frequencies and adds to the spectral density.
+        mask: False at gaps, where the data may be NaN.
+    """
+
+    single_precision = False
+
+    def __init__(
+        self,
+        x: ArrayLike,
+        data: ArrayLike | None,
+        templates: Templates,
+        sigma: ArrayLike | Callable[..., Tensor] | None = None,
+        *,
+        spectrum: ArrayLike | Callable[[Tensor], ArrayLike] | None = None,
+        background: Callable[..., Tensor] | None = None,
+        stochastic: Templates | None = None,
+        mask: ArrayLike | None = None,
+    ) -> None:
+        self.x = as_data(x, "x")
+        values, used = masked_data(torch.zeros(self.x.shape[:1]) if data is None else data, mask)
+        if values.ndim not in (1, 2) or self.x.shape[:1] != values.shape[-1:] or not values.numel():
+            raise DataError(
+                f"data must be [n] or [channels, n] for x of [n]; got {tuple(values.shape)} for "
+                f"{tuple(self.x.shape)}."
+            )
+        if (sigma is None) == (spectrum is None):
+            raise ConfigError("Give the noise as either sigma or spectrum.")
+        if spectrum is not None and not used.all():
+            raise ConfigError(
+                "Gaps correlate the frequencies, so a spectrum cannot go with a mask. Give sigma, "
+                "or pass the unbroken stretches as channels of equal length."
+            )
+        self.means = {**templates, **({GLOBALS: background} if background else {})}
+        self.variances = dict(stochastic or {})
+        if spectrum is not None:
+            self.noise: Noise = SpectralNoise(self.x, values, spectrum)
+        elif callable(sigma):
+            if GLOBALS in self.variances:
+                raise ConfigError(
+                    "With sigma as a function, put all global noise into that function."
+                )
+            self.variances[GLOBALS] = _squared(sigma)
+            # Any scale will do for whitening; the data's own keeps the numbers near one.
+            self.noise = Noise(self.x, values, float(values.abs().max()) or 1.0, used)
+        else:
+            assert sigma is not None
+            self.noise = Noise(self.x, values, sigma, used)
+        self.floor = (
+            ~self.noise.used if callable(sigma) else torch.ones_like(self.noise.used)
+        ).double()
+        self.data = {"x": self.x, "values": values, "used": used.clone()}
+        self.white = self.noise.whiten(values[None, None])[0, 0]
+        self.size = len(self.white)
+
+    def connect(self, species: Mapping[str, Species]) -> None:
+        shared = species[GLOBALS].names if GLOBALS in species else ()
+        self.terms = []
+        for stochastic, group in enumerate((self.means, self.variances)):
+            for name, template in group.items():
+                if name == GLOBALS and not shared:
+                    raise ConfigError("A background or a sigma function needs Model(globals=...).")
+                self.terms.append(
+                    Term(
+                        template if isinstance(template, Template) else Template(template),
+                        find_species(species, name, simplex=False),
+                        shared,
+                        self.noise.axis if stochastic else self.x,
+                        self.noise,
+                        bool(stochastic),
+                    )
+                )
+        self.varying = [name for name, member in species.items() if not member.count.fixed]
+        missing = [name for name in species if name != GLOBALS and not self.terms_of(name)]
+        if missing:
+            raise ConfigError(f"The species {missing} have no template.")
+        self.coupled = any(term.shared for term in self.terms)
+        self.noisy = bool(self.variances)
+
+    def terms_of(self, name: str) -> list[Term]:
+        return [term for term in self.terms if term.name == name]
+
+    def numbers_per_chain(self, slots: int) -> int:
+        return (2 * slots + 24) * len(self.white) * (2 if self.noisy else 1)
+
+    def __call__(self, society: Society) -> Tensor:
+        return self.prepare(society)["total"]
+
+    def _each(self, term: Term, society: Society) -> Tensor:
+        """Every slot's contribution [B, S, m], zero in empty ones."""
+        population = society[term.name]
+        cells = needed(population.alive.flatten())
+        shared = {name: society.globals[name][cells // population.slots] for name in term.shared}
+        found = term(population.values.flatten(0, 1)[cells, None], shared)[:, 0]
+        found = select(population.alive.flatten()[cells], found, found.new_zeros(()))
+        each = found.new_zeros((population.alive.numel(), found.shape[1]))
+        return each.index_copy_(0, cells, found).unflatten(0, population.alive.shape)
+
+    def prepare(self, society: Society) -> Cache:
+        cache = {"residual": self.white + society.new_zeros(1)}
+        if self.noisy:
+            cache["variance"] = self.floor + society.new_zeros(1)
+        for term in self.terms:
+            each = cache[term.key] = self._each(term, society)
+            if term.stochastic:
+                cache["variance"] = cache["variance"] + each.sum(1)
+            else:
+                cache["residual"] = cache["residual"] - each.sum(1)
+            if term.name in self.varying and not self.noisy:
+                # The product with the residual is bound by memory, so it runs in single precision.
+                # Its error, 1e-7 of the SNR, matters only in death rates that are zero anyway.
+                cache[f"single/{term.name}"] = each.float()
+                cache[f"power/{term.name}"] = torch.linalg.vector_norm(each, dim=2).square()
+        for name in self.varying:
+            cache[f"removal/{name}"] = society.new_zeros(society[name].slots)
+        cache["total"] = self.total(cache)
+        cache["stale"] = torch.ones_like(cache["total"], dtype=torch.bool)
+        return cache
+
+    def total(self, cache: Cache) -> Tensor:
+        """The log-likelihood [B] of the cached residual."""
+        residual, variance = cache["residual"], cache.get("variance")
+        if variance is None:
+            return self.noise.log_norm - torch.linalg.vector_norm(residual, dim=1).square() / 2
+        return self.noise.log_norm - (residual.square() / variance + variance.log()).sum(1) / 2
+
+    def refresh(self, society: Society, cache: Cache) -> Cache:
+        if idle(cache["stale"]):
+            return cache
+        rows, fresh = needed(cache["stale"]), {"stale": torch.zeros_like(cache["stale"])}
+        residual = cache["residual"].index_select(0, rows)
+        single = None if self.noisy else residual.float()
+        for name in self.varying:
+            if single is None:
+                change = self._removal_with_variance(cache, name, rows, residual)
+            else:
+                overlap = _overlaps(cache[f"single/{name}"], rows, single)
+                change = -0.5 * cache[f"power/{name}"].index_select(0, rows) - overlap
+            fresh[f"removal/{name}"] = cache[f"removal/{name}"].index_copy(0, rows, change)
+        return {**cache, **fresh}
+
+    def _removal_with_variance(
+        self, cache: Cache, name: str, rows: Tensor, residual: Tensor
+    ) -> Tensor:
+        steps = {
+            term.stochastic: -cache[term.key].index_select(0, rows) for term in self.terms_of(name)
+        }
+        variance = cache["variance"].index_select(0, rows)[:, None]
+        return _change(residual[:, None], variance, steps.get(False), steps.get(True))
+
+    def leave_one_out(self, society: Society, cache: Cache, name: str, removable: Tensor) -> Tensor:
+        return cache[f"removal/{name}"]
+
+    def change(
+        self, old: Society, cache: Cache, edit: Edit, new: Society, active: Tensor
+    ) -> tuple[Tensor, Cache]:
+        if edit.species == GLOBALS and self.coupled:
+            return super().change(old, cache, edit, new, active)
+        terms, rows = self.terms_of(edit.species), needed(active)
+        if not terms:
+            return old.new_zeros(), {}
+        values, alive = edit.values.index_select(0, rows), edit.alive.index_select(0, rows)
+        cells = rows[:, None] * old[edit.species].slots + edit.slots.index_select(0, rows)
+        pending, steps = {"rows": rows, "cells": cells}, {}
+        for term in terms:
+            shared = {name: old.globals[name][rows] for name in term.shared}
+            each = pending[term.key] = _without_dead(term(values, shared), alive)
+            before = cache[term.key].flatten(0, 1).index_select(0, cells.flatten()).view_as(each)
+            step = torch.sub(each, before, out=before)
+            steps[term.stochastic] = step.sum(1) if step.shape[1] > 1 else step[:, 0]
+            pending[f"step/{term.key}"] = steps[term.stochastic]
+        variance = cache["variance"].index_select(0, rows) if self.noisy else None
+        residual = cache["residual"].index_select(0, rows)
+        if variance is None:  # the usual case, without temporaries
+            middle = residual.add_(steps[False], alpha=-0.5)
+            change = torch.bmm(middle[:, None], steps[False][:, None].mT)[:, 0, 0]
+        else:
+            change = _change(residual, variance, steps.get(False), steps.get(True))
+        pending["change"] = old.new_zeros().index_copy_(0, rows, change)
+        return pending["change"], pending
+
+    def commit(self, cache: Cache, edit: Edit, pending: Cache, accepted: Tensor) -> Cache:
+        if "rows" not in pending:
+            return super().commit(cache, edit, pending, accepted)
+        kept = accepted.index_select(0, pending["rows"])
+        if idle(kept):
+            return cache
+        index = needed(kept)
+        cells, kept = pending["cells"].index_select(0, index), kept.index_select(0, index)
+        for term in self.terms_of(edit.species):
+            each, step = (pending[k].index_select(0, index) for k in (term.key, f"step/{term.key}"))
+            self.exchange(cache, term, cells, each, step, kept)
+        updated = torch.where(accepted, cache["total"] + pending["change"], cache["total"])
+        return {**cache, "total": updated, "stale": cache["stale"] | accepted}
+
+    def exchange(
+        self, cache: Cache, term: Term, cells: Tensor, each: Tensor, step: Tensor, kept: Tensor
+    ) -> None:
+        """Where `kept` [R], write contributions `each` [R, K, m] to the cache, in place.
+
+        `cells` [R, K] numbers their slots through all chains, and `step` [R, m] is the change in
+        their sum. The total and what is stale are left to the caller.
+        """
+        store, rows = cache[term.key].flatten(0, 1), cells[:, 0] // cache[term.key].shape[1]
+        cells = cells.flatten()
+        if not idle(~kept):
+            each = select(kept, each, store.index_select(0, cells).view_as(each))
+            step = select(kept, step, step.new_zeros(()))
+        each = each.flatten(0, 1)
+        store.index_copy_(0, cells, each)
+        total, sign = ("variance", 1) if term.stochastic else ("residual", -1)
+        cache[total].index_add_(0, rows, step, alpha=sign)
+        if f"single/{term.name}" in cache:
+            cache[f"single/{term.name}"].flatten(0, 1).index_copy_(0, cells, each.float())
+            power = torch.linalg.vector_norm(each, dim=1).square()
+            cache[f"power/{term.name}"].flatten().index_copy_(0, cells, power)
+
+    def linearise(
+        self, name: str, values: Tensor, society: Society, cache: Cache
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Contributions [B, K, m'], Jacobian J [B, K, P, m'] and misfit e [B, m'] near `values`.
+
+        J J' is the Fisher matrix. J e is the gradient if the chain holds `values` [B, K, P].
+        """
+        parts = []
+        for term in self.terms_of(name):
+            each, jacobian = term.linearised(values, society.globals)
+            misfit = cache["residual"]
+            if self.noisy:
+                weight = cache["variance"].rsqrt()
+                misfit = misfit * weight
+                if term.stochastic:
+                    misfit, weight = (
+                        (misfit.square() - 1) / math.sqrt(2),
+                        weight.square() / math.sqrt(2),
+                    )
+                each, jacobian = each * weight[:, None], jacobian * weight[:, None, None]
+            parts.append((each, jacobian, misfit))
+        if len(parts) == 1:
+            return parts[0]
+        each, jacobian, misfit = (torch.cat(pieces, -1) for pieces in zip(*parts, strict=True))
+        return each, jacobian, misfit
+
+    def surroundings(
+        self, name: str, cache: Cache, rows: Tensor, centre: Tensor
+    ) -> tuple[Tensor, Tensor | None]:
+        """The residuals [R, W] of `rows` [R] where individuals near `centre` [R, P] have support.
+
+        Also one over their variance, unless that is 1.
+        """
+        weight = 1 / cache["variance"].index_select(0, rows) if self.noisy else None
+        return cache["residual"].index_select(0, rows), weight
+
+    def aligned(self, name: str, pieces: Tensor, values: Tensor, centre: Tensor) -> Tensor:
+        """Series [R, K, X, m] that belong to `values` [R, K, P], on the axis of `surroundings`."""
+        return pieces
+
+    def signal(self, society: Society, name: str | None = None) -> Tensor:
+        """The summed templates [B, *data.shape] of one species, or of all."""
+        total = torch.zeros_like(self.data["values"]) + society.new_zeros(
+            *[1] * len(self.noise.shape)
+        )
+        for term in self.terms:
+            if not term.stochastic and name in (None, term.name):
+                population = society[term.name]
+                each = term.raw(list(population.values.unbind(2)), society.globals)
+                total = total + population.sum(each)
+        return total
+
+    def simulate(self, society: Society, noise: bool) -> Tensor:
+        if not noise:
+            return self.signal(society)
+        variance = self.prepare(society).get("variance", self.floor)
+        return self.signal(society) + self.noise.colour(
+            variance.sqrt() * society.randn(len(self.white))
+        )
+
+    def curves(self) -> dict[str, Curve]:
+        values = torch.where(self.data["used"], self.data["values"], math.nan).reshape(
+            -1, len(self.x)
+        )
+        x = self.x if self.x.ndim == 1 else torch.arange(len(self.x))
+        parts = (
+            {"": torch.real}
+            if not values.is_complex()
+            else {"_real": torch.real, "_imaginary": torch.imag}
+        )
+        names = [term.name for term in self.terms if not term.stochastic]
+        curves = {}
+        for channel, series in enumerate(values):
+            for suffix, part in parts.items():
+                suffix += f"_channel_{channel}" if len(values) > 1 else ""
+                for name in [None, *names] if len(names) > 1 else [None] * len(names):
+                    function = partial(self._curve, name, channel, part)
+                    label = "signal" if name is None else f"{name}_alone"
+                    curves[label + suffix] = Curve(x, function, None if name else part(series))
+        return curves
+
+    def _curve(
+        self, name: str | None, channel: int, part: Callable[[Tensor], Tensor], society: Society
+    ) -> Tensor:
+        return part(self.signal(society, name).reshape(society.size, -1, len(self.x))[:, channel])
+
+
+def _change(
+    residual: Tensor, variance: Tensor, signal: Tensor | None, extra: Tensor | None
+) -> Tensor:
+    """Change in log-likelihood as `signal` [..., m] joins the mean and `extra` the variance."""
+    if extra is None:
+        assert signal is not None
+        return torch.linalg.vecdot(signal / variance, torch.add(residual, signal, alpha=-0.5))
+    after = residual if signal is None else residual - signal
+    misfit = after.square() / (variance + extra) - residual.square() / variance
+    return -0.5 * (misfit + (extra / variance).log1p()).sum(-1)
+
+
+def _without_dead(each: Tensor, alive: Tensor) -> Tensor:
+    """Zero `each` [R, K, m] in place where not `alive` [R, K]."""
+    if can_skip(alive):
+        each.flatten(0, 1).index_fill_(0, (~alive).flatten().nonzero()[:, 0], 0)
+        return each
+    return each.masked_fill_(~alive[..., None], 0)
+
+
+def _overlaps(templates: Tensor, rows: Tensor, residual: Tensor) -> Tensor:
+    """Products [R, S] of `rows` of `templates` [C, S, m] with `residual` [R, m]."""
+    if not can_skip(rows):
+        return torch.bmm(residual[:, None], templates.mT)[:, 0]
+    if templates[0].numel() < 2**14:
+        return torch.bmm(residual[:, None], templates.index_select(0, rows).mT)[:, 0]
+    # Gathering long templates would cost more than the product itself.
+    pairs = zip(rows.tolist(), residual, strict=True)
+    return torch.stack([torch.mv(templates[row], vector) for row, vector in pairs])
+
+
+def _squared(sigma: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """A variance template from a function of global parameters, which may also ask for `x`."""
+    arguments = inspect.signature(sigma).parameters
+    takes_x = "x" in arguments
+
+    def variance(x: Tensor, /, **parameters: Any) -> Tensor:
+        return sigma(**parameters, **({"x": x} if takes_x else {})) ** 2
+
+    axis = inspect.Parameter("x", inspect.Parameter.POSITIONAL_ONLY)
+    others = [argument for name, argument in arguments.items() if name != "x"]
+    variance.__signature__ = inspect.Signature([axis, *others])  # type: ignore[attr-defined]
+    return variance

@@ -1,0 +1,274 @@
+"""Signals that each touch a short window of long data, so that an event costs what it touches.
+
+Windows are counted in whitened numbers: w of them, two per point for complex data.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from samsara_torch.errors import ConfigError
+from samsara_torch.families.signals.likelihood import SignalLikelihood
+from samsara_torch.families.signals.templates import Template, Term
+from samsara_torch.model.likelihood import Cache, Curve
+from samsara_torch.model.skipping import needed
+from samsara_torch.model.society import Edit, Society, select, take
+from samsara_torch.model.species import Species
+
+_SHOWN = 4096
+"""Data points in the stored reconstruction: more would be too dense to read."""
+
+
+def windows(series: Tensor, starts: Tensor, width: int) -> Tensor:
+    """`width` numbers of the flattened `series` from each of `starts` [...], as [..., width]."""
+    return (
+        series.flatten()
+        .unfold(0, width, 1)
+        .index_select(0, starts.flatten())
+        .view(*starts.shape, width)
+    )
+
+
+def add_windows(series: Tensor, starts: Tensor, pieces: Tensor, sign: int = 1) -> Tensor:
+    """Add `pieces` [..., width] into the flattened `series` at `starts` [...], in place."""
+    index = starts[..., None] + torch.arange(pieces.shape[-1], device=starts.device)
+    series.view(-1).index_add_(0, index.flatten(), pieces.flatten(), alpha=sign)
+    return series
+
+
+class LocalTerm(Term):
+    """A template that is cut off outside `points` data points around its location."""
+
+    def __init__(self, term: Term, species: Species, points: int) -> None:
+        vars(self).update(vars(term))
+        self.location = species.names.index(term.template.location or "")
+        self.points, self.stride = points, 2 if term.noise.complex else 1
+        self.shape, self.width = (points,), points * self.stride
+
+    def first(self, location: Tensor) -> Tensor:
+        """The first data point of the window around each `location`."""
+        nearest = torch.searchsorted(self.axis, location.detach().contiguous())
+        return (nearest - self.points // 2).clamp(0, self.axis.shape[0] - self.points)
+
+    def start(self, values: Tensor) -> Tensor:
+        """The first whitened number [...] of the windows of individuals `values` [..., P]."""
+        return self.first(values[..., self.location]) * self.stride
+
+    def _axis(self, parameters: list[Tensor]) -> Tensor:
+        return windows(self.axis, self.first(parameters[self.location]), self.points)
+
+    def _whitened(self, parameters: list[Tensor], shared: dict[str, Tensor]) -> Tensor:
+        start = self.first(parameters[self.location]) * self.stride
+        return self.noise.numbers(self.raw(parameters, shared)) * windows(
+            self.noise.scale, start, self.width
+        )
+
+
+@dataclass
+class Frames:
+    """R stretches of `size` whitened numbers from `origin` [R], into which windows are laid."""
+
+    term: LocalTerm
+    origin: Tensor
+    size: int
+
+    @classmethod
+    def around(cls, term: LocalTerm, centre: Tensor, span: int) -> "Frames":
+        """Stretches of `span` windows, about the individuals `centre` [R, P]."""
+        total = term.axis.shape[0] * term.stride
+        size, before = min(span * term.width, total), (span - 1) * term.points // 2 * term.stride
+        return cls(term, (term.start(centre) - before).clamp(0, total - size), size)
+
+    def rows(self, index: Tensor) -> "Frames":
+        return Frames(self.term, self.origin[index], self.size)
+
+    def _offsets(self, values: Tensor) -> Tensor:
+        return self.term.start(values) - self.origin[:, None]
+
+    def holds(self, values: Tensor, alive: Tensor) -> Tensor:
+        """Whether [R] the windows of `values` [R, K, P] lie wholly inside."""
+        offsets = self._offsets(values)
+        return (((offsets >= 0) & (offsets <= self.size - self.term.width)) | ~alive).all(1)
+
+    def embed(self, pieces: Tensor, values: Tensor) -> Tensor:
+        """`pieces` [R, K, X, w] of individuals `values` [R, K, P], as [R, K, X, size]."""
+        offsets = self._offsets(values).clamp(-self.term.width, self.size)[..., None]
+        padded = torch.nn.functional.pad(pieces, (self.size, self.size))
+        rows = torch.arange(pieces[..., 0].numel(), device=offsets.device).view(pieces.shape[:3])
+        return windows(padded, rows * padded.shape[3] + self.size - offsets, self.size)
+
+    def signal(self, values: Tensor, alive: Tensor) -> Tensor:
+        """The summed templates [R, size] of those of `values` [R, K, P] that are `alive`."""
+        pieces = (self.term(values, {}) * alive[..., None])[:, :, None]
+        return self.embed(pieces, values).sum((1, 2))
+
+
+class LocalSignalLikelihood(SignalLikelihood):
+    """As `SignalLikelihood`, where each template is zero outside `window` points of the data.
+
+    Each `Template` names its `location` parameter, in the units of `x`, and its function gets only
+    the window around that: x is [B, K, window]. The data are one channel with ascending `x`, and
+    the noise is known.
+    """
+
+    terms: list[LocalTerm]  # type: ignore[assignment]
+
+    def __init__(
+        self,
+        x: ArrayLike,
+        data: ArrayLike | None,
+        templates: Mapping[str, Template],
+        sigma: ArrayLike,
+        window: int,
+        mask: ArrayLike | None = None,
+    ) -> None:
+        super().__init__(x, data, templates, sigma, mask=mask)
+        if (
+            callable(sigma)
+            or self.data["values"].ndim > 1
+            or self.x.ndim > 1
+            or (self.x.diff() <= 0).any()
+        ):
+            raise ConfigError("Local templates need one channel, ascending x and a known sigma.")
+        if not isinstance(window, int) or not 0 < window <= len(self.x):
+            raise ConfigError(
+                f"window must be a number of points from 1 to {len(self.x)}, not {window!r}."
+            )
+        if not all(getattr(template, "location", None) for template in templates.values()):
+            raise ConfigError("Each local template must be a Template that names its location.")
+        self.window = window
+
+    def connect(self, species: Mapping[str, Species]) -> None:
+        super().connect(species)
+        if self.coupled:
+            raise ConfigError("Local templates cannot depend on global parameters.")
+        self.terms = [LocalTerm(term, species[term.name], self.window) for term in self.terms]
+        self.by_name = {term.name: term for term in self.terms}
+
+    def numbers_per_chain(self, slots: int) -> int:
+        return 3 * len(self.white) + 16 * slots * self.window
+
+    def origins(self, society: Society) -> Tensor:
+        """Where each chain's residual begins in the flattened residuals, [C, 1]."""
+        return torch.arange(society.size, device=self.white.device)[:, None] * self.white.shape[0]
+
+    def prepare(self, society: Society) -> Cache:
+        cache = {"residual": self.white + society.new_zeros(1)}
+        for name, term in self.by_name.items():
+            population = society[name]
+            each = cache[term.key] = torch.where(
+                population.alive[..., None], term(population.values, {}), 0
+            )
+            start = cache[f"start/{name}"] = term.start(population.values)
+            add_windows(cache["residual"], self.origins(society) + start, each, -1)
+            cache[f"removal/{name}"] = society.new_zeros(population.slots)
+            cache[f"stale/{name}"] = population.alive
+        return {**cache, "total": self.total(cache)}
+
+    def refresh(self, society: Society, cache: Cache) -> Cache:
+        fresh = {}
+        for name in self.varying:
+            term, stale = self.by_name[name], cache[f"stale/{name}"]
+            cells = needed(stale.flatten())
+            each = cache[term.key].flatten(0, 1).index_select(0, cells)
+            starts = (
+                cache[f"start/{name}"].flatten()[cells]
+                + cells // stale.shape[1] * self.white.shape[0]
+            )
+            residual = windows(cache["residual"], starts, term.width)
+            change = -torch.linalg.vecdot(each, residual.add_(each, alpha=0.5))
+            fresh[f"removal/{name}"] = (
+                cache[f"removal/{name}"].flatten().index_copy(0, cells, change).view_as(stale)
+            )
+            fresh[f"stale/{name}"] = torch.zeros_like(stale)
+        return {**cache, **fresh}
+
+    def change(
+        self, old: Society, cache: Cache, edit: Edit, new: Society, active: Tensor
+    ) -> tuple[Tensor, Cache]:
+        if edit.species not in self.by_name:
+            return old.new_zeros(), {}
+        term = self.by_name[edit.species]
+        each = torch.where(edit.alive[..., None], term(edit.values, {}), 0)
+        pieces = torch.cat([each, -take(cache[term.key], edit.slots)], 1)  # [C, 2K, w]
+        starts = torch.cat(
+            [term.start(edit.values), take(cache[f"start/{term.name}"], edit.slots)], 1
+        )
+        # The whole change to the signal, as seen in each piece's own window.
+        shift = (starts[:, :, None] - starts[:, None]).clamp(-term.width, term.width)
+        padded = torch.nn.functional.pad(pieces, (term.width, term.width))
+        rows = torch.arange(starts.numel(), device=starts.device).view_as(starts)[:, None]
+        step = windows(padded, (3 * rows + 1) * term.width + shift, term.width).sum(2)
+        places = self.origins(old) + starts
+        residual = windows(cache["residual"], places, term.width)
+        change = (pieces * residual.add_(step, alpha=-0.5)).sum((1, 2))
+        return change, {"pieces": pieces, "starts": starts, "places": places, "change": change}
+
+    def commit(self, cache: Cache, edit: Edit, pending: Cache, accepted: Tensor) -> Cache:
+        if not pending:
+            return cache
+        term, size = self.by_name[edit.species], edit.slots.shape[1]
+        pieces, starts = pending["pieces"], pending["starts"]
+        add_windows(
+            cache["residual"], pending["places"], select(accepted, pieces, pieces.new_zeros(())), -1
+        )
+        each = select(accepted, pieces[:, :size], -pieces[:, size:])
+        cache[term.key].scatter_(1, edit.slots[..., None].expand_as(each), each)
+        cache[f"start/{term.name}"].scatter_(
+            1, edit.slots, select(accepted, starts[:, :size], starts[:, size:])
+        )
+        fresh = {"total": torch.where(accepted, cache["total"] + pending["change"], cache["total"])}
+        # As floats, whose minimum is vectorised where that of integers is not.
+        touched = select(accepted, starts, starts.new_full((), -term.width)).double()[..., None]
+        for name in self.varying:
+            gaps = (cache[f"start/{name}"].double()[:, None] - touched).abs_().amin(1)
+            fresh[f"stale/{name}"] = cache[f"stale/{name}"] | (gaps < term.width)
+        return {**cache, **fresh}
+
+    def linearise(
+        self, name: str, values: Tensor, society: Society, cache: Cache
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """As for `SignalLikelihood`, but each individual is in its own window, with no misfit."""
+        each, jacobian = self.by_name[name].linearised(values, {})
+        return each, jacobian, torch.zeros_like(each[:, 0])
+
+    def surroundings(
+        self, name: str, cache: Cache, rows: Tensor, centre: Tensor
+    ) -> tuple[Tensor, Tensor | None]:
+        frames = Frames.around(self.by_name[name], centre, 2)
+        starts = rows * self.white.shape[0] + frames.origin
+        return windows(cache["residual"], starts, frames.size), None
+
+    def aligned(self, name: str, pieces: Tensor, values: Tensor, centre: Tensor) -> Tensor:
+        return Frames.around(self.by_name[name], centre, 2).embed(pieces, values)
+
+    def signal(
+        self, society: Society, name: str | None = None, points: int | None = None
+    ) -> Tensor:
+        """The summed templates [B, n] of one species, or of all, at the first `points` points."""
+        points = points or len(self.x)
+        total = self.data["values"].new_zeros((society.size, points + self.window))
+        origins = torch.arange(society.size, device=total.device)[:, None] * total.shape[1]
+        for term in self.terms:
+            if name in (None, term.name):
+                population = society[term.name]
+                first = term.first(population.values[..., term.location])
+                shown = population.alive & (first < points)
+                each = term.raw(list(population.values[shown][:, None].unbind(2)), {})[:, 0]
+                add_windows(total, (origins + first)[shown], each.to(total.dtype))
+        return total[:, :points]
+
+    def curves(self) -> dict[str, Curve]:
+        """Only the start of the data: the whole would be too dense to read."""
+        points, values = min(_SHOWN, len(self.x)), self.data["values"]
+        part = torch.abs if values.is_complex() else torch.real
+        shown = partial(self.signal, points=points)
+        return {
+            "signal": Curve(
+                self.x[:points], lambda society: part(shown(society)), part(values[:points])
+            )
+        }

@@ -1,0 +1,143 @@
+"""Metropolis steps of all of a society's signals, one after another, from one batch of templates.
+
+Step k changes the signal by d_k, and the log-likelihood by <d_k, r> - <d_k, d_k> / 2, less
+<d_k, d_j> for each earlier step j that was accepted. So the steps' products decide them all.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from samsara_torch.families.signals import geometry
+from samsara_torch.families.signals.fisher import FisherMutation
+from samsara_torch.families.signals.likelihood import SignalLikelihood
+from samsara_torch.families.signals.local import LocalSignalLikelihood
+from samsara_torch.model.model import Model
+from samsara_torch.model.skipping import can_skip, idle, needed
+from samsara_torch.model.society import GLOBALS, take
+from samsara_torch.model.species import Species
+from samsara_torch.model.state import State
+from samsara_torch.proposals.base import Sweep, Swept
+
+_LONG = 1000
+"""Templates of more numbers than this go chain by chain on the CPU, to stay in its cache."""
+
+
+def obstacle(model: Model, species: Species) -> str | None:
+    """Why `species` cannot be swept, if there is a reason."""
+    if isinstance(model.likelihood, LocalSignalLikelihood):
+        return "its template is local; use mutation=local_sweep"
+    if species.name == GLOBALS or any(t.stochastic for t in geometry.terms_of(model, species)):
+        return "it is not a population of signals; use mutation=fisher"
+    return None if model.joint_prior is None else "a joint prior couples all individuals"
+
+
+class FisherSweep(FisherMutation, Sweep):
+    """A Fisher step of every individual, in random order, as one event.
+
+    No death rate is computed in between, so a step costs little more than its template.
+    """
+
+    compilable = False  # its loop would unroll once for each slot
+
+    def setup(self) -> None:
+        super().setup()
+        reason = obstacle(self.model, self.species)
+        self.require(reason is None, reason or "")
+        assert isinstance(self.model.likelihood, SignalLikelihood)
+        self.likelihood = self.model.likelihood
+
+    def demand(self, share: float) -> float:
+        return 1.0  # it already does more where there are more individuals
+
+    def sweep(self, state: State, chosen: Tensor, tuning: Tensor | None) -> Swept:
+        society, prior = state.society, self.species.prior
+        population = society[self.species.name]
+        old, tried = population.values, population.alive & chosen[:, None]
+        normal = society.randn(population.slots, old.shape[2] + 1)
+        beta = state.beta[:, None].expand_as(tried)
+        new, log_ratio = self.step(old.flatten(0, 1), beta.flatten(), normal.flatten(0, 1))
+        log_prior = prior.log_prob(new.view_as(old), society)
+        possible = tried & (log_prior > -math.inf)
+        new = torch.where(possible[..., None], new.view_as(old), old)
+        log_ratio = log_ratio.view_as(tried) + log_prior - prior.log_prob(old, society)
+        wanted = (torch.rand_like(log_ratio).log() - log_ratio) / beta
+
+        # A step out of the prior is rejected wherever it comes, so those can all come last.
+        order = (society.rand(population.slots) + possible).argsort(1, descending=True)
+        if can_skip(order):
+            order = order[:, : max(1, int(possible.sum(1).max()))]
+        taken = self._walk(state, order, *(take(x, order) for x in (new, possible, wanted)))
+        accepted = torch.zeros_like(tried).scatter(1, order, taken)
+        if tuning is not None:
+            self.observe(normal, tried & tuning[:, None], accepted & tuning[:, None])
+        total, stale = self.likelihood.total(state.cache), state.cache["stale"] | taken.any(1)
+        cache = {**state.cache, "total": total, "stale": stale}
+        return Swept(torch.where(accepted[..., None], new, old), tried, accepted, cache)
+
+    def _walk(
+        self, state: State, slots: Tensor, values: Tensor, possible: Tensor, wanted: Tensor
+    ) -> Tensor:
+        """Step `slots` [C, K] to `values` in turn, where `possible` and the gain is as `wanted`.
+
+        Returns the steps taken [C, K], and puts them in the cached templates and residual.
+        """
+        cache, term = state.cache, self.likelihood.terms_of(self.species.name)[0]
+        store, noise = cache[term.key].flatten(0, 1), self.likelihood.noise
+        index = needed(possible.flatten())
+        chain = index // slots.shape[1]
+        cells = chain * cache[term.key].shape[1] + slots.flatten()[index]
+        apart = can_skip(index) and store.shape[1] > _LONG
+        lots = chain.unique_consecutive(return_counts=True)[1].tolist() if apart else [len(index)]
+        residual = _single(cache["residual"][:, None], cache.get("variance"))
+        products = residual.new_zeros((*possible.shape, possible.shape[1] + 1))
+        losses = []
+        parts = (x.split(lots) for x in (values.flatten(0, 1)[index, None], cells, chain))
+        for theta, own, rows in zip(*parts, strict=True):
+            shared = {name: state.society.globals[name][rows] for name in term.shared}
+            new = noise.numbers(term.raw(list(theta.unbind(2)), shared))[:, 0]
+            losses.append(loss := store.index_select(0, own).addcmul_(new, noise.scale, value=-1))
+            if apart:
+                row, size = int(rows[0]), len(rows)
+                lost = _single(loss, cache["variance"][row] if "variance" in cache else None)
+                products[row, :size, :size] = lost @ lost.T
+                products[row, :size, -1] = lost @ residual[row, 0]
+            else:
+                lost = loss.new_zeros((possible.numel(), loss.shape[1])).index_copy_(0, index, loss)
+                lost = _single(lost.unflatten(0, possible.shape), cache.get("variance"))
+                products = lost @ torch.cat([lost, residual], 1).mT
+        alone = -products[..., -1] - products.diagonal(dim1=1, dim2=2) / 2
+        taken = _decide(products[..., :-1].tril(-1), alone, possible, wanted)
+
+        kept = taken.flatten()[index]
+        if not idle(kept):
+            pairs = zip(losses, kept.split(lots), strict=True)
+            step = torch.cat([x.index_select(0, needed(k)) for x, k in pairs if not idle(k)]).neg_()
+            cells, kept = cells[needed(kept)], kept[needed(kept)]
+            each = store.index_select(0, cells).add_(step)
+            self.likelihood.exchange(cache, term, cells[:, None], each[:, None], step, kept)
+        return taken
+
+
+def _single(series: Tensor, variance: Tensor | None) -> Tensor:
+    """`series` [..., K, m] in units of the noise, given its `variance` [..., m], as float32.
+
+    A step is a difference formed in float64 and of order 1, so its products are good to 1e-6.
+    """
+    return (series if variance is None else series * variance.rsqrt().unsqueeze(-2)).float()
+
+
+def _decide(earlier: Tensor, alone: Tensor, possible: Tensor, wanted: Tensor) -> Tensor:
+    """The steps [C, K] that are taken, given each one's gain `alone` and its `earlier` products.
+
+    The first k decisions are final after k passes, and usually all are after two or three.
+    """
+    taken = torch.zeros_like(possible)
+    for _ in range(possible.shape[1]):
+        gain = alone - (earlier * taken[:, None]).sum(2)
+        # Written so that a NaN is kept, and stops the run at the next step.
+        before, taken = taken, possible & ~(gain <= wanted)
+        if idle(before != taken):
+            break
+    return taken

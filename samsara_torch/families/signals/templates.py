@@ -1,0 +1,132 @@
+"""Templates: what one individual adds to the data, or to the noise's variance."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.autograd import grad
+
+from samsara_torch.errors import ConfigError
+from samsara_torch.families.signals.noise import Noise
+from samsara_torch.model.coordinates import is_log
+from samsara_torch.model.functions import requested
+from samsara_torch.model.placement import Placeable
+from samsara_torch.model.species import Species
+
+
+@dataclass(frozen=True)
+class Template:
+    """A template function, and optionally what its parameters mean, which better moves can use.
+
+    `function(x, **parameters)` takes parameters by name, its species' or global ones, each shaped
+    [B, K, 1] (one more axis of 1 for channels), and returns [B, K, *data.shape].
+
+    The other fields name parameters; one whose name starts with "log_" holds the natural log.
+    The signal is proportional to `amplitude`. An oscillating one is close to
+    amplitude * cos(2 pi frequency x + pi chirp x^2 + phase). These roles affect speed only.
+    `location` is for `LocalSignalLikelihood`.
+    """
+
+    function: Callable[..., Tensor]
+    amplitude: str | None = None
+    frequency: str | None = None
+    chirp: str | None = None
+    phase: str | None = None
+    location: str | None = None
+
+
+class Term(Placeable):
+    """What a species adds to the whitened data's mean or, if `stochastic`, to their variance."""
+
+    def __init__(
+        self,
+        template: Template,
+        species: Species,
+        shared: tuple[str, ...],
+        axis: Tensor,
+        noise: Noise,
+        stochastic: bool = False,
+    ) -> None:
+        self.template, self.name, self.stochastic = template, species.name, stochastic
+        self.axis, self.noise = axis, noise
+        self.key = f"{'variance' if stochastic else 'mean'}/{species.name}"
+        role = f"The template of {species.name!r}"
+        used = requested(template.function, {*species.names, *shared}, role, positional=1)
+        self.columns = {p: species.names.index(p) for p in used if p in species.names}
+        self.shared = tuple(p for p in used if p not in species.names)
+        roles = (template.amplitude, template.frequency, template.chirp, template.phase)
+        for parameter in (*roles, template.location):
+            if parameter is not None and parameter not in species.names:
+                raise ConfigError(f"{role} names {parameter!r}, not one of {list(species.names)}.")
+        self.shape = tuple(noise.precision.shape) if stochastic else noise.shape
+
+    def raw(self, parameters: list[Tensor], shared: dict[str, Tensor]) -> Tensor:
+        """The user's function [B, K, ...] of P `parameters` [B, K] and globals `shared` [B]."""
+        batch, ones = parameters[0].shape, (1,) * len(self.shape)
+        arguments = {p: parameters[i].reshape(batch + ones) for p, i in self.columns.items()}
+        for name in self.shared:
+            arguments[name] = shared[name].reshape((batch[0], 1) + ones)
+        value = self.template.function(self._axis(parameters), **arguments)
+        wanted = (*batch, *self.shape)
+        fits = isinstance(value, Tensor) and value.ndim == len(wanted)
+        if not fits or any(
+            got not in (1, size) for got, size in zip(value.shape, wanted, strict=True)
+        ):
+            got = (
+                f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
+            )
+            raise ConfigError(
+                f"The template of {self.name!r} must return a torch tensor of shape {wanted}: "
+                f"societies, individuals, then the data's axes. It returned {got}."
+            )
+        if value.is_complex() and (self.stochastic or not self.noise.complex):
+            raise ConfigError(f"The template of {self.name!r} is complex, and must be real here.")
+        return value.expand(wanted)
+
+    def _axis(self, parameters: list[Tensor]) -> Tensor:
+        return self.axis
+
+    def __call__(self, values: Tensor, shared: dict[str, Tensor]) -> Tensor:
+        """Whitened contributions [B, K, m] of individuals `values` [B, K, P]."""
+        return self._whitened(list(values.unbind(2)), shared)
+
+    def _whitened(self, parameters: list[Tensor], shared: dict[str, Tensor]) -> Tensor:
+        value = self.raw(parameters, shared)
+        return self.noise.relative(value) if self.stochastic else self.noise.whiten(value)
+
+    def linearised(self, values: Tensor, shared: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
+        """Contributions [B, K, m] and their derivatives [B, K, P, m], by autograd."""
+        # A gradient is linear in its seed, so differentiating it by the seed gives a Jacobian's
+        # column. In eager mode that is several times faster than forward-mode autograd.
+        with torch.inference_mode(False), torch.enable_grad():
+            shared = {name: shared[name].clone() for name in self.shared}
+            parameters = [column.clone().requires_grad_() for column in values.unbind(2)]
+            try:
+                value = self._whitened(parameters, shared)
+            except RuntimeError as error:
+                if "numpy" not in str(error):
+                    raise
+                raise ConfigError(
+                    f"The template of {self.name!r} uses NumPy, and it must be differentiable. "
+                    "Write it with torch: torch.exp in place of np.exp, and so on."
+                ) from error
+            jacobian = value.new_zeros((*values.shape, value.shape[2]))
+            if value.requires_grad:
+                seed = torch.zeros_like(value, requires_grad=True)
+                gradients = grad(
+                    (value * seed).sum(), parameters, create_graph=True, allow_unused=True
+                )
+                for i, gradient in enumerate(gradients):
+                    if gradient is not None and gradient.requires_grad:
+                        jacobian[:, :, i] = grad(
+                            gradient.sum(), seed, retain_graph=True, materialize_grads=True
+                        )[0]
+        # A kink or a pole in a derivative must not poison a proposal; any finite value is valid.
+        return value.detach(), jacobian.nan_to_num_(0, 0, 0)
+
+
+def natural_bounds(species: Species, parameter: str) -> tuple[float, float]:
+    low, high = species.prior.bounds[species.prior.names.index(parameter)]
+    return (math.exp(low), math.exp(high)) if is_log(parameter) else (low, high)

@@ -1,0 +1,66 @@
+"""The one interface through which a kind of problem reaches the sampler."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from torch import Tensor
+
+from samsara_torch.model.chart import Chart
+from samsara_torch.model.society import Society
+from samsara_torch.model.species import Species
+
+if TYPE_CHECKING:
+    from samsara_torch.model.likelihood import Curve
+    from samsara_torch.model.model import Model
+    from samsara_torch.proposals.base import Birth, Mutation
+
+
+class Family:
+    """What a kind of problem knows that the core does not. A `Likelihood` names its `family`.
+
+    Every method has a default that suits any model, so a subclass overrides only what it can
+    improve. A family holds no state, and nothing here can change the posterior.
+    """
+
+    def births(self, model: Model, species: Species, tempered: bool) -> Sequence[Birth]:
+        """What `birth=auto` means for `species`. Empty leaves it to the general births."""
+        return ()
+
+    def mutations(self, model: Model, species: Species, tempered: bool) -> Sequence[Mutation]:
+        """What `mutation=auto` means for `species`. Empty leaves it to the general mutations."""
+        return ()
+
+    def search(
+        self, model: Model, society: Society, beta: Tensor, max_count: int
+    ) -> tuple[Society, int] | None:
+        """Better starts than `society`, and how many societies were tried; None for no search.
+
+        Row b will target prior * likelihood ** `beta[b]`. All is on the run's device.
+        """
+        return None
+
+    def fewest_chains(self, model: Model) -> int:
+        """A floor under the default number of chains, for an untempered run on ordinary data."""
+        return 0
+
+    def shortest_warmup(self, model: Model, chains: int) -> int:
+        """A floor under the default length of warm-up, in generations."""
+        return 0
+
+    def chart(self, model: Model, species: Species, amplitude: str | None) -> Chart:
+        """The coordinates in which individuals are compared and split. See `Model.chart`."""
+        return Chart(species, amplitude)
+
+    def landmarks(self, model: Model) -> Sequence[str]:
+        """The species whose individuals stay in place, so that each is tested for convergence."""
+        return ()
+
+    def quantities(self, model: Model, society: Society) -> dict[str, Tensor]:
+        """More numbers [B] per society, by label, on which the chains must agree."""
+        return {}
+
+    def curves(self, model: Model) -> dict[str, Curve]:
+        """What each run reconstructs with credible bands."""
+        return model.likelihood.curves()

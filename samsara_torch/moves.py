@@ -1,0 +1,64 @@
+"""Birth proposals and mutations, and the classes to build your own on."""
+
+from samsara_torch.families.mixtures.births import NIWBetaBirth
+from samsara_torch.families.mixtures.gibbs import BlockedGibbs, CollapsedGibbs
+from samsara_torch.families.signals.fisher import FisherMutation
+from samsara_torch.families.signals.langevin import LangevinMutation
+from samsara_torch.families.signals.local_moves import LocalSweep, ScanBirth
+from samsara_torch.families.signals.periodogram import PeriodogramBirth
+from samsara_torch.families.signals.redraw import BlendRedraw
+from samsara_torch.families.signals.sweep import FisherSweep
+from samsara_torch.proposals.base import Birth, Harvest, Kernel, Metropolis, Mutation, Proposal
+from samsara_torch.proposals.births import (
+    DistributionBirth,
+    GaussianBirth,
+    MitosisBirth,
+    PriorBirth,
+)
+from samsara_torch.proposals.external import ExternalSampler, Zeus
+from samsara_torch.proposals.learned import LearnedBirth
+from samsara_torch.proposals.multiple_try import MultipleTryBirth
+from samsara_torch.proposals.mutations import (
+    DifferentialEvolution,
+    GaussianMutation,
+    MitosisMutation,
+    PriorMutation,
+    WeightExchange,
+)
+from samsara_torch.proposals.plan import AutoBirth, AutoMutation
+from samsara_torch.proposals.split import SplitMerge
+
+__all__ = [
+    "AutoBirth",
+    "AutoMutation",
+    "Birth",
+    "BlendRedraw",
+    "BlockedGibbs",
+    "CollapsedGibbs",
+    "DifferentialEvolution",
+    "DistributionBirth",
+    "ExternalSampler",
+    "FisherMutation",
+    "FisherSweep",
+    "GaussianBirth",
+    "GaussianMutation",
+    "Harvest",
+    "Kernel",
+    "LangevinMutation",
+    "LearnedBirth",
+    "LocalSweep",
+    "Metropolis",
+    "MitosisBirth",
+    "MitosisMutation",
+    "MultipleTryBirth",
+    "Mutation",
+    "NIWBetaBirth",
+    "PeriodogramBirth",
+    "PriorBirth",
+    "PriorMutation",
+    "Proposal",
+    "ScanBirth",
+    "SplitMerge",
+    "WeightExchange",
+    "Zeus",
+]

@@ -1,0 +1,98 @@
+"""A birth proposal fitted in warm-up and then frozen."""
+
+import torch
+from torch import Tensor
+
+from samsara_torch.model.arithmetic import exp_
+from samsara_torch.model.society import Society
+from samsara_torch.model.state import State
+from samsara_torch.proposals import density
+from samsara_torch.proposals.base import Harvest, categorical
+from samsara_torch.proposals.births import PriorBlend
+
+_FIT_POINTS = 3000
+"""Enough for a dozen Gaussians in a few dimensions, and quick to fit."""
+_LIGHTNESS = 4.0 ** torch.arange(6, dtype=torch.float64)
+"""The values of s below: newcomers from a fair share of the weight down to a thousandth of it."""
+_MORTAL = 20
+"""An individual counts in full if at least one offer of death in so many would take it."""
+_ITERATIONS = 20
+"""Of EM for the shares of `_LIGHTNESS`. A proposal need not be at the optimum."""
+
+
+class LearnedBirth(PriorBlend):
+    """Newcomers where individuals came and went during warm-up; the prior until then.
+
+    The density is a mixture of up to `components` Gaussians. In a mixture species the weight is
+    learned too, as a mixture of Beta(1, s * k) over several s, since most newcomers are light.
+    """
+
+    def __init__(self, components: int = 12, prior_share: float = 0.1, rate: float = 1.0) -> None:
+        super().__init__(prior_share, rate)
+        self.components = components
+
+    def setup(self) -> None:
+        super().setup()
+        self.require_whole("components", self.components)
+        self.independent = not self.species.prior.conditional
+        self.lightness = _LIGHTNESS
+        self.tuned["weight_shares"] = (self.lightness == 1).double()
+
+    def sample(self, society: Society) -> Tensor:
+        if "mean" not in self.tuned:
+            return self.species.prior.sample(society)
+        coordinates = self.species.coordinates
+        normal = society.randn(len(self.species.prior.names))
+        u = density.draw(self.tuned, society.rand(), normal, coordinates)
+        return self.blend_sample(coordinates.inverse(u), society)
+
+    def log_prob(self, theta: Tensor, society: Society) -> Tensor:
+        if "mean" not in self.tuned:
+            return self.species.prior.log_prob(theta, society)
+        fitted = density.log_density(self.tuned, theta, self.species.coordinates)
+        return self.blend_log_prob(fitted, theta, society)
+
+    def sample_odds(self, society: Society) -> Tensor:
+        index = categorical(self.tuned["weight_shares"].cumsum(0), society.rand())
+        shape = self.lightness[index] * society[self.species.name].count
+        return torch.expm1(-torch.log1p(-society.rand()) / shape)
+
+    def log_prob_weight(self, log_rest: Tensor, count: Tensor) -> Tensor:
+        logs = self._log_betas(log_rest, count) + self.tuned["weight_shares"].log()
+        top = logs.amax(-1, keepdim=True)
+        return exp_(logs - top).sum(-1).log() + top[..., 0]
+
+    def _log_betas(self, log_rest: Tensor, count: Tensor) -> Tensor:
+        return super().log_prob_weight(log_rest[..., None], count[..., None] * self.lightness)
+
+    def adapt(self, harvest: Harvest | None, state: State) -> None:
+        if harvest is None:
+            return
+        theta, coordinates = self.species.free(harvest.values), self.species.coordinates
+
+        def fit(weight: Tensor) -> density.Density | None:
+            # An individual that lives long is seen many times, and is still one point.
+            distinct, index = theta.unique(dim=0, return_inverse=True)
+            merged = weight.new_zeros(len(distinct)).index_add(0, index, weight)
+            chosen = torch.randperm(len(distinct), device=theta.device)[:_FIT_POINTS]
+            u = coordinates.forward(distinct[chosen])
+            return density.fit(u, merged[chosen], self.components, coordinates, self.species.spread)
+
+        everyone = fit(harvest.weight)
+        if everyone is None:
+            return
+        # A birth is of use only where a death can follow. Individuals that would not die even
+        # under a density fitted to them are always there, and get no share.
+        mortality = harvest.log_removal + density.log_density(everyone, theta, coordinates)
+        weight = harvest.weight * (mortality + (_MORTAL * harvest.count).log()).clamp(max=0).exp()
+        self.tuned = {"weight_shares": self.tuned["weight_shares"], **(fit(weight) or {})}
+        if self.species.simplex and "mean" in self.tuned:
+            self.tuned["weight_shares"] = self._fit_weight_shares(harvest, weight)
+
+    def _fit_weight_shares(self, harvest: Harvest, weight: Tensor) -> Tensor:
+        rest = (1 - harvest.values[:, 0]).clamp(min=torch.finfo(weight.dtype).eps)
+        logs = self._log_betas(rest.log(), (harvest.count - 1).clamp(min=1))
+        shares = torch.full_like(self.lightness, 1 / len(self.lightness))
+        for _ in range(_ITERATIONS):
+            shares = weight @ (logs + shares.log()).softmax(1) / weight.sum()
+        return torch.lerp(shares, (self.lightness == 1).to(shares.dtype), self.prior_share)

@@ -1,0 +1,173 @@
+"""Metropolis-Hastings mutations that suit any likelihood."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from samsara_torch.model.society import Edit, Society
+from samsara_torch.model.state import State
+from samsara_torch.proposals.base import (
+    Harvest,
+    Metropolis,
+    Mutation,
+    PerParameter,
+    Proposal,
+    log_normal,
+)
+from samsara_torch.proposals.births import mitosis_width
+
+_ACCEPTANCE, _GAIN = 0.44, 0.15
+"""The best rate for a step in one parameter (Gelman et al. 1996), and the tuning's pace."""
+_NARROWEST, _FIRST_DIVISOR, _WIDEST = 1e-12, 3, 3
+"""In prior widths: a step's floor, one over its first value, and its ceiling."""
+_ARCHIVE, _MOST_NEIGHBOURS = 1024, 256
+"""Differences that are kept, and individuals among which the nearest is sought."""
+_WHOLE, _SHRINK = 0.1, (3, 2.7)
+"""The share of differences that join any two individuals, and of steps that take a difference
+whole, to hop between modes. The others are scaled by exp(3 u - 2.7), from 0.09 to 1.3."""
+_JITTER = 0.02
+"""Reaches the points that the archive's differences do not span."""
+_EXCHANGE = (1.2, 0.5)
+"""A weight's step is log-normal in size, exp(1.2 z - 0.5): weights are known unequally well."""
+
+
+class PriorMutation(Metropolis):
+    """Replace an individual by a draw from the prior."""
+
+    def candidate(self, theta: Tensor, society: Society) -> tuple[Tensor, Tensor]:
+        new = self.species.prior.sample(society)
+        logs = self.species.prior.log_prob(torch.stack([theta, new], 1), society)
+        return new, logs[:, 0] - logs[:, 1]
+
+
+class RandomWalk(Mutation):
+    """A step that is symmetric in the species' proposal coordinates."""
+
+    def walk(self, society: Society, step: Tensor, note: Tensor | None = None) -> Proposal:
+        coordinates = self.species.coordinates
+        current, theta = self.choose_one(society)
+        new = coordinates.inverse(coordinates.forward(theta) + step)
+        return self.moved(current, new, coordinates.log_jacobian(step), note)
+
+
+class GaussianMutation(RandomWalk):
+    """A Gaussian step, taken in the log of a parameter whose prior covers the positive numbers.
+
+    With `width=None` the widths are tuned in warm-up. Half the steps then move one parameter and
+    half move all, each scaled by a random factor, since individuals differ in how well they are
+    measured. A given `width` is used as it is, on all parameters.
+    """
+
+    def __init__(self, width: PerParameter | None = None, rate: float = 1.0) -> None:
+        super().__init__(rate)
+        self.width = width
+
+    def setup(self) -> None:
+        spread = self.species.spread
+        self.axes = torch.arange(len(spread))
+        given = self.width is not None
+        self.tuned["width"] = (
+            self.per_parameter("width", self.width or 0) if given else spread / _FIRST_DIVISOR
+        )
+
+    def propose(self, state: State) -> Proposal:
+        society, size = state.society, self.axes.shape[0]
+        normal = society.randn(size + 1)
+        if self.width is not None:
+            return self.walk(society, self.tuned["width"] * normal[:, 1:])
+        axis = (society.rand(1) * (2 * size)).long()
+        single = self.axes == axis
+        width = (self.tuned["width"] * state.beta.rsqrt()[:, None]).minimum(
+            _WIDEST * self.species.spread
+        )
+        factor = (single + (axis >= size) / math.sqrt(size)) * normal[:, :1].exp()
+        return self.walk(society, width * factor * normal[:, 1:], single)
+
+    def observe(self, note: Tensor, tried: Tensor, accepted: Tensor) -> None:
+        trials = (note & tried[:, None]).sum(0)
+        surplus = (note & accepted[:, None]).sum(0) - _ACCEPTANCE * trials
+        width = self.tuned["width"] * (_GAIN * surplus / trials.clamp(min=1).sqrt()).exp()
+        self.tuned["width"] = width.clamp(
+            _NARROWEST * self.species.spread, _WIDEST * self.species.spread
+        )
+
+
+class MitosisMutation(Metropolis):
+    """Change each parameter by a Gaussian fraction `strength` of itself, or `keep` it.
+
+    `keep` is the probability that a parameter stays as it is.
+    """
+
+    def __init__(
+        self, strength: PerParameter = 0.1, keep: PerParameter = 0.5, rate: float = 1.0
+    ) -> None:
+        super().__init__(rate)
+        self.strength, self.keep = strength, keep
+
+    def setup(self) -> None:
+        self.strengths = self.per_parameter("strength", self.strength)
+        self.keeps = self.per_parameter("keep", self.keep, low=-1e-300, high=1)
+
+    def candidate(self, theta: Tensor, society: Society) -> tuple[Tensor, Tensor]:
+        kept = torch.rand_like(theta) < self.keeps
+        width = mitosis_width(self.strengths, theta)
+        step = torch.where(kept, 0, width * torch.randn_like(theta))
+        new = self.species.coordinates.wrap(theta + step)
+        back = log_normal(step, mitosis_width(self.strengths, new))
+        return new, torch.where(kept, 0, back - log_normal(step, width)).sum(1)
+
+
+class DifferentialEvolution(RandomWalk):
+    """A step along the difference of two individuals from warm-up (ter Braak & Vrugt 2008).
+
+    The archive of differences is frozen, so chains stay independent. Most are between an
+    individual and its nearest neighbour in another society, which is usually the same source and
+    so follows its correlations; the rest join any two, and can hop between modes.
+    """
+
+    def setup(self) -> None:
+        self.tuned["steps"] = self.species.spread.diag() / _FIRST_DIVISOR
+
+    def adapt(self, harvest: Harvest | None, state: State) -> None:
+        coordinates, size = self.species.coordinates, _ARCHIVE
+        total = len(harvest.values) if harvest else 0
+        if harvest is None or total < 2:
+            return
+        u = coordinates.forward(self.species.free(harvest.values))
+        # As many neighbours as one society has members: more would shrink the steps.
+        pool = max(1, round(2 * float(harvest.count.double().mean()) - 2))
+        index = torch.randint(total, (size, 1 + min(pool, _MOST_NEIGHBOURS)), device=u.device)
+        offsets = coordinates.shortest(u[index[:, 1:]] - u[index[:, :1]])
+        distance = (offsets / self.species.spread).square().sum(2)
+        nearest = distance.masked_fill(distance == 0, math.inf).argmin(1)
+        nearest[: int(_WHOLE * size)] = 0
+        self.tuned["steps"] = offsets[torch.arange(size, device=u.device), nearest]
+
+    def propose(self, state: State) -> Proposal:
+        society, steps = state.society, self.tuned["steps"]
+        u = society.rand(3)
+        step = steps.index_select(0, (u[:, 0] * steps.shape[0]).long())
+        scale = torch.where(u[:, 1:2] < _WHOLE, 1.0, (_SHRINK[0] * u[:, 1:2] - _SHRINK[1]).exp())
+        step = step * (1 + _JITTER * torch.randn_like(step))
+        return self.walk(society, torch.where(u[:, 2:] < 0.5, scale, -scale) * step)
+
+
+class WeightExchange(Mutation):
+    """Move weight between two components of a mixture: a random walk on the log of their ratio."""
+
+    moves_weights = True
+
+    def setup(self) -> None:
+        self.require(self.species.simplex, "it needs individuals whose weights sum to one")
+
+    def propose(self, state: State) -> Proposal:
+        society, name = state.society, self.species.name
+        pair = society.contents(name, society[name].pick_pair())
+        weight, normal = pair.values[..., 0], society.randn(2)
+        step = normal[:, 0] * (_EXCHANGE[0] * normal[:, 1] - _EXCHANGE[1]).exp()
+        shares = (weight.log() + torch.stack([step, -step], 1) / 2).softmax(1)
+        new = shares * weight.sum(1, keepdim=True)
+        values = torch.cat([new[..., None], pair.values[..., 1:]], 2)
+        edit = Edit(name, pair.slots, values, pair.alive)
+        return Proposal(edit, (new / weight).log().sum(1), society[name].count > 1)

@@ -1,0 +1,136 @@
+"""Which moves serve which species, with defaults for whatever the user left open."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias, TypeVar
+
+from samsara_torch.errors import ConfigError
+from samsara_torch.model.model import Model
+from samsara_torch.model.placement import Placeable
+from samsara_torch.model.society import GLOBALS
+from samsara_torch.model.species import Species
+from samsara_torch.proposals.base import Birth, Kernel, Move, Mutation
+from samsara_torch.proposals.births import MixedBirth
+from samsara_torch.proposals.learned import LearnedBirth
+from samsara_torch.proposals.mutations import GaussianMutation, WeightExchange
+
+M = TypeVar("M", bound=Move)
+Choice: TypeAlias = M | Sequence[M] | Mapping[str, M | Sequence[M]] | None
+"""One move or several, for all species but the globals or by species. None is automatic."""
+
+_LEAST_USE = 0.03
+"""The floor under a species' share of births, relative to the most: its count must still move."""
+_RENEWAL_BOOST, _RENEWAL_ONSET = 10, 6
+"""Births that are nearly always accepted renew individuals better than mutations do, and get up to
+this many times more. The power of their acceptance keeps that away from those under about 60%."""
+_WEIGHT_SHARE = 1 / 4
+"""Of the other mutations' rate, for exchanges of weight: one parameter among a few."""
+
+
+class AutoBirth(Birth):
+    """The default birth for each species."""
+
+    def choose(self, model: Model, species: Species, tempered: bool) -> Sequence[Birth]:
+        return model.family.births(model, species, tempered) or [LearnedBirth()]
+
+
+class AutoMutation(Mutation):
+    """The default mutations for each species."""
+
+    def choose(self, model: Model, species: Species, tempered: bool) -> Sequence[Mutation]:
+        return model.family.mutations(model, species, tempered) or [GaussianMutation()]
+
+
+@dataclass
+class Plan(Placeable):
+    """A model with its moves bound. Species of fixed count have no birth."""
+
+    model: Model
+    births: dict[str, Birth]
+    mutations: list[Mutation]
+
+    @property
+    def moves(self) -> list[Move]:
+        return [*self.births.values(), *self.mutations]
+
+    def balanced_rates(
+        self, counts: Mapping[str, float], acceptance: Mapping[str, float]
+    ) -> list[float]:
+        """Rates for `moves`, with those of default moves shifted to where they are needed.
+
+        Births go where they are accepted, mutations where the parameters are.
+        """
+        need = {n: max(1.0, counts[n]) * len(s.names) for n, s in self.model.species.items()}
+        best = max(acceptance.values(), default=0.0) or 1.0
+        use = {name: max(_LEAST_USE, (rate / best) ** 0.5) for name, rate in acceptance.items()}
+        rates = []
+        for moves, merit in ((list(self.births.values()), use), (self.mutations, need)):
+            shifted = {m.species.name: merit[m.species.name] for m in moves if m.automatic}
+            for move in moves:
+                name = move.species.name
+                fair = merit[name] * len(shifted) / sum(shifted.values()) if move.automatic else 1
+                share = move.demand(fair) if move.automatic else 1
+                if move.automatic and isinstance(move, Birth):
+                    share *= 1 + _RENEWAL_BOOST * acceptance[name] ** _RENEWAL_ONSET
+                rates.append(move.rate * share)
+        return rates
+
+
+def make_plan(
+    model: Model, birth: Choice[Birth], mutation: Choice[Mutation], tempered: bool = False
+) -> Plan:
+    plan = Plan(model, {}, [])
+    for name, species in model.species.items():
+        if species.count.fixed and isinstance(birth, Mapping) and name in birth:
+            raise ConfigError(f"{name!r} has a fixed count, so it takes no birth proposal.")
+        if not species.count.fixed:
+            births = _resolve(birth, Birth, AutoBirth(), model, species, tempered)
+            plan.births[name] = (births[0] if len(births) == 1 else MixedBirth(births)).bind(
+                model, species
+            )
+        mutations = _resolve(mutation, Mutation, AutoMutation(), model, species, tempered)
+        if species.simplex and not any(move.moves_weights for move in mutations):
+            mutations.append(WeightExchange(sum(move.rate for move in mutations) * _WEIGHT_SHARE))
+        for move in mutations:
+            plan.mutations.append(move.bind(model, species))
+            plan.mutations[-1].require(
+                not (tempered and isinstance(move, Kernel)),
+                "it cannot run at other temperatures; use Metropolis mutations or no tempering",
+            )
+    return plan
+
+
+def _resolve(
+    choice: Choice[M], kind: type[M], default: M, model: Model, species: Species, tempered: bool
+) -> list[M]:
+    word = kind.__name__.lower()
+    if isinstance(choice, Mapping):
+        unknown = [name for name in choice if name not in model.species]
+        if unknown:
+            raise ConfigError(
+                f"A {word} is set for {unknown}; the species are {list(model.species)}."
+            )
+        choice = choice.get(species.name)
+    elif species.name == GLOBALS:
+        choice = None  # a move meant for the species seldom suits the globals
+    given = (
+        [default] if choice is None else list(choice) if isinstance(choice, Sequence) else [choice]
+    )
+    if not given or not all(isinstance(move, kind) for move in given):
+        raise ConfigError(
+            f"The {word} of {species.name!r} must be a {kind.__name__}, not {choice!r}."
+        )
+    moves: list[M] = []
+    for move in given:
+        move.bind(model, species)  # reports a bad rate before it is used in arithmetic
+        if not isinstance(move, AutoBirth | AutoMutation):
+            moves.append(move)
+            continue
+        for chosen in move.choose(model, species, tempered):
+            scaled = copy.copy(chosen)
+            scaled.automatic = True
+            scaled.rate = chosen.rate * move.rate
+            assert isinstance(scaled, kind)
+            moves.append(scaled)
+    return moves

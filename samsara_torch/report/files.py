@@ -1,0 +1,81 @@
+"""The files that a run leaves for people to read."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import logging
+import re
+import tempfile
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from samsara_torch.catalog.sources import write_catalog_csv
+from samsara_torch.model.society import GLOBALS
+from samsara_torch.report import plots
+from samsara_torch.report.figures import as_png
+from samsara_torch.results.result import Result
+from samsara_torch.storage.trees import write_atomically
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+SOURCES = 3
+"""Sources of each species that get a corner plot; one, if it has over half of `PARAMETERS`."""
+PARAMETERS = 12
+"""A saved corner plot shows no more than these, as its cost grows with their square."""
+
+log = logging.getLogger("samsara_torch")
+
+
+def write_report(result: Result, full: bool = True) -> None:
+    """Write `summary.json` and, if `full`, the catalogue and plots into the run's folder."""
+    if result.folder is None:
+        return
+    text = json.dumps(result.summary, indent=2, allow_nan=False)
+    write_atomically(result.folder / "summary.json", text.encode())
+    if not (full and result.draws):
+        return
+    catalogs = [result.catalog(name) for name in result.species if name != GLOBALS]
+    with tempfile.TemporaryDirectory() as scratch:
+        write_catalog_csv(catalogs, Path(scratch, "catalog.csv"))
+        write_atomically(result.folder / "catalog.csv", Path(scratch, "catalog.csv").read_bytes())
+    for stem, draw in _figures(result):
+        path, content = result.folder / "plots" / f"{stem}.png", None
+        try:
+            content = draw and as_png(draw())
+        except Exception as error:  # days of sampling must not end in a traceback over a plot
+            log.warning("Could not draw %s: %r", path.name, error)
+        if content:
+            write_atomically(path, content)
+        else:
+            path.unlink(missing_ok=True)  # left by a report on fewer draws
+
+
+def _figures(result: Result) -> Iterator[tuple[str, Callable[[], Figure] | None]]:
+    """Each file's stem, and how to draw it if it applies."""
+    for name in result.reconstructions:
+        yield f"reconstruction_{_stem(name)}", partial(plots.reconstruction, result, name)
+    yield "autocorrelation", partial(plots.autocorrelation, result)
+    for name, parameters in result.species.items():
+        stem, shown = _stem(name), parameters[:PARAMETERS]
+        if name == GLOBALS:
+            yield "globals", partial(plots.global_parameters, result, shown)
+            continue
+        yield f"count_{stem}", partial(plots.count, result, name)
+        yield f"corner_{stem}", partial(plots.corner, result, name, shown)
+        yield f"psrf_{stem}", partial(plots.psrf, result, name)
+        sources = min(len(result.catalog(name)), SOURCES if 2 * len(shown) <= PARAMETERS else 1)
+        for i in range(SOURCES):
+            draw = partial(plots.source, result, name, i, shown)
+            yield f"source_{i}_{stem}", draw if i < sources else None
+
+
+def _stem(name: str) -> str:
+    """Part of a file name that is safe, and distinct even where the file system ignores case."""
+    plain = re.sub(r"[^a-z0-9_]+", "_", name.lower())[:40]
+    if plain == name:
+        return name
+    return f"{plain}-{hashlib.sha256(name.encode(errors='surrogatepass')).hexdigest()[:8]}"

@@ -1,0 +1,175 @@
+"""Plots of a result, fresh or stored. Each returns a Matplotlib `Figure` and uses the weights.
+
+Where `species` is optional, it may be left out if the run has only one.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from samsara_torch.errors import ConfigError
+from samsara_torch.model.society import GLOBALS
+from samsara_torch.report import figures
+from samsara_torch.report.corner import corner_figure
+from samsara_torch.report.figures import COLOURS, DARK, GREY, label, legible, new_figure
+from samsara_torch.results.result import Quantity, Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+__all__ = [
+    "autocorrelation",
+    "corner",
+    "count",
+    "global_parameters",
+    "psrf",
+    "reconstruction",
+    "source",
+]
+
+
+def count(result: Result, species: str | None = None, chains: int = 3) -> Figure:
+    """The count of the first few `chains` against generation, and p(N) with its errors."""
+    name = _species(result, species)
+    posterior = result.count_posterior(name)
+    generations, counts, weights = result.count_trace(name, 400)
+    figure = new_figure(9.0, 3.6)
+    left, right = figure.subplots(1, 2, width_ratios=[3, 2])
+    style = ".-" if len(generations) < 3 else "-"
+    for i, trace in enumerate(counts[:chains]):
+        colour, text = COLOURS[i % len(COLOURS)], f"chain {i}"
+        left.step(generations, trace, style, color=colour, lw=0.7, where="mid", label=text)
+    if result.chains > 1:
+        total = weights.sum(0)
+        mean = (counts * weights).sum(0) / np.where(total > 0, total, np.nan)
+        text = f"weighted mean of {result.chains:,} chains"
+        left.plot(generations, mean, style, color="black", lw=1.2, label=text)
+    low, high = left.dataLim.intervaly
+    left.set_ylim(low - 0.5, high + 0.5 + 0.15 * (high - low + 1))  # with room for the legend
+    left.margins(x=0)
+    left.legend(ncols=4, frameon=False, fontsize=8, loc="upper center", columnspacing=1.2)
+    figures.whole_ticks(left.xaxis)
+    figures.whole_ticks(left.yaxis)
+    label(left, "generation", "count N", f"Count of {legible(name)}")
+    figures.draw_count_posterior(right, posterior, result.count_errors(name), "Posterior")
+    return figure
+
+
+def corner(
+    result: Result, species: str | None = None, parameters: Sequence[str] | None = None
+) -> Figure:
+    """Where a species' individuals lie, all together, in all or some of its `parameters`."""
+    name = _species(result, species)
+    values, weights = result.individuals(name)
+    title = "Global parameters" if name == GLOBALS else f"Population of {legible(name, 32)}"
+    return _corner(result, name, parameters, values, weights, title, single=name == GLOBALS)
+
+
+def source(
+    result: Result,
+    species: str | None = None,
+    index: int = 0,
+    parameters: Sequence[str] | None = None,
+) -> Figure:
+    """The posterior of `result.catalog(species)[index]`; 0 is the most probable source."""
+    name = _species(result, species)
+    catalog = result.catalog(name)
+    if not -len(catalog) <= index < len(catalog):
+        raise ConfigError(
+            f"There is no source {index}: the catalogue of {name!r} has {len(catalog)}, "
+            "numbered from 0."
+        )
+    entry = catalog[index]
+    title = (
+        f"Source {index % len(catalog)} of {legible(name, 16)}, probability {entry.probability:.2f}"
+    )
+    return _corner(result, name, parameters, entry.draws, entry.weights, title, single=True)
+
+
+def global_parameters(result: Result, parameters: Sequence[str] | None = None) -> Figure:
+    """The joint posterior of all or some of the global parameters."""
+    if GLOBALS not in result.species:
+        raise ConfigError("This run's model has no global parameters.")
+    return corner(result, GLOBALS, parameters)
+
+
+def reconstruction(result: Result, name: str | None = None) -> Figure:
+    """One of `result.reconstructions`, by default the first, with its bands over the data."""
+    if not result.reconstructions:
+        raise ConfigError("This run stores no reconstruction. Give the model one with `curves`.")
+    first = next(iter(result.reconstructions))
+    name = _choice("reconstruction", name or first, result.reconstructions)
+    return figures.reconstruction_figure(name, result.reconstructions[name])
+
+
+def autocorrelation(result: Result, *quantities: Quantity) -> Figure:
+    """Autocorrelation of `quantities`; by default the log-posterior and each count that varies."""
+    varying = [name for name in result.species if len(result.count_posterior(name)) > 1]
+    functions: dict[str, np.ndarray] = {}
+    for quantity in quantities or ("log_posterior", *varying):
+        if callable(quantity):
+            text = f"function {len(functions) + 1}"
+        elif quantity in result.species:
+            text = f"count of {quantity}"
+        else:
+            # Matplotlib leaves a label that starts with an underscore out of the legend.
+            known = {"log_posterior": "log-posterior", "log_likelihood": "log-likelihood"}
+            text = known.get(quantity, f"global {quantity}")
+        functions[text] = result.autocorrelation(quantity)
+    return figures.autocorrelation_figure(functions, result.config["storage"]["thin"])
+
+
+def psrf(result: Result, species: str | None = None, references: int = 150) -> Figure:
+    """The largest PSRF over the reference points, from the draws up to each generation."""
+    name = _species(result, species)
+    generations, largest = result.distance_tests(name, references).psrf_history
+    title, finite = f"Largest PSRF of {legible(name, 28)}", np.isfinite(largest)
+    if not finite.any():
+        why = "Infinite: the chains differ and do not move." if len(largest) else "Too few draws."
+        return figures.notice(f"{title}\n{why}")
+    figure = new_figure(6.4, 3.6)
+    axes = figure.subplots()
+    axes.axhline(1, color=GREY, lw=0.8, ls="--", label="chains agree")
+    text = f"ends at {largest[-1]:.4f}"
+    axes.plot(generations[finite], largest[finite], "o-", color=DARK, lw=1.3, ms=3, label=text)
+    axes.legend(frameon=False, fontsize=9)
+    axes.set_xlim(left=0)
+    axes.ticklabel_format(axis="y", useOffset=False)
+    figures.whole_ticks(axes.xaxis)
+    label(axes, "generation", f"largest over {references} reference points", title)
+    return figure
+
+
+def _corner(
+    result: Result,
+    name: str,
+    parameters: Sequence[str] | None,
+    values: np.ndarray,
+    weights: np.ndarray,
+    title: str,
+    single: bool,
+) -> Figure:
+    known = result.species[name]
+    wanted = [parameters] if isinstance(parameters, str) else parameters or known
+    columns = {key: values[:, known.index(_choice("parameter", key, known))] for key in wanted}
+    periods, positive = result.periods(name), result.positive(name)
+    return corner_figure(columns, weights, title, periods, positive, single)
+
+
+def _species(result: Result, name: str | None) -> str:
+    populations = (key for key in result.species if key != GLOBALS or name == GLOBALS)
+    return _choice("species", name, populations)
+
+
+def _choice(kind: str, name: str | None, options: Iterable[str]) -> str:
+    known = list(options)
+    if name is None and len(known) == 1:
+        return known[0]
+    if name is None:
+        raise ConfigError(f"Say which {kind} to plot: one of {known}.")
+    if name not in known:
+        raise ConfigError(f"There is no {kind} {name!r}; choose one of {known}.")
+    return name

@@ -1,0 +1,1 @@
+"""What a run gives back: `Result`, its summary and its export."""

@@ -1,0 +1,69 @@
+"""What needs the model's code, computed once and stored: reconstructions and occupied counts."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import torch
+
+from samsara_torch.diagnostics.weighted import weighted_quantile
+from samsara_torch.errors import ConfigError
+from samsara_torch.model.draws import Draws
+from samsara_torch.model.model import Model
+from samsara_torch.model.randomness import seeded
+from samsara_torch.model.society import Society
+from samsara_torch.storage.trees import Tree
+
+BANDS = {"low_90": 0.05, "low_68": 0.16, "median": 0.5, "high_68": 0.84, "high_90": 0.95}
+_NUMBERS = 2**22
+"""How many numbers a user's function is asked to produce at a time, about."""
+
+
+def _pieces(society: Society, size: int) -> Iterator[Society]:
+    step = max(1, _NUMBERS // (size * sum(society[name].slots for name in society)))
+    return (society.rows(slice(i, i + step)) for i in range(0, society.size, step))
+
+
+@torch.no_grad()
+def evaluate(
+    function: Callable[[Society], torch.Tensor], society: Society, size: int = 1024
+) -> np.ndarray:
+    """`function` of each society, [B, ...], a few at a time."""
+    values = np.concatenate([np.asarray(function(piece)) for piece in _pieces(society, size)])
+    if len(values) != society.size:
+        raise ConfigError("A function of the society must return one row per society in its batch.")
+    return values
+
+
+def bands(values: np.ndarray, weights: np.ndarray) -> dict[str, np.ndarray]:
+    """Pointwise median and central 68% and 90% limits of `values` [B, ...]."""
+    return dict(
+        zip(BANDS, weighted_quantile(values, weights.ravel(), list(BANDS.values())), strict=True)
+    )
+
+
+@seeded(0)
+@torch.no_grad()
+def derive(model: Model, draws: Draws) -> Tree:
+    """Each of the model's curves with its bands, and each mixture's occupied count."""
+    weights = draws.weights.ravel()
+    tree: Tree = {"curves": {}, "occupied": {}}
+    for name, curve in model.curves.items():
+        x = np.asarray(curve.x, dtype=float)
+        # Long curves use fewer draws, to bound memory and time.
+        size = min(len(weights), max(200, _NUMBERS // len(x)))
+        rows = np.linspace(0, len(weights) - 1, size).astype(int)
+        values = evaluate(curve.function, draws.society.rows(torch.from_numpy(rows)), len(x))
+        tree["curves"][name] = {
+            "x": x,
+            **bands(values, weights[rows]),
+            "data": None if curve.data is None else np.asarray(curve.data, dtype=float),
+            "histogram": curve.histogram,
+            "scale": curve.scale,
+            "label": curve.label,
+        }
+    pieces = _pieces(draws.society, model.likelihood.size or 1)
+    found = [model.likelihood.occupied(piece) for piece in pieces]
+    for name in found[0]:
+        mass = np.bincount(torch.cat([part[name] for part in found]).numpy(), weights)
+        tree["occupied"][name] = {str(k): m / mass.sum() for k, m in enumerate(mass.tolist()) if m}
+    return tree

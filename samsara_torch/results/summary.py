@@ -1,0 +1,128 @@
+"""A run's summary, as strict JSON and as text for the terminal."""
+
+import math
+from dataclasses import asdict
+from typing import Any
+
+from samsara_torch.diagnostics import verdict
+from samsara_torch.diagnostics.monitor import Monitor, count_label
+from samsara_torch.model.society import GLOBALS
+from samsara_torch.storage.trees import Tree
+
+_STOPS = {
+    "target_ess": "it converged and reached run.target_ess",
+    "generations": "it reached run.generations",
+    "max_seconds": "it reached run.max_seconds",
+    "interrupt": "it was interrupted",
+    "terminate": "it was told to terminate",
+    "error": "of an error in the model",
+}
+
+
+def summarise(header: Tree, progress: Tree, monitor: Monitor) -> dict[str, Any]:
+    """The content of `summary.json`, from what a checkpoint holds."""
+    species, estimates = header["model"]["species"], monitor.estimates()
+    moves = [
+        {"species": name, "move": move, "tried": rejected + accepted, "accepted": accepted}
+        for (name, move), (rejected, accepted) in zip(
+            header["labels"], progress["tally"], strict=True
+        )
+    ]
+    usual = [move for move in moves if move["move"] not in header["seldom_accepted"]]
+    problems = verdict.problems(monitor)
+    warnings = problems + verdict.cautions(monitor, species, usual)
+    target = progress["target_ess"]
+    if target is not None and monitor.count_ess() < target and not problems:
+        warnings.append(
+            f"The ESS is {monitor.count_ess():.0f}, short of run.target_ess={target}. "
+            "Raise the limit that ended the run, with resume=true."
+        )
+    populations = {}
+    for name in species:
+        if name != GLOBALS:
+            sums, estimate = monitor.counts[name], estimates.get(count_label(name))
+            populations[name] = {
+                "count": sums.probabilities() if estimates else {},
+                "count_error": sums.errors() if estimates else {},
+                "mean_count": estimate.mean if estimate else species[name]["minimum"],
+                "mean_count_error": estimate.error if estimate else 0.0,
+                "ess": estimate.ess if estimate else None,
+            }
+    rows = header["chains"] * header["temperatures"]
+    diagnostics = {
+        label: {key: asdict(e)[key] for key in ("ess", "rhat", "nested_rhat", "drift", "constant")}
+        for label, e in estimates.items()
+    }
+    summary = {
+        "converged": not problems,
+        "warnings": warnings,
+        "stopped_by": progress["stopped_by"],
+        "chains": header["chains"],
+        "generations": progress["generations"],
+        "events": rows * progress["generations"],
+        "proposals": sum(move["tried"] for move in moves),
+        "sampling_seconds": progress["sampling_seconds"],
+        "monitoring_seconds": progress["monitoring_seconds"],
+        "compile_seconds": progress["compile_seconds"],
+        "warmup_events": progress["warmup_events"],
+        "warmup_seconds": progress["warmup_seconds"],
+        "species": populations,
+        "diagnostics": diagnostics,
+        "moves": moves,
+    }
+    if progress["tempering"]:
+        summary["tempering"] = progress["tempering"]
+    return strict(summary)
+
+
+def strict(node: Any) -> Any:
+    """`node` as JSON would hold it: string keys, and null for what is not finite."""
+    if isinstance(node, dict):
+        return {str(key): strict(value) for key, value in node.items()}
+    if isinstance(node, list):
+        return [strict(value) for value in node]
+    return None if isinstance(node, float) and not math.isfinite(node) else node
+
+
+def as_text(summary: dict[str, Any]) -> str:
+    seconds, stop = summary["sampling_seconds"], summary["stopped_by"]
+    lines = [
+        ("Converged. " if summary["converged"] else "NOT CONVERGED. ")
+        + (f"The run stopped because {_STOPS[stop]}." if stop else "The run has not ended."),
+        f"{summary['events']:,} events in {seconds:.1f} s "
+        f"({summary['events'] / (seconds or 1):,.0f}/s)"
+        f" on {summary['chains']} chains, after {summary['warmup_seconds']:.1f} s of warm-up.",
+    ]
+    for name, entry in summary["species"].items():
+        ess = f", ESS {entry['ess']:,.0f}" if entry["ess"] else ""
+        lines += [
+            "",
+            f"{name}: mean count {entry['mean_count']:.3f} +/- "
+            f"{entry['mean_count_error']:.3f}{ess}",
+        ]
+        shown = sorted(entry["count"], key=entry["count"].get, reverse=True)[:12]
+        for count, p in entry["count"].items():
+            if count in shown and p >= 5e-4:
+                bar = "#" * round(40 * p)
+                lines.append(
+                    f"  p({count:>2}) = {p:.3f} +/- {entry['count_error'][count]:.3f}  {bar}"
+                )
+        if "occupied" in entry:
+            likely = [f"p({k}) = {p:.2f}" for k, p in entry["occupied"].items() if p >= 0.01]
+            lines.append("  components that hold data: " + ", ".join(likely))
+    if "globals" in summary:
+        lines += ["", "global parameters: median [90% interval]"]
+        for name, q in summary["globals"].items():
+            lines.append(f"  {name} = {q['median']:.5g} [{q['low']:.5g}, {q['high']:.5g}]")
+    tempering = summary.get("tempering", {})
+    if tempering.get("log_evidence") is not None:
+        error = tempering["log_evidence_error"]
+        spread = "" if error is None else f" +/- {error:.3f}"
+        lines += ["", f"log-evidence {tempering['log_evidence']:.3f}{spread}"]
+    rates = [
+        f"{m['move']} of {m['species']} {m['accepted'] / m['tried']:.1%}"
+        for m in summary["moves"]
+        if m["tried"] and m["move"] != "death"
+    ]
+    lines += ["", "accepted: " + ", ".join(rates)] if rates else []
+    return "\n".join(lines + [f"\nWarning: {warning}" for warning in summary["warnings"]])

@@ -1,0 +1,199 @@
+"""Every setting, once: its type, default and meaning.
+
+Hydra's defaults, the keywords of `sample`, their checks, the engine's defaults and the table in
+`docs/configuration.md` all come from here. `scripts/settings_table.py` rewrites that table.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, fields, is_dataclass
+from types import NoneType, UnionType
+from typing import Annotated, Any, Literal, NamedTuple, Union, get_args, get_origin
+
+SPAN = 2.0
+"""Of a species' turn, in continuous time: a few events."""
+SHORTEST_WARMUP, LONGEST_WARMUP = 1000, 20_000
+"""Generations per chain. Three rounds of adaptation need the first."""
+
+
+class Rule(NamedTuple):
+    accepts: Callable[[Any], bool]
+    wanted: str
+
+
+def _number(value: Any) -> bool:
+    return type(value) in (int, float)
+
+
+Whole = Annotated[int, Rule(lambda v: type(v) is int and v >= 0, "a whole number from 0 up")]
+Natural = Annotated[int, Rule(lambda v: type(v) is int and v >= 1, "a whole number from 1 up")]
+Positive = Annotated[float, Rule(lambda v: _number(v) and 0 < v < math.inf, "a positive number")]
+Power = Annotated[float, Rule(lambda v: _number(v) and 0 <= v < 1, "from 0 to below 1")]
+Device = Annotated[str, Rule(lambda v: isinstance(v, str), "auto, cpu, cuda or cuda:N")]
+File = Annotated[str, Rule(lambda v: isinstance(v, str), "a file")]
+Folder = Annotated[str, Rule(lambda v: type(v) in (str, int) and v != "", "a folder")]
+Tree = Annotated[dict, Rule(lambda v: isinstance(v, dict), "a mapping")]
+
+
+def _setting(default: Any, meaning: str, group: bool = False) -> Any:
+    """A `group` is chosen among the files of a folder in `conf/`."""
+    metadata = {"meaning": meaning, "group": group}
+    if isinstance(default, dict):
+        return field(default_factory=dict, metadata=metadata)
+    return field(default=default, metadata=metadata)
+
+
+@dataclass(frozen=True)
+class Data:
+    path: File | None = _setting(None, "The experiment's [data file](data.md)")
+    columns: Any = _setting(None, "Which columns to read")
+    delimiter: Any = _setting(None, "Between columns")
+    decimal: Any = _setting(None, "The decimal mark")
+    encoding: Any = _setting(None, "Of a text file")
+    header: Any = _setting(None, "Whether a row names the columns")
+    skip_rows: Any = _setting(None, "Lines to pass over first")
+    dataset: Any = _setting(None, "Within an HDF5 file")
+
+
+@dataclass(frozen=True)
+class Run:
+    generations: Natural | None = _setting(None, "Limit per chain, in total, after warm-up")
+    max_seconds: Positive | None = _setting(
+        600, "Limit on sampling time, over all sittings; warm-up is not counted"
+    )
+    target_ess: Positive | None = _setting(
+        2000,
+        "Stop once [converged](results.md#has-it-converged) with this ESS for every count that "
+        "varies, or for every monitored quantity if none does",
+    )
+    checkpoint_seconds: Positive = _setting(
+        60, "The most work that a kill can lose, give or take a block"
+    )
+    max_count: Natural = _setting(
+        300, "A count beyond this, and beyond its prior's reach, stops the run as a runaway"
+    )
+
+
+@dataclass(frozen=True)
+class Warmup:
+    min_generations: Whole | None = _setting(
+        None,
+        f"Per chain. Null is {SHORTEST_WARMUP:,}; for signals it is 48,000 / `chains`, kept "
+        "between that and 6,000",
+    )
+    max_generations: Whole | None = _setting(
+        None, f"Per chain. Null is {LONGEST_WARMUP:,}, or twice the minimum if that is more"
+    )
+    search: bool = _setting(True, "The [search](signals.md#the-search) for signals")
+
+
+@dataclass(frozen=True)
+class Tempering:
+    temperatures: Natural = _setting(1, "See [tempering](method.md#tempering)")
+    hottest: Power = _setting(0, "The smallest power of the likelihood")
+
+
+@dataclass(frozen=True)
+class Storage:
+    form: Literal["auto", "ledger", "snapshots"] = _setting(
+        "auto", "`ledger` or `snapshots`; see [storage](storage.md#segments)"
+    )
+    thin: Natural = _setting(5, "Store every so many generations")
+
+
+@dataclass(frozen=True)
+class Settings:
+    model: Tree | None = _setting(
+        None, "Set by the experiment: `_target_` names a function that returns a `Model`"
+    )
+    species: Tree = _setting({}, "Likewise. Each is passed to that function under its name")
+    rates: Literal["fixed_birth", "varying"] = _setting(
+        "varying", "Or `fixed_birth`; see [the method](method.md#rates)", group=True
+    )
+    birth: Tree = _setting("auto", "See [moves](moves.md)", group=True)
+    mutation: Tree = _setting("auto", "Likewise", group=True)
+    moves: Tree = _setting({}, "The same for one species alone")
+    start: Tree | None = _setting(None, "See [models](models.md#a-chosen-start)")
+    seed: Whole = _setting(0, "On the CPU, the same seed, settings and machine give the same draws")
+    chains: Natural | Literal["auto"] = _setting(
+        "auto",
+        "From 8 for long data to 256 for cheap likelihoods, and 128 for most mixtures; more if "
+        "the likelihood runs on a GPU",
+    )
+    device: Device = _setting(
+        "auto", "[CUDA if it can be](scaling.md#gpus); `cpu`, `cuda`, `cuda:N`"
+    )
+    dtype: Literal["float64", "float32"] = _setting(
+        "float64", "See [scaling](scaling.md#single-precision)"
+    )
+    compile: Literal["auto", True, False] = _setting(
+        "auto", "See [scaling](scaling.md#compilation)"
+    )
+    cuda_graphs: bool = _setting(True, "See [scaling](scaling.md#gpus)")
+    output: Folder | None = _setting(
+        None,
+        "The run folder. Null is `runs/EXPERIMENT/DATE_TIME` on the command line, and memory in "
+        "Python",
+    )
+    resume: bool = _setting(
+        False,
+        "[Go on](storage.md#stopping-and-resuming) with the run in `output`, or start it if "
+        "there is none",
+    )
+    overwrite: bool = _setting(False, "Replace the run in `output`")
+    check: bool = _setting(
+        False, "[Test the model](moves.md#checking-a-model-and-its-moves) instead of sampling"
+    )
+    species_order: Literal["rate", "turn"] = _setting(
+        "rate", "Or `turn`: each species runs alone for a span of time"
+    )
+    span: Positive | None = _setting(None, f"That span; null is {SPAN:g}")
+    data: Data = Data()
+    run: Run = Run()
+    warmup: Warmup = Warmup()
+    tempering: Tempering = Tempering()
+    storage: Storage = Storage()
+    progress: bool = _setting(True, "The progress bar")
+    tensorboard: bool = _setting(True, "The [dashboard](dashboard.md)")
+    report: bool = _setting(True, "The plots and `catalog.csv`; `summary.json` is always written")
+
+
+class Setting(NamedTuple):
+    default: Any
+    rule: Rule
+    meaning: str
+    group: bool
+
+
+def spelt(value: Any) -> str:
+    """`value` as it is written in an override."""
+    return "null" if value is None else str(value).lower()
+
+
+def _rule(kind: Any) -> Rule:
+    origin, parts = get_origin(kind), get_args(kind)
+    if origin is Annotated:
+        return parts[1]
+    if origin in (Union, UnionType):
+        rules = [_rule(part) for part in parts]
+        wanted = ", or ".join(rule.wanted for rule in rules)
+        return Rule(lambda v: any(rule.accepts(v) for rule in rules), wanted)
+    if kind is Any:
+        return Rule(lambda v: True, "anything")
+    choices = {bool: (True, False), NoneType: (None,)}.get(kind, parts)
+    wanted = "one of " * (len(choices) > 1) + ", ".join(map(spelt, choices))
+    return Rule(lambda v: any(type(v) is type(c) and v == c for c in choices), wanted)
+
+
+def _flattened(section: Any, prefix: str = "") -> Iterator[tuple[str, Setting]]:
+    for entry in fields(section):
+        value = getattr(section, entry.name)
+        if is_dataclass(value):
+            yield from _flattened(value, f"{entry.name}.")
+        else:
+            yield prefix + entry.name, Setting(value, _rule(entry.type), **entry.metadata)
+
+
+SETTINGS = dict(_flattened(Settings()))
+"""By dotted name."""
+SECTIONS = {name.partition(".")[0] for name in SETTINGS if "." in name}

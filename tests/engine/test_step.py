@@ -1,0 +1,206 @@
+"""The step has no host sync and no stray CPU tensor, and keeps its invariants."""
+
+import copy
+
+import numpy as np
+import pytest
+import torch
+from harness import QUICK, assert_exact, blobs, coupled, mixture
+from signal_problems import EagerRedraw, bumps, lines
+from step_cases import CASES
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+import samsara_torch as st
+from samsara_torch import moves
+from samsara_torch.engine.evolver import Evolver
+from samsara_torch.model import skipping
+from samsara_torch.model.placement import place
+
+
+def warmed(name):
+    sampler = CASES[name]()
+    while not sampler.warm:
+        sampler.warm_up()
+    return sampler
+
+
+def schedules(evolver):
+    return sorted({evolver.schedule(generation) for generation in range(2000)})
+
+
+class NoCpuTensors(TorchDispatchMode):
+    """Meta tensors refuse to be read, but some operations let a CPU tensor mix with them."""
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        for leaf in tree_leaves((args, kwargs, result)):
+            if isinstance(leaf, torch.Tensor) and leaf.ndim:
+                assert leaf.is_meta, f"{function} touches a {leaf.device} tensor"
+        return result
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_step_runs_on_the_meta_device(name, monkeypatch):
+    monkeypatch.setattr(torch.distributions.Distribution, "_validate_args", False)
+    sampler = warmed(name)
+    cpu, ladder = sampler.evolver, copy.copy(sampler.ladder)
+    evolver = Evolver(place(sampler.plan, "meta"), cpu.rule, cpu.clock, cpu.ladder)
+    ladder.tuned, order, clock = place((ladder.tuned, sampler.order, sampler.clock), "meta")
+    society = sampler.society.to("meta")
+    with NoCpuTensors(), torch.no_grad():
+        chains = evolver.begin(society, ladder.beta(order), clock)
+        for scheduled in schedules(evolver):
+            chains, record = evolver.step(chains, scheduled)
+        if cpu.ladder > 1:
+            chains, order = ladder.swap(evolver, chains, order, 0, record.active)
+    assert record.weight.is_meta and record.weight.shape == (society.size,)
+    assert all(chains.state.society[n].values.shape == society[n].values.shape for n in society)
+
+
+@pytest.mark.parametrize("name", ["turns", "mixture", "tempered signals", "local signals"])
+def test_step_traces_as_one_graph(name, monkeypatch):
+    """For the births, and the first mutation that is ever compiled."""
+    monkeypatch.setattr(torch.distributions.Distribution, "_validate_args", False)
+    torch.compiler.reset()
+    sampler, graphs = warmed(name), []
+
+    def backend(graph, inputs):
+        graphs.append(graph)
+        return graph
+
+    step = torch.compile(sampler.evolver.step, fullgraph=True, dynamic=False, backend=backend)
+    chosen = sampler.stepper._schedules(0.03, compiling=True)[:2]
+    with torch.no_grad():
+        records = [step(sampler._begin(), scheduled)[1] for scheduled in chosen]
+    assert len(graphs) == 2 and all(record.weight.isfinite().all() for record in records)
+
+
+def test_compiled_run_is_exact(caplog):
+    torch.compiler.reset()
+    settings = {
+        "chains": 256,
+        "generations": 600,
+        "target_ess": None,
+        "warmup": {"max_generations": 500},
+    }
+    estimate = st.sample("analytic", compile=True, **settings, **QUICK).estimate("point")
+    assert abs(estimate.mean - 4.9965) < 4.5 * estimate.error < 0.15
+    if "did not compile" in caplog.text:
+        assert "compiler" in caplog.text.lower(), caplog.text
+        pytest.skip("there is no C++ compiler")
+
+
+def test_a_wrongly_compiled_step_is_not_used(caplog, monkeypatch):
+    def miscompile(step, **options):
+        def wrong(chains, scheduled):
+            chains, record = step(chains, scheduled)
+            record.weight = record.weight * 1.01
+            return chains, record
+
+        return wrong
+
+    monkeypatch.setattr(torch, "compile", miscompile)
+    settings = {**QUICK, "chains": 3, "generations": 100, "warmup": {"max_generations": 0}}
+    found, plain = (st.sample(coupled(), compile=flag, **settings) for flag in (True, False))
+    assert "results differ" in caplog.text
+    np.testing.assert_array_equal(found.weights, plain.weights)
+
+
+def test_a_machine_without_a_compiler_still_runs(caplog, monkeypatch, tmp_path):
+    torch.compiler.reset()
+    monkeypatch.setenv("TORCHINDUCTOR_CACHE_DIR", str(tmp_path))
+    settings = {
+        **QUICK,
+        "chains": 3,
+        "generations": 100,
+        "warmup": {"max_generations": 0},
+        "device": "cpu",
+    }
+    model = st.Model(st.Species("s", {"x": (0, 1)}, st.FlatCount(1, 1)))
+    with torch._inductor.config.patch({"cpp.cxx": (str(tmp_path / "no-such-compiler"),)}):
+        result = st.sample(model, mutation="prior", compile=True, **settings)
+    assert "did not compile" in caplog.text
+    plain = st.sample(model, mutation="prior", compile=False, **settings)
+    np.testing.assert_array_equal(result.thinned().values("s"), plain.thinned().values("s"))
+
+
+@pytest.mark.parametrize(
+    "problem, mutation",
+    [
+        (blobs, None),
+        (mixture, None),
+        (bumps, [moves.FisherSweep(0.3), moves.SplitMerge(), EagerRedraw(rate=0.2)]),
+        (lines, [moves.FisherMutation(), moves.SplitMerge(), moves.LocalSweep(2, rate=0.2)]),
+    ],
+)
+def test_the_fixed_shape_path_is_exact_too(problem, mutation):
+    """What a GPU runs: no chain is skipped."""
+    with skipping.fixed_shapes():
+        assert_exact(problem(), None, mutation, chains=128)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_masks_and_caches_stay_consistent(name):
+    sampler = warmed(name)
+    evolver, model = sampler.evolver, sampler.model
+    with sampler._own_generator():
+        chains = sampler._begin()
+        for generation in range(120):
+            before = chains.state.society
+            chains, record = evolver.step(chains, evolver.schedule(generation))
+            after = chains.state.society
+            assert (sum((after[n].count - before[n].count).abs() for n in after) <= 1).all()
+            for species in model.species.values():
+                population = after[species.name]
+                assert species.count_table[population.count].isfinite().all()
+                assert population.values.isfinite().all()
+                assert species.supports(population.values, after)[population.alive].all()
+                if species.simplex:
+                    torch.testing.assert_close(
+                        population.sum(population["weight"]), after.new_zeros() + 1
+                    )
+        state, cached = evolver.survey(chains)
+        torch.testing.assert_close(state.cache["total"], model.likelihood(after))
+        torch.testing.assert_close(state.log_prior, model.log_prior(after))
+        for species, removal in cached.items():
+            alive = removal.removable
+            without = model.likelihood(after.without_each(species, alive)).view(alive.shape)
+            expected = without - state.cache["total"][:, None]
+            found = removal.likelihood.expand_as(expected)
+            torch.testing.assert_close(found[alive], expected[alive], atol=1e-5, rtol=1e-6)
+            fresh = evolver.births[species].log_prob_members(after)
+            torch.testing.assert_close(removal.log_birth[alive], fresh[alive])
+
+
+def test_auto_takes_cuda_where_there_is_one(monkeypatch):
+    from samsara_torch.entry.devices import find_device
+
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setattr(torch.cuda, "current_device", lambda: 0)
+    assert find_device("auto") == torch.device("cuda", 0)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    assert find_device("auto") == torch.device("cpu")
+
+
+def test_a_bad_birth_in_loud_data_does_not_overflow():
+    species = st.Species("s", {"x": (1, 2)}, st.PoissonCount(1))
+    model = st.Model(species, st.IndependentLikelihood({"s": lambda x: -1e6 * x}))
+    result = st.sample(
+        model,
+        rates="fixed_birth",
+        chains=8,
+        generations=200,
+        warmup={"max_generations": 0},
+        **QUICK,
+    )
+    assert result.counts("s").max() == 1 and np.isfinite(result.weights).all()
+    assert result.count_posterior("s") == {0: 1.0}
+
+
+def test_storage_grows_without_truncating():
+    model = st.Model(st.Species("s", {"x": (0, 1)}, st.PoissonCount(60)))
+    result = st.sample(model, birth=moves.PriorBirth(rate=5), chains=32, generations=1500, **QUICK)
+    estimate = result.estimate("s")
+    assert abs(estimate.mean - 60) < 4.5 * estimate.error < 4 and result.counts("s").max() > 80

@@ -1,0 +1,123 @@
+"""The tests' way into the exactness harness, and small problems with known posteriors."""
+
+import os
+from functools import cache
+
+import numpy as np
+import torch
+from torch.distributions import Gamma, LogNormal, Normal, Uniform
+
+import samsara_torch as st
+from samsara_torch.checking import exactness
+from samsara_torch.engine.options import Options
+from samsara_torch.engine.sampler import Sampler
+from samsara_torch.entry.devices import find_device
+
+DEVICE = os.environ.get("SAMSARA_TEST_DEVICE", "cpu")
+QUICK = {"progress": False, "report": False, "tensorboard": False, "device": DEVICE}
+
+
+def make_sampler(model, birth=None, mutation=None, kind=Sampler, **options):
+    defaults = {"chains": 256, "warmup_min": 250, "warmup_max": 250, "device": find_device(DEVICE)}
+    return kind(model, Options(**{**defaults, **options}), birth, mutation)
+
+
+@cache
+def known(model, beta):
+    return exactness.direct_means(model, exactness.label_free(model), 200_000, beta)
+
+
+def measure(
+    model, birth=None, mutation=None, *, beta=1.0, generations=500, expected=None, **options
+):
+    """Compare a sampler with direct draws: from the prior at beta=0, from the posterior at 1."""
+    sampler = make_sampler(model, birth, mutation, beta=beta, **options)
+    found, tally = exactness.sampled_means(sampler, exactness.label_free(model), generations)
+    return exactness.compare(found, expected or known(model, beta)), found, tally
+
+
+def assert_exact(model, birth=None, mutation=None, **settings):
+    """Within exactness.LIMIT standard errors, which must be small, with every move at work."""
+    comparison, found, tally = measure(model, birth, mutation, **settings)
+    assert comparison.passed, str(comparison)
+    assert (
+        max(error for name, (_, error) in found.items() if name.startswith(("p(", "mean"))) < 0.015
+    )
+    assert (tally[:, 1] > 100).all(), tally
+
+
+def assert_rejected(model, birth=None, mutation=None, **settings):
+    comparison = measure(model, birth, mutation, **settings)[0]
+    assert comparison.errors > 2 * exactness.LIMIT, str(comparison)
+
+
+def total_variation(found, expected):
+    return sum(abs(found.get(k, 0) - expected.get(k, 0)) for k in {*found, *expected}) / 2
+
+
+@cache
+def blobs():
+    """Interacting individuals with a real, a positive and a periodic parameter."""
+    parameters = {"x": Normal(1.0, 1.0), "size": Gamma(3.0, 2.0), "angle": (0, 2 * np.pi)}
+    species = st.Species("blob", parameters, st.PoissonCount(2, maximum=7), periodic=["angle"])
+
+    def log_likelihood(society):
+        blob = society["blob"]
+        pull = blob.sum(blob["angle"].cos() - 0.3 * (blob["size"] - 1) ** 2)
+        return 0.7 * pull - 0.25 * (blob.sum(blob["x"]) - 3) ** 2
+
+    return st.Model(species, log_likelihood)
+
+
+@cache
+def mixture(dimension=1, concentration=1.0):
+    points = np.array([[-1.0, 0.2], [-0.6, -0.5], [1.3, 1.0], [0.9, 0.1]])[:, :dimension]
+    scale = 2 * np.eye(dimension) + 0.5
+    prior = st.NormalInverseWishart(np.full(dimension, 0.3), 1.0, scale, dimension + 4)
+    species = st.MixtureSpecies("mix", prior, st.PoissonCount(2.5, 1, 6), concentration)
+    return st.Model(species, st.GaussianMixture("mix", points))
+
+
+def coupled_log_likelihood(a, b):
+    return 1.2 * a * b - 0.5 * a * a - 0.3 * b * b - 0.2 * b
+
+
+@cache
+def coupled():
+    """Two species whose counts attract each other."""
+    a = st.Species("a", {"x": (0, 1)}, st.PoissonCount(0.5, maximum=3))
+    b = st.Species("b", {"y": (0, 1), "z": (-1, 1)}, st.GeometricCount(1.0, maximum=4))
+
+    def log_likelihood(society):
+        counts = (society[name].count.to(torch.float64) for name in "ab")
+        return coupled_log_likelihood(*counts)
+
+    return st.Model([a, b], log_likelihood)
+
+
+@cache
+def hierarchy():
+    """A hyperparameter, a support that moves with one, a noise level and a joint prior."""
+    parameters = {
+        "x": lambda centre: Normal(centre, torch.full_like(centre, 0.7)),
+        "y": lambda reach: Uniform(0 * reach, reach),
+    }
+    species = st.Species("item", parameters, st.PoissonCount(1.5, maximum=5))
+
+    def log_likelihood(society):
+        item, noise = society["item"], society.globals["noise"]
+        return -0.5 * ((item.sum(item["x"] * item["y"]) - 1) / noise) ** 2 - noise.log()
+
+    def repulsion(society):
+        item = society["item"]
+        near = (item["x"][:, :, None] - item["x"][:, None]).abs() < 0.3
+        return -0.5 * item.sum((near & item.others()).sum(2).to(item.values.dtype))
+
+    priors = {"centre": Normal(0.0, 1.0), "reach": (0.5, 2), "noise": LogNormal(0.0, 0.3)}
+    return st.Model(species, log_likelihood, globals=priors, log_prior=repulsion)
+
+
+def individuals(result, name):
+    """Every draw's individuals, in an order that does not depend on slots."""
+    values = result.thinned(step=1).values(name)
+    return np.sort(values.transpose(0, 1, 3, 2), axis=3)[..., : result.counts(name).max()]

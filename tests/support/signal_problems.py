@@ -1,0 +1,73 @@
+"""Small signal problems, faint enough for weighted draws from the prior to solve."""
+
+import math
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import torch
+from torch.distributions import Gamma
+
+import samsara_torch as st
+from samsara_torch import moves
+
+X = np.linspace(0, 1, 12)
+NOISE = np.random.default_rng(0).normal(size=(4, 12))
+
+
+def bump(x, amplitude, center, width):
+    return amplitude * (-0.5 * ((x - center) / width) ** 2).exp()
+
+
+def wave(x, log_amplitude, log_frequency, chirp, phase):
+    angle = 2 * math.pi * log_frequency.exp() * x + math.pi * chirp * x**2 + phase
+    return log_amplitude.exp() * angle.cos()
+
+
+def bump_species():
+    parameters = {"amplitude": Gamma(3.0, 3.0), "center": (0, 1), "width": (0.1, 0.3)}
+    return st.Species("bump", parameters, st.PoissonCount(1.5, maximum=5))
+
+
+@cache
+def bumps():
+    data = 2.5 * np.exp(-0.5 * ((X - 0.4) / 0.2) ** 2) + NOISE[0]
+    templates = {"bump": st.Template(bump, amplitude="amplitude")}
+    return st.Model(bump_species(), st.SignalLikelihood(X, data, templates, sigma=1.0))
+
+
+@cache
+def waves():
+    parameters = {
+        "log_amplitude": (-1.5, 0.5),
+        "log_frequency": (0, 1.2),
+        "chirp": (0.1, 3),
+        "phase": (0, 2 * math.pi),
+    }
+    species = st.Species("wave", parameters, st.PoissonCount(1.5, maximum=5), periodic=["phase"])
+    template = st.Template(wave, "log_amplitude", "log_frequency", "chirp", "phase")
+    x = 0.3 + X + 0.02 * NOISE[1]
+    data = 1.2 * np.cos(2 * math.pi * 2.3 * x + 0.2) + NOISE[0]
+    return st.Model(species, st.SignalLikelihood(x, data, {"wave": template}, sigma=1.0))
+
+
+@cache
+def lines():
+    def line(x, amplitude, center, phase):
+        return torch.polar(amplitude * (-0.5 * (x - center) ** 2).exp(), phase)
+
+    parameters = {"amplitude": Gamma(4.0, 6.0), "center": (-1, 30), "phase": (0, 2 * math.pi)}
+    species = st.Species("line", parameters, st.PoissonCount(2.5, maximum=8), periodic=["phase"])
+    x = np.arange(30) + 0.2 * NOISE.ravel()[:30]
+    data = NOISE.ravel()[:30] + 0.7j * NOISE.ravel()[-30:]
+    templates = {"line": st.Template(line, amplitude="amplitude", phase="phase", location="center")}
+    return st.Model(
+        species, st.LocalSignalLikelihood(x, data, templates, np.linspace(1, 1.5, 30), 4)
+    )
+
+
+class EagerRedraw(moves.BlendRedraw):
+    """Maps the blends as at full strength, or faint data and the prior would leave it none."""
+
+    def adapt(self, harvest, state):
+        super().adapt(harvest, replace(state, beta=torch.full_like(state.beta, 3.0)))

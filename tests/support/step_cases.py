@@ -1,0 +1,32 @@
+"""Small samplers that between them take every kind of step."""
+
+from harness import blobs, coupled, hierarchy, make_sampler, mixture
+from signal_problems import lines, waves
+
+from samsara_torch import moves
+from samsara_torch.entry.api import prepare
+
+SHORT = {"chains": 6, "warmup_min": 100, "warmup_max": 100}
+OFFSPRING = [moves.GaussianBirth(), moves.MitosisBirth(), moves.PriorBirth()]
+GENERAL = [
+    moves.PriorMutation(),
+    moves.MitosisMutation(),
+    moves.DifferentialEvolution(),
+    moves.MultipleTryBirth(2),
+]
+CASES = {
+    "analytic": lambda: make_sampler(
+        prepare("analytic", (), {}).model, rates="fixed_birth", **SHORT
+    ),
+    "general": lambda: make_sampler(blobs(), OFFSPRING, GENERAL, **SHORT),
+    "turns": lambda: make_sampler(coupled(), species_order="turn", **SHORT),
+    "hierarchy": lambda: make_sampler(hierarchy(), **SHORT),
+    "mixture": lambda: make_sampler(
+        mixture(2),
+        None,
+        [moves.BlockedGibbs(), moves.CollapsedGibbs(2), moves.SplitMerge()],
+        **SHORT,
+    ),
+    "tempered signals": lambda: make_sampler(waves(), temperatures=2, **SHORT),
+    "local signals": lambda: make_sampler(lines(), **SHORT),
+}

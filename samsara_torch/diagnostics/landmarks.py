@@ -17,7 +17,6 @@ from samsara_torch.diagnostics.estimators import Estimate
 from samsara_torch.model.chart import OVERLAP, Chart
 from samsara_torch.model.draws import Draws
 from samsara_torch.model.model import Model
-from samsara_torch.model.randomness import seeded
 from samsara_torch.model.society import Population
 
 MOST = 24
@@ -34,20 +33,18 @@ class Landmarks:
     def __init__(self, state: dict[str, Any] | None = None) -> None:
         self.marks: dict[str, Any] = state["marks"] if state else {}
         self.sums = BatchSums.from_state(state["sums"]) if state else None
-        self._charts: dict[str, Chart] | None = None
 
     def add(self, draws: Draws, model: Model) -> None:
-        if self._charts is None:
-            with seeded(0):
-                self._charts = {name: model.chart(name) for name in model.family.landmarks(model)}
         if self.sums is None:
             first = draws.select(slice(1)).society
-            self.marks = {name: _choose(chart, first[name]) for name, chart in self._charts.items()}
+            self.marks = {
+                n: _choose(model.chart(n), first[n]) for n in model.family.landmarks(model)
+            }
             self.sums = BatchSums(len(draws.weights), len(self._labels()))
         if self.sums.quantities:
             columns = []
             for name, marks in self.marks.items():
-                apart = _nearest(self._charts[name], draws.society[name], marks["places"])
+                apart = _nearest(model.chart(name), draws.society[name], marks["places"])
                 # Bounded, so that a rare excursion cannot dwarf the source's usual scatter.
                 columns.append(1 / (1 + apart / marks["scale"]))
             found = torch.cat(columns, 1).numpy()

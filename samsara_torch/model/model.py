@@ -70,11 +70,21 @@ class Model(Placeable):
                     society = society.replace(GLOBALS, member.draw(count, 1, society))
         self.likelihood.connect(self.species)
         self.family = self.likelihood.family
+        self._charts: dict[tuple[str, str | None], Chart] = {}
         self.curves = {**self.family.curves(self), **(curves or {})}
 
     def chart(self, name: str, amplitude: str | None = None) -> Chart:
-        """The chart of a species, with `amplitude` as the parameter that adds up if it is given."""
-        return self.family.chart(self, self.species[name], amplitude)
+        """The chart of a species, with `amplitude` as the parameter that adds up if it is given.
+
+        It is measured once, on the CPU, and shared by the search, the moves and the diagnostics.
+        """
+        if (name, amplitude) not in self._charts:
+            like = self.species[name].spread
+            with seeded(0), torch.inference_mode(False):
+                host = place(self, "cpu", torch.float64)
+                chart = self.family.chart(host, host.species[name], amplitude)
+            self._charts[name, amplitude] = place(chart, like.device, like.dtype)
+        return self._charts[name, amplitude]
 
     def heated(self) -> "Model":
         """A copy for chains that raise the likelihood to a power below 1."""

@@ -84,9 +84,11 @@ class Periodogram(Placeable):
             1, min(math.ceil((last - first) * span**2 / _CHIRP_STEP), _MOST_CELLS // self.bins)
         )
         self.first_chirp, self.chirp_width = first, (last - first) / self.rows
-        bins = torch.arange(self.bins) + self.first_bin
+        bins = torch.arange(self.bins, device=x.device) + self.first_bin
         self.frequencies, self.aliases = bins.double() * self.width, bins % self.length
-        self.chirps = first + (torch.arange(self.rows).double() + 0.5) * self.chirp_width
+        self.chirps = (
+            first + (torch.arange(self.rows, device=x.device).double() + 0.5) * self.chirp_width
+        )
         self.recentre = torch.exp(2j * math.pi * self.frequencies * (span / 2))
         self.power = likelihood.noise.sine_power(self.frequencies).clamp(min=1e-300)
 

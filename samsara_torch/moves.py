@@ -2,11 +2,13 @@
 
 from samsara_torch.families.mixtures.births import NIWBetaBirth
 from samsara_torch.families.mixtures.gibbs import BlockedGibbs, CollapsedGibbs
+from samsara_torch.families.signals.bank_birth import BankBirth
 from samsara_torch.families.signals.fisher import FisherMutation
 from samsara_torch.families.signals.langevin import LangevinMutation
 from samsara_torch.families.signals.local_moves import LocalSweep, ScanBirth
 from samsara_torch.families.signals.periodogram import PeriodogramBirth
 from samsara_torch.families.signals.redraw import BlendRedraw
+from samsara_torch.families.signals.refit import Refit
 from samsara_torch.families.signals.sweep import FisherSweep
 from samsara_torch.proposals.base import Birth, Harvest, Kernel, Metropolis, Mutation, Proposal
 from samsara_torch.proposals.births import (
@@ -17,6 +19,7 @@ from samsara_torch.proposals.births import (
 )
 from samsara_torch.proposals.external import ExternalSampler, Zeus
 from samsara_torch.proposals.learned import LearnedBirth
+from samsara_torch.proposals.mode_jump import ModeJump
 from samsara_torch.proposals.multiple_try import MultipleTryBirth
 from samsara_torch.proposals.mutations import (
     DifferentialEvolution,
@@ -31,6 +34,7 @@ from samsara_torch.proposals.split import SplitMerge
 __all__ = [
     "AutoBirth",
     "AutoMutation",
+    "BankBirth",
     "Birth",
     "BlendRedraw",
     "BlockedGibbs",
@@ -50,6 +54,7 @@ __all__ = [
     "Metropolis",
     "MitosisBirth",
     "MitosisMutation",
+    "ModeJump",
     "MultipleTryBirth",
     "Mutation",
     "NIWBetaBirth",
@@ -57,6 +62,7 @@ __all__ = [
     "PriorBirth",
     "PriorMutation",
     "Proposal",
+    "Refit",
     "ScanBirth",
     "SplitMerge",
     "WeightExchange",

@@ -17,9 +17,13 @@ from samsara_torch.model.society import Society
 
 
 def with_room(
-    model: Model, society: Society, peaks: Mapping[str, int], options: Options
+    model: Model,
+    society: Society,
+    peaks: Mapping[str, int],
+    options: Options,
+    least: Mapping[str, int] | None = None,
 ) -> Society:
-    """`society`, with slots for a little more than `peaks` individuals of the species named."""
+    """`society`, with slots for a little more than `peaks` individuals, and at `least` so many."""
     slots = {name: society[name].slots for name in society}
     for name, peak in peaks.items():
         prior = model.species[name].count
@@ -30,7 +34,7 @@ def with_room(
                 "a flat count prior the posterior is often improper: use a Poisson prior or set a "
                 "maximum. If you expect this many, raise run.max_count."
             )
-        wanted = peak + 2 + peak // 8
+        wanted = max(peak + 2 + peak // 8, (least or {}).get(name, 0))
         slots[name] = max(1, wanted if prior.maximum is None else min(wanted, prior.maximum))
     require_memory(model, slots, options)
     return Society({name: society[name].resized(slots[name]) for name in society})

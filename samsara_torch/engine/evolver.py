@@ -22,10 +22,11 @@ from torch import Tensor
 from samsara_torch.engine.clocks import ByRate
 from samsara_torch.engine.newcomers import Newcomers
 from samsara_torch.engine.rates import FixedBirth
-from samsara_torch.model.skipping import idle
+from samsara_torch.model.likelihood import Cache
+from samsara_torch.model.skipping import idle, needed
 from samsara_torch.model.society import Edit, Society, put, select
-from samsara_torch.model.state import State, Trial
-from samsara_torch.proposals.base import Birth, Mutation, Sweep
+from samsara_torch.model.state import Fault, State, Trial
+from samsara_torch.proposals.base import Birth, Leap, Mutation, Sweep
 from samsara_torch.proposals.plan import Plan
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -205,10 +206,13 @@ class Evolver:
             if isinstance(move, Birth):
                 before = sum(society[name].slots for name in list(self.births)[:index])
                 self._turn_over(chains, index, ticked, column - (len(self.lanes) + before))
+            elif isinstance(move, Leap):
+                self._leap(chains, index, ticked)
             elif isinstance(move, Sweep):
                 self._rewrite(chains, index, ticked, tuning)
-            else:
-                self._mutate(chains, index, ticked, tuning)
+            elif isinstance(move, Mutation):
+                for _ in range(move.repeats):
+                    self._mutate(chains, index, ticked, tuning)
         return chains, record
 
     def _turn_over(self, chains: Chains, index: int, born: Tensor, victim: Tensor) -> None:
@@ -248,12 +252,17 @@ class Evolver:
         if tuning is not None and proposal.note is not None:
             move.observe(proposal.note, tried & tuning, accepted & tuning)
 
+    def _decide(self, chains: Chains, possible: Tensor, gain: Tensor, log_accept: Tensor) -> Tensor:
+        """Where [C] a proposal is kept. One that breaks the model is, and stops its chain there."""
+        broken = possible & (log_accept.isnan() | (gain == math.inf))
+        chains.failed = chains.failed | broken
+        return (possible & (torch.rand_like(log_accept).log() < log_accept)) | broken
+
     def _settle(
         self, chains: Chains, trial: Trial, log_accept: Tensor, log_birth: Tensor | None = None
     ) -> Tensor:
         """Keep a trial with probability exp(`log_accept`), and say where [C] it was kept."""
-        broken = trial.possible & (log_accept.isnan() | (trial.log_ratio == math.inf))
-        accepted = (trial.possible & (torch.rand_like(log_accept).log() < log_accept)) | broken
+        accepted = self._decide(chains, trial.possible, trial.log_ratio, log_accept)
         if idle(accepted):
             return accepted
         name = trial.edit.species
@@ -262,7 +271,7 @@ class Evolver:
             if log_birth is None:
                 log_birth = birth.log_prob(birth.species.free(trial.edit.values), trial.society)
             chains.log_births[name] = put(old, trial.edit.slots, log_birth, accepted)
-        chains.state, chains.failed = trial.commit(accepted), chains.failed | broken
+        chains.state = trial.commit(accepted)
         return accepted
 
     def _rewrite(self, chains: Chains, index: int, chosen: Tensor, tuning: Tensor | None) -> None:
@@ -277,10 +286,38 @@ class Evolver:
         population = state.society[name].like(swept.values, state.society[name].alive)
         society = state.society.replace(name, population)
         cache = swept.cache or self.model.likelihood.adopt(society, state.cache, chosen)
-        chains.state = State(society, cache, self.model.log_prior(society), state.beta)
-        if name in chains.log_births:
-            chains.log_births[name] = self.births[name].log_prob_members(society)
+        self._replace(chains, society, cache, [name])
         _count(chains, index, swept.tried, swept.accepted)
+
+    def _leap(self, chains: Chains, index: int, chosen: Tensor) -> None:
+        move, state, model = self.moves[index], chains.state, self.model
+        assert isinstance(move, Leap)
+        new, log_ratio = move.leap(state)
+        possible = chosen & (log_ratio > -math.inf)
+        for name, species in model.species.items():
+            possible = possible & species.admits(new[name].values, new[name].alive, new)
+        new, accepted = new.where(possible, state.society), possible
+        if not idle(possible):
+            try:
+                log_prior = model.log_prior(new)
+                possible = possible & (log_prior != -math.inf)
+                new, rows = new.where(possible, state.society), needed(possible)
+                total = state.cache["total"].index_copy(0, rows, model.likelihood(new.rows(rows)))
+            except Exception as error:
+                raise Fault(new) from error
+            gain = log_prior - state.log_prior + state.beta * (total - state.cache["total"])
+            accepted = self._decide(chains, possible, gain, gain + log_ratio)
+            if not idle(accepted):
+                society = new.where(accepted, state.society)
+                cache = model.likelihood.adopt(society, state.cache, accepted)
+                self._replace(chains, society, cache, list(chains.log_births))
+        _count(chains, index, chosen, accepted)
+
+    def _replace(self, chains: Chains, society: Society, cache: Cache, changed: list[str]) -> None:
+        chains.state = State(society, cache, self.model.log_prior(society), chains.state.beta)
+        for name in changed:
+            if name in chains.log_births:
+                chains.log_births[name] = self.births[name].log_prob_members(society)
 
 
 def _count(chains: Chains, label: int, tried: Tensor, accepted: Tensor) -> None:

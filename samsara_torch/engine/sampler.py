@@ -27,13 +27,16 @@ from samsara_torch.model.model import Model
 from samsara_torch.model.placement import place
 from samsara_torch.model.society import Society
 from samsara_torch.model.state import Fault
+from samsara_torch.modes.search import SEARCHES, search
 from samsara_torch.proposals.base import Birth, Mutation
 from samsara_torch.proposals.plan import Choice, make_plan
 
 _WARMUP_THIN = 5
 """Warm-up looks at every so many generations, whatever is stored later."""
-_ORDINARY = 0.1
-"""An acceptance rate at which births get no boost."""
+_FEWEST_TRIES = 50
+"""In a round, for a move's acceptance to count as measured."""
+_UNSEEN, _MOST_SEARCHES = 0.01, 5
+"""Searching goes on while modes with this much weight were seen only once, for so many batches."""
 
 
 @dataclass
@@ -74,6 +77,11 @@ class Sampler:
         with self._own_generator(), explained("setting up"):
             plan = make_plan(model, birth, mutation, options.temperatures > 1)
             society = starting_society(model, options.chains * options.temperatures, start)
+            self._blank = (
+                starting_society(model, SEARCHES, None)
+                if options.search and start is None
+                else society
+            )
         self.plan = place(plan, options.device, options.dtype)
         self.model = self.plan.model
         clock = (
@@ -126,7 +134,7 @@ class Sampler:
     def _fitted(self, society: Society, peaks: dict[str, int] | None = None) -> Society:
         """`society` with slots for its present counts and for `peaks`."""
         most = {n: max((peaks or {}).get(n, 0), int(society[n].count.max())) for n in society}
-        return with_room(self.model, society, most, self.options)
+        return with_room(self.model, society, most, self.options, self.plan.room())
 
     def warm_up(self) -> int:
         """Run the next block of warm-up, and return its number of events.
@@ -134,8 +142,8 @@ class Sampler:
         A sweep counts once for each of its proposals.
         """
         warmup = self.warmup
-        if self._searches and not warmup.searched and (events := self._search()) is not None:
-            return events
+        if self._searches and not warmup.searched:
+            return self._search()
         length = min(BLOCK, warmup.round_end - warmup.generations)
         with self._own_generator():
             records, orders, tally = self._run(warmup.generations, length, _WARMUP_THIN)
@@ -149,36 +157,49 @@ class Sampler:
         return max(length * self.society.size, int(tally.sum()))
 
     def _adapt(self) -> None:
-        tally, state = torch.as_tensor(self.warmup.tally), self._begin().state
-        shares = dict(
-            zip(
-                self.evolver.labels, (tally[:, 1] / tally.sum(1).clamp(min=1)).tolist(), strict=True
-            )
-        )
-        harvests = self.warmup.end_round(self.options)
+        warmup, state = self.warmup, self._begin().state
+        tally = torch.as_tensor(warmup.tally).tolist()
+        for move, (rejected, accepted) in zip(self.plan.moves, tally, strict=False):
+            # Fixed births are all accepted, which says nothing about them.
+            telling = self.options.rates == "varying" or not isinstance(move, Birth)
+            if telling and rejected + accepted >= _FEWEST_TRIES:
+                warmup.accepted = warmup.accepted | {move.key: accepted / (rejected + accepted)}
+        peaks, harvests = warmup.peaks, warmup.end_round(self.options)
         for move in self.plan.moves:
             move.adapt(harvests[move.species.name], state)
-        counts = {name: float(self.society[name].count.double().mean()) for name in self.society}
-        # Fixed births are all accepted, which says nothing about them.
-        telling = self.options.rates == "varying"
-        acceptance = {
-            name: shares[name, "birth"] if telling else _ORDINARY for name in self.plan.births
-        }
-        self.evolver.set_rates(self.plan.balanced_rates(counts, acceptance))
+        self.society = self._fitted(self.society, peaks)
+        self._balance()
         self.ladder.adapt()
 
-    def _search(self) -> int | None:
-        """Move the chains to the family's starts, if it has a search; return its events."""
-        model, beta = self.model, self.ladder.beta(self.order)
+    def _balance(self) -> None:
+        counts = {name: float(self.society[name].count.double().mean()) for name in self.society}
+        self.evolver.set_rates(self.plan.balanced_rates(counts, self.warmup.accepted))
+
+    def _search(self) -> int:
+        """One batch of independent searches. The first gives the chains their starts."""
+        warmup, jump = self.warmup, self.plan.jump
         with self._own_generator(), explained("searching"):
-            found = model.family.search(model, self.society, beta, self.options.max_count)
-            if found is not None:
-                self.society = self._fitted(found[0])
+            try:
+                if warmup.searches:
+                    beta = self.society.new_zeros()[:1].repeat(SEARCHES) + self.options.beta
+                    blank = self._blank.to(self.options.device, self.options.dtype)
+                else:
+                    beta, blank = self.ladder.beta(self.order), self.society
+                found = search(self.model, blank, beta, self.options.max_count, warmup.searches)
+                events = found.events + (jump.survey(found.independent, True) if jump else 0)
+            except Fault as fault:
+                rows = range(fault.society.size)
+                explain(self.model, fault.society, rows, self.options.chains, fault.__cause__)
+            self.society = self._fitted(self.society if warmup.searches else found.starts)
+            if not warmup.searches:
                 state = self._begin().state
                 for move in self.plan.moves:
                     move.adapt(None, state)
-        self.warmup.searched = True
-        return None if found is None else found[1]
+            self._balance()
+        warmup.searches += 1
+        doubt = float(jump.tuned.get("seen_once", 0)) if jump else 0.0
+        warmup.searched = doubt < _UNSEEN or warmup.searches >= _MOST_SEARCHES
+        return events
 
     def advance(self) -> Block:
         """Run the next block of sampling."""

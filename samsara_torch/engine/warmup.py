@@ -36,9 +36,11 @@ class Warmup:
     rounds: int = 0
     round_start: int = 0
     round_end: int = 0
+    searches: int = 0  # batches of them
     searched: bool = False
     settling: bool = False
     stable: bool = False
+    accepted: dict[str, float] = field(default_factory=dict)  # the latest share, by `Move.key`
     peaks: dict[str, int] = field(default_factory=dict)  # largest counts in this round
     tally: Tensor | int = 0  # [labels, 2] rejections and acceptances in this round
     moments: dict[str, Tensor] = field(default_factory=dict)

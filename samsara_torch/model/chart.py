@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from samsara_torch.model.coordinates import Warp
 from samsara_torch.model.placement import Placeable
 from samsara_torch.model.society import Society, take
 from samsara_torch.model.species import Species
@@ -15,6 +16,8 @@ _LEAST_ODDS = 1e-4
 """Of being chosen by `closeness`, so that even a lone individual sometimes is."""
 _SPLIT_SCALES = (0.03, 0.1, 0.3, 1.0)
 """Offsets of a split, in resolutions: the louder an individual, the closer its halves must stay."""
+_BLIND_SCALES = (0.003, 0.01, *_SPLIT_SCALES)
+"""Where no resolution is known, and the prior's width stands in for it."""
 
 
 class Chart(Placeable):
@@ -23,14 +26,18 @@ class Chart(Placeable):
     `resolution` [P] is how far each coordinate moves to make another individual, `spread` [P] the
     prior's width, and `widths` [P] the smaller. `linear` lists the columns that only scale or
     rotate what an individual adds (`amplitude`, then `phase`), and `shape` the rest. An
-    individual's *place* is its shape coordinates, in widths.
+    individual adds in proportion to the `gain` of its amplitude. Its *place* is its shape
+    coordinates, in widths.
     """
+
+    sheared = False
+    """True if a periodic coordinate depends on other parameters."""
 
     def __init__(
         self, species: Species, amplitude: str | None = None, phase: str | None = None
     ) -> None:
         self.species, self.coordinates, self.amplitude = species, species.coordinates, amplitude
-        names = species.prior.names
+        names, self.gain = species.prior.names, Warp.named(amplitude or "")
         self.linear = [names.index(n) for n in (amplitude, phase) if n in names and amplitude]
         bounds = [species.periods.get(name, (0, 0)) for name in names]
         self.periods = {i: b - a for i, (a, b) in enumerate(bounds) if i not in self.linear}
@@ -53,7 +60,7 @@ class Chart(Placeable):
         return torch.where(self.coordinates.logarithmic, theta.log(), 0)
 
     def splitting(self) -> "Splitting":
-        return Splitting(self)
+        return Splitting(self, _BLIND_SCALES if self.resolution is self.spread else _SPLIT_SCALES)
 
     def places(self, theta: Tensor) -> Tensor:
         """The `shape` coordinates [..., Q] in `widths`."""
@@ -95,7 +102,7 @@ class Chart(Placeable):
 class Splitting(Placeable):
     """How the parameters of one individual are shared between two: as offsets in the chart."""
 
-    def __init__(self, chart: Chart, scales: tuple[float, ...] = _SPLIT_SCALES) -> None:
+    def __init__(self, chart: Chart, scales: tuple[float, ...]) -> None:
         self.chart, self.scales = chart, torch.tensor(scales, dtype=torch.float64)
 
     def forward(self, theta: Tensor) -> Tensor:

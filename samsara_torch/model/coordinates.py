@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -52,11 +54,46 @@ class Coordinates(Placeable):
         return torch.where(step.abs() <= self.period / 2, step, math.nan)
 
 
-def is_log(parameter: str) -> bool:
-    """Whether a parameter's name says that it holds a natural logarithm."""
-    return parameter.startswith("log_")
+@dataclass(frozen=True)
+class Warp:
+    """A monotone function q of one parameter: `scale` times its `kind`."""
+
+    kind: Literal["same", "reciprocal", "exp", "log"] = "same"
+    rate: float = 1.0  # in the exponent
+    scale: float = 1.0
+
+    @staticmethod
+    def named(parameter: str) -> "Warp":
+        """The quantity that a parameter stands for, if "log_" marks a natural logarithm."""
+        return Warp("exp" if parameter.startswith("log_") else "same")
+
+    def forward(self, theta: Tensor) -> Tensor:
+        if self.kind == "exp":
+            theta = (self.rate * theta).exp()
+        elif self.kind != "same":
+            theta = getattr(theta, self.kind)()
+        return theta if self.scale == 1 else self.scale * theta
+
+    def inverse(self, q: Tensor) -> Tensor:
+        q = q if self.scale == 1 else q / self.scale
+        if self.kind == "exp":
+            return q.log() / self.rate
+        return q if self.kind == "same" else q.exp() if self.kind == "log" else q.reciprocal()
+
+    def log_stretch(self, theta: Tensor) -> Tensor:
+        """log |d theta / d q|."""
+        if self.kind == "exp":
+            return -self.rate * theta - math.log(abs(self.rate * self.scale))
+        if self.kind == "same":
+            return torch.full_like(theta, -math.log(abs(self.scale)))
+        return (1 if self.kind == "log" else 2) * theta.abs().log() - math.log(abs(self.scale))
 
 
-def natural(parameter: str, value: Tensor) -> Tensor:
-    """The quantity that a parameter stands for."""
-    return value.exp() if is_log(parameter) else value
+GAINS = (
+    Warp(),
+    Warp("exp"),
+    Warp("exp", math.log(10)),
+    Warp("reciprocal"),  # a distance
+    Warp("exp", -0.4 * math.log(10)),  # a magnitude
+)
+"""The usual ways in which a parameter sets an amplitude."""

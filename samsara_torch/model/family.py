@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from torch import Tensor
 
+from samsara_torch.model.additive import additive
 from samsara_torch.model.chart import Chart
 from samsara_torch.model.society import Society
 from samsara_torch.model.species import Species
@@ -41,6 +42,13 @@ class Family:
         """
         return None
 
+    def whitened(self, model: Model, society: Society) -> tuple[Tensor, Tensor] | None:
+        """For Gaussian noise: the data less the model [B, m], and the variance of that [B, m].
+
+        A mode's shape then takes one evaluation per parameter, instead of one per pair of them.
+        """
+        return None
+
     def fewest_chains(self, model: Model) -> int:
         """A floor under the default number of chains, for an untempered run on ordinary data."""
         return 0
@@ -51,7 +59,11 @@ class Family:
 
     def chart(self, model: Model, species: Species, amplitude: str | None) -> Chart:
         """The coordinates in which individuals are compared and split. See `Model.chart`."""
-        return Chart(species, amplitude)
+        found = additive(model, species)
+        chart = Chart(species, amplitude or (found and found[0]))
+        if found and chart.amplitude == found[0]:
+            chart.gain = found[1]
+        return chart
 
     def landmarks(self, model: Model) -> Sequence[str]:
         """The species whose individuals stay in place, so that each is tested for convergence."""

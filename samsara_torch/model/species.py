@@ -15,6 +15,9 @@ from samsara_torch.model.placement import Placeable
 from samsara_torch.model.priors import Prior, PriorSpec, as_prior
 from samsara_torch.model.society import Population, Society
 
+_BISECTIONS = 45
+"""Find a hidden bound to the last few digits."""
+
 
 class Species(Placeable):
     """A kind of thing whose number is unknown.
@@ -71,6 +74,30 @@ class Species(Placeable):
         low, high = draws.nanquantile(draws.new_tensor([0.16, 0.84]), 0)
         # [P] where the prior is and how wide, in proposal coordinates
         self.centre, self.spread = (high + low) / 2, (high - low) / 2
+        self.limits = self._limits(draws, society.rows(slice(1)))
+
+    def _limits(self, draws: Tensor, society: Society) -> Tensor:
+        """The lowest and highest values [2, P] that the prior allows, given its `draws` [n, P].
+
+        A transformed distribution, such as a log-uniform one, states wider bounds than it has.
+        """
+        coordinates, size = self.coordinates, draws.shape[1]
+        stated = torch.stack([coordinates.low, coordinates.high])
+        if self.prior.constant is not None or self.prior.conditional or self.simplex:
+            return stated
+        axes = torch.eye(size, dtype=torch.bool)
+
+        def allowed(u: Tensor) -> Tensor:
+            theta = coordinates.inverse(torch.where(axes, u[:, None], draws[0])).flatten(0, 1)
+            return self.prior.log_prob(theta[None], society).view(2, size) > -math.inf
+
+        seen = torch.stack(draws.aminmax(dim=0))
+        inner, outer = seen, seen + (seen - seen.flip(0))
+        hidden = allowed(inner) & ~allowed(outer) & ~coordinates.periodic
+        for _ in range(_BISECTIONS if hidden.any() else 0):
+            inside = allowed(middle := (inner + outer) / 2)
+            inner, outer = middle.where(inside, inner), outer.where(inside, middle)
+        return coordinates.inverse(inner).where(hidden, stated)
 
     def capped(self, extra: int) -> Self:
         """A copy with a flat prior on its smallest count and up to `extra` more."""

@@ -7,7 +7,7 @@ import copy
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -44,7 +44,7 @@ class Move(Placeable):
 
     species: Species
     model: Model
-    tuned: dict[str, Tensor]
+    tuned: dict[str, Any]
     rate = 1.0
     automatic = False
     """True for a default move, whose rate warm-up may shift between species."""
@@ -59,6 +59,10 @@ class Move(Placeable):
     @property
     def label(self) -> str:
         return type(self).__name__
+
+    @property
+    def key(self) -> str:
+        return f"{self.label} of {self.species.name}"
 
     def bind(self, model: Model, species: Species) -> Self:
         """A copy of this move that serves `species`."""
@@ -174,6 +178,10 @@ class Mutation(Move):
     """True if it updates a mixture's weights."""
     seldom_accepted = False
     """True if a very low acceptance rate is no sign of trouble, and deserves no warning."""
+    useful: float | None = None
+    """For a default move that a run can do without: the acceptance that earns it its whole rate."""
+    repeats = 1
+    """Proposals that one event makes in a row, with no death rates computed in between."""
 
     def propose(self, state: State) -> Proposal:
         """One candidate per chain. The evolver evaluates it and accepts or rejects it."""
@@ -247,6 +255,14 @@ class Kernel(Sweep):
         changed = (chosen[:, None] & population.alive)[..., None]
         values = torch.where(changed, self.apply(state, chosen), population.values)
         return Swept(values, chosen, chosen)
+
+
+class Leap(Mutation):
+    """Metropolis-Hastings on a whole society: any species, and the globals, in one proposal."""
+
+    def leap(self, state: State) -> tuple[Society, Tensor]:
+        """New societies, and log q(back) / q(forth) [C], which is -inf where there is none."""
+        raise NotImplementedError
 
 
 def log_normal(offset: Tensor, width: Tensor) -> Tensor:

@@ -44,12 +44,17 @@ def _components(density: Density, offsets: Tensor) -> Tensor:
 def log_density(density: Density, theta: Tensor, coordinates: Coordinates) -> Tensor:
     """Log density [...] of the parameters themselves, at `theta` [..., P]."""
     u = coordinates.forward(theta)
+    return log_density_at(density, u, coordinates) - coordinates.log_jacobian(u)
+
+
+def log_density_at(density: Density, u: Tensor, coordinates: Coordinates) -> Tensor:
+    """Log density [...] of the coordinates, at `u` [..., P]."""
     points = u.reshape(-1, u.shape[-1]).T.contiguous()
     offsets = coordinates.shortest((points - density["mean"][..., None]).mT)
     logs = _components(density, offsets)
     top = logs.amax(0)
     total = exp_(logs - top).sum(0).log() + top
-    return total.reshape(u.shape[:-1]) - coordinates.log_jacobian(u)
+    return total.reshape(u.shape[:-1])
 
 
 def draw(density: Density, uniform: Tensor, normal: Tensor, coordinates: Coordinates) -> Tensor:

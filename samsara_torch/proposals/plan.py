@@ -6,14 +6,17 @@ from dataclasses import dataclass
 from typing import TypeAlias, TypeVar
 
 from samsara_torch.errors import ConfigError
+from samsara_torch.model.likelihood import FunctionLikelihood
 from samsara_torch.model.model import Model
 from samsara_torch.model.placement import Placeable
 from samsara_torch.model.society import GLOBALS
 from samsara_torch.model.species import Species
+from samsara_torch.proposals import mode_jump
 from samsara_torch.proposals.base import Birth, Kernel, Move, Mutation
 from samsara_torch.proposals.births import MixedBirth
 from samsara_torch.proposals.learned import LearnedBirth
-from samsara_torch.proposals.mutations import GaussianMutation, WeightExchange
+from samsara_torch.proposals.mutations import GaussianMutation, GaussianSweep, WeightExchange
+from samsara_torch.proposals.split import SplitMerge
 
 M = TypeVar("M", bound=Move)
 Choice: TypeAlias = M | Sequence[M] | Mapping[str, M | Sequence[M]] | None
@@ -24,6 +27,10 @@ _LEAST_USE = 0.03
 _RENEWAL_BOOST, _RENEWAL_ONSET = 10, 6
 """Births that are nearly always accepted renew individuals better than mutations do, and get up to
 this many times more. The power of their acceptance keeps that away from those under about 60%."""
+_ORDINARY = 0.1
+"""An acceptance rate at which births get no boost."""
+_LEAST_EARNED = 0.05
+"""The floor under the share of its rate that a move earns, so that it is still measured."""
 _WEIGHT_SHARE = 1 / 4
 """Of the other mutations' rate, for exchanges of weight: one parameter among a few."""
 
@@ -39,7 +46,21 @@ class AutoMutation(Mutation):
     """The default mutations for each species."""
 
     def choose(self, model: Model, species: Species, tempered: bool) -> Sequence[Mutation]:
-        return model.family.mutations(model, species, tempered) or [GaussianMutation()]
+        moves = model.family.mutations(model, species, tempered) or _general(model, species)
+        if species.name == GLOBALS or mode_jump.obstacle(model):
+            return moves
+        return [*moves, mode_jump.ModeJump(rate=0.3)]
+
+
+def _general(model: Model, species: Species) -> list[Mutation]:
+    if not isinstance(model.likelihood, FunctionLikelihood):
+        return [GaussianMutation()]
+    splits = not species.count.fixed and bool(model.chart(species.name).periods)
+    return [GaussianSweep(), *[_OptionalSplit(rate=0.5)] * splits]
+
+
+class _OptionalSplit(SplitMerge):
+    label, useful = "SplitMerge", 0.003  # a merge is rightly rare, and a split as rare as that
 
 
 @dataclass
@@ -54,13 +75,23 @@ class Plan(Placeable):
     def moves(self) -> list[Move]:
         return [*self.births.values(), *self.mutations]
 
+    @property
+    def jump(self) -> mode_jump.ModeJump | None:
+        return next((m for m in self.mutations if isinstance(m, mode_jump.ModeJump)), None)
+
+    def room(self) -> dict[str, int]:
+        """The slots that the moves count on."""
+        return self.jump.room() if self.jump else {}
+
     def balanced_rates(
-        self, counts: Mapping[str, float], acceptance: Mapping[str, float]
+        self, counts: Mapping[str, float], accepted: Mapping[str, float]
     ) -> list[float]:
         """Rates for `moves`, with those of default moves shifted to where they are needed.
 
-        Births go where they are accepted, mutations where the parameters are.
+        Births go where they are accepted, and mutations where the parameters are. A mutation that
+        the run can do without earns its rate. `accepted` holds what is known, by `Move.key`.
         """
+        acceptance = {name: accepted.get(m.key, _ORDINARY) for name, m in self.births.items()}
         need = {n: max(1.0, counts[n]) * len(s.names) for n, s in self.model.species.items()}
         best = max(acceptance.values(), default=0.0) or 1.0
         use = {name: max(_LEAST_USE, (rate / best) ** 0.5) for name, rate in acceptance.items()}
@@ -73,6 +104,9 @@ class Plan(Placeable):
                 share = move.demand(fair) if move.automatic else 1
                 if move.automatic and isinstance(move, Birth):
                     share *= 1 + _RENEWAL_BOOST * acceptance[name] ** _RENEWAL_ONSET
+                if move.automatic and isinstance(move, Mutation) and move.useful:
+                    earned = accepted.get(move.key, move.useful) / move.useful
+                    share *= min(1.0, max(_LEAST_EARNED, earned**0.5))
                 rates.append(move.rate * share)
         return rates
 
@@ -93,6 +127,8 @@ def make_plan(
         if species.simplex and not any(move.moves_weights for move in mutations):
             mutations.append(WeightExchange(sum(move.rate for move in mutations) * _WEIGHT_SHARE))
         for move in mutations:
+            if isinstance(move, mode_jump.ModeJump) and plan.jump is not None:
+                continue  # one serves the whole model
             plan.mutations.append(move.bind(model, species))
             plan.mutations[-1].require(
                 not (tempered and isinstance(move, Kernel)),

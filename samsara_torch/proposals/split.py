@@ -5,7 +5,6 @@ import math
 import torch
 from torch import Tensor
 
-from samsara_torch.model.coordinates import is_log, natural
 from samsara_torch.model.society import Edit, Society, select, take
 from samsara_torch.model.state import State
 from samsara_torch.proposals.base import Mutation, Proposal, categorical, log_normal
@@ -19,7 +18,7 @@ class SplitMerge(Mutation):
 
     The `amplitude` parameter is shared out, and the amplitude-weighted mean of the others is
     kept, in the coordinates of the species' chart. `amplitude` defaults to the species' weight,
-    or to the amplitude that the chart knows.
+    or to the parameter that is found to add up. If none does, the shares only place the halves.
     """
 
     seldom_accepted = True  # rightly so, once the individuals are resolved
@@ -35,11 +34,11 @@ class SplitMerge(Mutation):
         known = "weight" if species.simplex else self.chart.amplitude
         self.shared = self.amplitude or known or ""
         self.require(
-            self.shared in (["weight"] if species.simplex else species.names),
+            self.shared in (["weight"] if species.simplex else ["", *species.names]),
             f"name the parameter that adds up, among {list(species.names)}, as its amplitude",
         )
-        self.column = species.names.index(self.shared)
-        self.is_shared = torch.arange(len(species.names)) == self.column
+        self.is_shared = torch.tensor([name == self.shared for name in species.names])
+        self.column = int(self.is_shared.int().argmax())
         self.others = ~species.free(self.is_shared)
         self.require(bool(self.chart.periods), "it needs a parameter besides amplitude and phase")
         self.splitting = self.chart.splitting()
@@ -48,13 +47,14 @@ class SplitMerge(Mutation):
         return 1.0  # a source that has split stays so until a merge is tried, however few there are
 
     def _log_stretch(self, values: Tensor) -> Tensor:
-        """log |d parameters / d coordinates| [C] of `values` [C, K, P], without the amplitude."""
+        """log |d parameters / d coordinates| [C] of `values` [C, K, P]."""
         logs = self.splitting.log_stretch(self.species.free(values))
-        return torch.where(self.others, logs, 0).sum((1, 2))
+        shared = self.chart.gain.log_stretch(values[..., self.column]) if self.shared else 0
+        return (torch.where(self.others, logs, 0).sum(2) + shared).sum(1)
 
     def _individuals(self, amplitude: Tensor, u: Tensor) -> Tensor:
         """Values [C, K, P] from `amplitude` [C, K] and coordinates `u` [C, K, P]."""
-        stored = (amplitude.log() if is_log(self.shared) else amplitude)[..., None]
+        stored = self.chart.gain.inverse(amplitude)[..., None]
         theta = self.splitting.inverse(u)
         return torch.where(self.is_shared, stored, self.species.with_free(stored, theta))
 
@@ -69,7 +69,7 @@ class SplitMerge(Mutation):
         first = select(split, population.pick(), eager)
         second = select(split, population.vacancy(), self._nearest(society, first))
         current = society.contents(species.name, torch.cat([first, second], 1))
-        amplitude = natural(self.shared, current.values[..., self.column])
+        amplitude = self.chart.gain.forward(current.values[..., self.column])
         scales = self.splitting.scales.shape[0]
         u = self.splitting.forward(species.free(current.values))
 
@@ -81,7 +81,7 @@ class SplitMerge(Mutation):
         # The arcsine distribution: a faint companion is a commoner split than two halves.
         angle = math.pi / 2 * uniform[:, 2]
         parts = torch.stack([angle.sin(), angle.cos()], 1).square()
-        shares = select(split, parts, amplitude / whole[:, None])
+        shares = select(split, parts, amplitude / whole[:, None]) if self.shared else parts
         between = self.splitting.between(offset, shares)
         centre = select(split, u[:, 0], u[:, 0] - shares[:, 1:] * offset + between)
         arms = torch.stack([shares[:, 1], -shares[:, 0]], 1)[..., None]
@@ -92,9 +92,9 @@ class SplitMerge(Mutation):
         alive = torch.stack([torch.ones_like(split), split], 1)
         edit = Edit(species.name, current.slots, values, alive)
 
-        log_shares = -shares.log().sum(1) / 2 - math.log(math.pi)
-        log_jacobian = -shares.log().sum(1) if is_log(self.shared) else whole.abs().log()
-        log_jacobian = log_jacobian + self._log_stretch(two) - self._log_stretch(one)
+        log_jacobian = self._log_stretch(two) - self._log_stretch(one)
+        if self.shared:  # otherwise both directions draw the shares alike
+            log_jacobian = log_jacobian + (whole.abs() * math.pi).log() + shares.log().sum(1) / 2
         widths = self.splitting.widths(centre)
         logs = log_normal(offset[:, None], widths)
         log_offset = (logs * self.others).sum(2).logsumexp(1) - math.log(scales)
@@ -108,9 +108,7 @@ class SplitMerge(Mutation):
             self.chart.closeness(larger),
         )
         chance = (mutual * take(odds, current.slots)).sum(1) / odds.sum(1)
-        log_split = (
-            (chance * smaller * (smaller + 1) / 2).log() + log_jacobian - log_offset - log_shares
-        )
+        log_split = (chance * smaller * (smaller + 1) / 2).log() + log_jacobian - log_offset
         room = ~split | (population.count < population.slots)
         valid = room & (smaller > 0) & (shares > 0).all(1)
         # A merge of individuals that no split would put so far apart is not worth a likelihood.

@@ -5,95 +5,194 @@ import math
 import torch
 from torch import Tensor
 
-from samsara_torch.families.signals import geometry
+from samsara_torch.families.signals import geometry, roles
 from samsara_torch.families.signals.local import LocalSignalLikelihood
 from samsara_torch.model.chart import Chart
-from samsara_torch.model.coordinates import is_log, natural
+from samsara_torch.model.coordinates import Warp
 from samsara_torch.model.model import Model
-from samsara_torch.model.society import Society
+from samsara_torch.model.society import GLOBALS, Society
 from samsara_torch.model.species import Species
 
-_PRIOR_DRAWS = 256
-"""Enough to measure the prior's width to a tenth."""
+_PRIOR_DRAWS, _PROBES = 256, 32
+"""Enough to measure the prior's width to a tenth, and a typical template's derivatives."""
 _RESOLUTIONS = (1e-12, 100)
 """The range of a resolution, in prior widths; it is infinite for a parameter with no effect."""
+_UNIT_QUANTILE = 0.9
+"""Amplitudes are counted in a `unit` that is large, yet inside the prior."""
 
 
 class SignalChart(Chart):
-    """Coordinates in which a template's parameters are nearly independent.
+    """Coordinates in which a template's parameters act evenly, and nearly independently.
 
-    An oscillating template has its frequency and phase at mid-time, and its frequency and chirp
-    on a linear scale. The resolution is how far each coordinate moves to make another template.
+    Each parameter has a warp, and the results are sheared (see `roles`). So however an oscillating
+    template is written, it has its frequency on a linear scale and its phase at mid-time. The
+    resolution is how far each coordinate moves to make another template.
     """
 
     def __init__(self, model: Model, species: Species, amplitude: str | None = None) -> None:
         likelihood, names = geometry.likelihood_of(model), species.prior.names
-        template = likelihood.terms_of(species.name)[0].template
-        low, high = species.periods.get(template.phase or "", (0, 0))
-        turns = abs(high - low - 2 * math.pi) < 1e-9
-        super().__init__(
-            species, amplitude or template.amplitude, template.phase if turns else None
+        terms, local = (
+            likelihood.terms_of(species.name),
+            isinstance(likelihood, LocalSignalLikelihood),
         )
-        self.roles: dict[int, str] = {}  # frequency, and chirp if there is one
-        local = isinstance(likelihood, LocalSignalLikelihood)
+        template = terms[0].template
+        society = model.draw(_PROBES, dict.fromkeys(model.species, 1))
+        amplitude, phase, gains = amplitude or template.amplitude, template.phase, {}
+        signal = species.name != GLOBALS and not any(term.stochastic for term in terms)
+        if signal:
+            probe = roles.Probe(terms[0], species, society)
+            gains = {name: gain for i, name in enumerate(names) if (gain := probe.gain(i))}
+            amplitude = amplitude or next(iter(gains), None)
+            phase = phase or next((n for i, n in enumerate(names) if probe.rotates(i)), None)
+        super().__init__(species, amplitude, phase if phase in species.periods else None)
+        self.gain = gains.get(amplitude or "", self.gain)
         self.location = names.index(template.location or "") if local else None
-        if template.frequency and len(self.linear) == 2 and likelihood.x.ndim == 1 and not local:
-            self.middle = float(likelihood.x.min() + likelihood.x.max()) / 2
-            roles = filter(None, (template.frequency, template.chirp))
-            self.roles = {names.index(role): role for role in roles}
-        self.set_scales(*self._measure(model))
+        self.warps: dict[int, Warp] = {}  # those that differ from the proposal coordinates'
+        self.shears: list[tuple[int, int, float]] = []  # off the diagonal of `roles.shear`
 
-    def _measure(self, model: Model) -> tuple[Tensor, Tensor]:
-        values, each, jacobian = geometry.typical(model, self.species)
-        widths = each.norm(dim=2)[..., None] / self.derivatives(values, jacobian).norm(dim=3)
-        draws = model.individuals(self.species.name, _PRIOR_DRAWS)
+        values, draws = society[species.name].values, model.individuals(species.name, _PRIOR_DRAWS)
+        each, jacobian, _ = likelihood.linearise(
+            species.name, values, society, likelihood.prepare(society)
+        )
+        values, relative = values[:, 0], jacobian[:, 0] / each.norm(dim=2)[..., None]
+        self._measure(values, relative, draws)
+        if signal and not local:
+            self._straighten(values, relative, draws)
+        if self.linear:
+            amplitudes = self.gain.forward(draws[:, self.linear[0]])
+            self.unit = float(
+                amplitudes[amplitudes.abs().argsort()[int(_UNIT_QUANTILE * len(draws))]]
+            )
+
+    def _measure(self, values: Tensor, relative: Tensor, draws: Tensor) -> None:
+        """Set the scales, from the Jacobians [B, P, m] at `values` over the templates' norms."""
+        widths = 1 / self.derivatives(values, relative.clone()).norm(dim=2)
         low, high = self.forward(draws).quantile(draws.new_tensor([0.16, 0.84]), 0)
         spread = (high - low) / 2
-        relative = (widths[:, 0].nanmedian(0).values / spread).nan_to_num(1.0)
-        return relative.clamp(*_RESOLUTIONS) * spread, spread
+        share = (widths.nanmedian(0).values / spread).nan_to_num(1.0)
+        self.set_scales(share.clamp(*_RESOLUTIONS) * spread, spread)
+
+    def _straighten(self, values: Tensor, relative: Tensor, draws: Tensor) -> None:
+        coordinates, lengths = self.coordinates, (self.spread / self.widths).tolist()
+        for column, period in self.periods.items():
+            if not period and lengths[column] > 1:
+                usual = Warp("log" if coordinates.logarithmic[column] else "same")
+                positive = bool(self.species.limits[0, column] > 0) or usual.kind == "log"
+                effect = relative[:, column].norm(dim=1)
+                warp = roles.evenest(values[:, column], effect, usual, positive)
+                self.warps |= {column: warp} if warp != usual else {}
+        self._measure(values, relative, draws)
+        lengths = (self.spread / self.widths).tolist()
+        # A faint pull on a short coordinate is not worth a shear.
+        angles = [column for column, period in self.periods.items() if period]
+        long = [c for c, period in self.periods.items() if not period and lengths[c] > 1]
+        order = [*self.linear[1:], *angles, *sorted(long, key=lambda c: -lengths[c])]
+        jacobian = self.derivatives(values, relative.nan_to_num(0, 0, 0))
+        matrix = roles.shear(jacobian, order, coordinates.period)
+        identity = torch.eye(len(lengths), dtype=torch.float64)
+        # A column is changed only after all those that draw on it.
+        self.shears = [
+            (row, column, float(matrix[row, column]))
+            for column in reversed(order)
+            for row in order
+            if matrix[row, column] != identity[row, column]
+        ]
+        self.sheared = bool(self.shears)
+        self._measure(values, relative, draws)
 
     def forward(self, theta: Tensor) -> Tensor:
         u = self.coordinates.forward(theta)
-        if not self.roles:
+        if not (self.warps or self.shears):
             return u
-        columns, t = list(u.unbind(-1)), self.middle
-        frequency, *chirp = (natural(role, theta[..., i]) for i, role in self.roles.items())
-        drift = t * chirp[0] if chirp else 0.0
-        columns[self.linear[1]] = columns[self.linear[1]] + math.pi * t * (2 * frequency + drift)
-        for i, value in zip(self.roles, [frequency + drift, *chirp], strict=True):
-            columns[i] = value
+        columns = list(u.unbind(-1))
+        for i, warp in self.warps.items():
+            columns[i] = warp.forward(theta[..., i])
+        for row, column, entry in self.shears:
+            columns[row] = torch.add(columns[row], columns[column], alpha=-entry)
         return self.coordinates.wrap(torch.stack(columns, -1))
 
     def inverse(self, u: Tensor) -> Tensor:
-        if not self.roles:
+        if not (self.warps or self.shears):
             return self.coordinates.inverse(u)
-        columns, t = list(self.coordinates.inverse(u).unbind(-1)), self.middle
-        middle, *chirp = (u[..., i] for i in self.roles)
-        drift = t * chirp[0] if chirp else 0.0
-        columns[self.linear[1]] = columns[self.linear[1]] - math.pi * t * (2 * middle - drift)
-        for (i, role), value in zip(self.roles.items(), [middle - drift, *chirp], strict=True):
-            columns[i] = value.log() if is_log(role) else value
-        return self.coordinates.wrap(torch.stack(columns, -1))
+        columns = list(u.unbind(-1))
+        for row, column, entry in self.shears:
+            columns[row] = torch.add(columns[row], u[..., column], alpha=entry)
+        theta = self.coordinates.inverse(torch.stack(columns, -1))
+        for i, warp in self.warps.items():
+            theta[..., i] = warp.inverse(columns[i])
+        return theta
 
     def log_stretch(self, theta: Tensor) -> Tensor:
         logs = super().log_stretch(theta)  # the shears have no Jacobian
-        if not self.roles:
-            return logs
-        columns = list(logs.unbind(-1))
-        for i, role in self.roles.items():
-            columns[i] = -theta[..., i] if is_log(role) else torch.zeros_like(columns[i])
-        return torch.stack(columns, -1)
+        for i, warp in self.warps.items():
+            logs[..., i] = warp.log_stretch(theta[..., i])
+        return logs
 
     def derivatives(self, theta: Tensor, jacobian: Tensor) -> Tensor:
         """Turn `jacobian` [..., P, m] by `theta` [..., P] into that by u, in place."""
         jacobian.mul_(self.log_stretch(theta).exp()[..., None])
-        if self.roles:
-            t, by_phase = self.middle, jacobian[..., self.linear[1], :]
-            by_frequency, *by_chirp = (jacobian[..., i, :] for i in self.roles)
-            for column in by_chirp:
-                column.add_(by_frequency, alpha=-t).add_(by_phase, alpha=math.pi * t**2)
-            by_frequency.add_(by_phase, alpha=-2 * math.pi * t)
+        for row, column, entry in self.shears:
+            jacobian[..., column, :].add_(jacobian[..., row, :], alpha=entry)
         return jacobian
+
+    def with_coefficients(self, u: Tensor, coefficients: Tensor) -> Tensor:
+        """Individuals [..., P] shaped as `u` [..., P], with linear `coefficients` [..., L].
+
+        Those are the amplitude in `unit`s, times the cosine and sine of the phase if there is one.
+        """
+        amplitude = coefficients[..., 0]
+        u = u.expand(*torch.broadcast_shapes(u.shape[:-1], amplitude.shape), -1).clone()
+        if len(self.linear) == 2:
+            u[..., self.linear[1]] = coefficients[..., 1].atan2(amplitude) * self.radian
+            amplitude = coefficients.norm(dim=-1)
+        theta = self.inverse(u)
+        theta[..., self.linear[0]] = self.gain.inverse(self.unit * amplitude)
+        return theta
+
+    def coefficients(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """Those [..., L] of `theta`, and log |d linear parameters / d coefficients| [...]."""
+        stored = theta[..., self.linear[0]]
+        amplitude = self.gain.forward(stored) / self.unit
+        logs = self.gain.log_stretch(stored) + math.log(abs(self.unit))
+        if len(self.linear) == 1:
+            return amplitude[..., None], logs
+        # With a phase, an amplitude of the other sign has no coefficients, and gives NaN.
+        phase = self.forward(theta)[..., self.linear[1]] / self.radian
+        found = torch.view_as_real(torch.polar(amplitude, phase))
+        return found, logs - amplitude.log() + math.log(self.radian)
+
+    @property
+    def radian(self) -> float:
+        """In the phase's own units."""
+        low, high = self.species.periods[self.species.names[self.linear[1]]]
+        return (high - low) / (2 * math.pi)
+
+    def newton_step(
+        self,
+        values: Tensor,
+        alive: Tensor,
+        jacobian: Tensor,
+        misfit: Tensor,
+        beta: Tensor,
+        damping: Tensor,
+    ) -> tuple[Tensor, Tensor]:
+        """`values` [R, K, P] after one damped step within the prior, and the gain [R] hoped for.
+
+        `jacobian` [R, K, P, m] is by the parameters themselves, and is used up.
+        """
+        jacobian = self.in_spreads(values, jacobian)
+        (low, high), periodic = self.species.limits, self.coordinates.periodic
+        push = torch.bmm(misfit[:, None], jacobian.flatten(1, 2).mT).view_as(values)
+        pinned = ((values <= low) & (push < 0)) | ((values >= high) & (push > 0))
+        free = (alive[..., None] & ~(pinned & ~periodic)).flatten(1)
+        factor, drift = geometry.newton(jacobian, misfit, free, beta, damping)
+        unit = torch.linalg.solve_triangular(factor.mT, drift[..., None], upper=True)
+        new = self.inverse(self.forward(values) + unit.view_as(values) * self.spread)
+        return new.clamp(low, high), drift.square().sum(1) / 2
+
+    def in_spreads(self, theta: Tensor, jacobian: Tensor) -> Tensor:
+        """As `derivatives`, with u measured in widths of the prior."""
+        return self.derivatives(theta, jacobian).mul_(self.spread[:, None])
 
     def gaps(self, society: Society) -> Tensor:
         if self.location is None:

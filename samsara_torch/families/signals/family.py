@@ -4,7 +4,16 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from samsara_torch.families.signals import geometry, local_moves, periodogram, redraw, sweep
+from samsara_torch.families.signals import (
+    bank,
+    geometry,
+    local_moves,
+    periodogram,
+    redraw,
+    refit,
+    sweep,
+)
+from samsara_torch.families.signals.bank_birth import BankBirth
 from samsara_torch.families.signals.chart import SignalChart
 from samsara_torch.families.signals.fisher import FisherMutation
 from samsara_torch.families.signals.langevin import LangevinMutation
@@ -22,6 +31,10 @@ from samsara_torch.proposals.split import SplitMerge
 
 _WARMUP_EVENTS, _LONGEST_WARMUP = 48_000, 6000
 """Over all chains, and in one: moves for signals must see rare states to learn them."""
+_MANY_TEMPLATES = 100
+"""With fewer distinct templates, births from the prior find a faint source soon enough."""
+_SHORT, _DISPATCH = 2000, 300
+"""Data up to this long can afford refits, whose cost starts to grow beyond the second length."""
 
 
 class Signals(Family):
@@ -32,6 +45,8 @@ class Signals(Family):
             return [local_moves.ScanBirth()]
         if periodogram.obstacle(model, species) is None:
             return [LearnedBirth(rate=0.2), periodogram.PeriodogramBirth(rate=0.5)]
+        if bank.obstacle(model, species) is None and bank.cells(model, species) > _MANY_TEMPLATES:
+            return [LearnedBirth(rate=0.4), BankBirth(rate=0.4)]
         return ()
 
     def mutations(self, model: Model, species: Species, tempered: bool) -> Sequence[Mutation]:
@@ -47,13 +62,16 @@ class Signals(Family):
         redraws = redraw.obstacle(model, species) is None
         if redraws:
             moves.append(redraw.BlendRedraw(rate=0.3))
+        points = len(geometry.likelihood_of(model).white)
+        if refit.obstacle(model, species) is None and points <= _SHORT:
+            moves.append(refit.Refit(rate=0.3 / (1 + points / _DISPATCH)))
         if species.count.fixed or any(term.stochastic for term in terms):
             return moves
         if not model.chart(species.name).periods:  # every individual is the same template
             return moves
-        if terms[0].template.amplitude:
+        if model.chart(species.name).amplitude:
             moves.append(SplitMerge(rate=0.1 if local else 0.2))
-        if not (local or redraws):
+        if not (local or redraws) and points > _SHORT:
             moves.append(LangevinMutation(blends_only=True, rate=0.2))
         return moves
 
@@ -63,6 +81,12 @@ class Signals(Family):
         kind = LocalSearch if isinstance(model.likelihood, LocalSignalLikelihood) else Search
         search = kind(model, society, beta, max_count)
         return search.run(), search.events
+
+    def whitened(self, model: Model, society: Society) -> tuple[Tensor, Tensor] | None:
+        likelihood = geometry.likelihood_of(model)
+        if isinstance(likelihood, LocalSignalLikelihood):
+            return None
+        return likelihood.misfit(society)
 
     def shortest_warmup(self, model: Model, chains: int) -> int:
         return min(_WARMUP_EVENTS // chains, _LONGEST_WARMUP)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from samsara_torch.families.signals import geometry
+from samsara_torch.families.signals.chart import chart_of
 from samsara_torch.families.signals.local import LocalTerm
 from samsara_torch.model.state import State
 from samsara_torch.proposals.base import Harvest, Mutation, Proposal
@@ -35,13 +36,17 @@ class FisherMutation(Mutation):
         size, term = len(self.species.spread), geometry.terms_of(self.model, self.species)[0]
         self.location = term.location if isinstance(term, LocalTerm) else None
         self.tuned["scale"] = torch.tensor(_OPTIMAL_STEP / math.sqrt(size), dtype=torch.float64)
-        self._anchor(self.species.centre[None], 9 * torch.eye(size, dtype=torch.float64)[None])
+        self.chart = chart_of(self.model, self.species)
+        self._anchor(
+            self.chart.forward(self.species.example[None]),
+            9 * torch.eye(size, dtype=torch.float64)[None],
+        )
 
     def _anchor(self, u: Tensor, fisher: Tensor) -> None:
         """Keep anchors at `u` [A, P] with `fisher` [A, P, P], without those that repeat."""
         information, axes = torch.linalg.eigh(fisher.nan_to_num(0, 0, 0))
         information = information.clamp(min=0)
-        widths = (axes.square() / (information[:, None] + 1)).sum(2).sqrt() * self.species.spread
+        widths = (axes.square() / (information[:, None] + 1)).sum(2).sqrt() * self.chart.spread
         # An angle says little about which source this is.
         reach = torch.where(self.species.coordinates.periodic, 0, 1 / widths)
         kept: list[int] = []
@@ -63,17 +68,21 @@ class FisherMutation(Mutation):
 
     def adapt(self, harvest: Harvest | None, state: State) -> None:
         population, found = state.society[self.species.name], []
+        likelihood = geometry.likelihood_of(self.model)
         budget = max(_ANCHORS, 2 * int(population.count.max()))
         for row in state.beta.argsort(descending=True, stable=True).tolist():
             values = population.values[row][population.alive[row]][None]
             if values.numel() and budget > 0:
                 one = state.rows(slice(row, row + 1))
-                jacobian = geometry.linearise(self.model, self.species, values, one)[1][0]
+                jacobian = likelihood.linearise(self.species.name, values, one.society, one.cache)[
+                    1
+                ]
+                jacobian = self.chart.in_spreads(values, jacobian)[0]
                 found.append((values[0], jacobian @ jacobian.mT))
                 budget -= values.shape[1]
         if found:
             values, fisher = (torch.cat(parts) for parts in zip(*found, strict=True))
-            self._anchor(self.species.coordinates.forward(values), fisher)
+            self._anchor(self.chart.forward(values), fisher)
 
     def _nearest(self, u: Tensor) -> Tensor:
         """The anchor [C] for each of `u` [C, P]."""
@@ -92,17 +101,17 @@ class FisherMutation(Mutation):
 
     def step(self, theta: Tensor, beta: Tensor, normal: Tensor) -> tuple[Tensor, Tensor]:
         """A candidate [C, P] and its log ratio [C], from `normal` numbers [C, P + 1]."""
-        coordinates = self.species.coordinates
-        u = coordinates.forward(theta)
+        chart = self.chart
+        u = chart.forward(theta)
         scale, forth = self.tuned["scale"] * (_JITTER * normal[:, :1]).exp(), normal[:, 1:]
         axes, widths = self._shape(u, beta)
         unit = (axes * (widths * forth)[:, None]).sum(2)
-        step = coordinates.direct(unit * scale * self.species.spread)
-        new = coordinates.inverse(u + step)
-        axes_back, widths_back = self._shape(coordinates.forward(new), beta)
+        arrival = u + chart.coordinates.direct(unit * scale * chart.spread)
+        new = chart.inverse(arrival)
+        axes_back, widths_back = self._shape(arrival, beta)  # which ignores angles, wrapped or not
         back = (axes_back * unit[..., None]).sum(1) / widths_back
         log_ratio = ((forth.square() - back.square()) / 2 + (widths / widths_back).log()).sum(1)
-        return new, log_ratio + coordinates.log_jacobian(step)
+        return new, log_ratio + (chart.log_stretch(new) - chart.log_stretch(theta)).sum(1)
 
     def propose(self, state: State) -> Proposal:
         current, theta = self.choose_one(state.society)

@@ -19,8 +19,6 @@ NEEDS_TEMPLATE = "it needs a template in a SignalLikelihood; use mutation=gaussi
 _MORTAL = (40.0, 12.0)
 """An individual worth more log-likelihood than the first, an SNR of 9, is taken to be always there.
 One worth more than the second is there so often that births beside it must allow for it."""
-_TYPICAL = 16
-"""Draws from the prior whose median stands for a species' templates."""
 _SURE_PEAKS = 1.2
 """Above 1, so that a peak's share of the births falls once its source is nearly always there."""
 
@@ -44,34 +42,9 @@ def template_of(model: Model, species: Species) -> Template | None:
     return next((term.template for term in terms_of(model, species)), None)
 
 
-def linearise(
-    model: Model, species: Species, values: Tensor, state: State
-) -> tuple[Tensor, Tensor, Tensor]:
-    """As `SignalLikelihood.linearise`, in proposal coordinates measured in prior widths."""
-    assert isinstance(model.likelihood, SignalLikelihood)
-    each, jacobian, misfit = model.likelihood.linearise(
-        species.name, values, state.society, state.cache
-    )
-    return each, in_prior_widths(species, values, jacobian), misfit
-
-
-def in_prior_widths(species: Species, values: Tensor, jacobian: Tensor) -> Tensor:
-    """Turn `jacobian` [..., P, m] by `values` [..., P] into that by such coordinates, in place."""
-    stretch = species.spread * torch.where(species.coordinates.logarithmic, values, 1)
-    return jacobian.mul_(stretch[..., None])
-
-
 def precision(cache: Cache) -> Tensor:
     """One over the variance [C, m] of the whitened residual."""
     return 1 / cache["variance"] if "variance" in cache else torch.ones_like(cache["residual"])
-
-
-def typical(model: Model, species: Species) -> tuple[Tensor, Tensor, Tensor]:
-    """Individuals [B, 1, P] from the prior, their contributions, and the Jacobians by parameter."""
-    assert isinstance(model.likelihood, SignalLikelihood)
-    society = model.draw(_TYPICAL, dict.fromkeys(model.species, 1))
-    values, cache = society[species.name].values, model.likelihood.prepare(society)
-    return values, *model.likelihood.linearise(species.name, values, society, cache)[:2]
 
 
 def stripped(
@@ -130,3 +103,8 @@ def newton(
     factor = cholesky(metric + (1 + ridge).diag_embed())
     gradient = torch.bmm(misfit[:, None], rows.mT)[:, 0] * free * beta[:, None]
     return factor, solve_lower(factor, gradient[..., None])[..., 0]
+
+
+def next_damping(damping: Tensor, improved: Tensor) -> Tensor:
+    """Levenberg and Marquardt's rule, with a floor from which a failure recovers quickly."""
+    return torch.where(improved, damping / 10, (damping * 30).clamp(min=1e-5))

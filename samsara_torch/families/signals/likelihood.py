@@ -157,6 +157,19 @@ class SignalLikelihood(Likelihood):
         cache["stale"] = torch.ones_like(cache["total"], dtype=torch.bool)
         return cache
 
+    def misfit(self, society: Society) -> tuple[Tensor, Tensor]:
+        """The whitened residual [B, m] and its variance, without a cache."""
+        residual, variance = self.white + society.new_zeros(1), self.floor
+        for term in self.terms:
+            population = society[term.name]
+            if population.slots:
+                each = _without_dead(term(population.values, society.globals), population.alive)
+                if term.stochastic:
+                    variance = variance + each.sum(1)
+                else:
+                    residual = residual - each.sum(1)
+        return residual, variance.expand_as(residual)
+
     def total(self, cache: Cache) -> Tensor:
         """The log-likelihood [B] of the cached residual."""
         residual, variance = cache["residual"], cache.get("variance")

@@ -9,7 +9,6 @@ from samsara_torch.families.signals import geometry
 from samsara_torch.families.signals.chart import chart_of
 from samsara_torch.families.signals.fisher import FisherMutation
 from samsara_torch.families.signals.local import LocalSignalLikelihood, add_windows, windows
-from samsara_torch.model.coordinates import is_log, natural
 from samsara_torch.model.model import Model
 from samsara_torch.model.skipping import needed
 from samsara_torch.model.society import Society
@@ -52,15 +51,14 @@ def scan(model: Model, species: Species, residual: Tensor) -> tuple[Tensor, Tens
     match = top.to(x.dtype)
     values, snr = shapes[best, 0], norms[best] * term.noise.scale[:: term.stride]
     values[:, term.location] = x
-    amplitude, coordinates = term.template.amplitude, species.coordinates
-    if amplitude is None:
-        return values.clamp(coordinates.low, coordinates.high), match, snr
-    column = species.names.index(amplitude)
-    unit = snr / natural(amplitude, values[:, column])
-    fit = (match.clamp(min=1) / unit).nan_to_num(1, 1, 1)
-    values[:, column] = fit.log() if is_log(amplitude) else fit
-    values = values.clamp(coordinates.low, coordinates.high)
-    return values, match, unit * natural(amplitude, values[:, column])
+    chart = model.chart(species.name)
+    if not chart.linear:
+        return values.clamp(*species.limits), match, snr
+    column = chart.linear[0]
+    unit = snr / chart.gain.forward(values[:, column])
+    values[:, column] = chart.gain.inverse((match.clamp(min=1) / unit).nan_to_num(1, 1, 1))
+    values = values.clamp(*species.limits)
+    return values, match, unit * chart.gain.forward(values[:, column])
 
 
 class ScanBirth(PriorBlend):

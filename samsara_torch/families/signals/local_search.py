@@ -5,15 +5,14 @@ import math
 import torch
 from torch import Tensor
 
-from samsara_torch.families.signals.geometry import in_prior_widths
+from samsara_torch.families.signals.chart import chart_of
+from samsara_torch.families.signals.geometry import next_damping
 from samsara_torch.families.signals.local import Frames, LocalSignalLikelihood, LocalTerm, windows
 from samsara_torch.families.signals.local_moves import scan
 from samsara_torch.families.signals.search import (
     HOPELESS,
     PROMISING,
     WORTH,
-    damped_step,
-    next_damping,
 )
 from samsara_torch.model.model import Model
 from samsara_torch.model.society import Society
@@ -143,9 +142,7 @@ class LocalSearch:
                 break
             part, old, living = frames.rows(rows), values[rows], alive[rows]
             jacobian = part.embed(frames.term.linearised(old, {})[1], old)
-            jacobian = in_prior_widths(species, old, jacobian)
-            new, hoped = damped_step(
-                species,
+            new, hoped = chart_of(self.model, species).newton_step(
                 old,
                 living,
                 jacobian,

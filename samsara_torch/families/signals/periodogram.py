@@ -9,8 +9,8 @@ from torch import Tensor
 from samsara_torch.families.signals import geometry
 from samsara_torch.families.signals.likelihood import SignalLikelihood
 from samsara_torch.families.signals.local import LocalSignalLikelihood
-from samsara_torch.families.signals.templates import Template, natural_bounds
-from samsara_torch.model.coordinates import is_log, natural
+from samsara_torch.families.signals.templates import Template
+from samsara_torch.model.coordinates import Warp
 from samsara_torch.model.model import Model
 from samsara_torch.model.placement import Placeable
 from samsara_torch.model.society import Society
@@ -48,12 +48,18 @@ def obstacle(model: Model, species: Species) -> str | None:
         or len(likelihood.x.unique()) < 2
     ):
         return "it needs real data along one axis"
-    if any(math.isinf(high - low) for low, high in species.prior.bounds):
+    if not species.limits.isfinite().all():
         return "it needs priors with finite bounds"
     low, high = species.periods.get(template.phase or "", (0, 0))
     if abs(high - low - 2 * math.pi) > 1e-6:
         return "its phase must be periodic over 2 pi"
     return None
+
+
+def _natural_bounds(species: Species, parameter: str) -> tuple[float, float]:
+    bounds = species.limits[:, species.names.index(parameter)]
+    low, high = Warp.named(parameter).forward(bounds).tolist()
+    return low, high
 
 
 class Periodogram(Placeable):
@@ -64,11 +70,12 @@ class Periodogram(Placeable):
         roles = (template.amplitude, template.frequency, template.chirp, template.phase)
         self.roles = [role or "" for role in roles]
         self.columns = [species.names.index(role) if role else -1 for role in self.roles]
+        self.log_ranges = species.limits.diff(dim=0)[0].log().tolist()
         x = likelihood.x
         start, span = float(x.min()), float(x.max() - x.min())
         self.middle = start + span / 2
-        self.amplitudes, (low, high) = (natural_bounds(species, role) for role in self.roles[:2])
-        first, last = natural_bounds(species, self.roles[2]) if self.roles[2] else (0.0, 0.0)
+        self.amplitudes, (low, high) = (_natural_bounds(species, role) for role in self.roles[:2])
+        first, last = _natural_bounds(species, self.roles[2]) if self.roles[2] else (0.0, 0.0)
         low, high = max(0.0, low + first * self.middle), high + last * self.middle
 
         # Uneven samples are moved to the nearest point of a fine grid: close enough for a proposal.
@@ -117,18 +124,17 @@ class Periodogram(Placeable):
 
         `inside` [C, P], on [0, 1), places each in its cell, and other parameters in their bounds.
         """
-        coordinates = self.species.coordinates
         chirp = (
             self.first_chirp + (cell // self.bins + inside[:, self.columns[2]]) * self.chirp_width
         )
         middle = (self.first_bin + cell % self.bins + inside[:, self.columns[1]] - 0.5) * self.width
         frequency = middle - chirp * self.middle
         found = (amplitude, frequency, chirp, phase - self._advance(frequency, chirp))
-        columns = list(torch.lerp(coordinates.low, coordinates.high, inside).unbind(1))
+        columns = list(torch.lerp(*self.species.limits, inside).unbind(1))
         for role, column, value in zip(self.roles, self.columns, found, strict=True):
             if role:
-                columns[column] = value.log() if is_log(role) else value
-        return coordinates.wrap(torch.stack(columns, 1))
+                columns[column] = Warp.named(role).inverse(value)
+        return self.species.coordinates.wrap(torch.stack(columns, 1))
 
     def locate(self, theta: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The cell, amplitude and mid-time phase [...] of `theta` [..., P], and a log density.
@@ -136,7 +142,9 @@ class Periodogram(Placeable):
         That density is of the parameters, given the cell, per unit of amplitude and phase.
         """
         found = [
-            natural(role, theta[..., column]) if role else torch.zeros_like(theta[..., 0])
+            Warp.named(role).forward(theta[..., column])
+            if role
+            else torch.zeros_like(theta[..., 0])
             for role, column in zip(self.roles, self.columns, strict=True)
         ]
         amplitude, frequency, chirp, phase = found
@@ -147,10 +155,9 @@ class Periodogram(Placeable):
         level = -math.log(self.width * (self.chirp_width or 1))
         logs = torch.zeros_like(amplitude)
         for i, name in enumerate(self.species.names):
-            low, high = self.species.prior.bounds[i]
             if name not in self.roles:
-                level -= math.log(high - low)
-            elif is_log(name) and name != self.roles[3]:
+                level -= self.log_ranges[i]
+            elif Warp.named(name) != Warp() and name != self.roles[3]:
                 logs = logs + theta[..., i]
         logs = torch.where(covered, logs + level, -math.inf)
         return cell, amplitude, phase + self._advance(frequency, chirp), logs
@@ -162,6 +169,19 @@ class Periodogram(Placeable):
         """The best allowed amplitude in `cell`, given its `snr`, and that amplitude's error."""
         error = self.power[cell % self.bins].rsqrt() / level
         return (snr.abs() * error).clamp(*self.amplitudes), error
+
+    def shortlist(self, state: State, size: int) -> tuple[Tensor, Tensor]:
+        """Each chain's best newcomers [C, size, P], and their gains in log-likelihood."""
+        snr, level = self.scan(state)
+        power, cell = torch.view_as_real(snr).square().sum(2).topk(min(size, snr.shape[1]))
+        best = snr.gather(1, cell).to(torch.complex128)
+        amplitude = self.fitted(cell, best, level[:, None])[0]
+        inside = 0.25 + state.society.rand(cell.shape[1], len(self.species.names)) / 2
+        values = self.parameters(
+            *(x.flatten(0, 1) for x in (cell, inside, amplitude, best.angle()))
+        )
+        values = values.nan_to_num(-math.inf).clamp(*self.species.limits)
+        return values.view_as(inside), power.double() / 2
 
 
 class PeriodogramBirth(PriorBlend):
@@ -206,8 +226,7 @@ class PeriodogramBirth(PriorBlend):
             amplitude,
             snr.angle(),
         )
-        coordinates = self.species.coordinates
-        centres = centres.nan_to_num(-math.inf).clamp(coordinates.low, coordinates.high)[None]
+        centres = centres.nan_to_num(-math.inf).clamp(*self.species.limits)[None]
         prior = self.species.prior.log_prob(centres, state.society)[0] - cells.locate(centres[0])[3]
         match = amplitude / error
         phase_error = (_PHASE_ERRORS[0] / (match * snr.abs()).sqrt()).clamp(*_PHASE_ERRORS[1:])

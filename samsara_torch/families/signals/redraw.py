@@ -10,7 +10,6 @@ from samsara_torch.families.signals import blends, geometry
 from samsara_torch.families.signals.chart import chart_of
 from samsara_torch.families.signals.likelihood import SignalLikelihood
 from samsara_torch.model.arithmetic import cholesky, exp_, half_log_det, solve_lower
-from samsara_torch.model.coordinates import is_log, natural
 from samsara_torch.model.model import Model
 from samsara_torch.model.skipping import can_skip, idle, needed
 from samsara_torch.model.society import Edit, Society, take
@@ -22,8 +21,6 @@ _REMEMBERED = 2500
 """Individuals kept from each round of warm-up, about."""
 _SPREAD = 4 * 0.5**2
 """Clouds are Student's t with 4 degrees of freedom, half as wide as the posterior around them."""
-_PRIOR_DRAWS, _UNIT_QUANTILE = 256, 0.9
-"""Amplitudes are counted in a unit that is large, yet inside the prior."""
 _MOST_DEMAND = 3.0
 """However many blends there are, redraws get at most this many times their rate."""
 _URGENCY = 0.6
@@ -33,8 +30,8 @@ _URGENCY = 0.6
 def obstacle(model: Model, species: Species) -> str | None:
     """Why blends of `species` cannot be redrawn, if there is a reason."""
     terms = geometry.terms_of(model, species)
-    if not terms or terms[0].template.amplitude is None:
-        return "it needs a Template that names an amplitude"
+    if not terms or not model.chart(species.name).linear:
+        return "it needs a Template that has an amplitude"
     if any(term.stochastic for term in terms):
         return "it adds to the noise"
     if species.count.maximum == 1:
@@ -60,11 +57,6 @@ class BlendRedraw(Mutation):
         self.require(reason is None, reason or "")
         assert isinstance(self.model.likelihood, SignalLikelihood)
         self.likelihood, self.chart = self.model.likelihood, chart_of(self.model, self.species)
-        self.column = self.chart.linear[0]
-        self.amplitude = self.species.names[self.column]
-        draws = self.model.individuals(self.species.name, _PRIOR_DRAWS)
-        amplitudes = natural(self.amplitude, draws[:, self.column])
-        self.unit = float(amplitudes[amplitudes.abs().argsort()[int(_UNIT_QUANTILE * len(draws))]])
         self.basis = torch.eye(len(self.chart.linear), dtype=torch.float64)
         self.orders = [
             torch.tensor(list(itertools.permutations(range(size))))
@@ -244,27 +236,14 @@ class BlendRedraw(Mutation):
 
     def _values(self, places: Tensor, coefficients: Tensor) -> Tensor:
         """Individuals [..., P] from `places` [..., Q] and linear `coefficients` [..., L]."""
-        chart, amplitude = self.chart, coefficients[..., 0]
-        shape = (places * chart.widths[chart.shape]).expand(
-            *torch.broadcast_shapes(places.shape[:-1], amplitude.shape), -1
-        )
-        u = shape.new_ones((*shape.shape[:-1], len(chart.widths))).index_copy(
-            -1, chart.shape, shape
-        )
-        if len(chart.linear) == 2:
-            u[..., chart.linear[1]] = coefficients[..., 1].atan2(amplitude)
-            amplitude = coefficients.norm(dim=-1)
-        theta, amplitude = chart.inverse(u), self.unit * amplitude
-        theta[..., self.column] = amplitude.log() if is_log(self.amplitude) else amplitude
-        return theta
+        chart = self.chart
+        u = places.new_ones((*places.shape[:-1], len(chart.widths)))
+        u = u.index_copy(-1, chart.shape, places * chart.widths[chart.shape])
+        return chart.with_coefficients(u, coefficients)
 
     def _coefficients(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         """The coefficients [..., L] of `theta`, and log |d theta / d (places, coefficients)|."""
-        chart, amplitude = self.chart, natural(self.amplitude, theta[..., self.column]) / self.unit
+        chart = self.chart
         logs = (chart.log_stretch(theta) + chart.widths.log()).index_select(-1, chart.shape).sum(-1)
-        logs = logs - amplitude.log() if is_log(self.amplitude) else logs + math.log(abs(self.unit))
-        if len(chart.linear) == 1:
-            return amplitude[..., None], logs
-        # With a phase, an amplitude of the other sign is never proposed; its NaN bars the move.
-        phase = chart.forward(theta)[..., chart.linear[1]]
-        return torch.view_as_real(torch.polar(amplitude, phase)), logs - amplitude.log()
+        coefficients, linear = chart.coefficients(theta)
+        return coefficients, logs + linear

@@ -11,10 +11,10 @@ import math
 import torch
 from torch import Tensor
 
-from samsara_torch.families.signals import geometry, periodogram
+from samsara_torch.families.signals import geometry, peaks, periodogram
+from samsara_torch.families.signals.bank import bank_of
 from samsara_torch.families.signals.chart import chart_of
 from samsara_torch.families.signals.likelihood import SignalLikelihood
-from samsara_torch.model.coordinates import is_log, natural
 from samsara_torch.model.model import Model
 from samsara_torch.model.society import Edit, Society, take
 from samsara_torch.model.species import Species
@@ -22,8 +22,6 @@ from samsara_torch.model.state import State, Trial
 
 WORTH = 18.0
 """The gain in log-likelihood that a source must bring to be kept here: an SNR of 6."""
-_BANK_NUMBERS = 2**24
-"""In the templates drawn from the prior: 64 MiB in single precision."""
 _CYCLES = 4
 """Of adding sources, then refitting and pruning them all."""
 PROMISING = 1.2
@@ -32,15 +30,20 @@ HOPELESS = 1e4
 """A fit has failed once its damping is beyond this."""
 _LOUDEST = 0.7
 """A species adds its candidate if that has this share of the best SNR over all species."""
-_HIDDEN, _JITTER, _RIVALS = 0.3, 0.5, 8
-"""What makes chains search differently: the share of the bank that each overlooks, and the noise
-in SNR with which it picks among the periodogram's best few cells."""
+_RIVALS, _CLOSE, _EXCLUSIVE = 6, 0.5, 0.25
+"""So many peaks are fitted and compared, if they have this share of the best one's gain, and if
+their match with it is at least this: then they are other readings of the same signal."""
+_JITTER, _TEMPERATURE = 0.1, 3.0
+"""What makes searches differ: the relative noise in the gains that pick the rivals, and the nats
+of noise in the choice among them. A mode with 1% of the weight is then chosen one time in six."""
 _RESEMBLANCE = 0.1
 """Templates with a larger match are fitted together."""
 _GROUP = 4
 """Sources fitted together, at most."""
 _LONE_FIT, _FIXED_FIT, _GROUP_FIT = 6, 10, 25
 """Iterations. A group has ridges to follow."""
+_UNTOUCHED = 0.01
+"""An SNR at which a template is as good as absent."""
 
 
 log = logging.getLogger("samsara_torch")
@@ -65,7 +68,15 @@ class Search:
             for s in self.growing
             if periodogram.obstacle(model, s) is None
         }
-        self.banks = {s.name: self._bank(s) for s in self.growing if s.name not in self.grids}
+        self.banks = {s.name: bank_of(model, s) for s in self.growing if s.name not in self.grids}
+        for name, bank in self.banks.items():
+            self.events += len(bank.u)
+            if not (bank.factor[:, 0, 0] > _UNTOUCHED).any():
+                log.warning(
+                    "Every %r drawn from the prior leaves the data untouched, so its posterior "
+                    "will be its prior. Do the priors match the units and range of x?",
+                    name,
+                )
 
     def run(self) -> Society:
         for _ in range(_CYCLES):
@@ -103,58 +114,36 @@ class Search:
         self.state, self.events = trial.commit(made), self.events + int(chosen.sum())
         return torch.where(made, trial.log_ratio, -math.inf)
 
-    def _bank(self, species: Species) -> tuple[Tensor, Tensor, Tensor]:
-        """Individuals from the prior [n, P], their templates at unit norm [n, m], and the norms."""
-        size = max(64, min(4096, _BANK_NUMBERS // len(self.likelihood.white)))
-        society = self.model.draw(size, dict.fromkeys(self.model.species, 1))
-        values = society[species.name].values
-        templates = self.likelihood.terms_of(species.name)[0](values, society.globals)[:, 0]
-        norms = templates.norm(dim=1)
-        self.events += size
-        if norms.max() < 0.01:
-            log.warning(
-                "Every %r drawn from the prior leaves the data untouched, so its posterior will be "
-                "its prior. Do the priors match the units and range of x?",
-                species.name,
-            )
-        return values[:, 0], (templates / norms[:, None]).nan_to_num_(0, 0, 0).float(), norms
-
     def _candidate(self, species: Species) -> tuple[Tensor, Tensor]:
-        """Each chain's best newcomer [C, P] and its SNR [C], with a little noise in the choice."""
-        cache, coordinates = self.state.cache, species.coordinates
-        if species.name in self.grids:
-            grid = self.grids[species.name]
-            snr, level = grid.scan(self.state)
-            power = torch.view_as_real(snr).square().sum(2)
-            cells = power.topk(min(_RIVALS, power.shape[1]))
-            pick = (cells.values.sqrt() + _JITTER * torch.randn_like(cells.values)).argmax(
-                1, keepdim=True
-            )
-            cell = cells.indices.gather(1, pick)
-            best = snr.gather(1, cell)[:, 0].to(torch.complex128)
-            inside = 0.25 + self.state.society.rand(len(species.names)) / 2
-            values = grid.parameters(
-                cell[:, 0], inside, grid.fitted(cell[:, 0], best, level)[0], best.angle()
-            )
-            return values.nan_to_num(-math.inf).clamp(coordinates.low, coordinates.high), best.abs()
-        bank, templates, norms = self.banks[species.name]
-        precision = geometry.precision(cache)
-        level = precision.mean(1, keepdim=True).sqrt()
-        snr = ((cache["residual"] * precision / level).float() @ templates.T).double()
-        snr, index = snr.masked_fill(torch.rand_like(snr) < _HIDDEN, -math.inf).max(1)
-        values, amplitude = (
-            bank[index],
-            self.likelihood.terms_of(species.name)[0].template.amplitude,
+        """Each chain's newcomer [C, P] and its SNR [C]: the best, or one of its close rivals."""
+        state, name, chart = self.state, species.name, self.charts[species.name]
+        if name in self.grids:
+            values, gain = self.grids[name].shortlist(state, peaks.SHORTLIST)
+        else:
+            values, gain = self.banks[name].shortlist(chart, state, peaks.SHORTLIST)
+        merit = gain * (1 + _JITTER * torch.randn_like(gain))
+        picks, found = peaks.distinct(chart, values, merit.nan_to_num(-math.inf), _RIVALS)
+        values, gain, term = (
+            take(values, picks),
+            take(gain, picks),
+            self.likelihood.terms_of(name)[0],
         )
-        if amplitude is not None:
-            column = species.names.index(amplitude)
-            fit = (
-                natural(amplitude, values[:, column])
-                * snr.clamp(min=1)
-                / (level[:, 0] * norms[index])
-            )
-            values[:, column] = fit.log() if is_log(amplitude) else fit
-        return values.clamp(coordinates.low, coordinates.high), snr
+        allowed = species.supports(values, state.society)
+        values = values.where(allowed[..., None], species.example)
+        templates = term(values, state.society.globals)
+        alike = torch.cosine_similarity(templates[:, :1], templates, dim=2).abs() > _EXCLUSIVE
+        last = state.society[name].count[:, None] + 1 == (species.count.maximum or -1)
+        rival = found & allowed & (gain > _CLOSE * gain[:, :1]) & (alike | last)
+        rival &= (rival.sum(1) > 1)[:, None] & (2 * gain[:, :1] > PROMISING * WORTH)
+        if not rival.any():
+            return values[:, 0], (2 * gain[:, 0]).clamp(min=0).sqrt()
+        values[rival], gain[rival], _ = peaks.fitted(
+            term, chart, state, rival.nonzero()[:, 0], values[rival]
+        )
+        self.events += int(rival.sum())
+        merit = gain - _TEMPERATURE * torch.empty_like(gain).exponential_().log()
+        pick = merit.masked_fill(~rival, -math.inf).argmax(1, keepdim=True)
+        return take(values, pick)[:, 0], (2 * take(gain, pick)[:, 0]).clamp(min=0).sqrt()
 
     def _add(self) -> bool:
         """Offer each chain one newcomer of the species that matches best."""
@@ -241,36 +230,12 @@ class Search:
                 return
             current = self.state.society.contents(species.name, slots)
             values, part = current.values[rows], self.state.rows(rows)
-            _, jacobian, misfit = geometry.linearise(self.model, species, values, part)
-            new, hoped = damped_step(
-                species, values, current.alive[rows], jacobian, misfit, part.beta, damping[rows]
+            _, jacobian, misfit = self.likelihood.linearise(
+                species.name, values, part.society, part.cache
+            )
+            new, hoped = self.charts[species.name].newton_step(
+                values, current.alive[rows], jacobian, misfit, part.beta, damping[rows]
             )
             edit = Edit(species.name, slots, current.values.index_copy(0, rows, new), current.alive)
-            damping = next_damping(damping, self._apply(edit, chosen, if_better=True) > 0)
+            damping = geometry.next_damping(damping, self._apply(edit, chosen, if_better=True) > 0)
             chosen = chosen.index_copy(0, rows, hoped > 0.5) & (damping < HOPELESS)
-
-
-def damped_step(
-    species: Species,
-    values: Tensor,
-    alive: Tensor,
-    jacobian: Tensor,
-    misfit: Tensor,
-    beta: Tensor,
-    damping: Tensor,
-) -> tuple[Tensor, Tensor]:
-    """`values` [R, K, P] after one step within the prior's bounds, and the gain [R] hoped for."""
-    coordinates = species.coordinates
-    push = torch.bmm(misfit[:, None], jacobian.flatten(1, 2).mT).view_as(values)
-    pinned = ((values <= coordinates.low) & (push < 0)) | (
-        (values >= coordinates.high) & (push > 0)
-    )
-    free = (alive[..., None] & ~(pinned & ~coordinates.periodic)).flatten(1)
-    factor, drift = geometry.newton(jacobian, misfit, free, beta, damping)
-    unit = torch.linalg.solve_triangular(factor.mT, drift[..., None], upper=True).view_as(values)
-    new = coordinates.inverse(coordinates.forward(values) + unit * species.spread)
-    return new.clamp(coordinates.low, coordinates.high), drift.square().sum(1) / 2
-
-
-def next_damping(damping: Tensor, improved: Tensor) -> Tensor:
-    return torch.where(improved, damping / 10, (damping * 30).clamp(min=1e-5))

@@ -1,6 +1,5 @@
 """Templates: what one individual adds to the data, or to the noise's variance."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -10,7 +9,6 @@ from torch.autograd import grad
 
 from samsara_torch.errors import ConfigError
 from samsara_torch.families.signals.noise import Noise
-from samsara_torch.model.coordinates import is_log
 from samsara_torch.model.functions import requested
 from samsara_torch.model.placement import Placeable
 from samsara_torch.model.species import Species
@@ -23,6 +21,7 @@ class Template:
     `function(x, **parameters)` takes parameters by name, its species' or global ones, each shaped
     [B, K, 1] (one more axis of 1 for channels), and returns [B, K, *data.shape].
 
+    The sampler finds these roles out for itself; naming them is for where it cannot be sure.
     The other fields name parameters; one whose name starts with "log_" holds the natural log.
     The signal is proportional to `amplitude`. An oscillating one is close to
     amplitude * cos(2 pi frequency x + pi chirp x^2 + phase). These roles affect speed only.
@@ -125,8 +124,3 @@ class Term(Placeable):
                         )[0]
         # A kink or a pole in a derivative must not poison a proposal; any finite value is valid.
         return value.detach(), jacobian.nan_to_num_(0, 0, 0)
-
-
-def natural_bounds(species: Species, parameter: str) -> tuple[float, float]:
-    low, high = species.prior.bounds[species.prior.names.index(parameter)]
-    return (math.exp(low), math.exp(high)) if is_log(parameter) else (low, high)

@@ -1,0 +1,3 @@
+mode_jump:
+  _target_: samsara_torch.moves.ModeJump
+  rate: 0.3

@@ -1,0 +1,63 @@
+"""From the templates that match a residual best to a few distinct, fitted newcomers."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from samsara_torch.families.signals import geometry
+from samsara_torch.families.signals.chart import SignalChart
+from samsara_torch.families.signals.templates import Term
+from samsara_torch.model.chart import OVERLAP
+from samsara_torch.model.society import select, take
+from samsara_torch.model.state import State
+
+SHORTLIST = 512
+"""Templates among which distinct peaks are sought: a peak has a dozen or so."""
+_ITERATIONS = 7
+"""Of a fit that starts within a resolution of its peak."""
+
+
+def distinct(
+    chart: SignalChart, values: Tensor, merit: Tensor, number: int
+) -> tuple[Tensor, Tensor]:
+    """Indices [C, J] of the best of `values` [C, n, P] that do not overlap, and which are found."""
+    places, picks, found = chart.places(values), [], []
+    for _ in range(number):
+        best, pick = merit.max(1, keepdim=True)
+        near = (places - take(places, pick)).square().sum(2) < OVERLAP**2
+        merit = merit.masked_fill(near, -math.inf)
+        picks.append(pick)
+        found.append(best > -math.inf)
+    return torch.cat(picks, 1), torch.cat(found, 1)
+
+
+def fitted(
+    term: Term, chart: SignalChart, state: State, rows: Tensor, values: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Newcomers `values` [R, P], each fitted alone to the residual of its chain in `rows` [R].
+
+    Also their gains in log-likelihood [R], and their Fisher matrices [R, P, P] in prior widths.
+    """
+    society, weight = state.society.rows(rows), geometry.precision(state.cache)[rows].sqrt()
+    residual, values = state.cache["residual"][rows] * weight, values[:, None]
+    values = values.where(chart.species.supports(values, society)[..., None], chart.species.example)
+
+    def look(values: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        each, jacobian = term.linearised(values, society.globals)
+        each = each[:, 0] * weight
+        gain = torch.linalg.vecdot(each, residual - each / 2)
+        return values, gain, jacobian * weight[:, None, None], residual - each
+
+    best = look(values)
+    ones, alive = torch.ones_like(best[1]), torch.ones_like(values[..., 0], dtype=torch.bool)
+    damping = 1e-3 * ones
+    for _ in range(_ITERATIONS):
+        values, gain, jacobian, misfit = best
+        new = chart.newton_step(values, alive, jacobian.clone(), misfit, ones, damping)[0]
+        tried = look(new.where(chart.species.supports(new, society)[..., None], values))
+        better = tried[1] > gain
+        best = tuple(select(better, a, b) for a, b in zip(tried, best, strict=True))  # type: ignore[assignment]
+        damping = geometry.next_damping(damping, better)
+    jacobian = chart.in_spreads(best[0], best[2])[:, 0]
+    return best[0][:, 0], best[1], jacobian @ jacobian.mT

@@ -1,0 +1,111 @@
+"""What a template's parameters do, found by evaluating it at a few draws from the prior.
+
+Nothing here can change the posterior: a role only chooses coordinates and proposals.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from samsara_torch.families.signals.templates import Term
+from samsara_torch.model.coordinates import GAINS, Warp
+from samsara_torch.model.society import Society
+from samsara_torch.model.species import Species
+
+_TEN = math.log(10)
+_INCREASING = (
+    Warp(),
+    Warp("log"),
+    Warp("reciprocal", scale=-1),
+    *(Warp("exp", sign * rate, sign) for rate in (1, _TEN) for sign in (1, -1)),
+)
+_TOLERANCE = 1e-5
+"""Relative to the template: above the rounding of phases at large times, and of float32 code."""
+_EVENER, _UNEVEN = 0.6, 0.1
+"""A warp is taken if it leaves this share of the scatter in the log of a parameter's effect, and
+that scatter was at least so large."""
+_ABSORBED = 0.7
+"""A shear is taken if it leaves at most this share of a parameter's effect."""
+
+
+class Probe:
+    """A term's templates at `society`'s one individual per row, with one parameter changed."""
+
+    def __init__(self, term: Term, species: Species, society: Society) -> None:
+        self.term, self.species, self.society = term, species, society
+        self.values = society[species.name].values  # [B, 1, P]
+        self.base = term(self.values, society.globals)[:, 0]
+
+    def at(self, column: int, new: Tensor) -> tuple[Tensor, Tensor]:
+        """Templates [B, m] with `column` at `new` [B] where the prior allows; the values used."""
+        values = self.values.clone()
+        values[:, 0, column] = new
+        values = self.species.coordinates.wrap(values)
+        values = values.where(self.species.supports(values, self.society)[..., None], self.values)
+        return self.term(values, self.society.globals)[:, 0], values[:, 0, column]
+
+    def same(self, found: Tensor, expected: Tensor) -> bool:
+        size = expected.norm(dim=1)
+        close = (found - expected).norm(dim=1) <= _TOLERANCE * size + 1e-12 * size.max()
+        return bool(close.all() and size.max() > 0)
+
+    def gain(self, column: int) -> Warp | None:
+        """The function of `column` to which the template is proportional, if there is one."""
+        old = self.values[:, 0, column]
+        found, new = self.at(column, old.roll(1))
+        if self.same(found, self.base):
+            return None
+        for warp in GAINS:
+            if self.same(found, self.base * (warp.forward(new) / warp.forward(old))[:, None]):
+                return warp
+        return None
+
+    def rotates(self, column: int) -> bool:
+        """Whether the template is cos * A + sin * B of `column`, one turn to its period."""
+        low, high = self.species.periods.get(self.species.names[column], (0, 0))
+        if low == high:
+            return False
+        share, old = 0.37, self.values[:, 0, column]  # any share that no harmonic repeats
+        quarter, found = (self.at(column, old + s * (high - low))[0] for s in (0.25, share))
+        angle = 2 * math.pi * share
+        return self.same(found, math.cos(angle) * self.base + math.sin(angle) * quarter)
+
+
+def evenest(theta: Tensor, effect: Tensor, usual: Warp, positive: bool) -> Warp:
+    """The warp of a parameter in which its `effect` [B], per unit of `theta` [B], varies least.
+
+    For a period, or the log of either, that is the frequency.
+    """
+
+    def scatter(warp: Warp) -> float:
+        logs = effect.log() + warp.log_stretch(theta)
+        usable = warp.forward(theta).isfinite().all() and (positive or warp.kind in ("same", "exp"))
+        found = (logs - logs.nanmedian()).abs().nanmedian().nan_to_num(math.inf)
+        return float(found) if usable else math.inf
+
+    best = min(_INCREASING, key=scatter)
+    return best if scatter(usual) > _UNEVEN and scatter(best) < _EVENER * scatter(usual) else usual
+
+
+def shear(jacobian: Tensor, order: list[int], periods: Tensor) -> Tensor:
+    """B [P, P] such that parameters = B u, and each u in `order` does not repeat those before it.
+
+    `jacobian` [B, P, m] is of templates at unit norm. So a phase moves to the middle of the data.
+    Periodic columns come first in `order`, and shear each other by whole turns, so that u wraps
+    as the parameters do.
+    """
+    matrix = torch.eye(jacobian.shape[1], dtype=jacobian.dtype)
+    norms = jacobian.norm(dim=2).square().mean(0).sqrt().clamp(min=1e-300)
+    flat = (jacobian / norms[:, None]).movedim(1, 2).flatten(0, 1)
+    for rank, column in enumerate(order[1:], 1):
+        earlier = order[:rank]
+        fit = torch.linalg.lstsq(flat[:, earlier], flat[:, [column]], driver="gelsd").solution[:, 0]
+        fit = fit * norms[column] / norms[earlier]
+        if periods[column] < math.inf:
+            turns = periods[earlier] / periods[column]
+            fit = (fit / turns).round() * turns
+        left = (jacobian[:, column] - fit @ jacobian[:, earlier]).norm(dim=1)
+        if (left / jacobian[:, column].norm(dim=1)).nanmedian() < _ABSORBED:
+            matrix[earlier, column] = -fit
+    return matrix

@@ -1,0 +1,194 @@
+"""The distinct modes that have been found.
+
+A mode is a peak of the posterior of a society's *core*: its globals and its loud individuals, which
+are the mode's *anchors*. Faint individuals come and go by births and deaths, and are left out.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from scipy.optimize import linear_sum_assignment
+from torch import Tensor
+
+from samsara_torch.model.arithmetic import cholesky, half_log_det
+from samsara_torch.model.society import Society
+from samsara_torch.modes.landscape import Landscape, Peaks
+from samsara_torch.modes.space import Layout
+
+FREEDOM = 8
+"""A mode is proposed from Student's t with so many degrees of freedom, so that a chain in its
+tails can still leave. It must be even."""
+LOUD = 8.0
+"""Log-likelihood that an anchor is worth: an SNR of 4, which noise seldom reaches."""
+NEGLIGIBLE = 1e-4
+"""The share of the weight below which a mode does not matter."""
+_DRAWS = 48
+"""From each new mode, for an estimate of its mass that does not assume a Gaussian."""
+_SAME, _KIN, _COMMON = 0.5, 4.0, 0.5
+"""Mean squared distances in widths: below which two peaks are one mode; two modes count as one
+discovery; and an anchor of one mode is an anchor of the other."""
+
+
+def log_student(squares: Tensor, size: Tensor) -> Tensor:
+    """Log density of a unit Student's t in `size` dimensions, at squared distances `squares`."""
+    level = ((FREEDOM + size) / 2).lgamma() - math.lgamma(FREEDOM / 2)
+    level = level - size / 2 * math.log(FREEDOM * math.pi)
+    return level - (FREEDOM + size) / 2 * (squares / FREEDOM).log1p()
+
+
+def student(like: Tensor) -> Tensor:
+    """Draws of a unit Student's t, along the last axis of `like`."""
+    halves = like.new_empty((*like.shape[:-1], FREEDOM // 2)).exponential_()
+    return torch.randn_like(like) * halves.mean(-1, keepdim=True).rsqrt()
+
+
+@dataclass
+class Mode:
+    layout: Layout
+    z: Tensor  # [D]
+    precision: Tensor  # [D, D]
+    log_mass: float
+    seen: int  # how many searches ended here; 0 if it was reached otherwise
+
+    @cached_property
+    def widths(self) -> Tensor:
+        """[D] of each coordinate alone."""
+        return torch.cholesky_inverse(cholesky(self.precision)).diagonal().sqrt()
+
+    def pairs(self, other: "Mode") -> list[list[tuple[int, int, float, float]]]:
+        """Per species, the best pairing of the two modes' anchors.
+
+        A pair is their indices, and their mean squared distance in the wider one's widths and in
+        the narrower one's, where a difference between the widths counts too.
+        """
+        found = []
+        parts = [m.layout.split(x) for m in (self, other) for x in (m.z, m.widths)]
+        for space, z, width, other_z, other_width in zip(
+            self.layout.spaces.values(), *parts, strict=True
+        ):
+            offsets, width = space.shortest(z[:, None] - other_z), width[:, None]
+            loose = (offsets / width.maximum(other_width)).square().mean(2).cpu()
+            strict = (offsets / width.minimum(other_width)).square() + (
+                2 * (width / other_width).log()
+            ).square()
+            strict = strict.mean(2).cpu()
+            rows, columns = linear_sum_assignment(loose.log1p().numpy())
+            found.append(
+                [
+                    (i, j, float(loose[i, j]), float(strict[i, j]))
+                    for i, j in zip(rows.tolist(), columns.tolist(), strict=True)
+                ]
+            )
+        return found
+
+    def is_kin(self, other: "Mode") -> bool:
+        if self.layout.counts != other.layout.counts:
+            return False
+        return all(pair[2] < _KIN for pairs in self.pairs(other) for pair in pairs)
+
+    def extends(self, other: "Mode") -> bool:
+        """Whether this mode is `other` with more individuals."""
+        counts = zip(self.layout.counts, other.layout.counts, strict=True)
+        if self.layout.counts == other.layout.counts or any(own < theirs for own, theirs in counts):
+            return False
+        return all(pair[2] < _KIN for pairs in self.pairs(other) for pair in pairs)
+
+    def holds(self, other: "Mode") -> bool:
+        """Whether `other`'s peak is, to this mode's own precision, the same."""
+        if self.layout.counts != other.layout.counts:
+            return False
+        parts = zip(
+            self.layout.spaces.values(),
+            self.layout.split(self.z),
+            other.layout.split(other.z),
+            self.pairs(other),
+            strict=True,
+        )
+        offset = torch.cat(
+            [
+                space.shortest(theirs[[pair[1] for pair in pairs]] - own).flatten()
+                for space, own, theirs, pairs in parts
+            ]
+        )
+        return bool(offset @ self.precision @ offset <= _SAME * self.layout.size)
+
+    def common(self, other: "Mode") -> list[list[tuple[int, int]]]:
+        """Per species, the anchors that the two modes share."""
+        return [[(i, j) for i, j, _, d in pairs if d < _COMMON] for pairs in self.pairs(other)]
+
+
+def cores(landscape: Landscape, society: Society, keep_one: bool = False) -> Society:
+    """`society` without the faint individuals that its counts can spare, or all but `keep_one`."""
+    likelihood, core = landscape.model.likelihood, society
+    cache = likelihood.refresh(society, likelihood.prepare(society))
+    for name, species in landscape.model.species.items():
+        population = society[name]
+        if not species.count.fixed:
+            removable = population.removable(species.count.minimum)
+            loss = -likelihood.leave_one_out(society, cache, name, removable).expand_as(removable)
+            loss = loss.where(removable, math.inf).masked_fill(~population.alive, -math.inf)
+            needed = loss.argsort(1, descending=True).argsort(1) < max(
+                species.count.minimum, keep_one
+            )
+            core = core.replace(
+                name,
+                population.like(population.values, population.alive & (needed | (loss > LOUD))),
+            )
+    return core
+
+
+def merged(landscape: Landscape, modes: list[Mode], core: Society, searched: bool) -> list[Mode]:
+    """`modes` and the peaks above the societies `core`, each once. A `searched` one is counted."""
+    modes, small = list(modes), landscape.climbable(core).nonzero()[:, 0]
+    for _, peaks in landscape.climb(core.rows(small)) if len(small) else []:
+        masses = peaks.log_mass
+        for row in peaks.height.argsort(descending=True).tolist():
+            if masses[row] == -math.inf:
+                continue
+            new = Mode(peaks.layout, peaks.z[row], peaks.precision[row], -math.inf, int(searched))
+            if (old := next((mode for mode in modes if mode.holds(new)), None)) is not None:
+                old.seen += searched
+            else:
+                new.log_mass = _log_mass(landscape, peaks, row)
+                modes.append(new)
+    return modes
+
+
+def _log_mass(landscape: Landscape, peaks: Peaks, row: int) -> float:
+    """By importance sampling, which is seldom much too high, and too low only where jumps fail."""
+    layout = peaks.layout
+    if not layout.size:
+        return float(peaks.height[row])
+    factor, unit = cholesky(peaks.precision[row]), student(peaks.z[row].expand(_DRAWS, -1))
+    offsets = torch.linalg.solve_triangular(factor.mT, unit.T, upper=True).T
+    turns = zip(layout.spaces.values(), layout.split(offsets), strict=True)
+    direct = torch.cat([(space.shortest(x) == x).flatten(1) for space, x in turns], 1).all(1)
+    logs = landscape.heights(layout, (peaks.z[row] + offsets)[None])[0].where(direct, -math.inf)
+    logs = (
+        logs
+        - log_student(unit.square().sum(1), unit.new_full((), layout.size))
+        - half_log_det(factor)
+    )
+    orders = sum(math.lgamma(count + 1) for count in layout.counts)
+    return float(logs.logsumexp(0)) - math.log(_DRAWS) + orders
+
+
+def shares(modes: list[Mode]) -> list[float]:
+    masses = torch.tensor([mode.log_mass for mode in modes], dtype=torch.float64)
+    return masses.softmax(0).nan_to_num(1 / max(1, len(modes))).tolist()
+
+
+def seen_once(modes: list[Mode]) -> float:
+    """The weight of the modes that only one search reached.
+
+    By Good and Turing's argument, about as much again lies in modes that none has.
+    """
+    doubt = 0.0
+    for mode, share in zip(modes, shares(modes), strict=True):
+        others = [other for other in modes if other.seen and other is not mode]
+        if mode.seen == 1 and share > NEGLIGIBLE and not any(map(mode.is_kin, others)):
+            # Births find a faint source more that the searches have missed, but not a loud one.
+            doubt += share**2 if any(map(mode.extends, others)) else share
+    return doubt

@@ -1,0 +1,131 @@
+"""An atlas as padded tensors, and where in it each chain is.
+
+Shapes: C chains, M modes, and for each species K anchors of P parameters, D numbers in all.
+
+- `mean/NAME`, `width/NAME` [M, K, P] and `used/NAME` [M, K]: each species' anchors
+- `common/NAME` [M, M, K]: at [a, b, j], the anchor of a that is b's anchor j, or -1
+- `precision`, its lower Cholesky `factor` [M, D, D], and the coordinates `used` [M, D]
+- `log_mass`, `seen` and `chance` [M], that of being proposed
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from samsara_torch.model.arithmetic import cholesky, half_log_det
+from samsara_torch.model.society import GLOBALS, Society
+from samsara_torch.modes.atlas import Mode, log_student, shares
+from samsara_torch.modes.space import Layout, Space
+
+Map = dict[str, Tensor]
+
+_LEAST_SHARE = 1e-5
+"""Modes are proposed by the square root of their share, with this floor, so that a light one is
+visited often enough to be weighed, and any can be left."""
+
+
+def packed(modes: list[Mode], spaces: Mapping[str, Space]) -> Map:
+    like, total = modes[0].z, len(modes)
+    counts = torch.tensor([mode.layout.counts for mode in modes])
+    layout = Layout(spaces, tuple(counts.amax(0).tolist()))
+    anchors = [torch.arange(k) < counts[:, i, None] for i, k in enumerate(layout.counts)]
+    used = torch.cat(
+        [x.repeat_interleave(p, 1) for x, (_, p) in zip(anchors, layout.shapes, strict=True)], 1
+    ).to(like.device)
+    mean, width = like.new_zeros(used.shape), like.new_ones(used.shape)
+    mean[used], width[used] = torch.cat([m.z for m in modes]), torch.cat([m.widths for m in modes])
+    precision = like.new_ones(used.shape).diag_embed()
+    precision[used[:, :, None] & used[:, None]] = torch.cat([m.precision.flatten() for m in modes])
+    common = [torch.full((total, total, k), -1) for k in layout.counts]
+    for a, b in torch.tril_indices(total, total, -1).T.tolist():
+        for table, name, pairs in zip(common, spaces, modes[a].common(modes[b]), strict=True):
+            for i, j in pairs if name != GLOBALS else []:
+                table[a, b, j], table[b, a, i] = i, j
+    chance = like.new_tensor(shares(modes)).clamp(min=_LEAST_SHARE).sqrt()
+    found = {
+        "precision": precision,
+        "factor": cholesky(precision),
+        "used": used,
+        "chance": chance / chance.sum(),
+        "log_mass": like.new_tensor([mode.log_mass for mode in modes]),
+        "seen": torch.tensor([mode.seen for mode in modes]),
+    }
+    parts = {
+        "mean": layout.split(mean),
+        "width": layout.split(width),
+        "used": anchors,
+        "common": common,
+    }
+    for key, tensors in parts.items():
+        found |= {f"{key}/{name}": x for name, x in zip(spaces, tensors, strict=True)}
+    return {key: x.to(like.device).contiguous() for key, x in found.items()}
+
+
+def unpacked(table: Map, spaces: Mapping[str, Space]) -> list[Mode]:
+    if "used" not in table:
+        return []
+    mean = torch.cat([table[f"mean/{name}"].flatten(1) for name in spaces], 1)
+    counts = torch.stack([table[f"used/{name}"].sum(1) for name in spaces], 1).tolist()
+    return [
+        Mode(
+            Layout(spaces, tuple(counts[m])),
+            mean[m, used],
+            table["precision"][m, used][:, used],
+            float(table["log_mass"][m]),
+            int(table["seen"][m]),
+        )
+        for m, used in enumerate(table["used"])
+    ]
+
+
+@dataclass
+class Location:
+    """Each society as seen from each mode, whose anchors take their nearest individuals in turn."""
+
+    z: dict[str, Tensor]  # [C, S, P]
+    slots: dict[str, Tensor]  # [C, M, K] the individual that each anchor takes
+    offsets: Tensor  # [C, M, D] from the anchors to those; zero where unused
+    squares: (
+        Tensor  # [C, M] their squared length in the mode's widths; inf with too few individuals
+    )
+    log_share: Tensor  # [C, M] how likely the society is to belong to each mode; NaN if to none
+    log_stretch: Tensor  # [C] log |d theta / d z| of all its individuals
+
+
+def locate(table: Map, spaces: Mapping[str, Space], society: Society) -> Location:
+    total = table["used"].shape[0]
+    every, taken, offsets = {}, {}, []
+    log_stretch, log_prior = society.new_zeros(), society.new_zeros(total)
+    enough = torch.ones_like(log_prior, dtype=torch.bool)
+    for name, space in spaces.items():
+        population, used = society[name], table[f"used/{name}"]
+        if not used.shape[1]:
+            continue
+        z = every[name] = space.forward(population.values)
+        apart = space.shortest(z[:, None, None] - table[f"mean/{name}"][:, :, None])  # [C,M,K,S,P]
+        squares = (
+            (apart / table[f"width/{name}"][:, :, None]).square_().sum(4).nan_to_num_(1e30, 1e30)
+        )
+        free, slots = population.alive[:, None].expand(-1, total, -1), []
+        for anchor in squares.unbind(2):
+            slots.append(anchor.masked_fill(~free, math.inf).argmin(2, keepdim=True))
+            free = free.scatter(2, slots[-1], False)
+        slot = taken[name] = torch.cat(slots, 2)
+        offsets.append(apart.take_along_dim(slot[..., None, None], 3).flatten(2))
+        stretch = space.log_stretch(z)
+        log_stretch = log_stretch + population.sum(stretch)
+        # An individual that no anchor takes counts as a draw from the prior.
+        density = stretch + space.species.prior.log_prob(population.values, society)
+        log_prior = log_prior + density[:, None].take_along_dim(slot, 2).where(used, 0).sum(2)
+        enough = enough & (population.count[:, None] >= used.sum(1))
+    offset = torch.cat(offsets, 2).where(table["used"], 0)
+    squares = torch.bmm(offset.transpose(0, 1), table["factor"]).square_().sum(2).T
+    squares = squares.nan_to_num(math.inf, math.inf).where(enough, math.inf)
+    logs = log_student(squares, table["used"].sum(1).to(squares.dtype)) + half_log_det(
+        table["factor"]
+    )
+    logs = (logs + table["chance"].log() - log_prior).nan_to_num(-math.inf, -math.inf, -math.inf)
+    return Location(every, taken, offset, squares, logs.log_softmax(1), log_stretch)

@@ -1,0 +1,246 @@
+"""The search that suits any model: add an individual or drop one, refit, and keep what is better.
+
+This is plain optimisation. Each row searches alone, with random choices of its own, so the number
+of rows that reach a mode says how easily it is found.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from samsara_torch.model.model import Model
+from samsara_torch.model.placement import place
+from samsara_torch.model.society import Edit, Society, select, take
+from samsara_torch.model.species import Species
+from samsara_torch.modes.landscape import Landscape
+
+SEARCHES = 32
+"""Rows that search at a time."""
+_FOLLOW_UPS = 8
+"""Of those, how many go on from where a family's own search has ended."""
+_TRIES = 192
+"""Draws from the prior among which a newcomer is chosen, at most, in the first search."""
+_CYCLES = 16
+"""Of adding and dropping. A larger society is left for the chains to complete."""
+_EXTRA = 6
+"""Individuals beyond the fewest, at most, in the rows that start from too many."""
+_WORTH, _BONUS = (3.0, 10.0), (-1.0, 2.0)
+"""Rows differ in the log-likelihood that they ask of an individual or, where a peak's mass is
+known, in the nats that they grant it. So some stop short and some overshoot."""
+_MARGIN = 0.5
+"""Nats by which a change must be better, or rows would wander along flat ridges."""
+_MENDABLE = 30
+"""Log-likelihood that a fit without derivatives may win back after a drop."""
+_STEPS, _OFFSPRING, _DECADES = 18, 8, 3
+"""A fit without derivatives: steps, candidates in each, and the range of their sizes."""
+
+
+@dataclass
+class Found:
+    starts: Society  # one for each row
+    independent: Society  # those that come from a search of their own
+    events: int
+
+
+def search(model: Model, society: Society, beta: Tensor, max_count: int, effort: int) -> Found:
+    """The family's search from `society`, if it has one, and then the general one."""
+    own = model.family.search(model, society, beta, max_count)
+    starts, events = own or (society, 0)
+    first = starts.rows(slice(SEARCHES))
+    if any(species.simplex for species in model.species.values()):
+        return Found(starts, first, events)
+    landscape = Landscape(place(model, society.device, torch.float64))
+    general = Search(landscape, first.to(society.device, torch.float64), max_count, effort)
+    first = (general.follow_up() if own else general.from_nothing()).to(
+        society.device, society.dtype
+    )
+    rows = torch.arange(society.size, device=society.device)
+    starts = _with_rows(starts, rows[: first.size], first) if own else first.rows(rows % first.size)
+    return Found(starts, first, events + landscape.events)
+
+
+class Search:
+    """Improves the rows of `society`. Each further `effort` doubles the draws that it tries."""
+
+    def __init__(self, landscape: Landscape, society: Society, max_count: int, effort: int) -> None:
+        self.landscape, self.model, self.society = landscape, landscape.model, society
+        self.tries, self.smooth = _TRIES * 2**effort, landscape.has_residual(society)
+        self.varying = [s for s in self.model.species.values() if not s.count.fixed]
+        self.most = {s.name: s.count.maximum or max_count for s in self.varying}
+        self.eagerness = society.rand()
+
+    def from_nothing(self) -> Society:
+        """Search from both ends: every other row starts with too many individuals."""
+        size, counts = self.society.size, {}
+        for s in self.model.species.values():
+            extra = (self.society.rand() * _EXTRA).long() + 1
+            counts[s.name] = (s.count.minimum + extra).clamp(
+                max=self.most.get(s.name, s.count.minimum)
+            )
+        crowded = self.model.draw(size, counts)
+        usable = torch.stack(self.landscape.evaluate(crowded)).sum(0) > -math.inf
+        rows = (usable & (torch.arange(size, device=usable.device) % 2 == 1)).nonzero()[:, 0]
+        society = _with_rows(self.society, rows, crowded.rows(rows))
+        for species in self.model.species.values():
+            for rank in range(min(species.count.minimum, _CYCLES)):
+                slot = society[species.name].nth(
+                    torch.full_like(counts[species.name], rank)[:, None]
+                )
+                society = self._best_draw(society, species, slot)
+        self.society = society
+        return self._improve(torch.arange(size, device=rows.device))
+
+    def follow_up(self) -> Society:
+        """Go on from a family's search, which weighs a newcomer before the rest have made room."""
+        if not self.smooth:
+            return self.society
+        self.tries = _OFFSPRING
+        return self._improve(self.landscape.climbable(self.society).nonzero()[:_FOLLOW_UPS, 0])
+
+    def _improve(self, rows: Tensor) -> Society:
+        if not len(rows):
+            return self.society
+        self.score = torch.full_like(self.eagerness, -math.inf)
+        self._offer(rows, _trimmed(self.society.rows(rows)), None)
+        for _ in range(_CYCLES):
+            better = [
+                change(species, rows)
+                for species in self.varying
+                for change in (self._add, self._drop)
+            ]
+            rows = torch.cat([rows[:0], *better]).unique()
+            if not len(rows):
+                break
+        return self.society
+
+    def _offer(self, rows: Tensor, society: Society, focus: tuple[str, Tensor] | None) -> Tensor:
+        """Fit `society` in place of `rows`, and keep it where it is better; return those rows."""
+        count = sum((society[s.name].count for s in self.varying), 0 * rows)
+        if self.smooth:
+            society, score = self._climbed(society)
+            score = score + count * (_BONUS[0] + self.eagerness[rows] * (_BONUS[1] - _BONUS[0]))
+        else:
+            society, score = self._evolved(society, focus)
+            score = score - count * (_WORTH[1] - self.eagerness[rows] * (_WORTH[1] - _WORTH[0]))
+        better = (score > self.score[rows] + _MARGIN).nonzero()[:, 0]
+        self.society = _with_rows(self.society, rows[better], society.rows(better))
+        self.score[rows[better]] = score[better]
+        return rows[better]
+
+    def _add(self, species: Species, rows: Tensor) -> Tensor:
+        name = species.name
+        rows = rows[self.society[name].count[rows] < self.most[name]]
+        if not len(rows):
+            return rows
+        society = _trimmed(self.society.rows(rows))
+        society = society.replace(name, society[name].resized(int(society[name].count.max()) + 1))
+        slot = society[name].vacancy()
+        return self._offer(rows, self._best_draw(society, species, slot), (name, slot))
+
+    def _drop(self, species: Species, rows: Tensor) -> Tensor:
+        """Offer each row the loss of the individual that it would miss least."""
+        name = species.name
+        rows = rows[self.society[name].count[rows] > species.count.minimum]
+        if not len(rows):
+            return rows
+        society = _trimmed(self.society.rows(rows))
+        alive = society[name].alive
+        without = society.without_each(name, alive)
+        total = self.landscape.evaluate(without)[1]
+        merit = total.view_as(alive).masked_fill(~alive, -math.inf)
+        smaller = _best_of(without, merit)
+        if not self.smooth:  # random steps cannot make up for a great loss
+            hopeful = (merit.amax(1) > self.landscape.evaluate(society)[1] - _MENDABLE).nonzero()[
+                :, 0
+            ]
+            rows, smaller = rows[hopeful], smaller.rows(hopeful)
+        return self._offer(rows, smaller, None) if len(rows) else rows
+
+    def _best_draw(self, society: Society, species: Species, slot: Tensor) -> Society:
+        """`slot` [R, 1] filled by the best of some draws from the prior, if any is possible.
+
+        Some rows see few, and so come to the modes that the best draw would never lie in.
+        """
+        many = society.repeat(self.tries)
+        slots = slot.repeat_interleave(self.tries, 0)
+        many = many.edited(
+            Edit(species.name, slots, species.prior.sample(many)[:, None], slots >= 0)
+        )
+        seen = torch.arange(self.tries, device=slot.device) < self.tries ** (0.3 + society.rand(1))
+        merit = society.new_zeros(self.tries) - math.inf
+        merit[seen] = self.landscape.evaluate(many.rows(seen.flatten().nonzero()[:, 0]))[1]
+        return _best_of(many, merit).where(merit.amax(1) > -math.inf, society)
+
+    def _climbed(self, society: Society) -> tuple[Society, Tensor]:
+        score, small = (
+            society.new_zeros() - math.inf,
+            self.landscape.climbable(society).nonzero()[:, 0],
+        )
+        for rows, peaks in self.landscape.climb(society.rows(small)) if len(small) else []:
+            society = _with_rows(society, small[rows], peaks.layout.society(peaks.z))
+            score[small[rows]] = peaks.log_mass
+        return society, score
+
+    def _evolved(
+        self, society: Society, focus: tuple[str, Tensor] | None
+    ) -> tuple[Society, Tensor]:
+        """Take the best of a few random steps, again and again; at first of the `focus` alone.
+
+        The score is the log-likelihood, with the priors that concern more than one individual.
+        """
+        best, total = self.landscape.evaluate(society)
+        best = best + total
+        names = [name for name in society if society[name].alive.any()]
+        for step in range(_STEPS if names else 0):
+            name = names[step % len(names)]
+            if focus is not None and step < _STEPS // 3:
+                name = focus[0]
+                many = self._stepped(society, name, focus[1].repeat_interleave(_OFFSPRING, 0))
+            else:
+                many = self._stepped(society, name, None)
+            prior, found = (x.view(-1, _OFFSPRING) for x in self.landscape.evaluate(many))
+            merit, pick = (prior + found).max(1)
+            better = merit > best
+            society = _best_of(many, prior + found).where(better, society)
+            best, total = (
+                merit.maximum(best),
+                select(better, take(found, pick[:, None])[:, 0], total),
+            )
+        for species in self.varying:
+            total = total + species.count_table[society[species.name].count]
+        return society, total if self.model.joint_prior is None else total + self.model.joint_prior(
+            society
+        )
+
+    def _stepped(self, society: Society, name: str, slots: Tensor | None) -> Society:
+        many, species = society.repeat(_OFFSPRING), self.model.species[name]
+        current = many.contents(name, many[name].pick() if slots is None else slots)
+        size, coordinates = len(species.names), species.coordinates
+        uniform = many.rand(1, size + 1)
+        moved = (uniform[..., 1:] < 1 / 3) | (
+            uniform[..., 1:] == uniform[..., 1:].amin(2, keepdim=True)
+        )
+        step = many.randn(1, size) * moved * species.spread * 10 ** (-_DECADES * uniform[..., :1])
+        values = coordinates.inverse(coordinates.forward(current.values) + step)
+        values = values.where(species.supports(values, many)[..., None], current.values)
+        return many.edited(Edit(name, current.slots, values, current.alive))
+
+
+def _trimmed(society: Society) -> Society:
+    return Society({n: society[n].resized(max(1, int(society[n].count.max()))) for n in society})
+
+
+def _best_of(many: Society, merit: Tensor) -> Society:
+    """From each run of n societies in `many`, the one with the largest `merit` [R, n]."""
+    first = merit.shape[1] * torch.arange(len(merit), device=merit.device)
+    return many.rows(first + merit.argmax(1))
+
+
+def _with_rows(society: Society, rows: Tensor, new: Society) -> Society:
+    if not len(rows):
+        return society
+    index = torch.arange(society.size, device=rows.device)
+    index[rows] = society.size + torch.arange(len(rows), device=rows.device)
+    return Society.concatenated([society, new]).rows(index)

@@ -1,0 +1,220 @@
+"""Jumps between the modes that any search or chain has found, and steps shaped to each.
+
+A chain in society y picks the mode a that it is in, with probability r(a | y), and a mode b. The
+individuals that a's anchors take are replaced by draws around b's, together with the globals. The
+anchors that both modes share stay, as do the individuals that no anchor takes. The way back picks b
+with r(b | y'), and needs b's anchors to take just the individuals that were drawn for them.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from samsara_torch.model.arithmetic import cholesky, half_log_det
+from samsara_torch.model.model import Model
+from samsara_torch.model.placement import place
+from samsara_torch.model.society import Society, select, take
+from samsara_torch.model.state import State
+from samsara_torch.modes import atlas, maps
+from samsara_torch.modes.landscape import Landscape
+from samsara_torch.modes.space import spaces_of
+from samsara_torch.proposals.base import Harvest, Leap, categorical
+
+_MOST_MODES = 48
+"""A step costs time for each. A negligible one is kept only while a chain is there."""
+_SURVEYED, _CLIMBED = 256, 8
+"""Chains that are looked at in a round of warm-up, and climbed from if no mode explains them."""
+_EXPLAINED = (2, 15)
+"""A mode explains a chain within a squared distance of 2 D + 15."""
+_WHOLE, _STEPS = 0.2, 0.3
+"""The share of jumps that redraw the shared anchors too, and of moves that are steps."""
+_STEP = 2.4
+"""Over the root of the dimension: the best random walk on a Gaussian."""
+_SPARE = 2
+"""Faint individuals that a chain may carry along in a jump to the largest mode."""
+
+
+def obstacle(model: Model) -> str | None:
+    """Why the modes of `model` cannot be mapped, if there is a reason."""
+    if any(species.simplex for species in model.species.values()):
+        return "it does not draw weights"
+    return None
+
+
+class ModeJump(Leap):
+    """Jump between the distinct modes found in warm-up, or step within one along its own axes.
+
+    A jump may change any count, and takes the globals along. One such move serves a whole model,
+    whichever species it is given to.
+    """
+
+    compilable = False  # its tables change shape with what warm-up finds
+    seldom_accepted, useful = True, 0.1
+
+    def setup(self) -> None:
+        reason = obstacle(self.model)
+        self.require(reason is None, reason or "")
+        self.spaces = spaces_of(self.model)
+
+    def adapt(self, harvest: Harvest | None, state: State) -> None:
+        if harvest is not None:
+            cold = (state.beta == state.beta.max()).nonzero()[:_SURVEYED, 0]
+            self.survey(state.society.rows(cold), searched=False)
+
+    def survey(self, society: Society, searched: bool) -> int:
+        """Add the modes of `society`, reached by searches or else by chains; count the cost."""
+        device, dtype = society.device, society.dtype
+        landscape = Landscape(place(self.model, device, torch.float64))
+        table, spaces = place(self.tuned, device, torch.float64), landscape.spaces
+        modes = maps.unpacked(table, spaces)
+        core = atlas.cores(landscape, society.to(device, torch.float64), not self.automatic)
+        fresh = core
+        if not searched:
+            fit = landscape.evaluate(core)[1]
+            if modes:
+                fit = fit.masked_fill(self._explained(table, landscape, core).any(1), -math.inf)
+            fit, rows = fit.topk(min(_CLIMBED, core.size))
+            fresh = core.rows(rows[fit > -math.inf])
+        known = len(modes)
+        modes = atlas.merged(landscape, modes, fresh, searched) if fresh.size else modes
+        if not any(mode.layout.size for mode in modes):
+            return landscape.events
+        shares, held = atlas.shares(modes), [True] * len(modes)
+        if known and not searched:
+            nearest = maps.locate(table, spaces, core).log_share.argmax(1).tolist()
+            held[:known] = [m in nearest for m in range(known)]
+        ranked = sorted(range(len(modes)), key=lambda m: -modes[m].log_mass)
+        kept = [m for m in ranked if held[m] or shares[m] > atlas.NEGLIGIBLE][:_MOST_MODES]
+        # A chain has stumbled on most of the weight, so the searches are not to be trusted.
+        if not searched and known and sum(shares[known:]) > 0.9 and any(m.seen for m in modes):
+            modes[kept[0]].seen = 1
+        modes = [modes[m] for m in kept]
+        if any(mode.layout.size for mode in modes):
+            self.tuned = {**self.tuned, **place(maps.packed(modes, spaces), device, dtype)}
+            self.tuned["seen_once"] = society.new_zeros()[0] + atlas.seen_once(modes)
+        return landscape.events
+
+    @staticmethod
+    def _explained(table: maps.Map, landscape: Landscape, core: Society) -> Tensor:
+        """Whether [C, M] each core lies within each mode."""
+        squares = maps.locate(table, landscape.spaces, core).squares
+        near = squares < _EXPLAINED[0] * table["used"].sum(1) + _EXPLAINED[1]
+        for name in core:
+            near &= core[name].count[:, None] == table[f"used/{name}"].sum(1)
+        return near
+
+    def demand(self, share: float) -> float:
+        return float("used" in self.tuned)
+
+    def room(self) -> dict[str, int]:
+        """The slots that each species needs, for jumps that change its count by more than one."""
+        anchors = {n: self.tuned[f"used/{n}"].shape[1] for n in self.spaces if "used" in self.tuned}
+        return {name: most + _SPARE for name, most in anchors.items() if most}
+
+    def leap(self, state: State) -> tuple[Society, Tensor]:
+        society, table = state.society, self.tuned
+        uniform = society.rand(4)
+        if "used" not in table:
+            return society, uniform[:, 0] - math.inf
+        here = maps.locate(table, self.spaces, society)
+        a = categorical(here.log_share.exp().nan_to_num(1.0).cumsum(1), uniform[:, :1])[:, 0]
+        stepping = uniform[:, 1] < _STEPS
+        b = a.where(stepping, categorical(table["chance"].cumsum(0), uniform[:, 2].contiguous()))
+        sharing = (uniform[:, 3:] > _WHOLE) & (a != b)[:, None]
+
+        # Which anchors are drawn afresh, on the way there and on the way back.
+        sources, fresh, kept = {}, [], []
+        for name, z in here.z.items():
+            common, used, size = table[f"common/{name}"], table[f"used/{name}"], z.shape[2]
+            source = sources[name] = common[a, b].where(sharing, -1)
+            new = torch.stack([used[b] & (source < 0), used[a] & ((common[b, a] < 0) | ~sharing)])
+            fresh.append(new[..., None].expand(-1, -1, -1, size).flatten(2))
+            held = take(z, take(_row(here.slots[name], a), source.clamp(min=0)))
+            kept.append(self.spaces[name].shortest(held - table[f"mean/{name}"][b]).flatten(1))
+        free, old = torch.cat(fresh, 2), _row(here.offsets, a)
+        offsets, log_ratio = self._draw(
+            torch.stack([b, a]), free, torch.stack([torch.cat(kept, 1), old]), stepping
+        )
+
+        new, targets, valid = self._placed(society, here, a, b, sources, offsets, stepping)
+        there = maps.locate(table, self.spaces, new)
+        for name, slots in targets.items():
+            valid = valid & ((_row(there.slots[name], b) == slots) | ~table[f"used/{name}"][b]).all(
+                1
+            )
+            # The posterior of a set is that of a list times the number of its orders.
+            counts = torch.stack([new[name].count, society[name].count]).to(old.dtype)
+            log_ratio = log_ratio - (counts + 1).lgamma().diff(dim=0)[0]
+        log_ratio = log_ratio + _row(there.log_share, b) - _row(here.log_share, a)
+        log_ratio = log_ratio + (table["chance"][a] / table["chance"][b]).log()
+        log_ratio = log_ratio + there.log_stretch - here.log_stretch
+        return new, log_ratio.where(valid & log_ratio.isfinite(), -math.inf)
+
+    def _draw(
+        self, modes: Tensor, free: Tensor, offsets: Tensor, stepping: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """New offsets [C, D] from the first of `modes` [2, C], and the ratio of the densities [C].
+
+        The `free` [2, C, D] coordinates are conditional on the other `offsets` [2, C, D], of which
+        the second are the present ones.
+        """
+        precision = self.tuned["precision"][modes]
+        given = offsets.where(self.tuned["used"][modes] & ~free, 0)
+        part = precision.where(free[..., None] & free[:, :, None], 0)
+        factor = cholesky(part + (~free).to(part.dtype).diag_embed())
+        pull = -(precision @ given[..., None]).where(free[..., None], 0)
+        centre = torch.linalg.solve_triangular(factor, pull, upper=False)[..., 0]
+        size = free.sum(2).to(part.dtype)
+        forth = atlas.student(given[0]) * free[0]
+        present = (offsets[1].where(free[1], 0)[:, None] @ factor[1])[:, 0]
+        stride = _STEP * (torch.rand_like(size[0]) * 2 - 1.5).exp() / size[0].clamp(min=1).sqrt()
+        unit = select(stepping, present + stride[:, None] * forth, centre[0] + forth)
+        drawn = torch.linalg.solve_triangular(factor[0].mT, unit[..., None], upper=True)[..., 0]
+        squares = torch.stack([forth, present - centre[1]]).square().sum(2)
+        logs = atlas.log_student(squares, size) + half_log_det(factor)
+        return drawn, (logs[1] - logs[0]).where(~stepping, 0)
+
+    def _placed(
+        self,
+        society: Society,
+        here: maps.Location,
+        a: Tensor,
+        b: Tensor,
+        sources: dict[str, Tensor],
+        offsets: Tensor,
+        stepping: Tensor,
+    ) -> tuple[Society, dict[str, Tensor], Tensor]:
+        """The new society, the slots [C, K] of b's anchors, and whether [C] it can be proposed."""
+        table, targets, valid, room = self.tuned, {}, torch.ones_like(stepping), self.room()
+        sizes = [table[f"mean/{name}"][0].numel() for name in sources]
+        for (name, source), part in zip(sources.items(), offsets.split(sizes, 1), strict=True):
+            space, population, used = self.spaces[name], society[name], table[f"used/{name}"]
+            spare, own = population.slots, _row(here.slots[name], a)  # one more slot takes the rest
+            part = part.view(*source.shape, -1)
+            arriving = used[b] & (source < 0)
+            staying = take(own, source.clamp(min=0)).where(source >= 0, spare)
+            alive = torch.nn.functional.pad(population.alive, (0, 1))
+            alive = alive.scatter(1, own.where(used[a], spare), False).scatter(1, staying, True)
+            vacancies = population.like(population.values, ~alive[:, :-1])
+            slots = vacancies.nth(arriving.cumsum(1) - 1).where(arriving, spare)
+            theta = space.inverse(table[f"mean/{name}"][b] + part)
+            # A draw more than half-way round an angle is refused: one way is left to each point.
+            direct = (space.shortest(part) == part).all(2) | stepping[:, None]
+            sound = direct & theta.isfinite().all(2)
+            values = torch.nn.functional.pad(population.values, (0, 0, 0, 1))
+            values = values.scatter(1, slots[..., None].expand_as(theta), theta)
+            new = population.like(values[:, :-1], alive.scatter(1, slots, True)[:, :-1])
+            # A chain is sure of one empty slot, and of those that `room` asked for.
+            count = population.count + used[b].sum(1) - used[a].sum(1)
+            small = ((count - population.count).abs() <= 1) | (
+                count.maximum(population.count) <= room[name]
+            )
+            valid = valid & (sound | ~arriving).all(1) & small & (new.count == count)
+            society, targets[name] = society.replace(name, new), slots.where(arriving, staying)
+        return society, targets, valid
+
+
+def _row(x: Tensor, index: Tensor) -> Tensor:
+    """From `x` [C, M, ...], each chain's entry `index` [C]."""
+    return take(x, index[:, None])[:, 0]

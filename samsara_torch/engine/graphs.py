@@ -6,12 +6,13 @@ updates in place, and a block is a run of replays with no visit to the host.
 
 import copy
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import is_dataclass, replace
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from samsara_torch.engine.evolver import Chains, Record, Step
 from samsara_torch.errors import ConfigError
@@ -67,6 +68,25 @@ def capture_for(device: torch.device) -> Callable[[Work], Work] | None:
     return CudaCapture(device) if device.type == "cuda" else None
 
 
+class NumbersOnDevice(TorchFunctionMode):
+    """Fills a tensor with a Python number where torch would copy the number from the host.
+
+    A graph can hold a fill and not a copy. `Normal(0.0, spread)` makes such a copy, as does any
+    distribution that is given a number, and some that are not.
+    """
+
+    def __torch_function__(
+        self, function: Any, kinds: Any, args: Any = (), kwargs: dict[str, Any] | None = None
+    ) -> Any:
+        kwargs = kwargs or {}
+        if args and isinstance(args[-1], int | float):
+            if function in (torch.tensor, torch.as_tensor) and len(args) == 1:
+                return torch.full((), args[0], **kwargs)
+            if function is Tensor.new_tensor:
+                return args[0].new_full((), args[1], **kwargs)
+        return function(*args, **kwargs)
+
+
 class Replay:
     """`step`, as a graph for each schedule that has been added. Its results are overwritten."""
 
@@ -76,9 +96,11 @@ class Replay:
         self.record = cloned(Record(chains.failed, chains.state.society, total, total, total, {}))
         self.graphs: dict[tuple[int, ...], Work] = {}
 
-    def add(self, scheduled: tuple[int, ...]) -> None:
+    def add(self, scheduled: tuple[int, ...], compiled: bool) -> None:
         def work() -> None:
-            chains, record = self.step(self.chains, scheduled)
+            # A compiled step has its numbers built in, and a mode would have it compiled again.
+            with nullcontext() if compiled else NumbersOnDevice():
+                chains, record = self.step(self.chains, scheduled)
             _assign(self.record, replace(record, removals={}))
             _assign(self.chains, chains)
 

@@ -10,7 +10,7 @@ import signal
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -20,6 +20,12 @@ from samsara_torch.engine.options import Options
 from samsara_torch.engine.sampler import Block, Sampler
 from samsara_torch.errors import ConfigError, RankError, SamsaraError
 from samsara_torch.model.draws import Draws
+from samsara_torch.model.placement import place
+
+T = TypeVar("T")
+
+_group: dist.ProcessGroup | None = None
+"""What the ranks talk over during a run; None is the group that they first joined."""
 
 
 def launched_ranks() -> int:
@@ -28,11 +34,10 @@ def launched_ranks() -> int:
 
 
 @contextmanager
-def process_group(device: torch.device) -> Iterator[int]:
+def process_group() -> Iterator[int]:
     """Join the other ranks, and yield this one's number. Rank 0 dismisses the others at the end."""
-    if device.type == "cuda":
-        torch.cuda.set_device(int(os.environ["LOCAL_RANK"]))
-    dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    # Gloo works whatever the devices are, so the ranks can agree on those over it.
+    dist.init_process_group("gloo")
     try:
         yield dist.get_rank()
     except RankError:
@@ -43,10 +48,35 @@ def process_group(device: torch.device) -> Iterator[int]:
     _dismiss()
 
 
+def exchange(own: T | SamsaraError) -> list[T]:
+    """Every rank's value. If any is an error, all ranks raise it."""
+    values: list[Any] = [None] * dist.get_world_size()
+    with _talking():
+        dist.all_gather_object(values, own)
+    for rank, value in enumerate(values):
+        if isinstance(value, SamsaraError):
+            if rank:
+                value.add_note(f"(On rank {rank}.)")
+            raise value
+    return values
+
+
+def connect(device: torch.device) -> None:
+    """Go over to NCCL if the ranks have agreed on GPUs."""
+    global _group
+    if device.type == "cuda":
+        torch.cuda.set_device(device)  # NCCL sends objects through the current device
+        if dist.is_nccl_available():
+            with _talking():
+                _group = dist.new_group(backend="nccl")
+
+
 def _dismiss() -> None:
+    global _group
     if dist.get_rank() == 0:
         with _talking():
-            dist.broadcast_object_list([None, None])
+            dist.broadcast_object_list([None, None], 0, group=_group)
+    _group = None
     dist.destroy_process_group()
 
 
@@ -80,7 +110,8 @@ def _answer(sampler: Sampler | SamsaraError, method: str, arguments: list[Any] |
     except SamsaraError as error:
         error.add_note(f"(On rank {dist.get_rank()}.)")
         return error
-    return value, sampler.warm
+    # A tensor would be unpickled on the GPU that it came from, which is not rank 0's to use.
+    return place(value, "cpu") if method == "marked" else value, sampler.warm
 
 
 def serve(sampler: Sampler | SamsaraError) -> None:
@@ -90,12 +121,12 @@ def serve(sampler: Sampler | SamsaraError) -> None:
     while True:
         request: list[Any] = [None, None]
         with _talking():
-            dist.broadcast_object_list(request)
+            dist.broadcast_object_list(request, 0, group=_group)
         if request[0] is None:
             return
         answer = _answer(sampler, *request)
         with _talking():
-            dist.gather_object(answer)
+            dist.gather_object(answer, dst=0, group=_group)
 
 
 class Shards:
@@ -108,10 +139,10 @@ class Shards:
     def _ask(self, method: str, arguments: list[Any] | None = None) -> list[Any]:
         answers: list[Any] = [None] * dist.get_world_size()
         with _talking():
-            dist.broadcast_object_list([method, arguments])
+            dist.broadcast_object_list([method, arguments], 0, group=_group)
         own = _answer(self.local, method, arguments)
         with _talking():
-            dist.gather_object(None, answers)
+            dist.gather_object(None, answers, dst=0, group=_group)
         answers[0] = own
         for answer in answers:
             if isinstance(answer, SamsaraError):

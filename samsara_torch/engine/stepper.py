@@ -53,7 +53,7 @@ class Stepper:
     def reset(self) -> None:
         """Go back to the plain step, as is needed when a tensor changes shape."""
         self.step: Step = self.evolver.step
-        self._compiled = False
+        self._compiled: list[tuple[int, ...]] | None = None
 
     def keep(self, result: T) -> T:
         """A result of `step`, safe from later steps."""
@@ -61,7 +61,7 @@ class Stepper:
 
     def prepare(self, begin: Callable[[], Chains], waited: int) -> None:
         """Speed `step` up if it is time to, `waited` generations after the shapes last changed."""
-        if self._may_compile and not self._compiled:
+        if self._may_compile and self._compiled is None:
             schedules = self._schedules(_COMPILED_SHARE, compiling=True)
             if self.options.compile is True or waited >= PATIENCE * len(schedules):
                 self._compile(begin(), schedules)
@@ -99,7 +99,7 @@ class Stepper:
         def step(chains: Chains, scheduled: tuple[int, ...]) -> tuple[Chains, Record]:
             return (compiled if scheduled in schedules else plain)(chains, scheduled)
 
-        self.step, self._compiled = step, True
+        self.step, self._compiled = step, schedules
 
     def _replay(
         self, begin: Callable[[], Chains], capture: Callable[[graphs.Work], graphs.Work]
@@ -108,7 +108,7 @@ class Stepper:
         replay = graphs.Replay(self.step, begin(), capture)
         for scheduled in self._schedules(_CAPTURED_SHARE):
             try:
-                replay.add(scheduled)
+                replay.add(scheduled, scheduled in (self._compiled or ()))
                 _verify(replay, self.evolver.step, begin(), scheduled)
             except ConfigError:
                 raise

@@ -80,7 +80,9 @@ def prepare(model: Model | str, overrides: tuple[str, ...], settings: dict[str, 
     for key, value in values.items():
         assign(config, key, value)
     validate(config)
-    return make_job(config, None if isinstance(model, str) else model, **objects)
+    job = make_job(config, None if isinstance(model, str) else model, **objects)
+    job.settle_device()
+    return job
 
 
 def _names(value: Any) -> bool:

@@ -15,14 +15,20 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from samsara_torch.engine.sampler import Sampler
-from samsara_torch.engine.shards import launched_ranks, process_group, serve, share
+from samsara_torch.engine.shards import (
+    connect,
+    exchange,
+    launched_ranks,
+    process_group,
+    serve,
+    share,
+)
 from samsara_torch.entry.config import Config, plain, refuse_misspelt, validate
-from samsara_torch.entry.devices import find_device
+from samsara_torch.entry.devices import Claim, find_device
 from samsara_torch.entry.interrupts import REASONS
-from samsara_torch.entry.job import engine_options, make_job
+from samsara_torch.entry.job import Job, engine_options, make_job
 from samsara_torch.entry.run import Run
-from samsara_torch.errors import ConfigError, SamsaraError
+from samsara_torch.errors import ConfigError, RankError, SamsaraError
 from samsara_torch.report.files import write_report
 from samsara_torch.results.result import Result, load
 
@@ -77,10 +83,10 @@ def _run(composed: DictConfig) -> int:
     elif config["output"] is None:
         config["output"] = _unused(Path("runs", name, time.strftime("%Y-%m-%d_%H-%M-%S")))
     if config["check"]:
-        report = make_job(config).check()
+        report = _alone(config).check()
         print(report)
         return 0 if report.passed else 1
-    result = Run(make_job(config)).execute() if launched_ranks() == 1 else _run_shared(config)
+    result = Run(_alone(config)).execute() if launched_ranks() == 1 else _run_shared(config)
     if result is None:
         return 0
     _show(result)
@@ -96,21 +102,46 @@ def _run(composed: DictConfig) -> int:
     return 0
 
 
+def _alone(config: Config) -> Job:
+    job = make_job(config)
+    job.settle_device()
+    return job
+
+
 def _run_shared(config: Config) -> Result | None:
     """Take this process's part in a run under torchrun. Only rank 0 has a result."""
-    with process_group(find_device(config["device"])) as rank:
-        if rank == 0:
-            return Run(make_job(config), launched_ranks()).execute()
-        logging.getLogger("samsara_torch").setLevel(logging.WARNING)
+    with process_group() as rank:
+        if rank:
+            logging.getLogger("samsara_torch").setLevel(logging.ERROR)
         try:
-            job = make_job(config)
-            sampler: Sampler | SamsaraError = job.sampler(
-                share(engine_options(config, job.model, launched_ranks()))
-            )
+            job = _agreed(config)
+            if rank:
+                logging.getLogger("samsara_torch").setLevel(logging.WARNING)
+                sampler = job.sampler(
+                    share(engine_options(job.config, job.model, launched_ranks()))
+                )
         except SamsaraError as error:
-            sampler = error
+            if rank == 0 or isinstance(error, RankError):
+                raise
+            serve(error)
+            return None
+        if rank == 0:
+            return Run(job, launched_ranks()).execute()
         serve(sampler)
     return None
+
+
+def _agreed(config: Config) -> Job:
+    """This rank's job, on the kind of device that every rank can use."""
+    try:
+        job = make_job(config)
+        claim: Claim | SamsaraError = job.claim()
+    except SamsaraError as error:
+        claim = error
+    claims = exchange(claim)
+    job.settle_device(claims)
+    connect(find_device(job.config["device"]))
+    return job
 
 
 def _unused(folder: Path) -> str:

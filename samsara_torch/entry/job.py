@@ -3,6 +3,7 @@
 import inspect
 import logging
 import traceback
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,16 +15,18 @@ from samsara_torch.checking.selfcheck import CheckReport, SelfCheck
 from samsara_torch.engine.defaults import default_chains, default_warmup
 from samsara_torch.engine.faults import explained
 from samsara_torch.engine.options import Options
+from samsara_torch.engine.probe import obstacle
 from samsara_torch.engine.sampler import Sampler
 from samsara_torch.engine.start import Start
 from samsara_torch.entry.config import DATA_OPTIONS, Config
-from samsara_torch.entry.devices import find_device
+from samsara_torch.entry.devices import Claim, find_device, why_not_gpus
 from samsara_torch.errors import ConfigError, SamsaraError
 from samsara_torch.model.model import Model
 from samsara_torch.model.society import GLOBALS
 from samsara_torch.proposals.base import Birth, Mutation
 from samsara_torch.proposals.plan import Choice
 from samsara_torch.settings import LONGEST_WARMUP, SPAN
+from samsara_torch.storage.folder import HEADER, Store
 from samsara_torch.tables import read_table
 
 log = logging.getLogger("samsara_torch")
@@ -39,6 +42,38 @@ class Job:
 
     def sampler(self, options: Options) -> Sampler:
         return Sampler(self.model, options, self.birth, self.mutation, self.start)
+
+    def claim(self) -> Claim:
+        """What this process can run the model and its moves on."""
+        config, name = self.config, self.config["device"]
+        try:
+            device = find_device(name)
+        except ConfigError as error:
+            if name != "auto":
+                raise
+            return Claim(reason=str(error))
+        if device.type == "cpu":
+            return Claim()
+        if name == "auto" and _began_on_the_cpu(config):
+            return Claim(reason="The run that is being resumed began there.")
+        if name == "auto" and not self.model.likelihood.traceable:
+            return Claim(
+                reason="The likelihood leaves torch, so a GPU would wait for it at every step. "
+                "device=cuda uses one all the same."
+            )
+        tempered, dtype = config["tempering"]["temperatures"] > 1, getattr(torch, config["dtype"])
+        if found := obstacle(self.model, self.birth, self.mutation, tempered, device, dtype):
+            return Claim(
+                reason=f"On {device}, {found}. Make each tensor outside the function, or on the "
+                "device of its arguments, as x.new_tensor(...) does; or use device=cpu."
+            )
+        return Claim(str(torch.cuda.get_device_properties(device).uuid))
+
+    def settle_device(self, claims: Sequence[Claim] | None = None) -> None:
+        """Change the settings to the CPU if this process's claim, or any rank's, calls for it."""
+        if reason := why_not_gpus(self.config["device"], claims or [self.claim()]):
+            log.warning("Running on the CPU. %s", reason)
+            self.config = {**self.config, "device": "cpu"}
 
     def check(self) -> CheckReport:
         options = engine_options(self.config, self.model)
@@ -62,6 +97,13 @@ def make_job(config: Config, model: Model | None = None, **objects: Any) -> Job:
             )
     parts = {kind: _moves(config, model, kind) for kind in ("birth", "mutation")}
     return Job(config, model, **{**parts, "start": config["start"], **objects})
+
+
+def _began_on_the_cpu(config: Config) -> bool:
+    if not config["resume"] or config["output"] is None:
+        return False
+    store = Store(str(config["output"]))
+    return store.has(HEADER) and store.header()["engine"]["device"] == "cpu"
 
 
 def _moves(config: Config, model: Model, kind: str) -> dict[str, Any]:

@@ -8,24 +8,30 @@ from torch.distributions import Distribution, Transform
 from torch.distributions.constraints import Constraint
 from torch.distributions.transforms import _InverseTransform
 
+from samsara_torch.model.captured import Placeable, moved
+
+__all__ = ["Placeable", "place"]
+
 T = TypeVar("T")
 
 
-class Placeable:
-    """Marks a class whose attributes `place` follows."""
-
-
 def place(item: T, device: torch.device | str, dtype: torch.dtype | None = None) -> T:
-    """Return a copy of `item` whose tensors are on `device`, the real ones as `dtype`."""
+    """Return a copy of `item` whose tensors are on `device`, the real ones as `dtype`.
+
+    Tensors that users' functions and objects hold change their device alone.
+    """
     copies: dict[int, Any] = {}
+    devices = {torch.device(device).type}
 
     def visit(node: Any) -> Any:
         if id(node) in copies:
             return copies[id(node)]
         if isinstance(node, torch.Tensor):
+            devices.add(node.device.type)
             return node.detach().to(device, dtype if node.is_floating_point() else None)
         if isinstance(node, torch.nn.Module):
-            return copy.deepcopy(node).to(device, dtype)
+            devices.update(x.device.type for x in (*node.parameters(), *node.buffers()))
+            return copy.deepcopy(node).to(dtype=dtype)
         if type(node) is dict:
             return {key: visit(value) for key, value in node.items()}
         if type(node) in (list, tuple):
@@ -41,4 +47,6 @@ def place(item: T, device: torch.device | str, dtype: torch.dtype | None = None)
             return twin
         return node
 
-    return visit(item)
+    placed = visit(item)
+    # An empty tensor tells which device a bare "cuda" means.
+    return placed if devices == {"cpu"} else moved(placed, torch.empty(0, device=device).device)

@@ -2,11 +2,9 @@
 
 import numpy as np
 import pytest
-import torch
 from harness import DEVICE, blobs, make_sampler
+from simulated_cuda import Recording
 from step_cases import CASES
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 import samsara_torch as st
 from samsara_torch import moves
@@ -18,25 +16,13 @@ SYNCS = ("item", "_local_scalar_dense", "nonzero", "is_nonzero", "normal", "lift
 """On CUDA, `normal` checks its widths on the host, and `lift_fresh` marks a copy from there."""
 
 
-class Recorder(TorchDispatchMode):
-    """Notes each operation with its very tensors. Replaying runs no Python of the step."""
-
-    def __init__(self):
-        super().__init__()
-        self.calls = []
+class Recorder(Recording):
+    """Also refuses the syncs inside torch's own functions, which the simulated GPU cannot see."""
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         if function.overloadpacket.__name__ in SYNCS:
             raise RuntimeError("called a synchronizing operation")
-        result = function(*args, **(kwargs or {}))
-        self.calls.append((function, args, kwargs or {}, tree_leaves(result)))
-        return result
-
-    def replay(self):
-        for function, args, kwargs, outputs in self.calls:
-            for old, new in zip(outputs, tree_leaves(function(*args, **kwargs)), strict=True):
-                if isinstance(old, torch.Tensor) and old.data_ptr() != new.data_ptr():
-                    old.copy_(new)
+        return super().__torch_dispatch__(function, types, args, kwargs)
 
 
 def record(work):

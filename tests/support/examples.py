@@ -13,12 +13,12 @@ from hydra.core.global_hydra import GlobalHydra
 from samsara_torch.entry.run import Run
 
 
-def shorten_runs(monkeypatch):
+def shorten_runs(monkeypatch, warmup=100):
     """Other tests show that runs converge."""
     begin = Run.__init__
 
     def shortened(self, job, *arguments):
-        job.config["warmup"] |= {"min_generations": None, "max_generations": 100}
+        job.config["warmup"] |= {"min_generations": None, "max_generations": warmup}
         job.config["run"]["generations"] = job.config["run"]["generations"] or 100
         job.config |= {"chains": 6, "report": False, "progress": False}
         begin(self, job, *arguments)
@@ -26,8 +26,8 @@ def shorten_runs(monkeypatch):
     monkeypatch.setattr(Run, "__init__", shortened)
 
 
-def run_examples(page, folder, monkeypatch):
-    shorten_runs(monkeypatch)
+def run_examples(page, folder, monkeypatch, warmup=100):
+    shorten_runs(monkeypatch, warmup)
     monkeypatch.chdir(folder)
     monkeypatch.syspath_prepend(folder)
     monkeypatch.setattr(logging.getLogger("samsara_torch"), "handlers", [])

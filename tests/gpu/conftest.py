@@ -1,0 +1,1 @@
+from gpu_runs import simulated_gpu  # noqa: F401

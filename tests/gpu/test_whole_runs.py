@@ -1,0 +1,133 @@
+"""Runs on the simulated GPU, from the search to the report."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from examples import run_examples
+from gpu_runs import SHORT, assert_on_gpu
+from harness import blobs, hierarchy, mixture
+from signal_problems import bumps, lines, waves
+from torch.distributions import Beta, HalfNormal, LogNormal, Normal, StudentT, Uniform
+
+import samsara_torch as st
+from samsara_torch import moves
+from samsara_torch.engine import stepper
+
+ROOT = Path(__file__).parents[2]
+SMALL = {
+    "crowded": ["model.sources=6"],
+    "sine_lorentzian": ["model.injection.sines=1", "model.injection.lorentzians=1"],
+}
+PAGES = [
+    page.relative_to(ROOT).as_posix()
+    for page in [*sorted(ROOT.glob("docs/*.md")), ROOT / "README.md"]
+    if page.stem not in {"architecture", "benchmarks", "method", "scaling"}
+]
+
+
+@pytest.fixture
+def every_step_captured(monkeypatch):
+    monkeypatch.setattr(stepper, "_CAPTURED_SHARE", 0.001)
+
+
+def test_a_resumed_run_has_the_draws_of_an_unbroken_one(gpu, caplog, tmp_path):
+    settings = {**SHORT, "device": "cuda"}
+    whole = st.sample(waves(), **{**settings, "generations": 200})
+    st.sample(waves(), output=tmp_path, **settings)
+    resumed = st.sample(waves(), output=tmp_path, resume=True, **{**settings, "generations": 200})
+    assert_on_gpu(gpu, caplog)
+    np.testing.assert_array_equal(resumed.log_posterior, whole.log_posterior)
+    np.testing.assert_array_equal(resumed.weights, whole.weights)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", sorted(p.stem for p in ROOT.glob("conf/experiment/*.yaml")))
+def test_each_experiment_runs_to_its_report(name, gpu, caplog, tmp_path, every_step_captured):
+    settings = {**SHORT, "report": True, "tensorboard": True, "device": "cuda"}
+    result = st.sample(name, *SMALL.get(name, ()), output=tmp_path, **settings)
+    assert_on_gpu(gpu, caplog)
+    assert np.isfinite(result.log_posterior).all() and list(tmp_path.rglob("*.png"))
+    assert "could not be evaluated" not in caplog.text
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("page", PAGES)
+def test_the_manuals_examples_run(page, gpu, caplog, tmp_path, monkeypatch):
+    run_examples(ROOT / page, tmp_path, monkeypatch, warmup=20)
+    assert_on_gpu(gpu, caplog)
+
+
+@pytest.mark.long
+def test_check_samples_on_the_gpu(gpu, caplog):
+    model = st.Model(st.Species("s", {"x": (0, 1)}, st.PoissonCount(1)))
+    report = st.check(model, birth="prior", mutation="prior", chains=64, generations=200)
+    assert report.passed, report
+    assert_on_gpu(gpu, caplog)
+
+
+OFFSPRING = [
+    moves.GaussianBirth(),
+    moves.MitosisBirth(),
+    moves.PriorBirth(),
+    moves.LearnedBirth(),
+    moves.DistributionBirth({"x": Normal(0.0, 2.0), "size": (0, 5), "angle": (0, 6)}),
+]
+GENERAL = [
+    moves.PriorMutation(),
+    moves.GaussianMutation(),
+    moves.MitosisMutation(),
+    moves.DifferentialEvolution(),
+    moves.MultipleTryBirth(2),
+    moves.SplitMerge(),
+]
+MIXTURE = [moves.BlockedGibbs(), moves.CollapsedGibbs(2), moves.SplitMerge(), *GENERAL[:2]]
+SIGNAL = [moves.FisherMutation(), moves.SplitMerge(), moves.BlendRedraw()]
+CASES = {
+    "general": (blobs, {"birth": OFFSPRING, "mutation": GENERAL}),
+    "turns": (hierarchy, {"species_order": "turn", "rates": "fixed_birth", "dtype": "float32"}),
+    "mixture": (lambda: mixture(2), {"birth": "niw_beta", "mutation": MIXTURE}),
+    "weights": (mixture, {"mutation": "gaussian"}),
+    "signals": (bumps, {"mutation": [*SIGNAL, moves.FisherSweep(), moves.LangevinMutation()]}),
+    "tempered signals": (waves, {"temperatures": 2}),
+    "local signals": (lines, {"mutation": [*SIGNAL, moves.LocalSweep(2)]}),
+}
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", CASES)
+def test_the_shipped_moves_are_captured(name, gpu, caplog, every_step_captured):
+    problem, settings = CASES[name]
+    st.sample(problem(), device="cuda", **{**SHORT, "warmup": {"max_generations": 100}}, **settings)
+    assert_on_gpu(gpu, caplog)
+
+
+def test_python_numbers_do_not_keep_a_step_out_of_a_graph(gpu, caplog):
+    priors = {
+        "a": lambda spread: Normal(0.0, spread),
+        "b": lambda spread: Uniform(0, spread),
+        "c": lambda spread: HalfNormal(spread),
+        "d": lambda spread: StudentT(4, 0, spread),
+        "e": lambda spread: Beta(2.0, spread),
+        "f": StudentT(3.0),
+    }
+
+    def log_likelihood(society):
+        total = society["s"].sum(society["s"]["a"])
+        shift = total.new_tensor(1) + torch.tensor(0.5, device=total.device)
+        return Normal(total, 2.0).log_prob(shift)
+
+    species = st.Species("s", priors, st.PoissonCount(1, maximum=3))
+    model = st.Model(species, log_likelihood, globals={"spread": LogNormal(0.0, 0.3)})
+    st.sample(model, birth="prior", mutation="prior", **SHORT)
+    assert_on_gpu(gpu, caplog)
+
+
+def test_a_likelihood_that_reads_a_tensor_runs_without_graphs(gpu, caplog):
+    def log_likelihood(society):
+        return society.new_zeros() * float(society["s"].count.max())
+
+    st.sample(st.Model(st.Species("s", {"x": (0, 1)}, st.FlatCount(1, 1)), log_likelihood), **SHORT)
+    assert_on_gpu(gpu, caplog, captured=False)
+    assert "without a CUDA graph" in caplog.text and not gpu.state.replays

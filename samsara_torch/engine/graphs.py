@@ -10,6 +10,7 @@ from contextlib import contextmanager, nullcontext
 from dataclasses import is_dataclass, replace
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
@@ -81,7 +82,10 @@ class NumbersOnDevice(TorchFunctionMode):
         kwargs = kwargs or {}
         if args and isinstance(args[-1], int | float):
             if function in (torch.tensor, torch.as_tensor) and len(args) == 1:
-                return torch.full((), args[0], **kwargs)
+                dtype = kwargs.get("dtype") or (
+                    torch.float64 if isinstance(args[0], np.float64) else None
+                )
+                return torch.full((), args[0], **{**kwargs, "dtype": dtype})
             if function is Tensor.new_tensor:
                 return args[0].new_full((), args[1], **kwargs)
         return function(*args, **kwargs)

@@ -19,6 +19,7 @@ from types import (
     MemberDescriptorType,
     MethodType,
     SimpleNamespace,
+    new_class,
 )
 from typing import Any, TypeVar
 
@@ -152,7 +153,7 @@ class _Mover:
         # Methods and class attributes that lead to a tensor are overridden in a subclass.
         if any(key[0] == "class" and id(part) in self.affected for key, part in parts.items()):
             body = {"__module__": kind.__module__, "__slots__": ()}
-            kind = type(kind)(kind.__name__, (kind,), body)
+            kind = new_class(kind.__name__, (kind,), exec_body=lambda space: space.update(body))
         twin = self.twins[id(node)] = _blank(kind)
         for (where, name), part in _state(node).items():
             if where == "slot":

@@ -153,3 +153,11 @@ def test_a_dead_rank_ends_the_job_and_resuming_is_exact(tmp_path):
     resumed, whole = st.load(tmp_path / "run"), st.load(tmp_path / "whole")
     np.testing.assert_array_equal(resumed.log_posterior, whole.log_posterior)
     assert len(np.unique(whole.log_posterior, axis=0)) == 5
+
+
+@posix
+@pytest.mark.long
+def test_ranks_that_cannot_have_their_device_stop_with_one_message(tmp_path):
+    first, second = start_ranks(tmp_path, *ENDLESS, "device=cuda:99")
+    assert "device=cuda:99 is absent" in finish(first, 1)
+    assert "absent" not in finish(second)

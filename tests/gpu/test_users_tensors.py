@@ -251,3 +251,15 @@ def test_the_default_chains_follow_where_the_likelihood_runs(gpu, caplog):
 def test_a_numpy_likelihood_keeps_its_tensors_on_the_host(gpu, caplog):
     st.sample(numpy_model(), device="cuda", **SHORT)
     assert_on_gpu(gpu, caplog, captured=False)
+
+
+class Emulator(Network):
+    def forward(self, society):
+        return -society["s"].sum(super().forward(society["s"].values * SHIFT).square().sum(2))
+
+
+def test_the_likelihood_may_be_a_module(gpu, caplog):
+    emulator = Emulator()
+    st.sample(st.Model(SPECIES, emulator), birth="prior", mutation="prior", **SHORT)
+    assert_on_gpu(gpu, caplog)
+    assert not on(emulator.layer.weight)

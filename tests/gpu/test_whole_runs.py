@@ -14,6 +14,7 @@ from torch.distributions import Beta, HalfNormal, LogNormal, Normal, StudentT, U
 import samsara_torch as st
 from samsara_torch import moves
 from samsara_torch.engine import stepper
+from samsara_torch.entry.job import Job
 
 ROOT = Path(__file__).parents[2]
 SMALL = {
@@ -55,8 +56,18 @@ def test_each_experiment_runs_to_its_report(name, gpu, caplog, tmp_path, every_s
 @pytest.mark.long
 @pytest.mark.parametrize("page", PAGES)
 def test_the_manuals_examples_run(page, gpu, caplog, tmp_path, monkeypatch):
+    settle, jobs = Job.settle_device, []
+
+    def insisting(self):
+        self.config["device"] = "cuda"  # NumPy likelihoods too
+        jobs.append(self)
+        settle(self)
+
+    monkeypatch.setattr(Job, "settle_device", insisting)
     run_examples(ROOT / page, tmp_path, monkeypatch, warmup=20)
-    assert_on_gpu(gpu, caplog)
+    assert jobs or page == "docs/data.md", "only the page on reading files samples nothing"
+    if jobs:
+        assert_on_gpu(gpu, caplog, any(job.model.likelihood.traceable for job in jobs))
 
 
 @pytest.mark.long
@@ -80,7 +91,7 @@ GENERAL = [
     moves.MitosisMutation(),
     moves.DifferentialEvolution(),
     moves.MultipleTryBirth(2),
-    moves.SplitMerge(),
+    moves.SplitMerge(amplitude="size"),
 ]
 MIXTURE = [moves.BlockedGibbs(), moves.CollapsedGibbs(2), moves.SplitMerge(), *GENERAL[:2]]
 SIGNAL = [moves.FisherMutation(), moves.SplitMerge(), moves.BlendRedraw()]
@@ -131,3 +142,10 @@ def test_a_likelihood_that_reads_a_tensor_runs_without_graphs(gpu, caplog):
     st.sample(st.Model(st.Species("s", {"x": (0, 1)}, st.FlatCount(1, 1)), log_likelihood), **SHORT)
     assert_on_gpu(gpu, caplog, captured=False)
     assert "without a CUDA graph" in caplog.text and not gpu.state.replays
+
+
+@pytest.mark.long
+def test_zeus_goes_through_the_host_beside_captured_moves(gpu, caplog):
+    pytest.importorskip("zeus")
+    st.sample(blobs(), mutation=moves.Zeus(rate=0.1), device="cuda", **SHORT)
+    assert_on_gpu(gpu, caplog)

@@ -21,7 +21,8 @@ hydra:
     config:
       override_dirname:
         exclude_keys:
-          [output, resume, overwrite, progress, run.generations, run.max_seconds, run.target_ess]
+          [output, resume, overwrite, progress, run.generations, run.max_seconds, run.total_seconds,
+           run.target_ess]
   help:
     app_name: samsara_torch
     template: |

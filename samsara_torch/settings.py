@@ -61,6 +61,9 @@ class Run:
     max_seconds: Positive | None = _setting(
         600, "Limit on sampling time, over all sittings; warm-up is not counted"
     )
+    total_seconds: Positive | None = _setting(
+        None, "Limit on [the whole run](modes.md#limits-on-time), over all sittings"
+    )
     target_ess: Positive | None = _setting(
         2000,
         "Stop once [converged](results.md#has-it-converged) with this ESS for every count that "
@@ -84,13 +87,19 @@ class Warmup:
     max_generations: Whole | None = _setting(
         None, f"Per chain. Null is {LONGEST_WARMUP:,}, or twice the minimum if that is more"
     )
-    search: bool = _setting(True, "The [search](signals.md#the-search) for signals")
+    search: bool = _setting(True, "Begin with a [search](modes.md#finding-them) for the modes")
+    searches: Natural = _setting(
+        5, "The most batches of 32 searches, while modes of real weight have been seen only once"
+    )
 
 
 @dataclass(frozen=True)
 class Tempering:
     temperatures: Natural = _setting(1, "See [tempering](method.md#tempering)")
     hottest: Power = _setting(0, "The smallest power of the likelihood")
+    escalate: bool = _setting(
+        True, "Bring in [a ladder](modes.md#escalation) if chains with default moves stay apart"
+    )
 
 
 @dataclass(frozen=True)

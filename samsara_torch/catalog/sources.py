@@ -207,22 +207,28 @@ def _check_draws(values: Floats, weights: Floats, names: tuple[str, ...], specie
         raise DataError(f"The weights for {species!r} are all 0; at least one must be positive.")
 
 
-def write_catalog_csv(catalogs: Iterable[Catalog], path: str | os.PathLike[str]) -> None:
-    """Write one row per source: species, probability, medians, then the 90% intervals."""
+def write_catalog_csv(
+    catalogs: Iterable[Catalog], path: str | os.PathLike[str], converged: bool | None = None
+) -> None:
+    """Write one row per source: species, probability, medians, then the 90% intervals.
+
+    If it is given, whether the run `converged` comes last, as 1 or 0.
+    """
     catalogs = list(catalogs)
     names = list(dict.fromkeys(name for catalog in catalogs for name in catalog.parameters))
     wanted = ["species", "probability", *names]
     wanted += [f"{name}_{end}" for name in names for end in ("low", "high")]
+    verdict = [] if converged is None else [int(converged)]
     with Path(path).open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
-        writer.writerow(_distinct([_as_text(name) for name in wanted]))
+        writer.writerow(_distinct([*map(_as_text, wanted), *["converged"] * len(verdict)]))
         for catalog in catalogs:
             for source in catalog:
                 median, interval = source.median, source.interval(0.9)
                 row = [_as_text(catalog.species), source.probability]
                 row += [median.get(name, "") for name in names]
                 row += [end for name in names for end in interval.get(name, ("", ""))]
-                writer.writerow(row)
+                writer.writerow(row + verdict)
 
 
 def _as_text(name: str) -> str:

@@ -1,6 +1,6 @@
 """Whether a run has converged, what else looks wrong, and what to try."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from samsara_torch.diagnostics.estimators import Estimate
@@ -15,29 +15,62 @@ MIN_DRAWS = 40
 RARE = 1e-3
 """An acceptance rate below this is "almost never"."""
 
-_LONGER = "Run longer: raise run.max_seconds or run.generations, with resume=true."
-_STUCK = (
-    "Each chain moves but they stay apart, as in separate modes. Try tempering "
-    "(tempering.temperatures=8), split and merge moves, or a longer warm-up "
-    "(warmup.min_generations)."
+MAX_SEEN_ONCE = 0.1
+"""Of the weight, in modes that only one search reached."""
+STUCK_RHAT, STUCK_DRAWS = 1.5, 100
+"""Chains this far apart after so many draws have hardly crossed, and a longer run will not do."""
+
+_LONGER = "Run longer: raise the limit under run that ended it, with resume=true."
+_APART = (
+    "The chains stay apart, as in separate modes or along a ridge, so a longer run will not do."
 )
 
 
-def problems(monitor: Monitor) -> list[str]:
-    """Why the run has not converged, worst first; empty if it has."""
+def problems(
+    monitor: Monitor, warmup: Mapping[str, Any] | None = None, seen: Sequence[str] = ()
+) -> list[str]:
+    """Why the run has not converged, worst first; empty if it has.
+
+    `warmup` is what that found, and `seen` the problems that the model's family sees in the fit.
+    """
+    warmup = warmup or {}
     if monitor.sums.draws < MIN_DRAWS:
         return [
             f"Not converged: {monitor.sums.draws} stored draws per chain are too few to judge "
             f"the count or anything else. {_LONGER}"
         ]
+    found = [f"Not converged. {problem}" for problem in seen]
+    if warmup.get("seen_once", 0) > MAX_SEEN_ONCE:
+        found.append(
+            f"Not converged. Modes with {warmup['seen_once']:.0%} of the weight were reached by "
+            f"only one of {warmup['searches']} searches, so others may have been missed. Raise "
+            f"{'run.total_seconds' if warmup['cut'] else 'warmup.searches'}, or narrow the priors."
+        )
     failures = [(label, e, _failure(e)) for label, e in monitor.judged().items()]
     failures = sorted((f for f in failures if f[2]), key=lambda f: -f[1].rhat)
-    if not failures:
-        return []
-    listed = "; ".join(f"{label}: {reason}" for label, _, reason in failures[:4])
-    more = f"; and {len(failures) - 4} more" if len(failures) > 4 else ""
-    stuck = failures[0][1].rhat > 1.5 and monitor.sums.draws >= 500
-    return [f"Not converged. {listed}{more}. {_STUCK if stuck else _LONGER}"]
+    if failures:
+        listed = "; ".join(f"{label}: {reason}" for label, _, reason in failures[:4])
+        more = f"; and {len(failures) - 4} more" if len(failures) > 4 else ""
+        stuck = failures[0][1].rhat > STUCK_RHAT and monitor.sums.draws >= STUCK_DRAWS
+        found.append(f"Not converged. {listed}{more}. {_advice(stuck, warmup)}")
+    return found
+
+
+def _advice(stuck: bool, warmup: Mapping[str, Any]) -> str:
+    if warmup.get("cut"):
+        return (
+            "Warm-up ran out of time before the chains agreed. Start again with a larger "
+            "run.total_seconds, or without one and with a larger run.max_seconds."
+        )
+    if not stuck:
+        return _LONGER
+    temperatures = warmup.get("temperatures", 1)
+    ladder = f"tempering.temperatures={max(8, 2 * temperatures)}"
+    if not warmup.get("automatic", True):
+        return f"{_APART} Use mutation=auto, which jumps between modes, or {ladder}."
+    if not warmup.get("searches", 1):
+        return f"{_APART} Use warmup.search=true and no start, or {ladder}."
+    return f"{_APART} Use {ladder}, or a longer warm-up (warmup.min_generations)."
 
 
 def _failure(estimate: Estimate) -> str | None:

@@ -25,6 +25,8 @@ class Options:
     warmup_min: int = SHORTEST_WARMUP
     warmup_max: int = LONGEST_WARMUP
     search: bool = Settings.warmup.search
+    searches: int = Settings.warmup.searches
+    escalate: bool = Settings.tempering.escalate
     temperatures: int = Settings.tempering.temperatures
     hottest: float = Settings.tempering.hottest
     compile: bool | str = False

@@ -17,7 +17,7 @@ from samsara_torch.model.placement import place
 from samsara_torch.model.randomness import seeded
 from samsara_torch.model.society import Society
 from samsara_torch.model.state import Fault, State, Trial
-from samsara_torch.proposals.base import Birth, Move, Mutation, Sweep
+from samsara_torch.proposals.base import Birth, Leap, Move, Mutation, Sweep
 from samsara_torch.proposals.plan import Choice, Plan, make_plan
 
 _SOCIETIES, _INDIVIDUALS = 4, 2
@@ -105,6 +105,8 @@ def _move(move: Move, society: Society) -> list[Tensor]:
     state = _state(move.model, society)
     if isinstance(move, Sweep):
         return [move.sweep(state, torch.ones_like(state.beta, dtype=torch.bool), None).values]
+    if isinstance(move, Leap):
+        return [move.leap(state)[1]]
     assert isinstance(move, Mutation)
     proposal = move.propose(state)
     return [proposal.edit.values, proposal.log_ratio, proposal.valid]

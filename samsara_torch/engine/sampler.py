@@ -1,9 +1,11 @@
 """Runs the evolver in blocks: warm-up, growth of the tensors, and checkpointable state."""
 
+import logging
+import math
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,26 +19,34 @@ from samsara_torch.engine.evolver import Chains, Evolver, Record
 from samsara_torch.engine.faults import explain, explained
 from samsara_torch.engine.options import BLOCK, Options
 from samsara_torch.engine.rates import RATES
+from samsara_torch.engine.scout import Scout, Tracks
 from samsara_torch.engine.start import Start, starting_society
 from samsara_torch.engine.stepper import Stepper
 from samsara_torch.engine.tempering import SWAP_EVERY, Ladder
 from samsara_torch.engine.warmup import Warmup
 from samsara_torch.errors import ConfigError, SamsaraError
+from samsara_torch.model.deadline import until
 from samsara_torch.model.draws import Draws
+from samsara_torch.model.family import Doubts
 from samsara_torch.model.model import Model
 from samsara_torch.model.placement import place
-from samsara_torch.model.society import Society
+from samsara_torch.model.society import GLOBALS, Society
 from samsara_torch.model.state import Fault
-from samsara_torch.modes.search import SEARCHES, search
-from samsara_torch.proposals.base import Birth, Mutation
+from samsara_torch.modes.search import SEARCHES
+from samsara_torch.proposals.base import Birth, Kernel, Mutation
 from samsara_torch.proposals.plan import Choice, make_plan
 
 _WARMUP_THIN = 5
 """Warm-up looks at every so many generations, whatever is stored later."""
 _FEWEST_TRIES = 50
 """In a round, for a move's acceptance to count as measured."""
-_UNSEEN, _MOST_SEARCHES = 0.01, 5
-"""Searching goes on while modes with this much weight were seen only once, for so many batches."""
+_PATIENCE, _STUCK_ROUNDS = 2500, 2
+"""Generations of warm-up, and stuck rounds in a row, before a ladder is brought in."""
+_RUNGS, _RUNG = 6, 1.3
+"""Of that ladder, and their spacing in log beta over the log-likelihood's spread: about 40% of
+swaps then succeed."""
+
+log = logging.getLogger("samsara_torch")
 
 
 @dataclass
@@ -49,7 +59,7 @@ class Block:
 
 
 class Sampler:
-    """Chains of one model. Its draws depend on the options alone, never on timing.
+    """Chains of one model. Its draws depend on the options alone, unless warm-up hits a `limit`.
 
     It has a generator state of its own, so the caller's is left as it was.
     """
@@ -77,11 +87,8 @@ class Sampler:
         with self._own_generator(), explained("setting up"):
             plan = make_plan(model, birth, mutation, options.temperatures > 1)
             society = starting_society(model, options.chains * options.temperatures, start)
-            self._blank = (
-                starting_society(model, SEARCHES, None)
-                if options.search and start is None
-                else society
-            )
+            searches = options.search and start is None
+            blank = starting_society(model, SEARCHES, None) if searches else None
         self.plan = place(plan, options.device, options.dtype)
         self.model = self.plan.model
         clock = (
@@ -92,19 +99,32 @@ class Sampler:
         self.evolver = self.evolver_class(
             self.plan, RATES[options.rates](), clock, options.temperatures
         )
-        like = torch.zeros(society.size, device=options.device, dtype=options.dtype)
+        self._arrange(options)
+        self.society = self._fitted(society.to(options.device, options.dtype))
+        self.warmup, self.deadline = Warmup.begin(options), math.inf
+        self.scout = Scout(self.plan, options, blank and blank.to(options.device, options.dtype))
+        self.generations = 0  # after warm-up
+        self.grown_at = 0
+        self.mark()
+
+    def _arrange(self, options: Options) -> None:
+        """Lay out the rows for `options`, whose ladder may be one that warm-up has brought in."""
+        self.options, rows = options, options.chains * options.temperatures
+        self.evolver.ladder = options.temperatures
+        like = torch.zeros(rows, device=options.device, dtype=options.dtype)
         self.ladder = Ladder(
             options.temperatures, options.chains, options.beta, options.hottest, like
         )
-        self.order = self.ladder.start()
-        self.clock = clock.start(like)
-        self.society = self._fitted(society.to(options.device, options.dtype))
-        self.warmup = Warmup.begin(options)
-        self._searches = options.search and start is None
-        self.generations = 0  # after warm-up
-        self.grown_at = 0
+        self.order, self.clock = self.ladder.start(), self.evolver.clock.start(like)
         self.stepper = Stepper(self.evolver, options)
-        self.mark()
+
+    def _heat(self, temperatures: int, hottest: float) -> None:
+        self.model.likelihood = self.model.likelihood.heated()
+        self._arrange(replace(self.options, temperatures=temperatures, hottest=hottest))
+
+    def limit(self, seconds: float) -> None:
+        """Cut warm-up short once it has taken so many more `seconds`."""
+        self.deadline = time.monotonic() + seconds
 
     @property
     def warm(self) -> bool:
@@ -142,7 +162,11 @@ class Sampler:
         A sweep counts once for each of its proposals.
         """
         warmup = self.warmup
-        if self._searches and not warmup.searched:
+        if time.monotonic() >= self.deadline:
+            warmup.hurry()
+            if warmup.finished:
+                return 0
+        if not (self.scout.tracks.finished or warmup.cut):
             return self._search()
         length = min(BLOCK, warmup.round_end - warmup.generations)
         with self._own_generator():
@@ -151,7 +175,7 @@ class Sampler:
             if warmup.round_over:
                 self.society = self._fitted(self.society, warmup.peaks)
                 if not warmup.settling:
-                    with explained("adapting"):
+                    with explained("adapting"), self._exploring():
                         self._adapt()
                 self.ladder.reset()
         return max(length * self.society.size, int(tally.sum()))
@@ -167,38 +191,56 @@ class Sampler:
         peaks, harvests = warmup.peaks, warmup.end_round(self.options)
         for move in self.plan.moves:
             move.adapt(harvests[move.species.name], state)
+        if self.scout.blank is not None and not warmup.settling:
+            self.society = self.scout.gather(state)
         self.society = self._fitted(self.society, peaks)
         self._balance()
         self.ladder.adapt()
+        if warmup.stuck >= _STUCK_ROUNDS and warmup.generations >= _PATIENCE and self._may_heat():
+            self._heat(_RUNGS, math.exp(-(_RUNGS - 1) * _RUNG / max(1.0, warmup.spread)))
+            self.society = self._fitted(Society.concatenated([self.society] * _RUNGS), peaks)
+            log.info("The chains stay apart, so each now gets a ladder of %d temperatures.", _RUNGS)
+
+    def _may_heat(self) -> bool:
+        options, mutations = self.options, self.plan.mutations
+        try:
+            slots = {name: self.society[name].slots for name in self.society}
+            require_memory(self.model, slots, replace(options, temperatures=_RUNGS))
+        except ConfigError:
+            return False
+        return (
+            options.escalate
+            and not self.warmup.settling
+            and (options.temperatures, options.species_order, options.beta) == (1, "rate", 1)
+            and any(move.automatic and move.species.name != GLOBALS for move in mutations)
+            and not any(isinstance(move, Kernel) for move in mutations)
+            and all(species.count.proper for species in self.model.species.values())
+        )
+
+    @contextmanager
+    def _exploring(self) -> Iterator[None]:
+        """Searches end at the deadline, and a model that fails in one is shown where."""
+        try:
+            with until(self.deadline):
+                yield
+        except Fault as fault:
+            rows = range(fault.society.size)
+            explain(self.model, fault.society, rows, self.options.chains, fault.__cause__)
 
     def _balance(self) -> None:
         counts = {name: float(self.society[name].count.double().mean()) for name in self.society}
         self.evolver.set_rates(self.plan.balanced_rates(counts, self.warmup.accepted))
 
     def _search(self) -> int:
-        """One batch of independent searches. The first gives the chains their starts."""
-        warmup, jump = self.warmup, self.plan.jump
-        with self._own_generator(), explained("searching"):
-            try:
-                if warmup.searches:
-                    beta = self.society.new_zeros()[:1].repeat(SEARCHES) + self.options.beta
-                    blank = self._blank.to(self.options.device, self.options.dtype)
-                else:
-                    beta, blank = self.ladder.beta(self.order), self.society
-                found = search(self.model, blank, beta, self.options.max_count, warmup.searches)
-                events = found.events + (jump.survey(found.independent, True) if jump else 0)
-            except Fault as fault:
-                rows = range(fault.society.size)
-                explain(self.model, fault.society, rows, self.options.chains, fault.__cause__)
-            self.society = self._fitted(self.society if warmup.searches else found.starts)
-            if not warmup.searches:
-                state = self._begin().state
+        with self._own_generator(), explained("searching"), self._exploring():
+            society, events = self.scout.search(self.society, self.ladder.beta(self.order))
+            self.society = self._fitted(society)
+            state = self._begin().state
+            self.warmup.best = float((state.log_prior + state.cache["total"]).max())
+            if self.scout.tracks.finished or time.monotonic() >= self.deadline:
                 for move in self.plan.moves:
                     move.adapt(None, state)
-            self._balance()
-        warmup.searches += 1
-        doubt = float(jump.tuned.get("seen_once", 0)) if jump else 0.0
-        warmup.searched = doubt < _UNSEEN or warmup.searches >= _MOST_SEARCHES
+                self._balance()
         return events
 
     def advance(self) -> Block:
@@ -316,6 +358,8 @@ class Sampler:
             "ladder": dict(self.ladder.tuned),
             "moves": [dict(part.tuned) for part in parts],
             "warmup": self.warmup.state(),
+            "scout": asdict(self.scout.tracks),
+            "heat": [self.options.temperatures, self.options.hottest],
             "generations": self.generations,
             "grown_at": self.grown_at,
         }
@@ -323,6 +367,31 @@ class Sampler:
     def marked(self) -> dict[str, Any]:
         """The state at the last `mark`, for `restore`."""
         return self._marked
+
+    def findings(self) -> dict[str, Any]:
+        """What warm-up has found and done."""
+        warmup, tracks = self.warmup, self.scout.tracks
+        phase = "settling" if warmup.settling else "adapting" if tracks.finished else "searching"
+        return {
+            "phase": "sampling" if warmup.finished else phase,
+            "generations": warmup.generations,
+            "cut": warmup.cut and not warmup.stable,
+            "best_log_posterior": warmup.best,
+            "automatic": any(
+                m.automatic and m.species.name != GLOBALS for m in self.plan.mutations
+            ),
+            "temperatures": self.options.temperatures,
+            **self.scout.findings(warmup.accepted),
+        }
+
+    def doubts(self) -> Doubts:
+        """What the family sees wrong in the cold chains as they stand. The draws are unchanged."""
+        random = self.random
+        with self._own_generator(), explained("inspecting the fit"):
+            cold = self.society.rows(self.ladder.rows(self.order)[0])
+            found = self.model.family.doubts(self.model, cold)
+        self.random = random
+        return found
 
     def tempering(self) -> dict[str, Any]:
         """The ladder and, if it reaches a proper prior, the evidence; empty without tempering."""
@@ -339,6 +408,9 @@ class Sampler:
     def restore(self, state: dict[str, Any]) -> None:
         self.random = state["random"]
         state = place(state, self.options.device)
+        if state["heat"][0] != self.options.temperatures:
+            self._heat(*state["heat"])
+        self.scout.tracks = Tracks(**state["scout"])
         self.society = Society(
             {n: self.society[n].like(*state["society"][n]) for n in self.society}
         )

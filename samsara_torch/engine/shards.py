@@ -20,6 +20,7 @@ from samsara_torch.engine.options import Options
 from samsara_torch.engine.sampler import Block, Sampler
 from samsara_torch.errors import ConfigError, RankError, SamsaraError
 from samsara_torch.model.draws import Draws
+from samsara_torch.model.family import Doubts
 from samsara_torch.model.placement import place
 
 T = TypeVar("T")
@@ -152,6 +153,20 @@ class Shards:
 
     def warm_up(self) -> int:
         return sum(self._ask("warm_up"))
+
+    def limit(self, seconds: float) -> None:
+        self._ask("limit", [seconds] * dist.get_world_size())
+
+    def findings(self) -> dict[str, Any]:
+        """Each rank searches for itself, so the least assured of them speaks for all."""
+        ranks = self._ask("findings")
+        merged = max(ranks, key=lambda found: (found["phase"] != "sampling", found["seen_once"]))
+        merged |= {key: sum(found[key] for found in ranks) for key in ("searches", "search_events")}
+        worst = ("cut", "best_log_posterior", "temperatures")
+        return merged | {key: max(found[key] for found in ranks) for key in worst}
+
+    def doubts(self) -> Doubts:
+        return self.local.doubts()
 
     def advance(self) -> Block:
         blocks = self._ask("advance")

@@ -26,6 +26,8 @@ _DRIFT_ERRORS, _DRIFT_SPREADS = 3, 0.03
 """Between rounds, a mean is steady within so many standard errors or standard deviations."""
 _AGREEMENT = 0.5
 """Chains agree if their means vary by this share of the variance within one: 2 samples a round."""
+_STUCK = 2.0
+"""With this share, a chain does not get one independent sample in a round."""
 
 
 @dataclass
@@ -36,10 +38,12 @@ class Warmup:
     rounds: int = 0
     round_start: int = 0
     round_end: int = 0
-    searches: int = 0  # batches of them
-    searched: bool = False
     settling: bool = False
     stable: bool = False
+    cut: bool = False  # by a limit on time
+    stuck: int = 0  # rounds in a row in which the chains stayed far apart
+    spread: float = 0.0  # of the log-likelihood within a chain, in the last round
+    best: float = -math.inf  # log-posterior
     accepted: dict[str, float] = field(default_factory=dict)  # the latest share, by `Move.key`
     peaks: dict[str, int] = field(default_factory=dict)  # largest counts in this round
     tally: Tensor | int = 0  # [labels, 2] rejections and acceptances in this round
@@ -62,17 +66,24 @@ class Warmup:
 
     def _plan_round(self, options: Options) -> None:
         done, most = self.generations, options.warmup_max
-        self.settling = done >= int(_ADAPTING * most) or (
-            self.stable and done >= _ADAPTING * options.warmup_min
+        self.settling = (
+            self.cut
+            or done >= int(_ADAPTING * most)
+            or (self.stable and done >= _ADAPTING * options.warmup_min)
         )
         if self.settling:
-            length = min(max(BLOCK, done // _SETTLING), most - done)
+            length = min(max(BLOCK, done // _SETTLING * (not self.cut)), most - done)
         else:
             length = min(
                 max(_SHORTEST_ROUND, BLOCK * (done // _SHORTEST_ROUND)),
                 int(_ADAPTING * most) - done,
             )
         self.round_start, self.round_end = done, done + length
+
+    def hurry(self) -> None:
+        """End this round with the next block, and settle in one more."""
+        self.cut = True
+        self.round_end = min(self.round_end, self.generations + BLOCK * (not self.settling))
 
     def observe(
         self, records: list[Record], rows: list[Tensor], tally: Tensor, generations: int
@@ -85,6 +96,8 @@ class Warmup:
             name: max(self.peaks.get(name, 0), *(int(r.society[name].count.max()) for r in records))
             for name in names
         }
+        latest = records[-1].log_prior + records[-1].log_likelihood
+        self.best = max(self.best, float(latest.max()))
         if self.settling:
             return
         weight = torch.stack([r.weight[i] for r, i in pairs], 1).double()[..., None]
@@ -123,6 +136,8 @@ class Warmup:
             )
             steady = shift.mean(0).abs() <= noise.maximum(_DRIFT_SPREADS * within.sqrt())
             agree = mean.var(0, correction=0) <= _AGREEMENT * within
+            apart = bool((mean.var(0, correction=0) > _STUCK * within).any())
+            self.stuck, self.spread = (self.stuck + 1) * apart, float(within[1].sqrt())
             self.stable = self.rounds >= 2 and bool((steady & agree).all())
         harvests = {name: Harvest(**arrays) for name, arrays in self.harvest.items()}
         self.moments, self.harvest, self.peaks, self.tally = {"previous": mean}, {}, {}, 0

@@ -1,5 +1,8 @@
 """The progress bar."""
 
+from collections.abc import Mapping
+from typing import Any
+
 from tqdm.auto import tqdm
 
 
@@ -11,8 +14,11 @@ class ProgressBar:
         self.bar: tqdm | None = None
         self.phase = ""
 
-    def warming(self, events: int) -> None:
-        self._show("warm-up", " events", events, None, "")
+    def warming(self, events: int, found: Mapping[str, Any]) -> None:
+        status = f"{found['phase']}, best log-posterior {found['best_log_posterior']:.1f}"
+        if found["modes"]:
+            status += f", modes {found['modes']}"
+        self._show("warm-up", " events", events, None, status)
 
     def sampling(self, generations: int, status: str) -> None:
         self._show("sampling", " generations", generations, self.generations, status)

@@ -1,6 +1,7 @@
 """One run from start to finish: warm up, sample until a limit, checkpoint along the way."""
 
 import logging
+import math
 import time
 from contextlib import closing
 from dataclasses import asdict, dataclass, field
@@ -26,6 +27,7 @@ from samsara_torch.report.recent import Recent
 from samsara_torch.results.derived import derive
 from samsara_torch.results.result import Result
 from samsara_torch.results.summary import summarise
+from samsara_torch.settings import Settings
 from samsara_torch.storage.folder import (
     CHECKPOINT,
     DERIVED,
@@ -47,6 +49,8 @@ SEGMENT_BYTES = 2**23
 """Draws are written out at this size, which bounds memory."""
 _CHECK_GROWTH = 1.1
 """Convergence is tested whenever the run has grown by this factor, so it overshoots by a tenth."""
+_WARMUP_SHARE = 0.5
+"""Of run.total_seconds: a run is trusted only once it is as long as its warm-up."""
 _WHOLE_SHARE = 0.1
 """With more of the mutations than this rewriting every individual, a ledger saves nothing."""
 
@@ -55,7 +59,7 @@ log = logging.getLogger("samsara_torch")
 
 @dataclass
 class Progress:
-    """How far a run has got. Timings never influence the draws."""
+    """How far a run has got. Timings influence the draws only if they cut warm-up short."""
 
     tally: list[list[int]]
     target_ess: float | None
@@ -68,11 +72,14 @@ class Progress:
     monitoring_seconds: float = 0.0
     compile_seconds: float = 0.0
     tempering: dict[str, Any] = field(default_factory=dict)
+    warmup: dict[str, Any] = field(default_factory=dict)  # the sampler's findings
+    doubts: dict[str, list[str]] = field(default_factory=dict)  # as of the last inspection
     stopped_by: str | None = None
 
 
 class Run:
     def __init__(self, job: Job, ranks: int = 1) -> None:
+        self.begun = time.monotonic()
         self.config, self.model, self.limits = job.config, job.model, job.config["run"]
         self.options = options = engine_options(job.config, job.model, ranks)
         self.sampler: Sampler | Shards = (
@@ -107,7 +114,7 @@ class Run:
         self.buffer = SegmentBuffer(species, options.chains, form)
         self.monitor = Monitor(species, options.chains)
         self.recent = Recent()
-        self.status, self.rows = "", options.chains * options.temperatures
+        self.status = ""
         self.progress = Progress([[0, 0] for _ in self.header["labels"]], self.limits["target_ess"])
 
     def execute(self) -> Result:
@@ -118,6 +125,8 @@ class Run:
             with stop_requests() as requests, closing(dashboard):
                 try:
                     self.progress.stopped_by = self._loop(requests, dashboard)
+                    if self.progress.generations and self.progress.stopped_by != "target_ess":
+                        self._inspect()
                 except (ModelError, ConfigError) as error:
                     self.progress.stopped_by = "error"
                     self._checkpoint()
@@ -176,6 +185,8 @@ class Run:
     def _loop(self, requests: list[str], dashboard: Dashboard) -> str:
         """Run until a limit or a request to stop, and name it."""
         progress, saved = self.progress, time.monotonic()
+        self.begun -= progress.warmup_seconds + progress.sampling_seconds + progress.compile_seconds
+        self.sampler.limit(self._warmup_allowance() - (saved - self.begun))
         with closing(ProgressBar(self.config["progress"], self.limits["generations"])) as bar:
             while not (reason := self._limit_reached() or next(iter(requests), None)):
                 started = time.perf_counter()
@@ -186,7 +197,9 @@ class Run:
                     progress.warmup_events += self.sampler.warm_up()
                     self.sampler.mark()
                     progress.warmup_seconds += time.perf_counter() - started
-                    bar.warming(progress.warmup_events)
+                    progress.warmup = self.sampler.findings()
+                    bar.warming(progress.warmup_events, progress.warmup)
+                    dashboard.warming(progress.warmup)
                 full = self.buffer.nbytes >= SEGMENT_BYTES
                 if full or time.monotonic() - saved >= self.limits["checkpoint_seconds"]:
                     started = time.perf_counter()
@@ -196,22 +209,46 @@ class Run:
                         progress.sampling_seconds += time.perf_counter() - started
         return reason
 
+    def _warmup_allowance(self) -> float:
+        """Seconds after which warm-up is cut short."""
+        limits, lengths = self.limits, self.config["warmup"]
+        if limits["total_seconds"] is not None:
+            return _WARMUP_SHARE * limits["total_seconds"]
+        if (
+            limits["max_seconds"] is None
+            or lengths["min_generations"]
+            or lengths["max_generations"]
+        ):
+            return math.inf
+        return max(limits["max_seconds"], Settings.run.max_seconds or 0)
+
+    def _inspect(self) -> list[str]:
+        """Have the model's family look at the fit, and return the problems that it sees."""
+        doubts = self.sampler.doubts()
+        self.progress.doubts = {key: list(found) for key, found in doubts._asdict().items()}
+        return list(doubts.problems)
+
     def _limit_reached(self) -> str | None:
-        progress, limits = self.progress, self.limits
+        progress, limits, warmup = self.progress, self.limits, self.progress.warmup
+        rows = self.options.chains * warmup.get("temperatures", self.options.temperatures)
         if (
             limits["target_ess"] is not None
             and 0 < progress.checked_at == progress.generations
             # A run shorter than its warm-up may have missed the slow modes that held that up.
-            and max(progress.generations * self.rows, np.sum(progress.tally))
-            >= progress.warmup_events
-            and not verdict.problems(self.monitor)
+            and max(progress.generations * rows, np.sum(progress.tally))
+            >= progress.warmup_events - warmup.get("search_events", 0)
+            and not verdict.problems(self.monitor, warmup)
             and self.monitor.count_ess() >= limits["target_ess"]
+            and not self._inspect()
         ):
             return "target_ess"
         if limits["generations"] is not None and progress.generations >= limits["generations"]:
             return "generations"
         if limits["max_seconds"] is not None and progress.sampling_seconds >= limits["max_seconds"]:
             return "max_seconds"
+        total = limits["total_seconds"]
+        if total is not None and progress.generations and time.monotonic() - self.begun >= total:
+            return "total_seconds"
         return None
 
     def _sample(self, dashboard: Dashboard) -> None:

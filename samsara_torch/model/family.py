@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from torch import Tensor
 
@@ -16,6 +16,13 @@ if TYPE_CHECKING:
     from samsara_torch.model.likelihood import Curve
     from samsara_torch.model.model import Model
     from samsara_torch.proposals.base import Birth, Mutation
+
+
+class Doubts(NamedTuple):
+    """Sentences for a run's verdict, each with its cause and remedy."""
+
+    problems: Sequence[str] = ()  # the run has not converged while there is one
+    cautions: Sequence[str] = ()
 
 
 class Family:
@@ -72,6 +79,10 @@ class Family:
     def quantities(self, model: Model, society: Society) -> dict[str, Tensor]:
         """More numbers [B] per society, by label, on which the chains must agree."""
         return {}
+
+    def doubts(self, model: Model, society: Society) -> Doubts:
+        """What is wrong with the chains' present `society`, though they may all agree."""
+        return Doubts()
 
     def curves(self, model: Model) -> dict[str, Curve]:
         """What each run reconstructs with credible bands."""

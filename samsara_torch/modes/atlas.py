@@ -26,6 +26,8 @@ NEGLIGIBLE = 1e-4
 """The share of the weight below which a mode does not matter."""
 _DRAWS = 48
 """From each new mode, for an estimate of its mass that does not assume a Gaussian."""
+_BENT = 5.0
+"""On a curved ridge those draws miss, and Laplace's estimate less so many nats is nearer."""
 _SAME, _KIN, _COMMON = 0.5, 4.0, 0.5
 """Mean squared distances in widths: below which two peaks are one mode; two modes count as one
 discovery; and an anchor of one mode is an anchor of the other."""
@@ -151,7 +153,7 @@ def merged(landscape: Landscape, modes: list[Mode], core: Society, searched: boo
             if (old := next((mode for mode in modes if mode.holds(new)), None)) is not None:
                 old.seen += searched
             else:
-                new.log_mass = _log_mass(landscape, peaks, row)
+                new.log_mass = max(_log_mass(landscape, peaks, row), float(masses[row]) - _BENT)
                 modes.append(new)
     return modes
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from samsara_torch.model.arithmetic import cholesky, half_log_det
+from samsara_torch.model.deadline import overdue
 from samsara_torch.model.likelihood import UNKNOWN_SIZE
 from samsara_torch.model.model import Model
 from samsara_torch.model.society import Society
@@ -138,7 +139,7 @@ class Landscape:
         precision = torch.full_like(z, _FIRST_WIDTH**-2).diag_embed()
         rows = (height > -math.inf).nonzero()[:, 0]
         for _ in range(_ITERATIONS[residual] if layout.size else 0):
-            if not len(rows):
+            if not len(rows) or overdue():
                 break
             here, before, linear = z[rows], precision[rows], None
             if residual:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from samsara_torch.model.deadline import overdue
 from samsara_torch.model.model import Model
 from samsara_torch.model.placement import place
 from samsara_torch.model.society import Edit, Society, select, take
@@ -57,7 +58,7 @@ def search(model: Model, society: Society, beta: Tensor, max_count: int, effort:
         society.device, society.dtype
     )
     rows = torch.arange(society.size, device=society.device)
-    starts = _with_rows(starts, rows[: first.size], first) if own else first.rows(rows % first.size)
+    starts = with_rows(starts, rows[: first.size], first) if own else first.rows(rows % first.size)
     return Found(starts, first, events + landscape.events)
 
 
@@ -82,7 +83,7 @@ class Search:
         crowded = self.model.draw(size, counts)
         usable = torch.stack(self.landscape.evaluate(crowded)).sum(0) > -math.inf
         rows = (usable & (torch.arange(size, device=usable.device) % 2 == 1)).nonzero()[:, 0]
-        society = _with_rows(self.society, rows, crowded.rows(rows))
+        society = with_rows(self.society, rows, crowded.rows(rows))
         for species in self.model.species.values():
             for rank in range(min(species.count.minimum, _CYCLES)):
                 slot = society[species.name].nth(
@@ -111,7 +112,7 @@ class Search:
                 for change in (self._add, self._drop)
             ]
             rows = torch.cat([rows[:0], *better]).unique()
-            if not len(rows):
+            if not len(rows) or overdue():
                 break
         return self.society
 
@@ -125,7 +126,7 @@ class Search:
             society, score = self._evolved(society, focus)
             score = score - count * (_WORTH[1] - self.eagerness[rows] * (_WORTH[1] - _WORTH[0]))
         better = (score > self.score[rows] + _MARGIN).nonzero()[:, 0]
-        self.society = _with_rows(self.society, rows[better], society.rows(better))
+        self.society = with_rows(self.society, rows[better], society.rows(better))
         self.score[rows[better]] = score[better]
         return rows[better]
 
@@ -179,7 +180,7 @@ class Search:
             self.landscape.climbable(society).nonzero()[:, 0],
         )
         for rows, peaks in self.landscape.climb(society.rows(small)) if len(small) else []:
-            society = _with_rows(society, small[rows], peaks.layout.society(peaks.z))
+            society = with_rows(society, small[rows], peaks.layout.society(peaks.z))
             score[small[rows]] = peaks.log_mass
         return society, score
 
@@ -238,7 +239,7 @@ def _best_of(many: Society, merit: Tensor) -> Society:
     return many.rows(first + merit.argmax(1))
 
 
-def _with_rows(society: Society, rows: Tensor, new: Society) -> Society:
+def with_rows(society: Society, rows: Tensor, new: Society) -> Society:
     if not len(rows):
         return society
     index = torch.arange(society.size, device=rows.device)

@@ -74,8 +74,11 @@ class ModeJump(Leap):
             fit = landscape.evaluate(core)[1]
             if modes:
                 fit = fit.masked_fill(self._explained(table, landscape, core).any(1), -math.inf)
-            fit, rows = fit.topk(min(_CLIMBED, core.size))
-            fresh = core.rows(rows[fit > -math.inf])
+            # The best, and some at random, since a mode may be heavy by being wide.
+            rows = fit.argsort(descending=True)[: int((fit > -math.inf).sum())]
+            best, rest = rows[: _CLIMBED // 2], rows[_CLIMBED // 2 :]
+            rest = rest[torch.randperm(len(rest), device=device)[: _CLIMBED // 2]]
+            fresh = core.rows(torch.cat([best, rest]))
         known = len(modes)
         modes = atlas.merged(landscape, modes, fresh, searched) if fresh.size else modes
         if not any(mode.layout.size for mode in modes):

@@ -35,6 +35,7 @@ LAGS = (1, 4, 16, 64)
 """In stored draws."""
 COUNTS = 6
 """The most probable counts, whose p(N) is followed as a scalar."""
+PHASES = ("searching", "adapting", "settling", "sampling")
 
 log = logging.getLogger("samsara_torch")
 
@@ -105,6 +106,20 @@ class Dashboard:
                 )
                 file.string(generation, "config", "text", _verbatim(OmegaConf.to_yaml(config)))
                 file.flush()
+
+    def warming(self, found: dict[str, Any]) -> None:
+        """Show a block of warm-up. Its steps are its own generations."""
+        if (file := self._file) is None:
+            return
+        with self._guard():
+            step = found["generations"]
+            values = {
+                "warm-up/phase": PHASES.index(found["phase"]),
+                "warm-up/best log-posterior": found["best_log_posterior"],
+                "warm-up/modes found": found["modes"] or 0,
+            }
+            file.scalars(step, values)
+            file.flush()
 
     def trace(self, draws: Draws) -> None:
         """Keep the points of a block that the traces show, ever fewer as the run goes on."""
@@ -241,6 +256,8 @@ class Dashboard:
             steps = np.concatenate(generations)
             pictures["traces"] = figures.traces_figure(steps, traces, self._names)
         for name, figure in pictures.items():
+            if not summary["converged"]:
+                figures.mark_unconverged(figure)
             # A card is some 330 pixels wide, where the text of a full-size figure is a blur.
             figure.set_size_inches(4.4, 0.8 * figure.get_figheight())
             dpi = 150 if name.startswith("reconstruction") else 75  # worth seeing at full size
@@ -268,6 +285,11 @@ class Dashboard:
             ]
         lags = ", ".join(str(lag * self._thin) for lag in LAGS)
         categories = {
+            "0. Is it warming up?": [
+                chart("Phase: 0 search, 1 adapt, 2 settle, 3 sample", "warm-up/phase"),
+                chart("Best log-posterior", "warm-up/best log-posterior"),
+                chart("Modes of real weight", "warm-up/modes found"),
+            ],
             "1. Has it converged?": [
                 chart("Converged (1 is yes)", "convergence/converged"),
                 chart("Largest R-hat (should approach 1)", "convergence/largest R-hat"),

@@ -38,6 +38,22 @@ def new_figure(width: float, height: float, automatic: bool = True) -> Figure:
     return figure
 
 
+def mark_unconverged(figure: Figure) -> Figure:
+    box = {"facecolor": "white", "edgecolor": COLOURS[4], "alpha": 0.9, "pad": 2}
+    figure.text(
+        0.99,
+        0.985,
+        "NOT CONVERGED",
+        color=COLOURS[4],
+        ha="right",
+        va="top",
+        fontsize=9,
+        weight="bold",
+        bbox=box,
+    )
+    return figure
+
+
 def as_png(figure: Figure, dpi: int = 130) -> bytes:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=dpi, pil_kwargs={"compress_level": 4})

@@ -40,7 +40,7 @@ def write_report(result: Result, full: bool = True) -> None:
         return
     catalogs = [result.catalog(name) for name in result.species if name != GLOBALS]
     with tempfile.TemporaryDirectory() as scratch:
-        write_catalog_csv(catalogs, Path(scratch, "catalog.csv"))
+        write_catalog_csv(catalogs, Path(scratch, "catalog.csv"), result.converged)
         write_atomically(result.folder / "catalog.csv", Path(scratch, "catalog.csv").read_bytes())
     for stem, draw in _figures(result):
         path, content = result.folder / "plots" / f"{stem}.png", None

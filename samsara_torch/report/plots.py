@@ -5,8 +5,9 @@ Where `species` is optional, it may be left out if the run has only one.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterable, Sequence
+from functools import wraps
+from typing import TYPE_CHECKING, Concatenate, ParamSpec
 
 import numpy as np
 
@@ -29,8 +30,23 @@ __all__ = [
     "reconstruction",
     "source",
 ]
+P = ParamSpec("P")
 
 
+def _marked(
+    plot: Callable[Concatenate[Result, P], Figure],
+) -> Callable[Concatenate[Result, P], Figure]:
+    """A figure travels without its run, so it says itself if it is not to be believed."""
+
+    @wraps(plot)
+    def marked(result: Result, *arguments: P.args, **keywords: P.kwargs) -> Figure:
+        figure = plot(result, *arguments, **keywords)
+        return figure if result.converged else figures.mark_unconverged(figure)
+
+    return marked
+
+
+@_marked
 def count(result: Result, species: str | None = None, chains: int = 3) -> Figure:
     """The count of the first few `chains` against generation, and p(N) with its errors."""
     name = _species(result, species)
@@ -58,6 +74,7 @@ def count(result: Result, species: str | None = None, chains: int = 3) -> Figure
     return figure
 
 
+@_marked
 def corner(
     result: Result, species: str | None = None, parameters: Sequence[str] | None = None
 ) -> Figure:
@@ -68,6 +85,7 @@ def corner(
     return _corner(result, name, parameters, values, weights, title, single=name == GLOBALS)
 
 
+@_marked
 def source(
     result: Result,
     species: str | None = None,
@@ -96,6 +114,7 @@ def global_parameters(result: Result, parameters: Sequence[str] | None = None) -
     return corner(result, GLOBALS, parameters)
 
 
+@_marked
 def reconstruction(result: Result, name: str | None = None) -> Figure:
     """One of `result.reconstructions`, by default the first, with its bands over the data."""
     if not result.reconstructions:
@@ -105,6 +124,7 @@ def reconstruction(result: Result, name: str | None = None) -> Figure:
     return figures.reconstruction_figure(name, result.reconstructions[name])
 
 
+@_marked
 def autocorrelation(result: Result, *quantities: Quantity) -> Figure:
     """Autocorrelation of `quantities`; by default the log-posterior and each count that varies."""
     varying = [name for name in result.species if len(result.count_posterior(name)) > 1]
@@ -122,6 +142,7 @@ def autocorrelation(result: Result, *quantities: Quantity) -> Figure:
     return figures.autocorrelation_figure(functions, result.config["storage"]["thin"])
 
 
+@_marked
 def psrf(result: Result, species: str | None = None, references: int = 150) -> Figure:
     """The largest PSRF over the reference points, from the draws up to each generation."""
     name = _species(result, species)

@@ -13,6 +13,7 @@ _STOPS = {
     "target_ess": "it converged and reached run.target_ess",
     "generations": "it reached run.generations",
     "max_seconds": "it reached run.max_seconds",
+    "total_seconds": "it reached run.total_seconds",
     "interrupt": "it was interrupted",
     "terminate": "it was told to terminate",
     "error": "of an error in the model",
@@ -28,9 +29,11 @@ def summarise(header: Tree, progress: Tree, monitor: Monitor) -> dict[str, Any]:
             header["labels"], progress["tally"], strict=True
         )
     ]
+    # A run of release 1 has neither.
+    warmup, doubts = progress.get("warmup", {}), progress.get("doubts", {})
     usual = [move for move in moves if move["move"] not in header["seldom_accepted"]]
-    problems = verdict.problems(monitor)
-    warnings = problems + verdict.cautions(monitor, species, usual)
+    problems = verdict.problems(monitor, warmup, doubts.get("problems", ()))
+    warnings = problems + verdict.cautions(monitor, species, usual) + doubts.get("cautions", [])
     target = progress["target_ess"]
     if target is not None and monitor.count_ess() < target and not problems:
         warnings.append(
@@ -48,7 +51,7 @@ def summarise(header: Tree, progress: Tree, monitor: Monitor) -> dict[str, Any]:
                 "mean_count_error": estimate.error if estimate else 0.0,
                 "ess": estimate.ess if estimate else None,
             }
-    rows = header["chains"] * header["temperatures"]
+    rows = header["chains"] * warmup.get("temperatures", header["temperatures"])
     diagnostics = {
         label: {key: asdict(e)[key] for key in ("ess", "rhat", "nested_rhat", "drift", "constant")}
         for label, e in estimates.items()
@@ -70,6 +73,10 @@ def summarise(header: Tree, progress: Tree, monitor: Monitor) -> dict[str, Any]:
         "diagnostics": diagnostics,
         "moves": moves,
     }
+    if warmup:
+        keys = ("searches", "modes", "seen_once", "cut", "temperatures", "best_log_posterior")
+        summary["warmup"] = {key: warmup[key] for key in keys}
+        summary["warmup"]["escalated"] = warmup["temperatures"] > header["temperatures"]
     if progress["tempering"]:
         summary["tempering"] = progress["tempering"]
     return strict(summary)
@@ -93,6 +100,11 @@ def as_text(summary: dict[str, Any]) -> str:
         f"({summary['events'] / (seconds or 1):,.0f}/s)"
         f" on {summary['chains']} chains, after {summary['warmup_seconds']:.1f} s of warm-up.",
     ]
+    warmup = summary.get("warmup", {})
+    if warmup.get("searches") and warmup["modes"]:
+        lines.append(f"{warmup['searches']} searches; modes of real weight: {warmup['modes']}.")
+    if warmup.get("escalated"):
+        lines.append(f"Warm-up brought in a ladder of {warmup['temperatures']} temperatures.")
     for name, entry in summary["species"].items():
         ess = f", ESS {entry['ess']:,.0f}" if entry["ess"] else ""
         lines += [

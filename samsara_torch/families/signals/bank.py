@@ -1,5 +1,6 @@
 """Templates that cover a species' prior as densely as their own width demands."""
 
+import logging
 import math
 import weakref
 
@@ -28,7 +29,10 @@ _RANGE = 0.002
 """The share of an unbounded prior, at each end, that is not covered evenly."""
 _SCANNED = 2**22
 """Matches held at a time."""
+_UNTOUCHED = 0.01
+"""An SNR at which a template is as good as absent."""
 
+log = logging.getLogger("samsara_torch")
 _banks: "weakref.WeakKeyDictionary[SignalChart, Bank]" = weakref.WeakKeyDictionary()
 
 
@@ -42,11 +46,11 @@ def obstacle(model: Model, species: Species) -> str | None:
     return None
 
 
-@seeded(0)
 def _extent(model: Model, species: Species) -> tuple[Tensor, Tensor, Tensor]:
     """The ends [P] of the prior in the chart, and the cells [P] between them along long axes."""
     chart = chart_of(model, species)
-    u = chart.forward(model.individuals(species.name, _FEWEST))
+    with seeded(0, chart.spread.device):
+        u = chart.forward(model.individuals(species.name, _FEWEST))
     low, high = u.quantile(u.new_tensor([_RANGE, 1 - _RANGE]), 0)
     # A prior that is thin at one end, as a log-uniform period's is in frequency, ends beyond those.
     low, high = low - 0.05 * (high - low), high + 0.05 * (high - low)
@@ -78,14 +82,14 @@ class Bank:
 
     def __init__(self, model: Model, species: Species) -> None:
         likelihood, chart = geometry.likelihood_of(model), chart_of(model, species)
-        self.name, term = species.name, likelihood.terms_of(species.name)[0]
+        term = likelihood.terms_of(species.name)[0]
         low, high, lengths = _extent(model, species)
         numbers = len(likelihood.white) * max(1, len(chart.linear))
         wanted = _PER_CELL * float(lengths.prod())
         even = int(min(wanted, _MOST_NUMBERS / numbers))
         self.coverage = min(1.0, _MOST_NUMBERS / numbers / wanted)
         size = max(even + even // 8, 64, min(_FEWEST, _FEWEST_NUMBERS // numbers))
-        with seeded(0):
+        with seeded(0, low.device):
             society = model.draw(size, dict.fromkeys(model.species, 1))
         u = chart.forward(society[species.name].values[:, 0])
         # The rest stay as the prior drew them, and so are densest where it expects a source.
@@ -111,6 +115,12 @@ class Bank:
         self.factor = torch.cat(factors)  # [n, L, L]: templates = factor @ basis
         identity = torch.eye(values.shape[1], dtype=u.dtype, device=u.device).expand_as(self.factor)
         self.inverse = solve_lower(self.factor, identity).nan_to_num(0, 0, 0).float()
+        if not (self.factor[:, 0, 0] > _UNTOUCHED).any():
+            log.warning(
+                "Every %r drawn from the prior leaves the data untouched, so its posterior will be "
+                "its prior. Do the priors match the units and range of x?",
+                species.name,
+            )
         self.amplitudes = (1.0, 1.0)
         if chart.linear:
             ends = chart.gain.forward(species.limits[:, chart.linear[0]]) / chart.unit

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from samsara_torch.families.signals import bank, geometry, peaks
 from samsara_torch.families.signals.chart import chart_of
-from samsara_torch.model.arithmetic import cholesky, half_log_det
+from samsara_torch.model.arithmetic import cholesky
 from samsara_torch.model.society import Society, take
 from samsara_torch.model.state import State
 from samsara_torch.proposals import density
@@ -49,19 +49,14 @@ class BankBirth(PriorBlend):
     def _peaks(self, state: State, log_odds: float) -> tuple[Tensor, Tensor, Tensor]:
         """Shares [J] of the births, means [J, P] and covariances [J, P, P], from one chain."""
         chart, term = self.chart, geometry.terms_of(self.model, self.species)[0]
-        values, gain = bank.bank_of(self.model, self.species).shortlist(
-            chart, state, peaks.SHORTLIST
-        )
+        values, gain = peaks.shortlist(self.model, self.species, state)
         picks, found = peaks.distinct(chart, values, gain, _PEAKS)
         values, gain, fisher = peaks.fitted(
             term, chart, state, 0 * picks[0], take(values, picks)[0]
         )
         factor = cholesky(fisher + torch.ones_like(values).diag_embed())
-        log_volume = (
-            chart.log_stretch(values) + (math.sqrt(2 * math.pi) * chart.spread).log()
-        ).sum(1)
         prior = self.species.prior.log_prob(values[None], state.society)[0]
-        logs = log_odds + prior + log_volume - half_log_det(factor) + gain
+        logs = log_odds + prior + peaks.log_volume(chart, values, fisher) + gain
         logs = logs.where(found[0], -math.inf)
         covariance = (
             torch.cholesky_inverse(factor.nan_to_num(1.0)) * chart.spread * chart.spread[:, None]

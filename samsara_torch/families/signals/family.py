@@ -11,6 +11,7 @@ from samsara_torch.families.signals import (
     periodogram,
     redraw,
     refit,
+    residuals,
     sweep,
 )
 from samsara_torch.families.signals.bank_birth import BankBirth
@@ -21,7 +22,7 @@ from samsara_torch.families.signals.local import LocalSignalLikelihood
 from samsara_torch.families.signals.local_search import LocalSearch
 from samsara_torch.families.signals.search import Search
 from samsara_torch.model.chart import Chart
-from samsara_torch.model.family import Family
+from samsara_torch.model.family import Doubts, Family
 from samsara_torch.model.model import Model
 from samsara_torch.model.society import GLOBALS, Society
 from samsara_torch.model.species import Species
@@ -87,6 +88,9 @@ class Signals(Family):
         if isinstance(likelihood, LocalSignalLikelihood):
             return None
         return likelihood.misfit(society)
+
+    def doubts(self, model: Model, society: Society) -> Doubts:
+        return residuals.doubts(model, society)
 
     def shortest_warmup(self, model: Model, chains: int) -> int:
         return min(_WARMUP_EVENTS // chains, _LONGEST_WARMUP)

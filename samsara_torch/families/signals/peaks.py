@@ -5,17 +5,39 @@ import math
 import torch
 from torch import Tensor
 
-from samsara_torch.families.signals import geometry
-from samsara_torch.families.signals.chart import SignalChart
+from samsara_torch.families.signals import bank, geometry, periodogram
+from samsara_torch.families.signals.chart import SignalChart, chart_of
 from samsara_torch.families.signals.templates import Term
+from samsara_torch.model.arithmetic import cholesky, half_log_det
 from samsara_torch.model.chart import OVERLAP
+from samsara_torch.model.model import Model
 from samsara_torch.model.society import select, take
+from samsara_torch.model.species import Species
 from samsara_torch.model.state import State
 
-SHORTLIST = 512
+_SHORTLIST = 512
 """Templates among which distinct peaks are sought: a peak has a dozen or so."""
 _ITERATIONS = 7
 """Of a fit that starts within a resolution of its peak."""
+
+
+def shortlist(model: Model, species: Species, state: State) -> tuple[Tensor, Tensor]:
+    """Each chain's best newcomers [C, n, P], best first, and their gains in log-likelihood."""
+    if periodogram.obstacle(model, species) is None:
+        return periodogram.periodogram_of(model, species).shortlist(state, _SHORTLIST)
+    return bank.bank_of(model, species).shortlist(chart_of(model, species), state, _SHORTLIST)
+
+
+def coverage(model: Model, species: Species) -> float:
+    """The share of the species' distinct templates that `shortlist` looks at."""
+    banked = periodogram.obstacle(model, species) and not bank.obstacle(model, species)
+    return bank.bank_of(model, species).coverage if banked else 1.0
+
+
+def log_volume(chart: SignalChart, values: Tensor, fisher: Tensor) -> Tensor:
+    """Of the posteriors [R] of `values` [R, P], given `fisher` [R, P, P] in prior widths."""
+    prior = (chart.log_stretch(values) + (math.sqrt(2 * math.pi) * chart.spread).log()).sum(1)
+    return prior - half_log_det(cholesky(fisher + torch.ones_like(values).diag_embed()))
 
 
 def distinct(

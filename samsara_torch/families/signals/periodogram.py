@@ -184,6 +184,11 @@ class Periodogram(Placeable):
         return values.view_as(inside), power.double() / 2
 
 
+def periodogram_of(model: Model, species: Species) -> Periodogram:
+    template = geometry.terms_of(model, species)[0].template
+    return Periodogram(geometry.likelihood_of(model), species, template)
+
+
 class PeriodogramBirth(PriorBlend):
     """Newcomers at the peaks of the residual's chirped periodogram, frozen after warm-up.
 
@@ -192,13 +197,9 @@ class PeriodogramBirth(PriorBlend):
 
     def setup(self) -> None:
         super().setup()
-        reason, template = (
-            obstacle(self.model, self.species),
-            geometry.template_of(self.model, self.species),
-        )
+        reason = obstacle(self.model, self.species)
         self.require(reason is None, reason or "")
-        assert isinstance(self.model.likelihood, SignalLikelihood) and template is not None
-        self.cells = Periodogram(self.model.likelihood, self.species, template)
+        self.cells = periodogram_of(self.model, self.species)
         self.independent = not self.species.prior.conditional
 
     def adapt(self, harvest: Harvest | None, state: State) -> None:

@@ -5,16 +5,15 @@ optimisation, with no claim to sample anything; it leaves faint sources to the c
 searches for itself, with its own random choices, and none is copied from another.
 """
 
-import logging
 import math
 
 import torch
 from torch import Tensor
 
-from samsara_torch.families.signals import geometry, peaks, periodogram
-from samsara_torch.families.signals.bank import bank_of
+from samsara_torch.families.signals import geometry, peaks
 from samsara_torch.families.signals.chart import chart_of
 from samsara_torch.families.signals.likelihood import SignalLikelihood
+from samsara_torch.model.deadline import overdue
 from samsara_torch.model.model import Model
 from samsara_torch.model.society import Edit, Society, take
 from samsara_torch.model.species import Species
@@ -42,11 +41,6 @@ _GROUP = 4
 """Sources fitted together, at most."""
 _LONE_FIT, _FIXED_FIT, _GROUP_FIT = 6, 10, 25
 """Iterations. A group has ridges to follow."""
-_UNTOUCHED = 0.01
-"""An SNR at which a template is as good as absent."""
-
-
-log = logging.getLogger("samsara_torch")
 
 
 class Search:
@@ -61,31 +55,15 @@ class Search:
         self.growing = [
             s for s in self.fitted if not s.count.fixed and s.name in self.likelihood.means
         ]
-        self.grids = {
-            s.name: periodogram.Periodogram(
-                self.likelihood, s, self.likelihood.terms_of(s.name)[0].template
-            )
-            for s in self.growing
-            if periodogram.obstacle(model, s) is None
-        }
-        self.banks = {s.name: bank_of(model, s) for s in self.growing if s.name not in self.grids}
-        for name, bank in self.banks.items():
-            self.events += len(bank.u)
-            if not (bank.factor[:, 0, 0] > _UNTOUCHED).any():
-                log.warning(
-                    "Every %r drawn from the prior leaves the data untouched, so its posterior "
-                    "will be its prior. Do the priors match the units and range of x?",
-                    name,
-                )
 
     def run(self) -> Society:
         for _ in range(_CYCLES):
             self._fit_fixed()
             added = 0
-            while self._add():
+            while not overdue() and self._add():
                 added += 1
                 self._fit_fixed()
-            if not (self._sweep() or added):
+            if overdue() or not (self._sweep() or added):
                 break
         return self.state.society
 
@@ -117,10 +95,7 @@ class Search:
     def _candidate(self, species: Species) -> tuple[Tensor, Tensor]:
         """Each chain's newcomer [C, P] and its SNR [C]: the best, or one of its close rivals."""
         state, name, chart = self.state, species.name, self.charts[species.name]
-        if name in self.grids:
-            values, gain = self.grids[name].shortlist(state, peaks.SHORTLIST)
-        else:
-            values, gain = self.banks[name].shortlist(chart, state, peaks.SHORTLIST)
+        values, gain = peaks.shortlist(self.model, species, state)
         merit = gain * (1 + _JITTER * torch.randn_like(gain))
         picks, found = peaks.distinct(chart, values, merit.nan_to_num(-math.inf), _RIVALS)
         values, gain, term = (

@@ -1,0 +1,121 @@
+"""Warm-up's knowledge of the modes: it sends out searches, and keeps the chains where they matter.
+
+Nothing here is a move. It acts in warm-up only, whose draws are discarded.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from samsara_torch.engine.options import Options
+from samsara_torch.model.society import Society
+from samsara_torch.model.state import State
+from samsara_torch.modes import atlas, maps
+from samsara_torch.modes.search import SEARCHES, search, with_rows
+from samsara_torch.proposals.plan import Plan
+
+_UNSEEN = 0.01
+"""Searching goes on while modes with this much of the weight have been seen only once."""
+_BATCH_EVENTS = 80_000
+"""Each batch of searches that is allowed may spend about so many evaluations."""
+_REAL = 1e-3
+"""The least share of the weight for which a mode is counted, and is given a chain."""
+_LAGGING = 20
+"""A chain lags if its log-likelihood is below every real mode's peak by this, plus one for each of
+that mode's parameters: far more than a chain in the mode ever is."""
+_PLATEAUS = 4
+"""Plain starts that are climbed too, since a search passes over a mode that is wide and low."""
+_JOINING = 0.01
+"""Jumps that are accepted less often than this are not why the chains agree."""
+
+
+@dataclass
+class Tracks:
+    """What the scout has done. Every field is checkpointed."""
+
+    batches: int = 0
+    searches: int = 0
+    events: int = 0
+    finished: bool = False
+    moved: list[int] = field(default_factory=list)  # the rows that were ever taken to a mode
+
+
+class Scout:
+    """`blank` holds `SEARCHES` plain starts, for the searches after the first."""
+
+    def __init__(self, plan: Plan, options: Options, blank: Society | None) -> None:
+        self.plan, self.options, self.blank = plan, options, blank
+        self.tracks = Tracks(finished=blank is None)
+
+    def search(self, society: Society, beta: Tensor) -> tuple[Society, int]:
+        """One batch of searches, and its events. The first batch gives the chains their starts."""
+        tracks, jump, model, options = self.tracks, self.plan.jump, self.plan.model, self.options
+        assert self.blank is not None
+        if tracks.batches:
+            cold = beta.max().repeat(SEARCHES)
+            found = search(model, self.blank, cold, options.max_count, tracks.batches)
+        else:
+            found = search(model, society, beta, options.max_count, 0)
+            society = found.starts
+        events = found.events
+        if jump is not None:
+            events += (
+                jump.survey(self.blank.rows(slice(_PLATEAUS)), False) if not tracks.batches else 0
+            )
+            events += jump.survey(found.independent, True)
+        tracks.batches, tracks.events = tracks.batches + 1, tracks.events + events
+        tracks.searches += found.independent.size
+        spent = (
+            tracks.batches >= options.searches or tracks.events > _BATCH_EVENTS * options.searches
+        )
+        tracks.finished = spent or self._seen_once() < _UNSEEN
+        return self.gather(State.of(model, society, beta), every_mode=True), events
+
+    def _real_modes(self) -> list[atlas.Mode]:
+        jump = self.plan.jump
+        modes = maps.unpacked(jump.tuned, jump.spaces) if jump else []
+        return [m for m, share in zip(modes, atlas.shares(modes), strict=True) if share > _REAL]
+
+    def _seen_once(self) -> float:
+        return float(self.plan.jump.tuned.get("seen_once", 0)) if self.plan.jump else 0.0
+
+    def gather(self, state: State, every_mode: bool = False) -> Society:
+        """The chains, with those that lag put on a real mode's peak; and one on `every_mode`.
+
+        If jumps then fail to join the modes, the chains disagree, and the verdict says so.
+        """
+        modes, society = self._real_modes(), state.society
+        if not modes or self.options.beta < 1:
+            return society
+        peaks = Society.concatenated([mode.layout.society(mode.z[None]) for mode in modes])
+        model, sizes = self.plan.model, state.beta.new_tensor([m.layout.size for m in modes])
+        usable = (model.log_prior(peaks) > -torch.inf).nonzero()[:, 0]  # after rounding, too
+        if not len(usable):
+            return society
+        peaks, cold = peaks.rows(usable), (state.beta == state.beta.max()).nonzero()[:, 0]
+        floor = (model.likelihood(peaks) - sizes[usable]).min() - _LAGGING
+        lagging = state.cache["total"][cold] < floor
+        order = lagging.to(torch.uint8).argsort(descending=True, stable=True)
+        number = max(
+            int(lagging.sum()), every_mode * (peaks.size > 1) * min(peaks.size, len(cold) // 2)
+        )
+        rows = cold[order[:number]]
+        self.tracks.moved = sorted({*self.tracks.moved, *rows[: int(lagging.sum())].tolist()})
+        return with_rows(
+            society, rows, peaks.rows(torch.arange(number, device=rows.device) % peaks.size)
+        )
+
+    def findings(self, accepted: dict[str, float]) -> dict[str, Any]:
+        """For the summary. `accepted` is warm-up's share of each move's proposals."""
+        jump, tracks = self.plan.jump, self.tracks
+        joined = jump is not None and accepted.get(jump.key, 1) >= _JOINING
+        shared = joined or 2 * len(tracks.moved) > self.options.chains
+        return {
+            "searches": tracks.searches,
+            "search_events": tracks.events,
+            "modes": len(self._real_modes()) if jump else None,
+            # Chains that never learn from each other are searches of their own, judged by R-hat.
+            "seen_once": self._seen_once() if shared else 0.0,
+        }

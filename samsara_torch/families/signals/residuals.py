@@ -1,0 +1,100 @@
+"""What is left in the data: a source that all chains missed, or noise that is not the model's."""
+
+import math
+
+import torch
+
+from samsara_torch.families.signals import geometry, local_moves, peaks
+from samsara_torch.families.signals.chart import chart_of
+from samsara_torch.families.signals.noise import SpectralNoise
+from samsara_torch.model.family import Doubts
+from samsara_torch.model.model import Model
+from samsara_torch.model.society import Edit, Society
+from samsara_torch.model.species import Species
+from samsara_torch.model.state import State, Trial
+
+_CHAINS = 3
+"""Whose residuals are looked at. A doubt needs all of them."""
+_LOUD = 10.0
+"""Log odds for one more source. A chain in equilibrium shows such odds once in e^10 states."""
+_SURE = 5.0
+"""Standard errors by which a residual must differ from the noise."""
+_LEVELS, _CORRELATED = (0.8, 1.25), 0.1
+"""A smaller error in the noise's level, or a smaller correlation, changes no conclusion."""
+_OUTLYING = 3.0
+"""Standard deviations beyond the largest that so many points should show."""
+_THIN = 0.3
+"""A bank with less of the templates that it needs is likely to miss a source."""
+
+
+def doubts(model: Model, society: Society) -> Doubts:
+    society = society.rows(slice(_CHAINS))
+    society = Society({n: society[n].resized(society[n].slots + 1) for n in society})
+    state, problems, cautions = State.of(model, society, society.new_zeros() + 1), [], []
+    for species in model.species.values():
+        terms = geometry.terms_of(model, species)
+        if species.count.fixed or not terms or terms[0].stochastic:
+            continue
+        if (missed := _missed(model, species, state)) is not None:
+            problems.append(
+                f"The residual still holds a loud {species.name} ({missed}), which no chain has "
+                "taken up. Use warmup.search=true and birth=auto, or raise warmup.min_generations."
+            )
+        if (coverage := peaks.coverage(model, species)) < _THIN:
+            cautions.append(
+                f"The search covers only {coverage:.1%} of the distinct templates of "
+                f"{species.name}, so it may have missed a source. Narrow the priors, or for a "
+                "sinusoid name the Template's frequency and phase."
+            )
+    if (misfit := _misfit(model, state)) is not None:
+        cautions.append(
+            f"The noise model does not fit the residual: {misfit}. Counts and errors rest on it, "
+            "and extra sources may be fitting noise. Give sigma an unknown level or a spectrum, "
+            "add a background, or mask outliers."
+        )
+    return Doubts(problems, cautions)
+
+
+def _missed(model: Model, species: Species, state: State) -> str | None:
+    """The parameters of a newcomer that all the chains would gain by, if there is one."""
+    chart, name, society = chart_of(model, species), species.name, state.society
+    term, rows = (
+        geometry.terms_of(model, species)[0],
+        torch.arange(society.size, device=society.device),
+    )
+    if local_moves.is_local(model, species):
+        scans = [local_moves.scan(model, species, residual) for residual in state.cache["residual"]]
+        values = torch.stack(
+            [found[(snr * (match - snr / 2)).argmax()] for found, match, snr in scans]
+        )
+        jacobian = chart.in_spreads(values[:, None], term.linearised(values[:, None], {})[1])[:, 0]
+        fisher = jacobian @ jacobian.mT
+    else:
+        values = peaks.shortlist(model, species, state)[0][:, 0]
+        values, _, fisher = peaks.fitted(term, chart, state, rows, values)
+    newcomer = Edit(name, society[name].vacancy(), values[:, None], rows[:, None] >= 0)
+    room = society[name].count < (species.count.maximum or math.inf)
+    odds = Trial(model, state, newcomer, room).log_ratio + society[name].count.log1p()
+    if not (odds + peaks.log_volume(chart, values, fisher) > _LOUD).all():
+        return None
+    return ", ".join(f"{p}={x:.6g}" for p, x in zip(species.names, values[0].tolist(), strict=True))
+
+
+def _misfit(model: Model, state: State) -> str | None:
+    likelihood = geometry.likelihood_of(model)
+    white = state.cache["residual"] * geometry.precision(state.cache).sqrt()
+    noise = likelihood.noise
+    size = int(noise.used.sum())
+    level = (white[:, noise.used].square().mean(1)).median()
+    if abs(level - 1) > _SURE * math.sqrt(2 / size) and not _LEVELS[0] < level.sqrt() < _LEVELS[1]:
+        return f"its scatter is {float(level.sqrt()):.2g} times the noise's"
+    largest = float(white.abs().amax(1).min())
+    if largest > math.sqrt(2 * math.log(size)) + _OUTLYING:
+        return f"it has a point at {largest:.1f} standard deviations"
+    if likelihood.x.ndim == 1 and not (noise.complex or isinstance(noise, SpectralNoise)):
+        series = white.view(len(white), -1, len(likelihood.x))[..., likelihood.x.argsort()]
+        lagged = (series[..., 1:] * series[..., :-1]).sum((1, 2)) / series.square().sum((1, 2))
+        correlation = float(lagged.median())
+        if abs(correlation) > max(_CORRELATED, _SURE / math.sqrt(size)):
+            return f"neighbouring points have a correlation of {correlation:.2f}"
+    return None

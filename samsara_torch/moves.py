@@ -28,6 +28,7 @@ from samsara_torch.proposals.mutations import (
     PriorMutation,
     WeightExchange,
 )
+from samsara_torch.proposals.neighbours import NeighbourStep
 from samsara_torch.proposals.plan import AutoBirth, AutoMutation
 from samsara_torch.proposals.split import SplitMerge
 
@@ -58,6 +59,7 @@ __all__ = [
     "MultipleTryBirth",
     "Mutation",
     "NIWBetaBirth",
+    "NeighbourStep",
     "PeriodogramBirth",
     "PriorBirth",
     "PriorMutation",

@@ -87,6 +87,7 @@ class Evolver:
             for lane in sorted(set(self.lane.values()))
         ]
         self.set_rates([move.rate for move in self.moves])
+        self.repeats = [1] * len(self.moves)  # proposals in one event of each; set in warm-up
         self.newcomers = {name: Newcomers(birth) for name, birth in self.births.items()}
         self.labels = [(name, "birth") for name in self.births]
         self.labels += [(move.species.name, move.label) for move in plan.mutations]
@@ -207,12 +208,13 @@ class Evolver:
                 before = sum(society[name].slots for name in list(self.births)[:index])
                 self._turn_over(chains, index, ticked, column - (len(self.lanes) + before))
             elif isinstance(move, Leap):
-                self._leap(chains, index, ticked)
+                self._leap(chains, index, ticked, tuning)
             elif isinstance(move, Sweep):
                 self._rewrite(chains, index, ticked, tuning)
-            elif isinstance(move, Mutation):
-                for _ in range(move.repeats):
-                    self._mutate(chains, index, ticked, tuning)
+            elif self.repeats[index] > 1:
+                self._repeat(chains, index, ticked, tuning)
+            else:
+                self._mutate(chains, index, ticked, tuning)
         return chains, record
 
     def _turn_over(self, chains: Chains, index: int, born: Tensor, victim: Tensor) -> None:
@@ -252,6 +254,15 @@ class Evolver:
         if tuning is not None and proposal.note is not None:
             move.observe(proposal.note, tried & tuning, accepted & tuning)
 
+    def _repeat(self, chains: Chains, index: int, chosen: Tensor, tuning: Tensor | None) -> None:
+        """Several proposals in one event. Birth densities are brought up to date once, after."""
+        name = self.moves[index].species.name
+        cached = chains.log_births.pop(name, None) is not None
+        for _ in range(self.repeats[index]):
+            self._mutate(chains, index, chosen, tuning)
+        if cached:
+            chains.log_births[name] = self.births[name].log_prob_members(chains.state.society)
+
     def _decide(self, chains: Chains, possible: Tensor, gain: Tensor, log_accept: Tensor) -> Tensor:
         """Where [C] a proposal is kept. One that breaks the model is, and stops its chain there."""
         broken = possible & (log_accept.isnan() | (gain == math.inf))
@@ -289,10 +300,10 @@ class Evolver:
         self._replace(chains, society, cache, [name])
         _count(chains, index, swept.tried, swept.accepted)
 
-    def _leap(self, chains: Chains, index: int, chosen: Tensor) -> None:
+    def _leap(self, chains: Chains, index: int, chosen: Tensor, tuning: Tensor | None) -> None:
         move, state, model = self.moves[index], chains.state, self.model
         assert isinstance(move, Leap)
-        new, log_ratio = move.leap(state)
+        new, log_ratio = move.leap(state, tuning)
         possible = chosen & (log_ratio > -math.inf)
         for name, species in model.species.items():
             possible = possible & species.admits(new[name].values, new[name].alive, new)

@@ -230,6 +230,7 @@ class Sampler:
     def _balance(self) -> None:
         counts = {name: float(self.society[name].count.double().mean()) for name in self.society}
         self.evolver.set_rates(self.plan.balanced_rates(counts, self.warmup.accepted))
+        self.evolver.repeats = self.plan.repeats(counts)
 
     def _search(self) -> int:
         with self._own_generator(), explained("searching"), self._exploring():
@@ -355,6 +356,7 @@ class Sampler:
             "clock": self.clock,
             "order": self.order,
             "rates": self.evolver.rates,
+            "repeats": self.evolver.repeats,
             "ladder": dict(self.ladder.tuned),
             "moves": [dict(part.tuned) for part in parts],
             "warmup": self.warmup.state(),
@@ -381,7 +383,7 @@ class Sampler:
                 m.automatic and m.species.name != GLOBALS for m in self.plan.mutations
             ),
             "temperatures": self.options.temperatures,
-            **self.scout.findings(warmup.accepted),
+            **self.scout.findings(),
         }
 
     def doubts(self) -> Doubts:
@@ -419,6 +421,7 @@ class Sampler:
         for part, tuned in zip(parts, state["moves"], strict=True):
             part.tuned = tuned
         self.evolver.set_rates(state["rates"])
+        self.evolver.repeats = state["repeats"]
         self.warmup = Warmup(**state["warmup"])
         self.generations, self.grown_at = state["generations"], state["grown_at"]
         self.stepper.reset()

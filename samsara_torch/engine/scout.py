@@ -3,7 +3,7 @@
 Nothing here is a move. It acts in warm-up only, whose draws are discarded.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -27,8 +27,6 @@ _LAGGING = 20
 that mode's parameters: far more than a chain in the mode ever is."""
 _PLATEAUS = 4
 """Plain starts that are climbed too, since a search passes over a mode that is wide and low."""
-_JOINING = 0.01
-"""Jumps that are accepted less often than this are not why the chains agree."""
 
 
 @dataclass
@@ -39,7 +37,6 @@ class Tracks:
     searches: int = 0
     events: int = 0
     finished: bool = False
-    moved: list[int] = field(default_factory=list)  # the rows that were ever taken to a mode
 
 
 class Scout:
@@ -67,11 +64,13 @@ class Scout:
             events += jump.survey(found.independent, True)
         tracks.batches, tracks.events = tracks.batches + 1, tracks.events + events
         tracks.searches += found.independent.size
-        spent = (
-            tracks.batches >= options.searches or tracks.events > _BATCH_EVENTS * options.searches
-        )
-        tracks.finished = spent or self._seen_once() < _UNSEEN
+        tracks.finished = self._satisfied()
         return self.gather(State.of(model, society, beta), every_mode=True), events
+
+    def _satisfied(self) -> bool:
+        tracks, most = self.tracks, self.options.searches
+        spent = tracks.batches >= most or tracks.events > _BATCH_EVENTS * most
+        return spent or self._seen_once() < _UNSEEN
 
     def _real_modes(self) -> list[atlas.Mode]:
         jump = self.plan.jump
@@ -86,8 +85,8 @@ class Scout:
 
         If jumps then fail to join the modes, the chains disagree, and the verdict says so.
         """
-        modes, society = self._real_modes(), state.society
-        if not modes or self.options.beta < 1:
+        modes, society, jump = self._real_modes(), state.society, self.plan.jump
+        if jump is None or not modes or self.options.beta < 1:
             return society
         peaks = Society.concatenated([mode.layout.society(mode.z[None]) for mode in modes])
         model, sizes = self.plan.model, state.beta.new_tensor([m.layout.size for m in modes])
@@ -102,20 +101,17 @@ class Scout:
             int(lagging.sum()), every_mode * (peaks.size > 1) * min(peaks.size, len(cold) // 2)
         )
         rows = cold[order[:number]]
-        self.tracks.moved = sorted({*self.tracks.moved, *rows[: int(lagging.sum())].tolist()})
+        if not every_mode and 2 * number > len(cold):  # a chain has beaten all the searches
+            jump.credit(len(cold) - number)
+            self.tracks.finished = self._satisfied()
         return with_rows(
             society, rows, peaks.rows(torch.arange(number, device=rows.device) % peaks.size)
         )
 
-    def findings(self, accepted: dict[str, float]) -> dict[str, Any]:
-        """For the summary. `accepted` is warm-up's share of each move's proposals."""
-        jump, tracks = self.plan.jump, self.tracks
-        joined = jump is not None and accepted.get(jump.key, 1) >= _JOINING
-        shared = joined or 2 * len(tracks.moved) > self.options.chains
+    def findings(self) -> dict[str, Any]:
         return {
-            "searches": tracks.searches,
-            "search_events": tracks.events,
-            "modes": len(self._real_modes()) if jump else None,
-            # Chains that never learn from each other are searches of their own, judged by R-hat.
-            "seen_once": self._seen_once() if shared else 0.0,
+            "searches": self.tracks.searches,
+            "search_events": self.tracks.events,
+            "modes": len(self._real_modes()) if self.plan.jump else None,
+            "seen_once": self._seen_once(),
         }

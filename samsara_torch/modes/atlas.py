@@ -26,6 +26,8 @@ NEGLIGIBLE = 1e-4
 """The share of the weight below which a mode does not matter."""
 _DRAWS = 48
 """From each new mode, for an estimate of its mass that does not assume a Gaussian."""
+_INERTIA = 10
+"""A mode's present shape counts as so many draws per parameter, since a chain's are correlated."""
 _BENT = 5.0
 """On a curved ridge those draws miss, and Laplace's estimate less so many nats is nearer."""
 _SAME, _KIN, _COMMON = 0.5, 4.0, 0.5
@@ -58,6 +60,21 @@ class Mode:
     def widths(self) -> Tensor:
         """[D] of each coordinate alone."""
         return torch.cholesky_inverse(cholesky(self.precision)).diagonal().sqrt()
+
+    def refit(self, moments: Tensor) -> None:
+        """Move towards the mean and covariance of chains, given their `moments` about `z`.
+
+        A peak's curvature misses its shoulders, and a mode on a ridge is mostly shoulders.
+        """
+        old = _INERTIA * (self.layout.size + 1)
+        total = moments[0, 0] + old
+        shift = moments[0, 1:] / total
+        second = (moments[1:, 1:] + old * torch.cholesky_inverse(cholesky(self.precision))) / total
+        factor = cholesky(second - shift[:, None] * shift)
+        if moments[0, 0] > 0 and factor.isfinite().all():
+            precision = torch.cholesky_inverse(factor)
+            if cholesky(precision).isfinite().all():
+                self.z, self.precision = self.z + shift, precision
 
     def pairs(self, other: "Mode") -> list[list[tuple[int, int, float, float]]]:
         """Per species, the best pairing of the two modes' anchors.
@@ -182,13 +199,13 @@ def shares(modes: list[Mode]) -> list[float]:
     return masses.softmax(0).nan_to_num(1 / max(1, len(modes))).tolist()
 
 
-def seen_once(modes: list[Mode]) -> float:
+def seen_once(modes: list[Mode], shares: list[float]) -> float:
     """The weight of the modes that only one search reached.
 
     By Good and Turing's argument, about as much again lies in modes that none has.
     """
     doubt = 0.0
-    for mode, share in zip(modes, shares(modes), strict=True):
+    for mode, share in zip(modes, shares, strict=True):
         others = [other for other in modes if other.seen and other is not mode]
         if mode.seen == 1 and share > NEGLIGIBLE and not any(map(mode.is_kin, others)):
             # Births find a faint source more that the searches have missed, but not a loud one.

@@ -6,6 +6,7 @@ Shapes: C chains, M modes, and for each species K anchors of P parameters, D num
 - `common/NAME` [M, M, K]: at [a, b, j], the anchor of a that is b's anchor j, or -1
 - `precision`, its lower Cholesky `factor` [M, D, D], and the coordinates `used` [M, D]
 - `log_mass`, `seen` and `chance` [M], that of being proposed
+- `moments` [M, 1 + D, 1 + D]: summed products of 1 and the offsets, of the chains seen in each mode
 """
 
 import math
@@ -16,7 +17,7 @@ import torch
 from torch import Tensor
 
 from samsara_torch.model.arithmetic import cholesky, half_log_det
-from samsara_torch.model.society import GLOBALS, Society
+from samsara_torch.model.society import GLOBALS, Society, take
 from samsara_torch.modes.atlas import Mode, log_student, shares
 from samsara_torch.modes.space import Layout, Space
 
@@ -49,6 +50,7 @@ def packed(modes: list[Mode], spaces: Mapping[str, Space]) -> Map:
         "precision": precision,
         "factor": cholesky(precision),
         "used": used,
+        "moments": like.new_zeros((total, 1 + layout.size, 1 + layout.size)),
         "chance": chance / chance.sum(),
         "log_mass": like.new_tensor([mode.log_mass for mode in modes]),
         "seen": torch.tensor([mode.seen for mode in modes]),
@@ -105,21 +107,21 @@ def locate(table: Map, spaces: Mapping[str, Space], society: Society) -> Locatio
         if not used.shape[1]:
             continue
         z = every[name] = space.forward(population.values)
-        apart = space.shortest(z[:, None, None] - table[f"mean/{name}"][:, :, None])  # [C,M,K,S,P]
-        squares = (
-            (apart / table[f"width/{name}"][:, :, None]).square_().sum(4).nan_to_num_(1e30, 1e30)
-        )
+        mean, width = table[f"mean/{name}"], table[f"width/{name}"]
+        squares = _squares(space, z, mean, width)
         free, slots = population.alive[:, None].expand(-1, total, -1), []
-        for anchor in squares.unbind(2):
+        for anchor in squares:
             slots.append(anchor.masked_fill(~free, math.inf).argmin(2, keepdim=True))
             free = free.scatter(2, slots[-1], False)
         slot = taken[name] = torch.cat(slots, 2)
-        offsets.append(apart.take_along_dim(slot[..., None, None], 3).flatten(2))
+        offsets.append(
+            space.shortest(take(z, slot.flatten(1)).view(-1, *mean.shape) - mean).flatten(2)
+        )
         stretch = space.log_stretch(z)
         log_stretch = log_stretch + population.sum(stretch)
         # An individual that no anchor takes counts as a draw from the prior.
         density = stretch + space.species.prior.log_prob(population.values, society)
-        log_prior = log_prior + density[:, None].take_along_dim(slot, 2).where(used, 0).sum(2)
+        log_prior = log_prior + take(density, slot.flatten(1)).view_as(slot).where(used, 0).sum(2)
         enough = enough & (population.count[:, None] >= used.sum(1))
     offset = torch.cat(offsets, 2).where(table["used"], 0)
     squares = torch.bmm(offset.transpose(0, 1), table["factor"]).square_().sum(2).T
@@ -129,3 +131,12 @@ def locate(table: Map, spaces: Mapping[str, Space], society: Society) -> Locatio
     )
     logs = (logs + table["chance"].log() - log_prior).nan_to_num(-math.inf, -math.inf, -math.inf)
     return Location(every, taken, offset, squares, logs.log_softmax(1), log_stretch)
+
+
+def _squares(space: Space, z: Tensor, mean: Tensor, width: Tensor) -> Tensor:
+    """Squared distances [K, C, M, S] from anchors [M, K, P] to individuals `z` [C, S, P]."""
+    # The short axis of the parameters goes first, where a sum over it is fast.
+    mean, width = (x.permute(2, 1, 0)[:, :, None, :, None] for x in (mean, width))
+    apart = z.permute(2, 0, 1).contiguous()[:, None, :, None] - mean.contiguous()
+    apart = space.shortest(apart.movedim(0, 4)).movedim(4, 0)
+    return apart.div_(width).square_().sum(0).nan_to_num_(1e30, 1e30)

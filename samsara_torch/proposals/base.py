@@ -180,8 +180,9 @@ class Mutation(Move):
     """True if a very low acceptance rate is no sign of trouble, and deserves no warning."""
     useful: float | None = None
     """For a default move that a run can do without: the acceptance that earns it its whole rate."""
-    repeats = 1
-    """Proposals that one event makes in a row, with no death rates computed in between."""
+    repeated = False
+    """True if an event may make several proposals in a row, because the death rates that would be
+    computed in between cost one evaluation for each individual."""
 
     def propose(self, state: State) -> Proposal:
         """One candidate per chain. The evolver evaluates it and accepts or rejects it."""
@@ -260,8 +261,11 @@ class Kernel(Sweep):
 class Leap(Mutation):
     """Metropolis-Hastings on a whole society: any species, and the globals, in one proposal."""
 
-    def leap(self, state: State) -> tuple[Society, Tensor]:
-        """New societies, and log q(back) / q(forth) [C], which is -inf where there is none."""
+    def leap(self, state: State, tuning: Tensor | None = None) -> tuple[Society, Tensor]:
+        """New societies, and log q(back) / q(forth) [C], which is -inf where there is none.
+
+        In warm-up, it may learn from the chains marked `tuning` [C].
+        """
         raise NotImplementedError
 
 

@@ -27,12 +27,16 @@ _SURVEYED, _CLIMBED = 256, 8
 """Chains that are looked at in a round of warm-up, and climbed from if no mode explains them."""
 _EXPLAINED = (2, 15)
 """A mode explains a chain within a squared distance of 2 D + 15."""
+_GATHERED = 6
+"""A mode is refitted to the chains within this many times D + 15: its shoulders, but no strays."""
 _WHOLE, _STEPS = 0.2, 0.3
 """The share of jumps that redraw the shared anchors too, and of moves that are steps."""
 _STEP = 2.4
 """Over the root of the dimension: the best random walk on a Gaussian."""
 _SPARE = 2
 """Faint individuals that a chain may carry along in a jump to the largest mode."""
+_CHEAP = 2000
+"""Distances per chain that double a jump's cost, and so halve its rate."""
 
 
 def obstacle(model: Model) -> str | None:
@@ -50,7 +54,7 @@ class ModeJump(Leap):
     """
 
     compilable = False  # its tables change shape with what warm-up finds
-    seldom_accepted, useful = True, 0.1
+    seldom_accepted, useful = True, 0.2
 
     def setup(self) -> None:
         reason = obstacle(self.model)
@@ -68,6 +72,11 @@ class ModeJump(Leap):
         landscape = Landscape(place(self.model, device, torch.float64))
         table, spaces = place(self.tuned, device, torch.float64), landscape.spaces
         modes = maps.unpacked(table, spaces)
+        for mode, used, moments in zip(
+            modes, table.get("used", ()), table.get("moments", ()), strict=True
+        ):
+            kept = torch.nn.functional.pad(used, (1, 0), value=True)
+            mode.refit(moments[kept][:, kept])
         core = atlas.cores(landscape, society.to(device, torch.float64), not self.automatic)
         fresh = core
         if not searched:
@@ -89,14 +98,30 @@ class ModeJump(Leap):
             held[:known] = [m in nearest for m in range(known)]
         ranked = sorted(range(len(modes)), key=lambda m: -modes[m].log_mass)
         kept = [m for m in ranked if held[m] or shares[m] > atlas.NEGLIGIBLE][:_MOST_MODES]
-        # A chain has stumbled on most of the weight, so the searches are not to be trusted.
-        if not searched and known and sum(shares[known:]) > 0.9 and any(m.seen for m in modes):
-            modes[kept[0]].seen = 1
-        modes = [modes[m] for m in kept]
-        if any(mode.layout.size for mode in modes):
-            self.tuned = {**self.tuned, **place(maps.packed(modes, spaces), device, dtype)}
-            self.tuned["seen_once"] = society.new_zeros()[0] + atlas.seen_once(modes)
+        self._keep([modes[m] for m in kept], landscape, None if searched else core, dtype)
         return landscape.events
+
+    def credit(self, chains: int) -> None:
+        """Count so many `chains` as the searches that reached the heaviest mode, if none has."""
+        seen = self.tuned["seen"]
+        if not seen[0]:
+            self.tuned["seen"] = torch.cat([seen[:1] + chains, seen[1:]])
+            self.tuned["seen_once"] = float(chains == 1)
+
+    def _keep(
+        self,
+        modes: list[atlas.Mode],
+        landscape: Landscape,
+        core: Society | None,
+        dtype: torch.dtype,
+    ) -> None:
+        """Weigh the modes seen once by the chains' `core`s, or before there are any by mass."""
+        if any(mode.layout.size for mode in modes):
+            table, shares = maps.packed(modes, landscape.spaces), atlas.shares(modes)
+            if core is not None:
+                shares = self._explained(table, landscape, core).double().mean(0).tolist()
+            self.tuned = place(table, table["used"].device, dtype)
+            self.tuned["seen_once"] = min(1.0, atlas.seen_once(modes, shares))
 
     @staticmethod
     def _explained(table: maps.Map, landscape: Landscape, core: Society) -> Tensor:
@@ -108,20 +133,24 @@ class ModeJump(Leap):
         return near
 
     def demand(self, share: float) -> float:
-        return float("used" in self.tuned)
+        anchors = [self.tuned[f"mean/{name}"] for name in self.spaces if "used" in self.tuned]
+        numbers = sum(x.numel() * (x.shape[1] + _SPARE) for x in anchors)
+        return bool(anchors) / (1 + numbers / _CHEAP)
 
     def room(self) -> dict[str, int]:
         """The slots that each species needs, for jumps that change its count by more than one."""
         anchors = {n: self.tuned[f"used/{n}"].shape[1] for n in self.spaces if "used" in self.tuned}
         return {name: most + _SPARE for name, most in anchors.items() if most}
 
-    def leap(self, state: State) -> tuple[Society, Tensor]:
+    def leap(self, state: State, tuning: Tensor | None = None) -> tuple[Society, Tensor]:
         society, table = state.society, self.tuned
         uniform = society.rand(4)
         if "used" not in table:
             return society, uniform[:, 0] - math.inf
         here = maps.locate(table, self.spaces, society)
         a = categorical(here.log_share.exp().nan_to_num(1.0).cumsum(1), uniform[:, :1])[:, 0]
+        if tuning is not None:
+            self._gather(here, a, tuning)
         stepping = uniform[:, 1] < _STEPS
         b = a.where(stepping, categorical(table["chance"].cumsum(0), uniform[:, 2].contiguous()))
         sharing = (uniform[:, 3:] > _WHOLE) & (a != b)[:, None]
@@ -153,6 +182,15 @@ class ModeJump(Leap):
         log_ratio = log_ratio + (table["chance"][a] / table["chance"][b]).log()
         log_ratio = log_ratio + there.log_stretch - here.log_stretch
         return new, log_ratio.where(valid & log_ratio.isfinite(), -math.inf)
+
+    def _gather(self, here: maps.Location, a: Tensor, tuning: Tensor) -> None:
+        """Add the chains marked `tuning` [C] to the moments of their modes `a` [C]."""
+        reach = _GATHERED * (self.tuned["used"].sum(1)[a] + _EXPLAINED[1])
+        inside = tuning & (_row(here.squares, a) < reach)
+        x = torch.nn.functional.pad(_row(here.offsets, a), (1, 0), value=1).where(
+            inside[:, None], 0
+        )
+        self.tuned["moments"] = self.tuned["moments"].index_add(0, a, x[:, :, None] * x[:, None])
 
     def _draw(
         self, modes: Tensor, free: Tensor, offsets: Tensor, stepping: Tensor

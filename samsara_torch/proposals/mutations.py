@@ -21,8 +21,6 @@ _ACCEPTANCE, _GAIN = 0.44, 0.15
 """The best rate for a step in one parameter (Gelman et al. 1996), and the tuning's pace."""
 _NARROWEST, _FIRST_DIVISOR, _WIDEST = 1e-12, 3, 3
 """In prior widths: a step's floor, one over its first value, and its ceiling."""
-_MOST_REPEATS = 8
-"""Beyond this many steps in a row, the death rates are a small part of the cost."""
 _ARCHIVE, _MOST_NEIGHBOURS = 1024, 256
 """Differences that are kept, and individuals among which the nearest is sought."""
 _WHOLE, _SHRINK = 0.1, (3, 2.7)
@@ -93,23 +91,6 @@ class GaussianMutation(RandomWalk):
         self.tuned["width"] = width.clamp(
             _NARROWEST * self.species.spread, _WIDEST * self.species.spread
         )
-
-
-class GaussianSweep(GaussianMutation):
-    """Several tuned Gaussian steps in a row, for a plain function.
-
-    Its death rates cost one evaluation for each individual, so as many steps are taken in between.
-    """
-
-    label = "GaussianMutation"
-
-    def adapt(self, harvest: Harvest | None, state: State) -> None:
-        most = max(float(state.society[name].count.double().mean()) for name in state.society)
-        self.tuned["repeats"] = min(_MOST_REPEATS, max(1, round(most / 2)))
-
-    @property
-    def repeats(self) -> int:  # type: ignore[override]
-        return self.tuned.get("repeats", 1)
 
 
 class MitosisMutation(Metropolis):

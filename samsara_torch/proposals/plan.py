@@ -15,7 +15,8 @@ from samsara_torch.proposals import mode_jump
 from samsara_torch.proposals.base import Birth, Kernel, Move, Mutation
 from samsara_torch.proposals.births import MixedBirth
 from samsara_torch.proposals.learned import LearnedBirth
-from samsara_torch.proposals.mutations import GaussianMutation, GaussianSweep, WeightExchange
+from samsara_torch.proposals.mutations import GaussianMutation, WeightExchange
+from samsara_torch.proposals.neighbours import NeighbourStep
 from samsara_torch.proposals.split import SplitMerge
 
 M = TypeVar("M", bound=Move)
@@ -31,6 +32,10 @@ _ORDINARY = 0.1
 """An acceptance rate at which births get no boost."""
 _LEAST_EARNED = 0.05
 """The floor under the share of its rate that a move earns, so that it is still measured."""
+_USEFUL_SPLITS = 0.003
+"""A merge is rightly rare once the individuals are resolved, and a split as rare as that."""
+_MOST_REPEATS = 8
+"""Beyond this many steps in a row, the death rates are a small part of the cost."""
 _WEIGHT_SHARE = 1 / 4
 """Of the other mutations' rate, for exchanges of weight: one parameter among a few."""
 
@@ -53,14 +58,17 @@ class AutoMutation(Mutation):
 
 
 def _general(model: Model, species: Species) -> list[Mutation]:
-    if not isinstance(model.likelihood, FunctionLikelihood):
-        return [GaussianMutation()]
-    splits = not species.count.fixed and bool(model.chart(species.name).periods)
-    return [GaussianSweep(), *[_OptionalSplit(rate=0.5)] * splits]
-
-
-class _OptionalSplit(SplitMerge):
-    label, useful = "SplitMerge", 0.003  # a merge is rightly rare, and a split as rare as that
+    moves: list[Mutation] = [GaussianMutation()]
+    if not isinstance(model.likelihood, FunctionLikelihood) or species.name == GLOBALS:
+        return moves
+    if species.count.maximum != 1:
+        moves.append(NeighbourStep(rate=0.5))
+    for move in moves:
+        move.repeated = True
+    if not species.count.fixed and model.chart(species.name).periods:
+        moves.append(SplitMerge(rate=0.5))
+        moves[-1].useful = _USEFUL_SPLITS
+    return moves
 
 
 @dataclass
@@ -82,6 +90,11 @@ class Plan(Placeable):
     def room(self) -> dict[str, int]:
         """The slots that the moves count on."""
         return self.jump.room() if self.jump else {}
+
+    def repeats(self, counts: Mapping[str, float]) -> list[int]:
+        """The proposals that each of `moves` makes in one event, given the mean `counts`."""
+        times = min(_MOST_REPEATS, max(1, round(max(counts.values()) / 2)))
+        return [times if isinstance(m, Mutation) and m.repeated else 1 for m in self.moves]
 
     def balanced_rates(
         self, counts: Mapping[str, float], accepted: Mapping[str, float]

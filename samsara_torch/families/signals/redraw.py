@@ -21,6 +21,8 @@ _REMEMBERED = 2500
 """Individuals kept from each round of warm-up, about."""
 _SPREAD = 4 * 0.5**2
 """Clouds are Student's t with 4 degrees of freedom, half as wide as the posterior around them."""
+_PRIOR_DRAWS, _WIDER = 256, 1.1
+"""The stand-in for an amplitude's prior is fitted to so many draws, and widened so much."""
 _MOST_DEMAND = 3.0
 """However many blends there are, redraws get at most this many times their rate."""
 _URGENCY = 0.6
@@ -57,6 +59,11 @@ class BlendRedraw(Mutation):
         self.require(reason is None, reason or "")
         assert isinstance(self.model.likelihood, SignalLikelihood)
         self.likelihood, self.chart = self.model.likelihood, chart_of(self.model, self.species)
+        # A Gaussian stands in for the prior of the coefficients, which may be narrow.
+        draws = self.chart.coefficients(self.model.individuals(self.species.name, _PRIOR_DRAWS))[0]
+        alone = len(self.chart.linear) == 1
+        self.precision = 1 / float(_WIDER * draws.std()) ** 2 if alone else 1.0
+        self.pull = self.precision * float(draws.mean()) if alone else 0.0
         self.basis = torch.eye(len(self.chart.linear), dtype=torch.float64)
         self.orders = [
             torch.tensor(list(itertools.permutations(range(size))))
@@ -188,9 +195,13 @@ class BlendRedraw(Mutation):
         weighted = basis if weight is None else basis * weight[:, None, None]
         beta = state.beta[rows, None, None, None]
         gram = torch.where(free[..., None] & free[:, :, None], beta * (weighted @ basis.mT), 0)
-        factor = cholesky(gram + torch.ones_like(gram[..., 0]).diag_embed())
+        factor = cholesky(
+            gram + torch.full_like(gram[..., 0], self.precision).where(free, 1).diag_embed()
+        )
         match = (residual @ weighted.flatten(1, 2).mT).view_as(free)
-        pull = solve_lower(factor, beta * torch.where(free, match, 0)[..., None])
+        pull = solve_lower(
+            factor, torch.where(free, beta[..., 0] * match + self.pull, 0)[..., None]
+        )
 
         forth = torch.randn_like(pull[:, 1]) * free[:, 1, :, None]
         drawn = torch.linalg.solve_triangular(factor[:, 1].mT, pull[:, 1] + forth, upper=True)

@@ -1,0 +1,4 @@
+neighbours:
+  _target_: samsara_torch.moves.NeighbourStep
+  rate: 1.0
+  longest: 6

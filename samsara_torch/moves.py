@@ -2,6 +2,7 @@
 
 from samsara_torch.families.mixtures.births import NIWBetaBirth
 from samsara_torch.families.mixtures.gibbs import BlockedGibbs, CollapsedGibbs
+from samsara_torch.families.mixtures.regroup import Regroup
 from samsara_torch.families.signals.fisher import FisherMutation
 from samsara_torch.families.signals.langevin import LangevinMutation
 from samsara_torch.families.signals.local_moves import LocalSweep, ScanBirth
@@ -57,6 +58,7 @@ __all__ = [
     "PriorBirth",
     "PriorMutation",
     "Proposal",
+    "Regroup",
     "ScanBirth",
     "SplitMerge",
     "WeightExchange",

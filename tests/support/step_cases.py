@@ -24,7 +24,7 @@ CASES = {
     "mixture": lambda: make_sampler(
         mixture(2),
         None,
-        [moves.BlockedGibbs(), moves.CollapsedGibbs(2), moves.SplitMerge()],
+        [moves.BlockedGibbs(), moves.CollapsedGibbs(2), moves.SplitMerge(), moves.Regroup()],
         **SHORT,
     ),
     "tempered signals": lambda: make_sampler(waves(), temperatures=2, **SHORT),

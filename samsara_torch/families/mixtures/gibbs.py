@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from samsara_torch.families.mixtures.groups import Groups, has_groups
 from samsara_torch.families.mixtures.likelihood import GaussianMixture
 from samsara_torch.families.mixtures.species import MixtureSpecies
-from samsara_torch.families.mixtures.wishart import NormalInverseWishart
 from samsara_torch.model.arithmetic import cholesky, half_log_det, solve_lower
 from samsara_torch.model.model import Model
 from samsara_torch.model.skipping import needed
@@ -16,12 +16,7 @@ from samsara_torch.proposals.base import Kernel, categorical
 
 
 def is_conjugate(model: Model, species: Species) -> bool:
-    return (
-        isinstance(model.likelihood, GaussianMixture)
-        and model.likelihood.species == species.name
-        and type(species.prior) is NormalInverseWishart
-        and model.joint_prior is None
-    )
+    return has_groups(model, species) and model.joint_prior is None
 
 
 class BlockedGibbs(Kernel):
@@ -36,13 +31,9 @@ class BlockedGibbs(Kernel):
             "it needs a GaussianMixture likelihood, a NormalInverseWishart prior and no joint "
             "prior; use mutation=gaussian",
         )
-        likelihood, prior = self.model.likelihood, self.species.prior
-        assert isinstance(likelihood, GaussianMixture) and isinstance(prior, NormalInverseWishart)
-        self.likelihood = likelihood
-        self.prior, self.centre, self.points = prior, likelihood.centre, likelihood.centred.T
-        squares = (self.points[:, :, None] * self.points[:, None]).flatten(1)
-        # [n, F]: summed over a component's points, these are its sufficient statistics.
-        self.features = torch.cat([torch.ones_like(squares[:, :1]), self.points, squares], 1)
+        assert isinstance(self.model.likelihood, GaussianMixture)
+        self.likelihood, self.groups = self.model.likelihood, Groups(self.model, self.species)
+        self.points, self.features = self.groups.points, self.groups.features
 
     def allocate(self, population: Population) -> Tensor:
         """Draw each point's component. Returns [C, S, n]: 1 from that slot on, 0 before it."""
@@ -55,20 +46,6 @@ class BlockedGibbs(Kernel):
         running = (self.features.T @ self.allocate(population).mT).mT
         return running.diff(dim=1, prepend=torch.zeros_like(running[:, :1]))
 
-    def posterior(self, statistics: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Each component's conditional mean (less `centre`), kappa, scale and nu."""
-        prior, m = self.prior, self.prior.layout.dimension
-        number, start = statistics[..., 0], prior.mean - self.centre
-        kappa = prior.kappa + number
-        mean = (prior.kappa * start + statistics[..., 1 : 1 + m]) / kappa[..., None]
-        scale = (
-            prior.scale
-            + prior.kappa * start[:, None] * start
-            + statistics[..., 1 + m :].unflatten(-1, (m, m))
-            - kappa[..., None, None] * mean[..., :, None] * mean[..., None, :]
-        )
-        return mean, kappa, scale, prior.nu + number
-
     def apply(self, state: State, active: Tensor) -> Tensor:
         population = state.society[self.species.name]
         statistics = state.society.new_zeros(population.slots, self.features.shape[1])
@@ -76,10 +53,8 @@ class BlockedGibbs(Kernel):
             statistics.index_put_((rows[:, None], slots), self.statistics(part))
         # Kernels run at beta = 1, or at 0 in the harness, where the points must count for nothing.
         statistics = statistics * state.beta[:, None, None]
-        mean, kappa, scale, nu = self.posterior(statistics)
         weight = self.species.draw_weights(population.alive, statistics[..., 0])
-        theta = self.prior.draw(mean + self.centre, kappa, scale, nu)
-        return torch.cat([weight[..., None], theta], 2)
+        return torch.cat([weight[..., None], self.groups.draw(statistics)], 2)
 
 
 class CollapsedGibbs(BlockedGibbs):
@@ -117,8 +92,8 @@ class CollapsedGibbs(BlockedGibbs):
 
     def _predictive(self, statistics: Tensor, point: Tensor) -> Tensor:
         """Log Student-t density [C, S] of each chain's `point`, up to a constant."""
-        m = self.prior.layout.dimension
-        mean, kappa, scale, nu = self.posterior(statistics)
+        m = self.likelihood.layout.dimension
+        mean, kappa, scale, nu = self.groups.posterior(statistics)
         factor, shrink = cholesky(scale), kappa / (kappa + 1)
         offset = (self.points[point][:, None] - mean)[..., None]
         distance = solve_lower(factor, offset).square().sum((2, 3))

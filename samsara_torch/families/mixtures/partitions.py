@@ -1,0 +1,106 @@
+"""Proposals to regroup the points of a few components, with all parameters integrated out.
+
+Shapes are those of `groups.py`, with S slots of which K, at most three, are regrouped.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from samsara_torch.families.mixtures.groups import Groups
+from samsara_torch.families.mixtures.launch import Launch
+from samsara_torch.families.mixtures.species import MixtureSpecies
+from samsara_torch.model.placement import Placeable
+from samsara_torch.model.society import take
+from samsara_torch.proposals.base import categorical
+
+_KINDS = {(1, 2): 3.0, (2, 1): 3.0, (2, 2): 1.0, (2, 3): 0.5, (3, 2): 0.5, (3, 3): 2.0}
+"""The odds of turning so many components into so many. With three, one pair of clusters can merge
+while another parts, where the count is fixed or the step in between is improbable."""
+_WIDTH = max(max(kind) for kind in _KINDS)
+
+
+@dataclass
+class Regrouping:
+    """A partition that is proposed."""
+
+    member: Tensor  # [B, S, n]
+    alive: Tensor  # [B, S]
+    changed: Tensor  # [B, S] the slots whose group is new
+    log_ratio: Tensor  # [B] of Metropolis-Hastings on partitions; -inf if there is no move
+    valid: Tensor  # [B] false where there is no room
+
+
+class Partitions(Placeable):
+    """Regroups randomly chosen components of `species`."""
+
+    def __init__(self, groups: Groups, species: MixtureSpecies) -> None:
+        self.groups, self.species, self.launch = groups, species, Launch(groups)
+        like, kinds = groups.points, list(_KINDS)
+        self.before, self.after = torch.tensor(kinds, device=like.device).T
+        self.undoing = torch.tensor([kinds.index(k[::-1]) for k in kinds], device=like.device)
+        self.odds = like.new_tensor(list(_KINDS.values()))
+
+    def _chances(self, count: Tensor) -> Tensor:
+        """The probability [B, kinds] of each kind, among those that `count` [B] allows."""
+        prior, result = self.species.count, count[:, None] + self.after - self.before
+        allowed = (self.before <= count[:, None]) & (result >= prior.minimum)
+        odds = self.odds * (allowed & (result <= (prior.maximum or math.inf)))
+        return odds / odds.sum(1, keepdim=True)
+
+    def _log_prior(self, member: Tensor, alive: Tensor, beta: Tensor) -> Tensor:
+        """Of a count and of its partition [B], with the weights integrated out."""
+        count = alive.sum(1)
+        mass = self.species.alpha[count][:, None] + member.sum(2) * beta[:, None]
+        shares = (mass.lgamma() * alive).sum(1) - (mass * alive).sum(1).lgamma()
+        return self.species.count_table[count] + shares
+
+    def log_posterior(self, member: Tensor, alive: Tensor, beta: Tensor) -> Tensor:
+        """Of a partition [B], up to a constant, summed over the ways to label its groups."""
+        evidence = self.groups.log_evidence(self.groups.statistics(member, beta)).sum(1)
+        labellings = (alive.sum(1) + 1).to(beta.dtype).lgamma()
+        return self._log_prior(member, alive, beta) + evidence + labellings
+
+    def propose(self, member: Tensor, alive: Tensor, beta: Tensor) -> Regrouping:
+        """Regroup some of the components `alive` [B, S], whose points are `member` [B, S, n]."""
+        count, room = alive.sum(1), alive.shape[1]
+        chances = self._chances(count)
+        kind = categorical(chances.cumsum(1), torch.rand_like(beta)[:, None])
+        before, after = self.before[kind], self.after[kind]
+        valid = (count + (after - before)[:, 0] <= room) & (take(chances, kind)[:, 0] > 0)
+        after = torch.where(valid[:, None], after, before)
+        counts = torch.stack([count, count + (after - before)[:, 0]])
+
+        # The living come first, in a random order. A newcomer takes the first empty slot. Choosing
+        # an ordered set has a probability that cancels the labelling factor N'! / N! exactly.
+        order = (torch.rand_like(member[..., 0]) + 2 * alive).argsort(dim=1, descending=True)
+        rank = torch.arange(min(_WIDTH, room), device=alive.device)
+        exchanged = torch.where(rank == count[:, None], before, rank)
+        exchanged = torch.where(rank == before, count[:, None], exchanged)
+        slots = take(order, torch.where(after > before, exchanged, rank))
+        used = torch.stack([rank < before, rank < after])
+        current = take(member, slots) * used[0, ..., None]
+
+        # The way back and the way forth share one batch.
+        alpha, betas = self.species.alpha[counts].flatten(), beta.repeat(2)
+        given = torch.cat([torch.ones_like(valid), torch.zeros_like(valid)])
+        both, log_q = self.launch.partition(
+            current.repeat(2, 1, 1), used.flatten(0, 1), given, alpha, betas
+        )
+        logs = self.groups.log_evidence(self.groups.statistics(both, betas)).sum(1) - log_q
+        (log_old, log_new), drawn = logs.chunk(2), both.chunk(2)[1]
+        index = slots[..., None].expand_as(drawn)
+        new = member.scatter_add(1, index, drawn - current)
+        living = alive.scatter(1, slots, used[1] | (take(alive, slots) & ~used[0]))
+        log_prior = self._log_prior(new, living, beta) - self._log_prior(member, alive, beta)
+        back = take(self._chances(counts[1]), self.undoing[kind]) / take(chances, kind)
+        log_ratio = log_prior + log_new - log_old + back[:, 0].log()
+
+        # Finding the same groups again is no move, and must not pass for a success.
+        shared = current @ drawn.mT > 0
+        whole = (shared.sum(1) <= 1).all(1) & (shared.sum(2) <= 1).all(1)
+        moves = valid & log_ratio.isfinite() & ~(whole & (before == after)[:, 0])
+        changed = torch.zeros_like(alive).scatter(1, slots, used[1])
+        return Regrouping(new, living, changed, torch.where(moves, log_ratio, -math.inf), valid)

@@ -1,0 +1,69 @@
+"""Splits, merges and regroupings of Gaussian components that follow the data."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from samsara_torch.families.mixtures.groups import Groups, draw_members, has_groups, relative
+from samsara_torch.families.mixtures.likelihood import GaussianMixture
+from samsara_torch.families.mixtures.partitions import Partitions
+from samsara_torch.families.mixtures.species import MixtureSpecies
+from samsara_torch.model.arithmetic import sum_of_logs
+from samsara_torch.model.skipping import needed
+from samsara_torch.model.society import Edit, Society
+from samsara_torch.model.state import State
+from samsara_torch.proposals.base import Mutation, Proposal
+
+
+class Regroup(Mutation):
+    """Share the points of up to three components anew among one fewer, as many, or one more.
+
+    Each point is allotted to a component, as an auxiliary variable. Call J the prior times the
+    tempered likelihood of that allotment. `Partitions` regroups the points of a few components with
+    the parameters integrated out of J, and the new components and all weights are then drawn from
+    their conditionals. Nothing is guessed in parameter space, so many columns are no obstacle.
+    """
+
+    seldom_accepted = True  # rightly so, once the clusters are resolved
+    compilable = False  # it is rare, and its loops would unroll
+    species: MixtureSpecies
+
+    def setup(self) -> None:
+        self.require(
+            has_groups(self.model, self.species),
+            "it needs a GaussianMixture likelihood and a NormalInverseWishart prior; "
+            "use mutation=split_merge",
+        )
+        self.require(self.species.count.maximum != 1, "it never has more than one component")
+        assert isinstance(self.model.likelihood, GaussianMixture)
+        self.likelihood, self.groups = self.model.likelihood, Groups(self.model, self.species)
+        self.partitions = Partitions(self.groups, self.species)
+
+    def _allotments(self, society: Society, beta: Tensor) -> tuple[Tensor, Tensor]:
+        """The odds [C, S, n] of each point's component, and the log [C] of J summed over them."""
+        population = society[self.species.name]
+        logs = self.likelihood.weighted(population.values, population.alive)
+        odds, top = relative(logs.mul_(beta[:, None, None]))
+        return odds, self.species.log_prior(society) + sum_of_logs(odds.sum(1)) + top.sum((1, 2))
+
+    def propose(self, state: State) -> Proposal:
+        society, beta, name = state.society, state.beta, self.species.name
+        population = society[name]
+        odds, log_old = self._allotments(society, beta)
+        found = self.partitions.propose(draw_members(odds), population.alive, beta)
+
+        statistics = self.groups.statistics(found.member, beta)
+        weight = self.species.draw_weights(found.alive, statistics[..., 0])
+        kept = self.species.free(population.values)
+        theta = torch.where(found.changed[..., None], self.groups.draw(statistics), kept)
+        slots = torch.arange(population.slots, device=society.device).expand_as(found.alive)
+        edit = Edit(name, slots, torch.cat([weight[..., None], theta], 2), found.alive)
+
+        # The partitions' ratio holds all of J's, so the part that the evolver will add is taken
+        # out. What remains is 1 at beta = 1 without a joint prior.
+        rows = needed(found.log_ratio > -math.inf)
+        log_new = self._allotments(society.edited(edit).rows(rows), beta[rows])[1]
+        log_ratio = found.log_ratio + log_old - log_old.index_copy(0, rows, log_new)
+        hopeful = (found.log_ratio > -math.inf) & log_ratio.isfinite()
+        return Proposal(edit, torch.where(hopeful, log_ratio, -math.inf), found.valid)

@@ -1,0 +1,144 @@
+"""Starts for a mixture's chains, from both ends: the fewest components, and too many."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from samsara_torch.families.mixtures.groups import Groups, draw_members, has_groups, relative
+from samsara_torch.families.mixtures.likelihood import MixtureLikelihood
+from samsara_torch.families.mixtures.partitions import Partitions
+from samsara_torch.families.mixtures.species import MixtureSpecies
+from samsara_torch.model.model import Model
+from samsara_torch.model.society import Population, Society, select, take
+
+_SURPLUS = 8
+"""Components above the fewest at the upper end. Splits go on from there if that is too few."""
+_DECISIVE = 10.0
+"""Nats. A chain that gains so much is still climbing, and one so far below the best is lagging."""
+_PATIENCE, _PATIENCE_LAGGING = 6, 400
+"""Tries with no decisive gain, after which a chain rests. One that lags may be waiting for one
+regrouping in a hundred."""
+_MOST_ROUNDS = 200
+"""Bounds the search; warm-up goes on from wherever it got."""
+_CANDIDATES = 32
+"""Draws from the prior per component, where no closed form fits one to the points."""
+
+
+def search(
+    model: Model, society: Society, beta: Tensor, max_count: int
+) -> tuple[Society, int] | None:
+    """See `Family.search`. Even rows start from the fewest components, and odd rows from many."""
+    likelihood = model.likelihood
+    assert isinstance(likelihood, MixtureLikelihood)
+    species = model.species[likelihood.species]
+    assert isinstance(species, MixtureSpecies)
+    fewest = species.count.minimum
+    most = max(fewest, min(species.count.maximum or max_count, max_count))
+    if most == 1:
+        return None
+    many = max(fewest, min(fewest + _SURPLUS, most, len(likelihood.data["points"])))
+    upper = torch.arange(society.size, device=society.device) % 2 == 1
+    alive = torch.arange(many, device=society.device) < torch.where(upper, many, fewest)[:, None]
+    if has_groups(model, species):
+        population, events = _Climb(model, species, most).run(alive, beta)
+    else:
+        population, events = _scattered(likelihood, species, society, alive), _CANDIDATES * many
+        events *= society.size
+
+    # A joint prior, or rounding, may rule out what was found. Such a row keeps its start.
+    slots = max(population.slots, society[species.name].slots)
+    given = society.replace(species.name, society[species.name].resized(slots))
+    population = population.resized(slots)
+    admitted = species.supports(population.values, society).all(1)
+    found = given.replace(species.name, population).where(admitted, given)
+    found = found.where(model.log_prior(found).isfinite(), given)
+    return found.where(likelihood(found).isfinite(), given), events
+
+
+def _scattered(
+    likelihood: MixtureLikelihood, species: MixtureSpecies, society: Society, alive: Tensor
+) -> Population:
+    """Equally weighted components in the slots `alive` [B, S], each fitted to a random point."""
+    count, components = torch.full_like(alive.sum(1), _CANDIDATES), []
+    for _ in range(alive.shape[1]):
+        drawn = species.draw(count, _CANDIDATES, society)
+        values = species.with_free(torch.ones_like(drawn.values), species.free(drawn.values))
+        point = (society.rand(1, 1) * len(likelihood.data["points"])).long()
+        # One candidate at a time, so that this needs no more memory than a step.
+        fits = [
+            likelihood.weighted(one, drawn.alive[:, :1]).gather(2, point)[..., 0]
+            for one in values.split(1, 1)
+        ]
+        components.append(take(values, torch.cat(fits, 1).nan_to_num(-math.inf).argmax(1, True)))
+    return drawn.like(torch.cat(components, 1), alive).normalised()
+
+
+class _Climb:
+    """Independent chains on partitions, which alternate regrouping with reallocating all points.
+
+    Reallocating them all at once is not exact, which a start need not be.
+    """
+
+    def __init__(self, model: Model, species: MixtureSpecies, most: int) -> None:
+        self.species, self.most, self.groups = species, most, Groups(model, species)
+        self.partitions = Partitions(self.groups, species)
+
+    def run(self, alive: Tensor, beta: Tensor) -> tuple[Population, int]:
+        """Climb from groups in the slots `alive` [B, S]; also returns the partitions tried."""
+        member = self.partitions.launch.scatter(alive)
+        waited, events = torch.zeros_like(beta), 0
+        fit = torch.full_like(beta, -math.inf)
+        rows, rivals = torch.arange(len(beta), device=beta.device), beta[:, None] == beta
+        for _ in range(_MOST_ROUNDS):
+            member, alive = self._packed(member, alive)
+            # The chains that rest lend their room in the batch: the others keep their best try.
+            tries = len(beta) // len(rows)
+            copies = rows.repeat_interleave(tries)
+            members, living, masses = self._round(member[copies], alive[copies], beta[copies])
+            reached, best = masses.view(-1, tries).max(1)
+            best = best + tries * torch.arange(len(rows), device=rows.device)
+            member[rows], alive[rows] = members[best], living[best]
+            waited[rows] = torch.where(reached > fit[rows] + _DECISIVE, 0, waited[rows] + tries)
+            fit[rows], events = fit[rows].maximum(reached), events + len(copies)
+            lagging = fit < torch.where(rivals, fit, -math.inf).amax(1) - _DECISIVE
+            rows = (waited < torch.where(lagging, _PATIENCE_LAGGING, _PATIENCE)).nonzero()[:, 0]
+            if not len(rows):
+                break
+        statistics = self.groups.statistics(member, beta)
+        weight = self.species.draw_weights(alive, statistics[..., 0])[..., None]
+        values = torch.cat([weight, self.groups.draw(statistics)], 2)
+        return Population(values, alive, self.species.names, simplex=True), events
+
+    def _packed(self, member: Tensor, alive: Tensor) -> tuple[Tensor, Tensor]:
+        """Without the empty groups that the count can spare, and with one free slot if allowed."""
+        order = (member.sum(2) + alive).argsort(dim=1, descending=True)
+        count = (member.sum(2) > 0).sum(1, keepdim=True).clamp(min=self.species.count.minimum)
+        slots = min(int(count.max()) + 1, self.most)
+        member = torch.nn.functional.pad(take(member, order), (0, 0, 0, 1))[:, :slots]
+        return member, torch.arange(slots, device=count.device) < count
+
+    def _mass(self, member: Tensor, alive: Tensor, beta: Tensor) -> tuple[Tensor, Tensor]:
+        """About the log mass [B] of a partition's mode, and the odds [B, S, n] of each point.
+
+        The mass is the partition's own, times the number of those like it where clusters overlap.
+        """
+        logs = self.groups.held_out(member, self.species.alpha[alive.sum(1)], beta)
+        odds = relative(logs.masked_fill(~alive[..., None], -math.inf))[0]
+        entropy = torch.special.entr(odds / odds.sum(1, keepdim=True)).sum((1, 2))
+        return self.partitions.log_posterior(member, alive, beta) + entropy, odds
+
+    def _round(self, member: Tensor, alive: Tensor, beta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The next members and slots, and the `_mass` reached."""
+        found = self.partitions.propose(member, alive, beta)
+        (old, odds), (new, new_odds) = (
+            self._mass(*partition, beta)
+            for partition in ((member, alive), (found.member, found.alive))
+        )
+        # A far better mode is taken even if no proposal would lead back from it.
+        better = found.valid & (found.member.sum(1) == 1).all(1) & (new > old + _DECISIVE)
+        kept = better | (torch.rand_like(beta).log() < found.log_ratio)
+        drawn = draw_members(select(kept, new_odds, odds))
+        whole = (drawn.sum(1) == 1).all(1)
+        alive = select(kept & whole, found.alive, alive)
+        return select(whole, drawn, member), alive, torch.where(kept, new, old)

@@ -21,27 +21,24 @@ from samsara_torch.proposals.mutations import GaussianMutation
 from samsara_torch.proposals.split import SplitMerge
 
 _CHAINS = 128
-"""A mixture's moves have many small operations, and its chains mix fast."""
-_FEW_COLUMNS = 2
-"""With more, a component has too many parameters to guess: `SplitMerge` is hardly ever accepted and
-`LearnedBirth` fits noise. The operations are no longer small, either."""
-_REGROUP_BESIDE, _REGROUP_ALONE = 0.03, 0.3
+"""A mixture's moves have many small operations, and in one column its chains mix fast."""
+_LEARNABLE = 3
+"""Columns. With more, a density over a component's parameters is dear and fits only noise."""
+_REGROUP_BESIDE, _REGROUP_ALONE = 0.05, 0.3
 """Its rate beside `SplitMerge` and in its place. It costs four to ten Gibbs steps."""
 
 
-def _is_wide(model: Model) -> bool:
-    """Whether the components are Gaussians in many columns, which `Regroup` can serve."""
+def _columns(model: Model) -> int:
+    """The data's columns if `Regroup` can serve the components, and otherwise 0."""
     likelihood = model.likelihood
-    return (
-        isinstance(likelihood, GaussianMixture)
-        and has_groups(model, model.species[likelihood.species])
-        and likelihood.layout.dimension > _FEW_COLUMNS
-    )
+    if isinstance(likelihood, GaussianMixture):
+        return likelihood.layout.dimension * has_groups(model, model.species[likelihood.species])
+    return 0
 
 
 class Mixtures(Family):
     def births(self, model: Model, species: Species, tempered: bool) -> Sequence[Birth]:
-        return [PriorBirth()] if has_groups(model, species) and _is_wide(model) else ()
+        return [PriorBirth()] if has_groups(model, species) and _columns(model) > _LEARNABLE else ()
 
     def mutations(self, model: Model, species: Species, tempered: bool) -> Sequence[Mutation]:
         if not has_groups(model, species):
@@ -50,7 +47,8 @@ class Mixtures(Family):
         step = BlockedGibbs() if gibbs else GaussianMutation()
         if species.count.maximum == 1:
             return [step]
-        if gibbs and not species.count.fixed and not _is_wide(model):
+        # A split guessed in parameter space is cheap, but seldom right in more than one column.
+        if gibbs and not species.count.fixed and _columns(model) == 1:
             return [step, SplitMerge(rate=2), Regroup(rate=_REGROUP_BESIDE)]
         return [step, Regroup(rate=_REGROUP_ALONE)]
 
@@ -60,7 +58,7 @@ class Mixtures(Family):
         return search(model, society, beta, max_count)
 
     def fewest_chains(self, model: Model) -> int:
-        return 0 if _is_wide(model) else _CHAINS
+        return 0 if _columns(model) > 1 else _CHAINS
 
     def chart(self, model: Model, species: Species, amplitude: str | None) -> Chart:
         likelihood = model.likelihood

@@ -154,11 +154,14 @@ class GaussianMixture(MixtureLikelihood):
         factor = cholesky(covariance)
         level = values[..., 0].log() - half_log_det(factor) - m / 2 * math.log(2 * math.pi)
         level = torch.where(alive, level, -math.inf)[..., None]
-        offsets = self.centred - (mean - self.centre)[..., None]  # [B, K, M, n]
         if m == 1:
-            return offsets[:, :, 0].square_().mul_(-0.5 / covariance[..., 0]).add_(level)
+            offsets = self.centred - (mean - self.centre)
+            return offsets.square_().mul_(-0.5 / covariance[..., 0]).add_(level)
         identity = torch.eye(m, dtype=values.dtype, device=values.device).expand_as(factor)
-        whitened = solve_lower(factor, identity) @ offsets
+        affine = solve_lower(factor, torch.cat([identity, (self.centre - mean)[..., None]], -1))
+        # With a row of ones, one product shifts and whitens the points for every component.
+        lifted = torch.nn.functional.pad(self.centred, (0, 0, 0, 1), value=1.0)
+        whitened = (affine.flatten(0, 2) @ lifted).unflatten(0, mean.shape)  # [B, K, M, n]
         return torch.add(level, whitened.square_().sum(2), alpha=-0.5)
 
     def simulate(self, society: Society, noise: bool) -> Tensor:

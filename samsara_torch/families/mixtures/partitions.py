@@ -19,6 +19,9 @@ from samsara_torch.proposals.base import categorical
 _KINDS = {(1, 2): 3.0, (2, 1): 3.0, (2, 2): 1.0, (2, 3): 0.5, (3, 2): 0.5, (3, 3): 2.0}
 """The odds of turning so many components into so many. With three, one pair of clusters can merge
 while another parts, where the count is fixed or the step in between is improbable."""
+_ANY_PAIR, _AFFINITY = 0.3, 3.0
+"""The share of pairs chosen blindly. The rest favour those that fit best as one group, and fall to
+a quarter at so many nats below the best."""
 _WIDTH = max(max(kind) for kind in _KINDS)
 
 
@@ -63,6 +66,34 @@ class Partitions(Placeable):
         labellings = (alive.sum(1) + 1).to(beta.dtype).lgamma()
         return self._log_prior(member, alive, beta) + evidence + labellings
 
+    def _pairs(self, member: Tensor, alive: Tensor, beta: Tensor) -> Tensor:
+        """The probability [B, S, S] of choosing each ordered pair of slots."""
+        statistics = self.groups.statistics(member, beta)
+        room = alive.shape[1]
+        left, right = torch.triu_indices(room, room, 1, device=alive.device)
+        merged = statistics.index_select(1, left) + statistics.index_select(1, right)
+        every = torch.cat([statistics, merged], 1)
+        logs = self.groups.log_evidence(every) + (1 + every[..., 0]).lgamma()
+        gain = logs[:, room:] - logs.index_select(1, left) - logs.index_select(1, right)
+        both = alive.index_select(1, left) & alive.index_select(1, right)
+        # All the merges that gain are as good, or an empty group would take every choice.
+        gain = torch.where(both & gain.isfinite(), gain.clamp(max=0), torch.finfo(gain.dtype).min)
+        odds = both / (1 + (gain.amax(1, keepdim=True) - gain) / _AFFINITY).square()
+        blind = both.to(odds.dtype) / both.sum(1, keepdim=True)
+        chance = torch.lerp(odds / odds.sum(1, keepdim=True), blind, _ANY_PAIR).nan_to_num(0) / 2
+        upper = chance.new_zeros(len(chance), room * room).index_copy(
+            1, left * room + right, chance
+        )
+        upper = upper.unflatten(1, (room, room))
+        return upper + upper.mT
+
+    def _favour(self, pairs: Tensor, slots: Tensor, used: Tensor, count: Tensor) -> Tensor:
+        """The log [B] of how much likelier than by blind choice the `used` of `slots` are."""
+        among = take(take(pairs, slots).mT, slots) * (used[:, None] & used[..., None])
+        size = used.sum(1)
+        favour = among.sum((1, 2)) * (count * (count - 1)) / (size * (size - 1))
+        return torch.where(size > 1, favour.log(), 0)
+
     def propose(self, member: Tensor, alive: Tensor, beta: Tensor) -> Regrouping:
         """Regroup some of the components `alive` [B, S], whose points are `member` [B, S, n]."""
         count, room = alive.sum(1), alive.shape[1]
@@ -73,9 +104,14 @@ class Partitions(Placeable):
         after = torch.where(valid[:, None], after, before)
         counts = torch.stack([count, count + (after - before)[:, 0]])
 
-        # The living come first, in a random order. A newcomer takes the first empty slot. Choosing
-        # an ordered set has a probability that cancels the labelling factor N'! / N! exactly.
-        order = (torch.rand_like(member[..., 0]) + 2 * alive).argsort(dim=1, descending=True)
+        # The chosen come first, in a random order, and then the rest of the living. Two or more
+        # are a pair and blind choices. A newcomer takes the first empty slot.
+        pairs = self._pairs(member, alive, beta)
+        pair = categorical(pairs.flatten(1).cumsum(1), torch.rand_like(beta)[:, None])
+        paired = torch.zeros_like(alive).scatter(1, torch.cat([pair // room, pair % room], 1), True)
+        keys = torch.rand_like(member[..., 0]) + 2 * alive + 2 * (paired & (before > 1))
+        chosen = keys.argsort(dim=1, descending=True).argsort(dim=1) < before
+        order = (torch.rand_like(keys) + 2 * alive + 2 * chosen).argsort(dim=1, descending=True)
         rank = torch.arange(min(_WIDTH, room), device=alive.device)
         exchanged = torch.where(rank == count[:, None], before, rank)
         exchanged = torch.where(rank == before, count[:, None], exchanged)
@@ -96,7 +132,10 @@ class Partitions(Placeable):
         living = alive.scatter(1, slots, used[1] | (take(alive, slots) & ~used[0]))
         log_prior = self._log_prior(new, living, beta) - self._log_prior(member, alive, beta)
         back = take(self._chances(counts[1]), self.undoing[kind]) / take(chances, kind)
-        log_ratio = log_prior + log_new - log_old + back[:, 0].log()
+        # Blind choices of ordered sets would cancel the labelling factor N'! / N! exactly.
+        favour = self._favour(self._pairs(new, living, beta), slots, used[1], counts[1])
+        favour = favour - self._favour(pairs, slots, used[0], count)
+        log_ratio = log_prior + log_new - log_old + back[:, 0].log() + favour
 
         # Finding the same groups again is no move, and must not pass for a success.
         shared = current @ drawn.mT > 0

@@ -20,12 +20,14 @@ from samsara_torch.proposals.births import PriorBirth
 from samsara_torch.proposals.mutations import GaussianMutation
 from samsara_torch.proposals.split import SplitMerge
 
-_CHAINS = 128
+_CHAINS = 64
 """A mixture's moves have many small operations, and in one column its chains mix fast."""
 _LEARNABLE = 3
 """Columns. With more, a density over a component's parameters is dear and fits only noise."""
-_REGROUP_BESIDE, _REGROUP_ALONE = 0.05, 0.3
-"""Its rate beside `SplitMerge` and in its place. It costs four to ten Gibbs steps."""
+_REGROUPING = 0.3
+"""The rate of `Regroup`, a step of which costs about four of Gibbs on few points."""
+_FEW_POINTS = 50
+"""On more, it costs up to twenty. Beside `SplitMerge`, its rate then falls in proportion."""
 
 
 def _columns(model: Model) -> int:
@@ -34,6 +36,11 @@ def _columns(model: Model) -> int:
     if isinstance(likelihood, GaussianMixture):
         return likelihood.layout.dimension * has_groups(model, model.species[likelihood.species])
     return 0
+
+
+def _splits_blindly(model: Model, species: Species) -> bool:
+    """A split guessed in parameter space is cheap, but seldom right in more than one column."""
+    return is_conjugate(model, species) and not species.count.fixed and _columns(model) == 1
 
 
 class Mixtures(Family):
@@ -47,15 +54,16 @@ class Mixtures(Family):
         step = BlockedGibbs() if gibbs else GaussianMutation()
         if species.count.maximum == 1:
             return [step]
-        # A split guessed in parameter space is cheap, but seldom right in more than one column.
-        if gibbs and not species.count.fixed and _columns(model) == 1:
-            return [step, SplitMerge(rate=2), Regroup(rate=_REGROUP_BESIDE)]
-        return [step, Regroup(rate=_REGROUP_ALONE)]
+        if gibbs and _splits_blindly(model, species):
+            share = min(1.0, _FEW_POINTS / (model.likelihood.size or 1))
+            return [step, SplitMerge(rate=2), Regroup(rate=_REGROUPING * share)]
+        return [step, Regroup(rate=_REGROUPING)]
 
     def search(
         self, model: Model, society: Society, beta: Tensor, max_count: int
     ) -> tuple[Society, int] | None:
-        return search(model, society, beta, max_count)
+        brief = any(_splits_blindly(model, species) for species in model.species.values())
+        return search(model, society, beta, max_count, brief)
 
     def fewest_chains(self, model: Model) -> int:
         return 0 if _columns(model) > 1 else _CHAINS

@@ -19,16 +19,19 @@ _DECISIVE = 10.0
 _PATIENCE, _PATIENCE_LAGGING = 6, 400
 """Tries with no decisive gain, after which a chain rests. One that lags may be waiting for one
 regrouping in a hundred."""
-_MOST_ROUNDS = 200
-"""Bounds the search; warm-up goes on from wherever it got."""
+_MOST_ROUNDS, _BRIEF_ROUNDS = 100, 4
+"""They bound the search. Warm-up goes on from wherever it got."""
 _CANDIDATES = 32
 """Draws from the prior per component, where no closed form fits one to the points."""
 
 
 def search(
-    model: Model, society: Society, beta: Tensor, max_count: int
+    model: Model, society: Society, beta: Tensor, max_count: int, brief: bool
 ) -> tuple[Society, int] | None:
-    """See `Family.search`. Even rows start from the fewest components, and odd rows from many."""
+    """See `Family.search`. Even rows start from the fewest components, and odd rows from many.
+
+    It is `brief` where the moves of warm-up climb faster than it does.
+    """
     likelihood = model.likelihood
     assert isinstance(likelihood, MixtureLikelihood)
     species = model.species[likelihood.species]
@@ -41,10 +44,11 @@ def search(
     upper = torch.arange(society.size, device=society.device) % 2 == 1
     alive = torch.arange(many, device=society.device) < torch.where(upper, many, fewest)[:, None]
     if has_groups(model, species):
-        population, events = _Climb(model, species, most).run(alive, beta)
+        rounds = _BRIEF_ROUNDS if brief else _MOST_ROUNDS
+        population, events = _Climb(model, species, most).run(alive, beta, rounds)
     else:
-        population, events = _scattered(likelihood, species, society, alive), _CANDIDATES * many
-        events *= society.size
+        population = _scattered(likelihood, species, society, alive)
+        events = _CANDIDATES * many * society.size
 
     # A joint prior, or rounding, may rule out what was found. Such a row keeps its start.
     slots = max(population.slots, society[species.name].slots)
@@ -84,13 +88,13 @@ class _Climb:
         self.species, self.most, self.groups = species, most, Groups(model, species)
         self.partitions = Partitions(self.groups, species)
 
-    def run(self, alive: Tensor, beta: Tensor) -> tuple[Population, int]:
+    def run(self, alive: Tensor, beta: Tensor, rounds: int) -> tuple[Population, int]:
         """Climb from groups in the slots `alive` [B, S]; also returns the partitions tried."""
         member = self.partitions.launch.scatter(alive)
         waited, events = torch.zeros_like(beta), 0
         fit = torch.full_like(beta, -math.inf)
         rows, rivals = torch.arange(len(beta), device=beta.device), beta[:, None] == beta
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(rounds):
             member, alive = self._packed(member, alive)
             # The chains that rest lend their room in the batch: the others keep their best try.
             tries = len(beta) // len(rows)
@@ -118,23 +122,27 @@ class _Climb:
         member = torch.nn.functional.pad(take(member, order), (0, 0, 0, 1))[:, :slots]
         return member, torch.arange(slots, device=count.device) < count
 
-    def _mass(self, member: Tensor, alive: Tensor, beta: Tensor) -> tuple[Tensor, Tensor]:
-        """About the log mass [B] of a partition's mode, and the odds [B, S, n] of each point.
+    def _mass(self, member: Tensor, alive: Tensor, beta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """About the log mass [B] of a partition's mode, a cautious value, and each point's odds.
 
-        The mass is the partition's own, times the number of those like it where clusters overlap.
+        The mass is the partition's probability over that of drawing it within its mode. Points
+        that are plainly misplaced can inflate it, so the cautious one allows for the usual only.
         """
         logs = self.groups.held_out(member, self.species.alpha[alive.sum(1)], beta)
-        odds = relative(logs.masked_fill(~alive[..., None], -math.inf))[0]
-        entropy = torch.special.entr(odds / odds.sum(1, keepdim=True)).sum((1, 2))
-        return self.partitions.log_posterior(member, alive, beta) + entropy, odds
+        odds, top = relative(logs.masked_fill(~alive[..., None], -math.inf))
+        total = odds.sum(1, keepdim=True)
+        surprise, usual = (
+            (total.log() + top - (shares * logs).sum(1, keepdim=True)).sum((1, 2))
+            for shares in (member, odds / total)
+        )
+        own = self.partitions.log_posterior(member, alive, beta)
+        return own + surprise, own + surprise.minimum(usual), odds
 
     def _round(self, member: Tensor, alive: Tensor, beta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The next members and slots, and the `_mass` reached."""
+        """The next members and slots, and the log mass [B] reached."""
         found = self.partitions.propose(member, alive, beta)
-        (old, odds), (new, new_odds) = (
-            self._mass(*partition, beta)
-            for partition in ((member, alive), (found.member, found.alive))
-        )
+        old, _, odds = self._mass(member, alive, beta)
+        _, new, new_odds = self._mass(found.member, found.alive, beta)
         # A far better mode is taken even if no proposal would lead back from it.
         better = found.valid & (found.member.sum(1) == 1).all(1) & (new > old + _DECISIVE)
         kept = better | (torch.rand_like(beta).log() < found.log_ratio)

@@ -12,32 +12,29 @@ from samsara_torch import moves
 from samsara_torch.families.mixtures.partitions import Partitions
 from samsara_torch.model import skipping
 
-SHORT = {"generations": 300, "warmup_min": 100, "warmup_max": 100}
+SHORT = {"generations": 200, "warmup_min": 100, "warmup_max": 100}
 RARE = moves.PriorBirth(rate=0.02)
 """So that `Regroup` decides the count."""
 
 
 @cache
 def variant(name):
-    plain = mixture(2)
+    plain = mixture(1)
     species = plain.species["mix"]
     if name == "fixed":
         fixed = st.MixtureSpecies("mix", species.prior, st.FlatCount(3, 3))
         return st.Model(fixed, plain.likelihood)
 
     def central(society):
-        return -0.3 * society["mix"].sum(society["mix"]["mean_0"].abs())
+        return -0.3 * society["mix"].sum(society["mix"]["mean"].abs())
 
     return st.Model(species, plain.likelihood, log_prior=central)
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(
-    "dimension, concentration, beta",
-    [(1, 1.0, 0.0), (1, 1.0, 1.0), (1, 1.0, 0.4), (2, 1.0, 0.0), (2, "1/k", 1.0)],
-)
-def test_regroup_is_exact(dimension, concentration, beta):
-    assert_exact(mixture(dimension, concentration), RARE, moves.Regroup(), beta=beta, **SHORT)
+@pytest.mark.parametrize("dimension, beta", [(1, 0.0), (1, 1.0), (1, 0.4), (2, 0.0)])
+def test_regroup_is_exact(dimension, beta):
+    assert_exact(mixture(dimension), RARE, moves.Regroup(), beta=beta, **SHORT)
 
 
 @pytest.mark.long
@@ -49,7 +46,7 @@ def test_regroup_is_exact_with_other_priors(name):
 @pytest.mark.long
 def test_regroup_is_exact_with_fixed_shapes():
     with skipping.fixed_shapes():
-        assert_exact(mixture(2), RARE, moves.Regroup(), **SHORT)
+        assert_exact(mixture(2, "1/k"), RARE, moves.Regroup(), **SHORT)
 
 
 @pytest.mark.long

@@ -64,7 +64,7 @@ def _scattered(
     likelihood: MixtureLikelihood, species: MixtureSpecies, society: Society, alive: Tensor
 ) -> Population:
     """Equally weighted components in the slots `alive` [B, S], each fitted to a random point."""
-    count, components = torch.full_like(alive.sum(1), _CANDIDATES), []
+    count, components = torch.ones_like(alive.sum(1)), []
     for _ in range(alive.shape[1]):
         drawn = species.draw(count, _CANDIDATES, society)
         values = species.with_free(torch.ones_like(drawn.values), species.free(drawn.values))

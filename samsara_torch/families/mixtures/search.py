@@ -44,8 +44,10 @@ def search(
     upper = torch.arange(society.size, device=society.device) % 2 == 1
     alive = torch.arange(many, device=society.device) < torch.where(upper, many, fewest)[:, None]
     if has_groups(model, species):
+        # Hot rows climb at full power too, and relax later: tempering a partition's posterior
+        # would reward more groups, for the many ways to fill them.
         rounds = _BRIEF_ROUNDS if brief else _MOST_ROUNDS
-        population, events = _Climb(model, species, most).run(alive, beta, rounds)
+        population, events = _Climb(model, species, most).run(alive, torch.ones_like(beta), rounds)
     else:
         population = _scattered(likelihood, species, society, alive)
         events = _CANDIDATES * many * society.size
@@ -93,7 +95,7 @@ class _Climb:
         member = self.partitions.launch.scatter(alive)
         waited, events = torch.zeros_like(beta), 0
         fit = torch.full_like(beta, -math.inf)
-        rows, rivals = torch.arange(len(beta), device=beta.device), beta[:, None] == beta
+        rows = torch.arange(len(beta), device=beta.device)
         for _ in range(rounds):
             member, alive = self._packed(member, alive)
             # The chains that rest lend their room in the batch: the others keep their best try.
@@ -105,7 +107,7 @@ class _Climb:
             member[rows], alive[rows] = members[best], living[best]
             waited[rows] = torch.where(reached > fit[rows] + _DECISIVE, 0, waited[rows] + tries)
             fit[rows], events = fit[rows].maximum(reached), events + len(copies)
-            lagging = fit < torch.where(rivals, fit, -math.inf).amax(1) - _DECISIVE
+            lagging = fit < fit.max() - _DECISIVE
             rows = (waited < torch.where(lagging, _PATIENCE_LAGGING, _PATIENCE)).nonzero()[:, 0]
             if not len(rows):
                 break

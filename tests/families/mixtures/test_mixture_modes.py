@@ -23,10 +23,10 @@ def apart(sizes, columns):
     return np.random.default_rng(5).normal(centres)
 
 
-def searched(model, max_count=100):
+def searched(model, max_count=100, beta=1.0):
     torch.manual_seed(0)
     society = model.draw(8, {"mix": model.species["mix"].count.minimum})
-    found, events = model.family.search(model, society, society.new_zeros() + 1, max_count)
+    found, events = model.family.search(model, society, society.new_zeros() + beta, max_count)
     assert events > 0 and (model.log_prior(found) + model.likelihood(found)).isfinite().all()
     return found["mix"]
 
@@ -55,6 +55,10 @@ def test_the_search_keeps_to_the_limits_on_the_count():
     points = apart([30, 30, 30], 3)
     assert searched(gaussians(points), max_count=2).count.max() == 2
     assert (searched(gaussians(points, st.FlatCount(12, 12))).count == 12).all()
+
+
+def test_the_search_does_not_inflate_a_hot_count():
+    assert searched(gaussians(apart([100, 100], 3)), beta=1e-30).count.max() <= 10
 
 
 def test_the_search_keeps_out_of_what_a_joint_prior_forbids():

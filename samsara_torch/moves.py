@@ -2,6 +2,7 @@
 
 from samsara_torch.families.mixtures.births import NIWBetaBirth
 from samsara_torch.families.mixtures.gibbs import BlockedGibbs, CollapsedGibbs
+from samsara_torch.families.mixtures.regroup import Regroup
 from samsara_torch.families.signals.bank_birth import BankBirth
 from samsara_torch.families.signals.fisher import FisherMutation
 from samsara_torch.families.signals.langevin import LangevinMutation
@@ -65,6 +66,7 @@ __all__ = [
     "PriorMutation",
     "Proposal",
     "Refit",
+    "Regroup",
     "ScanBirth",
     "SplitMerge",
     "WeightExchange",

@@ -126,7 +126,7 @@ class Settings:
     seed: Whole = _setting(0, "On the CPU, the same seed, settings and machine give the same draws")
     chains: Natural | Literal["auto"] = _setting(
         "auto",
-        "From 8 for long data to 256 for cheap likelihoods, and 128 for most mixtures; more if "
+        "From 8 for long data to 256 for cheap likelihoods, 32 for most signals; more if "
         "the likelihood runs on a GPU",
     )
     device: Device = _setting(

@@ -1,5 +1,7 @@
 """How many chains a run has, and how long it warms up, unless it is told."""
 
+import math
+
 import torch
 
 from samsara_torch.model.likelihood import UNKNOWN_SIZE
@@ -22,11 +24,15 @@ def default_chains(model: Model, device: torch.device, temperatures: int) -> int
     size, kind = likelihood.size or UNKNOWN_SIZE, device.type if likelihood.traceable else "cpu"
     if size > _VERY_LONG and kind == "cpu":
         return _FEWEST_LADDERS
-    least = max(_FEWEST_CHAINS, model.family.fewest_chains(model))
+    least, most = model.family.chain_range(model)
+    least, most = (
+        max(_FEWEST_CHAINS, least),
+        min(_MOST_CHAINS[kind], most if kind == "cpu" else math.inf),
+    )
     if temperatures > 1 or size > _LONG:
         least = _FEWEST_LADDERS if temperatures > 1 else _FEWEST_ON_LONG_DATA
     budget = max(1, _NUMBERS[kind] // (size * temperatures))
-    return min(_MOST_CHAINS[kind], max(least, 2 ** budget.bit_length() // 2))
+    return int(min(most, max(least, 2 ** budget.bit_length() // 2)))
 
 
 def default_warmup(model: Model, chains: int) -> int:

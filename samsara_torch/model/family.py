@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -56,9 +57,9 @@ class Family:
         """
         return None
 
-    def fewest_chains(self, model: Model) -> int:
-        """A floor under the default number of chains, for an untempered run on ordinary data."""
-        return 0
+    def chain_range(self, model: Model) -> tuple[int, float]:
+        """Bounds on the default number of chains, on a CPU, without a ladder or long data."""
+        return 0, math.inf
 
     def shortest_warmup(self, model: Model, chains: int) -> int:
         """A floor under the default length of warm-up, in generations."""

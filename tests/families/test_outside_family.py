@@ -40,8 +40,8 @@ class Purses(st.Family):
         three = model.society({"coin": [{"mass": model.likelihood.mass / 3}] * 3})
         return three.repeat(society.size), 12_345
 
-    def fewest_chains(self, model):
-        return 40
+    def chain_range(self, model):
+        return 40, 40
 
     def shortest_warmup(self, model, chains):
         return 1500

@@ -1,29 +1,77 @@
 """What the sampler does by default with a mixture."""
 
+import math
 from collections.abc import Sequence
+
+from torch import Tensor
 
 from samsara_torch.families.mixtures.chart import GaussianChart
 from samsara_torch.families.mixtures.gibbs import BlockedGibbs, is_conjugate
+from samsara_torch.families.mixtures.groups import has_groups
 from samsara_torch.families.mixtures.likelihood import GaussianMixture
+from samsara_torch.families.mixtures.regroup import Regroup
+from samsara_torch.families.mixtures.search import search
 from samsara_torch.model.chart import Chart
 from samsara_torch.model.family import Family
 from samsara_torch.model.model import Model
+from samsara_torch.model.society import Society
 from samsara_torch.model.species import Species
-from samsara_torch.proposals.base import Mutation
+from samsara_torch.proposals.base import Birth, Mutation
+from samsara_torch.proposals.births import PriorBirth
+from samsara_torch.proposals.mutations import GaussianMutation
 from samsara_torch.proposals.split import SplitMerge
 
-_CHAINS = 128
-"""A mixture's moves have many small operations, and its chains mix fast."""
+_CHAINS = 64
+"""A mixture's moves have many small operations, and in one column its chains mix fast."""
+_LEARNABLE = 3
+"""Columns. With more, a density over a component's parameters is dear and fits only noise."""
+_REGROUPING = 0.3
+"""The rate of `Regroup` beside `SplitMerge`. A step costs about four of Gibbs on few points."""
+_FEW_POINTS = 50
+"""On more, it costs up to twenty. Beside `SplitMerge`, its rate then falls in proportion."""
+_USEFUL_REGROUPING = 0.02
+"""Where it alone changes the grouping, this acceptance earns it as many steps as Gibbs."""
+
+
+def _columns(model: Model) -> int:
+    """The data's columns if `Regroup` can serve the components, and otherwise 0."""
+    likelihood = model.likelihood
+    if isinstance(likelihood, GaussianMixture):
+        return likelihood.layout.dimension * has_groups(model, model.species[likelihood.species])
+    return 0
+
+
+def _splits_blindly(model: Model, species: Species) -> bool:
+    """A split guessed in parameter space is cheap, but seldom right in more than one column."""
+    return is_conjugate(model, species) and not species.count.fixed and _columns(model) == 1
 
 
 class Mixtures(Family):
-    def mutations(self, model: Model, species: Species, tempered: bool) -> Sequence[Mutation]:
-        if tempered or not is_conjugate(model, species):
-            return ()
-        return [BlockedGibbs()] + [SplitMerge(rate=2)] * (not species.count.fixed)
+    def births(self, model: Model, species: Species, tempered: bool) -> Sequence[Birth]:
+        return [PriorBirth()] if has_groups(model, species) and _columns(model) > _LEARNABLE else ()
 
-    def fewest_chains(self, model: Model) -> int:
-        return _CHAINS
+    def mutations(self, model: Model, species: Species, tempered: bool) -> Sequence[Mutation]:
+        if not has_groups(model, species):
+            return ()
+        gibbs = is_conjugate(model, species) and not tempered
+        step = BlockedGibbs() if gibbs else GaussianMutation()
+        if species.count.maximum == 1:
+            return [step]
+        if gibbs and _splits_blindly(model, species):
+            share = min(1.0, _FEW_POINTS / (model.likelihood.size or 1))
+            return [step, SplitMerge(rate=2), Regroup(rate=_REGROUPING * share)]
+        regroup = Regroup()
+        regroup.useful = _USEFUL_REGROUPING
+        return [step, regroup]
+
+    def search(
+        self, model: Model, society: Society, beta: Tensor, max_count: int
+    ) -> tuple[Society, int] | None:
+        brief = any(_splits_blindly(model, species) for species in model.species.values())
+        return search(model, society, beta, max_count, brief)
+
+    def chain_range(self, model: Model) -> tuple[int, float]:
+        return 0 if _columns(model) > 1 else _CHAINS, math.inf
 
     def chart(self, model: Model, species: Species, amplitude: str | None) -> Chart:
         likelihood = model.likelihood

@@ -32,6 +32,8 @@ from samsara_torch.proposals.split import SplitMerge
 
 _WARMUP_EVENTS, _LONGEST_WARMUP = 48_000, 6000
 """Over all chains, and in one: moves for signals must see rare states to learn them."""
+_MOST_CHAINS = 32
+"""Even on short data these moves hold many numbers per chain, so more chains are not free."""
 _MANY_TEMPLATES = 100
 """With fewer distinct templates, births from the prior find a faint source soon enough."""
 _SHORT, _DISPATCH = 2000, 300
@@ -91,6 +93,9 @@ class Signals(Family):
 
     def doubts(self, model: Model, society: Society) -> Doubts:
         return residuals.doubts(model, society)
+
+    def chain_range(self, model: Model) -> tuple[int, float]:
+        return 0, _MOST_CHAINS
 
     def shortest_warmup(self, model: Model, chains: int) -> int:
         return min(_WARMUP_EVENTS // chains, _LONGEST_WARMUP)

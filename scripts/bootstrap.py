@@ -2,6 +2,7 @@
 
     python scripts/bootstrap.py run [OVERRIDE ...]       +experiment=gmm if none is named
     python scripts/bootstrap.py test [PYTEST_OPTION ...]
+    python scripts/bootstrap.py test-long [PYTEST_OPTION ...]    the long statistical tests
     python scripts/bootstrap.py lint
 
 It needs nothing but Python, and installs again only when the requirements have changed.
@@ -37,7 +38,7 @@ def environment(folder: Path, requirements: list[str]) -> str:
 
 
 def main(action: str = "", *arguments: str) -> int:
-    if action not in ("run", "test", "lint"):
+    if action not in ("run", "test", "test-long", "lint"):
         sys.exit(__doc__)
     if not (3, 11) <= sys.version_info[:2] <= (3, 13):
         sys.exit(f"samsara_torch needs Python 3.11 to 3.13, and this is {sys.version.split()[0]}.")
@@ -56,9 +57,10 @@ def main(action: str = "", *arguments: str) -> int:
             os.execv(python, command)  # so that Ctrl-C reaches the sampler alone, and it saves
         return subprocess.call(command)
     steps = [["ruff", "check", "."], ["ruff", "format", "--check", "."], ["mypy"]]
-    if action == "test":
+    if action != "lint":
+        chosen = ["-m", "long" if action == "test-long" else "not long"]
         workers = str(min(8, os.cpu_count() or 1))
-        steps = [["pytest", "-q", "-n", workers, "--dist", "worksteal", *arguments]]
+        steps = [["pytest", "-q", "-n", workers, "--dist", "worksteal", *chosen, *arguments]]
     return max(subprocess.call([python, "-m", *step], cwd=ROOT) for step in steps)
 
 

@@ -71,7 +71,7 @@ def test_families_do_not_import_each_other():
             assert used <= {part(module, 2)}, module
 
 
-@pytest.mark.parametrize("folder", ["engine", "proposals", "diagnostics"])
+@pytest.mark.parametrize("folder", ["engine", "proposals", "modes", "diagnostics"])
 def test_the_core_names_no_family(folder):
     classes = {
         node.name

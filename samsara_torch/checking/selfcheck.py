@@ -1,5 +1,6 @@
 """Tests of a user's model and moves, one part at a time, so that a failure names its part."""
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -264,6 +265,9 @@ class SelfCheck:
 
     def _mutation(self, move: Mutation) -> str:
         society, name = self.society, move.species.name
+        if move.useful:  # it would earn too little of the time on the prior to be judged
+            move = copy.copy(move)
+            move.automatic = False
         if isinstance(move, Metropolis):
             theta = move.members(society)[:, 0]
             new, log_ratio = move.candidate(theta, society)

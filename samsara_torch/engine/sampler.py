@@ -15,6 +15,7 @@ from torch.distributions import Distribution
 
 from samsara_torch.engine.capacity import keep_freed_memory, require_memory, with_room
 from samsara_torch.engine.clocks import ByRate, InTurn
+from samsara_torch.engine.escalation import ladder_for
 from samsara_torch.engine.evolver import Chains, Evolver, Record
 from samsara_torch.engine.faults import explain, explained
 from samsara_torch.engine.options import BLOCK, Options
@@ -30,21 +31,16 @@ from samsara_torch.model.draws import Draws
 from samsara_torch.model.family import Doubts
 from samsara_torch.model.model import Model
 from samsara_torch.model.placement import place
-from samsara_torch.model.society import GLOBALS, Society
+from samsara_torch.model.society import Society
 from samsara_torch.model.state import Fault
 from samsara_torch.modes.search import SEARCHES
-from samsara_torch.proposals.base import Birth, Kernel, Mutation
+from samsara_torch.proposals.base import Birth, Mutation
 from samsara_torch.proposals.plan import Choice, make_plan
 
 _WARMUP_THIN = 5
 """Warm-up looks at every so many generations, whatever is stored later."""
 _FEWEST_TRIES = 50
 """In a round, for a move's acceptance to count as measured."""
-_PATIENCE, _STUCK_ROUNDS = 2500, 2
-"""Generations of warm-up, and stuck rounds in a row, before a ladder is brought in."""
-_RUNGS, _RUNG = 6, 1.3
-"""Of that ladder, and their spacing in log beta over the log-likelihood's spread: about 40% of
-swaps then succeed."""
 
 log = logging.getLogger("samsara_torch")
 
@@ -196,26 +192,11 @@ class Sampler:
         self.society = self._fitted(self.society, peaks)
         self._balance()
         self.ladder.adapt()
-        if warmup.stuck >= _STUCK_ROUNDS and warmup.generations >= _PATIENCE and self._may_heat():
-            self._heat(_RUNGS, math.exp(-(_RUNGS - 1) * _RUNG / max(1.0, warmup.spread)))
-            self.society = self._fitted(Society.concatenated([self.society] * _RUNGS), peaks)
-            log.info("The chains stay apart, so each now gets a ladder of %d temperatures.", _RUNGS)
-
-    def _may_heat(self) -> bool:
-        options, mutations = self.options, self.plan.mutations
-        try:
-            slots = {name: self.society[name].slots for name in self.society}
-            require_memory(self.model, slots, replace(options, temperatures=_RUNGS))
-        except ConfigError:
-            return False
-        return (
-            options.escalate
-            and not self.warmup.settling
-            and (options.temperatures, options.species_order, options.beta) == (1, "rate", 1)
-            and any(move.automatic and move.species.name != GLOBALS for move in mutations)
-            and not any(isinstance(move, Kernel) for move in mutations)
-            and all(species.count.proper for species in self.model.species.values())
-        )
+        if heated := ladder_for(self.plan, self.options, warmup, self.society):
+            rungs = heated.temperatures
+            self._heat(rungs, heated.hottest)
+            self.society = self._fitted(Society.concatenated([self.society] * rungs), peaks)
+            log.info("The chains mix too slowly, so each gets a ladder of %d temperatures.", rungs)
 
     @contextmanager
     def _exploring(self) -> Iterator[None]:
@@ -379,9 +360,7 @@ class Sampler:
             "generations": warmup.generations,
             "cut": warmup.cut and not warmup.stable,
             "best_log_posterior": warmup.best,
-            "automatic": any(
-                m.automatic and m.species.name != GLOBALS for m in self.plan.mutations
-            ),
+            "automatic": self.plan.automatic,
             "temperatures": self.options.temperatures,
             **self.scout.findings(),
         }

@@ -40,6 +40,7 @@ class Warmup:
     round_end: int = 0
     settling: bool = False
     stable: bool = False
+    agreed: bool = False  # in the last round
     cut: bool = False  # by a limit on time
     stuck: int = 0  # rounds in a row in which the chains stayed far apart
     spread: float = 0.0  # of the log-likelihood within a chain, in the last round
@@ -138,6 +139,7 @@ class Warmup:
             agree = mean.var(0, correction=0) <= _AGREEMENT * within
             apart = bool((mean.var(0, correction=0) > _STUCK * within).any())
             self.stuck, self.spread = (self.stuck + 1) * apart, float(within[1].sqrt())
+            self.agreed = bool(agree.all())
             self.stable = self.rounds >= 2 and bool((steady & agree).all())
         harvests = {name: Harvest(**arrays) for name, arrays in self.harvest.items()}
         self.moments, self.harvest, self.peaks, self.tally = {"previous": mean}, {}, {}, 0

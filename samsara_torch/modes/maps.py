@@ -23,6 +23,8 @@ from samsara_torch.modes.space import Layout, Space
 
 Map = dict[str, Tensor]
 
+EXPLAINED = (2, 15)
+"""A mode explains a chain within a squared distance of 2 D + 15."""
 _LEAST_SHARE = 1e-5
 """Modes are proposed by the square root of their share, with this floor, so that a light one is
 visited often enough to be weighed, and any can be left."""
@@ -66,12 +68,13 @@ def packed(modes: list[Mode], spaces: Mapping[str, Space]) -> Map:
     return {key: x.to(like.device).contiguous() for key, x in found.items()}
 
 
-def unpacked(table: Map, spaces: Mapping[str, Space]) -> list[Mode]:
+def unpacked(table: Map, spaces: Mapping[str, Space], refitted: bool = False) -> list[Mode]:
+    """The modes, heaviest first; if `refitted`, to the chains that were seen in them."""
     if "used" not in table:
         return []
     mean = torch.cat([table[f"mean/{name}"].flatten(1) for name in spaces], 1)
     counts = torch.stack([table[f"used/{name}"].sum(1) for name in spaces], 1).tolist()
-    return [
+    modes = [
         Mode(
             Layout(spaces, tuple(counts[m])),
             mean[m, used],
@@ -81,6 +84,10 @@ def unpacked(table: Map, spaces: Mapping[str, Space]) -> list[Mode]:
         )
         for m, used in enumerate(table["used"])
     ]
+    for m, mode in enumerate(modes if refitted else []):
+        kept = torch.nn.functional.pad(table["used"][m], (1, 0), value=True)
+        mode.refit(table["moments"][m, kept][:, kept])
+    return modes
 
 
 @dataclass
@@ -131,6 +138,14 @@ def locate(table: Map, spaces: Mapping[str, Space], society: Society) -> Locatio
     )
     logs = (logs + table["chance"].log() - log_prior).nan_to_num(-math.inf, -math.inf, -math.inf)
     return Location(every, taken, offset, squares, logs.log_softmax(1), log_stretch)
+
+
+def explained(table: Map, spaces: Mapping[str, Space], core: Society) -> Tensor:
+    """Whether [C, M] each society has just a mode's anchors, and lies within it."""
+    near = locate(table, spaces, core).squares < EXPLAINED[0] * table["used"].sum(1) + EXPLAINED[1]
+    for name in core:
+        near &= core[name].count[:, None] == table[f"used/{name}"].sum(1)
+    return near
 
 
 def _squares(space: Space, z: Tensor, mean: Tensor, width: Tensor) -> Tensor:

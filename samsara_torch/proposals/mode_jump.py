@@ -25,8 +25,6 @@ _MOST_MODES = 48
 """A step costs time for each. A negligible one is kept only while a chain is there."""
 _SURVEYED, _CLIMBED = 256, 8
 """Chains that are looked at in a round of warm-up, and climbed from if no mode explains them."""
-_EXPLAINED = (2, 15)
-"""A mode explains a chain within a squared distance of 2 D + 15."""
 _GATHERED = 6
 """A mode is refitted to the chains within this many times D + 15: its shoulders, but no strays."""
 _WHOLE, _STEPS = 0.2, 0.3
@@ -71,34 +69,23 @@ class ModeJump(Leap):
         device, dtype = society.device, society.dtype
         landscape = Landscape(place(self.model, device, torch.float64))
         table, spaces = place(self.tuned, device, torch.float64), landscape.spaces
-        modes = maps.unpacked(table, spaces)
-        for mode, used, moments in zip(
-            modes, table.get("used", ()), table.get("moments", ()), strict=True
-        ):
-            kept = torch.nn.functional.pad(used, (1, 0), value=True)
-            mode.refit(moments[kept][:, kept])
+        modes = maps.unpacked(table, spaces, refitted=True)
         core = atlas.cores(landscape, society.to(device, torch.float64), not self.automatic)
-        fresh = core
-        if not searched:
-            fit = landscape.evaluate(core)[1]
-            if modes:
-                fit = fit.masked_fill(self._explained(table, landscape, core).any(1), -math.inf)
-            # The best, and some at random, since a mode may be heavy by being wide.
-            rows = fit.argsort(descending=True)[: int((fit > -math.inf).sum())]
-            best, rest = rows[: _CLIMBED // 2], rows[_CLIMBED // 2 :]
-            rest = rest[torch.randperm(len(rest), device=device)[: _CLIMBED // 2]]
-            fresh = core.rows(torch.cat([best, rest]))
-        known = len(modes)
+        fresh, known = core if searched else _unexplained(table, landscape, core), len(modes)
         modes = atlas.merged(landscape, modes, fresh, searched) if fresh.size else modes
-        if not any(mode.layout.size for mode in modes):
-            return landscape.events
-        shares, held = atlas.shares(modes), [True] * len(modes)
+        shares, held = atlas.shares(modes), set(range(len(modes)))
         if known and not searched:
             nearest = maps.locate(table, spaces, core).log_share.argmax(1).tolist()
-            held[:known] = [m in nearest for m in range(known)]
+            held = {*nearest, *range(known, len(modes))}
         ranked = sorted(range(len(modes)), key=lambda m: -modes[m].log_mass)
-        kept = [m for m in ranked if held[m] or shares[m] > atlas.NEGLIGIBLE][:_MOST_MODES]
-        self._keep([modes[m] for m in kept], landscape, None if searched else core, dtype)
+        modes = [modes[m] for m in ranked if m in held or shares[m] > atlas.NEGLIGIBLE]
+        if any(mode.layout.size for mode in modes[:_MOST_MODES]):
+            modes = modes[:_MOST_MODES]
+            table, shares = maps.packed(modes, spaces), atlas.shares(modes)
+            if not searched:  # chains weigh the modes better than Laplace does
+                shares = maps.explained(table, spaces, core).double().mean(0).tolist()
+            doubt = min(1.0, atlas.seen_once(modes, shares))
+            self.tuned = {**place(table, device, dtype), "seen_once": doubt}
         return landscape.events
 
     def credit(self, chains: int) -> None:
@@ -107,30 +94,6 @@ class ModeJump(Leap):
         if not seen[0]:
             self.tuned["seen"] = torch.cat([seen[:1] + chains, seen[1:]])
             self.tuned["seen_once"] = float(chains == 1)
-
-    def _keep(
-        self,
-        modes: list[atlas.Mode],
-        landscape: Landscape,
-        core: Society | None,
-        dtype: torch.dtype,
-    ) -> None:
-        """Weigh the modes seen once by the chains' `core`s, or before there are any by mass."""
-        if any(mode.layout.size for mode in modes):
-            table, shares = maps.packed(modes, landscape.spaces), atlas.shares(modes)
-            if core is not None:
-                shares = self._explained(table, landscape, core).double().mean(0).tolist()
-            self.tuned = place(table, table["used"].device, dtype)
-            self.tuned["seen_once"] = min(1.0, atlas.seen_once(modes, shares))
-
-    @staticmethod
-    def _explained(table: maps.Map, landscape: Landscape, core: Society) -> Tensor:
-        """Whether [C, M] each core lies within each mode."""
-        squares = maps.locate(table, landscape.spaces, core).squares
-        near = squares < _EXPLAINED[0] * table["used"].sum(1) + _EXPLAINED[1]
-        for name in core:
-            near &= core[name].count[:, None] == table[f"used/{name}"].sum(1)
-        return near
 
     def demand(self, share: float) -> float:
         anchors = [self.tuned[f"mean/{name}"] for name in self.spaces if "used" in self.tuned]
@@ -160,8 +123,8 @@ class ModeJump(Leap):
         for name, z in here.z.items():
             common, used, size = table[f"common/{name}"], table[f"used/{name}"], z.shape[2]
             source = sources[name] = common[a, b].where(sharing, -1)
-            new = torch.stack([used[b] & (source < 0), used[a] & ((common[b, a] < 0) | ~sharing)])
-            fresh.append(new[..., None].expand(-1, -1, -1, size).flatten(2))
+            drawn = torch.stack([used[b] & (source < 0), used[a] & ((common[b, a] < 0) | ~sharing)])
+            fresh.append(drawn[..., None].expand(-1, -1, -1, size).flatten(2))
             held = take(z, take(_row(here.slots[name], a), source.clamp(min=0)))
             kept.append(self.spaces[name].shortest(held - table[f"mean/{name}"][b]).flatten(1))
         free, old = torch.cat(fresh, 2), _row(here.offsets, a)
@@ -185,7 +148,7 @@ class ModeJump(Leap):
 
     def _gather(self, here: maps.Location, a: Tensor, tuning: Tensor) -> None:
         """Add the chains marked `tuning` [C] to the moments of their modes `a` [C]."""
-        reach = _GATHERED * (self.tuned["used"].sum(1)[a] + _EXPLAINED[1])
+        reach = _GATHERED * (self.tuned["used"].sum(1)[a] + maps.EXPLAINED[1])
         inside = tuning & (_row(here.squares, a) < reach)
         x = torch.nn.functional.pad(_row(here.offsets, a), (1, 0), value=1).where(
             inside[:, None], 0
@@ -254,6 +217,17 @@ class ModeJump(Leap):
             valid = valid & (sound | ~arriving).all(1) & small & (new.count == count)
             society, targets[name] = society.replace(name, new), slots.where(arriving, staying)
         return society, targets, valid
+
+
+def _unexplained(table: maps.Map, landscape: Landscape, core: Society) -> Society:
+    """A few of the cores that lie in no mode: the best, and some at random, for wide modes."""
+    fit = landscape.evaluate(core)[1]
+    if "used" in table:
+        fit = fit.masked_fill(maps.explained(table, landscape.spaces, core).any(1), -math.inf)
+    rows = fit.argsort(descending=True)[: int((fit > -math.inf).sum())]
+    best, rest = rows[: _CLIMBED // 2], rows[_CLIMBED // 2 :]
+    rest = rest[torch.randperm(len(rest), device=rows.device)[: _CLIMBED // 2]]
+    return core.rows(torch.cat([best, rest]))
 
 
 def _row(x: Tensor, index: Tensor) -> Tensor:

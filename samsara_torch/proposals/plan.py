@@ -30,6 +30,8 @@ _RENEWAL_BOOST, _RENEWAL_ONSET = 10, 6
 this many times more. The power of their acceptance keeps that away from those under about 60%."""
 _ORDINARY = 0.1
 """An acceptance rate at which births get no boost."""
+_LEAST_FAIR = 0.3
+"""The floor under a species' share of mutations: even one parameter must keep up with the rest."""
 _LEAST_EARNED = 0.05
 """The floor under the share of its rate that a move earns, so that it is still measured."""
 _USEFUL_SPLITS = 0.003
@@ -87,6 +89,11 @@ class Plan(Placeable):
     def jump(self) -> mode_jump.ModeJump | None:
         return next((m for m in self.mutations if isinstance(m, mode_jump.ModeJump)), None)
 
+    @property
+    def automatic(self) -> bool:
+        """Whether any species has its default mutations."""
+        return any(m.automatic and m.species.name != GLOBALS for m in self.mutations)
+
     def room(self) -> dict[str, int]:
         """The slots that the moves count on."""
         return self.jump.room() if self.jump else {}
@@ -114,6 +121,7 @@ class Plan(Placeable):
             for move in moves:
                 name = move.species.name
                 fair = merit[name] * len(shifted) / sum(shifted.values()) if move.automatic else 1
+                fair = max(fair, _LEAST_FAIR * isinstance(move, Mutation))
                 share = move.demand(fair) if move.automatic else 1
                 if move.automatic and isinstance(move, Birth):
                     share *= 1 + _RENEWAL_BOOST * acceptance[name] ** _RENEWAL_ONSET
@@ -121,7 +129,8 @@ class Plan(Placeable):
                     earned = accepted.get(move.key, move.useful) / move.useful
                     share *= min(1.0, max(_LEAST_EARNED, earned**0.5))
                 rates.append(move.rate * share)
-        return rates
+        # An event of several proposals takes longer, and would crowd the others out.
+        return [rate / times**0.5 for rate, times in zip(rates, self.repeats(counts), strict=True)]
 
 
 def make_plan(

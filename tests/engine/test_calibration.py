@@ -1,6 +1,7 @@
 """Simulation-based calibration of the default signal sampler, search and warm-up included."""
 
 import numpy as np
+import pytest
 import torch
 from harness import make_sampler
 from scipy import stats
@@ -8,6 +9,8 @@ from signal_problems import bump
 
 import samsara_torch as st
 from samsara_torch.model.draws import Draws
+
+pytestmark = pytest.mark.long
 
 REPLICATES = 400
 X = np.linspace(0, 1, 30)

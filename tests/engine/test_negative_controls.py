@@ -6,7 +6,7 @@ from functools import cache
 import pytest
 import torch
 from harness import assert_exact, assert_rejected, blobs, coupled, mixture
-from signal_problems import EagerRedraw, bumps
+from signal_problems import EagerRedraw, bumps, orbits
 
 import samsara_torch as st
 from samsara_torch import moves
@@ -19,6 +19,8 @@ from samsara_torch.engine.rates import FixedBirth, Varying
 from samsara_torch.engine.sampler import Sampler
 from samsara_torch.model.society import Edit
 from samsara_torch.model.state import Trial
+
+pytestmark = pytest.mark.long
 
 
 def sampler_with(kind):
@@ -166,6 +168,39 @@ class RedrawWithoutLabels(EagerRedraw):
 def test_a_redraw_that_forgets_the_labellings_is_rejected():
     expected = exactness.direct_means(bumps(), exactness.label_free(bumps()), 1_000_000)
     assert_rejected(bumps(), moves.PriorBirth(rate=0.2), RedrawWithoutLabels(), expected=expected)
+
+
+class OneWayRows(moves.NeighbourStep):
+    """Always steps the first of a row up, which the way back never does."""
+
+    def propose(self, state):
+        proposal = super().propose(state)
+        before = state.society.contents("blob", proposal.edit.slots).values
+        proposal.valid &= (proposal.edit.values - before)[:, 0, 0] >= 0
+        return proposal
+
+
+def test_a_neighbour_step_that_cannot_be_undone_is_rejected():
+    assert_rejected(blobs(), moves.PriorBirth(rate=0.1), OneWayRows(3))
+
+
+class RefitAsIfFromThePrior(moves.Refit):
+    def _log_newcomer(self, theta, society):
+        return self.species.prior.log_prob(theta, society)[:, 0]
+
+
+def test_a_refit_with_the_wrong_birth_density_is_rejected():
+    settings = {"generations": 300, "warmup_min": 100, "warmup_max": 100}
+    assert_rejected(bumps(), moves.PriorBirth(rate=0.15), RefitAsIfFromThePrior(2), **settings)
+
+
+class BankInTheWrongCoordinates(moves.BankBirth):
+    def log_prob(self, theta, society):
+        return super().log_prob(theta, society) + self.chart.log_stretch(theta).sum(-1)
+
+
+def test_a_bank_birth_without_its_jacobian_is_rejected():
+    assert_rejected(orbits(), BankInTheWrongCoordinates(), moves.FisherMutation(rate=0.3))
 
 
 class Unweighted(Sampler):

@@ -11,6 +11,8 @@ from scipy import stats
 import samsara_torch as st
 from samsara_torch.models import analytic, gmm
 
+pytestmark = pytest.mark.long
+
 both_rates = pytest.mark.parametrize("rates", ["fixed_birth", "varying"])
 FIXED = {**QUICK, "target_ess": None, "max_seconds": None}
 TEN_POINTS = [-2.1, -1.9, -1.7, -2.4, 0.3, 1.8, 2.0, 2.3, 2.1, 5.0]

@@ -59,6 +59,7 @@ def test_step_runs_on_the_meta_device(name, monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["turns", "mixture", "tempered signals", "local signals"])
+@pytest.mark.long
 def test_step_traces_as_one_graph(name, monkeypatch):
     """For the births, and the first mutation that is ever compiled."""
     monkeypatch.setattr(torch.distributions.Distribution, "_validate_args", False)
@@ -76,6 +77,7 @@ def test_step_traces_as_one_graph(name, monkeypatch):
     assert len(graphs) == 2 and all(record.weight.isfinite().all() for record in records)
 
 
+@pytest.mark.long
 def test_compiled_run_is_exact(caplog):
     torch.compiler.reset()
     settings = {
@@ -134,6 +136,7 @@ def test_a_machine_without_a_compiler_still_runs(caplog, monkeypatch, tmp_path):
         (lines, [moves.FisherMutation(), moves.SplitMerge(), moves.LocalSweep(2, rate=0.2)]),
     ],
 )
+@pytest.mark.long
 def test_the_fixed_shape_path_is_exact_too(problem, mutation):
     """What a GPU runs: no chain is skipped."""
     with skipping.fixed_shapes():
@@ -199,6 +202,7 @@ def test_a_bad_birth_in_loud_data_does_not_overflow():
     assert result.count_posterior("s") == {0: 1.0}
 
 
+@pytest.mark.long
 def test_storage_grows_without_truncating():
     model = st.Model(st.Species("s", {"x": (0, 1)}, st.PoissonCount(60)))
     result = st.sample(model, birth=moves.PriorBirth(rate=5), chains=32, generations=1500, **QUICK)

@@ -121,6 +121,7 @@ def test_a_live_run_can_be_read_and_ctrl_c_says_how_to_resume(tmp_path):
 
 
 @posix
+@pytest.mark.long
 def test_sigkill_loses_nothing(tmp_path):
     assert "4 kills" in finish(
         start(tmp_path, "4", program=[str(ROOT / "scripts/kill_and_resume.py")])
@@ -139,6 +140,7 @@ def start_ranks(folder, *words):
 
 
 @posix
+@pytest.mark.long
 def test_a_dead_rank_ends_the_job_and_resuming_is_exact(tmp_path):
     words = [*ENDLESS, "chains=5"]
     first, second = start_ranks(tmp_path, *words)

@@ -19,6 +19,8 @@ import samsara_torch as st
 from samsara_torch import moves
 from samsara_torch.models import galaxy
 
+pytestmark = pytest.mark.long
+
 both_targets = pytest.mark.parametrize("beta", [0.0, 1.0], ids=["prior", "posterior"])
 both_rates = pytest.mark.parametrize("rates", ["fixed_birth", "varying"])
 
@@ -37,6 +39,8 @@ MUTATIONS = {
     "gaussian": moves.GaussianMutation(),
     "gaussian wider than the period": moves.GaussianMutation(width=[0.5, 0.5, 20.0]),
     "mitosis": moves.MitosisMutation(strength=[0.8, 0.5, 0.7], keep=[0.5, 0.0, 0.3]),
+    "neighbours": [moves.NeighbourStep(3), moves.PriorMutation(rate=0.1)],
+    "split with no amplitude": [moves.SplitMerge(), moves.PriorMutation(rate=0.3)],
     "differential": moves.DifferentialEvolution(),
     "scheduled pair": [moves.PriorMutation(rate=0.3), moves.MitosisMutation(0.5, rate=0.7)],
 }

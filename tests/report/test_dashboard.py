@@ -43,6 +43,13 @@ def result(tmp_path_factory):
     return sample(model(), generations=300, output=tmp_path_factory.mktemp("run"), **QUICK)
 
 
+def test_warm_up_is_shown(result):
+    events = read(result.folder)
+    assert series(events, "warm-up/phase")[1, [0, -1]].tolist() == [1, 3]
+    best = series(events, "warm-up/best log-posterior")[1]
+    assert best[-1] == pytest.approx(result.summary["warmup"]["best_log_posterior"])
+
+
 def test_the_events_hold_the_result(result):
     events, summary = read(result.folder), result.summary
     for chain in range(3):

@@ -33,7 +33,13 @@ def measure(
     """Compare a sampler with direct draws: from the prior at beta=0, from the posterior at 1."""
     sampler = make_sampler(model, birth, mutation, beta=beta, **options)
     found, tally = exactness.sampled_means(sampler, exactness.label_free(model), generations)
-    return exactness.compare(found, expected or known(model, beta)), found, tally
+    # A default move that has nothing to do, as a jump with no mode, is given no time.
+    idle = [i for i, rate in enumerate(sampler.evolver.rates) if rate == 0]
+    return (
+        exactness.compare(found, expected or known(model, beta)),
+        found,
+        np.delete(tally, idle, 0),
+    )
 
 
 def assert_exact(model, birth=None, mutation=None, **settings):

@@ -66,6 +66,20 @@ def lines():
     )
 
 
+@cache
+def orbits():
+    """Tones as another user might write them: a distance, a period, degrees, and late times."""
+
+    def orbit(x, distance, period, angle):
+        return (2 * math.pi * x / period + angle.deg2rad()).sin() / distance
+
+    parameters = {"distance": (0.7, 4), "period": (0.25, 1), "angle": (0, 360)}
+    species = st.Species("orbit", parameters, st.PoissonCount(1.5, maximum=5), periodic=["angle"])
+    x = 3 + X + 0.02 * NOISE[1]
+    data = 1.2 * np.cos(2 * math.pi * 2.3 * x + 0.2) + NOISE[0]
+    return st.Model(species, st.SignalLikelihood(x, data, {"orbit": orbit}, sigma=1.0))
+
+
 class EagerRedraw(moves.BlendRedraw):
     """Maps the blends as at full strength, or faint data and the prior would leave it none."""
 

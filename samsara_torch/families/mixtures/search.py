@@ -9,6 +9,7 @@ from samsara_torch.families.mixtures.groups import Groups, draw_members, has_gro
 from samsara_torch.families.mixtures.likelihood import MixtureLikelihood
 from samsara_torch.families.mixtures.partitions import Partitions
 from samsara_torch.families.mixtures.species import MixtureSpecies
+from samsara_torch.model.deadline import overdue
 from samsara_torch.model.model import Model
 from samsara_torch.model.society import Population, Society, select, take
 
@@ -109,7 +110,7 @@ class _Climb:
             fit[rows], events = fit[rows].maximum(reached), events + len(copies)
             lagging = fit < fit.max() - _DECISIVE
             rows = (waited < torch.where(lagging, _PATIENCE_LAGGING, _PATIENCE)).nonzero()[:, 0]
-            if not len(rows):
+            if not len(rows) or overdue():
                 break
         statistics = self.groups.statistics(member, beta)
         weight = self.species.draw_weights(alive, statistics[..., 0])[..., None]

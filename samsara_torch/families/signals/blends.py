@@ -34,6 +34,8 @@ _MOST_BLENDS = 128
 """The cost of a proposal grows with the regions."""
 _MOST_CLOUDS, _LONE_CLOUDS, _ALL_LONE_CLOUDS = 128, (12, 48), 4000
 """Configurations kept of a blend; of a lone individual, which has one mode; and of all those."""
+_DISTINCT = 24
+"""Of a blend's configurations, so many are kept for being unlike the rest, which are random."""
 _RARE, _PRESENT = 0.02, 0.7
 """The least share of the societies that must show a blend, and a lone individual."""
 _TANGLE, _MOST_NEED = 5, 1.6
@@ -52,7 +54,9 @@ def survey(
     societies, found = int(society.max()) + 1, []
     for place, radius, most, least_share in _balls(chart, places, society, societies):
         apart = (places - place).norm(dim=1)
-        index, present, seen = _configurations((apart < radius).nonzero()[:, 0], society, most)
+        index, present, seen = _configurations(
+            (apart < radius).nonzero()[:, 0], society, places - place, most
+        )
         if len(index) and seen >= least_share * societies:
             along = (places[:, chart.axis] - place[chart.axis]).abs() < radius
             usual = society[along].bincount(minlength=societies).double().quantile(0.9).round()
@@ -144,18 +148,30 @@ def _clusters(points: Tensor, least: float) -> list[Tensor]:
     return centres
 
 
-def _configurations(members: Tensor, society: Tensor, most: int) -> tuple[Tensor, Tensor, int]:
+def _configurations(
+    members: Tensor, society: Tensor, offsets: Tensor, most: int
+) -> tuple[Tensor, Tensor, int]:
     """The `members` [n] of at `most` M societies: indices [M, LARGEST], and which are present.
 
-    Also the number of societies that have any.
+    Also the number of societies that have any. `offsets` are all individuals' from the region.
     """
     members = members[society[members].argsort(stable=True)]
     count = society[members].unique_consecutive(return_counts=True)[1]
     first, fitting = count.cumsum(0) - count, (count <= LARGEST).nonzero()[:, 0]
-    kept = fitting[torch.randperm(len(fitting), device=fitting.device)[:most]]
-    rank = torch.arange(LARGEST, device=kept.device)
-    present = rank < count[kept, None]
-    return members[first[kept, None] + rank * present], present, len(count)
+    fitting = fitting[torch.randperm(len(fitting), device=fitting.device)]
+    rank = torch.arange(LARGEST, device=fitting.device)
+    present = rank < count[fitting, None]
+    index = members[first[fitting, None] + rank * present]
+    if len(index) <= most or most < _MOST_CLOUDS:
+        return index[:most], present[:most], len(count)
+    # Each further one is the farthest from those kept, so that a light mode is not left to chance.
+    shapes = offsets[index].where(present[..., None], 2 * _REACH).sort(1).values.flatten(1)
+    kept = torch.arange(most - _DISTINCT, device=index.device)
+    apart = torch.cdist(shapes, shapes[kept]).amin(1)
+    for _ in range(_DISTINCT):
+        kept = torch.cat([kept, apart.argmax()[None]])
+        apart = apart.minimum((shapes - shapes[kept[-1:]]).norm(dim=1))
+    return index[kept], present[kept], len(count)
 
 
 def _clouds(

@@ -130,7 +130,7 @@ class Periodogram(Placeable):
         middle = (self.first_bin + cell % self.bins + inside[:, self.columns[1]] - 0.5) * self.width
         frequency = middle - chirp * self.middle
         found = (amplitude, frequency, chirp, phase - self._advance(frequency, chirp))
-        columns = list(torch.lerp(*self.species.limits, inside).unbind(1))
+        columns = list(torch.lerp(self.species.limits[0], self.species.limits[1], inside).unbind(1))
         for role, column, value in zip(self.roles, self.columns, found, strict=True):
             if role:
                 columns[column] = Warp.named(role).inverse(value)

@@ -14,7 +14,6 @@ import samsara_torch as st
 from samsara_torch import moves
 from samsara_torch.diagnostics import verdict
 from samsara_torch.diagnostics.monitor import Monitor
-from samsara_torch.families.signals.chart import Chart
 from samsara_torch.model.draws import Draws
 from samsara_torch.models import crowded
 from samsara_torch.storage.header import describe_model
@@ -24,7 +23,7 @@ from samsara_torch.storage.header import describe_model
 def test_the_chart_agrees_with_autograd(problem):
     model = problem()
     (species,) = model.species.values()
-    chart = Chart(model, species)
+    chart = model.chart(species.name)
     for theta in model.draw(8, {species.name: 1}, seed=0)[species.name].values[:, 0]:
         u = chart.forward(theta)
         torch.testing.assert_close(chart.inverse(u), theta)
@@ -41,8 +40,7 @@ X = np.linspace(-4, 4, 60)
 def two_modes():
     """Two loud sources. Each is also found at a mirror image, which the prior disfavours.
 
-    The odds are 3 to 2 for the first source and 9 to 4 for the second. Warm-up can lose a mode
-    of a few percent, so none is that small.
+    The odds are 3 to 1 for the first source and 9 to 1 for the second, so one mode has 2.5%.
     """
 
     def mirrored(x, amplitude, center):
@@ -50,7 +48,7 @@ def two_modes():
 
     parameters = {
         "amplitude": (10, 60),
-        "center": torch.distributions.Normal(math.log(1.5) / 2 * 0.1**2 / 0.1, 0.1),
+        "center": torch.distributions.Normal(math.log(3) / 2 * 0.1**2 / 0.1, 0.1),
     }
     species = st.Species("s", parameters, st.FlatCount(2, 2))
     truth = torch.tensor([[30.0, 0.1], [30.0, 0.2]], dtype=torch.float64)
@@ -59,7 +57,9 @@ def two_modes():
     return st.Model(species, st.SignalLikelihood(X, data, templates, sigma=1.0))
 
 
-def test_redraws_weigh_separate_modes_that_steps_cannot_cross():
+@pytest.mark.parametrize("jump", [moves.BlendRedraw(), moves.ModeJump()], ids=["redraw", "jump"])
+@pytest.mark.long
+def test_redraws_weigh_separate_modes_that_steps_cannot_cross(jump):
     settings = {"chains": 128, "target_ess": None, **QUICK}
     settings["warmup"] = {"max_generations": 800, "search": False}
 
@@ -72,10 +72,10 @@ def test_redraws_weigh_separate_modes_that_steps_cannot_cross():
 
     stuck, share = positive(200, moves.FisherSweep())
     assert not stuck.converged and np.median(share.std(1)) == 0
-    share = positive(1200, moves.FisherSweep(0.3), moves.BlendRedraw())[1]
+    result, share = positive(1500, moves.FisherSweep(0.3), jump)
     error = share.mean(1).std(ddof=1) / len(share) ** 0.5
-    assert share.std(1).min() > 0
-    assert abs(share.mean() - (3 / 5 + 9 / 13) / 2) < 4.5 * error < 0.08
+    assert result.converged and share.std(1).min() > 0
+    assert abs(share.mean() - (3 / 4 + 9 / 10) / 2) < 4.5 * error < 0.03
 
 
 def monitored(gaps):
@@ -102,6 +102,7 @@ def test_chains_that_split_a_blend_differently_have_not_converged():
 
 
 @pytest.mark.parametrize("skipping", [True, False])
+@pytest.mark.long
 def test_no_template_is_evaluated_outside_its_prior(skipping):
     def dip(x, amplitude, center, width):
         assert ((amplitude < 0) & (center >= 0) & (width >= 0.1) & (width <= 0.3)).all()
@@ -154,6 +155,7 @@ def loud_line():
 
 
 @pytest.mark.parametrize("local", [True, False])
+@pytest.mark.long
 def test_a_loud_line_splits_as_often_as_it_should(local):
     data, share, error = loud_line()
     priors = {

@@ -4,15 +4,18 @@ import numpy as np
 import pytest
 import torch
 from harness import assert_exact, blobs, make_sampler, mixture
-from signal_problems import NOISE, EagerRedraw, X, bump, bump_species, bumps, lines, waves
+from signal_problems import NOISE, EagerRedraw, X, bump, bump_species, bumps, lines, orbits, waves
 from torch.distributions import LogNormal, Normal
 
 import samsara_torch as st
 from samsara_torch import moves
 from samsara_torch.families.signals import sweep
 
+pytestmark = pytest.mark.long
+
 both_targets = pytest.mark.parametrize("beta", [0.0, 1.0], ids=["prior", "posterior"])
 
+BRIEF = {"generations": 300, "warmup_min": 100, "warmup_max": 100}
 MUTATIONS = {
     "fisher": moves.FisherMutation(),
     "fisher sweep": moves.FisherSweep(),
@@ -35,6 +38,22 @@ def test_mutation(name, problem, beta):
 def test_periodogram_birth(rates, beta):
     mutation = moves.GaussianMutation(rate=0.3)
     assert_exact(waves(), moves.PeriodogramBirth(), mutation, rates=rates, beta=beta)
+
+
+@pytest.mark.parametrize("rates, beta", [("fixed_birth", 1.0), ("varying", 0.0)])
+def test_bank_birth(rates, beta):
+    mutation = moves.FisherMutation(rate=0.3)
+    assert_exact(orbits(), moves.BankBirth(), mutation, rates=rates, beta=beta)
+
+
+@pytest.mark.parametrize("problem, beta", [(bumps, 0.0), (bumps, 1.0), (orbits, 1.0)])
+def test_refit(problem, beta):
+    assert_exact(problem(), moves.PriorBirth(rate=0.15), moves.Refit(2), beta=beta, **BRIEF)
+
+
+def test_splits_and_redraws_in_a_learned_chart():
+    mutations = [moves.SplitMerge(), EagerRedraw(rate=0.5), moves.FisherSweep(0.3)]
+    assert_exact(orbits(), moves.PriorBirth(rate=0.2), mutations, chains=128)
 
 
 def test_defaults_with_tempering():

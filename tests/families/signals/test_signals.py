@@ -107,6 +107,7 @@ def test_local_templates_are_cut_to_their_windows():
     assert float(model.likelihood(society)) == pytest.approx(expected)
 
 
+@pytest.mark.long
 def test_count_and_evidence_match_quadrature(record_property):
     def pulse(x, center):
         return 2 * (-0.5 * ((x - center) / 0.15) ** 2).exp()
@@ -156,6 +157,7 @@ def test_the_search_untangles_a_loud_blend_from_empty():
         assert (np.abs(source.draws.mean(0) - expected) < 4.5 * source.draws.std(0)).all()
 
 
+@pytest.mark.long
 def test_crowded_finds_its_loud_lines_from_empty():
     result = st.sample(
         "crowded",

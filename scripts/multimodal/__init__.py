@@ -1,0 +1,1 @@
+"""Random problems with several modes whose weights are known exactly."""

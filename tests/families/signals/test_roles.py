@@ -1,0 +1,89 @@
+"""However a template is written, the sampler finds out what its parameters do."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from harness import QUICK
+
+import samsara_torch as st
+from samsara_torch.families.signals import bank
+
+TURN = 2 * math.pi
+T = np.sort(np.random.default_rng(0).uniform(0, 100, 60))
+WAYS = {
+    "frequency": ((0.02, 0.5), lambda p: p),
+    "period": ((2, 50), lambda p: 1 / p),
+    "log period": ((math.log(2), math.log(50)), lambda p: (-p).exp()),
+    "log10 frequency": ((math.log10(0.02), math.log10(0.5)), lambda p: 10**p),
+}
+GAINS = {
+    "linear": ((0.5, 6), lambda a: a),
+    "log10": ((-0.3, 0.8), lambda a: 10**a),
+    "distance": ((0.2, 2), lambda a: 1 / a),
+}
+
+
+def tones(way, gain="linear", origin=0.0, turn=TURN, data=None):
+    def tone(t, p, a, angle):
+        return GAINS[gain][1](a) * (TURN * (WAYS[way][1](p) * t - angle / turn)).sin()
+
+    priors = {"p": WAYS[way][0], "a": GAINS[gain][0], "angle": (0, turn)}
+    species = st.Species("s", priors, st.PoissonCount(1), periodic=["angle"])
+    return st.Model(species, st.SignalLikelihood(T + origin, data, {"s": tone}, 1.0))
+
+
+@pytest.mark.parametrize(
+    "origin, turn, gain", [(0, TURN, "linear"), (2459000, 360, "log10"), (5e4, 1, "distance")]
+)
+@pytest.mark.parametrize("way", WAYS)
+def test_every_way_of_writing_a_tone_gets_the_same_chart(way, origin, turn, gain):
+    model = tones(way, gain, origin, turn)
+    chart, theta = model.chart("s"), model.draw(50, {"s": 1}, seed=0)["s"].values[:, 0]
+    assert chart.linear == [1, 2]
+    torch.testing.assert_close(chart.gain.forward(theta[:, 1]), GAINS[gain][1](theta[:, 1]))
+    # A place is the frequency, in units of one over 2 pi times the scatter of the times.
+    frequency = WAYS[way][1](theta[:, 0])
+    slopes = chart.places(theta)[:, 0].diff() / frequency.diff()
+    np.testing.assert_allclose(slopes.abs(), TURN * T.std(), rtol=0.2)
+
+
+def test_a_parameter_with_no_role_is_given_none():
+    species = st.Species("s", {"center": (0, 100), "width": (1, 5)}, periodic=["center"])
+    template = {"s": lambda t, center, width: (-(((t - center) / width) ** 2)).exp()}
+    chart = st.Model(species, st.SignalLikelihood(T, None, template, 1.0)).chart("s")
+    assert chart.amplitude is None and not chart.linear
+
+
+@pytest.mark.parametrize("gain", GAINS)
+def test_what_adds_up_in_a_plain_function_is_found(gain):
+    def log_likelihood(society, t):
+        s = society["s"]
+        lines = (
+            GAINS[gain][1](s["a"])[..., None] * (-((t - s["center"][..., None]) ** 2) / 50).exp()
+        )
+        return (1 + s.sum(lines)).log().sum(1)
+
+    species = st.Species("s", {"center": (0, 100), "a": GAINS[gain][0]})
+    chart = st.Model(species, st.FunctionLikelihood(log_likelihood, t=T)).chart("s")
+    values = torch.tensor([0.3, 0.7], dtype=torch.float64)
+    assert chart.amplitude == "a"
+    torch.testing.assert_close(chart.gain.forward(values), GAINS[gain][1](values))
+
+
+def test_the_bank_matches_any_source_in_the_prior():
+    model = tones("period", origin=2459000)
+    templates = bank.bank_of(model, model.species["s"]).basis
+    sources = model.likelihood.terms[0](model.draw(200, {"s": 1}, seed=1)["s"].values, {})[:, 0]
+    matches = (templates @ sources.float().T).norm(dim=1).amax(0) / sources.norm(dim=1)
+    assert matches.min() > 0.85
+
+
+def test_a_period_at_julian_dates_is_found_from_nothing():
+    data = 3 * np.cos(TURN * T / 7.3) + np.random.default_rng(1).normal(size=T.size)
+    settings = {"chains": 8, "generations": 400, "warmup": {"max_generations": 300}}
+    source = st.sample(tones("period", origin=2459000, data=data), **settings, **QUICK).catalog(
+        "s"
+    )[0]
+    assert source.probability > 0.99 and abs(source.median["p"] - 7.3) < 0.08

@@ -1,0 +1,104 @@
+"""The coordinates of modes, the climb to them, and the atlas."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from harness import blobs, hierarchy
+from signal_problems import orbits
+from torch.distributions import ExpTransform, Pareto, TransformedDistribution, Uniform
+
+import samsara_torch as st
+from samsara_torch.model.randomness import seeded
+from samsara_torch.modes import atlas, maps
+from samsara_torch.modes.landscape import Landscape
+from samsara_torch.modes.space import spaces_of
+
+
+def hidden_bounds():
+    logs = Uniform(torch.tensor(-1.0).double(), torch.tensor(2.0).double())
+    priors = {"a": TransformedDistribution(logs, ExpTransform()), "b": Pareto(2.0, 3.0)}
+    return st.Model(st.Species("s", priors, st.PoissonCount(1)))
+
+
+def test_a_transformed_priors_true_bounds_are_found():
+    limits = hidden_bounds().species["s"].limits
+    np.testing.assert_allclose(limits, [[math.exp(-1), 2], [math.exp(2), math.inf]], rtol=1e-9)
+
+
+@pytest.mark.parametrize("problem", [blobs, hierarchy, orbits, hidden_bounds])
+def test_the_space_agrees_with_autograd(problem):
+    model = problem()
+    for name, space in spaces_of(model).items():
+        with seeded(0):
+            individuals = model.individuals(name, 6)
+        for theta in individuals:
+            z = space.forward(theta)
+            torch.testing.assert_close(space.inverse(z), theta)
+            step = 1e-6 * torch.eye(len(z), dtype=z.dtype)
+            jacobian = space.species.coordinates.shortest(
+                space.inverse(z + step) - space.inverse(z - step)
+            )
+            assert float(space.log_stretch(z)) == pytest.approx(
+                float((jacobian / 2e-6).slogdet()[1]), abs=1e-5
+            )
+
+
+def two_peaks(plain):
+    """A line that fits as well at -x as at x, where the prior is a third as high."""
+    x = np.linspace(0, 1, 200)
+
+    def line(x, height, center):
+        return height * (-0.5 * ((x - center.abs()) / 0.05) ** 2).exp()
+
+    def log_likelihood(society, x, y):
+        s = society["s"]
+        return -0.5 * (
+            y - s.sum(line(x, s["height"][..., None], s["center"][..., None]))
+        ).square().sum(1)
+
+    y = 6 * np.exp(-0.5 * ((x - 0.5) / 0.05) ** 2)
+    priors = {"height": (1, 20), "center": torch.distributions.Normal(math.log(3), 1.0)}
+    likelihood = (
+        st.FunctionLikelihood(log_likelihood, x=x, y=y)
+        if plain
+        else st.SignalLikelihood(x, y, {"s": line}, 1.0)
+    )
+    return st.Model(st.Species("s", priors, st.FlatCount(1, 1)), likelihood)
+
+
+@pytest.mark.parametrize("plain", [True, False], ids=["differences", "residual"])
+def test_climbs_give_each_mode_once_with_its_mass(plain):
+    model = two_peaks(plain)
+    starts = [{"height": h, "center": c} for h, c in [(5, 0.48), (8, 0.53), (7, 0.5), (4, -0.47)]]
+    society = st.Society.concatenated([model.society({"s": start}) for start in starts])
+    landscape = Landscape(model)
+    with seeded(0):
+        modes = atlas.merged(landscape, [], society, searched=True)
+    peaks = [mode.layout.society(mode.z[None]).individuals(0)["s"][0] for mode in modes]
+    assert peaks == [pytest.approx({"height": 6, "center": c}, abs=0.02) for c in (0.5, -0.5)]
+    assert [mode.seen for mode in modes] == [3, 1]
+    assert atlas.shares(modes) == pytest.approx([0.75, 0.25], abs=0.05)
+    assert atlas.seen_once(modes, [0.75, 0.25]) == 0.25
+    table = maps.packed(modes, landscape.spaces)
+    assert maps.locate(table, landscape.spaces, society).log_share.argmax(1).tolist() == [
+        0,
+        0,
+        0,
+        1,
+    ]
+    for back, mode in zip(maps.unpacked(table, landscape.spaces), modes, strict=True):
+        torch.testing.assert_close(back.precision, mode.precision)
+
+
+def test_a_climb_follows_a_curved_valley():
+    x = np.linspace(0, 1.2, 24)
+    y = np.exp(-np.outer(x, [1, 3, 5])) @ [0.1, 0.9, 1.6]
+    species = st.Species("s", {"a": (0.01, 3), "rate": (0.1, 10)}, st.FlatCount(3, 3))
+    decay = {"s": lambda x, a, rate: a * (-rate * x).exp()}
+    model = st.Model(species, st.SignalLikelihood(x, y, decay, 1e-6))
+    start = model.society({"s": [{"a": 1, "rate": rate} for rate in (2, 4, 8)]})
+    ((_, peaks),) = Landscape(model).climb(start)
+    rates = peaks.layout.society(peaks.z)["s"]["rate"][0].sort().values
+    np.testing.assert_allclose(rates, [1, 3, 5], atol=0.01)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from samsara_torch.engine.options import Options
+from samsara_torch.model.likelihood import UNKNOWN_SIZE
 from samsara_torch.model.society import Society
 from samsara_torch.model.state import State
 from samsara_torch.modes import atlas, maps
@@ -18,8 +19,8 @@ from samsara_torch.proposals.plan import Plan
 
 _UNSEEN = 0.01
 """Searching goes on while modes with this much of the weight have been seen only once."""
-_BATCH_EVENTS = 80_000
-"""Each batch of searches that is allowed may spend about so many evaluations."""
+_BATCH_NUMBERS = 10**7
+"""Each batch of searches that is allowed may spend about so many evaluations times data."""
 _REAL = 1e-3
 """The least share of the weight for which a mode is counted, and is given a chain."""
 _LAGGING = 20
@@ -69,7 +70,8 @@ class Scout:
 
     def _satisfied(self) -> bool:
         tracks, most = self.tracks, self.options.searches
-        spent = tracks.batches >= most or tracks.events > _BATCH_EVENTS * most
+        size = max(UNKNOWN_SIZE, self.plan.model.likelihood.size or 0)
+        spent = tracks.batches >= most or tracks.events * size > _BATCH_NUMBERS * most
         return spent or self._seen_once() < _UNSEEN
 
     def _real_modes(self) -> list[atlas.Mode]:

@@ -193,7 +193,8 @@ def engine_options(config: Config, model: Model, ranks: int = 1) -> Options:
         )
     chains = config["chains"]
     if chains == "auto":
-        chains = ranks * default_chains(model, device, temperatures)
+        with explained("setting up"):
+            chains = ranks * default_chains(model, device, temperatures)
     if least is None:
         least = min(default_warmup(model, max(1, chains // ranks)), most)
     return Options(

@@ -14,7 +14,7 @@ from samsara_torch.model.arithmetic import cholesky, half_log_det
 from samsara_torch.model.deadline import overdue
 from samsara_torch.model.likelihood import UNKNOWN_SIZE
 from samsara_torch.model.model import Model
-from samsara_torch.model.society import Society
+from samsara_torch.model.society import Society, select, take
 from samsara_torch.model.state import Fault
 from samsara_torch.modes.space import Layout, by_counts, spaces_of
 
@@ -25,10 +25,15 @@ _LARGEST = {True: 40, False: 24}
 their square. Beyond that a single Gaussian is seldom a useful picture of a mode."""
 _ITERATIONS = {True: 120, False: 8}
 """Likewise. Most climbs end after a few, and only a long curved valley takes them all."""
-_DAMPINGS, _CORRECTIONS = 7, 2
-"""Levenberg's dampings, from none up to the largest curvature, are all tried at once. Each step is
-then corrected so many times with the same derivatives, which bends it along a curved valley."""
-_ARRIVED = 0.02
+_EFFORT, _FEWEST = 150_000, 10
+"""Iterations are also limited to so many Jacobian entries in all, but never to fewer than this."""
+_NEAR, _CORRECTIONS = (0, 0.05, 0.3, 1, 4, 30, 1000), 2
+"""Levenberg's dampings are tried all at once: first over their whole range, and later at these
+multiples of the last best. Such a step is corrected so many times with the same derivatives, which
+bends it along a curved valley."""
+_PLAIN = 4
+"""Steps of the first kind: most climbs need no more."""
+_ARRIVED = 0.05
 """A climb ends once a step gains fewer nats."""
 _LONGEST_STEP, _START, _EDGE = 2.0, 7.0, 25.0
 """In z: one step, a start that was on a bound, and as near as a climb goes to one."""
@@ -138,7 +143,11 @@ class Landscape:
         height = self.heights(layout, z[:, None])[:, 0]
         precision = torch.full_like(z, _FIRST_WIDTH**-2).diag_embed()
         rows = (height > -math.inf).nonzero()[:, 0]
-        for _ in range(_ITERATIONS[residual] if layout.size else 0):
+        affordable = _EFFORT // ((self.model.likelihood.size or UNKNOWN_SIZE) * max(1, layout.size))
+        iterations = min(_ITERATIONS[residual], max(_FEWEST, affordable))
+        damping, near = torch.ones_like(height), z.new_tensor(_NEAR)
+        powers = torch.linspace(0, 1, len(near), dtype=z.dtype, device=z.device)
+        for iteration in range(iterations if layout.size else 0):
             if not len(rows) or overdue():
                 break
             here, before, linear = z[rows], precision[rows], None
@@ -146,26 +155,36 @@ class Landscape:
                 gradient, metric, linear = self._fisher(layout, here)
             else:
                 gradient, metric = self._differences(layout, here, height[rows], before)
-            tried = self._steps(layout, here, gradient, metric, linear)
-            best, pick = self.heights(layout, tried).max(1)
+            dampings = damping[rows, None] * near
+            if iteration < _PLAIN or not residual:
+                dampings, linear = (1 + metric.amax((1, 2)))[:, None] ** powers - 1, None
+            tried = self._steps(layout, here, gradient, metric, dampings, linear)
+            best, pick = self.heights(layout, tried).max(1, keepdim=True)
+            best, chosen = best[:, 0], take(tried, pick)[:, 0]
             gain = best - height[rows]
-            z[rows] = tried.take_along_dim(pick[:, None, None], 1)[:, 0].where(
-                gain[:, None] > 0, here
-            )
-            height[rows], precision[rows] = best.maximum(height[rows]), metric
+            z[rows], height[rows] = select(gain > 0, chosen, here), best.maximum(height[rows])
+            precision[rows] = metric
+            damping[rows] = take(dampings, pick.clamp(max=len(near) - 1))[:, 0].clamp(min=1)
             # Differences are only as good as the widths that they were taken at.
             reshaped = (half_log_det(cholesky(metric)) - half_log_det(cholesky(before))).abs() > 1
             rows = rows[(gain > _ARRIVED) | (reshaped & (not residual))]
         return Peaks(layout, z, height, precision)
 
     def _steps(
-        self, layout: Layout, z: Tensor, gradient: Tensor, metric: Tensor, linear: _Linear | None
+        self,
+        layout: Layout,
+        z: Tensor,
+        gradient: Tensor,
+        metric: Tensor,
+        dampings: Tensor,
+        linear: _Linear | None,
     ) -> Tensor:
-        """Points [B, n, D] at the ends of Newton's steps from `z` [B, D], variously damped."""
+        """Points [B, n + 1, D] at the ends of Newton's steps from `z` with `dampings` [B, n].
+
+        The last is a short step for any scaling of the coordinates, by Marquardt's damping.
+        """
         diagonal = metric.diagonal(dim1=1, dim2=2)[:, None]
-        powers = torch.linspace(0, 1, _DAMPINGS, dtype=z.dtype, device=z.device)[:, None]
-        ridges = (diagonal.amax(2, keepdim=True) + 1) ** powers - 1
-        ridges = torch.cat([ridges.expand(-1, -1, layout.size), 3 * diagonal], 1)
+        ridges = torch.cat([dampings[..., None].expand(-1, -1, layout.size), 3 * diagonal], 1)
         factor, z = cholesky(metric[:, None] + ridges.diag_embed()), z[:, None]
 
         def reached(pull: Tensor) -> Tensor:

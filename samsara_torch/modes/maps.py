@@ -2,7 +2,7 @@
 
 Shapes: C chains, M modes, and for each species K anchors of P parameters, D numbers in all.
 
-- `mean/NAME`, `width/NAME` [M, K, P] and `used/NAME` [M, K]: each species' anchors
+- `centre/NAME`, `width/NAME` [M, K, P] and `used/NAME` [M, K]: each species' anchors
 - `common/NAME` [M, M, K]: at [a, b, j], the anchor of a that is b's anchor j, or -1
 - `precision`, its lower Cholesky `factor` [M, D, D], and the coordinates `used` [M, D]
 - `log_mass`, `seen` and `chance` [M], that of being proposed
@@ -58,7 +58,7 @@ def packed(modes: list[Mode], spaces: Mapping[str, Space]) -> Map:
         "seen": torch.tensor([mode.seen for mode in modes]),
     }
     parts = {
-        "mean": layout.split(mean),
+        "centre": layout.split(mean),
         "width": layout.split(width),
         "used": anchors,
         "common": common,
@@ -72,7 +72,7 @@ def unpacked(table: Map, spaces: Mapping[str, Space], refitted: bool = False) ->
     """The modes, heaviest first; if `refitted`, to the chains that were seen in them."""
     if "used" not in table:
         return []
-    mean = torch.cat([table[f"mean/{name}"].flatten(1) for name in spaces], 1)
+    mean = torch.cat([table[f"centre/{name}"].flatten(1) for name in spaces], 1)
     counts = torch.stack([table[f"used/{name}"].sum(1) for name in spaces], 1).tolist()
     modes = [
         Mode(
@@ -114,7 +114,7 @@ def locate(table: Map, spaces: Mapping[str, Space], society: Society) -> Locatio
         if not used.shape[1]:
             continue
         z = every[name] = space.forward(population.values)
-        mean, width = table[f"mean/{name}"], table[f"width/{name}"]
+        mean, width = table[f"centre/{name}"], table[f"width/{name}"]
         squares = _squares(space, z, mean, width)
         free, slots = population.alive[:, None].expand(-1, total, -1), []
         for anchor in squares:

@@ -53,7 +53,7 @@ def search(model: Model, society: Society, beta: Tensor, max_count: int, effort:
     if any(species.simplex for species in model.species.values()):
         return Found(starts, first, events)
     landscape = Landscape(place(model, society.device, torch.float64))
-    general = Search(landscape, first.to(society.device, torch.float64), max_count, effort)
+    general = Greedy(landscape, first.to(society.device, torch.float64), max_count, effort)
     first = (general.follow_up() if own else general.from_nothing()).to(
         society.device, society.dtype
     )
@@ -62,7 +62,7 @@ def search(model: Model, society: Society, beta: Tensor, max_count: int, effort:
     return Found(starts, first, events + landscape.events)
 
 
-class Search:
+class Greedy:
     """Improves the rows of `society`. Each further `effort` doubles the draws that it tries."""
 
     def __init__(self, landscape: Landscape, society: Society, max_count: int, effort: int) -> None:

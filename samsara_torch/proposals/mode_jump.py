@@ -96,7 +96,7 @@ class ModeJump(Leap):
             self.tuned["seen_once"] = float(chains == 1)
 
     def demand(self, share: float) -> float:
-        anchors = [self.tuned[f"mean/{name}"] for name in self.spaces if "used" in self.tuned]
+        anchors = [self.tuned[f"centre/{name}"] for name in self.spaces if "used" in self.tuned]
         numbers = sum(x.numel() * (x.shape[1] + _SPARE) for x in anchors)
         return bool(anchors) / (1 + numbers / _CHEAP)
 
@@ -126,7 +126,7 @@ class ModeJump(Leap):
             drawn = torch.stack([used[b] & (source < 0), used[a] & ((common[b, a] < 0) | ~sharing)])
             fresh.append(drawn[..., None].expand(-1, -1, -1, size).flatten(2))
             held = take(z, take(_row(here.slots[name], a), source.clamp(min=0)))
-            kept.append(self.spaces[name].shortest(held - table[f"mean/{name}"][b]).flatten(1))
+            kept.append(self.spaces[name].shortest(held - table[f"centre/{name}"][b]).flatten(1))
         free, old = torch.cat(fresh, 2), _row(here.offsets, a)
         offsets, log_ratio = self._draw(
             torch.stack([b, a]), free, torch.stack([torch.cat(kept, 1), old]), stepping
@@ -191,7 +191,7 @@ class ModeJump(Leap):
     ) -> tuple[Society, dict[str, Tensor], Tensor]:
         """The new society, the slots [C, K] of b's anchors, and whether [C] it can be proposed."""
         table, targets, valid, room = self.tuned, {}, torch.ones_like(stepping), self.room()
-        sizes = [table[f"mean/{name}"][0].numel() for name in sources]
+        sizes = [table[f"centre/{name}"][0].numel() for name in sources]
         for (name, source), part in zip(sources.items(), offsets.split(sizes, 1), strict=True):
             space, population, used = self.spaces[name], society[name], table[f"used/{name}"]
             spare, own = population.slots, _row(here.slots[name], a)  # one more slot takes the rest
@@ -202,7 +202,7 @@ class ModeJump(Leap):
             alive = alive.scatter(1, own.where(used[a], spare), False).scatter(1, staying, True)
             vacancies = population.like(population.values, ~alive[:, :-1])
             slots = vacancies.nth(arriving.cumsum(1) - 1).where(arriving, spare)
-            theta = space.inverse(table[f"mean/{name}"][b] + part)
+            theta = space.inverse(table[f"centre/{name}"][b] + part)
             # A draw more than half-way round an angle is refused: one way is left to each point.
             direct = (space.shortest(part) == part).all(2) | stepping[:, None]
             sound = direct & theta.isfinite().all(2)

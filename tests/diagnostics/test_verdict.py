@@ -53,9 +53,7 @@ def test_a_loud_residual_is_not_converged_though_the_chains_agree():
     (advice,) = [w for w in result.warnings if w.startswith("Not converged")]
     assert "loud line" in advice and "center=0.7" in advice.replace("0.69", "0.7")
     assert not result.converged and "warmup.search=true and birth=auto" in advice
-    followed = st.sample(
-        model, warmup={"max_generations": 300}, **{**settings, "generations": 1500}
-    )
+    followed = st.sample(model, warmup={"max_generations": 300}, target_ess=300, **QUICK)
     assert followed.converged and followed.count_posterior("line")[1] > 0.99
 
 

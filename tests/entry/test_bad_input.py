@@ -107,7 +107,7 @@ def test_a_chosen_start():
         (["birth=periodogram"], {}, "PeriodogramBirth cannot serve"),
         (["mutation=gibbs"], {}, "BlockedGibbs cannot serve.*mutation=gaussian"),
         (["mutation=fisher"], {}, "needs a template"),
-        (["mutation=split_merge"], {}, "name the parameter"),
+        (["mutation=split_merge", "mutation.split_merge.amplitude=z"], {}, "name the parameter"),
         (["birth.auto.rate=0"], {}, "rate must be a positive"),
         (["birth=mitosis", "birth.mitosis.strength=[1,2,3]"], {}, "one for each of"),
         (["birth=mitosis", "+birth.mitosis.keep=0.5"], {}, "keep"),

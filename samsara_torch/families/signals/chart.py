@@ -47,6 +47,7 @@ class SignalChart(Chart):
         super().__init__(species, amplitude, phase if phase in species.periods else None)
         self.gain = gains.get(amplitude or "", self.gain)
         self.location = names.index(template.location or "") if local else None
+        self.cost = roles.cost(terms[0], society)
         self.warps: dict[int, Warp] = {}  # those that differ from the proposal coordinates'
         self.shears: list[tuple[int, int, float]] = []  # off the diagonal of `roles.shear`
 

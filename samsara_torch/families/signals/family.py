@@ -15,9 +15,8 @@ from samsara_torch.families.signals import (
     sweep,
 )
 from samsara_torch.families.signals.bank_birth import BankBirth
-from samsara_torch.families.signals.chart import SignalChart
+from samsara_torch.families.signals.chart import SignalChart, chart_of
 from samsara_torch.families.signals.fisher import FisherMutation
-from samsara_torch.families.signals.langevin import LangevinMutation
 from samsara_torch.families.signals.local import LocalSignalLikelihood
 from samsara_torch.families.signals.local_search import LocalSearch
 from samsara_torch.families.signals.search import Search
@@ -36,8 +35,13 @@ _MOST_CHAINS = 32
 """Even on short data these moves hold many numbers per chain, so more chains are not free."""
 _MANY_TEMPLATES = 100
 """With fewer distinct templates, births from the prior find a faint source soon enough."""
-_SHORT, _DISPATCH = 2000, 300
-"""Data up to this long can afford refits, whose cost starts to grow beyond the second length."""
+_DISPATCH, _DEAR = 8000, 100_000
+"""A Jacobian's cost, as a template's times its parameters: where it starts to exceed the fixed cost
+of its operations, and where refits cannot be afforded and half the chains will do."""
+
+
+def _jacobian_cost(model: Model, species: Species) -> int:
+    return chart_of(model, species).cost * len(species.names)
 
 
 class Signals(Family):
@@ -65,17 +69,17 @@ class Signals(Family):
         redraws = redraw.obstacle(model, species) is None
         if redraws:
             moves.append(redraw.BlendRedraw(rate=0.3))
-        points = len(geometry.likelihood_of(model).white)
-        if refit.obstacle(model, species) is None and points <= _SHORT:
-            moves.append(refit.Refit(rate=0.3 / (1 + points / _DISPATCH)))
+        if (
+            refit.obstacle(model, species) is None
+            and (cost := _jacobian_cost(model, species)) < _DEAR
+        ):
+            moves.append(refit.Refit(rate=0.3 / (1 + cost / _DISPATCH)))
         if species.count.fixed or any(term.stochastic for term in terms):
             return moves
         if not model.chart(species.name).periods:  # every individual is the same template
             return moves
         if model.chart(species.name).amplitude:
             moves.append(SplitMerge(rate=0.1 if local else 0.2))
-        if not (local or redraws) and points > _SHORT:
-            moves.append(LangevinMutation(blends_only=True, rate=0.2))
         return moves
 
     def search(
@@ -95,7 +99,9 @@ class Signals(Family):
         return residuals.doubts(model, society)
 
     def chain_range(self, model: Model) -> tuple[int, float]:
-        return 0, _MOST_CHAINS
+        signals = [s for s in model.species.values() if not bank.obstacle(model, s)]
+        dear = any(_jacobian_cost(model, species) >= _DEAR for species in signals)
+        return 0, _MOST_CHAINS // (1 + dear)
 
     def shortest_warmup(self, model: Model, chains: int) -> int:
         return min(_WARMUP_EVENTS // chains, _LONGEST_WARMUP)

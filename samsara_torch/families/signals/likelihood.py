@@ -163,7 +163,7 @@ class SignalLikelihood(Likelihood):
         for term in self.terms:
             population = society[term.name]
             if population.slots:
-                each = _without_dead(term(population.values, society.globals), population.alive)
+                each = _without_dead(_once_each(term, population.values, society), population.alive)
                 if term.stochastic:
                     variance = variance + each.sum(1)
                 else:
@@ -365,6 +365,15 @@ def _change(
     after = residual if signal is None else residual - signal
     misfit = after.square() / (variance + extra) - residual.square() / variance
     return -0.5 * (misfit + (extra / variance).log1p()).sum(-1)
+
+
+def _once_each(term: Term, values: Tensor, society: Society) -> Tensor:
+    """The contributions [B, K, m] of `values` [B, K, P], which finite differences mostly repeat."""
+    if term.shared or not can_skip(values):
+        return term(values, society.globals)
+    new = torch.nn.functional.pad((values[1:] != values[:-1]).any(2), (0, 0, 1, 0), value=True)
+    number = new.flatten().cumsum(0).view_as(new)
+    return term(values[new][:, None], {})[:, 0][(number * new).cummax(0).values - 1]
 
 
 def _without_dead(each: Tensor, alive: Tensor) -> Tensor:

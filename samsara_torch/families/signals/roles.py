@@ -4,9 +4,11 @@ Nothing here can change the posterior: a role only chooses coordinates and propo
 """
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from samsara_torch.families.signals.templates import Term
 from samsara_torch.model.coordinates import GAINS, Warp
@@ -27,6 +29,26 @@ _EVENER, _UNEVEN = 0.6, 0.1
 that scatter was at least so large."""
 _ABSORBED = 0.7
 """A shear is taken if it leaves at most this share of a parameter's effect."""
+
+
+class _Operations(TorchFunctionMode):
+    """Counts the numbers that torch's operations produce."""
+
+    numbers = 0
+
+    def __torch_function__(
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        result = function(*args, **(kwargs or {}))
+        self.numbers += result.numel() if isinstance(result, Tensor) else 0
+        return result
+
+
+def cost(term: Term, society: Society) -> int:
+    """The numbers that are computed on the way to one template. Unlike a time, it is repeatable."""
+    with _Operations() as operations:
+        term.raw(list(society[term.name].values.unbind(2)), society.globals)
+    return operations.numbers // society.size
 
 
 class Probe:

@@ -14,7 +14,7 @@ from samsara_torch.families.signals.likelihood import SignalLikelihood
 from samsara_torch.families.signals.local import LocalSignalLikelihood
 from samsara_torch.families.signals.templates import Template
 from samsara_torch.model.counts import CountPrior, FlatCount, GeometricCount, PoissonCount
-from samsara_torch.model.family import Family
+from samsara_torch.model.family import Doubts, Family
 from samsara_torch.model.likelihood import (
     Cache,
     Curve,
@@ -40,6 +40,7 @@ __all__ = [
     "Cache",
     "CountPrior",
     "Curve",
+    "Doubts",
     "Edit",
     "Family",
     "FlatCount",

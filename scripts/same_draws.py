@@ -9,6 +9,8 @@ import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -25,22 +27,32 @@ print(hashlib.sha256(b"".join(x.tobytes() for x in arrays)).hexdigest())
 """
 
 
-def digest(checkout: str, experiment: str) -> bytes:
-    command = [sys.executable, "-c", PROGRAM, checkout, experiment]
+def digest(folder: Path, experiment: str) -> bytes:
+    command = [sys.executable, "-c", PROGRAM, str(folder), experiment]
     environment = {**os.environ, "OMP_NUM_THREADS": "1"}
-    done = subprocess.run(command, cwd=checkout, env=environment, capture_output=True)
+    done = subprocess.run(command, cwd=folder, env=environment, capture_output=True)
     if done.returncode:
         sys.exit(done.stderr.decode())
     return done.stdout
 
 
+@contextmanager
+def checkout(commit: str) -> Iterator[Path]:
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
+        subprocess.run(["tar", "-x"], cwd=folder, input=archive, check=True)
+        yield Path(folder)
+
+
+def experiments(folder: Path) -> list[str]:
+    return sorted(path.stem for path in (folder / "conf/experiment").iterdir())
+
+
 def main(commit: str, *chosen: str) -> bool:
     same = []
-    with tempfile.TemporaryDirectory() as other:
-        archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
-        subprocess.run(["tar", "-x"], cwd=other, input=archive, check=True)
-        for name in chosen or sorted(p.stem for p in Path(other, "conf/experiment").iterdir()):
-            same.append(digest(other, name) == digest(str(ROOT), name))
+    with checkout(commit) as other:
+        for name in chosen or experiments(other):
+            same.append(digest(other, name) == digest(ROOT, name))
             print(f"{name}: {'the same draws' if same[-1] else 'OTHER DRAWS'}", flush=True)
     return all(same)
 

@@ -78,8 +78,9 @@ def aliases(random: np.random.Generator, plain: bool) -> Problem:
         by_period, noise = random.random() < 0.5, (0.5, 2.0) if random.random() < 0.4 else None
         step = 1 / (15 * days * amplitude * math.sqrt(size))
         f = np.arange(0.02 + step / 2, top, step)
-        # The coefficients' prior has the variance amplitude^2, in the eigenvectors of any basis.
-        sigmas = np.linspace(0.5, 2, 62)[1::2] if noise else np.ones(1)
+        nodes, spans = np.polynomial.legendre.leggauss(48)
+        sigmas, spans = (1.25 + 0.75 * nodes, spans) if noise else (np.ones(1), np.ones(1))
+        null = -y @ y / (2 * sigmas**2) - size * np.log(sigmas) + np.log(spans)
         parts = []
         for chunk in np.array_split(f, len(f) // 5000 + 1):
             angle = 2 * np.pi * chunk[:, None] * t
@@ -88,9 +89,7 @@ def aliases(random: np.random.Generator, plain: bool) -> Problem:
             match, power = np.einsum("fij,fi->fj", axes, basis @ y)[..., None], power[..., None]
             gain = match**2 / (sigmas**2 * (power + (sigmas / amplitude) ** 2))
             gain = (gain - np.log1p(power * (amplitude / sigmas) ** 2)).sum(1) / 2
-            parts.append(
-                logsumexp(gain + (null := -y @ y / (2 * sigmas**2) - size * np.log(sigmas)), 1)
-            )
+            parts.append(logsumexp(gain + null, 1))
         density = 1 / (f * math.log(top / 0.02)) if by_period else np.full_like(f, 1 / (top - 0.02))
         logs, band = np.concatenate(parts) + np.log(density * step), (f / 0.5).astype(int)
         bands = np.array([logsumexp(logs[band == b]) for b in range(band.max() + 1)])

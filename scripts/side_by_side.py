@@ -25,7 +25,8 @@ def finish(process: subprocess.Popen[bytes], output: Path) -> str:
     usage = os.wait4(process.pid, 0)[2]
     summary = json.loads((output / "summary.json").read_text())
     verdict = "" if summary["converged"] else ", NOT CONVERGED"
-    return f"{usage.ru_utime + usage.ru_stime:.0f} s (warm-up {summary['warmup_seconds']:.0f}){verdict}"
+    seconds = usage.ru_utime + usage.ru_stime
+    return f"{seconds:.0f} s (warm-up {summary['warmup_seconds']:.0f}){verdict}"
 
 
 def main(commit: str, *words: str) -> None:

@@ -17,9 +17,10 @@ from samsara_torch.modes import atlas, maps
 from samsara_torch.modes.search import SEARCHES, search, with_rows
 from samsara_torch.proposals.plan import Plan
 
-_UNSEEN = 0.01
-"""Searching goes on while modes with this much of the weight have been seen only once."""
-_BATCH_NUMBERS = 10**7
+_UNSEEN, _RARELY = 0.005, 4
+"""Searching goes on while modes with this much of the weight have been reached at most so often.
+After that, a mode that is as hard to find as the hardest known is missed under once in 100 runs."""
+_BATCH_NUMBERS = 6 * 10**6
 """Each batch of searches that is allowed may spend about so many evaluations times data."""
 _REAL = 1e-3
 """The least share of the weight for which a mode is counted, and is given a chain."""
@@ -72,11 +73,15 @@ class Scout:
         tracks, most = self.tracks, self.options.searches
         size = max(UNKNOWN_SIZE, self.plan.model.likelihood.size or 0)
         spent = tracks.batches >= most or tracks.events * size > _BATCH_NUMBERS * most
-        return spent or self._seen_once() < _UNSEEN
+        modes = self._modes()
+        return spent or atlas.seen_rarely(modes, atlas.shares(modes), _RARELY) < _UNSEEN
+
+    def _modes(self) -> list[atlas.Mode]:
+        jump = self.plan.jump
+        return maps.unpacked(jump.tuned, jump.spaces) if jump else []
 
     def _real_modes(self) -> list[atlas.Mode]:
-        jump = self.plan.jump
-        modes = maps.unpacked(jump.tuned, jump.spaces) if jump else []
+        modes = self._modes()
         return [m for m, share in zip(modes, atlas.shares(modes), strict=True) if share > _REAL]
 
     def _seen_once(self) -> float:

@@ -199,15 +199,16 @@ def shares(modes: list[Mode]) -> list[float]:
     return masses.softmax(0).nan_to_num(1 / max(1, len(modes))).tolist()
 
 
-def seen_once(modes: list[Mode], shares: list[float]) -> float:
-    """The weight of the modes that only one search reached.
+def seen_rarely(modes: list[Mode], shares: list[float], times: int) -> float:
+    """The weight of the modes that searches reached, but at most so many `times`.
 
-    By Good and Turing's argument, about as much again lies in modes that none has.
+    By Good and Turing's argument, as much weight as was seen once is likely not to have been seen.
     """
     doubt = 0.0
     for mode, share in zip(modes, shares, strict=True):
-        others = [other for other in modes if other.seen and other is not mode]
-        if mode.seen == 1 and share > NEGLIGIBLE and not any(map(mode.is_kin, others)):
-            # Births find a faint source more that the searches have missed, but not a loud one.
-            doubt += share**2 if any(map(mode.extends, others)) else share
+        if 0 < mode.seen <= times and share > NEGLIGIBLE:
+            others = [other for other in modes if other.seen and other is not mode]
+            if mode.seen + sum(other.seen for other in others if mode.is_kin(other)) <= times:
+                # Births find one more faint source that the searches missed, but not a loud one.
+                doubt += share**2 if any(map(mode.extends, others)) else share
     return doubt

@@ -84,7 +84,7 @@ class ModeJump(Leap):
             table, shares = maps.packed(modes, spaces), atlas.shares(modes)
             if not searched:  # chains weigh the modes better than Laplace does
                 shares = maps.explained(table, spaces, core).double().mean(0).tolist()
-            doubt = min(1.0, atlas.seen_once(modes, shares))
+            doubt = min(1.0, atlas.seen_rarely(modes, shares, 1))
             self.tuned = {**place(table, device, dtype), "seen_once": doubt}
         return landscape.events
 

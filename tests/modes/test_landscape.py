@@ -80,7 +80,7 @@ def test_climbs_give_each_mode_once_with_its_mass(plain):
     assert peaks == [pytest.approx({"height": 6, "center": c}, abs=0.02) for c in (0.5, -0.5)]
     assert [mode.seen for mode in modes] == [3, 1]
     assert atlas.shares(modes) == pytest.approx([0.75, 0.25], abs=0.05)
-    assert atlas.seen_once(modes, [0.75, 0.25]) == 0.25
+    assert [atlas.seen_rarely(modes, [0.75, 0.25], times) for times in (1, 3)] == [0.25, 1]
     table = maps.packed(modes, landscape.spaces)
     assert maps.locate(table, landscape.spaces, society).log_share.argmax(1).tolist() == [
         0,

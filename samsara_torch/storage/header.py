@@ -131,8 +131,10 @@ def differences(old: Any, new: Any, path: str) -> Iterator[str]:
     if isinstance(old, dict) and isinstance(new, dict):
         for key in {**old, **new}:
             yield from differences(old.get(key), new.get(key), f"{path}.{key}".lstrip("."))
-    elif isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
-        for i, (a, b) in enumerate(zip(old, new, strict=True)):
+    elif isinstance(old, list) and isinstance(new, list):
+        if len(old) != len(new):
+            yield f"{path} had {len(old)} entries and now has {len(new)}"
+        for i, (a, b) in enumerate(zip(old, new, strict=False)):
             yield from differences(a, b, f"{path}[{i}]")
     elif old != new:
         yield f"{path} was {old!r} and is now {new!r}"

@@ -26,6 +26,7 @@ def test_a_default_run_stops_once_converged_at_its_target():
     assert 12_000 <= result.summary["species"]["point"]["ess"] < 16_000
 
 
+@pytest.mark.long
 def test_the_papers_diagnostics_on_a_converged_run():
     result = st.sample("analytic", chains=16, generations=8000, target_ess=None, **QUICK)
     tests = result.distance_tests("point", references=150)
@@ -33,6 +34,7 @@ def test_the_papers_diagnostics_on_a_converged_run():
     assert 10 < result.correlation_length("point") < 400
 
 
+@pytest.mark.long
 def test_count_posterior_errors_and_bayes_factors(analytic):
     counts, weights = analytic.counts("point"), analytic.weights
     assert abs(counts.mean() - 5) > 0.1
@@ -46,6 +48,7 @@ def test_count_posterior_errors_and_bayes_factors(analytic):
         analytic.log_bayes_factor("point", 90, 3)
 
 
+@pytest.mark.long
 def test_functions_of_the_society(analytic):
     def total(society):
         return society["point"].sum(society["point"]["theta_1"])

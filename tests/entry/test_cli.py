@@ -93,6 +93,7 @@ def test_a_users_config_is_not_silently_shadowed(tmp_path):
 
 
 @pytest.mark.parametrize("launcher", ["basic", "submitit_local"])
+@pytest.mark.long
 def test_a_sweep_gives_one_folder_per_job(launcher, tmp_path):
     if launcher != "basic":
         pytest.importorskip("submitit")

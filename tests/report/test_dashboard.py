@@ -87,7 +87,7 @@ def test_every_chart_of_the_layout_has_data(result):
     events = read(result.folder)
     layout, tags = Layout.FromString(string(events, "custom_scalars__config__")), events.Tags()
     charts = [chart for category in layout.category for chart in category.chart]
-    assert len(charts) == 17
+    assert len(charts) == 23
     for chart in charts:
         for pattern in chart.multiline.tag:
             assert any(re.match(pattern, tag) for tag in tags["scalars"]), chart.title

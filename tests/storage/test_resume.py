@@ -82,6 +82,7 @@ def test_extending_a_run_cut_inside_a_block(tmp_path):
     assert_same_draws(result, st.sample(coupled(), **SMALL))
 
 
+@pytest.mark.long
 def test_a_finished_run_resumes_to_no_work_or_to_a_higher_target(tmp_path, monkeypatch):
     settings = {**SMALL, "chains": 64, "generations": None}
     first = st.sample(coupled(), output=tmp_path, **{**settings, "target_ess": 500})
@@ -129,7 +130,9 @@ def test_resuming_something_else_is_refused(change, settings, named, tmp_path):
     assert st.sample(small_model(), resume=True, **base).draws == 2
 
 
-def test_seeds_decide_the_draws_and_leave_the_callers_generators_alone(tmp_path):
+def test_seeds_decide_the_draws_and_leave_the_callers_generators_alone(tmp_path, monkeypatch):
+    # Compiling, in an earlier test, turns this off for the whole process.
+    monkeypatch.setattr(torch.distributions.Distribution, "_validate_args", True)
     torch.manual_seed(123)
     ours, numpys = torch.get_rng_state(), np.random.get_state()[1].copy()
     first = st.sample(mixture(), output=tmp_path, **{**SMALL, "report": True, "tensorboard": True})

@@ -1,7 +1,7 @@
 """Small samplers that between them take every kind of step."""
 
 from harness import blobs, coupled, hierarchy, make_sampler, mixture
-from signal_problems import lines, waves
+from signal_problems import lines, orbits, waves
 
 from samsara_torch import moves
 from samsara_torch.entry.api import prepare
@@ -26,6 +26,9 @@ CASES = {
         None,
         [moves.BlockedGibbs(), moves.CollapsedGibbs(2), moves.SplitMerge(), moves.Regroup()],
         **SHORT,
+    ),
+    "jumps": lambda: make_sampler(
+        orbits(), moves.BankBirth(), [moves.ModeJump(), moves.NeighbourStep()], **SHORT
     ),
     "tempered signals": lambda: make_sampler(waves(), temperatures=2, **SHORT),
     "local signals": lambda: make_sampler(lines(), **SHORT),

@@ -11,7 +11,8 @@ there, comes back (Zappa, Holmes-Cerfon & Goodman 2018).
 """
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -22,6 +23,7 @@ from samsara_torch.families.signals.local import LocalSignalLikelihood
 from samsara_torch.model.arithmetic import cholesky, half_log_det, solve_lower
 from samsara_torch.model.chart import OVERLAP
 from samsara_torch.model.model import Model
+from samsara_torch.model.skipping import idle, needed
 from samsara_torch.model.society import GLOBALS, Edit, Society, select, take
 from samsara_torch.model.species import Species
 from samsara_torch.model.state import State
@@ -49,8 +51,7 @@ def obstacle(model: Model, species: Species) -> str | None:
     return None if model.chart(species.name).periods else "it needs a parameter that is not linear"
 
 
-@dataclass
-class _Group:
+class _Group(NamedTuple):
     """R groups of K individuals, F = K P coordinates, and the m whitened numbers that they fit."""
 
     values: Tensor  # [R, K, P]
@@ -59,7 +60,7 @@ class _Group:
     jacobian: Tensor  # [R, F, m]; zero for coordinates that are held
 
     def rows(self, index: Tensor) -> "_Group":
-        return _Group(*(getattr(self, field.name)[index] for field in fields(self)))
+        return _Group(*(part[index] for part in self))
 
 
 @dataclass
@@ -81,7 +82,7 @@ class Refit(Mutation):
     along curved ridges, such as decaying exponentials or blended peaks.
     """
 
-    traceable = False  # its solver runs until it has converged
+    traceable = False  # it differentiates twice, which compilation does not follow
     seldom_accepted, useful = True, 0.1
 
     def __init__(self, neighbours: int = 4, rate: float = 1.0) -> None:
@@ -121,9 +122,9 @@ class Refit(Mutation):
         entering = Edit(name, pivot, newcomer, born[:, None]).where(born & valid, entering)
         larger = society.edited(entering)  # with the newcomer, or still with the one that dies
         slots = self.chart.neighbourhood(larger, pivot, self.neighbours + 1)
-        group, rows = larger.contents(name, slots), valid.nonzero()[:, 0]
+        group, rows = larger.contents(name, slots), needed(valid)
         values, log_ratio = group.values.clone(), society.new_zeros() - math.inf
-        if len(rows):
+        if not idle(valid):
             free = group.alive.clone()
             free[:, 0] = stepping
             weight = (state.beta[:, None] * geometry.precision(state.cache)).sqrt()
@@ -147,7 +148,9 @@ class Refit(Mutation):
         forth = torch.where(born, log_birth - log_orders, self._log_choice(larger, pivot))
         back = torch.where(dies, log_birth - log_orders, self._log_choice(moved, pivot))
         log_ratio = log_ratio + back - forth
-        return Proposal(edit, log_ratio.where(same & log_ratio.isfinite(), -math.inf), valid)
+        return Proposal(
+            edit, log_ratio.where(valid & same & log_ratio.isfinite(), -math.inf), valid
+        )
 
     def _log_choice(self, society: Society, pivot: Tensor) -> Tensor:
         odds = self.chart.closeness(society)
@@ -216,13 +219,13 @@ class Refit(Mutation):
         step = (end.u - start.u).view_as(values) * chart.widths
         solved &= chart.coordinates.direct(step).isfinite().flatten(1).all(1)
 
-        rows, returned = solved.nonzero()[:, 0], torch.zeros_like(solved)
-        if len(rows):
-            home, solved = self._solve(
+        rows, returned = needed(solved), solved
+        if not idle(solved):
+            home, again = self._solve(
                 setting.rows(rows), end.rows(rows), factor_back[rows], -extra[rows], x_back[rows]
             )
             apart = ((home.u - start.u[rows])[:, None] @ factor[rows]).norm(dim=2)[:, 0]
-            returned[rows] = solved & (apart < _RETURNED)
+            returned = solved.index_copy(0, rows, solved[rows] & again & (apart < _RETURNED))
         return select(returned, end.values, values), log_ratio.where(returned, -math.inf)
 
     def _at(self, setting: _Setting, values: Tensor, u: Tensor) -> _Group:
@@ -238,30 +241,33 @@ class Refit(Mutation):
     ) -> tuple[_Group, Tensor]:
         """The group that solves the equation for `x` [R, F], and whether [R] one was found."""
         chart, rows = self.chart, torch.arange(len(x), device=x.device)
-        found, solved = start.rows(rows), torch.zeros_like(rows, dtype=torch.bool)
+        found, solved = start.rows(rows), rows < 0
         tangent = solve_lower(
             factor, torch.cat([start.jacobian, torch.ones_like(x).diag_embed()], 2)
         )
         tangent, anchor = tangent.split([start.signal.shape[1], x.shape[1]], 2)
-        now = start
+        now, going = start, rows >= 0
         for iteration in range(_ITERATIONS + 1):
             change = now.signal + extra[rows] - start.signal[rows]
             error = x[rows, :, None] - tangent[rows] @ change[..., None]
             error = error - anchor[rows] @ (now.u - start.u[rows])[..., None]
-            done = error.norm(dim=(1, 2)) < _SOLVED
-            for field in fields(found):
-                getattr(found, field.name)[rows[done]] = getattr(now, field.name)[done]
-            solved[rows[done]] = True
+            done = going & (error.norm(dim=(1, 2)) < _SOLVED)
+            if not idle(done):
+                for kept, latest in zip(found, now, strict=True):
+                    kept[rows] = select(done, latest, kept[rows])
+                solved[rows] |= done
             slope = tangent[rows] @ now.jacobian.mT + anchor[rows]
             u = now.u + torch.linalg.solve_ex(slope, error)[0][..., 0]
             part = setting.rows(rows)
             values = chart.inverse(u.view_as(now.values) * chart.widths).where(
                 part.free[..., None], now.values
             )
-            going = (self.species.admits(values, part.free, part.society) & ~done).nonzero()[:, 0]
-            if iteration == _ITERATIONS or not len(going):
+            going = going & ~done & self.species.admits(values, part.free, part.society)
+            if iteration == _ITERATIONS or idle(going):
                 break
-            rows, now = rows[going], self._at(part.rows(going), values[going], u[going])
+            left, values = needed(going), select(going, values, now.values)
+            rows, going = rows[left], going[left]
+            now = self._at(part.rows(left), values[left], u[left])
         return found, solved
 
 

@@ -33,6 +33,9 @@ class Family:
     improve. A family holds no state, and nothing here can change the posterior.
     """
 
+    def complete(self, model: Model) -> None:
+        """Note in a new model's species what the likelihood shows of them, such as an angle."""
+
     def births(self, model: Model, species: Species, tempered: bool) -> Sequence[Birth]:
         """What `birth=auto` means for `species`. Empty leaves it to the general births."""
         return ()

@@ -70,6 +70,7 @@ class Model(Placeable):
                     society = society.replace(GLOBALS, member.draw(count, 1, society))
         self.likelihood.connect(self.species)
         self.family = self.likelihood.family
+        self.family.complete(self)
         self._charts: dict[tuple[str, str | None], Chart] = {}
         self.curves = {**self.family.curves(self), **(curves or {})}
 

@@ -99,6 +99,12 @@ class Species(Placeable):
             inner, outer = middle.where(inside, inner), outer.where(inside, middle)
         return coordinates.inverse(inner).where(hidden, stated)
 
+    def wrap(self, parameter: str) -> None:
+        """Make a bounded `parameter` periodic, once the species is connected."""
+        self.periods[parameter] = self.prior.bounds[self.prior.names.index(parameter)]
+        periodic = [name in self.periods for name in self.prior.names]
+        self.coordinates = Coordinates(self.prior.bounds, periodic)
+
     def capped(self, extra: int) -> Self:
         """A copy with a flat prior on its smallest count and up to `extra` more."""
         twin, least = copy.copy(self), self.count.minimum

@@ -30,9 +30,8 @@ _INERTIA = 10
 """A mode's present shape counts as so many draws per parameter, since a chain's are correlated."""
 _BENT = 5.0
 """On a curved ridge those draws miss, and Laplace's estimate less so many nats is nearer."""
-_SAME, _KIN, _COMMON = 0.5, 4.0, 0.5
-"""Mean squared distances in widths: below which two peaks are one mode; two modes count as one
-discovery; and an anchor of one mode is an anchor of the other."""
+_SAME, _KIN = 0.5, 4.0
+"""Mean squared distances in widths, below which two peaks are one mode, and one discovery."""
 
 
 def log_student(squares: Tensor, size: Tensor) -> Tensor:
@@ -132,10 +131,6 @@ class Mode:
             ]
         )
         return bool(offset @ self.precision @ offset <= _SAME * self.layout.size)
-
-    def common(self, other: "Mode") -> list[list[tuple[int, int]]]:
-        """Per species, the anchors that the two modes share."""
-        return [[(i, j) for i, j, _, d in pairs if d < _COMMON] for pairs in self.pairs(other)]
 
 
 def cores(landscape: Landscape, society: Society, keep_one: bool = False) -> Society:

@@ -4,6 +4,7 @@ Shapes: C chains, M modes, and for each species K anchors of P parameters, D num
 
 - `centre/NAME`, `width/NAME` [M, K, P] and `used/NAME` [M, K]: each species' anchors
 - `common/NAME` [M, M, K]: at [a, b, j], the anchor of a that is b's anchor j, or -1
+- `keep/NAME` [M, M, K]: likewise, the chance that a jump leaves that individual where it is
 - `precision`, its lower Cholesky `factor` [M, D, D], and the coordinates `used` [M, D]
 - `log_mass`, `seen` and `chance` [M], that of being proposed
 - `moments` [M, 1 + D, 1 + D]: summed products of 1 and the offsets, of the chains seen in each mode
@@ -13,6 +14,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -25,6 +27,10 @@ Map = dict[str, Tensor]
 
 EXPLAINED = (2, 15)
 """A mode explains a chain within a squared distance of 2 D + 15."""
+_ALIKE = 2.0
+"""Anchors of two modes at this mean squared distance, in widths, are kept half of the time."""
+_REDRAWN = 1.5
+"""Anchors that a move within one mode changes, on average."""
 _LEAST_SHARE = 1e-5
 """Modes are proposed by the square root of their share, with this floor, so that a light one is
 visited often enough to be weighed, and any can be left."""
@@ -42,11 +48,7 @@ def packed(modes: list[Mode], spaces: Mapping[str, Space]) -> Map:
     mean[used], width[used] = torch.cat([m.z for m in modes]), torch.cat([m.widths for m in modes])
     precision = like.new_ones(used.shape).diag_embed()
     precision[used[:, :, None] & used[:, None]] = torch.cat([m.precision.flatten() for m in modes])
-    common = [torch.full((total, total, k), -1) for k in layout.counts]
-    for a, b in torch.tril_indices(total, total, -1).T.tolist():
-        for table, name, pairs in zip(common, spaces, modes[a].common(modes[b]), strict=True):
-            for i, j in pairs if name != GLOBALS else []:
-                table[a, b, j], table[b, a, i] = i, j
+    common, keep = _shared(modes, list(spaces), layout.counts)
     chance = like.new_tensor(shares(modes)).clamp(min=_LEAST_SHARE).sqrt()
     found = {
         "precision": precision,
@@ -62,10 +64,31 @@ def packed(modes: list[Mode], spaces: Mapping[str, Space]) -> Map:
         "width": layout.split(width),
         "used": anchors,
         "common": common,
+        "keep": [x.to(like.dtype) for x in keep],
     }
     for key, tensors in parts.items():
         found |= {f"{key}/{name}": x for name, x in zip(spaces, tensors, strict=True)}
     return {key: x.to(like.device).contiguous() for key, x in found.items()}
+
+
+def _shared(
+    modes: list[Mode], names: list[str], most: tuple[int, ...]
+) -> tuple[list[Tensor], list[Tensor]]:
+    """The `common` and `keep` of each species. A pair has the same chance both ways."""
+    total = len(modes)
+    common = [np.full((total, total, k), -1) for k in most]
+    keep = [np.zeros((total, total, k)) for k in most]
+    for a, mode in enumerate(modes):
+        counts = [k * (name != GLOBALS) for name, k in zip(names, mode.layout.counts, strict=True)]
+        for s, count in enumerate(counts):
+            common[s][a, a, :count] = range(count)
+            keep[s][a, a, :count] = max(0, 1 - _REDRAWN / max(1, sum(counts)))
+        for b in range(a):
+            for s, pairs in enumerate(mode.pairs(modes[b])):
+                for i, j, _, distance in pairs if names[s] != GLOBALS else []:
+                    common[s][a, b, j], common[s][b, a, i] = i, j
+                    keep[s][a, b, j] = keep[s][b, a, i] = 1 / (1 + (distance / _ALIKE) ** 2)
+    return [torch.from_numpy(x) for x in common], [torch.from_numpy(x) for x in keep]
 
 
 def unpacked(table: Map, spaces: Mapping[str, Space], refitted: bool = False) -> list[Mode]:

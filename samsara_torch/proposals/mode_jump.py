@@ -1,7 +1,7 @@
 """Jumps between the modes that any search or chain has found, and steps shaped to each.
 
 A chain in society y picks the mode a that it is in, with probability r(a | y), and a mode b. The
-individuals that a's anchors take are replaced by draws around b's, together with the globals. The
+individuals that a's anchors take are replaced by draws around b's, together with the globals. Most
 anchors that both modes share stay, as do the individuals that no anchor takes. The way back picks b
 with r(b | y'), and needs b's anchors to take just the individuals that were drawn for them.
 """
@@ -33,8 +33,9 @@ _STEP = 2.4
 """Over the root of the dimension: the best random walk on a Gaussian."""
 _SPARE = 2
 """Faint individuals that a chain may carry along in a jump to the largest mode."""
-_CHEAP = 2000
-"""Distances per chain that double a jump's cost, and so halve its rate."""
+_CHEAP, _PER_DATUM = 2000, 30
+"""Distances per chain that cost as much as another move, and so halve the rate of jumps; and how
+many more that is for each number in a template."""
 
 
 def obstacle(model: Model) -> str | None:
@@ -98,7 +99,9 @@ class ModeJump(Leap):
     def demand(self, share: float) -> float:
         anchors = [self.tuned[f"centre/{name}"] for name in self.spaces if "used" in self.tuned]
         numbers = sum(x.numel() * (x.shape[1] + _SPARE) for x in anchors)
-        return bool(anchors) / (1 + numbers / _CHEAP)
+        return bool(anchors) / (
+            1 + numbers / (_CHEAP + _PER_DATUM * (self.model.likelihood.size or 0))
+        )
 
     def room(self) -> dict[str, int]:
         """The slots that each species needs, for jumps that change its count by more than one."""
@@ -116,14 +119,16 @@ class ModeJump(Leap):
             self._gather(here, a, tuning)
         stepping = uniform[:, 1] < _STEPS
         b = a.where(stepping, categorical(table["chance"].cumsum(0), uniform[:, 2].contiguous()))
-        sharing = (uniform[:, 3:] > _WHOLE) & (a != b)[:, None]
+        sharing = uniform[:, 3:] > _WHOLE
 
         # Which anchors are drawn afresh, on the way there and on the way back.
         sources, fresh, kept = {}, [], []
         for name, z in here.z.items():
             common, used, size = table[f"common/{name}"], table[f"used/{name}"], z.shape[2]
-            source = sources[name] = common[a, b].where(sharing, -1)
-            drawn = torch.stack([used[b] & (source < 0), used[a] & ((common[b, a] < 0) | ~sharing)])
+            stays = sharing & (society.rand(used.shape[1]) < table[f"keep/{name}"][a, b])
+            source, back = common[a, b].where(stays, -1), common[b, a]
+            stayed = (back >= 0) & take(stays, back.clamp(min=0))
+            drawn, sources[name] = torch.stack([used[b] & ~stays, used[a] & ~stayed]), source
             fresh.append(drawn[..., None].expand(-1, -1, -1, size).flatten(2))
             held = take(z, take(_row(here.slots[name], a), source.clamp(min=0)))
             kept.append(self.spaces[name].shortest(held - table[f"centre/{name}"][b]).flatten(1))
@@ -133,7 +138,7 @@ class ModeJump(Leap):
         )
 
         new, targets, valid = self._placed(society, here, a, b, sources, offsets, stepping)
-        there = maps.locate(table, self.spaces, new)
+        there, valid = maps.locate(table, self.spaces, new), valid & free.any(2).any(0)
         for name, slots in targets.items():
             valid = valid & ((_row(there.slots[name], b) == slots) | ~table[f"used/{name}"][b]).all(
                 1

@@ -65,6 +65,15 @@ def cells(model: Model, species: Species) -> float:
     return float(_extent(model, species)[2].prod())
 
 
+def coverage(model: Model, species: Species) -> float:
+    """The share of the templates that the prior needs which fit in a bank, up to 1."""
+    return min(1.0, _MOST_NUMBERS / _numbers(model, species) / (_PER_CELL * cells(model, species)))
+
+
+def _numbers(model: Model, species: Species) -> int:
+    return len(geometry.likelihood_of(model).white) * max(1, len(chart_of(model, species).linear))
+
+
 def bank_of(model: Model, species: Species) -> "Bank":
     """The bank that the search and the births share, for as long as the model's chart lives."""
     chart = chart_of(model, species)
@@ -76,18 +85,16 @@ def bank_of(model: Model, species: Species) -> "Bank":
 class Bank:
     """`u` [n, P] in the chart, and an orthonormal `basis` [n, L, m] for their linear parameters.
 
-    It is the same for every seed, so a resumed run can make it again. `coverage` is below 1 if the
-    prior holds more templates than fit in memory.
+    It is the same for every seed, so a resumed run can make it again.
     """
 
     def __init__(self, model: Model, species: Species) -> None:
         likelihood, chart = geometry.likelihood_of(model), chart_of(model, species)
         term = likelihood.terms_of(species.name)[0]
         low, high, lengths = _extent(model, species)
-        numbers = len(likelihood.white) * max(1, len(chart.linear))
+        numbers = _numbers(model, species)
         wanted = _PER_CELL * float(lengths.prod())
         even = int(min(wanted, _MOST_NUMBERS / numbers))
-        self.coverage = min(1.0, _MOST_NUMBERS / numbers / wanted)
         size = max(even + even // 8, 64, min(_FEWEST, _FEWEST_NUMBERS // numbers))
         with seeded(0, low.device):
             society = model.draw(size, dict.fromkeys(model.species, 1))

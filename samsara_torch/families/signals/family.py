@@ -12,6 +12,7 @@ from samsara_torch.families.signals import (
     redraw,
     refit,
     residuals,
+    roles,
     sweep,
 )
 from samsara_torch.families.signals.bank_birth import BankBirth
@@ -46,6 +47,11 @@ def _jacobian_cost(model: Model, species: Species) -> int:
 
 class Signals(Family):
     """A dearer move has a lower rate; `docs/benchmarks.md` measures what each buys."""
+
+    def complete(self, model: Model) -> None:
+        for species in model.species.values():
+            for parameter in roles.angles(model, species):
+                species.wrap(parameter)
 
     def births(self, model: Model, species: Species, tempered: bool) -> Sequence[Birth]:
         if local_moves.is_local(model, species):

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from samsara_torch.families.signals import bank, geometry, periodogram
+from samsara_torch.families.signals import bank, geometry, periodogram, tones
 from samsara_torch.families.signals.chart import SignalChart, chart_of
 from samsara_torch.families.signals.templates import Term
 from samsara_torch.model.arithmetic import cholesky, half_log_det
@@ -25,13 +25,19 @@ def shortlist(model: Model, species: Species, state: State) -> tuple[Tensor, Ten
     """Each chain's best newcomers [C, n, P], best first, and their gains in log-likelihood."""
     if periodogram.obstacle(model, species) is None:
         return periodogram.periodogram_of(model, species).shortlist(state, _SHORTLIST)
+    if scale := _tone_scale(model, species):
+        return tones.shortlist(model, species, state, scale)
     return bank.bank_of(model, species).shortlist(chart_of(model, species), state, _SHORTLIST)
 
 
 def coverage(model: Model, species: Species) -> float:
     """The share of the species' distinct templates that `shortlist` looks at."""
     banked = periodogram.obstacle(model, species) and not bank.obstacle(model, species)
-    return bank.bank_of(model, species).coverage if banked else 1.0
+    return bank.coverage(model, species) if banked and not _tone_scale(model, species) else 1.0
+
+
+def _tone_scale(model: Model, species: Species) -> float | None:
+    return tones.frequency_scale(model, species) if bank.coverage(model, species) < 1 else None
 
 
 def log_volume(chart: SignalChart, values: Tensor, fisher: Tensor) -> Tensor:

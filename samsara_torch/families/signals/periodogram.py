@@ -3,28 +3,21 @@
 import math
 
 import torch
-from scipy.fft import next_fast_len
 from torch import Tensor
 
 from samsara_torch.families.signals import geometry
+from samsara_torch.families.signals.chirp_grid import ChirpGrid
 from samsara_torch.families.signals.likelihood import SignalLikelihood
 from samsara_torch.families.signals.local import LocalSignalLikelihood
 from samsara_torch.families.signals.templates import Template
 from samsara_torch.model.coordinates import Warp
 from samsara_torch.model.model import Model
-from samsara_torch.model.placement import Placeable
 from samsara_torch.model.society import Society
 from samsara_torch.model.species import Species
 from samsara_torch.model.state import State
 from samsara_torch.proposals.base import Harvest, categorical, log_normal
 from samsara_torch.proposals.births import PriorBlend
 
-_MOST_CELLS = 2**22
-"""Bounds the memory of one chain's periodogram to 32 MiB."""
-_OVERSAMPLING, _CHIRP_STEP = 3, 1.5
-"""Cells per 1 / span of frequency, and their height in 1 / span^2: both lose a few % of the SNR."""
-_GRID_CYCLES = 0.1
-"""Uneven samples move to a grid whose step is this share of the shortest period."""
 _PEAK_CELLS = 6
 """On either side of a peak: two frequency bins."""
 _PHASE_ERRORS = (1.2, 0.3, 1.5)
@@ -62,62 +55,18 @@ def _natural_bounds(species: Species, parameter: str) -> tuple[float, float]:
     return low, high
 
 
-class Periodogram(Placeable):
-    """Cells in chirp and in frequency at mid-time, where the two are nearly independent."""
+class Periodogram(ChirpGrid):
+    """The cells of a template that names its roles, and the individuals that lie in them."""
 
     def __init__(self, likelihood: SignalLikelihood, species: Species, template: Template) -> None:
-        self.likelihood, self.species = likelihood, species
+        self.species = species
         roles = (template.amplitude, template.frequency, template.chirp, template.phase)
         self.roles = [role or "" for role in roles]
         self.columns = [species.names.index(role) if role else -1 for role in self.roles]
         self.log_ranges = species.limits.diff(dim=0)[0].log().tolist()
-        x = likelihood.x
-        start, span = float(x.min()), float(x.max() - x.min())
-        self.middle = start + span / 2
-        self.amplitudes, (low, high) = (_natural_bounds(species, role) for role in self.roles[:2])
-        first, last = _natural_bounds(species, self.roles[2]) if self.roles[2] else (0.0, 0.0)
-        low, high = max(0.0, low + first * self.middle), high + last * self.middle
-
-        # Uneven samples are moved to the nearest point of a fine grid: close enough for a proposal.
-        step = span / (len(x) - 1)
-        if (x.sort().values.diff() - step).abs().max() > 1e-3 * step:
-            step = max(min(step, _GRID_CYCLES / high), 8 * span / _MOST_CELLS)
-        self.grid = ((x - start) / step).round().long()
-        self.length = next_fast_len(int(_OVERSAMPLING * span / step) + _OVERSAMPLING)
-        self.width = 1 / (self.length * step)
-        self.first_bin = round(low / self.width)
-        self.bins = min(round(high / self.width) - self.first_bin + 1, _MOST_CELLS)
-        self.rows = max(
-            1, min(math.ceil((last - first) * span**2 / _CHIRP_STEP), _MOST_CELLS // self.bins)
-        )
-        self.first_chirp, self.chirp_width = first, (last - first) / self.rows
-        bins = torch.arange(self.bins, device=x.device) + self.first_bin
-        self.frequencies, self.aliases = bins.double() * self.width, bins % self.length
-        self.chirps = (
-            first + (torch.arange(self.rows, device=x.device).double() + 0.5) * self.chirp_width
-        )
-        self.recentre = torch.exp(2j * math.pi * self.frequencies * (span / 2))
-        self.power = likelihood.noise.sine_power(self.frequencies).clamp(min=1e-300)
-
-    def scan(self, state: State) -> tuple[Tensor, Tensor]:
-        """Each chain's complex matched-filter SNR [C, cells], and its noise level [C]."""
-        cache, noise = state.cache, self.likelihood.noise
-        precision = geometry.precision(cache)
-        level = (precision * noise.used).sum(1) / noise.used.sum()
-        series = (
-            noise.weigh(cache["residual"] * precision)
-            .reshape(len(level), -1, len(self.grid))
-            .sum(1)
-        )
-        series = (series / (level[:, None] * self.power.mean()).sqrt()).to(torch.complex64)
-        turn = torch.exp(
-            -1j * math.pi * self.chirps[:, None] * (self.likelihood.x - self.middle) ** 2
-        )
-        gridded = series.new_zeros((len(level), self.rows, self.length))
-        gridded.index_add_(2, self.grid, series[:, None] * turn.to(series.dtype))
-        spectrum = torch.fft.fft(gridded).index_select(2, self.aliases)
-        factor = self.recentre * (self.power.mean() / self.power).sqrt()
-        return spectrum.mul_(factor.to(series.dtype)).flatten(1), level.sqrt()
+        self.amplitudes, band = (_natural_bounds(species, role) for role in self.roles[:2])
+        chirps = _natural_bounds(species, self.roles[2]) if self.roles[2] else (0.0, 0.0)
+        super().__init__(likelihood, band, chirps)
 
     def parameters(self, cell: Tensor, inside: Tensor, amplitude: Tensor, phase: Tensor) -> Tensor:
         """Individuals [C, P] in `cell` [C], with `phase` at mid-time.

@@ -44,7 +44,7 @@ def doubts(model: Model, society: Society) -> Doubts:
             cautions.append(
                 f"The search covers only {coverage:.1%} of the distinct templates of "
                 f"{species.name}, so it may have missed a source. Narrow the priors, or for a "
-                "sinusoid name the Template's frequency and phase."
+                "chirp name the Template's roles."
             )
     if (misfit := _misfit(model, state)) is not None:
         cautions.append(

@@ -4,15 +4,18 @@ Nothing here can change the posterior: a role only chooses coordinates and propo
 """
 
 import math
+from contextlib import suppress
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from samsara_torch.families.signals import geometry
 from samsara_torch.families.signals.templates import Term
 from samsara_torch.model.coordinates import GAINS, Warp
-from samsara_torch.model.society import Society
+from samsara_torch.model.model import Model
+from samsara_torch.model.society import GLOBALS, Society
 from samsara_torch.model.species import Species
 
 _TEN = math.log(10)
@@ -24,6 +27,8 @@ _INCREASING = (
 )
 _TOLERANCE = 1e-5
 """Relative to the template: above the rounding of phases at large times, and of float32 code."""
+_TURNS, _FEW = (2 * math.pi, 360, 1), 4
+"""The usual spans of an angle, and the draws at which one is tried."""
 _EVENER, _UNEVEN = 0.6, 0.1
 """A warp is taken if it leaves this share of the scatter in the log of a parameter's effect, and
 that scatter was at least so large."""
@@ -92,6 +97,28 @@ class Probe:
         quarter, found = (self.at(column, old + s * (high - low))[0] for s in (0.25, share))
         angle = 2 * math.pi * share
         return self.same(found, math.cos(angle) * self.base + math.sin(angle) * quarter)
+
+
+def angles(model: Model, species: Species) -> list[str]:
+    """Parameters that span one turn and give the same template at both ends, undeclared."""
+    terms, found = geometry.terms_of(model, species), []
+    for column, (name, (low, high)) in enumerate(
+        zip(species.names, species.prior.bounds, strict=True)
+    ):
+        turns = any(math.isclose(high - low, turn, rel_tol=1e-6) for turn in _TURNS)
+        if turns and len(terms) == 1 and species.name != GLOBALS and name not in species.periods:
+            # A mistake in a template is reported when it is first used in earnest.
+            with suppress(Exception), torch.no_grad():
+                probe = Probe(
+                    terms[0], species, model.draw(_FEW, dict.fromkeys(model.species, 1), seed=0)
+                )
+                shares = (1e-9, 1 - 1e-9, 0.37)
+                ends = (probe.values[:, 0, 0] * 0 + low + s * (high - low) for s in shares)
+                first, last, between = (probe.at(column, end)[0] for end in ends)
+                loud = first.norm() > 0.1 * between.norm()  # not a peak that has left the data
+                if loud and probe.same(last, first) and not probe.same(between, first):
+                    found.append(name)
+    return found
 
 
 def evenest(theta: Tensor, effect: Tensor, usual: Warp, positive: bool) -> Warp:

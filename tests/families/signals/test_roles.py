@@ -8,7 +8,7 @@ import torch
 from harness import QUICK
 
 import samsara_torch as st
-from samsara_torch.families.signals import bank
+from samsara_torch.families.signals import bank, peaks
 
 TURN = 2 * math.pi
 T = np.sort(np.random.default_rng(0).uniform(0, 100, 60))
@@ -87,3 +87,26 @@ def test_a_period_at_julian_dates_is_found_from_nothing():
         "s"
     )[0]
     assert source.probability > 0.99 and abs(source.median["p"] - 7.3) < 0.08
+
+
+def test_a_phase_that_was_not_declared_periodic_is_made_so():
+    def wave(t, a, center, phase):
+        return a * (t / 9 + phase).sin() * (-(((t - 100 * center) / 20) ** 2)).exp()
+
+    species = st.Species("s", {"a": (1, 2), "center": (0, 1), "phase": (-math.pi, math.pi)})
+    model = st.Model(species, st.SignalLikelihood(T, None, {"s": wave}, 1.0))
+    assert model.species["s"].periods == {"phase": (-math.pi, math.pi)} and not species.periods
+    assert model.chart("s").linear == [0, 2]
+
+
+@pytest.mark.parametrize("way, origin", [("period", 2459000), ("log10 frequency", 0)])
+def test_a_tone_too_long_for_a_bank_is_found_by_fft(way, origin, monkeypatch):
+    monkeypatch.setattr(bank, "_MOST_NUMBERS", 1)
+    monkeypatch.setattr(bank, "Bank", None)
+    model = tones(way, origin=origin, data=3 * np.cos(TURN * T / 7.3))
+    empty = model.society({})
+    values, gain = peaks.shortlist(
+        model, model.species["s"], st.State.of(model, empty, empty.new_zeros() + 1)
+    )
+    assert float(WAYS[way][1](values[0, 0, 0])) == pytest.approx(1 / 7.3, abs=2e-3)
+    assert float(gain[0, 0]) > 0.85 * float(model.likelihood.white.square().sum()) / 2

@@ -158,7 +158,7 @@ class Sampler:
         A sweep counts once for each of its proposals.
         """
         warmup = self.warmup
-        if time.monotonic() >= self.deadline:
+        if not warmup.cut and time.monotonic() >= self.deadline:
             warmup.hurry()
             if warmup.finished:
                 return 0

@@ -30,6 +30,8 @@ class Chart(Placeable):
     coordinates, in widths.
     """
 
+    measured = False
+    """True if the resolution is known, and is not just the prior's width."""
     sheared = False
     """True if a periodic coordinate depends on other parameters."""
 
@@ -60,7 +62,7 @@ class Chart(Placeable):
         return torch.where(self.coordinates.logarithmic, theta.log(), 0)
 
     def splitting(self) -> "Splitting":
-        return Splitting(self, _BLIND_SCALES if self.resolution is self.spread else _SPLIT_SCALES)
+        return Splitting(self, _SPLIT_SCALES if self.measured else _BLIND_SCALES)
 
     def places(self, theta: Tensor) -> Tensor:
         """The `shape` coordinates [..., Q] in `widths`."""

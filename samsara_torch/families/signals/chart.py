@@ -29,6 +29,8 @@ class SignalChart(Chart):
     resolution is how far each coordinate moves to make another template.
     """
 
+    measured = True
+
     def __init__(self, model: Model, species: Species, amplitude: str | None = None) -> None:
         likelihood, names = geometry.likelihood_of(model), species.prior.names
         terms, local = (

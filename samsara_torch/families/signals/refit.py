@@ -39,6 +39,8 @@ _FROM_PRIOR = 0.4
 """The share of newcomers drawn from the prior. The others take part of a parent's amplitude."""
 _OFFSETS = (0.03, 0.1, 0.3)
 """From a parent to its child, in widths."""
+_PROBES, _NUDGE = 9, 1e-3
+"""Derivatives are checked at so many draws, by steps of this many widths, to this precision."""
 
 
 def obstacle(model: Model, species: Species) -> str | None:
@@ -48,7 +50,25 @@ def obstacle(model: Model, species: Species) -> str | None:
         return "it needs a template in a SignalLikelihood that is not local"
     if any(term.stochastic for term in terms):
         return "it adds to the noise"
-    return None if model.chart(species.name).periods else "it needs a parameter that is not linear"
+    if not model.chart(species.name).periods:
+        return "it needs a parameter that is not linear"
+    return None if _true_derivatives(model, species) else "autograd's derivatives of it are wrong"
+
+
+def _true_derivatives(model: Model, species: Species) -> bool:
+    """Other moves are exact with any Jacobian, but this one's determinants need the real one."""
+    chart, term = chart_of(model, species), geometry.terms_of(model, species)[0]
+    society = model.draw(_PROBES, dict.fromkeys(model.species, 1), seed=0)
+    values, steps = society[species.name].values, _NUDGE * chart.widths.diag()
+    stated = chart.derivatives(values, term.linearised(values, society.globals)[1])[:, 0]
+    stated = stated * _NUDGE * chart.widths[:, None]
+    around = chart.inverse(chart.forward(values) + torch.cat([steps, -steps]))
+    inside = species.supports(around, society)
+    up, down = term(around.where(inside[..., None], values), society.globals).chunk(2, 1)
+    error = ((up - down) / 2 - stated).norm(dim=2) / stated.norm(dim=2)
+    telling = inside.unflatten(1, (2, -1)).all(1) & error.isfinite()
+    # The median passes over the draws that straddle a kink.
+    return not (error.where(telling, math.nan).nanmedian(0).values > _NUDGE).any()
 
 
 class _Group(NamedTuple):

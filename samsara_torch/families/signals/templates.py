@@ -122,5 +122,5 @@ class Term(Placeable):
                         jacobian[:, :, i] = grad(
                             gradient.sum(), seed, retain_graph=True, materialize_grads=True
                         )[0]
-        # A kink or a pole in a derivative must not poison a proposal; any finite value is valid.
+        # A kink or a pole in a derivative must not poison a proposal.
         return value.detach(), jacobian.nan_to_num_(0, 0, 0)

@@ -110,3 +110,16 @@ def test_a_tone_too_long_for_a_bank_is_found_by_fft(way, origin, monkeypatch):
     )
     assert float(WAYS[way][1](values[0, 0, 0])) == pytest.approx(1 / 7.3, abs=2e-3)
     assert float(gain[0, 0]) > 0.85 * float(model.likelihood.white.square().sum()) / 2
+
+
+@pytest.mark.parametrize("detached", [False, True])
+def test_refits_need_true_derivatives(detached):
+    def peak(t, a, width):
+        return a / width * (-((t / (width.detach() if detached else width)) ** 2)).exp()
+
+    species = st.Species("s", {"a": (1, 2), "width": (10, 50)})
+    model = st.Model(species, st.SignalLikelihood(T, None, {"s": peak}, 1.0))
+    labels = [
+        move.label for move in st.moves.AutoMutation().choose(model, model.species["s"], False)
+    ]
+    assert ("Refit" in labels) != detached

@@ -108,7 +108,7 @@ class FisherMutation(Mutation):
         unit = (axes * (widths * forth)[:, None]).sum(2)
         arrival = u + chart.coordinates.direct(unit * scale * chart.spread)
         new = chart.inverse(arrival)
-        axes_back, widths_back = self._shape(arrival, beta)  # which ignores angles, wrapped or not
+        axes_back, widths_back = self._shape(chart.coordinates.wrap(arrival), beta)
         back = (axes_back * unit[..., None]).sum(1) / widths_back
         log_ratio = ((forth.square() - back.square()) / 2 + (widths / widths_back).log()).sum(1)
         return new, log_ratio + (chart.log_stretch(new) - chart.log_stretch(theta)).sum(1)

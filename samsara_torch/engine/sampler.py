@@ -167,7 +167,9 @@ class Sampler:
         length = min(BLOCK, warmup.round_end - warmup.generations)
         with self._own_generator():
             records, orders, tally = self._run(warmup.generations, length, _WARMUP_THIN)
-            warmup.observe(records, [self.ladder.rows(order)[0] for order in orders], tally, length)
+            warmup.observe(
+                self.model, records, [self.ladder.rows(order)[0] for order in orders], tally, length
+            )
             if warmup.round_over:
                 self.society = self._fitted(self.society, warmup.peaks)
                 if not warmup.settling:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from samsara_torch.engine.evolver import Record
 from samsara_torch.engine.options import BLOCK, Options
+from samsara_torch.model.model import Model
 from samsara_torch.proposals.base import Harvest
 
 _HARVEST = 12_000
@@ -87,7 +88,12 @@ class Warmup:
         self.round_end = min(self.round_end, self.generations + BLOCK * (not self.settling))
 
     def observe(
-        self, records: list[Record], rows: list[Tensor], tally: Tensor, generations: int
+        self,
+        model: Model,
+        records: list[Record],
+        rows: list[Tensor],
+        tally: Tensor,
+        generations: int,
     ) -> None:
         """Take in a block of `generations`; `rows` are the cold chains in each of its records."""
         self.generations, self.tally = self.generations + generations, self.tally + tally
@@ -102,7 +108,7 @@ class Warmup:
         if self.settling:
             return
         weight = torch.stack([r.weight[i] for r, i in pairs], 1).double()[..., None]
-        x = torch.stack([_monitored(r)[i] for r, i in pairs], 1)  # [C, D, Q]
+        x = torch.stack([_monitored(model, r)[i] for r, i in pairs], 1)  # [C, D, Q]
         origin = self.moments.get("origin", x[:, -1].mean(0))
         sums = torch.stack([(weight * (x - origin) ** power).sum(1) for power in range(3)])
         self.moments = {
@@ -139,6 +145,8 @@ class Warmup:
             agree = mean.var(0, correction=0) <= _AGREEMENT * within
             apart = bool((mean.var(0, correction=0) > _STUCK * within).any())
             self.stuck, self.spread = (self.stuck + 1) * apart, float(within[1].sqrt())
+            judged = 2 + len(self.peaks)  # parameters only tell whether chains are stuck
+            steady, agree = steady[:judged], agree[:judged]
             self.agreed = bool(agree.all())
             self.stable = self.rounds >= 2 and bool((steady & agree).all())
         harvests = {name: Harvest(**arrays) for name, arrays in self.harvest.items()}
@@ -151,10 +159,15 @@ class Warmup:
         return {f.name: getattr(self, f.name) for f in fields(self)}
 
 
-def _monitored(record: Record) -> Tensor:
-    """Log-posterior, log-likelihood and counts, [C, Q]."""
+def _monitored(model: Model, record: Record) -> Tensor:
+    """Log-posterior, log-likelihood, counts, and the sums of squashed parameters, [C, Q]."""
     counts = [record.society[name].count for name in record.society]
     columns = [record.log_prior + record.log_likelihood, record.log_likelihood, *counts]
+    for name, species in model.species.items():
+        u = species.coordinates.forward(species.free(record.society[name].values))
+        columns += (
+            record.society[name].sum(((u - species.centre) / species.spread).atan()).unbind(1)
+        )
     return torch.stack([column.double() for column in columns], 1)
 
 

@@ -101,9 +101,9 @@ def test_chains_that_split_a_blend_differently_have_not_converged():
     assert not verdict.problems(monitored(mixed))
 
 
-@pytest.mark.parametrize("skipping", [True, False])
+@pytest.mark.parametrize("skips", [True, False])
 @pytest.mark.long
-def test_no_template_is_evaluated_outside_its_prior(skipping):
+def test_no_template_is_evaluated_outside_its_prior(skips):
     def dip(x, amplitude, center, width):
         assert ((amplitude < 0) & (center >= 0) & (width >= 0.1) & (width <= 0.3)).all()
         return amplitude * (-0.5 * ((x - center) / width) ** 2).exp()
@@ -112,7 +112,7 @@ def test_no_template_is_evaluated_outside_its_prior(skipping):
     species, x = st.Species("dip", parameters, st.PoissonCount(2, 1, 4)), np.linspace(0, 1, 12)
     templates = {"dip": st.Template(dip, amplitude="amplitude")}
     model = st.Model(species, st.SignalLikelihood(x, -2 * np.sin(3 * x), templates, sigma=1.0))
-    with nullcontext() if skipping else skipping.fixed_shapes():
+    with nullcontext() if skips else skipping.fixed_shapes():
         assert_exact(model, None, moves.AutoMutation(rate=3), chains=128, generations=1000)
 
 

@@ -99,7 +99,7 @@ def test_stochastic_signals_and_a_noise_spectrum():
         spectrum=lambda f: 0.2 + 0.1 / (1 + f),
         stochastic={"line": line},
     )
-    assert_exact(st.Model([bump_species(), lines], likelihood), generations=1200)
+    assert_exact(st.Model([bump_species(), lines], likelihood), generations=2400)
 
 
 def test_complex_channels_with_gaps():
@@ -110,7 +110,7 @@ def test_complex_channels_with_gaps():
     data[0, 3] = np.nan
     sigma = np.linspace(1.5, 2.5, 12)
     likelihood = st.SignalLikelihood(X, data, {"bump": turning}, sigma, mask=np.isfinite(data))
-    assert_exact(st.Model(bump_species(), likelihood))
+    assert_exact(st.Model(bump_species(), likelihood), generations=1000)
 
 
 @both_targets

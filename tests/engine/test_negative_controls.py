@@ -171,17 +171,17 @@ def test_a_redraw_that_forgets_the_labellings_is_rejected():
 
 
 class OneWayRows(moves.NeighbourStep):
-    """Never lowers a row's sum, which the way back would have to."""
+    """Never steps the first of a row down, which the way back would have to."""
 
     def propose(self, state):
         proposal = super().propose(state)
         before = state.society.contents("blob", proposal.edit.slots).values
-        proposal.valid &= (proposal.edit.values - before)[..., 0].sum(1) >= -1e-9
+        proposal.valid &= (proposal.edit.values - before)[:, 0, 0] >= 0
         return proposal
 
 
 def test_a_neighbour_step_that_cannot_be_undone_is_rejected():
-    assert_rejected(blobs(), moves.PriorBirth(rate=0.1), OneWayRows(5), generations=1200)
+    assert_rejected(blobs(), moves.PriorBirth(rate=0.03), OneWayRows(3), generations=1500)
 
 
 class RefitAsIfFromThePrior(moves.Refit):

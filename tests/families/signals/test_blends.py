@@ -14,6 +14,7 @@ import samsara_torch as st
 from samsara_torch import moves
 from samsara_torch.diagnostics import verdict
 from samsara_torch.diagnostics.monitor import Monitor
+from samsara_torch.model import skipping
 from samsara_torch.model.draws import Draws
 from samsara_torch.models import crowded
 from samsara_torch.storage.header import describe_model

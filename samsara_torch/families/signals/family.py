@@ -36,7 +36,7 @@ _MOST_CHAINS = 32
 """Even on short data these moves hold many numbers per chain, so more chains are not free."""
 _MANY_TEMPLATES = 100
 """With fewer distinct templates, births from the prior find a faint source soon enough."""
-_DISPATCH, _DEAR = 8000, 100_000
+_DISPATCH, _DEAR = 8000, 50_000
 """A Jacobian's cost, as a template's times its parameters: where it starts to exceed the fixed cost
 of its operations, and where refits cannot be afforded and half the chains will do."""
 

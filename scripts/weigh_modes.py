@@ -9,6 +9,7 @@ mode with 0.5% of the weight is never visited. The exit status is 1 if any is co
 import logging
 import sys
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -19,7 +20,7 @@ import samsara_torch as st
 from samsara_torch.checking.exactness import LIMIT
 from samsara_torch.diagnostics.batches import estimate
 
-KINDS = {
+KINDS: dict[str, Callable[[np.random.Generator], signals.Problem]] = {
     "aliases": partial(signals.aliases, plain=False),
     "peaks": partial(signals.peaks, plain=False),
     "mixture": lambda random: mixtures.problem(int(random.integers(2**31))),

@@ -71,6 +71,22 @@ class Record:
     log_likelihood: Tensor
     removals: dict[str, Removal]
 
+    def rows(self, index: Tensor) -> "Record":
+        weight, prior, total = self.weight[index], self.log_prior[index], self.log_likelihood[index]
+        return Record(self.active[index], self.society.rows(index), weight, prior, total, {})
+
+    def over(self, old: "Record") -> "Record":
+        """This record where it is active, and elsewhere `old`, which may have fewer slots."""
+        padded = Society({n: old.society[n].resized(self.society[n].slots) for n in old.society})
+        return Record(
+            self.active | old.active,
+            self.society.where(self.active, padded),
+            torch.where(self.active, self.weight, old.weight),
+            torch.where(self.active, self.log_prior, old.log_prior),
+            torch.where(self.active, self.log_likelihood, old.log_likelihood),
+            {},
+        )
+
 
 Step = Callable[[Chains, tuple[int, ...]], tuple[Chains, Record]]
 

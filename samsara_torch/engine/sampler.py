@@ -98,7 +98,7 @@ class Sampler:
         self._arrange(options)
         self.society = self._fitted(society.to(options.device, options.dtype))
         self.warmup, self.deadline = Warmup.begin(options), math.inf
-        self.scout = Scout(self.plan, options, blank and blank.to(options.device, options.dtype))
+        self.scout = Scout(self.plan, options, blank)
         self.generations = 0  # after warm-up
         self.grown_at = 0
         self.mark()
@@ -239,9 +239,7 @@ class Sampler:
         with self._own_generator():
             records, orders, tally = self._run(first, options.block, options.thin)
         if options.temperatures > 1:
-            records = [
-                _rows(r, self.ladder.rows(o)[0]) for r, o in zip(records, orders, strict=True)
-            ]
+            records = [r.rows(self.ladder.rows(o)[0]) for r, o in zip(records, orders, strict=True)]
         scalars = torch.stack(
             [torch.stack([r.weight, r.log_prior, r.log_likelihood]) for r in records], 2
         )
@@ -318,17 +316,8 @@ class Sampler:
         """This pass's record for the chains that it moved, and the earlier pass's for the rest."""
         if earlier is None:
             return new, self.order
-        old, order = earlier
-        padded = Society({n: old.society[n].resized(new.society[n].slots) for n in old.society})
-        merged = Record(
-            new.active | old.active,
-            new.society.where(new.active, padded),
-            torch.where(new.active, new.weight, old.weight),
-            torch.where(new.active, new.log_prior, old.log_prior),
-            torch.where(new.active, new.log_likelihood, old.log_likelihood),
-            {},
-        )
-        return merged, torch.where(new.active[: self.options.chains], self.order, order)
+        moved = new.active[: self.options.chains]
+        return new.over(earlier[0]), torch.where(moved, self.order, earlier[1])
 
     def mark(self) -> None:
         """Remember everything needed to go on from here. Later blocks do not write to it."""
@@ -417,14 +406,3 @@ def _seeded(options: Options) -> dict[str, Tensor]:
     if device.type == "cuda":
         states["cuda"] = torch.Generator(device).manual_seed(mixed).get_state()
     return states
-
-
-def _rows(record: Record, rows: Tensor) -> Record:
-    return Record(
-        record.active[rows],
-        record.society.rows(rows),
-        record.weight[rows],
-        record.log_prior[rows],
-        record.log_likelihood[rows],
-        {},
-    )

@@ -45,7 +45,8 @@ class Scout:
     """`blank` holds `SEARCHES` plain starts, for the searches after the first."""
 
     def __init__(self, plan: Plan, options: Options, blank: Society | None) -> None:
-        self.plan, self.options, self.blank = plan, options, blank
+        self.plan, self.options = plan, options
+        self.blank = None if blank is None else blank.to(options.device, options.dtype)
         self.tracks = Tracks(finished=blank is None)
 
     def search(self, society: Society, beta: Tensor) -> tuple[Society, int]:
@@ -60,10 +61,9 @@ class Scout:
             society = found.starts
         events = found.events
         if jump is not None:
-            events += (
-                jump.survey(self.blank.rows(slice(_PLATEAUS)), False) if not tracks.batches else 0
-            )
-            events += jump.survey(found.independent, True)
+            if not tracks.batches:
+                events += jump.survey(self.blank.rows(slice(_PLATEAUS)), searched=False)
+            events += jump.survey(found.independent, searched=True)
         tracks.batches, tracks.events = tracks.batches + 1, tracks.events + events
         tracks.searches += found.independent.size
         tracks.finished = self._satisfied()

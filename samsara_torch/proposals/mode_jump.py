@@ -72,6 +72,9 @@ class ModeJump(Leap):
         table, spaces = place(self.tuned, device, torch.float64), landscape.spaces
         modes = maps.unpacked(table, spaces, refitted=True)
         core = atlas.cores(landscape, society.to(device, torch.float64), not self.automatic)
+        if 2 * landscape.climbable(core).sum() < core.size:  # a map of the rest would mislead
+            self.tuned = {}
+            return 0
         fresh, known = core if searched else _unexplained(table, landscape, core), len(modes)
         modes = atlas.merged(landscape, modes, fresh, searched) if fresh.size else modes
         shares, held = atlas.shares(modes), set(range(len(modes)))

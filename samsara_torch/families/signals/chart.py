@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from samsara_torch.errors import ConfigError
 from samsara_torch.families.signals import geometry, roles
 from samsara_torch.families.signals.local import LocalSignalLikelihood
 from samsara_torch.model.chart import Chart
@@ -54,18 +55,21 @@ class SignalChart(Chart):
         self.shears: list[tuple[int, int, float]] = []  # off the diagonal of `roles.shear`
 
         values, draws = society[species.name].values, model.individuals(species.name, _PRIOR_DRAWS)
-        each, jacobian, _ = likelihood.linearise(
-            species.name, values, society, likelihood.prepare(society)
-        )
-        values, relative = values[:, 0], jacobian[:, 0] / each.norm(dim=2)[..., None]
-        self._measure(values, relative, draws)
-        if signal and not local:
-            self._straighten(values, relative, draws)
         if self.linear:
             amplitudes = self.gain.forward(draws[:, self.linear[0]])
             self.unit = float(
                 amplitudes[amplitudes.abs().argsort()[int(_UNIT_QUANTILE * len(draws))]]
             )
+        cache = likelihood.prepare(society)
+        try:
+            each, jacobian, _ = likelihood.linearise(species.name, values, society, cache)
+        except ConfigError:  # the moves that need derivatives say so; others can do without
+            self.measured = False
+            return
+        values, relative = values[:, 0], jacobian[:, 0] / each.norm(dim=2)[..., None]
+        self._measure(values, relative, draws)
+        if signal and not local:
+            self._straighten(values, relative, draws)
 
     def _measure(self, values: Tensor, relative: Tensor, draws: Tensor) -> None:
         """Set the scales, from the Jacobians [B, P, m] at `values` over the templates' norms."""

@@ -35,6 +35,8 @@ def doubts(model: Model, society: Society) -> Doubts:
         terms = geometry.terms_of(model, species)
         if species.count.fixed or not terms or terms[0].stochastic:
             continue
+        if not chart_of(model, species).measured:
+            continue
         if (missed := _missed(model, species, state)) is not None:
             problems.append(
                 f"The residual still holds a loud {species.name} ({missed}), which no chain has "

@@ -123,3 +123,13 @@ def test_refits_need_true_derivatives(detached):
         move.label for move in st.moves.AutoMutation().choose(model, model.species["s"], False)
     ]
     assert ("Refit" in labels) != detached
+
+
+@pytest.mark.filterwarnings("ignore:__array_wrap__")
+def test_a_numpy_template_still_runs_with_moves_that_need_no_derivative():
+    species = st.Species("s", {"a": (0, 1)}, st.FlatCount(0, 1))
+    model = st.Model(species, st.SignalLikelihood(T, None, {"s": lambda t, a: np.exp(a - t)}, 1.0))
+    settings = {**QUICK, "device": "cpu", "warmup": {"search": False, "max_generations": 100}}
+    assert set(
+        st.sample(model, mutation="gaussian", generations=100, **settings).count_posterior("s")
+    ) == {0, 1}

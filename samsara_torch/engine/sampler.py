@@ -33,7 +33,6 @@ from samsara_torch.model.model import Model
 from samsara_torch.model.placement import place
 from samsara_torch.model.society import Society
 from samsara_torch.model.state import Fault
-from samsara_torch.modes.search import SEARCHES
 from samsara_torch.proposals.base import Birth, Mutation
 from samsara_torch.proposals.plan import Choice, make_plan
 
@@ -83,8 +82,6 @@ class Sampler:
         with self._own_generator(), explained("setting up"):
             plan = make_plan(model, birth, mutation, options.temperatures > 1)
             society = starting_society(model, options.chains * options.temperatures, start)
-            searches = options.search and start is None
-            blank = starting_society(model, SEARCHES, None) if searches else None
         self.plan = place(plan, options.device, options.dtype)
         self.model = self.plan.model
         clock = (
@@ -98,7 +95,7 @@ class Sampler:
         self._arrange(options)
         self.society = self._fitted(society.to(options.device, options.dtype))
         self.warmup, self.deadline = Warmup.begin(options), math.inf
-        self.scout = Scout(self.plan, options, blank)
+        self.scout = Scout(self.plan, options, options.search and start is None)
         self.generations = 0  # after warm-up
         self.grown_at = 0
         self.mark()
@@ -189,7 +186,7 @@ class Sampler:
         peaks, harvests = warmup.peaks, warmup.end_round(self.options)
         for move in self.plan.moves:
             move.adapt(harvests[move.species.name], state)
-        if self.scout.blank is not None and not warmup.settling:
+        if self.scout.active and not warmup.settling:
             self.society = self.scout.gather(state)
         self.society = self._fitted(self.society, peaks)
         self._balance()

@@ -10,7 +10,9 @@ import torch
 from torch import Tensor
 
 from samsara_torch.engine.options import Options
+from samsara_torch.engine.start import starting_society
 from samsara_torch.model.likelihood import UNKNOWN_SIZE
+from samsara_torch.model.placement import place
 from samsara_torch.model.society import Society
 from samsara_torch.model.state import State
 from samsara_torch.modes import atlas, maps
@@ -42,27 +44,30 @@ class Tracks:
 
 
 class Scout:
-    """`blank` holds `SEARCHES` plain starts, for the searches after the first."""
+    """If it is not `active`, there is no search, and chains stay where they were started."""
 
-    def __init__(self, plan: Plan, options: Options, blank: Society | None) -> None:
-        self.plan, self.options = plan, options
-        self.blank = None if blank is None else blank.to(options.device, options.dtype)
-        self.tracks = Tracks(finished=blank is None)
+    def __init__(self, plan: Plan, options: Options, active: bool) -> None:
+        self.plan, self.options, self.active = plan, options, active
+        self.tracks = Tracks(finished=not active)
+
+    def _blank(self, size: int) -> Society:
+        """Plain starts, drawn anew so that no search repeats another."""
+        host = place(self.plan.model, "cpu", torch.float64)
+        return starting_society(host, size, None).to(self.options.device, self.options.dtype)
 
     def search(self, society: Society, beta: Tensor) -> tuple[Society, int]:
         """One batch of searches, and its events. The first batch gives the chains their starts."""
         tracks, jump, model, options = self.tracks, self.plan.jump, self.plan.model, self.options
-        assert self.blank is not None
         if tracks.batches:
             cold = beta.max().repeat(SEARCHES)
-            found = search(model, self.blank, cold, options.max_count, tracks.batches)
+            found = search(model, self._blank(SEARCHES), cold, options.max_count, tracks.batches)
         else:
             found = search(model, society, beta, options.max_count, 0)
             society = found.starts
         events = found.events
         if jump is not None:
             if not tracks.batches:
-                events += jump.survey(self.blank.rows(slice(_PLATEAUS)), searched=False)
+                events += jump.survey(self._blank(_PLATEAUS), searched=False)
             events += jump.survey(found.independent, searched=True)
         tracks.batches, tracks.events = tracks.batches + 1, tracks.events + events
         tracks.searches += found.independent.size

@@ -30,6 +30,8 @@ _INERTIA = 10
 """A mode's present shape counts as so many draws per parameter, since a chain's are correlated."""
 _BENT = 5.0
 """On a curved ridge those draws miss, and Laplace's estimate less so many nats is nearer."""
+_PARENTS, _FEW = 4, 3
+"""So many modes are tried without each anchor, if they have at most so many of its species."""
 _SAME, _KIN = 0.5, 4.0
 """Mean squared distances in widths, below which two peaks are one mode, and one discovery."""
 
@@ -168,6 +170,20 @@ def merged(landscape: Landscape, modes: list[Mode], core: Society, searched: boo
                 new.log_mass = max(_log_mass(landscape, peaks, row), float(masses[row]) - _BENT)
                 modes.append(new)
     return modes
+
+
+def with_parts(landscape: Landscape, modes: list[Mode]) -> list[Mode]:
+    """`modes`, and the peaks above the heaviest of them without each anchor.
+
+    Searches favour more individuals than a steep count prior does, and drop only the weakest.
+    """
+    parts = []
+    for mode in sorted(modes, key=lambda mode: -mode.log_mass)[:_PARENTS]:
+        society = mode.layout.society(mode.z[None])
+        for name, space in mode.layout.spaces.items():
+            if space.species.count.minimum < int(society[name].count) <= _FEW:
+                parts.append(society.without_each(name, society[name].alive))
+    return merged(landscape, modes, Society.concatenated(parts), False) if parts else modes
 
 
 def _log_mass(landscape: Landscape, peaks: Peaks, row: int) -> float:

@@ -77,6 +77,7 @@ class ModeJump(Leap):
             return 0
         fresh, known = core if searched else _unexplained(table, landscape, core), len(modes)
         modes = atlas.merged(landscape, modes, fresh, searched) if fresh.size else modes
+        modes = atlas.with_parts(landscape, modes) if searched else modes
         shares, held = atlas.shares(modes), set(range(len(modes)))
         if known and not searched:
             nearest = maps.locate(table, spaces, core).log_share.argmax(1).tolist()

@@ -10,7 +10,7 @@ import math
 import torch
 from torch import Tensor
 
-from samsara_torch.families.signals import geometry, peaks
+from samsara_torch.families.signals import bank, geometry, peaks
 from samsara_torch.families.signals.chart import chart_of
 from samsara_torch.families.signals.likelihood import SignalLikelihood
 from samsara_torch.model.deadline import overdue
@@ -32,6 +32,8 @@ _LOUDEST = 0.7
 _RIVALS, _CLOSE, _EXCLUSIVE = 6, 0.5, 0.25
 """So many peaks are fitted and compared, if they have this share of the best one's gain, and if
 their match with it is at least this: then they are other readings of the same signal."""
+_CHEAP = 10_000
+"""The cost of a template below which fitting a few more does not matter."""
 _JITTER, _TEMPERATURE = 0.1, 3.0
 """What makes searches differ: the relative noise in the gains that pick the rivals, and the nats
 of noise in the choice among them. A mode with 1% of the weight is then chosen one time in six."""
@@ -52,11 +54,14 @@ class Search:
         self.state, self.events = State.of(model, society, beta), 0
         self.fitted = [s for s in model.species.values() if geometry.terms_of(model, s)]
         self.charts = {s.name: chart_of(model, s) for s in self.fitted}
-        self.growing = [
-            s for s in self.fitted if not s.count.fixed and s.name in self.likelihood.means
-        ]
+        self.signals = [s for s in self.fitted if bank.obstacle(model, s) is None]
+        self.growing = [s for s in self.signals if not s.count.fixed]
 
     def run(self) -> Society:
+        for species in self.signals:
+            if species.count.minimum:
+                self._fit_fixed()
+                self._choose_required(species)
         for _ in range(_CYCLES):
             self._fit_fixed()
             added = 0
@@ -92,9 +97,26 @@ class Search:
         self.state, self.events = trial.commit(made), self.events + int(chosen.sum())
         return torch.where(made, trial.log_ratio, -math.inf)
 
-    def _candidate(self, species: Species) -> tuple[Tensor, Tensor]:
+    def _choose_required(self, species: Species) -> None:
+        """Give the individuals that the count's minimum requires the best matches, one by one."""
+        name, before, score = species.name, self.state.society, self._score()
+        population, beta = before[name], self.state.beta
+        society = before.replace(name, population.like(population.values, population.alive & False))
+        slots = population.nth(
+            torch.arange(species.count.minimum, device=beta.device).repeat(len(beta), 1)
+        )
+        for slot in slots.split(1, 1):
+            values = self._candidate(species, State.of(self.model, society, beta))[0][:, None]
+            allowed = species.supports(values, society)[..., None]
+            values = values.where(allowed, take(population.values, slot))
+            society = society.edited(Edit(name, slot, values, slot >= 0))
+        self._apply(society.contents(name, slots), beta >= 0)
+        self._fit(species, slots, beta >= 0, _FIXED_FIT)
+        self._keep_if_better(before, score)
+
+    def _candidate(self, species: Species, state: State) -> tuple[Tensor, Tensor]:
         """Each chain's newcomer [C, P] and its SNR [C]: the best, or one of its close rivals."""
-        state, name, chart = self.state, species.name, self.charts[species.name]
+        name, chart = species.name, self.charts[species.name]
         values, gain = peaks.shortlist(self.model, species, state)
         merit = gain * (1 + _JITTER * torch.randn_like(gain))
         picks, found = peaks.distinct(chart, values, merit.nan_to_num(-math.inf), _RIVALS)
@@ -107,8 +129,9 @@ class Search:
         values = values.where(allowed[..., None], species.example)
         templates = term(values, state.society.globals)
         alike = torch.cosine_similarity(templates[:, :1], templates, dim=2).abs() > _EXCLUSIVE
-        last = state.society[name].count[:, None] + 1 == (species.count.maximum or -1)
-        rival = found & allowed & (gain > _CLOSE * gain[:, :1]) & (alike | last)
+        # Separate peaks compete too, if there may be no room for all. That is cheap to allow for.
+        contested = species.count.maximum is not None or chart.cost < _CHEAP
+        rival = found & allowed & (gain > _CLOSE * gain[:, :1]) & (alike | contested)
         rival &= (rival.sum(1) > 1)[:, None] & (2 * gain[:, :1] > PROMISING * WORTH)
         if not rival.any():
             return values[:, 0], (2 * gain[:, 0]).clamp(min=0).sqrt()
@@ -122,7 +145,7 @@ class Search:
 
     def _add(self) -> bool:
         """Offer each chain one newcomer of the species that matches best."""
-        candidates = [self._candidate(species) for species in self.growing]
+        candidates = [self._candidate(species, self.state) for species in self.growing]
         added = False
         for species, (values, snr) in zip(self.growing, candidates, strict=True):
             # A loud source of one species leaks into the others, so the loudest goes first.

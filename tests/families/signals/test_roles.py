@@ -9,6 +9,7 @@ from harness import QUICK
 
 import samsara_torch as st
 from samsara_torch.families.signals import bank, peaks
+from samsara_torch.model.randomness import seeded
 
 TURN = 2 * math.pi
 T = np.sort(np.random.default_rng(0).uniform(0, 100, 60))
@@ -133,3 +134,14 @@ def test_a_numpy_template_still_runs_with_moves_that_need_no_derivative():
     assert set(
         st.sample(model, mutation="gaussian", generations=100, **settings).count_posterior("s")
     ) == {0, 1}
+
+
+@pytest.mark.parametrize("count", [st.FlatCount(2, 2), st.FlatCount(2, 3)], ids=["fixed", "least"])
+def test_the_individuals_that_a_count_requires_are_searched_for(count):
+    model = tones("frequency", data=4 * np.cos(TURN * 0.137 * T) + 3 * np.cos(TURN * 0.31 * T))
+    model = st.Model(st.Species("s", model.species["s"].prior, count), model.likelihood)
+    with seeded(0):
+        start = model.draw(8, {"s": 2}, {"s": 3})
+        found = model.family.search(model, start, start.new_zeros() + 1, 300)[0]["s"]
+    frequencies = found["p"][found.alive].view(8, 2).sort(1).values
+    np.testing.assert_allclose(frequencies, [[0.137, 0.31]] * 8, atol=1e-3)

@@ -89,7 +89,7 @@ class Warmup:
     )
     search: bool = _setting(True, "Begin with a [search](modes.md#finding-them) for the modes")
     searches: Natural = _setting(
-        5, "The most batches of 32 searches, while modes of real weight have seldom been reached"
+        5, "The most batches of searches, while modes of real weight have seldom been reached"
     )
 
 

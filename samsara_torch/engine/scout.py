@@ -64,22 +64,23 @@ class Scout:
         else:
             found = search(model, society, beta, options.max_count, 0)
             society = found.starts
-        events = found.events
+        events, known = found.events, max(1, len(self._real_modes()))
         if jump is not None:
             if not tracks.batches:
                 events += jump.survey(self._blank(_PLATEAUS), searched=False)
             events += jump.survey(found.independent, searched=True)
         tracks.batches, tracks.events = tracks.batches + 1, tracks.events + events
         tracks.searches += found.independent.size
-        tracks.finished = self._satisfied()
+        tracks.finished = self._satisfied(still_finding=len(self._real_modes()) > known)
         return self.gather(State.of(model, society, beta), every_mode=True), events
 
-    def _satisfied(self) -> bool:
+    def _satisfied(self, still_finding: bool = False) -> bool:
         tracks, most = self.tracks, self.options.searches
         size = max(UNKNOWN_SIZE, self.plan.model.likelihood.size or 0)
         spent = tracks.batches >= most or tracks.events * size > _BATCH_NUMBERS * most
         modes = self._modes()
-        return spent or atlas.seen_rarely(modes, atlas.shares(modes), _RARELY) < _UNSEEN
+        rare = atlas.seen_rarely(modes, atlas.shares(modes), _RARELY) >= _UNSEEN
+        return spent or not (rare or still_finding)
 
     def _modes(self) -> list[atlas.Mode]:
         jump = self.plan.jump

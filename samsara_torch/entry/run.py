@@ -51,6 +51,8 @@ _CHECK_GROWTH = 1.1
 """Convergence is tested whenever the run has grown by this factor, so it overshoots by a tenth."""
 _WARMUP_SHARE = 0.5
 """Of run.total_seconds: a run is trusted only once it is as long as its warm-up."""
+_REPORT_SECONDS = 5
+"""Of run.total_seconds, set aside for the catalogue and plots."""
 _WHOLE_SHARE = 0.1
 """With more of the mutations than this rewriting every individual, a ledger saves nothing."""
 
@@ -246,8 +248,10 @@ class Run:
             return "generations"
         if limits["max_seconds"] is not None and progress.sampling_seconds >= limits["max_seconds"]:
             return "max_seconds"
-        total = limits["total_seconds"]
-        if total is not None and progress.generations and time.monotonic() - self.begun >= total:
+        total = limits["total_seconds"] or math.inf
+        if self.config["report"] and self.store.folder is not None:
+            total -= min(_REPORT_SECONDS, total / 4)
+        if progress.generations and time.monotonic() - self.begun >= total:
             return "total_seconds"
         return None
 

@@ -23,10 +23,10 @@ _NUMBERS = 2**18
 _LARGEST = {True: 40, False: 24}
 """Parameters in a society that can be climbed, with a residual and without, when each step costs
 their square. Beyond that a single Gaussian is seldom a useful picture of a mode."""
-_ITERATIONS = {True: 120, False: 8}
+_ITERATIONS = {True: 120, False: 20}
 """Likewise. Most climbs end after a few, and only a long curved valley takes them all."""
-_EFFORT, _FEWEST = 150_000, 10
-"""Iterations are also limited to so many Jacobian entries in all, but never to fewer than this."""
+_EFFORT, _FEWEST = 150_000, 8
+"""Iterations are also limited to so many evaluations times data, but never to fewer than this."""
 _NEAR, _CORRECTIONS = (0, 0.05, 0.3, 1, 4, 30, 1000), 2
 """Levenberg's dampings are tried all at once: first over their whole range, and later at these
 multiples of the last best. Such a step is corrected so many times with the same derivatives, which
@@ -143,7 +143,8 @@ class Landscape:
         height = self.heights(layout, z[:, None])[:, 0]
         precision = torch.full_like(z, _FIRST_WIDTH**-2).diag_embed()
         rows = (height > -math.inf).nonzero()[:, 0]
-        affordable = _EFFORT // ((self.model.likelihood.size or UNKNOWN_SIZE) * max(1, layout.size))
+        evaluations = max(1, layout.size) ** (1 if residual else 2)
+        affordable = _EFFORT // ((self.model.likelihood.size or UNKNOWN_SIZE) * evaluations)
         iterations = min(_ITERATIONS[residual], max(_FEWEST, affordable))
         damping, near = torch.ones_like(height), z.new_tensor(_NEAR)
         powers = torch.linspace(0, 1, len(near), dtype=z.dtype, device=z.device)

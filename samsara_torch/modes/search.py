@@ -21,6 +21,8 @@ SEARCHES = 32
 """Rows that search at a time."""
 _FOLLOW_UPS = 8
 """Of those, how many go on from where a family's own search has ended."""
+_UNSELECTED = 24
+"""Searches beside those, which climb from a draw of the prior."""
 _TRIES = 192
 """Draws from the prior among which a newcomer is chosen, at most, in the first search."""
 _CYCLES = 16
@@ -59,6 +61,10 @@ def search(model: Model, society: Society, beta: Tensor, max_count: int, effort:
     )
     rows = torch.arange(society.size, device=society.device)
     starts = with_rows(starts, rows[: first.size], first) if own else first.rows(rows % first.size)
+    if not own:
+        first = Society.concatenated(
+            [first, general.unselected().to(society.device, society.dtype)]
+        )
     return Found(starts, first, events + landscape.events)
 
 
@@ -74,24 +80,37 @@ class Greedy:
 
     def from_nothing(self) -> Society:
         """Search from both ends: every other row starts with too many individuals."""
-        size, counts = self.society.size, {}
-        for s in self.model.species.values():
-            extra = (self.society.rand() * _EXTRA).long() + 1
-            counts[s.name] = (s.count.minimum + extra).clamp(
-                max=self.most.get(s.name, s.count.minimum)
-            )
-        crowded = self.model.draw(size, counts)
+        size = self.society.size
+        crowded = self._drawn(size, 1, _EXTRA)
         usable = torch.stack(self.landscape.evaluate(crowded)).sum(0) > -math.inf
         rows = (usable & (torch.arange(size, device=usable.device) % 2 == 1)).nonzero()[:, 0]
         society = with_rows(self.society, rows, crowded.rows(rows))
         for species in self.model.species.values():
             for rank in range(min(species.count.minimum, _CYCLES)):
                 slot = society[species.name].nth(
-                    torch.full_like(counts[species.name], rank)[:, None]
+                    torch.full_like(usable, rank, dtype=torch.long)[:, None]
                 )
                 society = self._best_draw(society, species, slot)
         self.society = society
         return self._improve(torch.arange(size, device=rows.device))
+
+    def unselected(self) -> Society:
+        """Small societies straight from the prior, which are only climbed.
+
+        Choosing the best of many funnels the other rows into the mode that looks best from afar.
+        """
+        society = self._drawn(_UNSELECTED, 0, 2)
+        possible = torch.stack(self.landscape.evaluate(society)).sum(0) > -math.inf
+        return society.rows(possible.nonzero()[:, 0])
+
+    def _drawn(self, size: int, least: int, most: int) -> Society:
+        """Draws from the prior with `least` to `most` more individuals than the fewest."""
+        counts = {}
+        for name, species in self.model.species.items():
+            extra = torch.randint(least, most + 1, (size,), device=self.society.device)
+            fewest = species.count.minimum
+            counts[name] = (fewest + extra).clamp(max=self.most.get(name, fewest))
+        return self.model.draw(size, counts)
 
     def follow_up(self) -> Society:
         """Go on from a family's search, which weighs a newcomer before the rest have made room."""

@@ -21,8 +21,9 @@ SEARCHES = 32
 """Rows that search at a time."""
 _FOLLOW_UPS = 8
 """Of those, how many go on from where a family's own search has ended."""
-_UNSELECTED = 24
-"""Searches beside those, which climb from a draw of the prior."""
+_UNSELECTED = (24, 128)
+"""Searches beside those, which climb from a draw of the prior: in the first batch, and in later
+ones, when the posterior has shown that it has modes to miss."""
 _TRIES = 192
 """Draws from the prior among which a newcomer is chosen, at most, in the first search."""
 _CYCLES = 16
@@ -76,6 +77,7 @@ class Greedy:
         self.tries, self.smooth = _TRIES * 2**effort, landscape.has_residual(society)
         self.varying = [s for s in self.model.species.values() if not s.count.fixed]
         self.most = {s.name: s.count.maximum or max_count for s in self.varying}
+        self.climbs = _UNSELECTED[effort > 0]
         self.eagerness = society.rand()
 
     def from_nothing(self) -> Society:
@@ -99,7 +101,7 @@ class Greedy:
 
         Choosing the best of many funnels the other rows into the mode that looks best from afar.
         """
-        society = self._drawn(_UNSELECTED, 0, 2)
+        society = self._drawn(self.climbs, 0, 2)
         possible = torch.stack(self.landscape.evaluate(society)).sum(0) > -math.inf
         return society.rows(possible.nonzero()[:, 0])
 

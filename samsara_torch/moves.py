@@ -5,6 +5,7 @@ from samsara_torch.families.mixtures.gibbs import BlockedGibbs, CollapsedGibbs
 from samsara_torch.families.mixtures.regroup import Regroup
 from samsara_torch.families.signals.bank_birth import BankBirth
 from samsara_torch.families.signals.fisher import FisherMutation
+from samsara_torch.families.signals.joint import JointSweep
 from samsara_torch.families.signals.langevin import LangevinMutation
 from samsara_torch.families.signals.local_moves import LocalSweep, ScanBirth
 from samsara_torch.families.signals.periodogram import PeriodogramBirth
@@ -49,6 +50,7 @@ __all__ = [
     "GaussianBirth",
     "GaussianMutation",
     "Harvest",
+    "JointSweep",
     "Kernel",
     "LangevinMutation",
     "LearnedBirth",

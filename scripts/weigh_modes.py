@@ -79,7 +79,8 @@ def main(first: str, number: str, *overrides: str) -> bool:
             flush=True,
         )
     converged = [o for o in outcomes if o.converged]
-    scores, wrong = np.concatenate([o.scores for o in converged]), sum(o.wrong for o in converged)
+    scores = np.concatenate([[], *(o.scores for o in converged)])
+    wrong = sum(o.wrong for o in converged)
     print(
         f"{len(converged)} of {len(outcomes)} converged, and {wrong} of those are wrong. The 90% "
         f"intervals cover {(np.abs(scores) < 1.645).mean():.1%} of {len(scores)} weights."

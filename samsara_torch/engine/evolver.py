@@ -329,14 +329,22 @@ class Evolver:
                 log_prior = model.log_prior(new)
                 possible = possible & (log_prior != -math.inf)
                 new, rows = new.where(possible, state.society), needed(possible)
-                total = state.cache["total"].index_copy(0, rows, model.likelihood(new.rows(rows)))
+                if revised := model.likelihood.revised(state.society, state.cache, new):
+                    total = revised["total"]
+                else:
+                    total = state.cache["total"].index_copy(
+                        0, rows, model.likelihood(new.rows(rows))
+                    )
             except Exception as error:
                 raise Fault(new) from error
             gain = log_prior - state.log_prior + state.beta * (total - state.cache["total"])
             accepted = self._decide(chains, possible, gain, gain + log_ratio)
             if not idle(accepted):
                 society = new.where(accepted, state.society)
-                cache = model.likelihood.adopt(society, state.cache, accepted)
+                if revised:
+                    cache = {k: select(accepted, x, state.cache[k]) for k, x in revised.items()}
+                else:
+                    cache = model.likelihood.adopt(society, state.cache, accepted)
                 self._replace(chains, society, cache, list(chains.log_births))
         _count(chains, index, chosen, accepted)
 

@@ -125,6 +125,10 @@ class Likelihood(Placeable):
         """The cache after a sweep moved any number of individuals in the `changed` [B] chains."""
         return self.prepare(society)
 
+    def revised(self, old: Society, cache: Cache, new: Society) -> Cache | None:
+        """`prepare(new)`, if the cache of `old`, which has the same slots, makes that cheap."""
+        return None
+
 
 class FunctionLikelihood(Likelihood):
     """Any batched torch function of a society: `function(society, **data)` returns [B].

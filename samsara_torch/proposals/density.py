@@ -34,7 +34,7 @@ def gaussians(share: Tensor, mean: Tensor, covariance: Tensor) -> Density:
     }
 
 
-def _components(density: Density, offsets: Tensor) -> Tensor:
+def components(density: Density, offsets: Tensor) -> Tensor:
     """Log share times density [G, n], at `offsets` [G, n, P] from each mean."""
     # Matrix products over a handful of parameters are slow; the long axis goes last.
     squares = torch.bmm(density["whiten"].mT, offsets.mT).square_().sum(1)
@@ -51,7 +51,7 @@ def log_density_at(density: Density, u: Tensor, coordinates: Coordinates) -> Ten
     """Log density [...] of the coordinates, at `u` [..., P]."""
     points = u.reshape(-1, u.shape[-1]).T.contiguous()
     offsets = coordinates.shortest((points - density["mean"][..., None]).mT)
-    logs = _components(density, offsets)
+    logs = components(density, offsets)
     top = logs.amax(0)
     total = exp_(logs - top).sum(0).log() + top
     return total.reshape(u.shape[:-1])
@@ -65,16 +65,16 @@ def draw(density: Density, uniform: Tensor, normal: Tensor, coordinates: Coordin
 
 
 def fit(
-    u: Tensor, weight: Tensor, components: int, coordinates: Coordinates, spread: Tensor
+    u: Tensor, weight: Tensor, most: int, coordinates: Coordinates, spread: Tensor
 ) -> Density | None:
-    """Fit up to `components` Gaussians to points `u` [n, P] by EM; None if too few carry weight."""
+    """Fit up to `most` Gaussians to points `u` [n, P] by EM; None if too few carry weight."""
     size = u.shape[1]
     weight = weight / weight.sum()
     effective = float(weight.sum() / weight.square().sum())  # NaN if there is no weight
     if not effective >= _POINTS_PER_PARAMETER * (size + 1):
         return None
-    components = min(components, int(effective / (_POINTS_PER_PARAMETER * (size + 1))))
-    mean = _seeds(u, weight, components, coordinates, spread)
+    number = min(most, int(effective / (_POINTS_PER_PARAMETER * (size + 1))))
+    mean = _seeds(u, weight, number, coordinates, spread)
     offsets = coordinates.shortest(u - mean[:, None])
     nearest = (offsets / spread).square().sum(2).argmin(0)
     membership = torch.nn.functional.one_hot(nearest, len(mean)).T.to(u.dtype)
@@ -94,7 +94,7 @@ def fit(
         # A component fitted to few points is too narrow for the points that follow.
         covariance = (covariance + ridge.diag_embed()) * (1 + 2 * size / support)[:, None, None]
         density = gaussians(share, mean, covariance)
-        membership = _components(density, offsets).softmax(0)
+        membership = components(density, offsets).softmax(0)
     return density
 
 

@@ -88,7 +88,9 @@ class ModeJump(Leap):
             modes = modes[:_MOST_MODES]
             table, shares = maps.packed(modes, spaces), atlas.shares(modes)
             if not searched:  # chains weigh the modes better than Laplace does
-                shares = maps.explained(table, spaces, core).double().mean(0).tolist()
+                near, often = maps.explained(table, spaces, core), table["seen"] > 1
+                near &= often | ~(near & often).any(1, keepdim=True)  # a wide stray covers others
+                shares = near.double().mean(0).tolist()
             doubt = min(1.0, atlas.seen_rarely(modes, shares, 1))
             self.tuned = {**place(table, device, dtype), "seen_once": doubt}
         return landscape.events

@@ -129,6 +129,11 @@ class Plan(Placeable):
                     earned = accepted.get(move.key, move.useful) / move.useful
                     share *= min(1.0, max(_LEAST_EARNED, earned**0.5))
                 rates.append(move.rate * share)
+        for move, rate in zip(self.moves, list(rates), strict=True):
+            if move.automatic and isinstance(move, Mutation) and move.supplants:
+                for i, other in enumerate(self.moves):
+                    if type(other) is move.supplants and other.species is move.species:
+                        rates[i] *= max(_LEAST_EARNED, 1 - rate / move.rate)
         # An event of several proposals takes longer, and would crowd the others out.
         return [rate / times**0.5 for rate, times in zip(rates, self.repeats(counts), strict=True)]
 

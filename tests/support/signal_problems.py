@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 import torch
-from torch.distributions import Gamma
+from torch.distributions import Gamma, LogNormal, Normal
 
 import samsara_torch as st
 from samsara_torch import moves
@@ -34,6 +34,20 @@ def bumps():
     data = 2.5 * np.exp(-0.5 * ((X - 0.4) / 0.2) ** 2) + NOISE[0]
     templates = {"bump": st.Template(bump, amplitude="amplitude")}
     return st.Model(bump_species(), st.SignalLikelihood(X, data, templates, sigma=1.0))
+
+
+@cache
+def bumps_on_a_slope():
+    """The background is not linear in its globals, one of which is in the noise too."""
+    likelihood = st.SignalLikelihood(
+        X,
+        1 + 1.5 * np.exp(-0.5 * ((X - 0.4) / 0.2) ** 2) + NOISE[0],
+        {"bump": bump},
+        sigma=lambda noise, decay: noise * (1 + 0.2 * decay),
+        background=lambda x, level, decay: level * (-decay * x).exp(),
+    )
+    priors = {"level": Normal(0.8, 0.7), "decay": (0, 2), "noise": LogNormal(0.0, 0.3)}
+    return st.Model(bump_species(), likelihood, globals=priors)
 
 
 @cache

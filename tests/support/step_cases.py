@@ -1,7 +1,7 @@
 """Small samplers that between them take every kind of step."""
 
 from harness import blobs, coupled, hierarchy, make_sampler, mixture
-from signal_problems import lines, orbits, waves
+from signal_problems import bumps_on_a_slope, lines, orbits, waves
 
 from samsara_torch import moves
 from samsara_torch.entry.api import prepare
@@ -30,6 +30,7 @@ CASES = {
     "jumps": lambda: make_sampler(
         orbits(), moves.BankBirth(), [moves.ModeJump(), moves.NeighbourStep()], **SHORT
     ),
+    "background": lambda: make_sampler(bumps_on_a_slope(), None, moves.JointSweep(), **SHORT),
     "tempered signals": lambda: make_sampler(waves(), temperatures=2, **SHORT),
     "local signals": lambda: make_sampler(lines(), **SHORT),
 }

@@ -1,6 +1,12 @@
-"""Births of any template where it matches the residual."""
+"""Births of any template where it matches the residual.
+
+The density is a Gaussian mixture that grows through warm-up. It gains components where a newcomer
+would be likelier than the mixture allows for (Raftery & Bao 2010), and importance sampling then
+weighs and reshapes them all. Shapes: V residuals, G components, n points, P parameters.
+"""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,22 +14,48 @@ from torch import Tensor
 from samsara_torch.families.signals import bank, geometry, peaks
 from samsara_torch.families.signals.chart import chart_of
 from samsara_torch.model.arithmetic import cholesky
-from samsara_torch.model.society import Society, take
+from samsara_torch.model.chart import OVERLAP
+from samsara_torch.model.society import Society
 from samsara_torch.model.state import State
 from samsara_torch.proposals import density
-from samsara_torch.proposals.base import Harvest
+from samsara_torch.proposals.base import Harvest, categorical
 from samsara_torch.proposals.births import PriorBlend
 
-_CHAINS, _PEAKS, _KEPT = 3, 24, 64
-"""Chains whose residuals are scanned, peaks fitted in each, and peaks kept of them all."""
-_WIDER = 1.3
-"""Than a peak's Fisher matrix says: a faint source's posterior has broad shoulders."""
+_CHAINS, _SCANNED = 8, 4
+"""Chains whose residuals weigh the components, and how many residuals meet the whole bank."""
+_ADDED, _UNCOVERED = 24, math.log(10)
+"""Components added from each set of candidates, where the odds exceed the density so many times."""
+_COMPONENTS, _COST_EACH = (64, 256), 100
+"""The range of the most that are kept, and the template's cost that pays for one."""
+_DRAWS_EACH, _EFFORT = 40, 3 * 10**8
+"""Draws that weigh a component, and a limit on all draws times the template's cost."""
+_LIGHTEST, _FLATTER = 1e-4, 0.8
+"""The least share that is kept, and the power of the estimated masses that sets the shares."""
+_WIDER = 1.2
+"""Than a peak's Fisher matrix or its draws say: a faint source's posterior has broad shoulders."""
+_INERTIA = 3
+"""A component's present shape counts as so many draws per parameter."""
+_LOT = 2**18
+"""Numbers computed at a time, to stay in the cache."""
+
+
+class _Mixture(NamedTuple):
+    mass: Tensor  # [G]; NaN until it has been weighed
+    mean: Tensor  # [G, P] in the chart
+    covariance: Tensor  # [G, P, P]
+
+    def density(self, power: float) -> density.Density:
+        shares = (self.mass / self.mass.nansum()).nan_to_num(1 / len(self.mass)) ** power
+        return density.gaussians(shares, self.mean, _WIDER**2 * self.covariance)
+
+
+Views = list[tuple[State, float]]
 
 
 class BankBirth(PriorBlend):
     """Newcomers at the peaks of the residual's match with a bank of templates.
 
-    Each peak is fitted, and gets a Gaussian. They are frozen after warm-up.
+    Warm-up fits a mixture of Gaussians to those peaks, and then freezes it.
     """
 
     def setup(self) -> None:
@@ -31,37 +63,115 @@ class BankBirth(PriorBlend):
         reason = bank.obstacle(self.model, self.species)
         self.require(reason is None, reason or "")
         self.chart = chart_of(self.model, self.species)
+        self.term = geometry.terms_of(self.model, self.species)[0]
         self.independent = not self.species.prior.conditional
 
     def adapt(self, harvest: Harvest | None, state: State) -> None:
-        views = geometry.stripped(self.model, self.species, state, _CHAINS)
-        found = [self._peaks(*view) for view in views]
-        share, mean, covariance = (torch.cat(parts) for parts in zip(*found, strict=True))
-        # Most peaks show in several residuals; the first copy takes the share of the others.
-        share, order = share.nan_to_num(0).sort(descending=True, stable=True)
-        mean, covariance = mean[order], covariance[order]
-        offsets = self.chart.coordinates.shortest(mean[:, None] - mean)
-        same = (offsets.square() < covariance.diagonal(dim1=1, dim2=2)).all(2)
-        share = torch.zeros_like(share).index_add(0, same.to(torch.uint8).argmax(1), share)
-        share, kept = share.topk(min(_KEPT, int((share > 0).sum())))
-        self.tuned = density.gaussians(share, mean[kept], covariance[kept]) if len(kept) else {}
+        views = list(geometry.stripped(self.model, self.species, state, _CHAINS))
+        none = state.beta.new_zeros((0, len(self.species.names)))
+        mixture = _Mixture(*self.tuned.get("mixture", (none[:, 0], none, none.diag_embed())))
+        for view in views[:_SCANNED]:
+            values = peaks.shortlist(self.model, self.species, view[0])[0][0]
+            mixture = self._extended(mixture, [view], values, fit=True)
+        if harvest is not None and (size := self._affordable(len(harvest.values))):
+            some = torch.randperm(len(harvest.values), device=none.device)[: size // 4]
+            mixture = self._extended(mixture, views, harvest.values[some])
+        mixture, draws = self._weighed(mixture, views)
+        mixture = self._weighed(self._extended(mixture, views, draws), views)[0]
+        self.tuned = (
+            {"mixture": list(mixture), **mixture.density(_FLATTER)} if len(mixture.mass) else {}
+        )
 
-    def _peaks(self, state: State, log_odds: float) -> tuple[Tensor, Tensor, Tensor]:
-        """Shares [J] of the births, means [J, P] and covariances [J, P, P], from one chain."""
-        chart, term = self.chart, geometry.terms_of(self.model, self.species)[0]
-        values, gain = peaks.shortlist(self.model, self.species, state)
-        picks, found = peaks.distinct(chart, values, gain, _PEAKS)
-        values, gain, fisher = peaks.fitted(
-            term, chart, state, 0 * picks[0], take(values, picks)[0]
+    def _affordable(self, draws: int) -> int:
+        return min(draws, max(_DRAWS_EACH * _ADDED, _EFFORT // self.chart.cost))
+
+    def _log_odds(self, views: Views, values: Tensor) -> Tensor:
+        """The log odds [V, n] of one more individual at `values` [n, P], per volume of chart."""
+        society = views[0][0].society
+        prior = self.species.prior.log_prob(values[None], society)[0]
+        values = values.where(prior[:, None] > -math.inf, self.species.example)
+        weight = torch.cat([geometry.precision(state.cache) for state, _ in views])
+        pull = torch.cat([state.cache["residual"] for state, _ in views]) * weight
+        gains = []
+        for lot in values.split(max(1, _LOT // weight.shape[1])):
+            each = self.term(lot[None], society.globals)[0]
+            gains.append(pull @ each.T - weight @ each.square().T / 2)
+        logs = torch.cat(gains, 1) + prior + self.chart.log_stretch(values).sum(1)
+        logs = logs + logs.new_tensor([odds for _, odds in views])[:, None]
+        return logs.nan_to_num(-math.inf, -math.inf, -math.inf)
+
+    def _log_density(self, table: density.Density, u: Tensor) -> Tensor:
+        lots = u.split(max(1, _LOT // table["mean"].numel()))
+        return torch.cat([density.log_density_at(table, x, self.chart.coordinates) for x in lots])
+
+    def _extended(
+        self, mixture: _Mixture, views: Views, values: Tensor, fit: bool = False
+    ) -> _Mixture:
+        """With components at the worst covered of `values` [n, P], or at the peaks above those."""
+        chart, state = self.chart, views[0][0]
+        if not len(values):
+            return mixture
+        odds = self._log_odds(views, values).logsumexp(0) - math.log(len(views))
+        covered = self.species.prior.log_prob(values[None], state.society)[0]
+        covered = covered + chart.log_stretch(values).sum(1) + math.log(self.prior_share)
+        if len(mixture.mass):
+            own = self._log_density(mixture.density(_FLATTER), chart.forward(values))
+            covered = covered.logaddexp(own)
+        merit = (odds - covered).where(odds - covered > _UNCOVERED, -math.inf)
+        picks, found = peaks.distinct(chart, values[None], merit[None], _ADDED)
+        if not len(picks := picks[found]):
+            return mixture
+        values, _, fisher = peaks.fitted(self.term, chart, state, 0 * picks, values[picks], fit)
+        factor = cholesky(fisher + torch.ones_like(values).diag_embed()).nan_to_num(1.0)
+        covariance = torch.cholesky_inverse(factor) * chart.spread * chart.spread[:, None]
+        new = values[:, 0] * math.nan, chart.forward(values), covariance
+        return _Mixture(*map(torch.cat, zip(mixture, new, strict=True)))
+
+    def _weighed(self, mixture: _Mixture, views: Views) -> tuple[_Mixture, Tensor]:
+        """The heaviest components, each moved towards its weighted draws; and the best draws."""
+        chart, (total, size) = self.chart, mixture.mean.shape
+        if not total:
+            return mixture, mixture.mean
+        table, number = mixture.density(0.5), self._affordable(_DRAWS_EACH * max(total, _ADDED))
+        uniform = (torch.arange(number, device=mixture.mean.device) + 0.5) / number
+        index = categorical(table["cumulative"], uniform.to(mixture.mean.dtype))
+        u = density.draw(
+            table,
+            uniform.to(mixture.mean.dtype),
+            torch.randn_like(mixture.mean[index]),
+            chart.coordinates,
         )
-        factor = cholesky(fisher + torch.ones_like(values).diag_embed())
-        prior = self.species.prior.log_prob(values[None], state.society)[0]
-        logs = log_odds + prior + peaks.log_volume(chart, values, fisher) + gain
-        logs = logs.where(found[0], -math.inf)
-        covariance = (
-            torch.cholesky_inverse(factor.nan_to_num(1.0)) * chart.spread * chart.spread[:, None]
-        )
-        return geometry.birth_shares(logs[None], 0), chart.forward(values), _WIDER**2 * covariance
+        values, offsets = chart.inverse(u), (u - mixture.mean[index]).nan_to_num(0, 0, 0)
+        logs = self._log_odds(views, values) - self._log_density(table, u) - math.log(number)
+        logs = logs.nan_to_num(-math.inf, -math.inf, -math.inf).T
+
+        def summed(x: Tensor) -> Tensor:
+            return x.new_zeros((total, *x.shape[1:])).index_add_(0, index, x)
+
+        places = chart.places(chart.inverse(mixture.mean))
+        near = (torch.cdist(places, places) < OVERLAP).to(logs.dtype)
+        peak = (near @ summed(logs.clamp(max=geometry.SUREST).exp())).log()
+        weight = geometry.tempered_odds(logs.clamp(max=geometry.SUREST), peak[index]).exp()
+        # Without a loud source, all its aliases look sure: such a residual must not take over.
+        weight = (weight / weight.sum(0).clamp(min=1).pow(1.5)).mean(1)
+        mass = summed(weight)
+        weight = (weight / mass[index]).nan_to_num(0)
+        draws = (mass > 0) / summed(weight.square()).clamp(min=1 / number)
+        pace = draws / (draws + _INERTIA * size)
+        shift = pace[:, None] * summed(weight[:, None] * offsets)
+        second = summed(weight[:, None, None] * offsets[:, None] * offsets[..., None])
+        covariance = mixture.covariance.lerp(second, pace[:, None, None])
+        covariance = covariance - shift[:, None] * shift[..., None]
+        mass = (mass + mixture.mass.where(~mixture.mass.isnan(), mass)) / 2
+
+        most = min(max(_COMPONENTS[0], chart.cost // _COST_EACH), _COMPONENTS[1])
+        sound = (mass > _LIGHTEST * mass.sum()) & cholesky(covariance).isfinite().flatten(1).all(1)
+        kept = mass.where(sound, 0).topk(min(most, int(sound.sum()))).indices
+        mean = chart.coordinates.wrap(mixture.mean + shift)
+        best = logs.logsumexp(1).topk(number // 8).indices
+        return _Mixture(mass[kept], mean[kept], covariance[kept]), values[
+            best[logs[best, 0] > -math.inf]
+        ]
 
     def sample(self, society: Society) -> Tensor:
         if not self.tuned:

@@ -7,6 +7,7 @@ from torch import Tensor
 from samsara_torch.families.signals import (
     bank,
     geometry,
+    joint,
     local_moves,
     periodogram,
     redraw,
@@ -59,7 +60,7 @@ class Signals(Family):
         if periodogram.obstacle(model, species) is None:
             return [LearnedBirth(rate=0.2), periodogram.PeriodogramBirth(rate=0.5)]
         if bank.obstacle(model, species) is None and bank.cells(model, species) > _MANY_TEMPLATES:
-            return [LearnedBirth(rate=0.4), BankBirth(rate=0.4)]
+            return [LearnedBirth(rate=0.2), BankBirth(rate=0.6)]
         return ()
 
     def mutations(self, model: Model, species: Species, tempered: bool) -> Sequence[Mutation]:
@@ -72,8 +73,9 @@ class Signals(Family):
             moves = [FisherMutation(rate=0.1), local_moves.LocalSweep(rate=0.002)]
         elif sweep.obstacle(model, species) is None:
             moves = [sweep.FisherSweep(rate=0.6)]
-        redraws = redraw.obstacle(model, species) is None
-        if redraws:
+        if joint.obstacle(model, species) is None:
+            moves.append(joint.JointSweep(rate=0.6))
+        if redraw.obstacle(model, species) is None:
             moves.append(redraw.BlendRedraw(rate=0.3))
         if (
             refit.obstacle(model, species) is None

@@ -78,11 +78,15 @@ class FisherMutation(Mutation):
                     1
                 ]
                 jacobian = self.chart.in_spreads(values, jacobian)[0]
-                found.append((values[0], jacobian @ jacobian.mT))
+                found.append((values[0], self.information(jacobian, one)))
                 budget -= values.shape[1]
         if found:
             values, fisher = (torch.cat(parts) for parts in zip(*found, strict=True))
             self._anchor(self.chart.forward(values), fisher)
+
+    def information(self, jacobian: Tensor, state: State) -> Tensor:
+        """Fisher matrices [K, P, P] from the `jacobian` [K, P, m] of one chain's individuals."""
+        return jacobian @ jacobian.mT
 
     def _nearest(self, u: Tensor) -> Tensor:
         """The anchor [C] for each of `u` [C, P]."""

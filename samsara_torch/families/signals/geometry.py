@@ -19,6 +19,8 @@ NEEDS_TEMPLATE = "it needs a template in a SignalLikelihood; use mutation=gaussi
 _MORTAL = (40.0, 12.0)
 """An individual worth more log-likelihood than the first, an SNR of 9, is taken to be always there.
 One worth more than the second is there so often that births beside it must allow for it."""
+SUREST = 70.0
+"""Log odds beyond which a peak gets no births, and whose exponential single precision holds."""
 _SURE_PEAKS = 1.2
 """Above 1, so that a peak's share of the births falls once its source is nearly always there."""
 
@@ -86,7 +88,12 @@ def birth_shares(log_odds: Tensor, reach: int) -> Tensor:
     log_odds = log_odds.nan_to_num(-math.inf, -math.inf)
     columns = torch.nn.functional.pad(log_odds.logsumexp(0), (reach, reach), value=-math.inf)
     peak = columns.unfold(0, 2 * reach + 1, 1).logsumexp(1)
-    return (log_odds - _SURE_PEAKS * torch.nn.functional.softplus(peak)).flatten().softmax(0)
+    return tempered_odds(log_odds, peak).flatten().softmax(0)
+
+
+def tempered_odds(log_odds: Tensor, peak: Tensor) -> Tensor:
+    """The log share of the births for a part of a peak, given the log odds of both."""
+    return log_odds - _SURE_PEAKS * torch.nn.functional.softplus(peak)
 
 
 def newton(

@@ -116,6 +116,8 @@ class SignalLikelihood(Likelihood):
             raise ConfigError(f"The species {missing} have no template.")
         self.coupled = any(term.shared for term in self.terms)
         self.noisy = bool(self.variances)
+        # A noise level that falls by many decades would be lost in a sum of steps.
+        self.replaced = list(self.variances) == [GLOBALS]
 
     def terms_of(self, name: str) -> list[Term]:
         return [term for term in self.terms if term.name == name]
@@ -126,22 +128,40 @@ class SignalLikelihood(Likelihood):
     def __call__(self, society: Society) -> Tensor:
         return self.prepare(society)["total"]
 
-    def _each(self, term: Term, society: Society) -> Tensor:
-        """Every slot's contribution [B, S, m], zero in empty ones."""
-        population = society[term.name]
-        cells = needed(population.alive.flatten())
+    def _each(self, term: Term, society: Society, wanted: Tensor, rest: Tensor | None) -> Tensor:
+        """Contributions [B, S, m] of the `wanted` [B, S] slots; elsewhere `rest`, or else zero."""
+        population, cells = society[term.name], needed(wanted.flatten())
         shared = {name: society.globals[name][cells // population.slots] for name in term.shared}
         found = term(population.values.flatten(0, 1)[cells, None], shared)[:, 0]
-        found = select(population.alive.flatten()[cells], found, found.new_zeros(()))
-        each = found.new_zeros((population.alive.numel(), found.shape[1]))
-        return each.index_copy_(0, cells, found).unflatten(0, population.alive.shape)
+        each = found.new_zeros((*wanted.shape, found.shape[1])) if rest is None else rest
+        flat = each.flatten(0, 1)
+        if not idle(~(kept := wanted.flatten()[cells])):
+            found = select(kept, found, flat[cells])
+        flat.index_copy_(0, cells, found)
+        return each
 
     def prepare(self, society: Society) -> Cache:
+        parts = [self._each(t, society, society[t.name].alive, None) for t in self.terms]
+        return self._assembled(society, parts)
+
+    def revised(self, old: Society, cache: Cache, new: Society) -> Cache | None:
+        if self.coupled:
+            return None
+        parts = []
+        for term in self.terms:
+            before, after = old[term.name], new[term.name]
+            same = before.alive & after.alive & (before.values == after.values).all(2)
+            rest = cache[term.key].where(same[..., None], 0)
+            parts.append(self._each(term, new, after.alive & ~same, rest))
+        return self._assembled(new, parts)
+
+    def _assembled(self, society: Society, parts: list[Tensor]) -> Cache:
+        """The cache, from each term's contributions [B, S, m]."""
         cache = {"residual": self.white + society.new_zeros(1)}
         if self.noisy:
             cache["variance"] = self.floor + society.new_zeros(1)
-        for term in self.terms:
-            each = cache[term.key] = self._each(term, society)
+        for term, each in zip(self.terms, parts, strict=True):
+            cache[term.key] = each
             if term.stochastic:
                 cache["variance"] = cache["variance"] + each.sum(1)
             else:
@@ -228,7 +248,10 @@ class SignalLikelihood(Likelihood):
             middle = residual.add_(steps[False], alpha=-0.5)
             change = torch.bmm(middle[:, None], steps[False][:, None].mT)[:, 0, 0]
         else:
-            change = _change(residual, variance, steps.get(False), steps.get(True))
+            varied = None
+            if self.replaced and edit.species == GLOBALS:
+                varied = self.floor + pending[f"variance/{GLOBALS}"][:, 0]
+            change = _change(residual, variance, steps.get(False), steps.get(True), varied)
         pending["change"] = old.new_zeros().index_copy_(0, rows, change)
         return pending["change"], pending
 
@@ -262,7 +285,10 @@ class SignalLikelihood(Likelihood):
         each = each.flatten(0, 1)
         store.index_copy_(0, cells, each)
         total, sign = ("variance", 1) if term.stochastic else ("residual", -1)
-        cache[total].index_add_(0, rows, step, alpha=sign)
+        if term.stochastic and self.replaced:
+            cache[total].index_copy_(0, rows, self.floor + each)
+        else:
+            cache[total].index_add_(0, rows, step, alpha=sign)
         if f"single/{term.name}" in cache:
             cache[f"single/{term.name}"].flatten(0, 1).index_copy_(0, cells, each.float())
             power = torch.linalg.vector_norm(each, dim=1).square()
@@ -356,15 +382,23 @@ class SignalLikelihood(Likelihood):
 
 
 def _change(
-    residual: Tensor, variance: Tensor, signal: Tensor | None, extra: Tensor | None
+    residual: Tensor,
+    variance: Tensor,
+    signal: Tensor | None,
+    extra: Tensor | None,
+    varied: Tensor | None = None,
 ) -> Tensor:
-    """Change in log-likelihood as `signal` [..., m] joins the mean and `extra` the variance."""
+    """Change in log-likelihood as `signal` [..., m] joins the mean and `extra` the variance.
+
+    `varied` is the variance after that, if it is known more precisely than as a sum.
+    """
     if extra is None:
         assert signal is not None
         return torch.linalg.vecdot(signal / variance, torch.add(residual, signal, alpha=-0.5))
     after = residual if signal is None else residual - signal
-    misfit = after.square() / (variance + extra) - residual.square() / variance
-    return -0.5 * (misfit + (extra / variance).log1p()).sum(-1)
+    varied = variance + extra if varied is None else varied
+    misfit = after.square() / varied - residual.square() / variance
+    return -0.5 * (misfit + (varied / variance).log()).sum(-1)
 
 
 def _once_each(term: Term, values: Tensor, society: Society) -> Tensor:

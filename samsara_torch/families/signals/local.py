@@ -169,6 +169,9 @@ class LocalSignalLikelihood(SignalLikelihood):
             cache[f"stale/{name}"] = population.alive
         return {**cache, "total": self.total(cache)}
 
+    def revised(self, old: Society, cache: Cache, new: Society) -> None:
+        return None
+
     def refresh(self, society: Society, cache: Cache) -> Cache:
         fresh = {}
         for name in self.varying:

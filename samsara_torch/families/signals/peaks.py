@@ -61,11 +61,12 @@ def distinct(
 
 
 def fitted(
-    term: Term, chart: SignalChart, state: State, rows: Tensor, values: Tensor
+    term: Term, chart: SignalChart, state: State, rows: Tensor, values: Tensor, move: bool = True
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Newcomers `values` [R, P], each fitted alone to the residual of its chain in `rows` [R].
 
     Also their gains in log-likelihood [R], and their Fisher matrices [R, P, P] in prior widths.
+    Without `move`, they stay as they are.
     """
     society, weight = state.society.rows(rows), geometry.precision(state.cache)[rows].sqrt()
     residual, values = state.cache["residual"][rows] * weight, values[:, None]
@@ -80,7 +81,7 @@ def fitted(
     best = look(values)
     ones, alive = torch.ones_like(best[1]), torch.ones_like(values[..., 0], dtype=torch.bool)
     damping = 1e-3 * ones
-    for _ in range(_ITERATIONS):
+    for _ in range(_ITERATIONS * move):
         values, gain, jacobian, misfit = best
         new = chart.newton_step(values, alive, jacobian.clone(), misfit, ones, damping)[0]
         tried = look(new.where(chart.species.supports(new, society)[..., None], values))

@@ -34,9 +34,10 @@ _RIVALS, _CLOSE, _EXCLUSIVE = 6, 0.5, 0.25
 their match with it is at least this: then they are other readings of the same signal."""
 _CHEAP = 10_000
 """The cost of a template below which fitting a few more does not matter."""
-_JITTER, _TEMPERATURE = 0.1, 3.0
+_JITTER, _TEMPERATURE, _OUTRANKED = 0.1, 6.0, 12.0
 """What makes searches differ: the relative noise in the gains that pick the rivals, and the nats
-of noise in the choice among them. A mode with 1% of the weight is then chosen one time in six."""
+of noise in the choice among them. Against one other, a mode with 1% of the weight is then chosen
+one time in three. One that is lighter by the last number of nats is never chosen."""
 _RESEMBLANCE = 0.1
 """Templates with a larger match are fitted together."""
 _GROUP = 4
@@ -106,7 +107,7 @@ class Search:
             torch.arange(species.count.minimum, device=beta.device).repeat(len(beta), 1)
         )
         for slot in slots.split(1, 1):
-            values = self._candidate(species, State.of(self.model, society, beta))[0][:, None]
+            values = self._candidate(species, State.of(self.model, society, beta), 0)[0][:, None]
             allowed = species.supports(values, society)[..., None]
             values = values.where(allowed, take(population.values, slot))
             society = society.edited(Edit(name, slot, values, slot >= 0))
@@ -114,8 +115,13 @@ class Search:
         self._fit(species, slots, beta >= 0, _FIXED_FIT)
         self._keep_if_better(before, score)
 
-    def _candidate(self, species: Species, state: State) -> tuple[Tensor, Tensor]:
-        """Each chain's newcomer [C, P] and its SNR [C]: the best, or one of its close rivals."""
+    def _candidate(
+        self, species: Species, state: State, least: float = PROMISING * WORTH
+    ) -> tuple[Tensor, Tensor]:
+        """Each chain's newcomer [C, P] and its SNR [C]: the best, or one of its close rivals.
+
+        Rivals are not fitted where the best one's squared SNR is below `least`.
+        """
         name, chart = species.name, self.charts[species.name]
         values, gain = peaks.shortlist(self.model, species, state)
         merit = gain * (1 + _JITTER * torch.randn_like(gain))
@@ -132,15 +138,18 @@ class Search:
         # Separate peaks compete too, if there may be no room for all. That is cheap to allow for.
         contested = species.count.maximum is not None or chart.cost < _CHEAP
         rival = found & allowed & (gain > _CLOSE * gain[:, :1]) & (alike | contested)
-        rival &= (rival.sum(1) > 1)[:, None] & (2 * gain[:, :1] > PROMISING * WORTH)
+        rival &= (rival.sum(1) > 1)[:, None] & (2 * gain[:, :1] > least)
         if not rival.any():
             return values[:, 0], (2 * gain[:, 0]).clamp(min=0).sqrt()
-        values[rival], gain[rival], _ = peaks.fitted(
-            term, chart, state, rival.nonzero()[:, 0], values[rival]
-        )
+        rows = rival.nonzero()[:, 0]
+        values[rival], gain[rival], fisher = peaks.fitted(term, chart, state, rows, values[rival])
         self.events += int(rival.sum())
-        merit = gain - _TEMPERATURE * torch.empty_like(gain).exponential_().log()
-        pick = merit.masked_fill(~rival, -math.inf).argmax(1, keepdim=True)
+        mass = gain + species.prior.log_prob(values, state.society)
+        mass[rival] += peaks.log_volume(chart, values[rival], fisher)
+        mass = mass.nan_to_num(-math.inf, -math.inf, -math.inf).masked_fill(~rival, -math.inf)
+        merit = mass - _TEMPERATURE * torch.empty_like(gain).exponential_().log()
+        merit = merit.masked_fill(mass < mass.amax(1, keepdim=True) - _OUTRANKED, -math.inf)
+        pick = merit.argmax(1, keepdim=True)
         return take(values, pick)[:, 0], (2 * take(gain, pick)[:, 0]).clamp(min=0).sqrt()
 
     def _add(self) -> bool:

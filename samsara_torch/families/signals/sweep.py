@@ -5,6 +5,7 @@ Step k changes the signal by d_k, and the log-likelihood by <d_k, r> - <d_k, d_k
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -33,6 +34,40 @@ def obstacle(model: Model, species: Species) -> str | None:
     return None if model.joint_prior is None else "a joint prior couples all individuals"
 
 
+class Steps(NamedTuple):
+    """A step for each slot, [C, S, ...], and the `order` [C, K] in which the slots take them."""
+
+    values: Tensor
+    possible: Tensor
+    wanted: Tensor  # the gain in log-likelihood at which it is accepted
+    log_prior_ratio: Tensor
+    order: Tensor
+
+
+def fisher_steps(move: FisherMutation, state: State) -> tuple[Tensor, Tensor, Tensor]:
+    """For every slot: a candidate [C S, P], its log ratio, and the normal numbers behind it."""
+    old = state.society[move.species.name].values
+    normal = state.society.randn(old.shape[1], old.shape[2] + 1).flatten(0, 1)
+    beta = state.beta[:, None].expand(old.shape[:2]).flatten()
+    return *move.step(old.flatten(0, 1), beta, normal), normal
+
+
+def steps(species: Species, state: State, tried: Tensor, new: Tensor, log_ratio: Tensor) -> Steps:
+    """Those of the slots marked `tried` [C, S], to the candidates `new` [C S, P]."""
+    society, prior, beta = state.society, species.prior, state.beta[:, None]
+    old = society[species.name].values
+    after, before = prior.log_prob(torch.cat([new.view_as(old), old], 1), society).chunk(2, 1)
+    possible = tried & (after > -math.inf)
+    log_ratio = log_ratio.view_as(tried) + after - before
+    wanted = (torch.rand_like(log_ratio).log() - log_ratio) / beta
+    # A step out of the prior is rejected wherever it comes, so those can all come last.
+    order = (society.rand(old.shape[1]) + possible).argsort(1, descending=True)
+    if can_skip(order):
+        order = order[:, : max(1, int(possible.sum(1).max()))]
+    values = new.view_as(old).where(possible[..., None], old)
+    return Steps(values, possible, wanted, after - before, order)
+
+
 class FisherSweep(FisherMutation, Sweep):
     """A Fisher step of every individual, in random order, as one event.
 
@@ -52,29 +87,20 @@ class FisherSweep(FisherMutation, Sweep):
         return 1.0  # it already does more where there are more individuals
 
     def sweep(self, state: State, chosen: Tensor, tuning: Tensor | None) -> Swept:
-        society, prior = state.society, self.species.prior
-        population = society[self.species.name]
-        old, tried = population.values, population.alive & chosen[:, None]
-        normal = society.randn(population.slots, old.shape[2] + 1)
-        beta = state.beta[:, None].expand_as(tried)
-        new, log_ratio = self.step(old.flatten(0, 1), beta.flatten(), normal.flatten(0, 1))
-        log_prior = prior.log_prob(new.view_as(old), society)
-        possible = tried & (log_prior > -math.inf)
-        new = torch.where(possible[..., None], new.view_as(old), old)
-        log_ratio = log_ratio.view_as(tried) + log_prior - prior.log_prob(old, society)
-        wanted = (torch.rand_like(log_ratio).log() - log_ratio) / beta
-
-        # A step out of the prior is rejected wherever it comes, so those can all come last.
-        order = (society.rand(population.slots) + possible).argsort(1, descending=True)
-        if can_skip(order):
-            order = order[:, : max(1, int(possible.sum(1).max()))]
-        taken = self._walk(state, order, *(take(x, order) for x in (new, possible, wanted)))
-        accepted = torch.zeros_like(tried).scatter(1, order, taken)
+        population = state.society[self.species.name]
+        tried = population.alive & chosen[:, None]
+        new, log_ratio, normal = fisher_steps(self, state)
+        drawn = steps(self.species, state, tried, new, log_ratio)
+        ordered = (take(x, drawn.order) for x in (drawn.values, drawn.possible, drawn.wanted))
+        taken = self._walk(state, drawn.order, *ordered)
+        accepted = torch.zeros_like(tried).scatter(1, drawn.order, taken)
         if tuning is not None:
             self.observe(normal, tried & tuning[:, None], accepted & tuning[:, None])
         total, stale = self.likelihood.total(state.cache), state.cache["stale"] | taken.any(1)
         cache = {**state.cache, "total": total, "stale": stale}
-        return Swept(torch.where(accepted[..., None], new, old), tried, accepted, cache)
+        return Swept(
+            drawn.values.where(accepted[..., None], population.values), tried, accepted, cache
+        )
 
     def _walk(
         self, state: State, slots: Tensor, values: Tensor, possible: Tensor, wanted: Tensor
@@ -107,8 +133,7 @@ class FisherSweep(FisherMutation, Sweep):
                 lost = loss.new_zeros((possible.numel(), loss.shape[1])).index_copy_(0, index, loss)
                 lost = _single(lost.unflatten(0, possible.shape), cache.get("variance"))
                 products = lost @ torch.cat([lost, residual], 1).mT
-        alone = -products[..., -1] - products.diagonal(dim1=1, dim2=2) / 2
-        taken = _decide(products[..., :-1].tril(-1), alone, possible, wanted)
+        taken = decide(products, possible, wanted)
 
         kept = taken.flatten()[index]
         if not idle(kept):
@@ -128,12 +153,14 @@ def _single(series: Tensor, variance: Tensor | None) -> Tensor:
     return (series if variance is None else series * variance.rsqrt().unsqueeze(-2)).float()
 
 
-def _decide(earlier: Tensor, alone: Tensor, possible: Tensor, wanted: Tensor) -> Tensor:
-    """The steps [C, K] that are taken, given each one's gain `alone` and its `earlier` products.
+def decide(products: Tensor, possible: Tensor, wanted: Tensor) -> Tensor:
+    """The steps [C, K] that are taken, given `products` [C, K, K + 1] of what they remove.
 
-    The first k decisions are final after k passes, and usually all are after two or three.
+    The last column is with the residual. The first k decisions are final after k passes, and
+    usually all are after two or three.
     """
-    taken = torch.zeros_like(possible)
+    alone = -products[..., -1] - products.diagonal(dim1=1, dim2=2) / 2
+    earlier, taken = products[..., :-1].tril(-1), torch.zeros_like(possible)
     for _ in range(possible.shape[1]):
         gain = alone - (earlier * taken[:, None]).sum(2)
         # Written so that a NaN is kept, and stops the run at the next step.

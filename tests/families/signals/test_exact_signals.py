@@ -3,8 +3,19 @@
 import numpy as np
 import pytest
 import torch
-from harness import assert_exact, blobs, make_sampler, mixture
-from signal_problems import NOISE, EagerRedraw, X, bump, bump_species, bumps, lines, orbits, waves
+from harness import assert_exact, assert_rejected, blobs, make_sampler, mixture
+from signal_problems import (
+    NOISE,
+    EagerRedraw,
+    X,
+    bump,
+    bump_species,
+    bumps,
+    bumps_on_a_slope,
+    lines,
+    orbits,
+    waves,
+)
 from torch.distributions import LogNormal, Normal
 
 import samsara_torch as st
@@ -49,6 +60,27 @@ def test_bank_birth(rates, beta):
 @pytest.mark.parametrize("problem, beta", [(bumps, 0.0), (bumps, 1.0), (orbits, 1.0)])
 def test_refit(problem, beta):
     assert_exact(problem(), moves.PriorBirth(rate=0.15), moves.Refit(2), beta=beta, **BRIEF)
+
+
+def _with_joint_sweeps(move):
+    """Everything else is rare, so that it cannot hide a bias."""
+    mutations = {"bump": move, "globals": moves.GaussianMutation(rate=0.3)}
+    return bumps_on_a_slope(), moves.PriorBirth(rate=0.15), mutations
+
+
+@both_targets
+def test_joint_sweep(beta):
+    settings = {"beta": beta, "warmup_min": 750, "warmup_max": 750, "generations": 700}
+    assert_exact(*_with_joint_sweeps(moves.JointSweep()), **settings)
+
+
+def test_a_joint_sweep_that_counts_its_stand_in_twice_is_rejected():
+    class Uncorrected(moves.JointSweep):
+        def leap(self, state, tuning=None):
+            society, log_ratio = super().leap(state, tuning)
+            return society, log_ratio.where(log_ratio.isinf(), 0)
+
+    assert_rejected(*_with_joint_sweeps(Uncorrected()))
 
 
 def test_splits_and_redraws_in_a_learned_chart():

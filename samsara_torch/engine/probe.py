@@ -14,7 +14,7 @@ from torch import Tensor
 from samsara_torch.model.captured import is_library
 from samsara_torch.model.model import Model
 from samsara_torch.model.placement import place
-from samsara_torch.model.randomness import seeded
+from samsara_torch.model.randomness import borrowed, seeded
 from samsara_torch.model.society import Society
 from samsara_torch.model.state import Fault, State, Trial
 from samsara_torch.proposals.base import Birth, Leap, Move, Mutation, Sweep
@@ -53,7 +53,7 @@ def obstacle(
 
 @contextmanager
 def _borrowed_generators(device: torch.device) -> Iterator[None]:
-    with torch.random.fork_rng([device]), seeded(0):
+    with borrowed(device), seeded(0):
         yield
 
 

@@ -19,6 +19,7 @@ from samsara_torch.engine.escalation import ladder_for
 from samsara_torch.engine.evolver import Chains, Evolver, Record
 from samsara_torch.engine.faults import explain, explained
 from samsara_torch.engine.options import BLOCK, Options
+from samsara_torch.engine.precision import rounding_problems
 from samsara_torch.engine.rates import RATES
 from samsara_torch.engine.scout import Scout, Tracks
 from samsara_torch.engine.start import Start, starting_society
@@ -31,6 +32,7 @@ from samsara_torch.model.draws import Draws
 from samsara_torch.model.family import Doubts
 from samsara_torch.model.model import Model
 from samsara_torch.model.placement import place
+from samsara_torch.model.randomness import borrowed
 from samsara_torch.model.society import Society
 from samsara_torch.model.state import Fault
 from samsara_torch.proposals.base import Birth, Mutation
@@ -82,6 +84,7 @@ class Sampler:
         with self._own_generator(), explained("setting up"):
             plan = make_plan(model, birth, mutation, options.temperatures > 1)
             society = starting_society(model, options.chains * options.temperatures, start)
+        self.exact = model  # in double precision, on the CPU
         self.plan = place(plan, options.device, options.dtype)
         self.model = self.plan.model
         clock = (
@@ -126,11 +129,8 @@ class Sampler:
     @contextmanager
     def _own_generator(self) -> Iterator[None]:
         device = self.options.device
-        validating = Distribution._validate_args
-        with (
-            torch.random.fork_rng([device] if device.type == "cuda" else []),
-            torch.inference_mode(),
-        ):
+        with borrowed(device), torch.inference_mode():
+            validating = Distribution._validate_args
             torch.set_rng_state(self.random["cpu"])
             if device.type == "cuda":
                 torch.cuda.set_rng_state(self.random["cuda"], device)
@@ -359,8 +359,9 @@ class Sampler:
         with self._own_generator(), explained("inspecting the fit"):
             cold = self.society.rows(self.ladder.rows(self.order)[0])
             found = self.model.family.doubts(self.model, cold)
+            problems = [*rounding_problems(self.model, self.exact, cold), *found.problems]
         self.random = random
-        return found
+        return found._replace(problems=problems)
 
     def tempering(self) -> dict[str, Any]:
         """The ladder and, if it reaches a proper prior, the evidence; empty without tempering."""

@@ -14,6 +14,7 @@ from samsara_torch.engine.evolver import Chains, Evolver, Record, Step
 from samsara_torch.engine.options import Options
 from samsara_torch.errors import ConfigError
 from samsara_torch.model.likelihood import UNKNOWN_SIZE
+from samsara_torch.model.randomness import borrowed
 from samsara_torch.model.skipping import fixed_shapes
 
 T = TypeVar("T")
@@ -133,7 +134,7 @@ def _verify(fast: Step, plain: Step, chains: Chains, scheduled: tuple[int, ...])
     """
     device = chains.lag.device
     for _ in range(_TRIAL_STEPS):
-        with torch.random.fork_rng([device] if device.type == "cuda" else []), fixed_shapes():
+        with borrowed(device), fixed_shapes():
             expected = plain(copy.deepcopy(chains), scheduled)
         chains, record = fast(chains, scheduled)
         for a, b in zip(_outputs(chains, record), _outputs(*expected), strict=True):

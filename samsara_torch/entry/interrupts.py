@@ -1,5 +1,6 @@
-"""Turn Ctrl-C and SIGTERM into a request to stop at the end of the block."""
+"""Turn Ctrl-C and SIGTERM into a request to stop, and give up work that keeps it waiting."""
 
+import _thread
 import logging
 import signal
 import threading
@@ -8,23 +9,67 @@ from contextlib import contextmanager
 from types import FrameType
 
 REASONS = {signal.SIGINT: "interrupt", signal.SIGTERM: "terminate"}
+GRACE = 6.0
+"""Seconds that a piece of work gets after a request. A block, the inspection of the fit and the
+report are three such, which leaves time to save within the 30 that schedulers commonly allow."""
+
+
+class Abandoned(BaseException):
+    """Raised wherever the work has got to. No `except Exception` in a model can swallow it."""
+
+
+class Requests:
+    """`reasons` gains an entry per signal. A second Ctrl-C stops at once."""
+
+    def __init__(self) -> None:
+        self.reasons: list[str] = []
+        self._timer: threading.Timer | None = None
+        self._bounded: tuple[str, ...] = ()
+        self._overdue = False
+
+    def handle(self, number: int, frame: FrameType | None) -> None:
+        if self._overdue:
+            self._overdue = False
+            if self._bounded:
+                raise Abandoned
+            return
+        if self.reasons and number == signal.SIGINT:
+            raise KeyboardInterrupt
+        self.reasons.append(REASONS[signal.Signals(number)])
+        logging.getLogger("samsara_torch").warning("Saving and stopping.")
+        self._count_down()
+
+    def _count_down(self) -> None:
+        if self._timer is None and set(self._bounded) & set(self.reasons):
+            self._timer = threading.Timer(GRACE, self._expire)
+            self._timer.start()
+
+    def _expire(self) -> None:
+        self._overdue = True
+        _thread.interrupt_main(signal.SIGTERM)
+
+    @contextmanager
+    def bounded(self, *reasons: str) -> Iterator[None]:
+        """Work that is `Abandoned` if it outlasts a request for one of `reasons` by `GRACE`."""
+        try:
+            self._bounded = reasons
+            self._count_down()
+            yield
+        finally:
+            self._bounded = ()
+            if self._timer is not None:
+                self._timer.cancel()
+                self._timer.join()
+                self._timer = None
 
 
 @contextmanager
-def stop_requests() -> Iterator[list[str]]:
-    """Yield a list that gains an entry per signal. A second Ctrl-C stops at once."""
-    requests: list[str] = []
-
-    def handle(number: int, frame: FrameType | None) -> None:
-        if requests and number == signal.SIGINT:
-            raise KeyboardInterrupt
-        requests.append(REASONS[signal.Signals(number)])
-        logging.getLogger("samsara_torch").warning("Saving at the end of this block.")
-
-    if threading.current_thread() is not threading.main_thread():
-        yield requests
-        return
-    previous = {number: signal.signal(number, handle) for number in REASONS}
+def stop_requests() -> Iterator[Requests]:
+    requests, previous = Requests(), {}
+    if threading.current_thread() is threading.main_thread():
+        # A handler that was not set from Python could not be put back.
+        ours = [number for number in REASONS if signal.getsignal(number) is not None]
+        previous = {number: signal.signal(number, requests.handle) for number in ours}
     try:
         yield requests
     finally:

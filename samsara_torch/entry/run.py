@@ -2,8 +2,10 @@
 
 import logging
 import math
+import signal
 import time
-from contextlib import closing
+import uuid
+from contextlib import closing, suppress
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -13,9 +15,9 @@ from omegaconf import OmegaConf
 from samsara_torch._version import __version__
 from samsara_torch.diagnostics import verdict
 from samsara_torch.diagnostics.monitor import Monitor
-from samsara_torch.engine.sampler import Sampler
+from samsara_torch.engine.sampler import Block, Sampler
 from samsara_torch.engine.shards import Shards, share
-from samsara_torch.entry.interrupts import stop_requests
+from samsara_torch.entry.interrupts import REASONS, Abandoned, Requests, stop_requests
 from samsara_torch.entry.job import Job, engine_options
 from samsara_torch.entry.progress import ProgressBar
 from samsara_torch.errors import ConfigError, ModelError, StorageError
@@ -56,6 +58,8 @@ _REPORT_SECONDS = 5
 _WHOLE_SHARE = 0.1
 """With more of the mutations than this rewriting every individual, a ledger saves nothing."""
 
+_UNINSPECTED = "The run was stopped before its fit had been inspected. Go on with resume=true."
+
 log = logging.getLogger("samsara_torch")
 
 
@@ -87,6 +91,8 @@ class Run:
         self.sampler: Sampler | Shards = (
             job.sampler(options) if ranks == 1 else Shards(job.sampler(share(options)))
         )
+        # Ranks are always in the middle of an exchange, which one of them cannot leave.
+        self.impatient = tuple(REASONS.values()) if ranks == 1 else ()
         plan, form = self.sampler.plan, self.config["storage"]["form"]
         if form == "auto":
             # Kernels and mixture births rewrite every individual, so a ledger would save nothing.
@@ -100,6 +106,7 @@ class Run:
         self.header: dict[str, Any] = {
             "format_version": FORMAT_VERSION,
             "version": __version__,
+            "id": uuid.uuid4().hex,
             "config": self.config,
             "chains": options.chains,
             "temperatures": options.temperatures,
@@ -124,25 +131,45 @@ class Run:
             self._open()
             folder = self.store.folder if self.config["tensorboard"] else None
             dashboard = Dashboard(folder, self.config, self.header, self.progress.generations)
-            with stop_requests() as requests, closing(dashboard):
-                try:
-                    self.progress.stopped_by = self._loop(requests, dashboard)
-                    if self.progress.generations and self.progress.stopped_by != "target_ess":
-                        self._inspect()
-                except (ModelError, ConfigError) as error:
-                    self.progress.stopped_by = "error"
-                    self._checkpoint()
-                    if self.store.folder is not None:
-                        error.add_note(f"The draws so far are in {self.store.folder}.")
-                    error.result = Result(self.store)
-                    write_report(error.result, full=False)
-                    raise
-                self._checkpoint()
-            result = Result(self.store)
-            if result.draws:
-                self._store_derived(result.thinned(2000))
-            write_report(result, full=self.config["report"])
-            dashboard.finish(result, self.recent)
+            with stop_requests() as requests:
+                with closing(dashboard):
+                    self._sample_and_save(requests, dashboard)
+                result = self._report(requests, dashboard)
+        if "terminate" in requests.reasons and self.progress.stopped_by != "terminate":
+            raise SystemExit(128 + signal.SIGTERM)  # it came once the run itself had ended
+        return result
+
+    def _sample_and_save(self, requests: Requests, dashboard: Dashboard) -> None:
+        progress = self.progress
+        try:
+            try:
+                progress.stopped_by = self._loop(requests, dashboard)
+            except Abandoned:  # the sampler's last mark stands
+                progress.stopped_by = requests.reasons[0]
+            if progress.generations and progress.stopped_by != "target_ess":
+                with suppress(Abandoned), requests.bounded("terminate"):
+                    self._inspect()
+        except (ModelError, ConfigError) as error:
+            progress.stopped_by = "error"
+            self._checkpoint()
+            if self.store.folder is not None:
+                error.add_note(f"The draws so far are in {self.store.folder}.")
+            error.result = Result(self.store)
+            write_report(error.result, full=False)
+            raise
+        self._checkpoint(derive=False)
+
+    def _report(self, requests: Requests, dashboard: Dashboard) -> Result:
+        result = Result(self.store)
+        try:
+            with requests.bounded("terminate"):
+                if result.draws:
+                    self._store_derived(result.thinned(2000))
+                write_report(result, full=self.config["report"])
+                dashboard.finish(result, self.recent)
+        except Abandoned:
+            write_report(result, full=False)
+            log.warning("The report was cut short: python -m samsara_torch report FOLDER ends it.")
         return result
 
     def _open(self) -> None:
@@ -184,19 +211,24 @@ class Run:
         self.progress = Progress(**{**checkpoint["progress"], **fresh})
         log.info("Resuming at generation %d.", self.progress.generations)
 
-    def _loop(self, requests: list[str], dashboard: Dashboard) -> str:
+    def _loop(self, requests: Requests, dashboard: Dashboard) -> str:
         """Run until a limit or a request to stop, and name it."""
         progress, saved = self.progress, time.monotonic()
         self.begun -= progress.warmup_seconds + progress.sampling_seconds + progress.compile_seconds
         self.sampler.limit(self._warmup_allowance() - (saved - self.begun))
         with closing(ProgressBar(self.config["progress"], self.limits["generations"])) as bar:
-            while not (reason := self._limit_reached() or next(iter(requests), None)):
-                started = time.perf_counter()
-                if self.sampler.warm:
-                    self._sample(dashboard)
+            while True:
+                with requests.bounded(*REASONS.values()):
+                    if reason := self._limit_reached() or next(iter(requests.reasons), None):
+                        return reason
+                started, warm = time.perf_counter(), self.sampler.warm
+                with requests.bounded(*self.impatient):
+                    done = self.sampler.advance() if warm else self.sampler.warm_up()
+                if isinstance(done, Block):
+                    self._take(done, started, dashboard, requests)
                     bar.sampling(progress.generations, self.status)
                 else:
-                    progress.warmup_events += self.sampler.warm_up()
+                    progress.warmup_events += done
                     self.sampler.mark()
                     progress.warmup_seconds += time.perf_counter() - started
                     progress.warmup = self.sampler.findings()
@@ -209,7 +241,6 @@ class Run:
                     saved = time.monotonic()
                     if progress.generations:
                         progress.sampling_seconds += time.perf_counter() - started
-        return reason
 
     def _warmup_allowance(self) -> float:
         """Seconds after which warm-up is cut short."""
@@ -226,6 +257,7 @@ class Run:
 
     def _inspect(self) -> list[str]:
         """Have the model's family look at the fit, and return the problems that it sees."""
+        self.progress.doubts = {"problems": [_UNINSPECTED]}
         doubts = self.sampler.doubts()
         self.progress.doubts = {key: list(found) for key, found in doubts._asdict().items()}
         return list(doubts.problems)
@@ -255,9 +287,8 @@ class Run:
             return "total_seconds"
         return None
 
-    def _sample(self, dashboard: Dashboard) -> None:
-        progress, started = self.progress, time.perf_counter()
-        block = self.sampler.advance()
+    def _take(self, block: Block, started: float, dashboard: Dashboard, requests: Requests) -> None:
+        progress = self.progress
         draws, first = block.draws, int(block.draws.generations[0])
         whole_end = first + self.options.block
         end = min(whole_end, self.limits["generations"] or whole_end)
@@ -283,13 +314,14 @@ class Run:
             progress.checked_at = end
             worst = max(estimate.rhat for estimate in self.monitor.judged().values())
             self.status = f"ESS {self.monitor.count_ess():.0f}, R-hat {worst:.3f}"
-        dashboard.update(
-            progress.generations,
-            progress.sampling_seconds,
-            lambda: summarise(self.header, asdict(progress), self.monitor),
-            self.recent,
-            self._derive,
-        )
+        with suppress(Abandoned), requests.bounded(*REASONS.values()):
+            dashboard.update(
+                progress.generations,
+                progress.sampling_seconds,
+                lambda: summarise(self.header, asdict(progress), self.monitor),
+                self.recent,
+                self._derive,
+            )
         now = time.perf_counter()
         progress.monitoring_seconds += now - watching
         progress.compile_seconds += block.compile_seconds
@@ -308,7 +340,7 @@ class Run:
         self.store.write(DERIVED, tree)
         return tree
 
-    def _checkpoint(self) -> None:
+    def _checkpoint(self, derive: bool = True) -> None:
         if self.buffer.blocks:
             segment = self.buffer.take()
             self.store.write(segment_name(len(self.progress.segments)), segment)
@@ -321,5 +353,5 @@ class Run:
             "books": self.buffer.state(),
         }
         self.store.write(CHECKPOINT, checkpoint)
-        if self.progress.generations and self.recent and not self.store.has(DERIVED):
+        if derive and self.progress.generations and self.recent and not self.store.has(DERIVED):
             self._derive()

@@ -14,11 +14,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from omegaconf import OmegaConf
 
 from samsara_torch.diagnostics.autocorrelation import autocorrelation
 from samsara_torch.model.draws import Draws
+from samsara_torch.model.randomness import borrowed
 from samsara_torch.model.society import GLOBALS
 from samsara_torch.report import figures
 from samsara_torch.report.recent import Recent
@@ -151,7 +151,7 @@ class Dashboard:
             if self._pictures.due(generation, seconds):
                 # The clock decides when this happens, so a curve that draws random numbers must
                 # leave no mark on the generator.
-                with self._pictures.timed(generation, seconds), torch.random.fork_rng(devices=[]):
+                with self._pictures.timed(generation, seconds), borrowed():
                     acf = autocorrelation(*recent.series())
                     self._write_pictures(file, summary(), acf, derive()["curves"])
 

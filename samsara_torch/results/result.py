@@ -165,11 +165,10 @@ class Result(StoredRun):
 
     @cached_property
     def _derived(self) -> Tree:
-        return (
-            self._store.read(DERIVED)
-            if self._store.has(DERIVED)
-            else {"curves": {}, "occupied": {}}
-        )
+        if self._store.has(DERIVED):
+            return self._read(DERIVED)
+        self._require_same_run()
+        return {"curves": {}, "occupied": {}}
 
     def catalog(self, name: str) -> Catalog:
         """The species' individuals sorted into sources."""

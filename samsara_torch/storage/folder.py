@@ -7,13 +7,13 @@ writer that resumes, sees a consistent run whenever the previous writer was stop
 import logging
 import shutil
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import filelock
 
 from samsara_torch.errors import StorageError
-from samsara_torch.storage.trees import Tree, read_tree, write_tree
+from samsara_torch.storage.trees import UNSUPPORTED, Tree, read_tree, write_tree
 
 FORMAT_VERSION = 1
 HEADER, CHECKPOINT, DERIVED = "run.h5", "checkpoint.h5", "derived.h5"
@@ -33,21 +33,38 @@ class Store:
     """Named trees: files under `folder`, or objects in memory if that is None."""
 
     def __init__(self, folder: str | Path | None) -> None:
-        self.folder = None if folder is None else Path(folder).expanduser()
+        self._given = None if folder is None else Path(folder).expanduser()
+        self._root = self._given and self._given.absolute()
         self._memory: dict[str, Tree] = {}
 
+    @property
+    def folder(self) -> Path | None:
+        """As it was given, unless the working directory has changed since."""
+        with suppress(OSError):  # or has been deleted
+            if self._given and self._given.absolute() == self._root:
+                return self._given
+        return self._root
+
     def has(self, name: str) -> bool:
-        return name in self._memory if self.folder is None else (self.folder / name).exists()
+        return name in self._memory if self._root is None else (self._root / name).exists()
 
     def write(self, name: str, tree: Tree) -> None:
-        if self.folder is None:
+        if self._root is None:
             self._memory[name] = tree
         else:
-            write_tree(self.folder / name, tree)
+            write_tree(self._root / name, tree)
 
     def read(self, name: str, skip: Collection[str] = ()) -> Tree:
         """The tree called `name`; entries in `skip`, given as paths, need not be read."""
-        return self._memory[name] if self.folder is None else read_tree(self.folder / name, skip)
+        return self._memory[name] if self._root is None else read_tree(self._root / name, skip)
+
+    def stamp(self) -> tuple[int, ...] | None:
+        """Changes whenever the header is written, touched or removed."""
+        with suppress(OSError):
+            if self._root is not None:
+                status = (self._root / HEADER).stat()
+                return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+        return None
 
     def header(self) -> Tree:
         if not self.has(HEADER) and not self.has(CHECKPOINT):
@@ -68,24 +85,26 @@ class Store:
     @contextmanager
     def writing(self, resume: bool, overwrite: bool) -> Iterator[None]:
         """Hold the folder as its only writer."""
-        if self.folder is None:
+        if self._root is None:
             yield
             return
-        lock = filelock.FileLock(self.folder / ".lock")
+        lock = filelock.FileLock(self._root / ".lock")
         try:
-            self.folder.mkdir(parents=True, exist_ok=True)
+            self._root.mkdir(parents=True, exist_ok=True)
             lock.acquire(timeout=0)
         except filelock.Timeout:
             raise StorageError(
                 f"Another process is writing to {self.folder}. Wait for it, or choose another "
                 "output. If there is none and the file system has no locks, delete .lock there."
             ) from None
-        except NotImplementedError:
+        except (NotImplementedError, OSError) as error:
+            if isinstance(error, OSError) and not (
+                error.errno in UNSUPPORTED and self._root.is_dir()
+            ):
+                raise StorageError(f"Cannot use output={self.folder}: {error}.") from error
             log.warning("%s has no file locks, so a second writer cannot be refused.", self.folder)
-        except OSError as error:
-            raise StorageError(f"Cannot use output={self.folder}: {error}.") from error
         try:
-            self._make_way(self.folder, resume, overwrite)
+            self._make_way(self._root, resume, overwrite)
             yield
         finally:
             lock.release()
@@ -104,7 +123,8 @@ class Store:
                 "output, or replace it (overwrite=true)."
             )
         if overwrite:
-            # The header goes last: a folder left half-cleared is still known to be a run's.
+            # The checkpoint goes first, which tells readers. The header goes last:
+            # a folder left half-cleared is still known to be a run's.
             for name in sorted(present, key=lambda name: name == HEADER):
                 path = folder / name
                 shutil.rmtree(path) if path.is_dir() else path.unlink()

@@ -24,14 +24,33 @@ class StoredRun:
     """The draws of a run as of the last checkpoint before it was opened."""
 
     def __init__(self, store: Store) -> None:
-        self._store, self._header = store, store.header()
+        self._store, self._stamp, self._header = store, store.stamp(), store.header()
         if not store.has(CHECKPOINT):
             raise StorageError(f"The run in {store.folder} has saved nothing yet: no {CHECKPOINT}.")
-        self._checkpoint = store.read(CHECKPOINT, skip=("/sampler", "/books"))
+        self._checkpoint = self._read(CHECKPOINT, skip=("/sampler", "/books"))
         self._species = self._header["model"]["species"]
         self._starts = np.cumsum([0, *self._checkpoint["progress"]["segments"]])
         self.config: dict[str, Any] = self._checkpoint["config"]
         """The resolved settings."""
+
+    def _read(self, name: str, skip: tuple[str, ...] = ()) -> Tree:
+        """A file of this run, and never of one that has taken its place."""
+        try:
+            return self._store.read(name, skip)
+        finally:  # after reading, since a new run writes its header before anything else
+            self._require_same_run()
+
+    def _require_same_run(self) -> None:
+        store = self._store
+        present, stamp = store.has(CHECKPOINT), store.stamp()
+        if not present or (
+            stamp != self._stamp and store.header().get("id") != self._header.get("id")
+        ):
+            raise StorageError(
+                f"The run in {store.folder} has been overwritten, moved or deleted since it was "
+                "opened. Open what is there now with load, and give each run its own output."
+            ) from None
+        self._stamp = stamp
 
     @property
     def folder(self) -> Path | None:
@@ -101,7 +120,7 @@ class StoredRun:
         return np.concatenate(parts, 1) if parts else np.empty((self.chains, 0))
 
     def _segments(self, skip: tuple[str, ...] = ()) -> Iterator[Tree]:
-        return (self._store.read(segment_name(i), skip) for i in range(len(self._starts) - 1))
+        return (self._read(segment_name(i), skip) for i in range(len(self._starts) - 1))
 
     def chunks(self, start: int = 0, stop: int | None = None, step: int = 1) -> Iterator[Draws]:
         """The draws `start:stop:step` of all chains, in pieces of bounded size."""
@@ -111,7 +130,7 @@ class StoredRun:
                 max(0, -((wanted.start - first) // step)) : max(0, -((wanted.start - end) // step))
             ]
             if inside:
-                segment = self._store.read(segment_name(i))
+                segment = self._read(segment_name(i))
                 slots = sum(int(entry["count"].max()) + 1 for entry in segment["species"].values())
                 length = max(1, CHUNK // (slots * self.chains))
                 for j in range(0, len(inside), length):

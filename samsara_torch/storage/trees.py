@@ -5,6 +5,7 @@ JSON. Keys are percent-encoded, so a user's name never becomes a path. Reading r
 file.
 """
 
+import errno
 import io
 import json
 import math
@@ -22,6 +23,8 @@ import torch
 from samsara_torch.errors import StorageError
 
 Tree = dict[str, Any]
+UNSUPPORTED = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.EINVAL)
+"""What network and user-space file systems answer when asked to lock or to flush."""
 
 
 def write_atomically(path: Path, content: bytes | memoryview) -> None:
@@ -32,7 +35,11 @@ def write_atomically(path: Path, content: bytes | memoryview) -> None:
         with partial.open("wb") as file:
             file.write(content)
             file.flush()
-            os.fsync(file.fileno())
+            try:
+                os.fsync(file.fileno())
+            except OSError as error:
+                if error.errno not in UNSUPPORTED:
+                    raise
         partial.replace(path)
     except OSError as error:
         partial.unlink(missing_ok=True)
@@ -53,13 +60,16 @@ def write_tree(path: Path, tree: Tree) -> None:
 def read_tree(path: Path, skip: Collection[str] = ()) -> Tree:
     """The tree in `path`, without the entries whose HDF5 paths match a pattern in `skip`."""
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        # Through a stream, the library neither locks the file nor shares it with other readers.
+        with path.open("rb") as stream, h5py.File(stream, "r") as file:
             return _read(file, skip)
     except FileNotFoundError:
         raise StorageError(
             f"The run is damaged: {path} is missing. Restore it from a copy."
         ) from None
-    except (OSError, KeyError, ValueError, RuntimeError, TypeError) as error:
+    except (OSError, KeyError, ValueError, RuntimeError, TypeError, OverflowError) as error:
+        if getattr(error, "errno", None) not in (None, errno.EINVAL):
+            raise StorageError(f"Cannot read {path}: {error}. Mend that, and try again.") from error
         raise StorageError(f"{path} is damaged ({error}). Restore it from a copy.") from error
 
 

@@ -30,7 +30,7 @@ def build(window: float = 40907, data: Table | None = None) -> Model:
     if days.min() < 0 or days.max() > window:
         raise DataError(
             f"Event times must lie between 0 and model.window={window}; these run from "
-            f"{days.min():g} to {days.max():g}."
+            f"{days.min():.15g} to {days.max():.15g}."
         )
 
     def log_likelihood(society: Society, days: Tensor) -> Tensor:

@@ -14,6 +14,7 @@ from samsara_torch.families.signals.likelihood import SignalLikelihood
 from samsara_torch.families.signals.local import LocalSignalLikelihood
 from samsara_torch.families.signals.templates import Template
 from samsara_torch.model.counts import CountPrior, FlatCount, GeometricCount, PoissonCount
+from samsara_torch.model.distributions import IsotropicAngle, LogUniform, Normal, TruncatedNormal
 from samsara_torch.model.family import Doubts, Family
 from samsara_torch.model.likelihood import (
     Cache,
@@ -48,11 +49,14 @@ __all__ = [
     "GaussianMixture",
     "GeometricCount",
     "IndependentLikelihood",
+    "IsotropicAngle",
     "Likelihood",
     "LocalSignalLikelihood",
+    "LogUniform",
     "MixtureLikelihood",
     "MixtureSpecies",
     "Model",
+    "Normal",
     "NormalInverseWishart",
     "NumpyLikelihood",
     "PoissonCount",
@@ -66,6 +70,7 @@ __all__ = [
     "State",
     "Table",
     "Template",
+    "TruncatedNormal",
     "__version__",
     "check",
     "load",

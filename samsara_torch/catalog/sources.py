@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from samsara_torch.catalog.relabel import UNLABELLED, group_by_label, relabel
 from samsara_torch.catalog.source_fit import Floats, Ints
+from samsara_torch.diagnostics.digits import shown
 from samsara_torch.diagnostics.weighted import cut_open
 from samsara_torch.errors import ConfigError, DataError
 
@@ -69,7 +70,8 @@ class Source:
         return quantiles[1:].tolist()
 
     def __repr__(self) -> str:
-        medians = ", ".join(f"{name}={value:.6g}" for name, value in self.median.items())
+        errors = {name: (high - low) / 2 for name, (low, high) in self.interval().items()}
+        medians = ", ".join(f"{name}={shown(x, errors[name])}" for name, x in self.median.items())
         return f"Source(probability={self.probability:.3f}, {medians})"
 
 
@@ -134,8 +136,9 @@ def build_catalog(
         periods: (low, high) of each periodic parameter.
         log_scale: positive parameters to fit in logs. Results stay in the units given.
     """
-    values = np.asarray(values, dtype=np.float64)
-    weights = np.asarray(weights, dtype=np.float64)
+    # A masked slot is empty, and a masked weight is zero.
+    values = np.asarray(np.ma.asarray(values, dtype=np.float64).filled(np.nan), dtype=np.float64)
+    weights = np.asarray(np.ma.asarray(weights, dtype=np.float64).filled(0), dtype=np.float64)
     names, logs, periods = tuple(parameters), tuple(log_scale), dict(periods or {})
     _check_names(names, periods, logs, species)
     _check_draws(values, weights, names, species)

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from samsara_torch.diagnostics.batches import BatchSums
+from samsara_torch.diagnostics.digits import shown
 from samsara_torch.diagnostics.estimators import Estimate
 from samsara_torch.model.chart import OVERLAP, Chart
 from samsara_torch.model.draws import Draws
@@ -91,7 +92,10 @@ def _choose(chart: Chart, population: Population) -> dict[str, Any]:
         if len(kept) < MOST and scale[i] < _STEADY and not repeats.any():
             kept.append(int(i))
     species, labels = chart.species, []
-    for number, row in enumerate(values[kept].tolist(), 1):
-        where = ", ".join(f"{species.names[i]}={row[i]:.7g}" for i in chart.shape.tolist())
+    theta = values[kept]
+    widths = (chart.inverse(chart.forward(theta) + chart.widths) - theta).abs()
+    for number, (row, width) in enumerate(zip(theta.tolist(), widths.tolist(), strict=True), 1):
+        columns = chart.shape.tolist()
+        where = ", ".join(f"{species.names[i]}={shown(row[i], width[i], 7)}" for i in columns)
         labels.append(f"landmark {number} of {species.name} ({where})")
     return {"places": places[kept], "scale": scale[kept].clamp(min=1e-9), "labels": labels}

@@ -29,7 +29,15 @@ from torch.distributions import Transform
 
 T = TypeVar("T")
 
-_LIBRARIES = {"torch", "numpy", "scipy", "samsara_torch", *sys.stdlib_module_names}
+_LIBRARIES = {
+    "torch",
+    "numpy",
+    "scipy",
+    "pandas",
+    "astropy",
+    "samsara_torch",
+    *sys.stdlib_module_names,
+}
 """Their globals and classes hold none of a user's tensors, and lead to most of the interpreter."""
 _PLAIN = (type(None), bool, int, float, complex, str, bytes)
 _DICTS = (dict, OrderedDict, defaultdict)

@@ -85,8 +85,11 @@ class Family:
         return {}
 
     def doubts(self, model: Model, society: Society) -> Doubts:
-        """What is wrong with the chains' present `society`, though they may all agree."""
-        return Doubts()
+        """What is wrong with the chains' present `society`, though they may all agree.
+
+        These are the model's own cautions, to which a subclass adds.
+        """
+        return Doubts(cautions=model.cautions)
 
     def curves(self, model: Model) -> dict[str, Curve]:
         """What each run reconstructs with credible bands."""

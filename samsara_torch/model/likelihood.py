@@ -1,7 +1,8 @@
 """The likelihood interface, and likelihoods that are plain functions."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Any, Self
 
 import numpy as np
@@ -10,12 +11,14 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from samsara_torch.errors import ConfigError, DataError
+from samsara_torch.model.arrays import ratio, read, reordered, spelt
 from samsara_torch.model.family import Family
 from samsara_torch.model.functions import requested
 from samsara_torch.model.placement import Placeable
 from samsara_torch.model.skipping import needed
 from samsara_torch.model.society import Edit, Society, put, select, take
 from samsara_torch.model.species import Species
+from samsara_torch.model.translation import Translated
 
 Cache = dict[str, Tensor]
 """What a likelihood remembers about each chain. `total` [B] is the log-likelihood."""
@@ -38,18 +41,15 @@ class Curve:
     scale: float = 1.0
     label: str = "x"
 
-
-def as_data(values: Any, name: str) -> Tensor:
-    """A float64 or complex128 copy of the user's array, refused if any entry is not finite."""
-    try:
-        array = np.array(values.detach().cpu().numpy() if isinstance(values, Tensor) else values)
-        data = torch.from_numpy(array.astype(complex if np.iscomplexobj(array) else float))
-    except (TypeError, ValueError) as error:
-        raise DataError(f"{name} is not an array of numbers: {error}") from None
-    if not data.isfinite().all():
-        where = (~data.isfinite()).nonzero()[0].tolist()
-        raise DataError(f"{name} is not finite at index {where}. Remove or mask that entry.")
-    return data
+    def __post_init__(self) -> None:
+        x = read(self.x, "A curve's x")
+        self.x = x.values
+        if self.data is not None:
+            data = read(self.data, "A curve's data")
+            if self.histogram:
+                self.data = data.to(x.unit, "A curve's data", "its x").values[~data.masked]
+            else:
+                self.data = data.values  # a masked point is NaN, and is not drawn
 
 
 class Likelihood(Placeable):
@@ -67,6 +67,8 @@ class Likelihood(Placeable):
     """False if evaluation leaves torch, which rules out compilation."""
     single_precision = True
     """False if float32 would change the posterior."""
+    cautions: Sequence[str] = ()
+    """Sentences about the data, for the warnings of every run."""
     family = Family()
     """Supplies the default moves, the search and the rest of what suits this kind of problem."""
 
@@ -134,11 +136,24 @@ class FunctionLikelihood(Likelihood):
 
     def __init__(self, function: Callable[..., Tensor], **data: ArrayLike) -> None:
         self.function = function
-        self.data = {name: as_data(values, name) for name, values in data.items()}
+        arrays = {name: read(values, name) for name, values in data.items()}
+        with_units = [(name, x.unit) for name, x in arrays.items() if x.unit is not None]
+        for (name, unit), (other, its) in combinations(with_units, 2):
+            if ratio(unit, its) not in (None, 1):
+                raise DataError(
+                    f"{name} is in {spelt(unit)} and {other} in {spelt(its)}, but the likelihood "
+                    "gets bare numbers. Convert both to the unit that it expects, with .to(unit)."
+                )
+        self.data = {name: array.tensor(name) for name, array in arrays.items()}
+        self.cautions = reordered(data)
 
     def __call__(self, society: Society) -> Tensor:
         value = self.function(society, **self.data)
-        # Anything but a tensor is passed on, for the check before sampling to describe.
+        if not isinstance(value, Tensor) and np.ndim(value):
+            name = "What the likelihood returns"
+            value = torch.from_numpy(read(value, name).to(None, name, "a log-likelihood").values)
+            value = value.to(society.device)
+        # Anything else is passed on, for the check before sampling to describe.
         return value.to(society.dtype) if isinstance(value, Tensor) else value
 
     def connect(self, species: Mapping[str, Species]) -> None:
@@ -212,18 +227,21 @@ class IndependentLikelihood(Likelihood):
         self.terms = dict(terms)
 
     def connect(self, species: Mapping[str, Species]) -> None:
-        self.columns = {}
+        self.columns, self.functions = {}, {}
         for name, term in self.terms.items():
             names = find_species(species, name, simplex=False).names
             used = requested(term, names, f"The likelihood term of {name!r}")
             self.columns[name] = {parameter: names.index(parameter) for parameter in used}
+            self.functions[name] = Translated(term, f"the likelihood term of {name!r}")
+            example = species[name].example[None, None]
+            self.functions[name].settle((), {p: example[..., names.index(p)] for p in used})
 
     def numbers_per_chain(self, slots: int) -> int:
         return slots
 
     def _terms(self, name: str, values: Tensor, alive: Tensor) -> Tensor:
         arguments = {parameter: values[..., i] for parameter, i in self.columns[name].items()}
-        return torch.where(alive, self.terms[name](**arguments), 0)
+        return torch.where(alive, self.functions[name](**arguments), 0)
 
     def __call__(self, society: Society) -> Tensor:
         return self.prepare(society)["total"]

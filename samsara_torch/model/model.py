@@ -1,6 +1,7 @@
 """A model: species, global parameters, priors and a likelihood."""
 
 import copy
+import logging
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 from samsara_torch.errors import ConfigError
+from samsara_torch.model.arrays import as_number
 from samsara_torch.model.chart import Chart
 from samsara_torch.model.counts import FlatCount
 from samsara_torch.model.likelihood import Curve, FunctionLikelihood, Likelihood
@@ -17,6 +19,8 @@ from samsara_torch.model.priors import PriorSpec
 from samsara_torch.model.randomness import seeded
 from samsara_torch.model.society import GLOBALS, Population, Society
 from samsara_torch.model.species import Species
+
+log = logging.getLogger("samsara_torch")
 
 
 class Model(Placeable):
@@ -69,6 +73,15 @@ class Model(Placeable):
                     count = torch.ones(society.size, dtype=torch.long)
                     society = society.replace(GLOBALS, member.draw(count, 1, society))
         self.likelihood.connect(self.species)
+        if not all(member.fits_float32() for member in self.species.values()):
+            self.likelihood.single_precision = False
+        self.cautions = [
+            *_namesakes(self.species),
+            *(text for member in self.species.values() for text in member.prior.cautions),
+            *self.likelihood.cautions,
+        ]
+        for caution in self.cautions:
+            log.warning("%s", caution)
         self.family = self.likelihood.family
         self.family.complete(self)
         self._charts: dict[tuple[str, str | None], Chart] = {}
@@ -146,7 +159,9 @@ class Model(Placeable):
                 raise ConfigError(
                     f"Each individual of {name!r} needs exactly {list(member.names)}."
                 )
-            rows = [[float(individual[p]) for p in member.names] for individual in given]
+            rows = [
+                [as_number(one[p], f"{p!r} of {name!r}") for p in member.names] for one in given
+            ]
             values = member.spread.new_tensor([rows]) if rows else member.example[None, None]
             alive = torch.full(values.shape[:2], bool(rows), device=values.device)
             populations[name] = Population(values, alive, member.names, member.simplex).normalised()
@@ -176,6 +191,24 @@ class Model(Placeable):
             return change
         without = self.joint_prior(society.without_each(name, removable)).reshape(removable.shape)
         return change + without - self.joint_prior(society)[:, None]
+
+
+def _namesakes(species: Mapping[str, Species]) -> list[str]:
+    """A caution for each global parameter that has the name of a species or of its parameter."""
+    found = []
+    for name in species[GLOBALS].names if GLOBALS in species else ():
+        if name in species and name != GLOBALS:
+            found.append(
+                f"A global parameter and a species are both named {name!r}, so where a result is "
+                "asked for by that name, one hides the other. Rename one."
+            )
+        found += [
+            f"A global parameter and a parameter of the species {member.name!r} are both named "
+            f"{name!r}. The species' template gets its own, and its priors the global. Rename one."
+            for member in species.values()
+            if member.name != GLOBALS and name in member.names
+        ]
+    return found
 
 
 def _blank(size: int, like: Tensor) -> Society:

@@ -1,6 +1,7 @@
 """Copy models and moves to a device, whatever tensors and distributions they hold."""
 
 import copy
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import torch
@@ -10,7 +11,7 @@ from torch.distributions.transforms import _InverseTransform
 
 from samsara_torch.model.captured import Placeable, moved
 
-__all__ = ["Placeable", "place"]
+__all__ = ["Placeable", "mapped", "place"]
 
 T = TypeVar("T")
 
@@ -20,18 +21,36 @@ def place(item: T, device: torch.device | str, dtype: torch.dtype | None = None)
 
     Tensors that users' functions and objects hold change their device alone.
     """
-    copies: dict[int, Any] = {}
     devices = {torch.device(device).type}
+
+    def tensor(x: torch.Tensor) -> torch.Tensor:
+        devices.add(x.device.type)
+        return x.detach().to(device, dtype if x.is_floating_point() else None)
+
+    def module(x: torch.nn.Module) -> torch.nn.Module:
+        devices.update(part.device.type for part in (*x.parameters(), *x.buffers()))
+        return copy.deepcopy(x).to(dtype=dtype)
+
+    placed = mapped(item, tensor, module)
+    # An empty tensor tells which device a bare "cuda" means.
+    return placed if devices == {"cpu"} else moved(placed, torch.empty(0, device=device).device)
+
+
+def mapped(
+    item: T,
+    tensor: Callable[[torch.Tensor], torch.Tensor],
+    module: Callable[[torch.nn.Module], torch.nn.Module] = lambda x: x,
+) -> T:
+    """A copy of `item`, with each tensor and module that it holds passed through a function."""
+    copies: dict[int, Any] = {}
 
     def visit(node: Any) -> Any:
         if id(node) in copies:
             return copies[id(node)]
         if isinstance(node, torch.Tensor):
-            devices.add(node.device.type)
-            return node.detach().to(device, dtype if node.is_floating_point() else None)
+            return tensor(node)
         if isinstance(node, torch.nn.Module):
-            devices.update(x.device.type for x in (*node.parameters(), *node.buffers()))
-            return copy.deepcopy(node).to(dtype=dtype)
+            return module(node)
         if type(node) is dict:
             return {key: visit(value) for key, value in node.items()}
         if type(node) in (list, tuple):
@@ -47,6 +66,4 @@ def place(item: T, device: torch.device | str, dtype: torch.dtype | None = None)
             return twin
         return node
 
-    placed = visit(item)
-    # An empty tensor tells which device a bare "cuda" means.
-    return placed if devices == {"cpu"} else moved(placed, torch.empty(0, device=device).device)
+    return visit(item)

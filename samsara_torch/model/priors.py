@@ -2,17 +2,29 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, TransformedDistribution, Uniform, VonMises
 
-from samsara_torch.errors import ConfigError
+from samsara_torch.errors import ConfigError, DataError
+from samsara_torch.model import rounding
+from samsara_torch.model.arrays import as_number
+from samsara_torch.model.distributions import LogUniform
+from samsara_torch.model.frozen import draws, from_scipy, is_scipy
 from samsara_torch.model.functions import requested
 from samsara_torch.model.placement import Placeable
 from samsara_torch.model.society import Society
 
-PriorSpec = Distribution | Sequence[float] | Callable[..., Distribution]
+
+class Frozen(Protocol):
+    """One of SciPy's continuous distributions."""
+
+    def logpdf(self, x: Any, /) -> Any: ...
+
+
+PriorSpec = Distribution | Frozen | Sequence[Any] | Callable[..., Distribution | Frozen]
 """A scalar distribution, `(low, high)` for a uniform one, or a function of global parameters."""
 
 
@@ -28,6 +40,8 @@ class Prior(Placeable):
     """The log density, if it is the same all over the support."""
     conditional = False
     """Whether the density depends on global parameters."""
+    cautions: Sequence[str] = ()
+    """Sentences for the warnings of every run with this prior."""
 
     def connect(self, society: Society) -> None:
         """Check the prior against a `society` that holds draws of the global parameters."""
@@ -75,24 +89,24 @@ class IndependentPrior(Prior):
         for i, (name, factor) in enumerate(zip(self.names, self.factors, strict=True)):
             if not isinstance(factor, Distribution):
                 self.arguments[i] = requested(factor, society.globals, f"The prior of {name!r}")
-                self.bounds[i] = _bounds(name, self._factor(i, society), (society.size, 1))
+                found = self._factor(i, society)
+                self.bounds[i] = _bounds(name, found, (society.size, 1))
+                self.cautions = [*self.cautions, *rounding.cautions(name, found)]
 
     def _factor(self, i: int, society: Society) -> Distribution:
         factor = self.factors[i]
         if isinstance(factor, Distribution):
             return factor
         values = society.globals
-        return factor(**{name: values[name][:, None] for name in self.arguments[i]})
+        found = factor(**{name: values[name][:, None] for name in self.arguments[i]})
+        if not isinstance(found, Distribution) and is_scipy(found):
+            return from_scipy(found, self.names[i])
+        return found
 
     def sample(self, society: Society) -> Tensor:
         factors = [self._factor(i, society) for i in range(len(self.names))]
         shapes = [torch.Size(() if f.batch_shape else (society.size, 1)) for f in factors]
-        # On CUDA, a normal's `sample` waits for the host and its `rsample` does not.
-        draws = [
-            f.rsample(shape) if f.has_rsample else f.sample(shape)
-            for f, shape in zip(factors, shapes, strict=True)
-        ]
-        return torch.cat(draws, 1).to(society.dtype)
+        return torch.cat(list(map(draws, factors, shapes)), 1).to(society.dtype)
 
     def log_prob(self, theta: Tensor, society: Society) -> Tensor:
         total = torch.zeros_like(theta[..., 0])
@@ -112,24 +126,33 @@ def as_prior(parameters: Prior | Mapping[str, PriorSpec]) -> Prior:
             f"{{'x': (0, 1), 'y': Normal(0, 1)}}; got {parameters!r}."
         )
     factors = {name: _as_factor(name, spec) for name, spec in parameters.items()}
-    prior = IndependentPrior(factors)
+    fixed = {name: f for name, f in factors.items() if isinstance(f, Distribution)}
+    prior: Prior = IndependentPrior(factors | {n: rounding.restored(f) for n, f in fixed.items()})
     if all(type(factor) is Uniform for factor in factors.values()):
-        return BoxPrior(dict(zip(prior.names, prior.bounds, strict=True)))
+        prior = BoxPrior(dict(zip(prior.names, prior.bounds, strict=True)))
+    prior.cautions = [text for name, f in fixed.items() for text in rounding.cautions(name, f)]
     return prior
 
 
-def _as_factor(name: str, spec: PriorSpec) -> Distribution | Callable[..., Distribution]:
+def _as_factor(name: str, spec: Any) -> Distribution | Callable[..., Distribution]:
     if not isinstance(name, str) or not name:
         raise ConfigError(f"Parameter names are non-empty strings, not {name!r}.")
+    if is_scipy(spec):
+        return from_scipy(spec, name)
     if isinstance(spec, Distribution) or callable(spec):
         return spec
     try:
-        low, high = (torch.tensor(float(bound), dtype=torch.float64) for bound in spec)
+        first, last = spec
     except (TypeError, ValueError):
         raise ConfigError(
-            f"The prior of {name!r} is {spec!r}. Give a torch distribution, a pair (low, high), "
-            "or a function of global parameters that returns a distribution."
+            f"The prior of {name!r} is {spec!r}. Give a SciPy or torch distribution, a pair "
+            "(low, high), or a function of global parameters that returns a distribution."
         ) from None
+    try:
+        ends = [as_number(bound, f"A bound of {name!r}") for bound in (first, last)]
+    except DataError as error:
+        raise ConfigError(str(error)) from None
+    low, high = torch.tensor(ends, dtype=torch.float64)
     return Uniform(low, high, validate_args=False)
 
 
@@ -149,6 +172,8 @@ def _bounds(name: str, factor: Distribution, batch: tuple[int, ...] = ()) -> tup
         )
     if isinstance(factor, VonMises):
         return -math.pi, math.pi
+    if isinstance(factor, LogUniform):
+        return 0.0, math.inf  # so that steps are taken in the log; the species finds the limits
 
     def edge(attribute: str, default: float) -> float:
         values = torch.as_tensor(getattr(support, attribute, default), dtype=torch.float64).unique()

@@ -17,6 +17,8 @@ from samsara_torch.model.society import Population, Society
 
 _BISECTIONS = 45
 """Find a hidden bound to the last few digits."""
+_COARSE = 0.1
+"""Numbers that lie this share of a prior's width apart no longer pass for a continuum."""
 
 
 class Species(Placeable):
@@ -24,8 +26,8 @@ class Species(Placeable):
 
     Args:
         name: How the likelihood and the results refer to it.
-        parameters: Each parameter's prior: a scalar torch distribution, `(low, high)` for a
-            uniform one, or a function of global parameters that returns a distribution.
+        parameters: Each parameter's prior: a scalar torch or SciPy distribution, `(low, high)`
+            for a uniform one, or a function of global parameters that returns a distribution.
         count: The prior on the number of individuals; flat and unbounded by default.
         periodic: Parameters that wrap around at the bounds of their prior.
     """
@@ -98,6 +100,11 @@ class Species(Placeable):
             inside = allowed(middle := (inner + outer) / 2)
             inner, outer = middle.where(inside, inner), outer.where(inside, middle)
         return coordinates.inverse(inner).where(hidden, stated)
+
+    def fits_float32(self) -> bool:
+        """Whether single precision resolves the prior of every parameter."""
+        size = torch.where(self.coordinates.logarithmic, 1, self.centre.abs())
+        return not (size * torch.finfo(torch.float32).eps > _COARSE * self.spread).any()
 
     def wrap(self, parameter: str) -> None:
         """Make a bounded `parameter` periodic, once the species is connected."""

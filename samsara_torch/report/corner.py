@@ -39,6 +39,7 @@ class _Column:
     limits: tuple[float, float]
     label: str
     marks: np.ndarray  # the 5%, 50% and 95% points
+    caption: str
 
 
 def corner_figure(
@@ -62,7 +63,7 @@ def corner_figure(
     for name, column in columns.items():
         x = column[kept]
         if x.min() == x.max():
-            notes.append(f"{legible(name, 20)} = {x[0]:.6g} throughout")
+            notes.append(f"{legible(name, 20)} = {x[0]:.15g} throughout")
         else:
             shown.append(_column(name, x, weights, periods.get(name), name in positive, single))
     if not shown:
@@ -133,13 +134,18 @@ def _column(
         text += (" " if len(text) < 12 else "\n") + f"/ 1e{power}"
     scale = 10.0**power
     limits = (low - shift) / scale, (high - shift) / scale
-    return _Column((x - shift) / scale, limits, text, (q[2:5] - shift) / scale)
+    marks = (q[2:5] - shift) / scale
+    # An epoch is quoted whole, though its axis counts from a round number.
+    whole = shift and not exponent(abs(shift), high - low)
+    return _Column(
+        (x - shift) / scale, limits, text, marks, _caption(*(q[2:5] if whole else marks))
+    )
 
 
 def _caption(low: float, median: float, high: float) -> str:
     """The median to the digits that its interval supports, and the distances to the ends."""
     if high == low:
-        return f"{median:.6g}"
+        return f"{median:.15g}"
     places = max(0, 1 - math.floor(math.log10(min(median - low, high - median) or high - low)))
     centre = f"{round(median, places) + 0.0:.{places}f}".replace("-", "−")
     return f"{centre}\n−{median - low:.{places}f}  +{high - median:.{places}f}"
@@ -153,7 +159,7 @@ def _marginal(axes: Axes, column: _Column, weights: np.ndarray, bins: int, singl
     if single:
         for mark, style in zip(column.marks, (":", "--", ":"), strict=True):
             axes.axvline(mark, color=DARK, lw=0.8, ls=style)
-        axes.set_title(_caption(*column.marks), fontsize=8.5, y=1, pad=3, **TEXT)
+        axes.set_title(column.caption, fontsize=8.5, y=1, pad=3, **TEXT)
 
 
 def _pair(axes: Axes, x: _Column, y: _Column, weights: np.ndarray, bins: int, single: bool) -> None:

@@ -26,6 +26,8 @@ TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 """For any text that holds a user's name."""
 _POINTS = 10_000
 """A longer series is drawn by its envelope."""
+_NARROW, _LARGEST_DATE = 1e-2, 1e11
+"""A range below this share of its values is written in full, up to the size of times in seconds."""
 
 
 def new_figure(width: float, height: float, automatic: bool = True) -> Figure:
@@ -96,9 +98,26 @@ def notice(text: str) -> Figure:
     return figure
 
 
-def exponent(size: float) -> int:
-    """The power of ten to take out of numbers of this size; 0 if they read well as they are."""
-    return 0 if size == 0 or 1e-2 <= size < 1e5 else math.floor(math.log10(size))
+def exponent(size: float, span: float = math.inf) -> int:
+    """The power of ten to take out of numbers of this size; 0 if they read well as they are.
+
+    Those that `span` a small part of their size, as dates do, need their digits in any case.
+    """
+    largest = _LARGEST_DATE if span < _NARROW * size else 1e5
+    return 0 if size == 0 or 1e-2 <= size < largest else math.floor(math.log10(size))
+
+
+def full_ticks(axis: Any) -> None:
+    """Write out the ticks of a narrow range, which Matplotlib would give as offsets."""
+    from matplotlib.ticker import MaxNLocator, ScalarFormatter
+
+    low, high = axis.get_data_interval()
+    size = max(abs(low), abs(high))
+    if 0 < high - low < _NARROW * size and not exponent(size, high - low):
+        formatter = ScalarFormatter(useOffset=False)
+        formatter.set_scientific(False)
+        axis.set_major_formatter(formatter)
+        axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))  # few, since they are long
 
 
 def whole_ticks(axis: Any) -> None:
@@ -131,6 +150,8 @@ def traces_figure(generations: np.ndarray, traces: np.ndarray, names: Sequence[s
             axes.plot(generations, trace, color=colour, lw=0.7, alpha=0.85)
         if (chains == np.rint(chains)).all():
             whole_ticks(axes.yaxis)
+        else:
+            full_ticks(axes.yaxis)
         label(axes, "generation" if axes is panels[-1] else "", title=legible(name))
     whole_ticks(panels[-1].xaxis)
     return figure
@@ -203,7 +224,8 @@ def _draw(
     bars: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> str:
     """Draw data, bands and median, and return the unit to add to the label."""
-    power = exponent(max(np.abs(y[np.isfinite(y)]).max(initial=0) for y in lines.values()))
+    finite = np.concatenate([y[np.isfinite(y)] for y in lines.values()])
+    power = exponent(np.abs(finite).max(), np.ptp(finite)) if finite.size else 0
     unit = 10.0**power
     y = {key: line / unit for key, line in lines.items()}
     if len(x) > _POINTS:
@@ -224,6 +246,8 @@ def _draw(
     axes.fill_between(x, y["low_68"], y["high_68"], color=COLOURS[0], alpha=0.5, lw=0, label="68%")
     axes.plot(x, y["median"], color=DARK, lw=1 if len(x) < 2000 else 0.6, label="median")
     axes.margins(x=0.01)
+    full_ticks(axes.xaxis)
+    full_ticks(axes.yaxis)
     return f" / 1e{power}" if power else ""
 
 

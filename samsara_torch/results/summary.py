@@ -5,6 +5,7 @@ from dataclasses import asdict
 from typing import Any
 
 from samsara_torch.diagnostics import verdict
+from samsara_torch.diagnostics.digits import shown
 from samsara_torch.diagnostics.monitor import Monitor, count_label
 from samsara_torch.model.society import GLOBALS
 from samsara_torch.storage.trees import Tree
@@ -112,9 +113,9 @@ def as_text(summary: dict[str, Any]) -> str:
             f"{name}: mean count {entry['mean_count']:.3f} +/- "
             f"{entry['mean_count_error']:.3f}{ess}",
         ]
-        shown = sorted(entry["count"], key=entry["count"].get, reverse=True)[:12]
+        likeliest = sorted(entry["count"], key=entry["count"].get, reverse=True)[:12]
         for count, p in entry["count"].items():
-            if count in shown and p >= 5e-4:
+            if count in likeliest and p >= 5e-4:
                 bar = "#" * round(40 * p)
                 lines.append(
                     f"  p({count:>2}) = {p:.3f} +/- {entry['count_error'][count]:.3f}  {bar}"
@@ -125,7 +126,9 @@ def as_text(summary: dict[str, Any]) -> str:
     if "globals" in summary:
         lines += ["", "global parameters: median [90% interval]"]
         for name, q in summary["globals"].items():
-            lines.append(f"  {name} = {q['median']:.5g} [{q['low']:.5g}, {q['high']:.5g}]")
+            error = (q["high"] - q["low"]) / 2
+            median, low, high = (shown(q[key], error, 5) for key in ("median", "low", "high"))
+            lines.append(f"  {name} = {median} [{low}, {high}]")
     tempering = summary.get("tempering", {})
     if tempering.get("log_evidence") is not None:
         error = tempering["log_evidence_error"]

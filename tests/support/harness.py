@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 import torch
+from scipy import stats
 from torch.distributions import Gamma, LogNormal, Normal, Uniform
 
 import samsara_torch as st
@@ -121,6 +122,28 @@ def hierarchy():
 
     priors = {"centre": Normal(0.0, 1.0), "reach": (0.5, 2), "noise": LogNormal(0.0, 0.3)}
     return st.Model(species, log_likelihood, globals=priors, log_prior=repulsion)
+
+
+@cache
+def exact_priors():
+    """The float64 priors, one of them conditional, and SciPy's where torch has the same."""
+    parameters = {
+        "x": st.Normal(0.5, 1.0),
+        "size": st.LogUniform(0.2, 3),
+        "tail": st.TruncatedNormal(0, 1, low=0.5),
+        "tilt": st.IsotropicAngle(),
+        "latitude": st.IsotropicAngle(latitude=True),
+        "near": lambda centre: st.TruncatedNormal(centre, 0.5, -1, 1),
+        "wait": stats.gamma(3, loc=0.5, scale=0.3),
+    }
+    species = st.Species("item", parameters, st.PoissonCount(1.5, maximum=5))
+
+    def log_likelihood(society):
+        item = society["item"]
+        pull = item["tilt"].cos() + item["latitude"].sin() + item["near"] - item["size"] / 2
+        return 0.4 * item.sum(pull + item["wait"] - item["tail"]) - 0.1 * item.sum(item["x"]) ** 2
+
+    return st.Model(species, log_likelihood, globals={"centre": stats.norm(0, 0.5)})
 
 
 def individuals(result, name):

@@ -1,6 +1,6 @@
 """Small samplers that between them take every kind of step."""
 
-from harness import blobs, coupled, hierarchy, make_sampler, mixture
+from harness import blobs, coupled, exact_priors, hierarchy, make_sampler, mixture
 from signal_problems import lines, orbits, waves
 
 from samsara_torch import moves
@@ -21,6 +21,7 @@ CASES = {
     "general": lambda: make_sampler(blobs(), OFFSPRING, GENERAL, **SHORT),
     "turns": lambda: make_sampler(coupled(), species_order="turn", **SHORT),
     "hierarchy": lambda: make_sampler(hierarchy(), **SHORT),
+    "priors": lambda: make_sampler(exact_priors(), **SHORT),
     "mixture": lambda: make_sampler(
         mixture(2),
         None,

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
+from samsara_torch.families.mixtures.cautions import made_by_ties, scaled_by_outliers
 from samsara_torch.families.mixtures.chart import GaussianChart
 from samsara_torch.families.mixtures.gibbs import BlockedGibbs, is_conjugate
 from samsara_torch.families.mixtures.groups import has_groups
@@ -12,7 +13,7 @@ from samsara_torch.families.mixtures.likelihood import GaussianMixture
 from samsara_torch.families.mixtures.regroup import Regroup
 from samsara_torch.families.mixtures.search import search
 from samsara_torch.model.chart import Chart
-from samsara_torch.model.family import Family
+from samsara_torch.model.family import Doubts, Family
 from samsara_torch.model.model import Model
 from samsara_torch.model.society import Society
 from samsara_torch.model.species import Species
@@ -69,6 +70,14 @@ class Mixtures(Family):
     ) -> tuple[Society, int] | None:
         brief = any(_splits_blindly(model, species) for species in model.species.values())
         return search(model, society, beta, max_count, brief)
+
+    def doubts(self, model: Model, society: Society) -> Doubts:
+        likelihood, cautions = model.likelihood, list(model.cautions)
+        # Under another density, such as one of counts, ties and long tails may be as expected.
+        if isinstance(likelihood, GaussianMixture):
+            cautions += scaled_by_outliers(likelihood, model.species[likelihood.species])
+            cautions += made_by_ties(likelihood, society[likelihood.species])
+        return Doubts(cautions=cautions)
 
     def chain_range(self, model: Model) -> tuple[int, float]:
         return 0 if _columns(model) > 1 else _CHAINS, math.inf

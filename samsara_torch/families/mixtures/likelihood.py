@@ -11,13 +11,16 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from samsara_torch.errors import ConfigError
-from samsara_torch.families.mixtures.wishart import GaussianLayout, as_points
+from samsara_torch.families.mixtures.points import as_points, as_rows
+from samsara_torch.families.mixtures.wishart import GaussianLayout
 from samsara_torch.model.arithmetic import cholesky, exp_, half_log_det, solve_lower, sum_of_logs
+from samsara_torch.model.arrays import ratio, spelt
 from samsara_torch.model.functions import requested
-from samsara_torch.model.likelihood import Cache, Curve, Likelihood, as_data, find_species
+from samsara_torch.model.likelihood import Cache, Curve, Likelihood, find_species
 from samsara_torch.model.skipping import idle, needed, packed
 from samsara_torch.model.society import Edit, Population, Society, take
 from samsara_torch.model.species import Species
+from samsara_torch.model.translation import Translated
 
 
 class MixtureLikelihood(Likelihood):
@@ -30,13 +33,19 @@ class MixtureLikelihood(Likelihood):
 
     def __init__(self, species: str, data: ArrayLike, log_density: Callable[..., Tensor]) -> None:
         self.species, self.log_density = species, log_density
-        self.data = {"points": as_data(data, "The mixture's data")}
-        self.size = len(self.data["points"])
+        points, self.unit = as_rows(data)
+        self.data, self.size = {"points": points}, len(points)
 
     def connect(self, species: Mapping[str, Species]) -> None:
         names = find_species(species, self.species, simplex=True).prior.names
         used = requested(self.log_density, names, "log_density", positional=1)
         self.columns = {parameter: 1 + names.index(parameter) for parameter in used}
+        self.density = Translated(self.log_density, "log_density", units=(self.unit, None))
+        values = species[self.species].example.repeat(2, 1, 1)
+        self.density.settle((self.data["points"],), self._arguments(values))
+
+    def _arguments(self, values: Tensor) -> dict[str, Tensor]:
+        return {parameter: values[..., i, None] for parameter, i in self.columns.items()}
 
     def heated(self) -> Self:
         twin = copy.copy(self)
@@ -48,8 +57,7 @@ class MixtureLikelihood(Likelihood):
 
     def weighted(self, values: Tensor, alive: Tensor) -> Tensor:
         """log(weight * density) [B, K, n] of components `values` [B, K, P]; -inf if not `alive`."""
-        arguments = {parameter: values[..., i, None] for parameter, i in self.columns.items()}
-        logs = self.log_density(self.data["points"], **arguments) + values[..., :1].log()
+        logs = self.density(self.data["points"], **self._arguments(values)) + values[..., :1].log()
         return torch.where(alive[..., None], logs, -math.inf)
 
     def shares(self, population: Population) -> tuple[Tensor, Tensor]:
@@ -133,7 +141,7 @@ class GaussianMixture(MixtureLikelihood):
     """
 
     def __init__(self, species: str, data: ArrayLike, labels: tuple[str, ...] = ()) -> None:
-        points = as_points(data)
+        points, self.unit = as_points(data)
         self.species, self.data, self.size = species, {"points": points}, points.numel()
         self.layout = GaussianLayout(points.shape[1])
         self.labels = labels or tuple(f"column {i}" for i in range(points.shape[1]))
@@ -146,6 +154,12 @@ class GaussianMixture(MixtureLikelihood):
             raise ConfigError(
                 f"For data in {self.layout.dimension} dimension(s), {self.species!r} needs the "
                 f"parameters {list(self.layout.names)}, in that order; it has {list(names)}."
+            )
+        unit = getattr(species[self.species].prior, "unit", None)
+        if unit is not None and self.unit is not None and ratio(unit, self.unit) != 1:
+            raise ConfigError(
+                f"The prior of {self.species!r} is in {spelt(unit)} and the points are in "
+                f"{spelt(self.unit)}. Convert one to the other's unit with .to(unit)."
             )
 
     def weighted(self, values: Tensor, alive: Tensor) -> Tensor:

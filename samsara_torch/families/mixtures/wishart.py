@@ -7,8 +7,9 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from samsara_torch.errors import ConfigError, DataError
+from samsara_torch.families.mixtures.points import as_points, outliers
 from samsara_torch.model.arithmetic import cholesky, half_log_det, solve_lower
-from samsara_torch.model.likelihood import as_data
+from samsara_torch.model.arrays import product, read
 from samsara_torch.model.placement import Placeable
 from samsara_torch.model.priors import Prior
 from samsara_torch.model.society import Society
@@ -38,16 +39,6 @@ class GaussianLayout(Placeable):
         return torch.cat([mean, covariance[..., self.rows, self.columns]], -1)
 
 
-def as_points(data: ArrayLike) -> Tensor:
-    """Data as [n, M] real points."""
-    points = as_data(data, "The mixture's data")
-    if points.ndim not in (1, 2) or points.is_complex():
-        raise DataError(
-            f"A mixture's data are real, with one row per point; got shape {tuple(points.shape)}."
-        )
-    return points[:, None] if points.ndim == 1 else points
-
-
 class NormalInverseWishart(Prior):
     """covariance ~ InverseWishart(`scale`, `nu`) and mean ~ Normal(`mean`, covariance / `kappa`).
 
@@ -56,11 +47,16 @@ class NormalInverseWishart(Prior):
     """
 
     def __init__(self, mean: ArrayLike, kappa: float, scale: ArrayLike, nu: float) -> None:
-        self.mean = as_data(mean, "mean").reshape(-1)
+        centre = read(mean, "mean")
+        self.mean, self.unit = centre.tensor("mean").reshape(-1), centre.unit
         m = len(self.mean)
-        self.scale = torch.atleast_2d(as_data(scale, "scale"))
+        squares = read(scale, "scale").to(product((self.unit, 2)), "scale", "mean's unit squared")
+        self.scale = torch.atleast_2d(squares.tensor("scale"))
         if self.scale.shape != (m, m) or not half_log_det(cholesky(self.scale)).isfinite():
-            raise ConfigError(f"scale must be a positive definite {m} x {m} matrix.")
+            raise ConfigError(
+                f"scale must be a positive definite matrix of shape {(m, m)}, for a mean of {m} "
+                f"number(s); it has shape {tuple(self.scale.shape)}."
+            )
         if not (0 < kappa < math.inf and m - 1 < nu < math.inf):
             raise ConfigError(f"This prior needs kappa > 0 and nu > {m - 1}, not {kappa} and {nu}.")
         self.kappa, self.nu = float(kappa), float(nu)
@@ -81,7 +77,7 @@ class NormalInverseWishart(Prior):
         cls, data: ArrayLike, kappa: float = 0.2, nu: float | None = None
     ) -> "NormalInverseWishart":
         """The paper's choice: the data's mean, scale = kappa^2 Cov(data), and nu = M + 2."""
-        points = as_points(data)
+        points, unit = as_points(data)
         n, m = points.shape
         remedy = "or give NormalInverseWishart a mean and scale of your own."
         if n <= m:
@@ -101,7 +97,16 @@ class NormalInverseWishart(Prior):
                 f"singular. Leave it out with data.columns, {remedy}"
             )
         scale = kappa**2 * points.T.cov()
-        return cls(points.mean(0), kappa, scale, m + 2 if nu is None else nu)
+        prior = cls(points.mean(0), kappa, scale, m + 2 if nu is None else nu)
+        prior.unit = unit
+        prior.cautions = [
+            f"Outliers set the scale of the mixture's prior in column {i} (counting from 0): "
+            f"{found[0]}. Clusters may then merge. Remove or mask them if they stand for missing "
+            f"values, {remedy}"
+            for i, column in enumerate(points.T.numpy())
+            if (found := outliers(column))
+        ]
+        return prior
 
     def draw(self, mean: Tensor, kappa: Tensor, scale: Tensor, nu: Tensor) -> Tensor:
         """Draws [..., P] given `mean` [..., M], `kappa`, `nu` [...] and `scale` [..., M, M]."""

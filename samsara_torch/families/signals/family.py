@@ -102,7 +102,8 @@ class Signals(Family):
         return likelihood.misfit(society)
 
     def doubts(self, model: Model, society: Society) -> Doubts:
-        return residuals.doubts(model, society)
+        problems, cautions = residuals.doubts(model, society)
+        return Doubts(problems, [*model.cautions, *cautions])
 
     def chain_range(self, model: Model) -> tuple[int, float]:
         signals = [s for s in model.species.values() if not bank.obstacle(model, s)]

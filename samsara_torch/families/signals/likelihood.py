@@ -5,25 +5,26 @@ With whitened residual r, removing the template s changes the log-likelihood by
 whitened numbers, and changes are computed directly, never as differences of totals.
 """
 
-import inspect
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
 
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from samsara_torch.errors import ConfigError, DataError
-from samsara_torch.families.signals.noise import Noise, SpectralNoise, masked_data
+from samsara_torch.errors import ConfigError
+from samsara_torch.families.signals.formula import Formula
+from samsara_torch.families.signals.noise import Noise, SpectralNoise
+from samsara_torch.families.signals.series import Series
 from samsara_torch.families.signals.templates import Template, Term
-from samsara_torch.model.likelihood import Cache, Curve, Likelihood, as_data, find_species
+from samsara_torch.model.likelihood import Cache, Curve, Likelihood, find_species
 from samsara_torch.model.skipping import can_skip, idle, needed
 from samsara_torch.model.society import GLOBALS, Edit, Society, select
 from samsara_torch.model.species import Species
 
-Templates = Mapping[str, Template | Callable[..., Tensor]]
+Given = Template | Callable[..., Tensor]
+Templates = Mapping[str, Given]
 
 
 class SignalLikelihood(Likelihood):
@@ -37,10 +38,10 @@ class SignalLikelihood(Likelihood):
             parameters by name.
         spectrum: Instead of `sigma`, the noise's one-sided power spectral density, as a function
             of frequency or an array over `numpy.fft.rfftfreq`.
-        background: A template of global parameters alone.
+        background: A function of global parameters and optionally of x, or known values.
         stochastic: Per species (or "globals"), a function like a template that adds to the noise's
             variance. With `spectrum` it gets frequencies and adds to the spectral density.
-        mask: False at gaps, where the data may be NaN.
+        mask: False at gaps, where the data may be NaN. Masked arrays add gaps of their own.
     """
 
     single_precision = False
@@ -53,69 +54,97 @@ class SignalLikelihood(Likelihood):
         sigma: ArrayLike | Callable[..., Tensor] | None = None,
         *,
         spectrum: ArrayLike | Callable[[Tensor], ArrayLike] | None = None,
-        background: Callable[..., Tensor] | None = None,
+        background: ArrayLike | Callable[..., Tensor] | None = None,
         stochastic: Templates | None = None,
         mask: ArrayLike | None = None,
     ) -> None:
-        self.x = as_data(x, "x")
-        values, used = masked_data(torch.zeros(self.x.shape[:1]) if data is None else data, mask)
-        if values.ndim not in (1, 2) or self.x.shape[:1] != values.shape[-1:] or not values.numel():
-            raise DataError(
-                f"data must be [n] or [channels, n] for x of [n]; got {tuple(values.shape)} for "
-                f"{tuple(self.x.shape)}."
-            )
         if (sigma is None) == (spectrum is None):
             raise ConfigError("Give the noise as either sigma or spectrum.")
-        if spectrum is not None and not used.all():
-            raise ConfigError(
-                "Gaps correlate the frequencies, so a spectrum cannot go with a mask. Give sigma, "
-                "or pass the unbroken stretches as channels of equal length."
-            )
-        self.means = {**templates, **({GLOBALS: background} if background else {})}
-        self.variances = dict(stochastic or {})
+        self.series = series = Series(x, data, sigma, mask)
+        self.x, self.cautions = series.x, series.cautions
+        self.data = {"x": series.x, "values": series.values, "used": series.used}
+        self.means, self.variances = dict(templates), dict(stochastic or {})
+        self.known = series.values.new_zeros(())  # a background that has no parameters
+        self.sigma = sigma if callable(sigma) else None
+        if callable(background):
+            self.means[GLOBALS] = background
+        elif background is not None:
+            self.known = series.fixed(background, "background")
         if spectrum is not None:
-            self.noise: Noise = SpectralNoise(self.x, values, spectrum)
-        elif callable(sigma):
-            if GLOBALS in self.variances:
-                raise ConfigError(
-                    "With sigma as a function, put all global noise into that function."
-                )
-            self.variances[GLOBALS] = _squared(sigma)
-            # Any scale will do for whitening; the data's own keeps the numbers near one.
-            self.noise = Noise(self.x, values, float(values.abs().max()) or 1.0, used)
+            self._use(SpectralNoise(series, spectrum))
+        elif series.sigma is not None:
+            self._use(Noise(series, series.sigma))
+        elif GLOBALS in self.variances:
+            raise ConfigError("With sigma as a function, put all global noise into that function.")
         else:
-            assert sigma is not None
-            self.noise = Noise(self.x, values, sigma, used)
-        self.floor = (
-            ~self.noise.used if callable(sigma) else torch.ones_like(self.noise.used)
-        ).double()
-        self.data = {"x": self.x, "values": values, "used": used.clone()}
-        self.white = self.noise.whiten(values[None, None])[0, 0]
+            # Any scale will do for whitening; the data's own keeps the numbers near one.
+            scale = series.values.abs().max()
+            self._use(Noise(series, scale.where(scale > 0, 1.0)))
+
+    def _use(self, noise: Noise) -> None:
+        self.noise = noise
+        self.floor = (torch.ones_like(noise.used) if self.sigma is None else ~noise.used).double()
+        self.white = noise.whiten((self.data["values"] - self.known)[None, None])[0, 0]
         self.size = len(self.white)
 
     def connect(self, species: Mapping[str, Species]) -> None:
         shared = species[GLOBALS].names if GLOBALS in species else ()
-        self.terms = []
-        for stochastic, group in enumerate((self.means, self.variances)):
-            for name, template in group.items():
-                if name == GLOBALS and not shared:
-                    raise ConfigError("A background or a sigma function needs Model(globals=...).")
-                self.terms.append(
-                    Term(
-                        template if isinstance(template, Template) else Template(template),
-                        find_species(species, name, simplex=False),
-                        shared,
-                        self.noise.axis if stochastic else self.x,
-                        self.noise,
-                        bool(stochastic),
-                    )
-                )
+        groups = [dict(self.means), dict(self.variances)]
+        if self.sigma is not None:
+            groups[1][GLOBALS] = self.sigma
+        if not shared:
+            self._without_globals(*(group.pop(GLOBALS, None) for group in groups))
+        self.terms = [
+            self._term(template, find_species(species, name, simplex=False), shared, bool(noisy))
+            for noisy, group in enumerate(groups)
+            for name, template in group.items()
+        ]
+        for term in self.terms:
+            term.settle(species, self.data["used"])
         self.varying = [name for name, member in species.items() if not member.count.fixed]
         missing = [name for name in species if name != GLOBALS and not self.terms_of(name)]
         if missing:
             raise ConfigError(f"The species {missing} have no template.")
         self.coupled = any(term.shared for term in self.terms)
-        self.noisy = bool(self.variances)
+        self.noisy = bool(groups[1])
+
+    def _formula(self, given: Given, name: str, names: Sequence[str], stochastic: bool) -> Formula:
+        series, is_sigma = self.series, stochastic and name == GLOBALS and self.sigma is not None
+        role, unit = f"the template of {name!r}", series.units[0]
+        if is_sigma:
+            role, unit = "sigma", series.sigma_unit
+        elif stochastic:
+            unit = series.variance_unit(isinstance(self.noise, SpectralNoise))
+        elif name == GLOBALS:
+            role = "the background"
+        function = given.function if isinstance(given, Template) else given
+        return Formula(function, role, names, series.units, unit, is_sigma)
+
+    def _term(self, given: Given, species: Species, shared: Sequence[str], noisy: bool) -> Term:
+        template = given if isinstance(given, Template) else Template(given)
+        formula = self._formula(given, species.name, [*species.names, *shared], noisy)
+        axis = self.noise.axis if noisy else self.x
+        if species.name == GLOBALS and (caution := formula.suspicion(shared)):
+            self.cautions = [*self.cautions, caution]
+        return Term(template, formula, species, axis, self.noise, noisy)
+
+    def _without_globals(self, background: Given | None, variance: Given | None) -> None:
+        """A background or a sigma that has no parameters to depend on is evaluated once."""
+        noise, used = self.noise, self.data["used"]
+        if background is not None:
+            formula = self._formula(background, GLOBALS, (), False)
+            if formula.suspicion(()):
+                raise ConfigError(
+                    "A background of parameters needs Model(globals=...). If it is a function of "
+                    "x alone, name its argument x."
+                )
+            self.known = self.series.fixed(formula.once(self.x, used), "background")
+        if variance is not None:
+            if self.sigma is None:
+                raise ConfigError("A stochastic term of 'globals' needs Model(globals=...).")
+            formula, self.sigma = self._formula(variance, GLOBALS, (), True), None
+            noise = Noise(self.series, formula.once(self.x, used).sqrt())
+        self._use(noise)
 
     def terms_of(self, name: str) -> list[Term]:
         return [term for term in self.terms if term.name == name]
@@ -313,6 +342,8 @@ class SignalLikelihood(Likelihood):
         total = torch.zeros_like(self.data["values"]) + society.new_zeros(
             *[1] * len(self.noise.shape)
         )
+        if name is None:
+            total = total + self.known
         for term in self.terms:
             if not term.stochastic and name in (None, term.name):
                 population = society[term.name]
@@ -393,17 +424,3 @@ def _overlaps(templates: Tensor, rows: Tensor, residual: Tensor) -> Tensor:
     # Gathering long templates would cost more than the product itself.
     pairs = zip(rows.tolist(), residual, strict=True)
     return torch.stack([torch.mv(templates[row], vector) for row, vector in pairs])
-
-
-def _squared(sigma: Callable[..., Tensor]) -> Callable[..., Tensor]:
-    """A variance template from a function of global parameters, which may also ask for `x`."""
-    arguments = inspect.signature(sigma).parameters
-    takes_x = "x" in arguments
-
-    def variance(x: Tensor, /, **parameters: Any) -> Tensor:
-        return sigma(**parameters, **({"x": x} if takes_x else {})) ** 2
-
-    axis = inspect.Parameter("x", inspect.Parameter.POSITIONAL_ONLY)
-    others = [argument for name, argument in arguments.items() if name != "x"]
-    variance.__signature__ = inspect.Signature([axis, *others])  # type: ignore[attr-defined]
-    return variance

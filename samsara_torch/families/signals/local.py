@@ -3,7 +3,8 @@
 Windows are counted in whitened numbers: w of them, two per point for complex data.
 """
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -12,7 +13,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from samsara_torch.errors import ConfigError
-from samsara_torch.families.signals.likelihood import SignalLikelihood
+from samsara_torch.families.signals.likelihood import Given, SignalLikelihood
 from samsara_torch.families.signals.templates import Template, Term
 from samsara_torch.model.likelihood import Cache, Curve
 from samsara_torch.model.skipping import needed
@@ -131,7 +132,8 @@ class LocalSignalLikelihood(SignalLikelihood):
             callable(sigma)
             or self.data["values"].ndim > 1
             or self.x.ndim > 1
-            or (self.x.diff() <= 0).any()
+            or (self.x.diff() < 0).any()
+            or (self.x[self.data["used"]].diff() <= 0).any()
         ):
             raise ConfigError("Local templates need one channel, ascending x and a known sigma.")
         if not isinstance(window, int) or not 0 < window <= len(self.x):
@@ -146,8 +148,10 @@ class LocalSignalLikelihood(SignalLikelihood):
         super().connect(species)
         if self.coupled:
             raise ConfigError("Local templates cannot depend on global parameters.")
-        self.terms = [LocalTerm(term, species[term.name], self.window) for term in self.terms]
         self.by_name = {term.name: term for term in self.terms}
+
+    def _term(self, given: Given, species: Species, shared: Sequence[str], noisy: bool) -> Term:
+        return LocalTerm(super()._term(given, species, shared, noisy), species, self.window)
 
     def numbers_per_chain(self, slots: int) -> int:
         return 3 * len(self.white) + 16 * slots * self.window
@@ -265,6 +269,7 @@ class LocalSignalLikelihood(SignalLikelihood):
     def curves(self) -> dict[str, Curve]:
         """Only the start of the data: the whole would be too dense to read."""
         points, values = min(_SHOWN, len(self.x)), self.data["values"]
+        values = torch.where(self.data["used"], values, math.nan)
         part = torch.abs if values.is_complex() else torch.real
         shown = partial(self.signal, points=points)
         return {

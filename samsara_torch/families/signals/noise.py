@@ -3,13 +3,12 @@
 import math
 from collections.abc import Callable
 
-import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
 from samsara_torch.errors import ConfigError, DataError
-from samsara_torch.model.likelihood import as_data
+from samsara_torch.families.signals.series import Series
 from samsara_torch.model.placement import Placeable
 
 
@@ -19,17 +18,16 @@ class Noise(Placeable):
     For complex data, sigma squared is the mean of |noise| squared.
     """
 
-    def __init__(self, x: Tensor, data: Tensor, sigma: ArrayLike, used: Tensor) -> None:
-        self.axis, self.shape, self.complex = x, tuple(data.shape), data.is_complex()
-        try:
-            widths = torch.as_tensor(sigma, dtype=torch.float64).broadcast_to(data.shape)
-        except (RuntimeError, TypeError, ValueError):
-            raise ConfigError(
-                f"sigma must be a number, an array that matches the data's shape {self.shape}, or "
-                "a function of global parameters."
-            ) from None
-        if not ((widths[used] > 0) & widths[used].isfinite()).all():
-            raise DataError("sigma must be positive and finite at every point that is not masked.")
+    def __init__(self, series: Series, sigma: Tensor) -> None:
+        data, used = series.values, series.used
+        self.axis, self.shape, self.complex = series.x, tuple(data.shape), data.is_complex()
+        widths = sigma.broadcast_to(data.shape)
+        bad = used if widths.is_complex() else used & ~((widths > 0) & widths.isfinite())
+        if bad.any():
+            raise DataError(
+                f"sigma must be positive and finite, and is {widths[bad][0].item()} at index "
+                f"{bad.nonzero()[0].tolist()}. Correct or mask such points."
+            )
         scale = torch.where(used, 1 / widths, 0)
         self._finish(torch.stack([scale, scale], -1) * math.sqrt(2) if self.complex else scale)
         self.precision = scale.square()
@@ -78,29 +76,32 @@ class SpectralNoise(Noise):
     The series is taken as periodic (Whittle's likelihood). An infinite density leaves a bin out.
     """
 
-    def __init__(
-        self, x: Tensor, data: Tensor, spectrum: ArrayLike | Callable[[Tensor], ArrayLike]
-    ) -> None:
+    def __init__(self, series: Series, spectrum: ArrayLike | Callable[[Tensor], ArrayLike]) -> None:
+        data, step = series.values, series.step()
         self.shape, self.complex, n = tuple(data.shape), False, data.shape[-1]
-        steps = x.diff() if x.ndim == 1 and n > 1 else x.new_zeros(1)
-        if (
-            data.is_complex()
-            or not (steps > 0).all()
-            or steps.std(correction=0) > 1e-6 * steps.mean()
-        ):
+        if not series.used.all():
+            raise ConfigError(
+                "Gaps correlate the frequencies, so a spectrum cannot go with a mask. Give sigma, "
+                "or pass the unbroken stretches as channels of equal length."
+            )
+        if data.is_complex() or step is None:
             raise ConfigError(
                 "A noise spectrum needs real data at evenly spaced x. Otherwise give sigma per "
                 "point, which for data in the frequency domain is the spectrum's square root."
             )
-        step = float(steps.mean())
         self.axis = torch.fft.rfftfreq(n, step, dtype=torch.float64)
-        given = spectrum(self.axis) if callable(spectrum) else spectrum
-        density = torch.as_tensor(given, dtype=torch.float64)
+        density = series.density(spectrum, self.axis)
         bins = (*self.shape[:-1], len(self.axis))
-        if density.shape not in ((), bins[-1:], bins) or not (density > 0).all():
+        if density.shape not in ((), bins[-1:], bins):
             raise ConfigError(
-                f"The spectrum must be positive, with one value for each of the {len(self.axis)} "
-                "frequencies of numpy.fft.rfftfreq. Use inf to leave a frequency out."
+                f"The spectrum has shape {tuple(density.shape)}, and needs {bins}: one value for "
+                "each frequency of numpy.fft.rfftfreq."
+            )
+        bad = torch.ones_like(density, dtype=torch.bool) if density.is_complex() else ~(density > 0)
+        if bad.any():
+            raise ConfigError(
+                f"The spectrum must be positive, and is {density[bad][0].item()} at index "
+                f"{torch.atleast_1d(bad).nonzero()[0].tolist()}. Use inf to leave a frequency out."
             )
         self.precision = (1 / density).broadcast_to(bins).clone()
         # Bins at zero and at the Nyquist frequency are real, and hold all their variance there.
@@ -129,19 +130,3 @@ class SpectralNoise(Noise):
         duration = self.step * self.shape[-1]
         index = (frequency * duration).round().long().clamp(0, len(self.axis) - 1)
         return duration * self.precision.reshape(-1, len(self.axis)).sum(0)[index]
-
-
-def masked_data(data: ArrayLike, mask: ArrayLike | None) -> tuple[Tensor, Tensor]:
-    """The data with zeros in the gaps, and where they are used."""
-    if mask is None:
-        values = as_data(data, "data")
-        return values, torch.ones_like(values, dtype=torch.bool)
-    used = np.asarray(mask)
-    if (
-        used.dtype != bool
-        or used.shape not in (np.shape(data), np.shape(data)[-1:])
-        or not used.any()
-    ):
-        raise ConfigError("mask must be booleans in the data's shape, true where a point is used.")
-    values = as_data(np.where(used, data, 0), "data")
-    return values, torch.from_numpy(used.copy()).broadcast_to(values.shape)

@@ -1,6 +1,6 @@
 """Templates: what one individual adds to the data, or to the noise's variance."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import torch
@@ -8,10 +8,14 @@ from torch import Tensor
 from torch.autograd import grad
 
 from samsara_torch.errors import ConfigError
+from samsara_torch.families.signals.formula import Formula
 from samsara_torch.families.signals.noise import Noise
-from samsara_torch.model.functions import requested
 from samsara_torch.model.placement import Placeable
+from samsara_torch.model.society import GLOBALS
 from samsara_torch.model.species import Species
+
+_TRIAL = (2, 3)
+"""Societies and individuals in a trial call. With one of each, a tensor passes for a number."""
 
 
 @dataclass(frozen=True)
@@ -42,47 +46,51 @@ class Term(Placeable):
     def __init__(
         self,
         template: Template,
+        formula: Formula,
         species: Species,
-        shared: tuple[str, ...],
         axis: Tensor,
         noise: Noise,
         stochastic: bool = False,
     ) -> None:
         self.template, self.name, self.stochastic = template, species.name, stochastic
-        self.axis, self.noise = axis, noise
+        self.formula, self.axis, self.noise = formula, axis, noise
         self.key = f"{'variance' if stochastic else 'mean'}/{species.name}"
-        role = f"The template of {species.name!r}"
-        used = requested(template.function, {*species.names, *shared}, role, positional=1)
+        used = formula.parameters
         self.columns = {p: species.names.index(p) for p in used if p in species.names}
         self.shared = tuple(p for p in used if p not in species.names)
         roles = (template.amplitude, template.frequency, template.chirp, template.phase)
         for parameter in (*roles, template.location):
             if parameter is not None and parameter not in species.names:
-                raise ConfigError(f"{role} names {parameter!r}, not one of {list(species.names)}.")
+                raise ConfigError(
+                    f"The template of {self.name!r} names {parameter!r}, not one of "
+                    f"{list(species.names)}."
+                )
         self.shape = tuple(noise.precision.shape) if stochastic else noise.shape
 
-    def raw(self, parameters: list[Tensor], shared: dict[str, Tensor]) -> Tensor:
-        """The user's function [B, K, ...] of P `parameters` [B, K] and globals `shared` [B]."""
+    def settle(self, species: Mapping[str, Species], used: Tensor) -> None:
+        """Try the function on valid parameters, given where the data are `used`."""
+        parameters = list(species[self.name].example.repeat(*_TRIAL, 1).unbind(2))
+        shared = {
+            name: species[GLOBALS].example[species[GLOBALS].names.index(name)].repeat(_TRIAL[0])
+            for name in self.shared
+        }
+        whole = used if self.shape == used.shape else None
+        self.formula.settle(self._axis(parameters), self._arguments(parameters, shared), whole)
+
+    def _arguments(self, parameters: list[Tensor], shared: dict[str, Tensor]) -> dict[str, Tensor]:
         batch, ones = parameters[0].shape, (1,) * len(self.shape)
         arguments = {p: parameters[i].reshape(batch + ones) for p, i in self.columns.items()}
         for name in self.shared:
             arguments[name] = shared[name].reshape((batch[0], 1) + ones)
-        value = self.template.function(self._axis(parameters), **arguments)
-        wanted = (*batch, *self.shape)
-        fits = isinstance(value, Tensor) and value.ndim == len(wanted)
-        if not fits or any(
-            got not in (1, size) for got, size in zip(value.shape, wanted, strict=True)
-        ):
-            got = (
-                f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
-            )
-            raise ConfigError(
-                f"The template of {self.name!r} must return a torch tensor of shape {wanted}: "
-                f"societies, individuals, then the data's axes. It returned {got}."
-            )
+        return arguments
+
+    def raw(self, parameters: list[Tensor], shared: dict[str, Tensor]) -> Tensor:
+        """The user's function [B, K, ...] of P `parameters` [B, K] and globals `shared` [B]."""
+        wanted = (*parameters[0].shape, *self.shape)
+        value = self.formula(self._axis(parameters), self._arguments(parameters, shared), wanted)
         if value.is_complex() and (self.stochastic or not self.noise.complex):
             raise ConfigError(f"The template of {self.name!r} is complex, and must be real here.")
-        return value.expand(wanted)
+        return value
 
     def _axis(self, parameters: list[Tensor]) -> Tensor:
         return self.axis
@@ -108,8 +116,8 @@ class Term(Placeable):
                 if "numpy" not in str(error):
                     raise
                 raise ConfigError(
-                    f"The template of {self.name!r} uses NumPy, and it must be differentiable. "
-                    "Write it with torch: torch.exp in place of np.exp, and so on."
+                    f"A parameter of {self.formula.role} goes through NumPy, and it must be "
+                    "differentiable. Use torch.where in place of np.where, torch.exp, and so on."
                 ) from error
             jacobian = value.new_zeros((*values.shape, value.shape[2]))
             if value.requires_grad:

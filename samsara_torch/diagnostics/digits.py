@@ -1,0 +1,22 @@
+"""Numbers as text, with the digits that their errors call for."""
+
+import math
+
+_ERROR_DIGITS = 2
+"""A value is shown down to this digit of its error."""
+_MOST = 17
+"""Digits that tell any two float64 apart."""
+_LONGEST_WHOLE = 10
+"""A whole part of so many digits, as a GPS time has, reads better than an exponent."""
+
+
+def shown(value: float, error: float, least: int = 6) -> str:
+    """`value` to at least `least` significant digits, and to more if its `error` is smaller."""
+    if not value or not math.isfinite(value):
+        return f"{value:g}"
+    whole = math.floor(math.log10(abs(value))) + 1
+    # With no error, 15 digits give back a decimal as it was written.
+    needed = (
+        whole - math.floor(math.log10(error)) - 1 + _ERROR_DIGITS if 0 < error < math.inf else 15
+    )
+    return f"{value:.{min(_MOST, max(least, needed, whole * (whole <= _LONGEST_WHOLE)))}g}"

@@ -1,0 +1,106 @@
+"""How a template, a background or a sigma is called, in whichever natural way it was written."""
+
+import inspect
+from collections.abc import Callable, Collection
+from contextlib import suppress
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from samsara_torch.errors import ConfigError, DataError
+from samsara_torch.model.functions import requested
+from samsara_torch.model.placement import Placeable
+from samsara_torch.model.translation import Translated
+
+_AXES = {"x", "t", "time", "times", "f", "frequency", "freq", "wavelength", "energy", "_", "args"}
+"""Names that plainly stand for x, in a function that takes nothing else."""
+
+
+class Formula(Placeable):
+    """A user's function of x and of parameters by name, whose result fits the data's `shape`.
+
+    x is its first argument, unless that is a parameter; or else one named `x`; or it takes none.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        role: str,
+        names: Collection[str],
+        units: tuple[Any, Any],
+        unit: Any,
+        squared: bool = False,
+    ) -> None:
+        """A `squared` function is a sigma: it gives a variance, and gets x only by that name."""
+        self.role, self.squared = role, squared
+        arguments = list(inspect.signature(function).parameters.values())
+        first = arguments[0] if arguments else None
+        self.leads = (
+            first is not None
+            and first.kind not in (first.KEYWORD_ONLY, first.VAR_KEYWORD)
+            and (first.name == "x" or not (squared or first.name in names))
+        )
+        self.named = any(a.name == "x" for a in arguments[self.leads :]) and (
+            squared or not (self.leads or "x" in names)
+        )
+        offered = [*names, "x"] if self.named else names
+        used = requested(function, offered, role[0].upper() + role[1:], int(self.leads))
+        self.axis = first.name if first and self.leads else "x" if self.named else ""
+        self.parameters = tuple(dict.fromkeys(name for name in used if name != self.axis))
+        self.function = Translated(function, role, unit, units)
+        self.gaps: Tensor | None = None  # where its NaNs are of no account
+
+    def _arguments(
+        self, x: Tensor, parameters: dict[str, Tensor]
+    ) -> tuple[tuple[Tensor, ...], dict[str, Tensor]]:
+        return (x,) * self.leads, {**parameters, "x": x} if self.named else parameters
+
+    def settle(self, x: Tensor, parameters: dict[str, Tensor], used: Tensor | None) -> None:
+        """Learn from one call how to call it, given where the data are `used`, if on their axis."""
+        value = self.function.settle(*self._arguments(x, parameters))
+        if value is None or used is None or value.shape[-1:] != used.shape[-1:]:
+            return
+        with suppress(RuntimeError):  # the shape is checked at each call
+            if (value.isnan() & ~used).any():
+                self.gaps = ~used
+            if self.function.missing and (value.isnan() & used).any():
+                raise DataError(
+                    f"An array in {self.role} is masked or missing at points where the data are "
+                    "used. Mask the data there too."
+                )
+
+    def suspicion(self, shared: Collection[str]) -> str | None:
+        """A caution if this function of the globals `shared` may have one of them misspelt."""
+        if self.parameters or not self.leads or self.axis in _AXES:
+            return None
+        return (
+            f"The argument {self.axis!r} of {self.role} is given x, since it is not among the "
+            f"global parameters {list(shared)}. Correct its name, or call it x."
+        )
+
+    def once(self, x: Tensor, used: Tensor) -> Tensor:
+        """The result of a function without parameters, in the shape of `used`."""
+        self.settle(x, {}, used)
+        return self(x, {}, (1, 1, *used.shape))[0, 0]
+
+    def __call__(self, x: Tensor, parameters: dict[str, Tensor], wanted: tuple[int, ...]) -> Tensor:
+        """The result, as a view of shape `wanted`: [B, K], then the data's axes."""
+        arguments, keywords = self._arguments(x, parameters)
+        value = self.function(*arguments, **keywords)
+        # With only the data's axes, or none, it is the same for every individual.
+        if (
+            not isinstance(value, Tensor)
+            or (value.ndim != len(wanted) and value.ndim > len(wanted) - 2)
+            or any(a not in (1, b) for a, b in zip(value.shape[::-1], wanted[::-1], strict=False))
+        ):
+            got = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else repr(value)
+            raise ConfigError(
+                f"Here {self.role} must return a torch tensor of shape {wanted}: societies, "
+                f"individuals, then the data's axes {wanted[2:]}. It returned {got}."
+            )
+        if not value.ndim:  # a constant may have been made on the CPU
+            value = x.new_zeros(()) + value
+        if self.gaps is not None:
+            value = torch.where(self.gaps & value.isnan(), 0, value)
+        return (value**2 if self.squared else value).expand(wanted)

@@ -48,7 +48,6 @@ def from_scipy(spec: Any, name: str) -> td.Distribution:
     stats = sys.modules["scipy.stats"]
     if isinstance(spec, stats.rv_histogram):
         spec = spec.freeze()
-    family: Any = getattr(spec, "dist", None)
     role = f"The prior of {name!r}"
     discrete = any("discrete" in kind.__name__.lower() for kind in type(spec).__mro__)
     if discrete or not all(hasattr(spec, method) for method in ("logpdf", "support")):
@@ -61,13 +60,14 @@ def from_scipy(spec: Any, name: str) -> td.Distribution:
             f"{role} is a family of distributions. Freeze it by giving its "
             "parameters, as in scipy.stats.norm(0, 1)."
         )
-    if family is None:  # one of SciPy's random variables, such as scipy.stats.Normal
+    if not hasattr(spec, "dist"):  # one of SciPy's random variables, such as scipy.stats.Normal
         low, high = exact(role, low=spec.support()[0], high=spec.support()[1])
         if type(spec) is getattr(stats, "Normal", None):
             return Normal(spec.mu, spec.sigma)
         if type(spec) is getattr(stats, "Uniform", None):
             return td.Uniform(low, high, validate_args=False)
         return OnHost(spec, low, high)
+    family = spec.dist
     keys = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
     given = {"loc": 0, "scale": 1, **dict(zip(keys, spec.args, strict=False)), **spec.kwds}
     *shapes, loc, scale = exact(role, **{key: given[key] for key in keys})

@@ -4,6 +4,7 @@ Such a function gets a subclass of `Tensor` that sends every other operand throu
 arrays. That costs microseconds an operation, so a function that works without it never meets it.
 """
 
+import functools
 import itertools
 import operator
 from collections.abc import Callable, Mapping
@@ -43,6 +44,14 @@ _OPERATORS = _ARITHMETIC | _COMPARISONS
 """NumPy's name of each operator, and Python's."""
 _RENAMED = {"fabs": "abs", "conjugate": "conj", "rint": "round", "radians": "deg2rad"}
 """NumPy's functions that torch calls by another name."""
+_FUNCTIONS: dict[tuple[Any, int], Callable[..., Tensor]] = {
+    (np.where, 3): lambda condition, a, b: torch.where(condition != 0, a, b),
+    (np.clip, 3): torch.clamp,
+    (np.full_like, 2): lambda x, value: torch.zeros_like(x) + value,
+    (np.ones_like, 1): torch.ones_like,
+    (np.zeros_like, 1): torch.zeros_like,
+}
+"""What is not one of NumPy's ufuncs but works element by element, by its number of arguments."""
 _POWERS = (0, 1, -1, 2, -2)
 """Of the data's unit and of x's, whose products cover levels, variances, slopes and rates."""
 _SAME = 1e-6
@@ -70,33 +79,34 @@ class Translated(Placeable):
         self.function, self.role, self.unit, self.units = function, role, unit, units
         self.mixes = False  # whether it has met anything but tensors and numbers
         self.missing = False  # whether any of that was masked or missing
-        self.native = {False: True, True: True}  # whether torch copes on a CPU, by autograd's use
+        self.native = True  # whether torch copes with that by itself, on a CPU
         self.kept: dict[tuple[Any, ...], Tensor] = {}
 
-    def settle(self, arguments: tuple[Tensor, ...], keywords: Mapping[str, Tensor]) -> Any:
-        """Find what the function needs from a call on the CPU. Its result, or None if it fails."""
+    def settle(
+        self, arguments: tuple[Tensor, ...], keywords: Mapping[str, Tensor], tracked: bool = False
+    ) -> Any:
+        """Find what the function needs from a call on the CPU. Its result, or None if it fails.
+
+        `tracked` says that autograd will follow the `keywords`.
+        """
         with torch.inference_mode(False), torch.enable_grad():
             # First by itself, so that whatever the function keeps is made of plain tensors.
-            found = {False: _attempt(self.function, arguments, keywords)}
+            copies = {name: x.clone().requires_grad_(tracked) for name, x in keywords.items()}
+            alone = _attempt(self.function, arguments, copies)
             try:
                 expected = self._translated(arguments, keywords)
             except SamsaraError:
                 raise
             except Exception:  # a mistake is reported when the function is first used in earnest
                 expected = None
-            if self.mixes:
-                tracked = {name: x.clone().requires_grad_() for name, x in keywords.items()}
-                found[True] = _attempt(self.function, arguments, tracked)
-                self.native = {key: _agrees(value, expected) for key, value in found.items()}
+            self.native = not self.mixes or _agrees(alone, expected)
         return expected
 
     def __call__(self, *arguments: Tensor, **keywords: Tensor) -> Any:
-        if self.mixes:
-            given = (*arguments, *keywords.values())
-            if not self.native[any(x.requires_grad for x in given)] or not all(
-                x.is_cpu for x in given
-            ):
-                return self._translated(arguments, keywords)
+        if self.mixes and not (
+            self.native and all(x.is_cpu for x in (*arguments, *keywords.values()))
+        ):
+            return self._translated(arguments, keywords)
         return self.function(*arguments, **keywords)
 
     def _translated(self, arguments: tuple[Tensor, ...], keywords: Mapping[str, Tensor]) -> Any:
@@ -218,10 +228,30 @@ class _Operand(Tensor):
         running.mixes, name = True, _RENAMED.get(name, name)
         twin = getattr(torch, name, None) or getattr(torch.special, name, None)
         if plain and twin:
-            tensors = (x if isinstance(x, Tensor) else self.new_full((), x) for x in operands)
-            return twin(*tensors)
+            return twin(*(_filled(x, self) for x in operands))
         arrays = (np.asarray(x) if isinstance(x, Tensor) else x for x in operands)
         return running.operand(getattr(ufunc, method)(*arrays, **options), self)
+
+    def __array_function__(self, function: Any, kinds: Any, inputs: Any, options: Any) -> Any:
+        running = _running.get()
+        running.mixes = True
+        twin = _FUNCTIONS.get((function, len(inputs)))
+        if twin and not options:
+            return twin(*(_filled(running.operand(x, self), self) for x in inputs))
+        if function is np.polyval and len(inputs) == 2:
+            terms = (running.operand(term, self) for term in inputs[0])
+            x = running.operand(inputs[1], self)
+            return functools.reduce(lambda total, term: total * x + term, terms, 0 * x)
+        # As if this method did not exist: NumPy converts the tensor, if it can.
+        return function.__wrapped__(*inputs, **options)
+
+
+def _filled(value: Any, like: Tensor) -> Any:
+    """A number as a tensor beside `like`."""
+    if not isinstance(value, int | float | complex):
+        return value
+    real = torch.float32 if like.dtype == torch.float32 else torch.float64
+    return like.new_full((), value, dtype=torch.complex128 if isinstance(value, complex) else real)
 
 
 def _translating(name: str) -> Callable[[Tensor, Any], Any]:

@@ -274,6 +274,12 @@ def test_series_in_different_orders_get_a_caution():
     assert "by position" in st.SignalLikelihood(x, y, {}, sigma[::-1]).cautions[0]
 
 
+def test_times_that_float32_has_blurred_get_a_caution():
+    julian = 2459000 + np.arange(100) / 10
+    assert "steps of 0.25" in st.SignalLikelihood(julian.astype("f4"), None, {}, 1).cautions[0]
+    assert not st.SignalLikelihood(julian, None, {}, 1).cautions
+
+
 def test_a_curve_hides_what_is_masked():
     y = np.ma.MaskedArray([1.0, -999, 3], [0, 1, 0])
     np.testing.assert_array_equal(st.Curve(range(3), peak, y).data, [1, np.nan, 3])

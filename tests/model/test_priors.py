@@ -247,7 +247,7 @@ def test_a_run_stays_at_a_gps_time():
 @pytest.mark.long
 @pytest.mark.parametrize("beta", [0.0, 1.0])
 def test_the_priors_are_sampled_exactly(beta):
-    assert_exact(exact_priors(), beta=beta)
+    assert_exact(exact_priors(), beta=beta, chains=512, generations=1200)
 
 
 @pytest.mark.long

@@ -58,7 +58,7 @@ class Formula(Placeable):
 
     def settle(self, x: Tensor, parameters: dict[str, Tensor], used: Tensor | None) -> None:
         """Learn from one call how to call it, given where the data are `used`, if on their axis."""
-        value = self.function.settle(*self._arguments(x, parameters))
+        value = self.function.settle(*self._arguments(x, parameters), tracked=True)
         if value is None or used is None or value.shape[-1:] != used.shape[-1:]:
             return
         with suppress(RuntimeError):  # the shape is checked at each call
@@ -88,6 +88,15 @@ class Formula(Placeable):
         """The result, as a view of shape `wanted`: [B, K], then the data's axes."""
         arguments, keywords = self._arguments(x, parameters)
         value = self.function(*arguments, **keywords)
+        whole = isinstance(value, Tensor) and value.shape == wanted
+        if not whole:
+            value = self._checked(value, x, wanted)
+        if self.gaps is not None:
+            value = torch.where(self.gaps & value.isnan(), 0, value)
+        value = value**2 if self.squared else value
+        return value if whole else value.expand(wanted)
+
+    def _checked(self, value: Any, x: Tensor, wanted: tuple[int, ...]) -> Tensor:
         # With only the data's axes, or none, it is the same for every individual.
         if (
             not isinstance(value, Tensor)
@@ -99,8 +108,5 @@ class Formula(Placeable):
                 f"Here {self.role} must return a torch tensor of shape {wanted}: societies, "
                 f"individuals, then the data's axes {wanted[2:]}. It returned {got}."
             )
-        if not value.ndim:  # a constant may have been made on the CPU
-            value = x.new_zeros(()) + value
-        if self.gaps is not None:
-            value = torch.where(self.gaps & value.isnan(), 0, value)
-        return (value**2 if self.squared else value).expand(wanted)
+        # A constant may have been made on the CPU.
+        return value if value.ndim else x.new_zeros(()) + value

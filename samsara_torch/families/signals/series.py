@@ -53,6 +53,13 @@ class Series(Placeable):
         self.values, self.used = given.tensor("data", used), torch.from_numpy(used)
         self.sigma = None if widths is None else widths.tensor("sigma", used)
         self.cautions = reordered({"data": data, "x": x, "sigma": sigma, "mask": mask})
+        if self.x.ndim == 1 and (span := float(np.ptp(self.x.numpy().real))):
+            step = span / (len(self.x) - 1)
+            if axis.grain > _FLOAT_SHARE * step:
+                self.cautions.append(
+                    f"The type that holds x rounds it to steps of {axis.grain:.3g}, and its points "
+                    f"are about {step:.3g} apart. Read it as float64, from an origin nearby."
+                )
 
     def fixed(self, values: Any, name: str) -> Tensor:
         """`values` in the data's shape and unit, with zeros in the gaps."""

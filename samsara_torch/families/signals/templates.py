@@ -117,7 +117,7 @@ class Term(Placeable):
                     raise
                 raise ConfigError(
                     f"A parameter of {self.formula.role} goes through NumPy, and it must be "
-                    "differentiable. Use torch.where in place of np.where, torch.exp, and so on."
+                    "differentiable. Write that step in torch: torch.sum, torch.exp, and so on."
                 ) from error
             jacobian = value.new_zeros((*values.shape, value.shape[2]))
             if value.requires_grad:

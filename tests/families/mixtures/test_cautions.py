@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from harness import QUICK
+from simulated_cuda import simulated_cuda
 
 import samsara_torch as st
 
@@ -16,7 +17,7 @@ def warnings(points, prior=None, **settings):
     prior = prior or st.NormalInverseWishart.from_data(points)
     mix = st.MixtureSpecies("mix", prior, st.PoissonCount(1, minimum=1))
     model = st.Model(mix, st.GaussianMixture("mix", points))
-    return "\n".join(st.sample(model, **SHORT, **settings).warnings)
+    return "\n".join(st.sample(model, **SHORT | settings).warnings)
 
 
 @pytest.mark.parametrize(
@@ -72,6 +73,12 @@ def test_a_prior_scaled_by_hand_is_doubted_only_if_it_is_wide():
 )
 def test_components_on_ties_are_pointed_out(points, words):
     assert words in warnings(points)
+
+
+@pytest.mark.long
+def test_ties_are_found_on_the_gpu():
+    with simulated_cuda():
+        assert "tied" in warnings(NORMAL.round(), device="cuda", cuda_graphs=False)
 
 
 def test_fine_rounding_is_not():

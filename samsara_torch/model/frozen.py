@@ -74,7 +74,8 @@ def from_scipy(spec: Any, name: str) -> td.Distribution:
     if not loc.ndim and np.isnan(spec.support()).any():
         raise ConfigError(f"{role} has parameters that SciPy refuses: {given}.")
     # A user's subclass may have borrowed the name, with another density.
-    kind = family.name if type(family) is type(getattr(stats, family.name, None)) else ""
+    is_stock = type(family) is type(getattr(stats, family.name, None))
+    kind = family.name if is_stock else ""
     if kind == "norm":
         return Normal(loc, scale)
     if kind == "uniform":

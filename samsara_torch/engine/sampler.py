@@ -75,9 +75,11 @@ class Sampler:
         if options.temperatures > 1 or options.beta < 1:
             model = model.heated()
         if options.dtype != torch.float64 and not model.likelihood.single_precision:
-            raise ConfigError(
-                f"{type(model.likelihood).__name__} needs dtype=float64 to stay exact."
-            )
+            narrow = [
+                f"The prior of {n!r}" for n, s in model.species.items() if not s.fits_float32()
+            ]
+            culprit = narrow[0] if narrow else type(model.likelihood).__name__
+            raise ConfigError(f"{culprit} needs dtype=float64 to stay exact.")
         require_memory(model, {n: s.count.minimum + 2 for n, s in model.species.items()}, options)
         keep_freed_memory()
         self.random = _seeded(options)

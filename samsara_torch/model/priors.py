@@ -6,7 +6,13 @@ from typing import Any, Protocol
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, TransformedDistribution, Uniform, VonMises
+from torch.distributions import (
+    Distribution,
+    ExpTransform,
+    TransformedDistribution,
+    Uniform,
+    VonMises,
+)
 
 from samsara_torch.errors import ConfigError, DataError
 from samsara_torch.model import rounding
@@ -84,6 +90,12 @@ class IndependentPrior(Prior):
             _bounds(name, f) if isinstance(f, Distribution) else (-math.inf, math.inf)
             for name, f in factors.items()
         ]
+        # The usual factors share a few operations; torch would spend ten on each.
+        flat = list(map(_flat, self.factors))
+        self.others = [i for i, found in enumerate(flat) if found is None]
+        table = [found or (-math.inf, math.inf, 0, 0) for found in flat]
+        self.low, self.high, levels, logs = torch.tensor(table, dtype=torch.float64).T.contiguous()
+        self.level, self.in_logs = levels.sum(), logs.nonzero()[:, 0]
 
     def connect(self, society: Society) -> None:
         for i, (name, factor) in enumerate(zip(self.names, self.factors, strict=True)):
@@ -109,8 +121,11 @@ class IndependentPrior(Prior):
         return torch.cat(list(map(draws, factors, shapes)), 1).to(society.dtype)
 
     def log_prob(self, theta: Tensor, society: Society) -> Tensor:
-        total = torch.zeros_like(theta[..., 0])
-        for i in range(len(self.names)):
+        inside = (theta.clamp(self.low, self.high) == theta).all(-1)
+        total = torch.where(inside, self.level, -math.inf)
+        if len(self.in_logs):
+            total = total - theta.index_select(-1, self.in_logs).log().sum(-1)
+        for i in self.others:
             factor, x = self._factor(i, society), theta[..., i]
             total = total + torch.where(_supports(factor, x), factor.log_prob(x), -math.inf)
         return total.nan_to_num(-math.inf, -math.inf, -math.inf)
@@ -186,6 +201,21 @@ def _bounds(name: str, factor: Distribution, batch: tuple[int, ...] = ()) -> tup
             "low < high; for an unbounded parameter use a distribution such as Normal."
         )
     return low, high
+
+
+def _flat(factor: object) -> tuple[float, float, float, int] | None:
+    """For a factor that is uniform in its parameter or in the log: its ends, level, and which."""
+    if type(factor) is Uniform:
+        low, high = float(factor.low), float(factor.high)
+        return low, high, -math.log(high - low), 0
+    if type(factor) is LogUniform:
+        return float(factor.low), float(factor.high), float(factor.level), 1
+    if type(factor) is TransformedDistribution and factor.transforms == [ExpTransform()]:
+        base = _flat(factor.base_dist)
+        if base is not None and not base[3]:
+            low, high = torch.tensor(base[:2], dtype=torch.float64).exp().tolist()
+            return low, high, base[2], 1
+    return None
 
 
 def _supports(factor: Distribution, x: Tensor) -> Tensor:

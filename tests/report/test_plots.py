@@ -84,6 +84,9 @@ def test_corners_show_weighted_marginals(result):
     mass, edges, _ = plots.corner(result, parameters=["theta_2"]).axes[0].patches[0].get_data()
     expected = np.histogram(values[:, 1], edges, weights=weights)[0] / weights.sum()
     np.testing.assert_allclose(mass, expected, atol=1e-12)
+    # The points of that run are a cloud, in which a catalogue need not find any source.
+    one = Species("point", {"theta_1": (0, 1), "theta_2": (0, 1)}, FlatCount(1, 1))
+    result = sample(Model(one), chains=8, generations=300, **QUICK)
     source = result.catalog("point")[0]
     low, high = source.interval(0.9)["theta_1"]
     marks = [line.get_xdata()[0] for line in plots.source(result).axes[0].lines]

@@ -79,7 +79,9 @@ def _missed(model: Model, species: Species, state: State) -> str | None:
     odds = Trial(model, state, newcomer, room).log_ratio + society[name].count.log1p()
     if not (odds + peaks.log_volume(chart, values, fisher) > _LOUD).all():
         return None
-    return ", ".join(f"{p}={x:.6g}" for p, x in zip(species.names, values[0].tolist(), strict=True))
+    return ", ".join(
+        f"{p}={x:.12g}" for p, x in zip(species.names, values[0].tolist(), strict=True)
+    )
 
 
 def _misfit(model: Model, state: State) -> str | None:

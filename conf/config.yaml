@@ -22,7 +22,7 @@ hydra:
       override_dirname:
         exclude_keys:
           [output, resume, overwrite, progress, run.generations, run.max_seconds, run.total_seconds,
-           run.target_ess]
+           run.target_ess, limits.megabytes, limits.rows, limits.columns, limits.chains]
   help:
     app_name: samsara_torch
     template: |

@@ -5,10 +5,13 @@ Hydra's defaults, the keywords of `sample`, their checks, the engine's defaults 
 """
 
 import math
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, fields, is_dataclass
 from types import NoneType, UnionType
 from typing import Annotated, Any, Literal, NamedTuple, Union, get_args, get_origin
+
+from omegaconf import OmegaConf
 
 SPAN = 2.0
 """Of a species' turn, in continuous time: a few events."""
@@ -30,8 +33,10 @@ Natural = Annotated[int, Rule(lambda v: type(v) is int and v >= 1, "a whole numb
 Positive = Annotated[float, Rule(lambda v: _number(v) and 0 < v < math.inf, "a positive number")]
 Power = Annotated[float, Rule(lambda v: _number(v) and 0 <= v < 1, "from 0 to below 1")]
 Device = Annotated[str, Rule(lambda v: isinstance(v, str), "auto, cpu, cuda or cuda:N")]
-File = Annotated[str, Rule(lambda v: isinstance(v, str), "a file")]
-Folder = Annotated[str, Rule(lambda v: type(v) in (str, int) and v != "", "a folder")]
+File = Annotated[str, Rule(lambda v: isinstance(v, str), "a file's name, as text")]
+Folder = Annotated[
+    str, Rule(lambda v: type(v) in (str, int) and v != "", "a folder's name, as text")
+]
 Tree = Annotated[dict, Rule(lambda v: isinstance(v, dict), "a mapping")]
 
 
@@ -45,14 +50,25 @@ def _setting(default: Any, meaning: str, group: bool = False) -> Any:
 
 @dataclass(frozen=True)
 class Data:
-    path: File | None = _setting(None, "The experiment's [data file](data.md)")
+    path: File | None = _setting(None, "The experiment's [data file](data.md), or `-` for a pipe")
     columns: Any = _setting(None, "Which columns to read")
     delimiter: Any = _setting(None, "Between columns")
     decimal: Any = _setting(None, "The decimal mark")
     encoding: Any = _setting(None, "Of a text file")
     header: Any = _setting(None, "Whether a row names the columns")
     skip_rows: Any = _setting(None, "Lines to pass over first")
-    dataset: Any = _setting(None, "Within an HDF5 file")
+    dataset: Any = _setting(None, "An HDF5 path, `.npz` array, FITS HDU or Excel sheet")
+    date_order: Any = _setting(None, "Of [dates](data.md#dates-and-times) such as 01/02/2024")
+    time_unit: Any = _setting(None, "What dates and times count; null is days")
+    time_origin: Any = _setting(None, "Where they count from; null is 1970")
+
+
+@dataclass(frozen=True)
+class Limits:
+    megabytes: Positive = _setting(250, "The [most](#limits) that is read of a file, unpacked")
+    rows: Natural = _setting(5_000_000, "Of a file, or of a model's data")
+    columns: Natural = _setting(10_000, "Of a file")
+    chains: Natural = _setting(100_000, "`chains` times `tempering.temperatures`")
 
 
 @dataclass(frozen=True)
@@ -162,6 +178,7 @@ class Settings:
     warmup: Warmup = Warmup()
     tempering: Tempering = Tempering()
     storage: Storage = Storage()
+    limits: Limits = Limits()
     progress: bool = _setting(True, "The progress bar")
     tensorboard: bool = _setting(True, "The [dashboard](dashboard.md)")
     report: bool = _setting(True, "The plots and `catalog.csv`; `summary.json` is always written")
@@ -177,6 +194,32 @@ class Setting(NamedTuple):
 def spelt(value: Any) -> str:
     """`value` as it is written in an override."""
     return "null" if value is None else str(value).lower()
+
+
+def past_limit(found: str, name: str, limit: float) -> str:
+    """The refusal of data that are too large."""
+    return (
+        f"{found}, past limits.{name}={limit}. Use a part of the data, or raise limits.{name} "
+        "if there is the memory and the time for all of it."
+    )
+
+
+def literal(text: str, unless: str = "(?!)") -> str:
+    """`text` such that OmegaConf expands no `${`, `unless` what follows matches that pattern."""
+    return re.sub(rf"(\\*)\$\{{(?!{unless})", r"\1\1\\${", text)
+
+
+def as_yaml(config: dict[str, Any]) -> str:
+    """Resolved settings as a file that gives the same again, whatever their paths hold."""
+
+    def escaped(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: escaped(item) for key, item in value.items()}
+        if isinstance(value, list | tuple):
+            return list(map(escaped, value))
+        return literal(value) if isinstance(value, str) else value
+
+    return OmegaConf.to_yaml(escaped(config))
 
 
 def _rule(kind: Any) -> Rule:

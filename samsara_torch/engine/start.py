@@ -29,8 +29,7 @@ def starting_society(model: Model, rows: int, start: Start) -> Society:
             if not species.admits(society[name].values, society[name].alive, society).all():
                 raise ConfigError(f"A starting {name!r} is outside its prior.")
         return _require_possible(model, society, "the given start")
-    given = {name: [v] if isinstance(v, Mapping) else v for name, v in (start or {}).items()}
-    counts = _counts(model, given)
+    given, counts = _given(start), starting_counts(model, start)
     slots = {name: max(1, count) for name, count in counts.items()}
     society = _fill(model, model.draw(rows, counts, slots), given)
     for attempt in range(_ATTEMPTS):
@@ -54,17 +53,26 @@ def starting_society(model: Model, rows: int, start: Start) -> Society:
     return _require_possible(model, society, f"all {_ATTEMPTS} starts tried for each chain")
 
 
-def _counts(model: Model, given: Mapping[str, Any]) -> dict[str, int]:
+def _given(start: Mapping[str, Any] | None) -> dict[str, Any]:
+    return {name: [v] if isinstance(v, Mapping) else v for name, v in (start or {}).items()}
+
+
+def starting_counts(model: Model, start: Start) -> dict[str, int]:
+    """The most individuals of each species that `start` gives a chain."""
     counts = {name: species.count.minimum for name, species in model.species.items()}
-    for name, value in given.items():
+    if isinstance(start, Society):
+        return counts | {name: int(start[name].count.max()) for name in start if name in counts}
+    for name, value in _given(start).items():
         if name not in counts or not isinstance(value, int | Sequence):
             raise ConfigError(
                 f"start maps each of {list(counts)} to a count or a list of individuals; "
                 f"got {name!r}: {value!r}."
             )
         counts[name] = value if isinstance(value, int) else len(value)
-        table = model.species[name].count.table
-        if not 0 <= counts[name] < len(table) or table[counts[name]] == -math.inf:
+        prior = model.species[name].count
+        if counts[name] < prior.minimum or (
+            prior.maximum is not None and counts[name] > prior.maximum
+        ):
             raise ConfigError(
                 f"start has {counts[name]} of {name!r}, which its count prior forbids."
             )

@@ -27,10 +27,12 @@ from samsara_torch.entry.config import Config, plain, refuse_misspelt, validate
 from samsara_torch.entry.devices import Claim, find_device
 from samsara_torch.entry.interrupts import REASONS
 from samsara_torch.entry.job import Job, engine_options, make_job
+from samsara_torch.entry.paths import quoted, with_paths_as_text
 from samsara_torch.entry.run import Run
 from samsara_torch.errors import ConfigError, RankError, SamsaraError
 from samsara_torch.report.files import write_report
 from samsara_torch.results.result import Result, load
+from samsara_torch.tables import is_pipe
 
 _failures: list[int] = []
 
@@ -40,7 +42,13 @@ def main() -> None:
         sys.exit(_reporting_errors(lambda: _report(sys.argv[2:])))
     if _reporting_errors(lambda: refuse_misspelt(sys.argv[1:])):
         sys.exit(1)
-    hydra.main("pkg://samsara_torch.conf", "config", version_base="1.3")(_task)()
+    typed = sys.argv
+    sweep = any(re.fullmatch(r"-m|--mu\w*|hydra\.mode=MULTIRUN", word) for word in typed)
+    sys.argv = with_paths_as_text(typed, sweep)  # Hydra takes its words from nowhere else
+    try:
+        hydra.main("pkg://samsara_torch.conf", "config", version_base="1.3")(_task)()
+    finally:
+        sys.argv = typed
     sys.exit(max(_failures, default=0))
 
 
@@ -92,14 +100,30 @@ def _run(composed: DictConfig) -> int:
     _show(result)
     for number, reason in REASONS.items():
         if result.summary["stopped_by"] == reason:
-            words = [w for w in sys.argv[1:] if not w.startswith(("resume=", "overwrite="))]
-            if not any(word.startswith("output=") for word in words):
-                assert result.folder is not None
-                sweep = context.mode == RunMode.MULTIRUN
-                words.insert(0, f"output={result.folder.parent if sweep else result.folder}")
-            print(f"To go on: python -m samsara_torch {shlex.join(['resume=true', *words])}")
+            assert result.folder is not None
+            words = _going_on(sys.argv[1:], result.folder, context.mode == RunMode.MULTIRUN)
+            print(f"To go on: python -m samsara_torch {shlex.join(words)}")
+            if _piped(config):
+                print("Feed it the same data again.")
             return 128 + number
     return 0
+
+
+def _going_on(words: list[str], folder: Path, sweep: bool) -> list[str]:
+    """The command line that resumes the run in `folder`, which `words` began."""
+    added, output = ["resume=true"], re.compile(r"\+*output=")
+    # A folder that is named after the time would be another one by then.
+    if not sweep or not any(output.match(word) and "${now:" not in word for word in words):
+        words = [word for word in words if not output.match(word)]
+        added.append(f"output={quoted(str(folder.parent if sweep else folder))}")
+    words = [word for word in words if not re.match(r"\+*(resume|overwrite)=", word)]
+    # Hydra takes overrides only in one unbroken run, between its flags.
+    first = next((i for i, word in enumerate(words) if re.match(r"[+~\w./@]+=", word)), len(words))
+    return [*words[:first], *added, *words[first:]]
+
+
+def _piped(config: Config) -> bool:
+    return config["data"]["path"] is not None and is_pipe(config["data"]["path"])
 
 
 def _alone(config: Config) -> Job:
@@ -134,6 +158,8 @@ def _run_shared(config: Config) -> Result | None:
 def _agreed(config: Config) -> Job:
     """This rank's job, on the kind of device that every rank can use."""
     try:
+        if _piped(config):
+            raise ConfigError("Each rank would get a part of the pipe. Give data.path a file.")
         job = make_job(config)
         claim: Claim | SamsaraError = job.claim()
     except SamsaraError as error:

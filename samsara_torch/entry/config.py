@@ -13,6 +13,7 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from samsara_torch.entry.paths import with_paths_as_text
 from samsara_torch.errors import ConfigError
 from samsara_torch.settings import SECTIONS, SETTINGS, Data, Settings
 
@@ -59,7 +60,7 @@ def composed(overrides: Sequence[str]) -> Config:
     theirs, shared.hydra = shared.hydra, None
     try:
         with initialize_config_module("samsara_torch.conf", version_base="1.3"):
-            return plain(compose("config", list(overrides)))
+            return plain(compose("config", with_paths_as_text(overrides)))
     except HydraException as error:
         raise ConfigError(str(error).split("\nConfig search path")[0].strip()) from None
     finally:
@@ -74,10 +75,13 @@ def plain(config: DictConfig) -> Config:
 
 
 def assign(config: Config, key: str, value: Any) -> None:
-    """Set a keyword of `sample`: a setting, a whole section, or the last part of a dotted name."""
+    """Set a keyword of `sample`: a setting, a whole section, or a dotted name or its last part."""
+    section, _, inner = key.partition(".")
     sections = [s for s in BARE_SECTIONS if f"{s}.{key}" in SETTINGS]
     if key in SECTIONS and isinstance(value, dict):
         config[key].update(value)
+    elif inner and section in SECTIONS:
+        config[section][inner] = value
     elif sections:
         config[sections[0]][key] = value
     else:

@@ -12,12 +12,13 @@ from hydra.errors import InstantiationException
 from hydra.utils import get_object, instantiate
 
 from samsara_torch.checking.selfcheck import CheckReport, SelfCheck
+from samsara_torch.engine.capacity import require_chains, require_rows, require_start
 from samsara_torch.engine.defaults import default_chains, default_warmup
 from samsara_torch.engine.faults import explained
 from samsara_torch.engine.options import Options
 from samsara_torch.engine.probe import obstacle
 from samsara_torch.engine.sampler import Sampler
-from samsara_torch.engine.start import Start
+from samsara_torch.engine.start import Start, starting_counts
 from samsara_torch.entry.config import DATA_OPTIONS, Config
 from samsara_torch.entry.devices import Claim, find_device, why_not_gpus
 from samsara_torch.errors import ConfigError, SamsaraError
@@ -41,6 +42,7 @@ class Job:
     start: Start
 
     def sampler(self, options: Options) -> Sampler:
+        require_start(self.model, starting_counts(self.model, self.start), options)
         return Sampler(self.model, options, self.birth, self.mutation, self.start)
 
     def claim(self) -> Claim:
@@ -89,6 +91,7 @@ def make_job(config: Config, model: Model | None = None, **objects: Any) -> Job:
         model = _build_model(config)
     elif config["model"] or config["species"] or config["data"]["path"]:
         raise ConfigError("A Model was passed, so an experiment or data.path would have no effect.")
+    require_rows(model, config["limits"]["rows"])
     for name, entry in config["moves"].items():
         if name not in model.species or not set(entry) <= {"birth", "mutation"}:
             raise ConfigError(
@@ -144,7 +147,8 @@ def _build_model(config: Config) -> Model:
             raise ConfigError(
                 f"{node['_target_']} takes no data, so data.path would have no effect."
             )
-        table = arguments["data"] = read_table(path, **{k: config["data"][k] for k in DATA_OPTIONS})
+        options = {key: config["data"][key] for key in DATA_OPTIONS}
+        table = arguments["data"] = read_table(path, **options, limits=config["limits"])
         for note in table.notes:
             log.info("%s", note)
     elif data is not None and data.default is data.empty:
@@ -197,7 +201,7 @@ def engine_options(config: Config, model: Model, ranks: int = 1) -> Options:
             chains = ranks * default_chains(model, device, temperatures)
     if least is None:
         least = min(default_warmup(model, max(1, chains // ranks)), most)
-    return Options(
+    options = Options(
         seed=config["seed"],
         chains=chains,
         ranks=ranks,
@@ -218,3 +222,5 @@ def engine_options(config: Config, model: Model, ranks: int = 1) -> Options:
         cuda_graphs=config["cuda_graphs"],
         max_count=config["run"]["max_count"],
     )
+    require_chains(model, options, config["limits"]["chains"])
+    return options

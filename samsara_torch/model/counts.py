@@ -34,7 +34,8 @@ class CountPrior:
             raise ConfigError(
                 f"A count prior needs whole numbers with 0 <= minimum <= maximum <= "
                 f"{LARGEST_COUNT}, not minimum={minimum}, maximum={maximum}. "
-                "Use maximum=None (null) for no bound."
+                "No run holds more. Use maximum=None (null) for no bound; run.max_count then "
+                "says how far the count may grow."
             )
         counts = torch.arange(minimum, top + 1, dtype=torch.float64)
         if callable(log_prob):

@@ -27,7 +27,9 @@ _SYMBOL = (
 _UNIT = re.compile(rf"\[.*\]|\(.*\)|[-=:–—]+|%|(?:1/)?{_SYMBOL}(?:[/*· ]{_SYMBOL})*")
 _WITH_UNIT = re.compile(rf".*\d(\s*{_SYMBOL}(?:/{_SYMBOL})*)")
 _DECORATED = re.compile(r"[^\w(\[]*\d[\d.,\s]*(?:[eEdD][-+]?\d+)?\D*")
-_DATE = re.compile(r"\d\d?\.\d\d?\.\d{2,4}")
+_DATE = re.compile(r"\d\d?\.\d\d?\.\d{2,4}|\d{4}\.\d\d?\.\d\d?")
+LONGEST_CELL = 400
+"""Anything longer is prose, on which the looser patterns would take quadratic time."""
 
 
 def tidy(cell: str) -> str:
@@ -60,12 +62,14 @@ def is_unit(cell: str) -> bool:
 def is_quantity(cell: str) -> bool:
     """Whether the cell is meant as a number, even if written as `<5`, `5 %` or `1.2.3`."""
     cell = tidy(cell)
-    return is_number(cell) or bool(_DECORATED.fullmatch(cell) and not _DATE.fullmatch(cell))
+    return is_number(cell) or bool(
+        len(cell) <= LONGEST_CELL and _DECORATED.fullmatch(cell) and not _DATE.fullmatch(cell)
+    )
 
 
 def common_unit(cells: list[str]) -> str:
     """The unit that ends every cell, with the space before it, or an empty string."""
-    match = _WITH_UNIT.fullmatch(cells[0])
+    match = len(cells[0]) <= LONGEST_CELL and _WITH_UNIT.fullmatch(cells[0])
     if match and all(cell.endswith(match[1]) for cell in cells):
         return match[1]
     return ""

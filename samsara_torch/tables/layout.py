@@ -3,13 +3,16 @@
 import csv
 import re
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
-from samsara_torch.tables.cells import is_missing, is_number, is_quantity, is_unit
+from samsara_torch.tables.cells import LONGEST_CELL, is_missing, is_number, is_quantity, is_unit
 from samsara_torch.tables.lines import Lines
+from samsara_torch.tables.times import continues, is_time
 
 DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "space": " ", "pipe": "|", "none": ""}
-_SAMPLE_SIZE = 200
+_SAMPLE_SIZE, _SAMPLE_LENGTH = 200, 200_000
+"""Lines and characters, which bound the time spent on a long file and on a wide one."""
 # Cells such as "about 3" or "1-2", which are more likely a spoilt value than a name.
 _NEAR_NUMBER = re.compile(r".*\s[-+]?\d[\d.,]*(?:[eE][-+]?\d+)?|\d[\d\W_]*")
 
@@ -22,6 +25,7 @@ class Layout:
     names: list[str]
     start: int
     notes: list[str]
+    units: list[str] = field(default_factory=list)
 
 
 def split(text: str, delimiter: str) -> list[str]:
@@ -47,6 +51,7 @@ def find_layout(
     lower = lines.texts[len(lines.texts) // 2 :]
     sample = lower[:: 1 + len(lower) // _SAMPLE_SIZE]
     sample = [text for text in sample if re.search(r"\d", text)] or sample
+    sample = sample[:: 1 + sum(map(len, sample)) // _SAMPLE_LENGTH]
     if delimiter is None:
         delimiter = lines.declared_delimiter
     if delimiter is not None:
@@ -65,19 +70,30 @@ def _cells(text: str, delimiter: str) -> list[str]:
 
 
 def _delimiter(sample: list[str]) -> str:
+    if all(is_time(text.strip()) and "," not in text for text in sample):
+        return ""
     words = [split(text, " ") for text in sample]
     spaced = len({len(row) for row in words}) == 1 and len(words[0]) > 1
-    spaced = spaced and all(is_number(w) and w[-1] != "," for row in words for w in row)
-    for delimiter in "\t;|, ":
-        rows = [split(text, delimiter) for text in sample]
-        if 2 * sum(len(row) > 1 and any(map(is_quantity, row)) for row in rows) < len(rows):
-            continue
-        # Columns lined up with a mix of tabs and spaces, or "1,5 2,5" with decimal commas.
-        untidy = len({len(row) for row in rows}) > 1 or any(
-            " " in cell.strip() and not is_number(cell) for row in rows for cell in row
-        )
-        return " " if spaced and (untidy or delimiter == ",") else delimiter
+    spaced = spaced and all(
+        (is_number(w) and w[-1] != ",") or (is_time(w) and "," not in w) for r in words for w in r
+    )
+    for holds in (is_quantity, _is_time):
+        for delimiter in "\t;|, ":
+            rows = [split(text, delimiter) for text in sample]
+            if 2 * sum(len(row) > 1 and any(map(holds, row)) for row in rows) < len(rows):
+                continue
+            # Columns lined up with a mix of tabs and spaces, or "1,5 2,5" with decimal commas.
+            untidy = len({len(row) for row in rows}) > 1 or any(
+                " " in cell.strip() and not (is_number(cell) or _is_time(cell))
+                for row in rows
+                for cell in row
+            )
+            return " " if spaced and (untidy or delimiter == ",") else delimiter
     return ""
+
+
+def _is_time(cell: str) -> bool:
+    return is_time(cell.strip())
 
 
 def _one_or_several(
@@ -116,7 +132,13 @@ def _locate(lines: Lines, sample: list[str], delimiter: str, header: bool | None
     rows = [_cells(text, delimiter) for text in sample]
     width = max(1, Counter(map(len, rows)).most_common(1)[0][0])
     rows = [row for row in rows if len(row) == width]
-    numeric = [j for j in range(width) if 2 * sum(is_quantity(r[j]) for r in rows) >= len(rows)]
+
+    def mostly(holds: Callable[[str], bool]) -> list[int]:
+        return [j for j in range(width) if 2 * sum(holds(r[j]) for r in rows) >= len(rows)]
+
+    numeric, dated, is_value = mostly(is_quantity), mostly(is_time), is_quantity
+    if not numeric:
+        numeric, is_value = dated, is_time
     if not rows or not numeric:
         raise lines.error(
             -1,
@@ -132,17 +154,19 @@ def _locate(lines: Lines, sample: list[str], delimiter: str, header: bool | None
 
     def complete(index: int) -> bool:
         cells = row(index)
-        return all(is_quantity(cells[j]) for j in numeric)
+        return all(is_value(cells[j]) for j in numeric)
 
     def damaged(index: int) -> bool:
         cells = row(index)
+        if any(is_time(cells[j]) for j in dated) and delimiter in lines.texts[index]:
+            return True
         if any(map(is_number, cells)):
             # A title such as "Run 5 of 12" splits into words and numbers too.
             return delimiter != " " or len(cells) <= width or is_number(cells[0])
         if all(is_missing(cells[j]) for j in numeric):
             return index > 0 or len(numeric) == width
         # "Channel 1,Channel 2" is a header, unless another one stands above it.
-        return all(_NEAR_NUMBER.fullmatch(cells[j]) for j in numeric) and (
+        return all(_NEAR_NUMBER.fullmatch(cells[j][:LONGEST_CELL]) for j in numeric) and (
             width == 1 or (index > 0 and all(row(index - 1)))
         )
 
@@ -160,15 +184,18 @@ def _locate(lines: Lines, sample: list[str], delimiter: str, header: bool | None
     if header and start < first:
         start += 1
 
-    notes = []
+    # Under one name, spaces cut a date and its time into several cells.
+    cut = [j for j in range(1, width) if delimiter == " " and continues(*rows[0][j - 1 : j + 1])]
+    notes, stated = [], []
     top = start - 1
     while top > 0 and units(top):
+        stated = stated if "--" in lines.texts[top] else _spread(row(top), width, cut)
         notes.append(f"Skipped line {lines.numbers[top]} as units: {lines.texts[top][:60]!r}.")
         top -= 1
-    names = _names(lines, top, start, delimiter, width) if top >= 0 else None
+    names = _names(lines, top, start, delimiter, width, cut) if top >= 0 else None
     if names is None:
         top = start
-        names = _comment_names(lines, start, delimiter, width, notes)
+        names = _comment_names(lines, start, delimiter, width, cut, notes)
     if names is None and (header or _numbered_header(lines, start, delimiter)):
         if start + 1 == len(lines.texts):
             raise lines.error(start, "no data follow the header. Check data.header.")
@@ -181,15 +208,28 @@ def _locate(lines: Lines, sample: list[str], delimiter: str, header: bool | None
         )
     if names is None:
         notes.append("Found no header, so columns go by position.")
-    return Layout(delimiter, names or [""] * width, start, notes)
+    return Layout(delimiter, names or [""] * width, start, notes, stated)
 
 
-def _names(lines: Lines, index: int, start: int, delimiter: str, width: int) -> list[str] | None:
+def _spread(names: list[str], width: int, cut: list[int]) -> list[str]:
+    """`names` with a gap above each `cut` cell that has no name of its own, if they then fit."""
+    given = [name for name in names if name]
+    lacking = width - len(given)
+    if not given or not 0 < lacking <= len(cut):
+        return names
+    for position in cut[-lacking:]:
+        given.insert(position, "")
+    return given
+
+
+def _names(
+    lines: Lines, index: int, start: int, delimiter: str, width: int, cut: list[int]
+) -> list[str] | None:
     """The column names on a line above the data, or None if it is a title."""
     text = lines.texts[index]
     names = _cells(text, delimiter)
-    if delimiter == " " and len(names) != width:
-        names = _spaced_names(text, width) or names
+    if delimiter == " ":
+        names = _spaced_names(text, width, cut, names) or names
     if len(names) == width:
         return names
     if len(names) == width - 1:
@@ -212,17 +252,19 @@ def _names(lines: Lines, index: int, start: int, delimiter: str, width: int) -> 
     )
 
 
-def _spaced_names(text: str, width: int) -> list[str] | None:
-    """Names that contain spaces: set apart by wider gaps, or followed by a bracketed unit."""
-    for gap in (r"\s{2,}|\t", r"\s+(?![\s(\[])", r"\s*,\s*"):
-        names = re.split(gap, text.strip())
-        if len(names) == width:
-            return names
+def _spaced_names(text: str, width: int, cut: list[int], words: list[str]) -> list[str] | None:
+    """Names may contain spaces if set apart by wider gaps, or followed by a bracketed unit."""
+    gaps = (r"\s{2,}|\t", r"(?<!\s)\s+(?![\s(\[])", ",")
+    options = [[name.strip() for name in re.split(gap, text.strip())] for gap in gaps]
+    # "time value (m)" has a word for each of a date, its time and a value, but only two names.
+    for names in [options[1], words, *options] if cut and '"' not in text else [words, *options]:
+        if len(spread := _spread(names, width, cut)) == width:
+            return spread
     return None
 
 
 def _comment_names(
-    lines: Lines, start: int, delimiter: str, width: int, notes: list[str]
+    lines: Lines, start: int, delimiter: str, width: int, cut: list[int], notes: list[str]
 ) -> list[str] | None:
     """A header in the comments just above the data, as numpy.savetxt writes it."""
     above = [number for number in lines.comments if number < lines.numbers[start]]
@@ -231,8 +273,8 @@ def _comment_names(
         names = _cells(text, delimiter)
         if names and all(map(is_unit, names)) and number != above[0]:
             continue
-        if len(names) != width or (delimiter == " " and "," in text):
-            names = _spaced_names(text.replace(",", "  "), width) or []
+        if len(names) != width or cut or (delimiter == " " and "," in text):
+            names = _spaced_names(text.replace(",", "  "), width, cut, []) or []
         if not names or re.search("[:=`]", text) or any(map(is_number, names)):
             return None
         notes.append(f"Took the names from the comment on line {number}; see data.header.")

@@ -3,10 +3,16 @@
 import codecs
 import re
 from dataclasses import dataclass, field
-from pathlib import Path
 
 from samsara_torch.errors import DataError
+from samsara_torch.settings import past_limit
+from samsara_torch.tables.request import Request
+from samsara_torch.tables.source import Source
 
+SPARE_LINES = 10_000
+"""For headers and comments, where lines are counted before it is known which are rows."""
+_CELL_LENGTH = 100
+"""Characters that a line may have for each column of `limits.columns`."""
 # UTF-32 goes first because its little-endian mark begins with that of UTF-16.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -15,12 +21,13 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-# Zip (.xlsx, .npz), .xls, gzip, pickle, Parquet and FITS.
-_BINARY = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x80", b"PAR1", b"SIMPLE  =")
+_PICKLE = b"\x80"
 # Spreadsheet errors such as #N/A, #DIV/0! and ##### look like comments but stand for a value.
 _ERROR = r"#(?:N/[AD]\b|NV\b|[A-ZÀ-Ý/0]+[!?]|#{2,}[,;\t])"
 _COMMENT = re.compile(rf"(?!{_ERROR})(?:#|%|//|```)")
-_END_COMMENT = re.compile(rf'(?<=\d)[ \t]+(?!{_ERROR})#[^"]*$')
+_END_COMMENT = re.compile(rf"(?<=\d)[ \t]+(?!{_ERROR})#")
+# A width and N, S, D or M, for numbers, strings, dates or months.
+_RDB_TYPE = re.compile(r"\d*[NSDM][<>]?", re.I)
 
 
 @dataclass
@@ -33,17 +40,37 @@ class Lines:
     comments: dict[int, str] = field(default_factory=dict)
     declared_delimiter: str | None = None
     notes: list[str] = field(default_factory=list)
+    noun: str = "line"
+
+    def where(self, index: int) -> str:
+        """The place of `texts[index]`, for messages."""
+        return f"{self.source}, {self.noun} {self.numbers[index]}"
 
     def error(self, index: int, message: str) -> DataError:
-        """An error that points at the line of `texts[index]`."""
-        return DataError(f"{self.source}, line {self.numbers[index]}: {message}")
+        return DataError(f"{self.where(index)}: {message}")
 
 
-def read_lines(file: Path, encoding: str | None, skip_rows: int) -> Lines:
+def admit_lines(raw: bytes, source: str, request: Request) -> None:
+    """Refuse text that is far too long, before it is cut into lines."""
+    count = max(raw.count(b"\n"), raw.count(b"\r"))
+    if count > request.limits.rows + request.skip_rows + SPARE_LINES:
+        raise DataError(past_limit(f"{source}: {count:,} lines", "rows", request.limits.rows))
+
+
+def read_lines(source: Source, request: Request) -> Lines:
     """Read the file, keeping the line numbers that an editor shows."""
-    lines = Lines(str(file))
-    text = _decode(file.read_bytes(), encoding, lines).lstrip("\ufeff").rstrip("\x1a")
+    lines, raw = Lines(source.name, notes=source.notes), source.content(request)
+    admit_lines(raw, source.name, request)
+    text = _decode(raw, request.encoding, lines).lstrip("\ufeff").rstrip("\x1a")
+    del raw
     rows = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    _admit_width(max(gather(rows, lines, request.skip_rows).texts, key=len), source.name, request)
+    _drop_types(lines, source.suffix == ".rdb")
+    return lines
+
+
+def gather(rows: list[str], lines: Lines, skip_rows: int) -> Lines:
+    """Sort `rows` into `lines`."""
     empty = []
     for number, row in enumerate(rows[skip_rows:], skip_rows + 1):
         bare = row.strip()
@@ -56,11 +83,11 @@ def read_lines(file: Path, encoding: str | None, skip_rows: int) -> Lines:
         elif _COMMENT.match(bare) and (lines.texts or bare[:2] not in ("#,", "#;")):
             lines.comments[number] = bare
             continue
-        elif not lines.texts and (declared := re.match(r'"?sep=(.)"?[,;\s]*$', row, re.I)):
+        elif not lines.texts and (declared := re.match(r'"?sep=([^"])"?[,;\s]*$', row, re.I)):
             lines.declared_delimiter = declared[1]
             continue
-        elif "#" in row:
-            row = _END_COMMENT.sub("", row)
+        elif "#" in row and (comment := _END_COMMENT.search(row, row.rfind('"') + 1)):
+            row = row[: comment.start()]
         lines.texts.append(row)
         lines.numbers.append(number)
     while lines.texts and lines.texts[-1].strip() == '""':
@@ -68,7 +95,7 @@ def read_lines(file: Path, encoding: str | None, skip_rows: int) -> Lines:
         lines.notes.append(f"Skipped the empty last row on line {lines.numbers.pop()}.")
     if not lines.texts:
         remedy = "Lower data.skip_rows" if skip_rows else "Check how it was saved"
-        raise DataError(f"{file}: the file is empty or holds only comments. {remedy}.")
+        raise DataError(f"{lines.source}: the file is empty or holds only comments. {remedy}.")
 
     if skip_rows:
         lines.notes.append(f"Skipped {skip_rows} line(s) at the top, as data.skip_rows asks.")
@@ -79,12 +106,40 @@ def read_lines(file: Path, encoding: str | None, skip_rows: int) -> Lines:
     return lines
 
 
+def _admit_width(longest: str, source: str, request: Request) -> None:
+    """Refuse a line that is far too wide, before every delimiter is tried on it."""
+    limit = request.limits.columns
+    spare = max(2 * limit, 1000)  # decimal commas and spaces in text look like delimiters
+    cells = max(map(longest.count, "\t;|,"))
+    if len(longest) > _CELL_LENGTH * spare or cells > spare or len(longest.split()) > spare:
+        found = f"{source}: a line of {len(longest):,} characters"
+        raise DataError(past_limit(found, "columns", limit))
+
+
+def _drop_types(lines: Lines, is_rdb: bool) -> None:
+    """Skip the row of types under the names of an RDB table, which may come on a pipe too."""
+    if len(lines.texts) < 3:
+        return
+    names, types, data = (text.split() for text in lines.texts[:3])
+    tabbed = "\t" in lines.texts[1]
+    if (
+        (is_rdb or (tabbed and any(word[-1] in "Nn" or word[0].isdigit() for word in types)))
+        and all(map(_RDB_TYPE.fullmatch, types))
+        and not all(map(_RDB_TYPE.fullmatch, data))
+        and not any(name[0].isdigit() for name in names)
+    ):
+        lines.notes.append(f"Skipped line {lines.numbers.pop(1)} as the columns' types.")
+        del lines.texts[1]
+        if tabbed and lines.texts[-1].count("\t") == len(types) - 1:
+            lines.declared_delimiter = "\t"
+
+
 def _decode(raw: bytes, encoding: str | None, lines: Lines) -> str:
     not_text = DataError(
-        f"{lines.source}: not a text, .npy or HDF5 file. Unpack it or export it as CSV; "
-        "if it is text, set data.encoding."
+        f"{lines.source}: not a text, .npy, .npz, HDF5, FITS, Parquet or Excel file. Export it as "
+        "CSV; if it is text, set data.encoding."
     )
-    if raw.startswith(_BINARY):
+    if raw.startswith(_PICKLE):
         raise not_text
     encoding = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     if encoding is None and raw[:200].count(0) > len(raw[:200]) / 3:

@@ -1,20 +1,37 @@
-"""Check the options, recognise the kind of file and hand it to its reader."""
+"""Check the options, and hand the file to the reader of its format."""
 
 import os
-from collections.abc import Sequence
-from numbers import Integral
-from pathlib import Path
-
-import h5py
+import re
+from collections.abc import Callable, Mapping, Sequence
+from importlib.util import find_spec
+from numbers import Integral, Real
 
 from samsara_torch.errors import DataError
-from samsara_torch.tables.arrays import read_hdf5, read_npy
-from samsara_torch.tables.layout import DELIMITERS, find_layout
+from samsara_torch.settings import Limits
+from samsara_torch.tables.arrays import read_hdf5, read_npy, read_npz
+from samsara_torch.tables.astronomy import read_ecsv, read_fits
+from samsara_torch.tables.excel import read_excel
+from samsara_torch.tables.layout import DELIMITERS
 from samsara_torch.tables.lines import read_lines
+from samsara_torch.tables.parquet import read_parquet
+from samsara_torch.tables.request import Request
+from samsara_torch.tables.source import Source, opened
 from samsara_torch.tables.table import Column, Table
 from samsara_torch.tables.text import read_text
+from samsara_torch.tables.times import Calendar
 
 _DECIMALS = {"point": ".", "dot": ".", "comma": ","}
+_TEXT_OPTIONS = ("delimiter", "decimal", "encoding", "header", "skip_rows")
+_LIBRARIES: dict[str, tuple[Callable[[Source, Request], Table], tuple[str, ...]]] = {
+    ".npy": (read_npy, ()),
+    ".npz": (read_npz, ("dataset",)),
+    "HDF5": (read_hdf5, ("dataset",)),
+    "FITS": (read_fits, ("dataset",)),
+    "ECSV": (read_ecsv, ()),
+    "Parquet": (read_parquet, ()),
+    "Excel": (read_excel, ("dataset", "decimal", "header", "skip_rows")),
+}
+"""Each format but text: its reader, and which it takes of the options that not all do."""
 
 
 def read_table(
@@ -26,76 +43,94 @@ def read_table(
     encoding: str | None = None,
     header: bool | None = None,
     skip_rows: int | None = None,
-    dataset: str | None = None,
+    dataset: str | int | None = None,
+    date_order: str | None = None,
+    time_unit: str | None = None,
+    time_origin: str | None = None,
+    limits: Mapping[str, float] | None = None,
 ) -> Table:
-    """Read a delimited text, `.npy` or HDF5 file. An option left at `None` is detected.
+    """Read delimited text, `.npy`, `.npz`, HDF5, FITS, ECSV, Parquet or Excel, compressed or not.
+
+    An option left at `None` is detected.
 
     Args:
-        path: The file.
+        path: The file or pipe, or `-` for standard input.
         columns: A name or a position from 0, or a list of them.
         delimiter: `comma`, `semicolon`, `tab`, `space`, `pipe`, `none` (one column) or a character.
         decimal: `point` or `comma`.
         encoding: A Python codec name.
         header: Whether the table has a row of column names.
         skip_rows: Number of lines to ignore at the top of the file.
-        dataset: The dataset, or group of datasets, to read from an HDF5 file.
+        dataset: The HDF5 dataset or group, `.npz` array, FITS HDU or Excel sheet.
+        date_order: `dmy` or `mdy`, for dates such as 01/02/2024.
+        time_unit: What dates and times count: `days`, `seconds`, `minutes`, `hours` or `years`.
+        time_origin: Where they count from instead of 1970: a date, or `first` for the first row.
+        limits: Other values for `rows`, `columns` and `megabytes`, as in `{"rows": 10**8}`.
 
     Raises:
         DataError: If the file cannot be read without guessing, or an option does not fit it.
     """
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"data.path={path!r} is not a file name. Give the path of a data file.")
-    file = Path(os.path.expanduser(path))  # noqa: PTH111 (Path.expanduser raises on "~name.csv")
-    source = str(file)
-    chosen = _columns(columns, source)
-    text_options = {
-        "delimiter": delimiter,
-        "decimal": decimal,
-        "encoding": encoding,
-        "header": header,
-        "skip_rows": skip_rows,
-    }
+    name = os.fspath(path)
+    if header is not None and not isinstance(header, bool):
+        raise DataError(f"{name}: data.header must be true or false, not {header!r}.")
+    if skip_rows is not None and not (_is_integer(skip_rows) and skip_rows >= 0):
+        raise DataError(f"{name}: data.skip_rows must be 0 or more lines, not {skip_rows!r}.")
+    request = Request(
+        _columns(columns, name),
+        None if dataset is None else str(dataset),
+        Calendar(date_order, time_unit, time_origin),
+        _limits(limits or {}),
+        _mark("delimiter", delimiter, DELIMITERS, name),
+        _mark("decimal", decimal, _DECIMALS, name),
+        encoding,
+        header,
+        skip_rows or 0,
+    )
+    values = (dataset, delimiter, decimal, encoding, header, skip_rows)
+    options = zip(("dataset", *_TEXT_OPTIONS), values, strict=True)
     try:
-        kind = _kind(file)
-        foreign: dict[str, object] = {} if kind == "HDF5" else {"dataset": dataset}
-        if kind != "text":
-            foreign.update(text_options)
-        for option, value in foreign.items():
-            if value is not None:
-                raise DataError(
-                    f"{source}: data.{option} does not apply to {kind} files. Remove the option."
-                )
-        if kind == ".npy":
-            return read_npy(file, chosen)
-        if kind == "HDF5":
-            return read_hdf5(file, chosen, dataset)
-
-        if header is not None and not isinstance(header, bool):
-            raise DataError(f"{source}: data.header must be true or false, not {header!r}.")
-        if skip_rows is not None and not (_is_integer(skip_rows) and skip_rows >= 0):
-            raise DataError(f"{source}: data.skip_rows must be 0 or more lines, not {skip_rows!r}.")
-        delimiter = _mark("delimiter", delimiter, DELIMITERS, source)
-        decimal = _mark("decimal", decimal, _DECIMALS, source)
-        lines = read_lines(file, encoding, skip_rows or 0)
+        with opened(path, request) as source:
+            return _read(source, request, [key for key, value in options if value is not None])
     except OSError as error:
-        raise DataError(
-            f"{file.absolute()}: cannot be read ({error.strerror or error}). Check data.path."
-        ) from error
-    return read_text(lines, find_layout(lines, delimiter, decimal, header), chosen, decimal)
+        cause = error.strerror or error
+        raise DataError(f"{name}: cannot be read ({cause}). Check data.path.") from error
+    except MemoryError:
+        raise DataError(f"{name}: does not fit in memory. Use a part of the data.") from None
 
 
-def _kind(file: Path) -> str:
-    with file.open("rb") as stream:
-        if stream.read(6) == b"\x93NUMPY":
-            return ".npy"
-    if h5py.is_hdf5(file):
-        return "HDF5"
-    if file.suffix.lower() in (".npy", ".h5", ".hdf5"):
-        raise DataError(
-            f"{file}: the content is not that of a {file.suffix} file. Save it again, "
-            "or rename it to .txt if it is text."
-        )
-    return "text"
+def _read(source: Source, request: Request, options: list[str]) -> Table:
+    if source.kind == "ECSV" and (options or _plain_text_will_do(source, request)):
+        source.kind = "text"
+        source.notes.append("Read this ECSV file as plain text, not with the `astropy` extra.")
+    reader, allowed = _LIBRARIES.get(source.kind, (None, _TEXT_OPTIONS))
+    for option in options:
+        if option not in allowed:
+            raise DataError(
+                f"{source.name}: data.{option} does not apply to {source.kind} files. "
+                "Remove the option."
+            )
+    if reader is None:
+        return read_text(read_lines(source, request), request)
+    with source.blamed():
+        return reader(source, request)
+
+
+def _plain_text_will_do(source: Source, request: Request) -> bool:
+    """Whether astropy is absent, and the ECSV header says nothing that would then be lost."""
+    needs = rb"\bunit:|\bsubtype:|__serialized_columns__"
+    return find_spec("astropy") is None and not re.search(needs, source.content(request))
+
+
+def _limits(given: Mapping[str, float]) -> Limits:
+    for key, value in given.items():
+        if key not in vars(Limits()) or not isinstance(value, Real) or not value > 0:
+            raise DataError(
+                f"limits.{key}={value!r} will not do. Give rows, columns or megabytes as a "
+                "positive number."
+            )
+    return Limits(**given)  # type: ignore[arg-type]
 
 
 def _is_integer(value: object) -> bool:

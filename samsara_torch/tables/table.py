@@ -1,13 +1,24 @@
 """A table of numbers, and how its columns are found by name or position."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from samsara_torch.errors import DataError
 
 Column = str | int
+
+
+class Aside(NamedTuple):
+    """A column that is not among a table's `values`, but can be asked for."""
+
+    name: str
+    values: np.ndarray | str
+    """Or the message that says why it has none."""
+    place: int | None
+    """For dates and times, which count when columns go by order: how many `names` precede it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +32,8 @@ class Table:
         source: The file, for messages.
         positional: Whether `select` may go by order, because the file names no columns or the
             user chose them.
+        units: By column name, where the file states one. Nothing is converted.
+        aside: Dates, times and row indices, which indexing and `select` also reach.
     """
 
     names: tuple[str, ...]
@@ -28,29 +41,41 @@ class Table:
     notes: tuple[str, ...] = ()
     source: str = "data"
     positional: bool = False
+    units: Mapping[str, str] = field(default_factory=dict)
+    aside: tuple[Aside, ...] = field(default=(), repr=False)
 
     def __getitem__(self, name: str) -> np.ndarray:
         """The column called `name`, ignoring letter case and surrounding space."""
-        position = _find(self.names, name, self.source)
+        position = self._position(name)
         if position is None:
             raise DataError(
-                f"{self.source}: no column is called {name!r}; found {listing(self.names)}. "
+                f"{self.source}: no column is called {name!r}; found {self._found()}. "
                 "Rename it in the file, or include it in data.columns."
             )
         return self._column(position)
 
     def select(self, *names: str) -> tuple[np.ndarray, ...]:
         """The columns that a model needs: by name, or else by order where that is no guess."""
-        found = [_find(self.names, name, self.source) for name in names]
+        found = [self._position(name) for name in names]
+        order, plain = self._order(), list(range(len(self.names)))
+        left = [position for position in order if position not in found]
+        if len(left) == 1 and left[0] not in plain:
+            # The one column left over holds dates, so it is the time under any name.
+            found = [
+                left[0] if position is None and name.lower() in ("t", "time") else position
+                for name, position in zip(names, found, strict=True)
+            ]
         positions = [position for position in found if position is not None]
         if len(set(positions)) != len(names):
-            if not self.positional or len(names) != len(self.names):
+            # Passing over a date would hand the model its values as times.
+            unshifted = len(plain) == 1 or order[: len(plain)] == plain
+            positions = plain if unshifted and len(names) == len(plain) else order
+            if not self.positional or len(names) != len(positions):
                 raise DataError(
                     f"{self.source}: the model needs the columns {listing(names)}, but found "
-                    f"{listing(self.names)}. Set data.columns to the names or positions (from 0) "
+                    f"{self._found()}. Set data.columns to the names or positions (from 0) "
                     f"of {len(names)} of the file's columns, in the model's order."
                 )
-            positions = list(range(len(names)))
         return tuple(self._column(position) for position in positions)
 
     def single(self) -> np.ndarray:
@@ -62,8 +87,33 @@ class Table:
             )
         return self._column(0)
 
+    def _position(self, name: str) -> int | None:
+        """Among `names` followed by `aside`."""
+        position = _find(self.names, name, self.source)
+        if position is not None:
+            return position
+        position = _find([column.name for column in self.aside], name, self.source)
+        return None if position is None else len(self.names) + position
+
+    def _order(self) -> list[int]:
+        """The positions of the numbers, dates and times, as they stand in the file."""
+        places = {position: position + 0.5 for position in range(len(self.names))}
+        for position, column in enumerate(self.aside, len(self.names)):
+            if column.place is not None:
+                places[position] = column.place
+        return sorted(places, key=places.__getitem__)
+
+    def _found(self) -> str:
+        dates = [column.name for column in self.aside if column.place is not None]
+        return listing(self.names) + f", and dates or times in {listing(dates)}" * bool(dates)
+
     def _column(self, position: int) -> np.ndarray:
-        return self.values[:, position].copy()
+        if position < len(self.names):
+            return self.values[:, position].copy()
+        values = self.aside[position - len(self.names)].values
+        if isinstance(values, str):
+            raise DataError(values)
+        return values.copy()
 
 
 def listing(names: Sequence[str], limit: int = 12) -> str:
@@ -91,27 +141,6 @@ def choose(names: Sequence[str], columns: Sequence[Column], source: str) -> list
             raise DataError(f"{source}: data.columns gives {names[position]!r} twice. Drop one.")
         positions.append(position)
     return positions
-
-
-def assemble(
-    names: Sequence[str],
-    columns: dict[int, np.ndarray],
-    notes: Sequence[str],
-    source: str,
-    positional: bool,
-) -> Table:
-    """Build the table from the columns in use, keyed by their position in the file."""
-    if not columns:
-        raise DataError(
-            f"{source}: none of the columns {listing(names)} holds data as plain numbers. "
-            "Check the file, or choose a column with data.columns."
-        )
-    used = tuple(names[position] for position in columns)
-    values = np.column_stack(list(columns.values()))
-    summary = f"Read {len(values)} row{'s' * (len(values) != 1)} of {listing(used)}"
-    unused = [name for position, name in enumerate(names) if position not in columns]
-    summary += f"; not used: {listing(unused)}." if unused else "."
-    return Table(used, values, (summary, *notes), source, positional)
 
 
 def _find(names: Sequence[str], wanted: str, source: str) -> int | None:

@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+from samsara_torch.tables.assembly import COUNTER, Assembly
 from samsara_torch.tables.cells import (
     NUMBER,
     common_unit,
@@ -12,35 +13,58 @@ from samsara_torch.tables.cells import (
     tidy,
     to_python,
 )
-from samsara_torch.tables.layout import Layout, split
+from samsara_torch.tables.layout import Layout, find_layout, split
 from samsara_torch.tables.lines import Lines
-from samsara_torch.tables.table import Column, Table, assemble, choose, fill_names
+from samsara_torch.tables.request import Request
+from samsara_torch.tables.table import Table
+from samsara_torch.tables.times import are_times, continues
 
 _UNNAMED = re.compile(r"|unnamed: ?\d+|row[ ._]?names", re.I)
-_COUNTER = re.compile(r"index|idx|id|row|obs|#|no\.?|nr\.?|\.\.\.1", re.I)
 _WORD = {".": "point", ",": "comma"}
 
 
-def read_text(
-    lines: Lines, layout: Layout, columns: list[Column] | None, decimal: str | None
-) -> Table:
+def read_text(lines: Lines, request: Request) -> Table:
     """Read the chosen columns, or all those that hold data."""
-    names = fill_names(layout.names)
+    layout = find_layout(lines, request.delimiter, request.decimal, request.header)
+    request.admit(lines.source, len(lines.texts) - layout.start, len(layout.names))
     cells = _columns(lines, layout)
     lines.notes += layout.notes
-    if columns is None:
-        used = [j for j in range(len(names)) if _holds_data(lines, layout, j, cells[j])]
+    parts = Assembly(
+        lines.source,
+        layout.names,
+        request,
+        lambda row: lines.where(layout.start + row),
+        lines.notes,
+    )
+    parts.units = {j: unit.strip("[]() ") for j, unit in enumerate(layout.units) if unit != "-"}
+    taken = _take_times(parts, cells, layout.delimiter)
+    if parts.chosen is None:
+        used = [j for j in range(len(cells)) if j not in taken and _holds_data(parts, j, cells[j])]
     else:
-        used = choose(names, columns, lines.source)
-    chosen = {j: cells[j] for j in used}
+        used = [j for j in parts.chosen if j not in parts.times]
     for j in used:
-        if unit := common_unit(chosen[j]):
-            chosen[j] = [cell.removesuffix(unit) for cell in chosen[j]]
-            lines.notes.append(f"Removed {unit.strip()!r} from every cell of {names[j]!r}.")
-    decimal = decimal or _decimal(lines, layout, list(chosen.values()))
-    values = {j: _numbers(lines, layout, names[j], chosen[j], decimal) for j in used}
-    positional = columns is not None or not any(layout.names)
-    return assemble(names, values, lines.notes, lines.source, positional)
+        if unit := common_unit(cells[j]):
+            cells[j] = [cell.removesuffix(unit) for cell in cells[j]]
+            parts.units[j] = unit.strip()
+            lines.notes.append(f"Removed {unit.strip()!r} from every cell of {parts.names[j]!r}.")
+    decimal = request.decimal or _decimal(lines, layout, [cells[j] for j in used])
+    parts.numbers = {j: _numbers(lines, layout, parts.names[j], cells[j], decimal) for j in used}
+    return parts.table()
+
+
+def _take_times(parts: Assembly, cells: list[list[str]], delimiter: str) -> set[int]:
+    """Hand over the dates and times, and give their positions and those of their zones."""
+    taken, last = set(), -1
+    for position, column in enumerate(cells):
+        clock = parts.times[last][0] if position - 1 in taken else ""
+        if delimiter == " " and ":" in clock and continues(clock, column[0]):
+            parts.times[last] = list(map(" ".join, zip(parts.times[last], column, strict=True)))
+        elif are_times(column):
+            parts.times[last := position] = column
+        else:
+            continue
+        taken.add(position)
+    return taken
 
 
 def _columns(lines: Lines, layout: Layout) -> list[list[str]]:
@@ -62,29 +86,29 @@ def _columns(lines: Lines, layout: Layout) -> list[list[str]]:
     return [list(map(tidy, flat[j::width])) for j in range(width)]
 
 
-def _holds_data(lines: Lines, layout: Layout, position: int, cells: list[str]) -> bool:
-    given = layout.names[position]
-    name = fill_names(layout.names)[position]
+def _holds_data(parts: Assembly, position: int, cells: list[str]) -> bool:
+    given, name = parts.given[position], parts.names[position]
     if not given and not any(cells):
         return False
     # One number makes it a numeric column, so that damage is reported rather than set aside.
     if not (
         is_quantity(cells[0]) or any(map(is_quantity, set(cells))) or all(map(is_missing, cells))
     ):
-        lines.notes.append(f"Set aside {name!r}, which holds text such as {max(cells)[:30]!r}.")
+        parts.notes.append(f"Set aside {name!r}, which holds text such as {max(cells)[:30]!r}.")
         return False
-    if len(layout.names) == 1 or not all(map(str.isdecimal, cells)):
+    if len(parts.given) == 1 or not all(map(str.isdecimal, cells)):
         return True
     counts = cells[0] in ("0", "1") and all(
         cell == str(i) for i, cell in enumerate(cells, int(cells[0]))
     )
     # Only the name tells a row counter from times 0, 1, 2, ...
-    unnamed = any(layout.names) and _UNNAMED.fullmatch(given) and (given or position == 0)
-    if (unnamed and len(set(cells)) == len(cells)) or (counts and _COUNTER.fullmatch(given)):
-        lines.notes.append(f"Set aside {name!r} as a row index; data.columns can include it.")
+    unnamed = _UNNAMED.fullmatch(given) and (given or (position == 0 and any(parts.given)))
+    if (unnamed and len(set(cells)) == len(cells)) or (counts and COUNTER.fullmatch(given)):
+        parts.labels[position] = np.array(list(map(float, cells)))
+        parts.notes.append(f"Set aside {name!r} as a row index; data.columns can include it.")
         return False
     if counts and len(cells) > 2:
-        lines.notes.append(f"Kept {name!r}, which counts the rows; data.columns can leave it out.")
+        parts.notes.append(f"Kept {name!r}, which counts the rows; data.columns can leave it out.")
     return True
 
 

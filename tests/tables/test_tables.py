@@ -15,16 +15,6 @@ SPACED = BODY.replace(",", " ")
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        path = tmp_path / "data.csv"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_table(path, **options)
-
-    return read
-
-
 SAME_SERIES = {
     "clean": CLEAN,
     "byte-order mark": CLEAN.encode("utf-8-sig"),
@@ -60,6 +50,10 @@ SAME_SERIES = {
     "R row names": '"time" "value"\n"1" 0 1.5e-22\n"4" 500 -2.25e-22\n"9" 1000 3e-23\n',
     "named index": "#,time,value\n1,0,1.5e-22\n2,500,-2.25e-22\n3,1000,3e-23\n",
     "text column": "time,value,remark\n" + BODY.replace("\n", ',"ok, seen"\n'),
+    "RDB": "# note\ntime\tvalue\nN\tN\n" + BODY.replace(",", "\t"),
+    "RDB with widths": "time\tvalue\twho\n10N\t9n\t5s\n"
+    + BODY.replace(",", "\t").replace("\n", "\tA b\n"),
+    "RDB with rules": "time\tvalue\n----\t-----\n" + BODY.replace(",", "\t"),
     "Markdown": "|time|value|\n|---|---|\n|0|1.5e-22|\n|500|-2.25e-22|\n|1000|3e-23|\n",
 }
 
@@ -156,6 +150,23 @@ def test_a_bad_cell_is_reported_not_dropped(read, cell, rest, row):
 def test_refusals(read, content, options, message):
     with pytest.raises(DataError, match=message):
         read(content, **options)
+
+
+def test_a_row_of_types_is_told_from_data(read):
+    assert read("v\n8N\n1.5\n2.5\n", "data.rdb")["v"].tolist() == [1.5, 2.5]
+    assert read("a b\nN N\n1.5 2\n", "data.rdb")["b"].tolist() == [2]
+    assert read("a\tb\n5s\t1s\n6s\t2s\n").values.tolist() == [[5, 1], [6, 2]]
+    with pytest.raises(DataError, match="line 2: 'v' is '5s'"):
+        read("v\n5s\n6\n7\n")
+
+
+def test_units_are_stated_and_a_clash_is_warned_of(read, caplog):
+    assert read("t,flux\ns,Jy\n1.5,2\n").units == {"t": "s", "flux": "Jy"} and not caplog.text
+    for content in ("flux,error\n[Jy],[mJy]\n1.5,200\n", "flux,error\n1.5 Jy,200 mJy\n"):
+        caplog.clear()
+        table = read(content)
+        assert table.values.tolist() == [[1.5, 200]] and "'error' in mJy" in table.notes[-1]
+        assert "'error' is in mJy but 'flux' is in Jy" in caplog.text
 
 
 def test_a_missing_file_or_a_folder(tmp_path):

@@ -4,6 +4,7 @@ import logging
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 
@@ -34,6 +35,8 @@ class Assembly:
     numbers: dict[int, np.ndarray] = field(default_factory=dict)
     """Each is [rows], or [rows, components] for a vector."""
     times: dict[int, Sequence[str] | np.ndarray] = field(default_factory=dict)
+    spans: dict[int, int] = field(default_factory=dict)
+    """How many of the file's columns each of the `times` takes up, if spaces have cut it."""
     labels: dict[int, np.ndarray] = field(default_factory=dict)
     """Row indices and flags, which are numbers but not data."""
 
@@ -103,18 +106,20 @@ class Assembly:
             )
         moments = {position: self._moments(position) for position in sorted(self.times)}
         repeats, joined = set(), {}
-        for position, clock in moments.items():
-            day = moments.get(position - 1)
-            if day is None or not _TIME_OF_DAY.fullmatch(self.given[position]):
+        for before, position in pairwise(list(moments)):
+            if position != before + self.spans.get(before, 1):
                 continue
-            if isinstance(day, str) or (day.whole_days and not getattr(clock, "dated", False)):
+            day, clock = moments[before], moments[position]
+            if not _TIME_OF_DAY.fullmatch(self.given[position]):
+                continue
+            if getattr(day, "whole_days", True) and not getattr(clock, "dated", False):
                 # A time of day alone would wrap around, and a date alone would give ties.
                 both = day if isinstance(day, str) else clock
                 if isinstance(day, Moments) and isinstance(clock, Moments):
                     both = day.at(clock)
-                moments[position - 1] = moments[position] = both
+                moments[before] = moments[position] = both
                 repeats.add(position)
-                joined[position - 1], joined[position] = position, position - 1
+                joined[before], joined[position] = position, before
         found: dict[int, tuple[np.ndarray | str, str]] = {}
         for position, moment in moments.items():
             if isinstance(moment, str):

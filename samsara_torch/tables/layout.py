@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 from samsara_torch.tables.cells import LONGEST_CELL, is_missing, is_number, is_quantity, is_unit
 from samsara_torch.tables.lines import Lines
-from samsara_torch.tables.times import continues, is_time
+from samsara_torch.tables.times import find_cuts, is_time
 
 DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "space": " ", "pipe": "|", "none": ""}
 _SAMPLE_SIZE, _SAMPLE_LENGTH = 200, 200_000
@@ -185,7 +185,7 @@ def _locate(lines: Lines, sample: list[str], delimiter: str, header: bool | None
         start += 1
 
     # Under one name, spaces cut a date and its time into several cells.
-    cut = [j for j in range(1, width) if delimiter == " " and continues(*rows[0][j - 1 : j + 1])]
+    cut = find_cuts(rows[0]) if delimiter == " " else []
     notes, stated = [], []
     top = start - 1
     while top > 0 and units(top):

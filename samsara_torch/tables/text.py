@@ -17,7 +17,7 @@ from samsara_torch.tables.layout import Layout, find_layout, split
 from samsara_torch.tables.lines import Lines
 from samsara_torch.tables.request import Request
 from samsara_torch.tables.table import Table
-from samsara_torch.tables.times import are_times, continues
+from samsara_torch.tables.times import are_times, find_cuts, is_zone
 
 _UNNAMED = re.compile(r"|unnamed: ?\d+|row[ ._]?names", re.I)
 _WORD = {".": "point", ",": "comma"}
@@ -53,18 +53,22 @@ def read_text(lines: Lines, request: Request) -> Table:
 
 
 def _take_times(parts: Assembly, cells: list[list[str]], delimiter: str) -> set[int]:
-    """Hand over the dates and times, and give their positions and those of their zones."""
-    taken, last = set(), -1
+    """Hand over the dates and times, and give the positions of all their pieces."""
+    cuts = set(find_cuts([column[0] for column in cells]) if delimiter == " " else ())
+    pieces: dict[int, list[int]] = {}
     for position, column in enumerate(cells):
-        clock = parts.times[last][0] if position - 1 in taken else ""
-        if delimiter == " " and ":" in clock and continues(clock, column[0]):
-            parts.times[last] = list(map(" ".join, zip(parts.times[last], column, strict=True)))
-        elif are_times(column):
-            parts.times[last := position] = column
-        else:
-            continue
-        taken.add(position)
-    return taken
+        # A piece with a name of its own is a column, and a time of day is joined later.
+        alone = position not in cuts or (parts.given[position] and column[0] not in ("AM", "PM"))
+        if alone or not (all(map(is_zone, column)) if is_zone(column[0]) else ":" not in column[0]):
+            first = position
+        pieces.setdefault(first, []).append(position)
+    for first, group in pieces.items():
+        column = cells[first]
+        if len(group) > 1:
+            column = list(map(" ".join, zip(*(cells[j] for j in group), strict=True)))
+        if are_times(column):
+            parts.times[first], parts.spans[first] = column, len(group)
+    return {position for first in parts.times for position in pieces[first]}
 
 
 def _columns(lines: Lines, layout: Layout) -> list[list[str]]:

@@ -12,23 +12,26 @@ from samsara_torch.errors import DataError
 
 _UNITS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86400, "years": 31557600}
 _ORDERS = {"dmy": "day first", "mdy": "month first"}
-_MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
-_MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]{{0,6}}\.?"
+_MONTHS = "january february march april may june july august september october november december"
+_SHORT = [name[:3] for name in _MONTHS.split()]
+_MONTH = rf"(?:{'|'.join([*_MONTHS.split(), 'sept', *_SHORT])})\.?"
 _DATE = (
-    r"\d{4}-\d\d?-\d\d?|\d{4}/\d\d?/\d\d?|\d{4}\.\d\d?\.\d\d?|\d{8}(?=T)|\d{4}[-/]\d\d"
-    r"|\d{4}-W\d\d(?:-\d)?|\d{4}-\d{3}|\d\d?(?:-\d\d?-|/\d\d?/|\.\d\d?\.)(?:\d{4}|\d\d)"
+    r"\d{4}-\d\d?-\d\d?|\d{4}/\d\d?/\d\d?|\d{4}\.\d\d?\.\d\d?|\d{8}(?=T)"
+    r"|[12]\d{3}(?:[-/](?:0[1-9]|1[0-2])|-W\d\d(?:-\d)?|-[0-3]\d\d)"
+    r"|\d\d?(?:-\d\d?-|/\d\d?/|\.\d\d?\.)(?:\d{4}|\d\d)"
     rf"|(?:\d\d?[- /.]{{0,2}})?{_MONTH}[- /]?(?:\d{{4}}|\d\d)|{_MONTH} \d\d?,? \d{{4}}"
     rf"|\d{{4}}[- /]{_MONTH}[- /]\d\d?"
 )
-_ZONE = r"(?:UTC|GMT)?[-+]\d\d(?::?\d\d)?|Z|(?-i:[A-Z]{1,4}T|UTC)"
+# After a space, -15 or -1000 is more likely a value than an offset.
+_ZONE_APART = r"Z|(?-i:UTC|[A-Z]{1,4}T)|[-+]\d\d:\d\d|(?:[-+]0\d|\+1[0-4])(?:00|30|45)"
+_ZONE = rf"(?:UTC|GMT|(?<! ))[-+]\d\d(?::?\d\d)?|{_ZONE_APART}"
 _CLOCK = (
     r"(?P<hour>\d{1,4}(?=:)|(?<=T)\d\d)(?::?(?P<minute>\d\d)"
     r"(?::?(?P<second>\d\d)(?P<fraction>[.,]\d{1,18})?)?)?"
     rf"(?: ?(?P<half>[AP]M))?(?: ?(?P<zone>{_ZONE}))?"
 )
 _TIME = re.compile(rf"(?P<date>{_DATE})?(?:(?(date)(?:T|_|,? {{1,3}})){_CLOCK})?", re.I | re.A)
-# A bare -1000 is left out, since it is more likely a value than Hawaii.
-_TAIL = re.compile(r"[AP]M|Z|UTC|[A-Z]{1,4}T|[-+]\d\d:\d\d|(?:[-+]0\d|\+1[0-4])(?:00|30|45)")
+_TAIL = re.compile(rf"[AP]M|{_ZONE_APART}")
 _EPOCH = date(1970, 1, 1).toordinal()
 
 
@@ -104,11 +107,24 @@ def are_times(cells: Sequence[str]) -> bool:
     return bool(sample) and 2 * sum(map(is_time, sample)) >= len(sample)
 
 
-def continues(before: str, cell: str) -> bool:
-    """Whether a space has cut `cell` off the date or time `before` it."""
-    if ":" in before and is_time(before):
-        return bool(_TAIL.fullmatch(cell))
-    return is_time(before) and ":" in cell and is_time(f"{before} {cell}")
+def find_cuts(row: Sequence[str]) -> list[int]:
+    """The positions of the cells that a space has cut off the date or time before them."""
+    cuts, before = [], ""
+    for position, cell in enumerate(row):
+        spelt = " ".join(row[max(0, position - 2) : position + 1])
+        fits = ":" in before if is_zone(cell) else ":" in cell and is_time(f"{before} {cell}")
+        if fits and is_time(before):
+            cuts.append(position)
+        elif position > 1 and ":" not in spelt and is_time(spelt):  # as in 31 Jan 2024
+            cuts += [position - 1, position]
+            cell = spelt
+        before = f"{before} {cell}" if is_zone(cell) and cuts[-1:] == [position] else cell
+    return cuts
+
+
+def is_zone(cell: str) -> bool:
+    """Whether the cell could finish a time of day, as a zone or as AM or PM."""
+    return bool(_TAIL.fullmatch(cell))
 
 
 def from_array(array: np.ndarray) -> Moments:
@@ -190,7 +206,7 @@ def _days(text: str, order: str | None) -> int:
         raise ValueError("its year has no century")
     year = numbers.pop(0 if len(parts[0]) == 4 else -1)
     if name:
-        numbers.insert(0, _MONTHS.index(name[0][:3].lower()) + 1)
+        numbers.insert(0, _SHORT.index(name[0][:3].lower()) + 1)
     elif len(parts[-1]) == 3:
         ordinal = date(year, 1, 1).toordinal() + numbers[0] - 1
         if date.fromordinal(ordinal).year != year:

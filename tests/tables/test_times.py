@@ -16,6 +16,8 @@ SPELLINGS = {
     "31/01/2024": JANUARY_31,
     "1/31/2024": JANUARY_31,
     "31-Jan-2024": JANUARY_31,
+    "31 January 2024": JANUARY_31,
+    "Jan 31 2024 12:00": NOON,
     "2024-031": JANUARY_31,
     "2024-W05-3": JANUARY_31,
     "2024-02": JANUARY_31 + DAY,
@@ -57,6 +59,14 @@ def test_a_date_and_a_time_of_day_are_one_moment(read, gap):
         assert (24 * (time - 19753)).round(9).tolist() == [-1, 1] and value.tolist() == [1.5, 2.5]
         assert read(header + body, columns=[0, 2]).values.T.tolist() == [list(time), list(value)]
     assert read("date,lap,value\n".replace(",", gap) + body)["lap"].tolist() == [23 / 24, 1 / 24]
+
+
+def test_what_only_resembles_a_time_is_left_alone(read):
+    assert read("Marker12,1.5,2\n").select("time", "value") == (1.5, 2)
+    assert read("day month year v\n31 Jan 2024 1.5\n").values.tolist() == [[31, 2024, 1.5]]
+    assert read("12:00 +1000\n13:00 +1234\n").single().tolist() == [1000, 1234]
+    assert read("2024-01-31 12:00 -11\n2024-01-31 13:00 -12\n").single().tolist() == [-11, -12]
+    assert read("time site v\n12:00 VLT 1.5\n")["time"] == 0.5
 
 
 def test_dates_stay_out_of_the_values_unless_chosen(read):

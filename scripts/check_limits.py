@@ -162,4 +162,4 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
         parts = [p for p in (refusals, growth) if not sys.argv[1:] or p.__name__ in sys.argv]
-        sys.exit(not all([passed for part in parts for passed in part()]))
+        sys.exit(sum(part().count(False) for part in parts))

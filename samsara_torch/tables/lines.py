@@ -3,6 +3,7 @@
 import codecs
 import re
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 from samsara_torch.errors import DataError
 from samsara_torch.settings import past_limit
@@ -11,6 +12,7 @@ from samsara_torch.tables.source import Source
 
 SPARE_LINES = 10_000
 """For headers and comments, where lines are counted before it is known which are rows."""
+_CELL_LINES = 20
 _CELL_LENGTH = 100
 """Characters that a line may have for each column of `limits.columns`."""
 # UTF-32 goes first because its little-endian mark begins with that of UTF-16.
@@ -64,6 +66,8 @@ def read_lines(source: Source, request: Request) -> Lines:
     text = _decode(raw, request.encoding, lines).lstrip("\ufeff").rstrip("\x1a")
     del raw
     rows = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    if '"' in text:
+        _join_broken_cells(rows, lines)
     _admit_width(max(gather(rows, lines, request.skip_rows).texts, key=len), source.name, request)
     _drop_types(lines, source.suffix == ".rdb")
     return lines
@@ -104,6 +108,23 @@ def gather(rows: list[str], lines: Lines, skip_rows: int) -> Lines:
         if numbers:
             lines.notes.append(f"Found {len(numbers)} {kind} line(s), from line {numbers[0]}.")
     return lines
+
+
+def _join_broken_cells(rows: list[str], lines: Lines) -> None:
+    """Undo the line breaks inside quoted cells, leaving empty lines so that the numbers hold."""
+    odd = [index for index, row in enumerate(rows) if row.count('"') % 2]
+    last = next((row for row in reversed(rows) if row.strip() and not row.count('"') % 2), "")
+    delimiter = max(",;\t", key=last.count)
+    for first, end in pairwise(odd):
+        pieces = rows[first : min(end, first + _CELL_LINES) + 1]
+        before = rows[first].replace('""', "").rpartition('"')[0]
+        opens = rows[first].count('"') % 2 and before[-1:] in ("", delimiter)
+        # If each line could be a row, these are stray quotes, which must swallow none.
+        short = any(piece.count(delimiter) < last.count(delimiter) for piece in pieces)
+        if opens and short and end - first <= _CELL_LINES and not _COMMENT.match(rows[first]):
+            rows[first : end + 1] = [" ".join(pieces), *[""] * (end - first)]
+            if not any("quoted cell" in note for note in lines.notes):
+                lines.notes.append(f"Joined the lines of each quoted cell, from line {first + 1}.")
 
 
 def _admit_width(longest: str, source: str, request: Request) -> None:

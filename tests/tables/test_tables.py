@@ -50,6 +50,10 @@ SAME_SERIES = {
     "R row names": '"time" "value"\n"1" 0 1.5e-22\n"4" 500 -2.25e-22\n"9" 1000 3e-23\n',
     "named index": "#,time,value\n1,0,1.5e-22\n2,500,-2.25e-22\n3,1000,3e-23\n",
     "text column": "time,value,remark\n" + BODY.replace("\n", ',"ok, seen"\n'),
+    "line breaks in cells": 'time,value,"a\nb"\n'
+    + BODY.replace("2\n", '2,"ok,\n\nseen"\n')[:-1]
+    + ",\n",
+    "stray quotes": 'time,value,a\n0,1.5e-22,"x\n500,-2.25e-22,y\n1000,3e-23,z"\n',
     "RDB": "# note\ntime\tvalue\nN\tN\n" + BODY.replace(",", "\t"),
     "RDB with widths": "time\tvalue\twho\n10N\t9n\t5s\n"
     + BODY.replace(",", "\t").replace("\n", "\tA b\n"),

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from samsara_torch.errors import DataError
-from samsara_torch.tables.lines import admit_lines
+from samsara_torch.tables.lines import Lines, read_rows
 from samsara_torch.tables.request import Request
 from samsara_torch.tables.source import Source
 from samsara_torch.tables.table import Table, listing
@@ -59,10 +59,9 @@ def read_fits(source: Source, request: Request) -> Table:
 def read_ecsv(source: Source, request: Request) -> Table:
     otherwise = "set data.header=true to read it as plain text, without its units and masks"
     reader = source.library("astropy.table", "astropy", otherwise).Table
-    raw = source.content(request)
-    admit_lines(raw, source.name, request)
-    request.admit(source.name, columns=raw.count(b"\n# - {name:") + raw.count(b"\n# - name:"))
-    table = reader.read(raw.decode("utf-8-sig").splitlines(), format="ascii.ecsv")
+    rows = read_rows(source, request, Lines(source.name, notes=source.notes))
+    request.admit(source.name, columns=sum(row.startswith("# - {name:") for row in rows))
+    table = reader.read(rows, format="ascii.ecsv")
     request.admit(source.name, len(table))
     for column in list(table.columns.values()):
         if getattr(column, "dtype", None) == np.float32 and hasattr(column, "meta"):
@@ -75,10 +74,11 @@ def from_astropy(table: Any, name: str, source: Source, request: Request) -> Tab
     """An astropy table, with its masks, units and times."""
     clocks = source.library("astropy.time", "astropy")
     flat = source.library("astropy.table", "astropy").represent_mixins_as_columns
-    given, arrays, units, notes = [], [], {}, source.notes
+    given: list[str] = []
+    arrays, units, notes = [], {}, source.notes
     for key, column in table.columns.items():
         if isinstance(column, clocks.TimeDelta):
-            found = [(key, column.sec, "s")]
+            found: list[tuple[str, Any, object]] = [(key, column.sec, "s")]
         elif isinstance(column, clocks.Time):
             notes.append(f"{key!r} is {column.format} on the {column.scale.upper()} scale.")
             text = column.format in _CALENDAR_FORMATS

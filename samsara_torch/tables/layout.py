@@ -186,7 +186,8 @@ def _locate(lines: Lines, sample: list[str], delimiter: str, header: bool | None
 
     # Under one name, spaces cut a date and its time into several cells.
     cut = find_cuts(rows[0]) if delimiter == " " else []
-    notes, stated = [], []
+    notes = []
+    stated: list[str] = []
     top = start - 1
     while top > 0 and units(top):
         stated = stated if "--" in lines.texts[top] else _spread(row(top), width, cut)

@@ -7,12 +7,14 @@ from itertools import pairwise
 
 from samsara_torch.errors import DataError
 from samsara_torch.settings import past_limit
+from samsara_torch.tables.cells import is_number
 from samsara_torch.tables.request import Request
 from samsara_torch.tables.source import Source
 
 SPARE_LINES = 10_000
 """For headers and comments, where lines are counted before it is known which are rows."""
-_CELL_LINES = 20
+_CELL_LINES, _HEAD_LINES = 20, 10
+"""The most that a quoted cell, and the titles and names above a row of types, may take up."""
 _CELL_LENGTH = 100
 """Characters that a line may have for each column of `limits.columns`."""
 # UTF-32 goes first because its little-endian mark begins with that of UTF-16.
@@ -52,22 +54,21 @@ class Lines:
         return DataError(f"{self.where(index)}: {message}")
 
 
-def admit_lines(raw: bytes, source: str, request: Request) -> None:
-    """Refuse text that is far too long, before it is cut into lines."""
+def read_rows(source: Source, request: Request, lines: Lines) -> list[str]:
+    """Every line of the file. Text that is far too long is refused before it is cut up."""
+    raw = source.content(request)
     count = max(raw.count(b"\n"), raw.count(b"\r"))
     if count > request.limits.rows + request.skip_rows + SPARE_LINES:
-        raise DataError(past_limit(f"{source}: {count:,} lines", "rows", request.limits.rows))
+        raise DataError(past_limit(f"{source.name}: {count:,} lines", "rows", request.limits.rows))
+    text = _decode(raw, request.encoding, lines).lstrip("\ufeff").rstrip("\x1a")
+    return text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
 
 
 def read_lines(source: Source, request: Request) -> Lines:
     """Read the file, keeping the line numbers that an editor shows."""
-    lines, raw = Lines(source.name, notes=source.notes), source.content(request)
-    admit_lines(raw, source.name, request)
-    text = _decode(raw, request.encoding, lines).lstrip("\ufeff").rstrip("\x1a")
-    del raw
-    rows = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
-    if '"' in text:
-        _join_broken_cells(rows, lines)
+    lines = Lines(source.name, notes=source.notes)
+    rows = read_rows(source, request, lines)
+    _join_broken_cells(rows, lines)
     _admit_width(max(gather(rows, lines, request.skip_rows).texts, key=len), source.name, request)
     _drop_types(lines, source.suffix == ".rdb")
     return lines
@@ -112,7 +113,7 @@ def gather(rows: list[str], lines: Lines, skip_rows: int) -> Lines:
 
 def _join_broken_cells(rows: list[str], lines: Lines) -> None:
     """Undo the line breaks inside quoted cells, leaving empty lines so that the numbers hold."""
-    odd = [index for index, row in enumerate(rows) if row.count('"') % 2]
+    odd = [index for index, row in enumerate(rows) if '"' in row and row.count('"') % 2]
     last = next((row for row in reversed(rows) if row.strip() and not row.count('"') % 2), "")
     delimiter = max(",;\t", key=last.count)
     for first, end in pairwise(odd):
@@ -139,20 +140,23 @@ def _admit_width(longest: str, source: str, request: Request) -> None:
 
 def _drop_types(lines: Lines, is_rdb: bool) -> None:
     """Skip the row of types under the names of an RDB table, which may come on a pipe too."""
-    if len(lines.texts) < 3:
-        return
-    names, types, data = (text.split() for text in lines.texts[:3])
-    tabbed = "\t" in lines.texts[1]
-    if (
-        (is_rdb or (tabbed and any(word[-1] in "Nn" or word[0].isdigit() for word in types)))
-        and all(map(_RDB_TYPE.fullmatch, types))
-        and not all(map(_RDB_TYPE.fullmatch, data))
-        and not any(name[0].isdigit() for name in names)
-    ):
-        lines.notes.append(f"Skipped line {lines.numbers.pop(1)} as the columns' types.")
-        del lines.texts[1]
-        if tabbed and lines.texts[-1].count("\t") == len(types) - 1:
-            lines.declared_delimiter = "\t"
+    rows = [re.findall(r'[^\s,;"]+', text) for text in lines.texts[:_HEAD_LINES]]
+    for index, (above, types, below) in enumerate(zip(rows, rows[1:], rows[2:], strict=False), 1):
+        if not above or not types or is_number(above[0]):
+            return
+        typed, tabbed = list(map(_RDB_TYPE.fullmatch, types)), "\t" in lines.texts[index]
+        if is_rdb:
+            found = 2 * sum(map(bool, typed)) > len(types) and not any(map(is_number, types))
+        else:
+            # s, m and d alone are units.
+            telling = any(word[-1] in "Nn" or word[0].isdigit() for word in types)
+            found = index == 1 and tabbed and telling and all(typed) and not above[0][0].isdigit()
+        if found and not all(map(_RDB_TYPE.fullmatch, below)):
+            lines.notes.append(f"Skipped line {lines.numbers.pop(index)} as the columns' types.")
+            del lines.texts[index]
+            if tabbed and lines.texts[-1].count("\t") == len(types) - 1:
+                lines.declared_delimiter = "\t"
+            return
 
 
 def _decode(raw: bytes, encoding: str | None, lines: Lines) -> str:

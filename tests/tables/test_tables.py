@@ -158,6 +158,7 @@ def test_refusals(read, content, options, message):
 
 def test_a_row_of_types_is_told_from_data(read):
     assert read("v\n8N\n1.5\n2.5\n", "data.rdb")["v"].tolist() == [1.5, 2.5]
+    assert read('Run 7\n"a","b"\n"N","N"\n1.5,2\n', "data.rdb")["b"].tolist() == [2]
     assert read("a b\nN N\n1.5 2\n", "data.rdb")["b"].tolist() == [2]
     assert read("a\tb\n5s\t1s\n6s\t2s\n").values.tolist() == [[5, 1], [6, 2]]
     with pytest.raises(DataError, match="line 2: 'v' is '5s'"):

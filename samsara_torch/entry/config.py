@@ -15,6 +15,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from samsara_torch.entry.paths import with_paths_as_text
 from samsara_torch.errors import ConfigError
+from samsara_torch.model.randomness import borrowed
 from samsara_torch.settings import SECTIONS, SETTINGS, Data, Settings
 
 Config = dict[str, Any]
@@ -52,6 +53,7 @@ def refuse_misspelt(overrides: Sequence[str]) -> None:
                 raise _unknown(name)
 
 
+@borrowed()  # Hydra is one for the whole process, so threads take turns with it too
 def composed(overrides: Sequence[str]) -> Config:
     """The settings that these command-line overrides give."""
     refuse_misspelt(overrides)

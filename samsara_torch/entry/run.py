@@ -10,7 +10,6 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
-from omegaconf import OmegaConf
 
 from samsara_torch._version import __version__
 from samsara_torch.diagnostics import verdict
@@ -29,7 +28,7 @@ from samsara_torch.report.recent import Recent
 from samsara_torch.results.derived import derive
 from samsara_torch.results.result import Result
 from samsara_torch.results.summary import summarise
-from samsara_torch.settings import Settings
+from samsara_torch.settings import Settings, as_yaml
 from samsara_torch.storage.folder import (
     CHECKPOINT,
     DERIVED,
@@ -186,9 +185,7 @@ class Run:
             self.store.write(HEADER, self.header)
             self._checkpoint()
         if self.store.folder is not None:
-            write_atomically(
-                self.store.folder / "config.yaml", OmegaConf.to_yaml(self.config).encode()
-            )
+            write_atomically(self.store.folder / "config.yaml", as_yaml(self.config).encode())
             log.info("Writing to %s", self.store.folder)
             if self.config["tensorboard"]:
                 log.info("Dashboard: tensorboard --logdir %s", self.store.folder)

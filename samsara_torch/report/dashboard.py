@@ -14,7 +14,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from omegaconf import OmegaConf
 
 from samsara_torch.diagnostics.autocorrelation import autocorrelation
 from samsara_torch.model.draws import Draws
@@ -25,6 +24,7 @@ from samsara_torch.report.recent import Recent
 from samsara_torch.report.tensorboard_file import EventFile, scalar_tag
 from samsara_torch.results.result import Result
 from samsara_torch.results.summary import as_text
+from samsara_torch.settings import as_yaml
 from samsara_torch.storage.trees import Tree
 
 CHAINS = 3
@@ -104,7 +104,7 @@ class Dashboard:
                 file.string(
                     generation, "custom_scalars__config__", "custom_scalars", self._layout()
                 )
-                file.string(generation, "config", "text", _verbatim(OmegaConf.to_yaml(config)))
+                file.string(generation, "config", "text", _verbatim(as_yaml(config)))
                 file.flush()
 
     def warming(self, found: dict[str, Any]) -> None:

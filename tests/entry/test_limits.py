@@ -58,6 +58,7 @@ def test_the_setting_that_is_named_lifts_the_limit(build, settings, name, enough
     ("build", "settings", "message"),
     [
         (model, {"temperatures": 10**9}, "limits.chains"),
+        (lambda: st.GaussianMixture("mix", np.eye(300)), {}, r"200 columns.*\(300, 300\)"),
         (model, {"chains": 10**6}, "limits.chains"),
         (model, {"start": {"a": 10**9}}, "run.max_count"),
         (lambda: model(st.FlatCount(0, 10**9)), {}, "65536.*run.max_count"),

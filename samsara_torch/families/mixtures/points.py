@@ -17,6 +17,8 @@ _INFLATION = 2.0
 """Outliers set a scale if they multiply the standard deviation by this."""
 _FEWEST = 8
 """Fewer points have no bulk to stand out from."""
+_MOST_COLUMNS = 200
+"""A component then has 20,000 parameters, and the draws that measure its prior take a gigabyte."""
 _LISTED = 5
 """Values that a warning spells out."""
 
@@ -44,6 +46,12 @@ def as_points(data: Any) -> tuple[Tensor, Any]:
     if points.ndim > 2 or points.is_complex():
         raise DataError(
             f"A mixture's data are real, with one row per point; got shape {tuple(points.shape)}."
+        )
+    if points.ndim == 2 and points.shape[1] > _MOST_COLUMNS:
+        raise DataError(
+            f"A Gaussian mixture takes up to {_MOST_COLUMNS} columns, and these points have shape "
+            f"{tuple(points.shape)}. Transpose them if rows are variables, choose some with "
+            "data.columns, or keep the first principal components."
         )
     return points[:, None] if points.ndim == 1 else points, unit
 

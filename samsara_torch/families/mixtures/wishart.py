@@ -24,7 +24,7 @@ class GaussianLayout(Placeable):
         self.pairs = list(zip(self.rows.tolist(), self.columns.tolist(), strict=True))
         axes = range(dimension)
         self.entries = torch.tensor(
-            [dimension + self.pairs.index((max(i, j), min(i, j))) for i in axes for j in axes]
+            [dimension + math.comb(max(i, j) + 1, 2) + min(i, j) for i in axes for j in axes]
         )
         names = [f"mean_{i}" for i in axes] + [f"covariance_{i}_{j}" for i, j in self.pairs]
         self.names = ("mean", "variance") if dimension == 1 else tuple(names)

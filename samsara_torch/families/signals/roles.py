@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from samsara_torch.families.signals import geometry
-from samsara_torch.families.signals.templates import Term
+from samsara_torch.families.signals.templates import LONGEST, Term
 from samsara_torch.model.coordinates import GAINS, Warp
 from samsara_torch.model.model import Model
 from samsara_torch.model.society import GLOBALS, Society
@@ -102,6 +102,8 @@ class Probe:
 def angles(model: Model, species: Species) -> list[str]:
     """Parameters that span one turn and give the same template at both ends, undeclared."""
     terms, found = geometry.terms_of(model, species), []
+    if (model.likelihood.size or 0) > LONGEST:
+        return []
     for column, (name, (low, high)) in enumerate(
         zip(species.names, species.prior.bounds, strict=True)
     ):

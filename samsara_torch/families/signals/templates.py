@@ -16,6 +16,8 @@ from samsara_torch.model.species import Species
 
 _TRIAL = (2, 3)
 """Societies and individuals in a trial call. With one of each, a tensor passes for a number."""
+LONGEST = 10**6
+"""Longer data get the smallest of trials while a model is built: a run may yet refuse them."""
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,8 @@ class Term(Placeable):
 
     def settle(self, species: Mapping[str, Species], used: Tensor) -> None:
         """Try the function on valid parameters, given where the data are `used`."""
-        parameters = list(species[self.name].example.repeat(*_TRIAL, 1).unbind(2))
+        trial = _TRIAL if used.numel() <= LONGEST else (2, 1)
+        parameters = list(species[self.name].example.repeat(*trial, 1).unbind(2))
         shared = {
             name: species[GLOBALS].example[species[GLOBALS].names.index(name)].repeat(_TRIAL[0])
             for name in self.shared

@@ -93,6 +93,7 @@ class Translated(Placeable):
             # First by itself, so that whatever the function keeps is made of plain tensors.
             copies = {name: x.clone().requires_grad_(tracked) for name, x in keywords.items()}
             alone = _attempt(self.function, arguments, copies)
+            alone = alone.detach() if isinstance(alone, Tensor) else alone  # frees its graph
             try:
                 expected = self._translated(arguments, keywords)
             except SamsaraError:

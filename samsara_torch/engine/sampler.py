@@ -211,7 +211,8 @@ class Sampler:
 
     def _balance(self) -> None:
         counts = {name: float(self.society[name].count.double().mean()) for name in self.society}
-        self.evolver.set_rates(self.plan.balanced_rates(counts, self.warmup.accepted))
+        easy = self.warmup.agreed and self.options.temperatures == 1
+        self.evolver.set_rates(self.plan.balanced_rates(counts, self.warmup.accepted, easy))
         self.evolver.repeats = self.plan.repeats(counts)
 
     def _search(self) -> int:

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions import (
     Distribution,
     ExpTransform,
+    InverseGamma,
     TransformedDistribution,
     Uniform,
     VonMises,
@@ -21,7 +22,8 @@ from samsara_torch.model.distributions import LogUniform
 from samsara_torch.model.frozen import draws, from_scipy, is_scipy
 from samsara_torch.model.functions import requested
 from samsara_torch.model.placement import Placeable
-from samsara_torch.model.society import Society
+from samsara_torch.model.skipping import can_skip
+from samsara_torch.model.society import GLOBALS, Society
 
 
 class Frozen(Protocol):
@@ -82,6 +84,8 @@ class BoxPrior(Prior):
 class IndependentPrior(Prior):
     """One scalar distribution per parameter, each fixed or a function of global parameters."""
 
+    _latest: tuple[Tensor, list[Distribution]] | None = None
+
     def __init__(self, factors: Mapping[str, Distribution | Callable[..., Distribution]]) -> None:
         self.names, self.factors = tuple(factors), list(factors.values())
         self.conditional = not all(isinstance(f, Distribution) for f in self.factors)
@@ -115,6 +119,15 @@ class IndependentPrior(Prior):
             return from_scipy(found, self.names[i])
         return found
 
+    def _other_factors(self, society: Society) -> list[Distribution]:
+        """Making a distribution costs more than using it, and most steps keep the globals."""
+        given = society[GLOBALS].values if self.conditional and society.globals else None
+        if given is None or not (can_skip(given) and torch.is_inference_mode_enabled()):
+            return [self._factor(i, society) for i in self.others]
+        if self._latest is None or not torch.equal(self._latest[0], given):
+            self._latest = given.clone(), [self._factor(i, society) for i in self.others]
+        return self._latest[1]
+
     def sample(self, society: Society) -> Tensor:
         factors = [self._factor(i, society) for i in range(len(self.names))]
         shapes = [torch.Size(() if f.batch_shape else (society.size, 1)) for f in factors]
@@ -125,9 +138,9 @@ class IndependentPrior(Prior):
         total = torch.where(inside, self.level, -math.inf)
         if len(self.in_logs):
             total = total - theta.index_select(-1, self.in_logs).log().sum(-1)
-        for i in self.others:
-            factor, x = self._factor(i, society), theta[..., i]
-            total = total + torch.where(_supports(factor, x), factor.log_prob(x), -math.inf)
+        for i, factor in zip(self.others, self._other_factors(society), strict=True):
+            x = theta[..., i]
+            total = total + torch.where(_supports(factor, x), _log_density(factor, x), -math.inf)
         return total.nan_to_num(-math.inf, -math.inf, -math.inf)
 
 
@@ -216,6 +229,14 @@ def _flat(factor: object) -> tuple[float, float, float, int] | None:
             low, high = torch.tensor(base[:2], dtype=torch.float64).exp().tolist()
             return low, high, base[2], 1
     return None
+
+
+def _log_density(factor: Distribution, x: Tensor) -> Tensor:
+    """Torch takes the usual prior of a variance through a general power, at four times the cost."""
+    if type(factor) is not InverseGamma:
+        return factor.log_prob(x)
+    shape, ratio = factor.concentration, factor.rate / x
+    return shape * ratio.log() - ratio - x.log() - shape.lgamma()
 
 
 def _supports(factor: Distribution, x: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
@@ -61,6 +62,19 @@ class Mode:
     def widths(self) -> Tensor:
         """[D] of each coordinate alone."""
         return torch.cholesky_inverse(cholesky(self.precision)).diagonal().sqrt()
+
+    @cached_property
+    def outline(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each parameter's values in order, [D], and how far from those a point it holds can be."""
+        values, reach = [], []
+        parts = zip(
+            self.layout.spaces.values(), *map(self.layout.split, (self.z, self.widths)), strict=True
+        )
+        for space, z, width in parts:
+            values.append(z.sort(0).values.flatten())
+            widest = width.sort(0).values[-1:].masked_fill(space.periodic, math.inf)
+            reach.append(widest.expand_as(z).flatten() * math.sqrt(_SAME * self.layout.size))
+        return torch.cat(values).cpu().numpy(), torch.cat(reach).cpu().numpy()
 
     def refit(self, moments: Tensor) -> None:
         """Move towards the mean and covariance of chains, given their `moments` about `z`.
@@ -118,6 +132,8 @@ class Mode:
     def holds(self, other: "Mode") -> bool:
         """Whether `other`'s peak is, to this mode's own precision, the same."""
         if self.layout.counts != other.layout.counts:
+            return False
+        if (abs(self.outline[0] - other.outline[0]) > self.outline[1]).any():  # spares the pairing
             return False
         parts = zip(
             self.layout.spaces.values(),

@@ -28,6 +28,9 @@ _LEAST_USE = 0.03
 _RENEWAL_BOOST, _RENEWAL_ONSET = 10, 6
 """Births that are nearly always accepted renew individuals better than mutations do, and get up to
 this many times more. The power of their acceptance keeps that away from those under about 60%."""
+_PACE, _BRISK = 2.5, 0.4
+"""Where chains agree early, events of several proposals have little to do. Births beside them then
+get up to so many times more, at this acceptance."""
 _ORDINARY = 0.1
 """An acceptance rate at which births get no boost."""
 _LEAST_FAIR = 0.3
@@ -104,12 +107,13 @@ class Plan(Placeable):
         return [times if isinstance(m, Mutation) and m.repeated else 1 for m in self.moves]
 
     def balanced_rates(
-        self, counts: Mapping[str, float], accepted: Mapping[str, float]
+        self, counts: Mapping[str, float], accepted: Mapping[str, float], easy: bool = False
     ) -> list[float]:
         """Rates for `moves`, with those of default moves shifted to where they are needed.
 
         Births go where they are accepted, and mutations where the parameters are. A mutation that
         the run can do without earns its rate. `accepted` holds what is known, by `Move.key`.
+        The run is `easy` if its chains agree without a ladder.
         """
         acceptance = {name: accepted.get(m.key, _ORDINARY) for name, m in self.births.items()}
         need = {n: max(1.0, counts[n]) * len(s.names) for n, s in self.model.species.items()}
@@ -125,6 +129,8 @@ class Plan(Placeable):
                 share = move.demand(fair) if move.automatic else 1
                 if move.automatic and isinstance(move, Birth):
                     share *= 1 + _RENEWAL_BOOST * acceptance[name] ** _RENEWAL_ONSET
+                    if easy and any(m.repeated for m in self.mutations):
+                        share *= 1 + _PACE * min(1.0, acceptance[name] / _BRISK) ** 2
                 if move.automatic and isinstance(move, Mutation) and move.useful:
                     earned = accepted.get(move.key, move.useful) / move.useful
                     share *= min(1.0, max(_LEAST_EARNED, earned**0.5))

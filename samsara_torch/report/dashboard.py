@@ -207,8 +207,8 @@ class Dashboard:
             edges = np.arange(counts.min(), counts.max() + 2) - 0.5
             file.histogram(step, f"posterior/count of {name}", mass, edges)
         for tag, move in zip(self._moves, summary["moves"], strict=True):
-            if move["tried"] and move["move"] != "death":
-                values[tag] = move["accepted"] / move["tried"]
+            if move["move"] != "death":  # a move that warm-up has given no time shows as zero
+                values[tag] = move["accepted"] / max(1, move["tried"])
         for lag in LAGS:
             if 2 * lag < len(acf):
                 values[f"autocorrelation of log-posterior/lag {lag * self._thin}"] = acf[lag]

@@ -31,6 +31,9 @@ _DRAWS_EACH, _EFFORT = 40, 3 * 10**8
 """Draws that weigh a component, and a limit on all draws times the template's cost."""
 _LIGHTEST, _FLATTER = 1e-4, 0.8
 """The least share that is kept, and the power of the estimated masses that sets the shares."""
+_CROWDED = 1.5
+"""Without a loud source, all its aliases look sure. A residual's weight falls with this power of
+the sources that it expects, so that such a one does not take over."""
 _WIDER = 1.2
 """Than a peak's Fisher matrix or its draws say: a faint source's posterior has broad shoulders."""
 _INERTIA = 3
@@ -152,8 +155,7 @@ class BankBirth(PriorBlend):
         near = (torch.cdist(places, places) < OVERLAP).to(logs.dtype)
         peak = (near @ summed(logs.clamp(max=geometry.SUREST).exp())).log()
         weight = geometry.tempered_odds(logs.clamp(max=geometry.SUREST), peak[index]).exp()
-        # Without a loud source, all its aliases look sure: such a residual must not take over.
-        weight = (weight / weight.sum(0).clamp(min=1).pow(1.5)).mean(1)
+        weight = (weight / weight.sum(0).clamp(min=1).pow(_CROWDED)).mean(1)
         mass = summed(weight)
         weight = (weight / mass[index]).nan_to_num(0)
         draws = (mass > 0) / summed(weight.square()).clamp(min=1 / number)

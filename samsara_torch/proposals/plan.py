@@ -29,8 +29,8 @@ _RENEWAL_BOOST, _RENEWAL_ONSET = 10, 6
 """Births that are nearly always accepted renew individuals better than mutations do, and get up to
 this many times more. The power of their acceptance keeps that away from those under about 60%."""
 _PACE, _BRISK = 2.5, 0.4
-"""Where chains agree early, events of several proposals have little to do. Births beside them then
-get up to so many times more, at this acceptance."""
+"""Where chains agree early, events of several proposals have little to do. Births and the
+globals then get up to so many times more, if births are accepted this often."""
 _ORDINARY = 0.1
 """An acceptance rate at which births get no boost."""
 _LEAST_FAIR = 0.3
@@ -119,6 +119,8 @@ class Plan(Placeable):
         need = {n: max(1.0, counts[n]) * len(s.names) for n, s in self.model.species.items()}
         best = max(acceptance.values(), default=0.0) or 1.0
         use = {name: max(_LEAST_USE, (rate / best) ** 0.5) for name, rate in acceptance.items()}
+        repeating = easy and acceptance and any(move.repeated for move in self.mutations)
+        pace = 1 + _PACE * min(1.0, best / _BRISK) ** 2 if repeating else 1.0
         rates = []
         for moves, merit in ((list(self.births.values()), use), (self.mutations, need)):
             shifted = {m.species.name: merit[m.species.name] for m in moves if m.automatic}
@@ -129,8 +131,8 @@ class Plan(Placeable):
                 share = move.demand(fair) if move.automatic else 1
                 if move.automatic and isinstance(move, Birth):
                     share *= 1 + _RENEWAL_BOOST * acceptance[name] ** _RENEWAL_ONSET
-                    if easy and any(m.repeated for m in self.mutations):
-                        share *= 1 + _PACE * min(1.0, acceptance[name] / _BRISK) ** 2
+                if move.automatic and (isinstance(move, Birth) or name == GLOBALS):
+                    share *= pace
                 if move.automatic and isinstance(move, Mutation) and move.useful:
                     earned = accepted.get(move.key, move.useful) / move.useful
                     share *= min(1.0, max(_LEAST_EARNED, earned**0.5))

@@ -5,6 +5,7 @@
 The two run at the same time, so they see the same machine. It needs two idle cores.
 """
 
+import compileall
 import json
 import os
 import subprocess
@@ -32,6 +33,8 @@ def finish(process: subprocess.Popen[bytes], output: Path) -> str:
 def main(commit: str, *words: str) -> None:
     overrides = [word for word in words if "=" in word]
     with checkout(commit) as other, tempfile.TemporaryDirectory() as scratch:
+        for folder in (ROOT, other):  # as an installed package is
+            compileall.compile_dir(folder / "samsara_torch", quiet=1)
         for name in [word for word in words if "=" not in word] or experiments(other):
             outputs = [Path(scratch, f"{name}_{side}") for side in range(2)]
             pairs = zip((ROOT, other), outputs, strict=True)

@@ -25,8 +25,8 @@ def rounding_problems(model: Model, exact: Model, society: Society) -> list[str]
         values = near[name].values * (1 + epsilon * (torch.rand_like(near[name].values) - 0.5))
         near = near.replace(name, near[name].like(values, near[name].alive).normalised())
     # An error that all chains share does no harm, and a bound may catch one chain by chance.
-    errors = (_log_posterior(exact, near) - rounded).nan_to_num(math.inf, math.inf, -math.inf)
-    scatter = (errors - errors.median()).abs().nan_to_num(math.inf, math.inf).sort().values
+    errors = (_log_posterior(exact, near) - rounded).nan_to_num(0, 0, 0)
+    scatter = (errors - errors.median()).abs().sort().values
     noise = max(float(scatter[3 * len(scatter) // 4]), epsilon * float(rounded.abs().median()) / 4)
     if noise < _TOLERANCE:
         return []

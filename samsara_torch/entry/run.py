@@ -57,7 +57,7 @@ _REPORT_SECONDS = 5
 _WHOLE_SHARE = 0.1
 """With more of the mutations than this rewriting every individual, a ledger saves nothing."""
 
-_UNINSPECTED = "The run was stopped before its fit had been inspected. Go on with resume=true."
+_UNINSPECTED = "The fit has not been inspected yet. If the run has ended, use resume=true."
 
 log = logging.getLogger("samsara_torch")
 
@@ -143,7 +143,9 @@ class Run:
         try:
             try:
                 progress.stopped_by = self._loop(requests, dashboard)
-            except Abandoned:  # the sampler's last mark stands
+            except Abandoned:
+                if self.impatient:
+                    self.sampler.restore(self.sampler.marked())
                 progress.stopped_by = requests.reasons[0]
             if progress.generations and progress.stopped_by != "target_ess":
                 with suppress(Abandoned), requests.bounded("terminate"):
@@ -254,7 +256,7 @@ class Run:
 
     def _inspect(self) -> list[str]:
         """Have the model's family look at the fit, and return the problems that it sees."""
-        self.progress.doubts = {"problems": [_UNINSPECTED]}
+        self.progress.doubts = {}  # in case it is given up
         doubts = self.sampler.doubts()
         self.progress.doubts = {key: list(found) for key, found in doubts._asdict().items()}
         return list(doubts.problems)
@@ -342,9 +344,10 @@ class Run:
             segment = self.buffer.take()
             self.store.write(segment_name(len(self.progress.segments)), segment)
             self.progress.segments.append(len(segment["generations"]))
+        doubts = self.progress.doubts or {"problems": [_UNINSPECTED]}
         checkpoint = {
             "config": self.config,
-            "progress": asdict(self.progress),
+            "progress": {**asdict(self.progress), "doubts": doubts},
             "monitor": self.monitor.state(),
             "sampler": self.sampler.marked(),
             "books": self.buffer.state(),

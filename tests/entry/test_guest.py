@@ -32,6 +32,7 @@ def plain(mean=1, likelihood=None, **extra):
     return st.Model(st.Species("a", {"x": (0, 1)}, st.PoissonCount(mean)), likelihood, **extra)
 
 
+@pytest.mark.long
 def test_runs_in_threads_each_give_the_draws_of_their_seed(tmp_path):
     def draws(job):
         model, seed = job

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 from harness import QUICK, blobs, coupled, individuals, mixture
-from signal_problems import lines, waves
+from signal_problems import bumps_on_a_slope, lines, waves
 from torch.distributions import Normal
 
 import samsara_torch as st
@@ -28,6 +28,7 @@ CASES = {
     "gibbs": (mixture, {}),
     "tempered signals": (waves, {"temperatures": 3}),
     "local signals": (lines, {}),
+    "background": (bumps_on_a_slope, {"birth": moves.BankBirth(), "mutation": moves.JointSweep()}),
 }
 
 

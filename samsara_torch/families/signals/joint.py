@@ -71,8 +71,8 @@ class JointSweep(FisherMutation, Leap):
         follow = torch.cholesky_solve(weighted, cholesky(metric)) * self.reach[:, None]
         self.tuned = self.tuned | {
             "reference": values[0, 0],
-            "slopes": slopes,
-            "follow": follow.nan_to_num(0, 0, 0),
+            "slopes": slopes.contiguous(),
+            "follow": follow.nan_to_num(0, 0, 0).contiguous(),  # as a checkpoint gives it back
             "moved": (slopes != 0).any(1),
             "coupling": 0.0,
         }

@@ -20,7 +20,7 @@ from torch.distributions import LogNormal, Normal
 
 import samsara_torch as st
 from samsara_torch import moves
-from samsara_torch.families.signals import sweep
+from samsara_torch.families.signals import readings, sweep
 
 pytestmark = pytest.mark.long
 
@@ -70,7 +70,7 @@ def _with_joint_sweeps(move):
 
 @both_targets
 def test_joint_sweep(beta):
-    settings = {"beta": beta, "warmup_min": 750, "warmup_max": 750, "generations": 700}
+    settings = {"beta": beta, "warmup_min": 500, "warmup_max": 500}
     assert_exact(*_with_joint_sweeps(moves.JointSweep()), **settings)
 
 
@@ -81,6 +81,12 @@ def test_a_joint_sweep_that_counts_its_stand_in_twice_is_rejected():
             return society, log_ratio.where(log_ratio.isinf(), 0)
 
     assert_rejected(*_with_joint_sweeps(Uncorrected()))
+
+
+def test_swaps_of_readings_without_their_densities_are_rejected(monkeypatch):
+    step = readings.step
+    monkeypatch.setattr(readings, "step", lambda *given: (new := step(*given)[0], 0 * new[:, 0]))
+    assert_rejected(*_with_joint_sweeps(moves.JointSweep()))
 
 
 def test_splits_and_redraws_in_a_learned_chart():

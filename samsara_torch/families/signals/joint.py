@@ -7,6 +7,8 @@ accepts it (Liu 2001, section 9.4). Shapes: C chains, S slots, G globals, m whit
 """
 
 import math
+from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -23,6 +25,8 @@ from samsara_torch.proposals.base import Harvest, Leap
 
 _LOOSE, _TIGHT = 0.15, 0.6
 """Nats that the globals tell about an individual: where the move starts, and has its whole rate."""
+_PASSES = 3
+"""Over the individuals in one proposal. Each costs about a third of what its acceptance does."""
 _SWAPS = 0.35
 """The share of steps that go to a rival reading, or anywhere within their own."""
 _PRIOR_DRAWS = 256
@@ -43,8 +47,18 @@ def obstacle(model: Model, species: Species) -> str | None:
     return sweep.obstacle(model, species)
 
 
+class _Walk(NamedTuple):
+    """How far the passes have got."""
+
+    society: Society  # still with the first globals
+    each: Tensor  # [C, S, m] its templates
+    residual: Tensor  # [C, m] of the stand-in
+    shift: Tensor  # [C, G] of the globals
+    log_prior_ratio: Tensor  # [C] of the individuals
+
+
 class JointSweep(FisherMutation, Leap):
-    """A Fisher step of every individual, each as wide as it can be once the background adjusts."""
+    """Fisher steps of every individual, each as wide as it can be once the background adjusts."""
 
     compilable = False  # its loop would unroll once for each slot
     seldom_accepted, useful, supplants = True, 0.4, sweep.FisherSweep
@@ -144,17 +158,36 @@ class JointSweep(FisherMutation, Leap):
         society, name = state.society, self.species.name
         if "follow" not in self.tuned:
             return society, society.new_zeros() - math.inf
-        population, term = society[name], self.likelihood.terms_of(name)[0]
+        first, precision = self._stand_in(state)
+        walk = _Walk(
+            society,
+            state.cache[f"mean/{name}"],
+            first,
+            society.new_zeros(len(self.reach)),
+            society.new_zeros(),
+        )
+        for _ in range(_PASSES):
+            walk = self._pass(walk, replace(state, society=walk.society), precision, tuning)
+        gain = ((first - walk.residual) * (first + walk.residual) * precision).sum(1) / 2
+        log_ratio, shared = -state.beta * gain - walk.log_prior_ratio, society[GLOBALS]
+        moved = (walk.society[name].values != society[name].values).flatten(1).any(1)
+        shifted = shared.like(shared.values + walk.shift[:, None], shared.alive)
+        return walk.society.replace(GLOBALS, shifted), log_ratio.where(
+            moved & log_ratio.isfinite(), -math.inf
+        )
+
+    def _pass(self, walk: _Walk, state: State, precision: Tensor, tuning: Tensor | None) -> _Walk:
+        """One step of every individual, on the stand-in."""
+        name = self.species.name
+        population, term = walk.society[name], self.likelihood.terms_of(name)[0]
         steps, swapped, normal = self._candidates(state)
         cells = needed(steps.possible.flatten())
-        held = state.cache[term.key].flatten(0, 1)
-        lost = held[cells] - term(steps.values.flatten(0, 1)[cells, None], {})[:, 0]
-        lost = torch.zeros_like(held).index_copy_(0, cells, lost).unflatten(0, steps.possible.shape)
-        lost = take(lost, steps.order)
+        new = term(steps.values.flatten(0, 1)[cells, None], {})[:, 0]
+        new = walk.each.flatten(0, 1).index_copy(0, cells, new).view_as(walk.each)
+        lost = take(walk.each - new, steps.order)
         shifts = lost @ self.tuned["follow"].T
-        residual, precision = self._stand_in(state)
         lost = lost - shifts @ self.tuned["slopes"]
-        products = (lost * precision[:, None]) @ torch.cat([lost, residual[:, None]], 1).mT
+        products = (lost * precision[:, None]) @ torch.cat([lost, walk.residual[:, None]], 1).mT
         taken = sweep.decide(
             products, take(steps.possible, steps.order), take(steps.wanted, steps.order)
         )
@@ -162,16 +195,12 @@ class JointSweep(FisherMutation, Leap):
         if tuning is not None:
             walked = population.alive & tuning[:, None] & ~swapped
             self.observe(normal, walked, accepted & walked)
-
         change, shift = (x.where(taken[..., None], 0).sum(1) for x in (lost, shifts))
-        gain = -((residual + change / 2) * change * precision).sum(1)
-        log_ratio = -state.beta * gain - steps.log_prior_ratio.where(accepted, 0).sum(1)
-        values, shared = (
-            steps.values.where(accepted[..., None], population.values),
-            society[GLOBALS],
+        values = steps.values.where(accepted[..., None], population.values)
+        return _Walk(
+            walk.society.replace(name, population.like(values, population.alive)),
+            new.where(accepted[..., None], walk.each),
+            walk.residual + change,
+            walk.shift + shift,
+            walk.log_prior_ratio + steps.log_prior_ratio.where(accepted, 0).sum(1),
         )
-        society = society.replace(name, population.like(values, population.alive))
-        society = society.replace(
-            GLOBALS, shared.like(shared.values + shift[:, None], shared.alive)
-        )
-        return society, log_ratio.where(taken.any(1) & log_ratio.isfinite(), -math.inf)

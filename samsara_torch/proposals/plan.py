@@ -119,7 +119,9 @@ class Plan(Placeable):
         need = {n: max(1.0, counts[n]) * len(s.names) for n, s in self.model.species.items()}
         best = max(acceptance.values(), default=0.0) or 1.0
         use = {name: max(_LEAST_USE, (rate / best) ** 0.5) for name, rate in acceptance.items()}
-        repeating = easy and acceptance and any(move.repeated for move in self.mutations)
+        repeating = (
+            easy and any(acceptance.values()) and any(move.repeated for move in self.mutations)
+        )
         pace = 1 + _PACE * min(1.0, best / _BRISK) ** 2 if repeating else 1.0
         rates = []
         for moves, merit in ((list(self.births.values()), use), (self.mutations, need)):
@@ -137,11 +139,10 @@ class Plan(Placeable):
                     earned = accepted.get(move.key, move.useful) / move.useful
                     share *= min(1.0, max(_LEAST_EARNED, earned**0.5))
                 rates.append(move.rate * share)
-        for move, rate in zip(self.moves, list(rates), strict=True):
-            if move.automatic and isinstance(move, Mutation) and move.supplants:
-                for i, other in enumerate(self.moves):
-                    if type(other) is move.supplants and other.species is move.species:
-                        rates[i] *= max(_LEAST_EARNED, 1 - rate / move.rate)
+        for new, rate in zip(self.mutations, rates[len(self.births) :], strict=True):
+            for i, old in enumerate(self.moves):
+                if new.automatic and type(old) is new.supplants and old.species is new.species:
+                    rates[i] *= max(_LEAST_EARNED, 1 - rate / new.rate)
         # An event of several proposals takes longer, and would crowd the others out.
         return [rate / times**0.5 for rate, times in zip(rates, self.repeats(counts), strict=True)]
 

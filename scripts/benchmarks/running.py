@@ -83,8 +83,8 @@ def long_run(bench: Bench) -> None:
     marks: list[tuple[float, float, float]] = []
 
     class Watched(Run):
-        def _sample(self, dashboard: Any) -> None:
-            super()._sample(dashboard)
+        def _take(self, *arguments: Any) -> None:
+            super()._take(*arguments)
             marks.append(
                 (
                     time.perf_counter(),

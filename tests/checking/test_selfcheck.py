@@ -60,6 +60,7 @@ def test_right_moves_of_ones_own_pass():
     "problem, mutation",
     [(blobs, "mitosis"), (mixture, "gibbs"), (waves, "fisher"), (lines, "fisher")],
 )
+@pytest.mark.long
 def test_shipped_parts_pass(problem, mutation):
     assert not failures(problem(), mutation=mutation)
 
@@ -72,6 +73,7 @@ def test_shipped_parts_pass(problem, mutation):
         NarrowBirth(1e-6, 1e-6, math.log(2)),
     ],
 )
+@pytest.mark.long
 def test_a_birth_with_a_wrong_density_is_named(birth):
     assert list(failures(model(), birth=birth)) == ["birth NarrowBirth of s, density"]
 
@@ -81,6 +83,7 @@ def test_a_missing_hastings_term_is_named():
     assert list(found) == ["mutation Stretch of s"] and "Hastings" in found["mutation Stretch of s"]
 
 
+@pytest.mark.long
 def test_a_wrong_kernel_is_named():
     assert list(failures(model(), mutation=Shrink())) == ["mutation Shrink of s"]
 

@@ -73,6 +73,7 @@ def test_a_noise_model_that_does_not_fit_is_named(data, named):
     assert [named in w for w in found] == [True] * bool(named)
 
 
+@pytest.mark.long
 def test_a_mode_with_one_percent_of_the_weight_is_weighed():
     result = st.sample(wells(0.01, 0.69, 0.3), chains=64, **QUICK)
     share = result.estimate(in_first)
@@ -89,6 +90,7 @@ def test_stuck_chains_are_told_what_helps_and_it_does():
     assert followed.converged and abs(share.mean - 0.25) < 4.5 * share.error < 0.06
 
 
+@pytest.mark.long
 def test_modes_that_one_search_reached_are_searched_for_again():
     model = wells(*[1] * 24)
     settings = {"chains": 64, "generations": 1000, **QUICK}

@@ -62,6 +62,7 @@ def assert_same_as_plain(sampler):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.long
 def test_replayed_blocks_give_the_same_draws(name, caplog, monkeypatch):
     replays, call = [], graphs.Replay.__call__
 

@@ -1,6 +1,7 @@
 """A family written outside the package, with public names alone, is used as a shipped one is."""
 
 import numpy as np
+import pytest
 import torch
 from harness import QUICK, assert_exact
 
@@ -106,6 +107,7 @@ def test_chains_start_where_its_search_says():
     assert np.abs(found - 3).max() <= 1 and unsearched.max() <= 1
 
 
+@pytest.mark.long
 def test_it_is_exact_and_its_parts_are_the_ones_checked():
     assert_exact(MODEL)
     report = st.check(MODEL, device=QUICK["device"])

@@ -70,7 +70,7 @@ def _with_joint_sweeps(move):
 
 @both_targets
 def test_joint_sweep(beta):
-    settings = {"beta": beta, "warmup_min": 500, "warmup_max": 500}
+    settings = {"beta": beta, "warmup_min": 500, "warmup_max": 500, "generations": 1000}
     assert_exact(*_with_joint_sweeps(moves.JointSweep()), **settings)
 
 

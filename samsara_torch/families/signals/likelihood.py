@@ -6,28 +6,18 @@ whitened numbers, and changes are computed directly, never as differences of tot
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 
 import torch
-from numpy.typing import ArrayLike
 from torch import Tensor
 
-from samsara_torch.errors import ConfigError
-from samsara_torch.families.signals.formula import Formula
-from samsara_torch.families.signals.noise import Noise, SpectralNoise
-from samsara_torch.families.signals.series import Series
-from samsara_torch.families.signals.templates import Template, Term
-from samsara_torch.model.likelihood import Cache, Curve, Likelihood, find_species
+from samsara_torch.families.signals.composition import Composition
+from samsara_torch.families.signals.templates import Term
+from samsara_torch.model.likelihood import Cache
 from samsara_torch.model.skipping import can_skip, idle, needed
 from samsara_torch.model.society import GLOBALS, Edit, Society, select
-from samsara_torch.model.species import Species
-
-Given = Template | Callable[..., Tensor]
-Templates = Mapping[str, Given]
 
 
-class SignalLikelihood(Likelihood):
+class SignalLikelihood(Composition):
     """data = the sum of every individual's template + Gaussian noise.
 
     Args:
@@ -45,111 +35,6 @@ class SignalLikelihood(Likelihood):
     """
 
     single_precision = False
-
-    def __init__(
-        self,
-        x: ArrayLike,
-        data: ArrayLike | None,
-        templates: Templates,
-        sigma: ArrayLike | Callable[..., Tensor] | None = None,
-        *,
-        spectrum: ArrayLike | Callable[[Tensor], ArrayLike] | None = None,
-        background: ArrayLike | Callable[..., Tensor] | None = None,
-        stochastic: Templates | None = None,
-        mask: ArrayLike | None = None,
-    ) -> None:
-        if (sigma is None) == (spectrum is None):
-            raise ConfigError("Give the noise as either sigma or spectrum.")
-        self.series = series = Series(x, data, sigma, mask)
-        self.x, self.cautions = series.x, series.cautions
-        self.data = {"x": series.x, "values": series.values, "used": series.used}
-        self.means, self.variances = dict(templates), dict(stochastic or {})
-        self.known = series.values.new_zeros(())  # a background that has no parameters
-        self.sigma = sigma if callable(sigma) else None
-        if callable(background):
-            self.means[GLOBALS] = background
-        elif background is not None:
-            self.known = series.fixed(background, "background")
-        if spectrum is not None:
-            self._use(SpectralNoise(series, spectrum))
-        elif series.sigma is not None:
-            self._use(Noise(series, series.sigma))
-        elif GLOBALS in self.variances:
-            raise ConfigError("With sigma as a function, put all global noise into that function.")
-        else:
-            # Any scale will do for whitening; the data's own keeps the numbers near one.
-            scale = series.values.abs().max()
-            self._use(Noise(series, scale.where(scale > 0, 1.0)))
-
-    def _use(self, noise: Noise) -> None:
-        self.noise = noise
-        self.floor = (torch.ones_like(noise.used) if self.sigma is None else ~noise.used).double()
-        self.white = noise.whiten((self.data["values"] - self.known)[None, None])[0, 0]
-        self.size = len(self.white)
-
-    def connect(self, species: Mapping[str, Species]) -> None:
-        shared = species[GLOBALS].names if GLOBALS in species else ()
-        groups = [dict(self.means), dict(self.variances)]
-        if self.sigma is not None:
-            groups[1][GLOBALS] = self.sigma
-        if not shared:
-            self._without_globals(*(group.pop(GLOBALS, None) for group in groups))
-        self.terms = [
-            self._term(template, find_species(species, name, simplex=False), shared, bool(noisy))
-            for noisy, group in enumerate(groups)
-            for name, template in group.items()
-        ]
-        for term in self.terms:
-            term.settle(species, self.data["used"])
-        self.varying = [name for name, member in species.items() if not member.count.fixed]
-        missing = [name for name in species if name != GLOBALS and not self.terms_of(name)]
-        if missing:
-            raise ConfigError(f"The species {missing} have no template.")
-        self.coupled = any(term.shared for term in self.terms)
-        self.noisy = bool(groups[1])
-        # A noise level that falls by many decades would be lost in a sum of steps.
-        self.replaced = list(groups[1]) == [GLOBALS]
-
-    def _formula(self, given: Given, name: str, names: Sequence[str], stochastic: bool) -> Formula:
-        series, is_sigma = self.series, stochastic and name == GLOBALS and self.sigma is not None
-        role, unit = f"the template of {name!r}", series.units[0]
-        if is_sigma:
-            role, unit = "sigma", series.sigma_unit
-        elif stochastic:
-            unit = series.variance_unit(isinstance(self.noise, SpectralNoise))
-        elif name == GLOBALS:
-            role = "the background"
-        function = given.function if isinstance(given, Template) else given
-        return Formula(function, role, names, series.units, unit, is_sigma)
-
-    def _term(self, given: Given, species: Species, shared: Sequence[str], noisy: bool) -> Term:
-        template = given if isinstance(given, Template) else Template(given)
-        formula = self._formula(given, species.name, [*species.names, *shared], noisy)
-        axis = self.noise.axis if noisy else self.x
-        if species.name == GLOBALS and (caution := formula.suspicion(shared)):
-            self.cautions = [*self.cautions, caution]
-        return Term(template, formula, species, axis, self.noise, noisy)
-
-    def _without_globals(self, background: Given | None, variance: Given | None) -> None:
-        """A background or a sigma that has no parameters to depend on is evaluated once."""
-        noise, used = self.noise, self.data["used"]
-        if background is not None:
-            formula = self._formula(background, GLOBALS, (), False)
-            if formula.suspicion(()):
-                raise ConfigError(
-                    "A background of parameters needs Model(globals=...). If it is a function of "
-                    "x alone, name its argument x."
-                )
-            self.known = self.series.fixed(formula.once(self.x, used), "background")
-        if variance is not None:
-            if self.sigma is None:
-                raise ConfigError("A stochastic term of 'globals' needs Model(globals=...).")
-            formula, self.sigma = self._formula(variance, GLOBALS, (), True), None
-            noise = Noise(self.series, formula.once(self.x, used).sqrt())
-        self._use(noise)
-
-    def terms_of(self, name: str) -> list[Term]:
-        return [term for term in self.terms if term.name == name]
 
     def numbers_per_chain(self, slots: int) -> int:
         return (2 * slots + 24) * len(self.white) * (2 if self.noisy else 1)
@@ -363,20 +248,6 @@ class SignalLikelihood(Likelihood):
         """Series [R, K, X, m] that belong to `values` [R, K, P], on the axis of `surroundings`."""
         return pieces
 
-    def signal(self, society: Society, name: str | None = None) -> Tensor:
-        """The summed templates [B, *data.shape] of one species, or of all."""
-        total = torch.zeros_like(self.data["values"]) + society.new_zeros(
-            *[1] * len(self.noise.shape)
-        )
-        if name is None:
-            total = total + self.known
-        for term in self.terms:
-            if not term.stochastic and name in (None, term.name):
-                population = society[term.name]
-                each = term.raw(list(population.values.unbind(2)), society.globals)
-                total = total + population.sum(each)
-        return total
-
     def simulate(self, society: Society, noise: bool) -> Tensor:
         if not noise:
             return self.signal(society)
@@ -384,32 +255,6 @@ class SignalLikelihood(Likelihood):
         return self.signal(society) + self.noise.colour(
             variance.sqrt() * society.randn(len(self.white))
         )
-
-    def curves(self) -> dict[str, Curve]:
-        values = torch.where(self.data["used"], self.data["values"], math.nan).reshape(
-            -1, len(self.x)
-        )
-        x = self.x if self.x.ndim == 1 else torch.arange(len(self.x))
-        parts = (
-            {"": torch.real}
-            if not values.is_complex()
-            else {"_real": torch.real, "_imaginary": torch.imag}
-        )
-        names = [term.name for term in self.terms if not term.stochastic]
-        curves = {}
-        for channel, series in enumerate(values):
-            for suffix, part in parts.items():
-                suffix += f"_channel_{channel}" if len(values) > 1 else ""
-                for name in [None, *names] if len(names) > 1 else [None] * len(names):
-                    function = partial(self._curve, name, channel, part)
-                    label = "signal" if name is None else f"{name}_alone"
-                    curves[label + suffix] = Curve(x, function, None if name else part(series))
-        return curves
-
-    def _curve(
-        self, name: str | None, channel: int, part: Callable[[Tensor], Tensor], society: Society
-    ) -> Tensor:
-        return part(self.signal(society, name).reshape(society.size, -1, len(self.x))[:, channel])
 
 
 def _change(

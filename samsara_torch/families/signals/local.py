@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from samsara_torch.errors import ConfigError
-from samsara_torch.families.signals.likelihood import Given, SignalLikelihood
+from samsara_torch.families.signals.composition import Given
+from samsara_torch.families.signals.likelihood import SignalLikelihood
 from samsara_torch.families.signals.templates import Template, Term
 from samsara_torch.model.likelihood import Cache, Curve
 from samsara_torch.model.skipping import needed

@@ -21,6 +21,8 @@ _MOST_NUMBERS, _LOT = 2**27, 2**18
 """In a bank, which is 512 MiB in single precision; and computed at a time, to stay in the cache."""
 _FEWEST, _FEWEST_NUMBERS = 4096, 2**24
 """Templates in any bank, unless they would hold more numbers than this."""
+_MOST_CALLS = 2**16
+"""In a bank of templates that leave torch."""
 _PER_CELL = 2
 """Evenly spread templates per cell of one resolution: few sources then lose 15% of their SNR."""
 _LONG = 6
@@ -46,7 +48,7 @@ def obstacle(model: Model, species: Species) -> str | None:
     return None
 
 
-def _extent(model: Model, species: Species) -> tuple[Tensor, Tensor, Tensor]:
+def extent(model: Model, species: Species) -> tuple[Tensor, Tensor, Tensor]:
     """The ends [P] of the prior in the chart, and the cells [P] between them along long axes."""
     chart = chart_of(model, species)
     with seeded(0, chart.spread.device):
@@ -62,12 +64,20 @@ def _extent(model: Model, species: Species) -> tuple[Tensor, Tensor, Tensor]:
 
 def cells(model: Model, species: Species) -> float:
     """About how many distinct templates the prior holds."""
-    return float(_extent(model, species)[2].prod())
+    return float(extent(model, species)[2].prod())
 
 
 def coverage(model: Model, species: Species) -> float:
     """The share of the templates that the prior needs which fit in a bank, up to 1."""
-    return min(1.0, _MOST_NUMBERS / _numbers(model, species) / (_PER_CELL * cells(model, species)))
+    return min(1.0, _room(model, species) / (_PER_CELL * cells(model, species)))
+
+
+def _room(model: Model, species: Species) -> float:
+    """The most templates in a bank."""
+    room = _MOST_NUMBERS / _numbers(model, species)
+    if geometry.terms_of(model, species)[0].opaque:
+        return min(room, _MOST_CALLS / max(1, len(chart_of(model, species).linear)))
+    return room
 
 
 def _numbers(model: Model, species: Species) -> int:
@@ -91,10 +101,10 @@ class Bank:
     def __init__(self, model: Model, species: Species) -> None:
         likelihood, chart = geometry.likelihood_of(model), chart_of(model, species)
         term = likelihood.terms_of(species.name)[0]
-        low, high, lengths = _extent(model, species)
+        low, high, lengths = extent(model, species)
         numbers = _numbers(model, species)
         wanted = _PER_CELL * float(lengths.prod())
-        even = int(min(wanted, _MOST_NUMBERS / numbers))
+        even = int(min(wanted, _room(model, species)))
         size = max(even + even // 8, 64, min(_FEWEST, _FEWEST_NUMBERS // numbers))
         with seeded(0, low.device):
             society = model.draw(size, dict.fromkeys(model.species, 1))

@@ -8,9 +8,11 @@ from torch import Tensor
 from samsara_torch.errors import ConfigError
 from samsara_torch.families.signals import geometry, roles
 from samsara_torch.families.signals.local import LocalSignalLikelihood
+from samsara_torch.families.signals.span import Span
 from samsara_torch.model.chart import Chart
 from samsara_torch.model.coordinates import Warp
 from samsara_torch.model.model import Model
+from samsara_torch.model.randomness import seeded
 from samsara_torch.model.society import GLOBALS, Society
 from samsara_torch.model.species import Species
 
@@ -28,9 +30,14 @@ class SignalChart(Chart):
     Each parameter has a warp, and the results are sheared (see `roles`). So however an oscillating
     template is written, it has its frequency on a linear scale and its phase at mid-time. The
     resolution is how far each coordinate moves to make another template.
+
+    Parameters that only mix the series of a `span` say nothing of which source this is, and are no
+    part of the `shape`. `twins` [T, P] are the turns of the angles that leave a template as it is.
     """
 
     measured = True
+    span: Span | None = None
+    twins: Tensor | None = None
 
     def __init__(self, model: Model, species: Species, amplitude: str | None = None) -> None:
         likelihood, names = geometry.likelihood_of(model), species.prior.names
@@ -60,6 +67,15 @@ class SignalChart(Chart):
             self.unit = float(
                 amplitudes[amplitudes.abs().argsort()[int(_UNIT_QUANTILE * len(draws))]]
             )
+        if signal:
+            self.twins = probe.twins()
+        if len(self.linear) == 2 and signal and not (local or species.prior.conditional):
+            with seeded(0):
+                span = Span(terms[0], self, self.unit, society)
+            if span.mixing:
+                self.span = span
+                self.periods = {i: x for i, x in self.periods.items() if i not in span.mixing}
+                self.shape = torch.tensor(list(self.periods))
         cache = likelihood.prepare(society)
         try:
             each, jacobian, _ = likelihood.linearise(species.name, values, society, cache)

@@ -11,8 +11,9 @@ from torch import Tensor
 from samsara_torch.errors import ConfigError
 from samsara_torch.families.signals.formula import Formula
 from samsara_torch.families.signals.noise import Noise, SpectralNoise
+from samsara_torch.families.signals.numpy_formula import NumpyFormula
 from samsara_torch.families.signals.series import Series
-from samsara_torch.families.signals.templates import Template, Term
+from samsara_torch.families.signals.templates import NumpyTemplate, Template, Term
 from samsara_torch.model.likelihood import Curve, Likelihood, find_species
 from samsara_torch.model.society import GLOBALS, Society
 from samsara_torch.model.species import Species
@@ -32,7 +33,7 @@ class Composition(Likelihood):
         sigma: ArrayLike | Callable[..., Tensor] | None = None,
         *,
         spectrum: ArrayLike | Callable[[Tensor], ArrayLike] | None = None,
-        background: ArrayLike | Callable[..., Tensor] | None = None,
+        background: ArrayLike | Given | None = None,
         stochastic: Templates | None = None,
         mask: ArrayLike | None = None,
     ) -> None:
@@ -44,7 +45,7 @@ class Composition(Likelihood):
         self.means, self.variances = dict(templates), dict(stochastic or {})
         self.known = series.values.new_zeros(())  # a background that has no parameters
         self.sigma = sigma if callable(sigma) else None
-        if callable(background):
+        if callable(background) or isinstance(background, Template):
             self.means[GLOBALS] = background
         elif background is not None:
             self.known = series.fixed(background, "background")
@@ -79,6 +80,7 @@ class Composition(Likelihood):
         ]
         for term in self.terms:
             term.settle(species, self.data["used"])
+        self.traceable = self.traceable and not any(term.opaque for term in self.terms)
         self.varying = [name for name, member in species.items() if not member.count.fixed]
         missing = [name for name in species if name != GLOBALS and not self.terms_of(name)]
         if missing:
@@ -98,7 +100,11 @@ class Composition(Likelihood):
         elif name == GLOBALS:
             role = "the background"
         function = given.function if isinstance(given, Template) else given
-        return Formula(function, role, names, series.units, unit, is_sigma)
+        if not isinstance(given, NumpyTemplate):
+            return Formula(function, role, names, series.units, unit, is_sigma)
+        formula = NumpyFormula(function, role, names, series.units, unit, is_sigma)
+        formula.batched = given.batched
+        return formula
 
     def _term(self, given: Given, species: Species, shared: Sequence[str], noisy: bool) -> Term:
         template = given if isinstance(given, Template) else Template(given)
@@ -139,7 +145,7 @@ class Composition(Likelihood):
         for term in self.terms:
             if not term.stochastic and name in (None, term.name):
                 population = society[term.name]
-                each = term.raw(list(population.values.unbind(2)), society.globals)
+                each = term.only(population.values, society.globals, population.alive)
                 total = total + population.sum(each)
         return total
 

@@ -1,4 +1,4 @@
-"""Mutations shaped by the Fisher matrix, which autograd gives for any template."""
+"""Mutations shaped by the Fisher matrix, from autograd or from finite differences."""
 
 import math
 
@@ -112,6 +112,10 @@ class FisherMutation(Mutation):
         unit = (axes * (widths * forth)[:, None]).sum(2)
         arrival = u + chart.coordinates.direct(unit * scale * chart.spread)
         new = chart.inverse(arrival)
+        if chart.twins is not None:  # a turn to a twin costs nothing, and commutes with the step
+            twin = (torch.rand_like(beta) * len(chart.twins)).long()
+            new = chart.coordinates.wrap(new + chart.twins[twin])
+            arrival = chart.forward(new)
         axes_back, widths_back = self._shape(chart.coordinates.wrap(arrival), beta)
         back = (axes_back * unit[..., None]).sum(1) / widths_back
         log_ratio = ((forth.square() - back.square()) / 2 + (widths / widths_back).log()).sum(1)

@@ -23,6 +23,9 @@ class Formula(Placeable):
     x is its first argument, unless that is a parameter; or else one named `x`; or it takes none.
     """
 
+    fallible = False
+    """True if a result that is NaN throughout stands for zero likelihood."""
+
     def __init__(
         self,
         function: Callable[..., Any],

@@ -16,6 +16,9 @@ from samsara_torch.model.likelihood import Cache
 from samsara_torch.model.skipping import can_skip, idle, needed
 from samsara_torch.model.society import GLOBALS, Edit, Society, select
 
+_Part = tuple[Tensor, Tensor | None]
+"""A term's contributions [B, S, m], and where [B] one has failed, if any can."""
+
 
 class SignalLikelihood(Composition):
     """data = the sum of every individual's template + Gaussian noise.
@@ -23,7 +26,7 @@ class SignalLikelihood(Composition):
     Args:
         x: Where the data were taken, [n]; any spacing. Templates get it as their first argument.
         data: Real or complex, [n] or [channels, n]. None gives zeros, for a model to simulate from.
-        templates: A function or a `Template` per species.
+        templates: A function, a `Template` or a `NumpyTemplate` per species.
         sigma: The noise's standard deviation: a number, one per point, or a function of global
             parameters by name.
         spectrum: Instead of `sigma`, the noise's one-sided power spectral density, as a function
@@ -42,8 +45,11 @@ class SignalLikelihood(Composition):
     def __call__(self, society: Society) -> Tensor:
         return self.prepare(society)["total"]
 
-    def _each(self, term: Term, society: Society, wanted: Tensor, rest: Tensor | None) -> Tensor:
+    def _each(self, term: Term, society: Society, wanted: Tensor, rest: Tensor | None) -> _Part:
         """Contributions [B, S, m] of the `wanted` [B, S] slots; elsewhere `rest`, or else zero."""
+        if term.opaque:
+            each, failed = term.living(society[term.name].values, society.globals, wanted)
+            return each if rest is None else each + rest, failed.any(1)
         population, cells = society[term.name], needed(wanted.flatten())
         shared = {name: society.globals[name][cells // population.slots] for name in term.shared}
         found = term(population.values.flatten(0, 1)[cells, None], shared)[:, 0]
@@ -52,7 +58,7 @@ class SignalLikelihood(Composition):
         if not idle(~(kept := wanted.flatten()[cells])):
             found = select(kept, found, flat[cells])
         flat.index_copy_(0, cells, found)
-        return each
+        return each, None
 
     def prepare(self, society: Society) -> Cache:
         parts = [self._each(t, society, society[t.name].alive, None) for t in self.terms]
@@ -69,12 +75,12 @@ class SignalLikelihood(Composition):
             parts.append(self._each(term, new, after.alive & ~same, rest))
         return self._assembled(new, parts)
 
-    def _assembled(self, society: Society, parts: list[Tensor]) -> Cache:
+    def _assembled(self, society: Society, parts: list[_Part]) -> Cache:
         """The cache, from each term's contributions [B, S, m]."""
         cache = {"residual": self.white + society.new_zeros(1)}
         if self.noisy:
             cache["variance"] = self.floor + society.new_zeros(1)
-        for term, each in zip(self.terms, parts, strict=True):
+        for term, (each, _) in zip(self.terms, parts, strict=True):
             cache[term.key] = each
             if term.stochastic:
                 cache["variance"] = cache["variance"] + each.sum(1)
@@ -88,6 +94,9 @@ class SignalLikelihood(Composition):
         for name in self.varying:
             cache[f"removal/{name}"] = society.new_zeros(society[name].slots)
         cache["total"] = self.total(cache)
+        for _, failed in parts:
+            if failed is not None:
+                cache["total"] = cache["total"].masked_fill(failed, -math.inf)
         cache["stale"] = torch.ones_like(cache["total"], dtype=torch.bool)
         return cache
 
@@ -97,7 +106,7 @@ class SignalLikelihood(Composition):
         for term in self.terms:
             population = society[term.name]
             if population.slots:
-                each = _without_dead(_once_each(term, population.values, society), population.alive)
+                each = _without_dead(_once_each(term, society), population.alive)
                 if term.stochastic:
                     variance = variance + each.sum(1)
                 else:
@@ -148,10 +157,15 @@ class SignalLikelihood(Composition):
             return old.new_zeros(), {}
         values, alive = edit.values.index_select(0, rows), edit.alive.index_select(0, rows)
         cells = rows[:, None] * old[edit.species].slots + edit.slots.index_select(0, rows)
-        pending, steps = {"rows": rows, "cells": cells}, {}
+        pending, steps, failures = {"rows": rows, "cells": cells}, {}, []
         for term in terms:
             shared = {name: old.globals[name][rows] for name in term.shared}
-            each = pending[term.key] = _without_dead(term(values, shared), alive)
+            if term.opaque:
+                each, failed = term.living(values, shared, alive & active[rows, None])
+                failures.append(failed.any(1))
+            else:
+                each = _without_dead(term(values, shared), alive)
+            pending[term.key] = each
             before = cache[term.key].flatten(0, 1).index_select(0, cells.flatten()).view_as(each)
             step = torch.sub(each, before, out=before)
             steps[term.stochastic] = step.sum(1) if step.shape[1] > 1 else step[:, 0]
@@ -166,6 +180,8 @@ class SignalLikelihood(Composition):
             if self.replaced and edit.species == GLOBALS:
                 varied = self.floor + pending[f"variance/{GLOBALS}"][:, 0]
             change = _change(residual, variance, steps.get(False), steps.get(True), varied)
+        for failed in failures:
+            change = change.masked_fill(failed, -math.inf)
         pending["change"] = old.new_zeros().index_copy_(0, rows, change)
         return pending["change"], pending
 
@@ -209,15 +225,16 @@ class SignalLikelihood(Composition):
             cache[f"power/{term.name}"].flatten().index_copy_(0, cells, power)
 
     def linearise(
-        self, name: str, values: Tensor, society: Society, cache: Cache
+        self, name: str, values: Tensor, society: Society, cache: Cache, alive: Tensor | None = None
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Contributions [B, K, m'], Jacobian J [B, K, P, m'] and misfit e [B, m'] near `values`.
 
         J J' is the Fisher matrix. J e is the gradient if the chain holds `values` [B, K, P].
+        Those that are not `alive` [B, K] may be left out.
         """
         parts = []
         for term in self.terms_of(name):
-            each, jacobian = term.linearised(values, society.globals)
+            each, jacobian = term.linearised(values, society.globals, alive)
             misfit = cache["residual"]
             if self.noisy:
                 weight = cache["variance"].rsqrt()
@@ -277,13 +294,21 @@ def _change(
     return -0.5 * (misfit + (varied / variance).log()).sum(-1)
 
 
-def _once_each(term: Term, values: Tensor, society: Society) -> Tensor:
-    """The contributions [B, K, m] of `values` [B, K, P], which finite differences mostly repeat."""
+def _once_each(term: Term, society: Society) -> Tensor:
+    """The contributions [B, S, m] of the living, which finite differences mostly repeat."""
+    values, alive = society[term.name].values, society[term.name].alive
+
+    def of(values: Tensor, alive: Tensor) -> Tensor:
+        shared = society.globals
+        return term.living(values, shared, alive)[0] if term.opaque else term(values, shared)
+
     if term.shared or not can_skip(values):
-        return term(values, society.globals)
-    new = torch.nn.functional.pad((values[1:] != values[:-1]).any(2), (0, 0, 1, 0), value=True)
+        return of(values, alive)
+    differs = (values[1:] != values[:-1]).any(2) | ((alive[1:] != alive[:-1]) & term.opaque)
+    new = torch.nn.functional.pad(differs, (0, 0, 1, 0), value=True)
     number = new.flatten().cumsum(0).view_as(new)
-    return term(values[new][:, None], {})[:, 0][(number * new).cummax(0).values - 1]
+    found = of(values[new][:, None], alive[new][:, None])
+    return found[:, 0][(number * new).cummax(0).values - 1]
 
 
 def _without_dead(each: Tensor, alive: Tensor) -> Tensor:

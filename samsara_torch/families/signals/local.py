@@ -15,7 +15,7 @@ from torch import Tensor
 from samsara_torch.errors import ConfigError
 from samsara_torch.families.signals.composition import Given
 from samsara_torch.families.signals.likelihood import SignalLikelihood
-from samsara_torch.families.signals.templates import Template, Term
+from samsara_torch.families.signals.templates import NumpyTemplate, Template, Term
 from samsara_torch.model.likelihood import Cache, Curve
 from samsara_torch.model.skipping import needed
 from samsara_torch.model.society import Edit, Society, select, take
@@ -143,6 +143,10 @@ class LocalSignalLikelihood(SignalLikelihood):
             )
         if not all(getattr(template, "location", None) for template in templates.values()):
             raise ConfigError("Each local template must be a Template that names its location.")
+        if any(isinstance(template, NumpyTemplate) for template in templates.values()):
+            raise ConfigError(
+                "A NumpyTemplate returns its own window. Give it to SignalLikelihood instead."
+            )
         self.window = window
 
     def connect(self, species: Mapping[str, Species]) -> None:
@@ -165,9 +169,7 @@ class LocalSignalLikelihood(SignalLikelihood):
         cache = {"residual": self.white + society.new_zeros(1)}
         for name, term in self.by_name.items():
             population = society[name]
-            each = cache[term.key] = torch.where(
-                population.alive[..., None], term(population.values, {}), 0
-            )
+            each = cache[term.key] = term.living(population.values, {}, population.alive)[0]
             start = cache[f"start/{name}"] = term.start(population.values)
             add_windows(cache["residual"], self.origins(society) + start, each, -1)
             cache[f"removal/{name}"] = society.new_zeros(population.slots)
@@ -201,7 +203,8 @@ class LocalSignalLikelihood(SignalLikelihood):
         if edit.species not in self.by_name:
             return old.new_zeros(), {}
         term = self.by_name[edit.species]
-        each = torch.where(edit.alive[..., None], term(edit.values, {}), 0)
+        alive = edit.alive & active[:, None] if term.opaque else edit.alive
+        each = term.living(edit.values, {}, alive)[0]
         pieces = torch.cat([each, -take(cache[term.key], edit.slots)], 1)  # [C, 2K, w]
         starts = torch.cat(
             [term.start(edit.values), take(cache[f"start/{term.name}"], edit.slots)], 1
@@ -238,10 +241,10 @@ class LocalSignalLikelihood(SignalLikelihood):
         return {**cache, **fresh}
 
     def linearise(
-        self, name: str, values: Tensor, society: Society, cache: Cache
+        self, name: str, values: Tensor, society: Society, cache: Cache, alive: Tensor | None = None
     ) -> tuple[Tensor, Tensor, Tensor]:
         """As for `SignalLikelihood`, but each individual is in its own window, with no misfit."""
-        each, jacobian = self.by_name[name].linearised(values, {})
+        each, jacobian = self.by_name[name].linearised(values, {}, alive)
         return each, jacobian, torch.zeros_like(each[:, 0])
 
     def surroundings(

@@ -7,6 +7,8 @@ from torch import Tensor
 
 from samsara_torch.families.signals import bank, geometry, periodogram, tones
 from samsara_torch.families.signals.chart import SignalChart, chart_of
+from samsara_torch.families.signals.scan import Scan, scan_of
+from samsara_torch.families.signals.span_fit import Residual
 from samsara_torch.families.signals.templates import Term
 from samsara_torch.model.arithmetic import cholesky, half_log_det
 from samsara_torch.model.chart import OVERLAP
@@ -17,12 +19,23 @@ from samsara_torch.model.state import State
 
 _SHORTLIST = 512
 """Templates among which distinct peaks are sought: a peak has a dozen or so."""
+_COMPLETED = 48
+"""Distinct peaks of a scan that are given their linear parameters, at some calls each."""
 _ITERATIONS = 7
 """Of a fit that starts within a resolution of its peak."""
 
 
 def shortlist(model: Model, species: Species, state: State) -> tuple[Tensor, Tensor]:
     """Each chain's best newcomers [C, n, P], best first, and their gains in log-likelihood."""
+    if (chart := chart_of(model, species)).span is not None:
+        found = []
+        for row in range(state.society.size):
+            residual = Residual(chart, state.rows(slice(row, row + 1)), [])
+            values = scanned(scan_of(model, species), residual, _COMPLETED)[0]
+            values, gain = residual.completed(values)
+            order = gain.argsort(descending=True).repeat(_COMPLETED)[:_COMPLETED]
+            found.append((values[order], gain[order]))
+        return torch.stack([x for x, _ in found]), torch.stack([x for _, x in found])
     if periodogram.obstacle(model, species) is None:
         return periodogram.periodogram_of(model, species).shortlist(state, _SHORTLIST)
     if scale := _tone_scale(model, species):
@@ -30,8 +43,19 @@ def shortlist(model: Model, species: Species, state: State) -> tuple[Tensor, Ten
     return bank.bank_of(model, species).shortlist(chart_of(model, species), state, _SHORTLIST)
 
 
+def scanned(
+    scan: Scan, residual: Residual, number: int, near: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """Up to `number` individuals [n, P] at the best distinct peaks of a scan, and their gains."""
+    values, gain = scan.shortlist(residual, near)
+    picks, found = distinct(residual.chart, values[None], gain[None], number)
+    return values[picks[found]], gain[picks[found]]
+
+
 def coverage(model: Model, species: Species) -> float:
     """The share of the species' distinct templates that `shortlist` looks at."""
+    if chart_of(model, species).span is not None:
+        return scan_of(model, species).coverage
     banked = periodogram.obstacle(model, species) and not bank.obstacle(model, species)
     return bank.coverage(model, species) if banked and not _tone_scale(model, species) else 1.0
 

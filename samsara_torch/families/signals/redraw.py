@@ -39,6 +39,8 @@ def obstacle(model: Model, species: Species) -> str | None:
     if species.count.maximum == 1:
         return "it never has two individuals"
     chart = chart_of(model, species)
+    if chart.span is not None:
+        return "it has more linear parameters than amplitude and phase; use mutation=span_redraw"
     if not len(chart.shape) or any(chart.periods.values()):
         return "it needs parameters besides its amplitude and phase, none of them periodic"
     return None
@@ -87,6 +89,9 @@ class BlendRedraw(Mutation):
         return min(_MOST_DEMAND, float(self.tuned["need"].sum())) if "need" in self.tuned else 0.0
 
     def propose(self, state: State) -> Proposal:
+        return self.propose_for(state, state.beta >= 0)
+
+    def propose_for(self, state: State, chosen: Tensor) -> Proposal:
         society, name = state.society, self.species.name
         population, atlas = society[name], self.tuned
         size = atlas["mean"].shape[1] // len(self.chart.shape) if "mean" in atlas else 0
@@ -113,6 +118,11 @@ class BlendRedraw(Mutation):
         logs = self._log_places(both.flatten(0, 1), counts.flatten(), region.repeat_interleave(2))
         back, forth = logs.view(-1, 2).unbind(1)
         possible = valid & (back > -math.inf)
+        if self.likelihood.terms_of(name)[0].opaque:  # no call is made for an idle chain
+            possible = possible & chosen
+            before, after = before & possible[:, None], after & possible[:, None]
+            if not possible.any():
+                return Proposal(current, society.new_zeros() - math.inf, valid)
 
         rows = needed(possible)
         used = int((before | after)[rows].sum(1).max()) if can_skip(rows) else size
@@ -238,9 +248,9 @@ class BlendRedraw(Mutation):
         allowed = (supported | ~free).all(1)
         units = torch.where(supported[..., None], units, old.values[:, :1])
         term = self.likelihood.terms_of(name)[0]
-        wanted = needed((free & allowed[:, None]).flatten())
+        wanted = needed(used := (free & allowed[:, None]).flatten())
         shared = {key: society.globals[key][wanted // units.shape[1]] for key in term.shared}
-        found = term(units.flatten(0, 1)[wanted, None], shared)
+        found = term.living(units.flatten(0, 1)[wanted, None], shared, used[wanted, None])[0]
         basis = found.new_zeros((free.numel(), *found.shape[1:])).index_copy_(0, wanted, found)
         basis = self.likelihood.aligned(name, basis.unflatten(0, free.shape), units, centre)
         return basis.view(len(free), 2, -1, basis.shape[-1]), allowed

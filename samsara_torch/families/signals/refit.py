@@ -52,6 +52,8 @@ def obstacle(model: Model, species: Species) -> str | None:
         return "it adds to the noise"
     if not model.chart(species.name).periods:
         return "it needs a parameter that is not linear"
+    if terms[0].differences is not None:
+        return "autograd's derivatives of it are wrong or missing"
     return None if _true_derivatives(model, species) else "autograd's derivatives of it are wrong"
 
 

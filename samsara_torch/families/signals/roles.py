@@ -3,6 +3,7 @@
 Nothing here can change the posterior: a role only chooses coordinates and proposals.
 """
 
+import itertools
 import math
 from contextlib import suppress
 from typing import Any
@@ -34,6 +35,10 @@ _EVENER, _UNEVEN = 0.6, 0.1
 that scatter was at least so large."""
 _ABSORBED = 0.7
 """A shear is taken if it leaves at most this share of a parameter's effect."""
+_MOST_ANGLES = 4
+"""Among which twins are sought, by all their quarter turns."""
+_OPAQUE = 50_000
+"""The cost that is assumed of a template whose work torch does not see: about 0.1 ms."""
 
 
 class _Operations(TorchFunctionMode):
@@ -53,7 +58,7 @@ def cost(term: Term, society: Society) -> int:
     """The numbers that are computed on the way to one template. Unlike a time, it is repeatable."""
     with _Operations() as operations:
         term.raw(list(society[term.name].values.unbind(2)), society.globals)
-    return operations.numbers // society.size
+    return max(operations.numbers // society.size, _OPAQUE * term.opaque)
 
 
 class Probe:
@@ -97,6 +102,30 @@ class Probe:
         quarter, found = (self.at(column, old + s * (high - low))[0] for s in (0.25, share))
         angle = 2 * math.pi * share
         return self.same(found, math.cos(angle) * self.base + math.sin(angle) * quarter)
+
+    def twins(self) -> Tensor | None:
+        """The turns [T, P] of the angles that change no template, if there is more than none."""
+        coordinates, shared = self.species.coordinates, self.society.globals
+        columns = coordinates.periodic.nonzero()[:_MOST_ANGLES, 0]
+        if not len(columns):
+            return None
+        quarters = self.values.new_tensor([*itertools.product(range(4), repeat=len(columns))])
+        turns = self.values.new_zeros((len(quarters), self.values.shape[2]))
+        turns[:, columns] = quarters / 4 * coordinates.period[columns]
+        found, loudest = [turns[0]], self.base.norm(dim=1).nan_to_num(0).argmax()[None]
+        for turn in turns[1:]:
+            values = coordinates.wrap(self.values + turn)
+            if not self.species.supports(values, self.society).all():
+                continue
+            one = self.term(values[loudest], {name: x[loudest] for name, x in shared.items()})[:, 0]
+            if self.same(one, self.base[loudest]) and self.same(
+                self.term(values, shared)[:, 0], self.base
+            ):
+                found.append(turn)
+        twins = torch.stack(found)
+        # A step must be as likely as the one that undoes it.
+        undone = coordinates.shortest(twins[:, None] + twins).abs().amax(2).amin(1) < _TOLERANCE
+        return twins[undone] if undone.sum() > 1 else None
 
 
 def angles(model: Model, species: Species) -> list[str]:

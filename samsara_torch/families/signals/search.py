@@ -238,7 +238,7 @@ class Search:
             current = self.state.society.contents(species.name, slots)
             values, part = current.values[rows], self.state.rows(rows)
             _, jacobian, misfit = self.likelihood.linearise(
-                species.name, values, part.society, part.cache
+                species.name, values, part.society, part.cache, current.alive[rows]
             )
             new, hoped = self.charts[species.name].newton_step(
                 values, current.alive[rows], jacobian, misfit, part.beta, damping[rows]

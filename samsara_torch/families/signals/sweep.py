@@ -119,11 +119,18 @@ class FisherSweep(FisherMutation, Sweep):
         residual = _single(cache["residual"][:, None], cache.get("variance"))
         products = residual.new_zeros((*possible.shape, possible.shape[1] + 1))
         losses = []
+        if term.opaque:  # all in one batch, which a pool can share out
+            values, failed = term.living(values, state.society.globals, possible)
+            wanted = wanted.masked_fill(failed, math.inf)
         parts = (x.split(lots) for x in (values.flatten(0, 1)[index, None], cells, chain))
-        for theta, own, rows in zip(*parts, strict=True):
-            shared = {name: state.society.globals[name][rows] for name in term.shared}
-            new = noise.numbers(term.raw(list(theta.unbind(2)), shared))[:, 0]
-            losses.append(loss := store.index_select(0, own).addcmul_(new, noise.scale, value=-1))
+        for given, own, rows in zip(*parts, strict=True):
+            losses.append(loss := store.index_select(0, own))
+            if term.opaque:
+                loss.sub_(given[:, 0])
+            else:
+                shared = {name: state.society.globals[name][rows] for name in term.shared}
+                new = noise.numbers(term.raw(list(given.unbind(2)), shared))[:, 0]
+                loss.addcmul_(new, noise.scale, value=-1)
             if apart:
                 row, size = int(rows[0]), len(rows)
                 lost = _single(loss, cache["variance"][row] if "variance" in cache else None)

@@ -1,16 +1,22 @@
 """Templates: what one individual adds to the data, or to the noise's variance."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd import grad
 
-from samsara_torch.errors import ConfigError
+from samsara_torch.errors import ConfigError, SamsaraError
+from samsara_torch.families.signals.differences import Differences, Exits, probes
 from samsara_torch.families.signals.formula import Formula
 from samsara_torch.families.signals.noise import Noise
+from samsara_torch.families.signals.numpy_formula import failure
 from samsara_torch.model.placement import Placeable
+from samsara_torch.model.skipping import idle
 from samsara_torch.model.society import GLOBALS
 from samsara_torch.model.species import Species
 
@@ -42,8 +48,34 @@ class Template:
     location: str | None = None
 
 
+@dataclass(frozen=True)
+class NumpyTemplate(Template):
+    """A template in NumPy, or in any code that Python can call. It needs no derivatives.
+
+    `function(x, **parameters)` gets x as an array and each parameter as a float, and returns an
+    array in the data's shape. Or it returns `(first, window)`: the template is then zero except
+    from point `first` of the last axis on, and what lies beyond the data is dropped. Where the
+    model fails it returns None, or NaN throughout, and that point has zero likelihood.
+
+    If it is `batched`, each parameter is an array [n], and the result, `first` and `window` each
+    gain a leading axis of n. The roles are those of `Template`.
+    """
+
+    function: Callable[..., Any]
+    _: KW_ONLY
+    batched: bool = False
+
+
 class Term(Placeable):
-    """What a species adds to the whitened data's mean or, if `stochastic`, to their variance."""
+    """What a species adds to the whitened data's mean or, if `stochastic`, to their variance.
+
+    Where a template fails it is taken as zero, which will do for any proposal. Only `living` tells.
+    """
+
+    opaque = False
+    """True if the template leaves torch, so that each call is paid for and none is made idly."""
+    differences: Differences | None = None
+    """Where autograd cannot follow it."""
 
     def __init__(
         self,
@@ -68,6 +100,7 @@ class Term(Placeable):
                     f"{list(species.names)}."
                 )
         self.shape = tuple(noise.precision.shape) if stochastic else noise.shape
+        self.width = len(noise.scale)  # whitened numbers
 
     def settle(self, species: Mapping[str, Species], used: Tensor) -> None:
         """Try the function on valid parameters, given where the data are `used`."""
@@ -79,6 +112,35 @@ class Term(Placeable):
         }
         whole = used if self.shape == used.shape else None
         self.formula.settle(self._axis(parameters), self._arguments(parameters, shared), whole)
+        self.opaque = self.formula.fallible
+        own, shared = species[self.name], {name: x[:1] for name, x in shared.items()}
+        differences = Differences(own, list(self.columns.values()))
+        self.differences = differences if self.opaque else None
+        # A mistake in a template is reported when it is first used in earnest.
+        with suppress(Exception):
+            templates = partial(self, shared=shared)
+            if not self.opaque and used.numel() <= LONGEST and self._hides(own, shared):
+                with Exits() as exits:
+                    templates(own.example[None, None])
+                self.opaque, self.differences = exits.seen, differences
+            if self.differences is not None:
+                differences.calibrate(templates, probes(own))
+
+    def _hides(self, species: Species, shared: dict[str, Tensor]) -> bool:
+        """Whether some parameter has an effect that autograd does not see."""
+        with torch.inference_mode(False), torch.enable_grad():
+            parameters = [x.clone().requires_grad_() for x in species.example[:, None, None]]
+            try:
+                total = self._whitened(parameters, {n: x.clone() for n, x in shared.items()}).sum()
+                slopes = grad(total, parameters, allow_unused=True)
+            except RuntimeError:  # NumPy was given a tensor, or nothing is left to differentiate
+                slopes = (None,) * len(parameters)
+        unseen = Differences(species, [i for i in self.columns.values() if slopes[i] is None])
+        if not len(unseen.columns):
+            return False
+        # The edge of a box has no derivative either, and seldom any effect.
+        changed = unseen.changes(partial(self, shared=shared), probes(species)) > 0
+        return bool((changed.sum(0) > 1).any())
 
     def _arguments(self, parameters: list[Tensor], shared: dict[str, Tensor]) -> dict[str, Tensor]:
         batch, ones = parameters[0].shape, (1,) * len(self.shape)
@@ -89,11 +151,71 @@ class Term(Placeable):
 
     def raw(self, parameters: list[Tensor], shared: dict[str, Tensor]) -> Tensor:
         """The user's function [B, K, ...] of P `parameters` [B, K] and globals `shared` [B]."""
-        wanted = (*parameters[0].shape, *self.shape)
-        value = self.formula(self._axis(parameters), self._arguments(parameters, shared), wanted)
+        value = self._raw(parameters, shared)
+        return _cleared(value)[0] if self.formula.fallible else value
+
+    def _raw(self, parameters: list[Tensor], shared: dict[str, Tensor]) -> Tensor:
+        wanted, arguments = (*parameters[0].shape, *self.shape), self._arguments(parameters, shared)
+        try:
+            value = self.formula(self._axis(parameters), arguments, wanted)
+        except Exception as error:
+            if self.opaque and not isinstance(error, SamsaraError | MemoryError):
+                self._blame(parameters, shared, error)
+            raise
         if value.is_complex() and (self.stochastic or not self.noise.complex):
             raise ConfigError(f"The template of {self.name!r} is complex, and must be real here.")
         return value
+
+    def _blame(self, parameters: list[Tensor], shared: dict[str, Tensor], error: Exception) -> None:
+        """Name the individual that raised `error`, if one does so alone."""
+        values = torch.stack(parameters, 2)
+        if parameters[0].numel() == 1:
+            point = {name: float(x) for name, x in self._arguments(parameters, shared).items()}
+            raise failure(self.formula.role, error, point) from error
+        for row, individuals in enumerate(values):
+            for one in individuals:
+                self._raw(list(one[:, None, None]), {n: shared[n][row, None] for n in self.shared})
+
+    def only(self, values: Tensor, shared: dict[str, Tensor], wanted: Tensor) -> Tensor:
+        """`raw` for `values` [B, K, P], where only those that are `wanted` [B, K] will be read."""
+        if not self.opaque:
+            return self.raw(list(values.unbind(2)), shared)
+        return self._spared(self.raw, self.shape, values, shared, wanted)
+
+    def living(
+        self, values: Tensor, shared: dict[str, Tensor], alive: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Contributions [B, K, m] that are zero unless `alive` [B, K], and which have failed."""
+        if not self.opaque:
+            each = self(values, shared)
+            return each if idle(~alive) else each.where(alive[..., None], 0), torch.zeros_like(
+                alive
+            )
+        if not self.formula.fallible:
+            each = self._spared(self._whitened, (self.width,), values, shared, alive)
+            return each, torch.zeros_like(alive)
+        whiten = self.noise.relative if self.stochastic else self.noise.whiten
+        return _cleared(
+            self._spared(lambda *x: whiten(self._raw(*x)), (self.width,), values, shared, alive)
+        )
+
+    def _spared(
+        self,
+        function: Callable[[list[Tensor], dict[str, Tensor]], Tensor],
+        shape: tuple[int, ...],
+        values: Tensor,
+        shared: dict[str, Tensor],
+        wanted: Tensor,
+    ) -> Tensor:
+        """`function` [B, K, *shape] of those of `values` [B, K, P] that are `wanted`, or zero."""
+        row, slot = wanted.nonzero().unbind(1)
+        if not len(row):
+            return values.new_zeros((*wanted.shape, *shape))
+        parameters = list(values[row, slot, None].unbind(2))
+        found = function(parameters, {name: shared[name][row] for name in self.shared})[:, 0]
+        if len(row) == wanted.numel():
+            return found.unflatten(0, wanted.shape)
+        return found.new_zeros((*wanted.shape, *shape)).index_put_((row, slot), found)
 
     def _axis(self, parameters: list[Tensor]) -> Tensor:
         return self.axis
@@ -106,8 +228,22 @@ class Term(Placeable):
         value = self.raw(parameters, shared)
         return self.noise.relative(value) if self.stochastic else self.noise.whiten(value)
 
-    def linearised(self, values: Tensor, shared: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
-        """Contributions [B, K, m] and their derivatives [B, K, P, m], by autograd."""
+    def linearised(
+        self, values: Tensor, shared: dict[str, Tensor], wanted: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Contributions [B, K, m] and their derivatives [B, K, P, m], read only where `wanted`."""
+        if self.differences is None:
+            return self._by_autograd(values, shared)
+        points = self.differences.around(values)
+        wanted = torch.ones_like(values[..., 0], dtype=torch.bool) if wanted is None else wanted
+        alive = wanted[..., None].expand(points.shape[:3]).flatten(1)
+        found, failed = (
+            x.unflatten(1, points.shape[1:3])
+            for x in self.living(points.flatten(1, 2), shared, alive)
+        )
+        return found[:, :, 0], self.differences.jacobian(points, found, failed)
+
+    def _by_autograd(self, values: Tensor, shared: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
         # A gradient is linear in its seed, so differentiating it by the seed gives a Jacobian's
         # column. In eager mode that is several times faster than forward-mode autograd.
         with torch.inference_mode(False), torch.enable_grad():
@@ -119,8 +255,8 @@ class Term(Placeable):
                 if "numpy" not in str(error):
                     raise
                 raise ConfigError(
-                    f"A parameter of {self.formula.role} goes through NumPy, and it must be "
-                    "differentiable. Write that step in torch: torch.sum, torch.exp, and so on."
+                    f"A parameter of {self.formula.role} goes through NumPy, where autograd "
+                    "cannot follow. Make it a NumpyTemplate, or write that step in torch."
                 ) from error
             jacobian = value.new_zeros((*values.shape, value.shape[2]))
             if value.requires_grad:
@@ -135,3 +271,11 @@ class Term(Placeable):
                         )[0]
         # A kink or a pole in a derivative must not poison a proposal.
         return value.detach(), jacobian.nan_to_num_(0, 0, 0)
+
+
+def _cleared(value: Tensor) -> tuple[Tensor, Tensor]:
+    """`value` [B, K, ...] with zeros for the templates that have failed, and which [B, K] have."""
+    failed = value.flatten(2)[..., 0].isnan()
+    if failed.any():
+        value = value.masked_fill(failed.view(*failed.shape, *[1] * (value.ndim - 2)), 0)
+    return value, failed

@@ -1,0 +1,223 @@
+"""The peaks in each source's shape that warm-up has found, and jumps among those of one source.
+
+A peak is a Gaussian in the chart's shape coordinates. Peaks are rivals if their templates are
+alike, as those of a line and its sidebands are. Shapes: G peaks, n points, Q shape parameters.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from samsara_torch.families.signals import peaks
+from samsara_torch.families.signals.chart import chart_of
+from samsara_torch.families.signals.scan import scan_of
+from samsara_torch.families.signals.span_fit import Fits, Residual
+from samsara_torch.model.arithmetic import cholesky
+from samsara_torch.model.coordinates import Coordinates
+from samsara_torch.model.deadline import overdue
+from samsara_torch.model.model import Model
+from samsara_torch.model.placement import Placeable
+from samsara_torch.model.species import Species
+from samsara_torch.model.state import State
+from samsara_torch.proposals import density
+from samsara_torch.proposals.base import categorical
+
+_MOST, _LIGHTEST = 512, 5e-4
+"""Peaks that are kept, and the least share of the societies that should hold one."""
+_LOUD, _STRAY, _SAME = 10.0, 4.0, 1.0
+"""An individual worth so many nats gets peaks of its own, if its mean squared distance in widths
+from every peak is more than the second. Two peaks within the third are one."""
+_SURVEYS, _RIVALS = 16, 12
+"""Individuals that are surveyed in a round, beyond a whole society; and peaks fitted for each."""
+_SEEDS, _SCANNED, _EXPECTED = 24, 64, 0.3
+"""In a round: strays of the harvest that become peaks, peaks of a residual that are fitted, and the
+mass that these have between them until chains have weighed them."""
+_BROAD, _TAILS, _SURE = 2.2, 0.3, 0.1
+"""A faint source has broad shoulders: a copy of its peak that is so much wider gets this share of
+its births. A source that is nearly always there keeps the last share of them."""
+_POINTS, _ITERATIONS, _INERTIA = 6000, 3, 8
+"""Of EM; and a peak's present form counts as so many points per parameter."""
+_ALIKE = 0.4
+"""The match above which two templates are rivals."""
+_WIDER, _FLATTER = 1.15, 0.7
+"""Peaks are proposed from so much wider than they are, and by this power of their masses."""
+_LOPSIDED = 15
+"""A jump whose way back is this many nats likelier, or less likely, is not worth its templates."""
+
+
+class Peaks(NamedTuple):
+    mass: Tensor  # [G]
+    mean: Tensor  # [G, Q]
+    covariance: Tensor  # [G, Q, Q]
+    values: Tensor  # [G, P] an individual at each
+
+    def rows(self, index: Tensor) -> "Peaks":
+        return Peaks(*(x[index] for x in self))
+
+    def stored(self) -> list[Tensor]:
+        return [x.contiguous() for x in self]  # as a checkpoint gives them back
+
+
+class Shapes(Placeable):
+    def __init__(self, model: Model, species: Species) -> None:
+        self.model, self.species, self.chart = model, species, chart_of(model, species)
+        columns = list(self.chart.periods)
+        self.coordinates = Coordinates(
+            [species.prior.bounds[i] for i in columns], [self.chart.periods[i] > 0 for i in columns]
+        )
+
+    def _of(self, values: Tensor) -> Tensor:
+        return self.chart.forward(values).index_select(-1, self.chart.shape)
+
+    def placed(self, values: Tensor, shape: Tensor) -> Tensor:
+        """`values` [n, P] with the coordinates `shape` [n, Q]."""
+        return self.chart.inverse(self.chart.forward(values).index_copy(1, self.chart.shape, shape))
+
+    def _log_stretch(self, values: Tensor) -> Tensor:
+        return self.chart.log_stretch(values).index_select(1, self.chart.shape).sum(1)
+
+    def log_density(self, table: density.Density, values: Tensor) -> Tensor:
+        """That [n] of the shape parameters of `values` [n, P]."""
+        logs = density.log_density_at(table, self._of(values), self.coordinates)
+        return logs - self._log_stretch(values)
+
+    def none(self) -> Peaks:
+        values = self.species.example[None][:0]
+        return Peaks(values[:, 0], self._of(values), self._of(values).diag_embed(), values)
+
+    def _nearest(self, known: Peaks, values: Tensor) -> Tensor:
+        """The mean squared distance [n] of `values` [n, P] from a peak, in its widths."""
+        if not len(known.mass):
+            return torch.full_like(values[:, 0], math.inf)
+        offsets = self.coordinates.shortest(self._of(values) - known.mean[:, None])
+        unit = torch.linalg.solve_triangular(cholesky(known.covariance), offsets.mT, upper=False)
+        return unit.square().mean(1).nan_to_num(math.inf).amin(0)
+
+    def surveyed(self, known: Peaks, state: State, loudest: float) -> Peaks:
+        """With peaks for the cold chains' individuals that have none, up to `loudest` nats."""
+        name = self.species.name
+        population, cold = state.society[name], state.beta == state.beta.max()
+        power = state.cache[f"mean/{name}"].square().sum(2) * state.beta[:, None]
+        loud = (cold[:, None] & (power > 2 * _LOUD) & (power < 2 * loudest)).nonzero()
+        loud = loud[power[loud[:, 0], loud[:, 1]].argsort(descending=True, stable=True)]
+        values, waiting = population.values[loud[:, 0], loud[:, 1]], loud[:, 0] >= 0
+        for _ in range(_SURVEYS + int(population.count.max())):
+            waiting &= self._nearest(known, values) > _STRAY
+            if not waiting.any() or overdue():
+                break
+            index = int(waiting.nonzero()[0])
+            (row, slot), own, waiting[index] = loud[index].tolist(), values[index], False
+            society = state.society.rows(slice(row, row + 1))
+            cache = {key: x[row, None] for key, x in state.cache.items()}
+            one = State(society, cache, state.log_prior[row, None], state.beta[row, None])
+            residual = Residual(self.chart, one, [slot])
+            rivals = peaks.scanned(scan_of(self.model, self.species), residual, _RIVALS, own)[0]
+            fits = residual.fitted(torch.cat([own[None], rivals]))
+            known = self._joined(known, fits, (fits.log_mass - fits.log_mass.max()).exp())
+        return known
+
+    def scanned(self, known: Peaks, state: State) -> Peaks:
+        """With the peaks in the residual of one cold chain."""
+        row = (state.beta + 1e-9 * torch.rand_like(state.beta)).argmax()[None]
+        residual = Residual(self.chart, state.rows(row), [])
+        fits = residual.fitted(
+            peaks.scanned(scan_of(self.model, self.species), residual, _SCANNED)[0]
+        )
+        return self._joined(known, fits, _EXPECTED * fits.log_mass.softmax(0) + 2 * _LIGHTEST)
+
+    def _seeded(self, known: Peaks, values: Tensor, mass: float, state: State) -> Peaks:
+        """With peaks at some of `values` [n, P] that lie on a shoulder, a bent ridge or alone."""
+        residual = Residual(self.chart, state.rows(slice(1)), [])
+        strays = values[self._nearest(known, values) > _STRAY]
+        for own in strays[:_SEEDS, None]:
+            if self._nearest(known, own) > _STRAY:
+                fits = residual.as_if(own).fitted(own, 0)
+                known = self._joined(known, fits, torch.full_like(fits.gain, mass + _LIGHTEST))
+        return known
+
+    def _joined(self, known: Peaks, fits: Fits, mass: Tensor) -> Peaks:
+        spread = self.chart.spread[self.chart.shape]
+        covariance = torch.linalg.inv_ex(fits.metric).inverse * spread * spread[:, None]
+        new = Peaks(mass, self._of(fits.values), covariance, fits.values)
+        sound = (mass > _LIGHTEST) & cholesky(covariance).isfinite().flatten(1).all(1)
+        for i in mass.argsort(descending=True)[:, None]:
+            if sound[i] and self._nearest(known, fits.values[i]) > _SAME:
+                known = Peaks(*map(torch.cat, zip(known, new.rows(i), strict=True)))
+        return known
+
+    def refitted(self, known: Peaks, values: Tensor, societies: int, state: State) -> Peaks:
+        """Fitted to the individuals `values` [n, P] of so many `societies`, less the long empty."""
+        if not len(values):
+            return known
+        some = values[torch.randperm(len(values), device=values.device)[:_POINTS]]
+        each = len(values) / len(some) / societies
+        known = self._seeded(known, some, each, state)
+        if not len(known.mass):
+            return known
+        points, inertia = self._of(some), _INERTIA * known.mean.shape[1]
+        # Individuals that come and go all over the prior must not widen a peak.
+        level = -(4 * self.chart.spread[self.chart.shape]).log().sum().expand(1, len(points))
+        offsets = self.coordinates.shortest(points - known.mean[:, None])
+        mass, shift, covariance = known.mass, 0 * known.mean, known.covariance
+        for _ in range(_ITERATIONS):
+            table = density.gaussians(mass + _LIGHTEST, known.mean, covariance)
+            logs = density.components(table, offsets - shift[:, None]) + mass.sum().log()
+            weighted = torch.cat([logs.nan_to_num(-math.inf), level]).softmax(0)[:-1, None]
+            count = weighted.sum(2)
+            mass, shift = each * count[:, 0], (weighted @ offsets)[:, 0] / (count + inertia)
+            second = (weighted * offsets.mT) @ offsets + inertia * known.covariance
+            covariance = second / (count[..., None] + inertia) - shift[:, None] * shift[..., None]
+        mean = self.coordinates.wrap(known.mean + shift)
+        new = Peaks(mass.maximum(known.mass / 2), mean, covariance, known.values)
+        sound = (new.mass > _LIGHTEST) & cholesky(covariance).isfinite().flatten(1).all(1)
+        return new.rows(new.mass.where(sound, 0).topk(min(_MOST, int(sound.sum()))).indices)
+
+    def _rivals(self, known: Peaks, state: State) -> Tensor:
+        """Which peaks [G, G] are rivals. Each is its own."""
+        assert self.chart.span is not None
+        unit = self.chart.span.term(known.values[None], state.society.rows(slice(1)).globals)[0]
+        unit = torch.nn.functional.normalize(unit, dim=1)
+        alike = (unit @ unit.T).triu(1) > _ALIKE
+        return alike | alike.T | torch.ones_like(alike[0]).diag_embed()
+
+    def births(self, known: Peaks, state: State) -> density.Density:
+        """The density of newcomers' shapes, which favours sources that come and go."""
+        absent = 1 - (self._rivals(known, state) * known.mass).sum(1)
+        weight = known.mass**_FLATTER * absent.clamp(min=_SURE)
+        return density.gaussians(
+            torch.cat([(1 - _TAILS) * weight, _TAILS * weight]),
+            known.mean.repeat(2, 1),
+            torch.cat([_WIDER**2 * known.covariance, _BROAD**2 * known.covariance]),
+        )
+
+    def routes(self, known: Peaks, state: State) -> density.Density:
+        """The peaks' density, with the cumulative `routes` [G, G] from each to its rivals."""
+        weight = known.mass**_FLATTER
+        routes = (self._rivals(known, state) * weight).cumsum(1)
+        found = density.gaussians(weight, known.mean, _WIDER**2 * known.covariance)
+        return {**found, "routes": routes, "log_reach": routes[:, -1].log()}
+
+    def jump(self, table: density.Density, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """`theta` [n, P] with other shapes, and log ratios [n], which are -inf where hopeless.
+
+        It picks a peak by its share of the density Z at the old shape, then one of that peak's
+        rivals by its share of their weight W. So the ratio is that of W Z before to W Z after.
+        """
+
+        def logs_at(points: Tensor) -> Tensor:
+            offsets = self.coordinates.shortest(points - table["mean"][:, None])
+            return density.components(table, offsets).T
+
+        old, uniform = self._of(theta), torch.rand_like(theta[:, :2])
+        here = logs_at(old)
+        start = categorical(here.softmax(1).nan_to_num(1).cumsum(1), uniform[:, :1])[:, 0]
+        end = categorical(table["routes"][start], uniform[:, 1:])[:, 0]
+        step = (table["factor"][end] * torch.randn_like(old)[:, None]).sum(2)
+        shape = table["mean"][end] + self.coordinates.direct(step)
+        new = self.placed(theta, shape)
+        log_ratio = here.logsumexp(1) - logs_at(shape).logsumexp(1)
+        log_ratio = log_ratio + table["log_reach"][start] - table["log_reach"][end]
+        stretch = self._log_stretch(new) - self._log_stretch(theta)
+        return new, (log_ratio + stretch).where(log_ratio.abs() < _LOPSIDED, -math.inf)

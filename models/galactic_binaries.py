@@ -29,6 +29,8 @@ ORBITAL_SPEED, SOLAR_MASS = 9.94e-5, 4.9255e-6
 """LISA's speed around the Sun over that of light, and the Sun's mass in s."""
 BINS_PER_SOURCE = 25
 """The prior's mean count is the band's bins over this. It is geometric, and so nearly flat."""
+FADE = 4
+"""Bins over which each end of a waveform's window falls to zero."""
 FINER = 4
 """A user's data get a window so many times longer than the least: they hold the true tails."""
 
@@ -120,7 +122,12 @@ class Waveform:
         sources = np.stack([frequency, frequency_derivative, amplitude, *angles], 1)
         x, y, z, first = self.generator.get_fd_tdixyz(sources, tdi2=self.band.tdi2)
         channels = (z - x) / math.sqrt(2), (x - 2 * y + z) / math.sqrt(6)
-        return first - self.band.first, np.stack(channels, 1)
+        # The window jumps by a bin as the frequency passes a half. Unless its ends fade, that is a
+        # step in the likelihood, of tens of nats at an SNR of 300.
+        size = x.shape[1]
+        offsets = first[:, None] + np.arange(size) - self.band.duration * frequency[:, None]
+        fade = (((size - 1) / 2 - np.abs(offsets)) / FADE).clip(0, 1)
+        return first - self.band.first, np.stack(channels, 1) * fade[:, None]
 
 
 def band_model(
@@ -133,10 +140,10 @@ def band_model(
 ) -> Model:
     """For A and E, `values` [2, bins]. Frequencies keep `margin` bins from the band's ends."""
     f, window = band.frequencies, window or band.least_window
-    if not isinstance(window, int) or window % 2 or window < 2 * band.half_width:
+    if not isinstance(window, int) or window % 2 or window < 2 * (band.half_width + FADE):
         raise ConfigError(
             f"model.window={window!r} will not do: it must be an even number of bins, and a source "
-            f"here is {2 * band.half_width} wide."
+            f"here is {2 * (band.half_width + FADE)} wide."
         )
     if np.shape(snr) != (2,) or not 0 < snr[0] < snr[1] < math.inf:
         raise ConfigError(f"model.snr={snr!r} will not do: it must be [low, high], above 0.")

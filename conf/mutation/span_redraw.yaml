@@ -1,3 +1,3 @@
 span_redraw:
   _target_: samsara_torch.moves.SpanRedraw
-  rate: 0.04
+  rate: 0.03

@@ -1,3 +1,3 @@
 span_turnover:
   _target_: samsara_torch.moves.SpanTurnover
-  rate: 0.5
+  rate: 0.6

@@ -53,7 +53,9 @@ class SignalChart(Chart):
             probe = roles.Probe(terms[0], species, society)
             gains = {name: gain for i, name in enumerate(names) if (gain := probe.gain(i))}
             amplitude = amplitude or next(iter(gains), None)
-            phase = phase or next((n for i, n in enumerate(names) if probe.rotates(i)), None)
+            # A polarisation angle rotates a template too, but not rigidly.
+            rotating = [] if phase else [i for i in range(len(names)) if probe.rotates(i)]
+            phase = names[min(rotating, key=probe.skew)] if rotating else phase
         super().__init__(species, amplitude, phase if phase in species.periods else None)
         self.gain = gains.get(amplitude or "", self.gain)
         self.location = names.index(template.location or "") if local else None

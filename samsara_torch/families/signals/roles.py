@@ -103,6 +103,14 @@ class Probe:
         angle = 2 * math.pi * share
         return self.same(found, math.cos(angle) * self.base + math.sin(angle) * quarter)
 
+    def skew(self, column: int) -> float:
+        """How far the template's path, as `column` rotates it, is from a circle."""
+        low, high = self.species.periods[self.species.names[column]]
+        quarter = self.at(column, self.values[:, 0, column] + (high - low) / 4)[0]
+        first, second = self.base.square().sum(1), quarter.square().sum(1)
+        uneven = (first - second).hypot(2 * torch.linalg.vecdot(self.base, quarter))
+        return float((uneven / (first + second)).nanmean())
+
     def twins(self) -> Tensor | None:
         """The turns [T, P] of the angles that change no template, if there is more than none."""
         coordinates, shared = self.species.coordinates, self.society.globals

@@ -23,7 +23,7 @@ from samsara_torch.model.species import Species
 
 _PROBES, _TESTS = 8, 48
 """Draws from the prior that show whether a template slides, and whether the bank is dense."""
-_ALIKE, _HALVINGS = 0.95, 5
+_ALIKE, _HALVINGS = 0.95, 4
 """A template that has slid keeps this share of its power in the true basis. Where it does not, the
 range is halved, at most so many times."""
 _RECOVERED, _MOSTLY = 0.75, 0.9
@@ -70,20 +70,29 @@ class Scan:
         assert chart.span is not None
         self.span, self.column = chart.span, int(chart.shape[chart.axis])
         self.layout = (math.prod(noise.shape[:-1]), len(noise.axis), -1)
-        low, high = (float(x[self.column]) for x in bank.extent(model, species)[:2])
-        self.stretches = self._divided(model, chart, low, high, 0) or [_Stretch(low, high, 0)]
+        self.stretches = self._divided(model, chart, *self._range(model, chart), 0)
         self.lots: list[list[tuple[Tensor, Tensor]]] = []  # individuals and their bases [n, L, W]
         self.shifts: list[Tensor] = []
         shares = [self._fill(model, chart, stretch) for stretch in self.stretches]
         self.coverage = min(1.0, sum(shares) / len(shares) / _MOSTLY)
 
+    def _range(self, model: Model, chart: SignalChart) -> tuple[float, float]:
+        """Of the sliding coordinate: that of a bank, within the prior's bounds."""
+        low, high = (x[self.column] for x in bank.extent(model, chart.species)[:2])
+        if not chart.periods[self.column]:
+            ends = model.individuals(chart.species.name, _TESTS).repeat(2, 1, 1)
+            ends[..., self.column] = chart.species.limits[:, self.column, None]
+            u = chart.forward(ends)[..., self.column]
+            low, high = low.fmax(u.min()), high.fmin(u.max())
+        return float(low), float(high)
+
     def _draw(
-        self, model: Model, chart: SignalChart, size: int, at: Tensor | float | None
+        self, model: Model, chart: SignalChart, size: int, at: Tensor | float
     ) -> tuple[Tensor, dict[str, Tensor]]:
         """Individuals [size, 1, P] from the prior, `at` a sliding coordinate; and globals."""
         society = model.draw(size, dict.fromkeys(model.species, 1))
         values = society[chart.species.name].values
-        return values if at is None else self._moved(chart, values, at), society.globals
+        return self._moved(chart, values, at), society.globals
 
     def _moved(self, chart: SignalChart, values: Tensor, at: Tensor | float) -> Tensor:
         """`values` [n, 1, P] with the sliding parameter alone changed, whatever the shears."""
@@ -99,7 +108,7 @@ class Scan:
 
     def _divided(
         self, model: Model, chart: SignalChart, low: float, high: float, depth: int
-    ) -> list[_Stretch] | None:
+    ) -> list[_Stretch]:
         middle, term = (low + high) / 2, self.span.term
         values, shared = self._draw(model, chart, _PROBES, middle)
         here = term(values, shared)[:, 0]
@@ -109,7 +118,7 @@ class Scan:
             there = term(self._moved(chart, values, middle + distance), shared)[:, 0]
             slope = float((self._profile(there) @ index - start).nanmedian()) / distance
             if not abs(slope * distance) >= 1:
-                return None
+                return [_Stretch(low, high, 0)]
             distance = (points := round(slope * distance)) / slope
         kept = []
         for sign in (1, -1):
@@ -120,20 +129,18 @@ class Scan:
         if torch.cat(kept).nanmedian() > _ALIKE:
             return [_Stretch(low, high, slope)]
         if depth == _HALVINGS:
-            return None
-        left = self._divided(model, chart, low, middle, depth + 1)
-        right = left and self._divided(model, chart, middle, high, depth + 1)
-        return [*left, *right] if left and right else None
+            return [_Stretch(low, high, 0)]
+        halves = (low, middle), (middle, high)
+        return [x for half in halves for x in self._divided(model, chart, *half, depth + 1)]
 
     def _fill(self, model: Model, chart: SignalChart, stretch: _Stretch) -> float:
         """Make the stretch's bases, and return the share of the tests that they recover."""
         hop = max(1, int(abs(stretch.slope) * float(chart.widths[self.column])))
 
         def draw(size: int) -> tuple[Tensor, dict[str, Tensor]]:
-            if not stretch.slope:
-                return self._draw(model, chart, size, None)
             offsets = torch.rand(size, dtype=chart.spread.dtype, device=chart.spread.device) - 0.5
-            return self._draw(model, chart, size, stretch.middle + offsets * hop / stretch.slope)
+            length = hop / stretch.slope if stretch.slope else stretch.high - stretch.low
+            return self._draw(model, chart, size, stretch.middle + offsets * length)
 
         tests = self.span.term(*draw(_TESTS))[:, 0]
         below = self._profile(tests).nanmean(0).cumsum(0)
@@ -171,6 +178,9 @@ class Scan:
             if near is not None and stretch.slope:
                 own = (chart.forward(near)[self.column] - stretch.middle) * stretch.slope
                 shifts = shifts[(shifts - own).abs() <= stretch.points / 2]
+            elif near is not None and len(self.stretches) > 1:
+                apart = (chart.forward(near)[self.column] - stretch.middle).abs()
+                shifts = shifts[: int(apart < 2 * (stretch.high - stretch.low))]
             windows = self._windows(residual.series, stretch, shifts)
             for values, basis in lots if len(shifts) else ():
                 power = _power(windows, basis)

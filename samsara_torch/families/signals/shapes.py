@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from samsara_torch.families.signals import peaks
+from samsara_torch.families.signals import geometry, peaks
 from samsara_torch.families.signals.chart import chart_of
 from samsara_torch.families.signals.scan import scan_of
 from samsara_torch.families.signals.span_fit import Fits, Residual
@@ -43,6 +43,9 @@ _ALIKE = 0.4
 """The match above which two templates are rivals."""
 _WIDER, _FLATTER = 1.15, 0.7
 """Peaks are proposed from so much wider than they are, and by this power of their masses."""
+_BLURRED, _LEAST_EFFORT = 3.0, 0.15
+"""A source so loud that a cell's blur costs it more nats is seldom redrawn with success, and is
+left more to Fisher steps. It keeps at least this share of its jumps."""
 _LOPSIDED = 15
 """A jump whose way back is this many nats likelier, or less likely, is not worth its templates."""
 
@@ -63,7 +66,8 @@ class Peaks(NamedTuple):
 class Shapes(Placeable):
     def __init__(self, model: Model, species: Species) -> None:
         self.model, self.species, self.chart = model, species, chart_of(model, species)
-        columns = list(self.chart.periods)
+        assert self.chart.span is not None
+        self.span, columns = self.chart.span, list(self.chart.periods)
         self.coordinates = Coordinates(
             [species.prior.bounds[i] for i in columns], [self.chart.periods[i] > 0 for i in columns]
         )
@@ -174,18 +178,18 @@ class Shapes(Placeable):
         sound = (new.mass > _LIGHTEST) & cholesky(covariance).isfinite().flatten(1).all(1)
         return new.rows(new.mass.where(sound, 0).topk(min(_MOST, int(sound.sum()))).indices)
 
-    def _rivals(self, known: Peaks, state: State) -> Tensor:
-        """Which peaks [G, G] are rivals. Each is its own."""
-        assert self.chart.span is not None
-        unit = self.chart.span.term(known.values[None], state.society.rows(slice(1)).globals)[0]
-        unit = torch.nn.functional.normalize(unit, dim=1)
+    def _rivals(self, known: Peaks, state: State) -> tuple[Tensor, Tensor]:
+        """Which peaks [G, G] are rivals, each its own too; and their squared SNRs [G]."""
+        each = self.span.term(known.values[None], state.society.rows(slice(1)).globals)[0]
+        unit = torch.nn.functional.normalize(each, dim=1)
         alike = (unit @ unit.T).triu(1) > _ALIKE
-        return alike | alike.T | torch.ones_like(alike[0]).diag_embed()
+        power = (each.square() * geometry.precision(state.cache)[0]).sum(1) * state.beta.max()
+        return alike | alike.T | torch.ones_like(alike[0]).diag_embed(), power
 
     def births(self, known: Peaks, state: State) -> density.Density:
         """The density of newcomers' shapes, which favours sources that come and go."""
-        absent = 1 - (self._rivals(known, state) * known.mass).sum(1)
-        weight = known.mass**_FLATTER * absent.clamp(min=_SURE)
+        absent = 1 - (self._rivals(known, state)[0] * known.mass).sum(1)
+        weight = known.mass ** ((1 + _FLATTER) / 2) * absent.clamp(min=_SURE)
         return density.gaussians(
             torch.cat([(1 - _TAILS) * weight, _TAILS * weight]),
             known.mean.repeat(2, 1),
@@ -194,10 +198,11 @@ class Shapes(Placeable):
 
     def routes(self, known: Peaks, state: State) -> density.Density:
         """The peaks' density, with the cumulative `routes` [G, G] from each to its rivals."""
-        weight = known.mass**_FLATTER
-        routes = (self._rivals(known, state) * weight).cumsum(1)
+        weight, (rivals, power) = known.mass**_FLATTER, self._rivals(known, state)
+        routes, blur = (rivals * weight).cumsum(1), self.span.blur[self.span.cells(known.values)]
+        effort = (_BLURRED / (power * blur)).clamp(_LEAST_EFFORT, 1)
         found = density.gaussians(weight, known.mean, _WIDER**2 * known.covariance)
-        return {**found, "routes": routes, "log_reach": routes[:, -1].log()}
+        return {**found, "routes": routes, "log_reach": routes[:, -1].log(), "effort": effort}
 
     def jump(self, table: density.Density, theta: Tensor) -> tuple[Tensor, Tensor]:
         """`theta` [n, P] with other shapes, and log ratios [n], which are -inf where hopeless.
@@ -210,14 +215,17 @@ class Shapes(Placeable):
             offsets = self.coordinates.shortest(points - table["mean"][:, None])
             return density.components(table, offsets).T
 
-        old, uniform = self._of(theta), torch.rand_like(theta[:, :2])
+        old, uniform = self._of(theta), torch.rand_like(theta[:, :3])
         here = logs_at(old)
-        start = categorical(here.softmax(1).nan_to_num(1).cumsum(1), uniform[:, :1])[:, 0]
-        end = categorical(table["routes"][start], uniform[:, 1:])[:, 0]
+        start = categorical(here.softmax(1).nan_to_num(1).cumsum(1), uniform[:, :1].contiguous())[
+            :, 0
+        ]
+        end = categorical(table["routes"][start], uniform[:, 1:2].contiguous())[:, 0]
         step = (table["factor"][end] * torch.randn_like(old)[:, None]).sum(2)
         shape = table["mean"][end] + self.coordinates.direct(step)
         new = self.placed(theta, shape)
         log_ratio = here.logsumexp(1) - logs_at(shape).logsumexp(1)
         log_ratio = log_ratio + table["log_reach"][start] - table["log_reach"][end]
         stretch = self._log_stretch(new) - self._log_stretch(theta)
-        return new, (log_ratio + stretch).where(log_ratio.abs() < _LOPSIDED, -math.inf)
+        tried = uniform[:, 2] < table["effort"][start].minimum(table["effort"][end])
+        return new, (log_ratio + stretch).where(tried & (log_ratio.abs() < _LOPSIDED), -math.inf)

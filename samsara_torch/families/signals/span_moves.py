@@ -190,7 +190,7 @@ class SpanTurnover(_SpanMove):
             )
         born, table = uniform[:, 0] < 0.5, self.tuned["table"]
         odds = self._mortality(population.values) * population.alive
-        victim = categorical(odds.cumsum(1), uniform[:, 1:2])
+        victim = categorical(odds.cumsum(1), uniform[:, 1:2].contiguous())
         current = society.contents(name, select(born, population.vacancy(), victim))
         old, normal = current.values[:, 0], society.randn(table["mean"].shape[1])
         shape = density.draw(table, uniform[:, 2].contiguous(), normal, shapes.coordinates)

@@ -5,7 +5,6 @@ from functools import cache
 
 import numpy as np
 import pytest
-import torch
 from gpu_runs import SHORT, assert_on_gpu, simulated_gpu  # noqa: F401
 from harness import QUICK, individuals, make_sampler
 from signal_problems import bumps, orbits, waves

@@ -9,6 +9,7 @@ from samsara_torch.families.signals.joint import JointSweep
 from samsara_torch.families.signals.langevin import LangevinMutation
 from samsara_torch.families.signals.local_moves import LocalSweep, ScanBirth
 from samsara_torch.families.signals.periodogram import PeriodogramBirth
+from samsara_torch.families.signals.pool import BirthPool
 from samsara_torch.families.signals.redraw import BlendRedraw
 from samsara_torch.families.signals.refit import Refit
 from samsara_torch.families.signals.sweep import FisherSweep
@@ -39,6 +40,7 @@ __all__ = [
     "AutoMutation",
     "BankBirth",
     "Birth",
+    "BirthPool",
     "BlendRedraw",
     "BlockedGibbs",
     "CollapsedGibbs",

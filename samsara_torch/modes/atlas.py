@@ -237,5 +237,6 @@ def seen_rarely(modes: list[Mode], shares: list[float], times: int) -> float:
             others = [other for other in modes if other.seen and other is not mode]
             if mode.seen + sum(other.seen for other in others if mode.is_kin(other)) <= times:
                 # Births find one more faint source that the searches missed, but not a loud one.
-                doubt += share**2 if any(map(mode.extends, others)) else share
+                real = [m for m, s in zip(modes, shares, strict=True) if m.seen or s > NEGLIGIBLE]
+                doubt += share**2 if any(map(mode.extends, real)) else share
     return doubt

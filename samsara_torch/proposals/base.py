@@ -186,6 +186,9 @@ class Mutation(Move):
     """True if an event may make several proposals in a row, because the death rates that would be
     computed in between cost one evaluation for each individual."""
 
+    def meet(self, birth: Birth) -> None:
+        """Take note of the species' `birth`, once both are bound. A fixed count has none."""
+
     def propose(self, state: State) -> Proposal:
         """One candidate per chain. The evolver evaluates it and accepts or rejects it."""
         raise NotImplementedError

@@ -11,12 +11,16 @@ from torch import Tensor
 
 from samsara_torch.model.arithmetic import cholesky, exp_, half_log_det, solve_lower
 from samsara_torch.model.coordinates import Coordinates
+from samsara_torch.model.skipping import can_skip
+from samsara_torch.model.society import select
 from samsara_torch.proposals.base import categorical
 
 Density = dict[str, Tensor]
 
 _POINTS_PER_PARAMETER = 3
 """Effective points that each Gaussian needs, for a covariance that is more than noise."""
+_LOT = 2**16
+"""Numbers computed at a time, to stay in the cache."""
 _ITERATIONS = 15
 """Of EM. A proposal need not be at the optimum."""
 
@@ -49,12 +53,35 @@ def log_density(density: Density, theta: Tensor, coordinates: Coordinates) -> Te
 
 def log_density_at(density: Density, u: Tensor, coordinates: Coordinates) -> Tensor:
     """Log density [...] of the coordinates, at `u` [..., P]."""
-    points = u.reshape(-1, u.shape[-1]).T.contiguous()
-    offsets = coordinates.shortest((points - density["mean"][..., None]).mT)
-    logs = components(density, offsets)
-    top = logs.amax(0)
-    total = exp_(logs - top).sum(0).log() + top
-    return total.reshape(u.shape[:-1])
+    points, totals = u.reshape(-1, u.shape[-1]), []
+    step = max(1, _LOT // density["mean"].numel()) if can_skip(u) else len(points)
+    for lot in points.split(max(1, step)):
+        logs = components(density, offsets_of(lot, density["mean"], coordinates))
+        top = logs.amax(0)
+        totals.append(exp_(logs.sub_(top)).sum(0).log() + top)
+    return (torch.cat(totals) if len(totals) > 1 else totals[0]).reshape(u.shape[:-1])
+
+
+def offsets_of(u: Tensor, mean: Tensor, coordinates: Coordinates) -> Tensor:
+    """From each `mean` [G, P] to each of `u` [n, P] the short way round, [G, n, P]."""
+    offsets = u.T.contiguous() - mean[..., None]
+    if coordinates.any_periodic:
+        period = coordinates.period[:, None]
+        offsets.addcmul_((offsets * (1 / period)).round_(), period.nan_to_num(posinf=0), value=-1)
+    return offsets.mT
+
+
+def pulled(mean: Tensor, covariance: Tensor, moments: list[Tensor], inertia: float) -> list[Tensor]:
+    """Gaussians moved towards points, against which their own shape counts as `inertia` points.
+
+    `moments` are the points' number [G], and their sums [G, P] and [G, P, P] about the `mean`.
+    """
+    number, first, second = moments
+    total = number[:, None] + inertia
+    shift = first / total
+    spread = (second + inertia * covariance) / total[..., None] - shift[:, None] * shift[..., None]
+    sound = cholesky(spread).isfinite().flatten(1).all(1)
+    return [select(sound, mean + shift, mean), select(sound, spread, covariance)]
 
 
 def draw(density: Density, uniform: Tensor, normal: Tensor, coordinates: Coordinates) -> Tensor:

@@ -166,6 +166,8 @@ def make_plan(
             if isinstance(move, mode_jump.ModeJump) and plan.jump is not None:
                 continue  # one serves the whole model
             plan.mutations.append(move.bind(model, species))
+            if name in plan.births:
+                plan.mutations[-1].meet(plan.births[name])
             plan.mutations[-1].require(
                 not (tempered and isinstance(move, Kernel)),
                 "it cannot run at other temperatures; use Metropolis mutations or no tempering",

@@ -31,7 +31,9 @@ CASES = {
     "jumps": lambda: make_sampler(
         orbits(), moves.BankBirth(), [moves.ModeJump(), moves.NeighbourStep()], **SHORT
     ),
-    "background": lambda: make_sampler(bumps_on_a_slope(), None, moves.JointSweep(), **SHORT),
+    "background": lambda: make_sampler(
+        bumps_on_a_slope(), None, [moves.JointSweep(), moves.BirthPool(4)], **SHORT
+    ),
     "tempered signals": lambda: make_sampler(waves(), temperatures=2, **SHORT),
     "local signals": lambda: make_sampler(lines(), **SHORT),
 }

@@ -2,7 +2,9 @@
 
 The density is a Gaussian mixture that grows through warm-up. It gains components where a newcomer
 would be likelier than the mixture allows for (Raftery & Bao 2010), and importance sampling then
-weighs and reshapes them all. Shapes: V residuals, G components, n points, P parameters.
+weighs and reshapes them all. That misses a source which fits only once the others have made room,
+so the `readings` that chains have held get a share too. Shapes: V residuals, G components,
+n points, P parameters.
 """
 
 import math
@@ -11,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from samsara_torch.families.signals import bank, geometry, peaks
+from samsara_torch.families.signals import bank, geometry, peaks, readings
 from samsara_torch.families.signals.chart import chart_of
 from samsara_torch.model.arithmetic import cholesky
 from samsara_torch.model.chart import OVERLAP
@@ -38,6 +40,8 @@ _WIDER = 1.2
 """Than a peak's Fisher matrix or its draws say: a faint source's posterior has broad shoulders."""
 _INERTIA = 3
 """A component's present shape counts as so many draws per parameter."""
+_HELD, _ALWAYS = 0.35, 0.05
+"""The readings' share of the births, and what is left of its own to one that is always there."""
 _LOT = 2**18
 """Numbers computed at a time, to stay in the cache."""
 
@@ -76,14 +80,36 @@ class BankBirth(PriorBlend):
         for view in views[:_SCANNED]:
             values = peaks.shortlist(self.model, self.species, view[0])[0][0]
             mixture = self._extended(mixture, [view], values, fit=True)
+        held = _Mixture(*self.tuned.get("held", (none[:, 0], none, none.diag_embed())))
         if harvest is not None and (size := self._affordable(len(harvest.values))):
             some = torch.randperm(len(harvest.values), device=none.device)[: size // 4]
             mixture = self._extended(mixture, views, harvest.values[some])
+            held = self._held(held, harvest, harvest.values[some], views[0][0])
         mixture, draws = self._weighed(mixture, views)
         mixture = self._weighed(self._extended(mixture, views, draws), views)[0]
-        self.tuned = (
-            {"mixture": list(mixture), **mixture.density(_FLATTER)} if len(mixture.mass) else {}
-        )
+        self.tuned = {"mixture": list(mixture), "held": list(held)}
+        absent = (1 - self._near(held) @ held.mass).clamp(min=_ALWAYS)
+        own, others = mixture.mass**_FLATTER, held.mass.sqrt() * absent
+        shares = torch.cat([(1 - _HELD) * own / own.sum(), _HELD * others / others.sum()])
+        if len(shares):
+            covariance = torch.cat([_WIDER**2 * mixture.covariance, held.covariance])
+            self.tuned |= density.gaussians(
+                shares, torch.cat([mixture.mean, held.mean]), covariance
+            )
+
+    def _held(self, old: _Mixture, harvest: Harvest, values: Tensor, state: State) -> _Mixture:
+        """The readings of `harvest`, with new ones at some of its `values` [n, P]."""
+        outside = readings.unexplained(self.chart, list(old), values)
+        merit = torch.rand_like(values[:, 0]).where(outside, -math.inf)
+        seeds = self._components(values, merit, state)
+        if not len(old.mass) + len(seeds.mass):
+            return old
+        return _Mixture(*readings.fitted(self.chart, list(old), *seeds[1:], harvest))
+
+    def _near(self, mixture: _Mixture) -> Tensor:
+        """[G, G] 1 for components of the same peak."""
+        places = self.chart.places(self.chart.inverse(mixture.mean))
+        return (torch.cdist(places, places) < OVERLAP).to(places.dtype)
 
     def _affordable(self, draws: int) -> int:
         return min(draws, max(_DRAWS_EACH * _ADDED, _EFFORT // self.chart.cost))
@@ -103,10 +129,6 @@ class BankBirth(PriorBlend):
         logs = logs + logs.new_tensor([odds for _, odds in views])[:, None]
         return logs.nan_to_num(-math.inf, -math.inf, -math.inf)
 
-    def _log_density(self, table: density.Density, u: Tensor) -> Tensor:
-        lots = u.split(max(1, _LOT // table["mean"].numel()))
-        return torch.cat([density.log_density_at(table, x, self.chart.coordinates) for x in lots])
-
     def _extended(
         self, mixture: _Mixture, views: Views, values: Tensor, fit: bool = False
     ) -> _Mixture:
@@ -118,17 +140,26 @@ class BankBirth(PriorBlend):
         covered = self.species.prior.log_prob(values[None], state.society)[0]
         covered = covered + chart.log_stretch(values).sum(1) + math.log(self.prior_share)
         if len(mixture.mass):
-            own = self._log_density(mixture.density(_FLATTER), chart.forward(values))
+            own = density.log_density_at(
+                mixture.density(_FLATTER), chart.forward(values), chart.coordinates
+            )
             covered = covered.logaddexp(own)
         merit = (odds - covered).where(odds - covered > _UNCOVERED, -math.inf)
+        new = self._components(values, merit, state, fit)
+        return _Mixture(*map(torch.cat, zip(mixture, new, strict=True)))
+
+    def _components(
+        self, values: Tensor, merit: Tensor, state: State, fit: bool = False
+    ) -> _Mixture:
+        """At the distinct `values` [n, P] of most `merit` [n], as wide as their posteriors."""
+        chart = self.chart
         picks, found = peaks.distinct(chart, values[None], merit[None], _ADDED)
         if not len(picks := picks[found]):
-            return mixture
+            return _Mixture(merit[:0], values[:0], values[:0].diag_embed())
         values, _, fisher = peaks.fitted(self.term, chart, state, 0 * picks, values[picks], fit)
         factor = cholesky(fisher + torch.ones_like(values).diag_embed()).nan_to_num(1.0)
         covariance = torch.cholesky_inverse(factor) * chart.spread * chart.spread[:, None]
-        new = values[:, 0] * math.nan, chart.forward(values), covariance
-        return _Mixture(*map(torch.cat, zip(mixture, new, strict=True)))
+        return _Mixture(values[:, 0] * math.nan, chart.forward(values), covariance)
 
     def _weighed(self, mixture: _Mixture, views: Views) -> tuple[_Mixture, Tensor]:
         """The heaviest components, each moved towards its weighted draws; and the best draws."""
@@ -145,45 +176,44 @@ class BankBirth(PriorBlend):
             chart.coordinates,
         )
         values, offsets = chart.inverse(u), (u - mixture.mean[index]).nan_to_num(0, 0, 0)
-        logs = self._log_odds(views, values) - self._log_density(table, u) - math.log(number)
+        logs = self._log_odds(views, values) - density.log_density_at(table, u, chart.coordinates)
+        logs = logs - math.log(number)
         logs = logs.nan_to_num(-math.inf, -math.inf, -math.inf).T
 
         def summed(x: Tensor) -> Tensor:
             return x.new_zeros((total, *x.shape[1:])).index_add_(0, index, x)
 
-        places = chart.places(chart.inverse(mixture.mean))
-        near = (torch.cdist(places, places) < OVERLAP).to(logs.dtype)
-        peak = (near @ summed(logs.clamp(max=geometry.SUREST).exp())).log()
+        peak = (self._near(mixture) @ summed(logs.clamp(max=geometry.SUREST).exp())).log()
         weight = geometry.tempered_odds(logs.clamp(max=geometry.SUREST), peak[index]).exp()
         weight = (weight / weight.sum(0).clamp(min=1).pow(_CROWDED)).mean(1)
         mass = summed(weight)
         weight = (weight / mass[index]).nan_to_num(0)
         draws = (mass > 0) / summed(weight.square()).clamp(min=1 / number)
-        pace = draws / (draws + _INERTIA * size)
-        shift = pace[:, None] * summed(weight[:, None] * offsets)
-        second = summed(weight[:, None, None] * offsets[:, None] * offsets[..., None])
-        covariance = mixture.covariance.lerp(second, pace[:, None, None])
-        covariance = covariance - shift[:, None] * shift[..., None]
+        weighted = (weight * draws[index])[:, None] * offsets
+        moments = [draws, summed(weighted), summed(weighted[:, None] * offsets[..., None])]
+        mean, covariance = density.pulled(
+            mixture.mean, mixture.covariance, moments, _INERTIA * size
+        )
         mass = (mass + mixture.mass.where(~mixture.mass.isnan(), mass)) / 2
 
         most = min(max(_COMPONENTS[0], chart.cost // _COST_EACH), _COMPONENTS[1])
         sound = (mass > _LIGHTEST * mass.sum()) & cholesky(covariance).isfinite().flatten(1).all(1)
         kept = mass.where(sound, 0).topk(min(most, int(sound.sum()))).indices
-        mean = chart.coordinates.wrap(mixture.mean + shift)
+        mean = chart.coordinates.wrap(mean)
         best = logs.logsumexp(1).topk(number // 8).indices
         return _Mixture(mass[kept], mean[kept], covariance[kept]), values[
             best[logs[best, 0] > -math.inf]
         ]
 
     def sample(self, society: Society) -> Tensor:
-        if not self.tuned:
+        if "mean" not in self.tuned:
             return self.species.prior.sample(society)
         normal = society.randn(len(self.species.names))
         u = density.draw(self.tuned, society.rand(), normal, self.chart.coordinates)
         return self.blend_sample(self.chart.inverse(u), society)
 
     def log_prob(self, theta: Tensor, society: Society) -> Tensor:
-        if not self.tuned:
+        if "mean" not in self.tuned:
             return self.species.prior.log_prob(theta, society)
         own = density.log_density_at(self.tuned, self.chart.forward(theta), self.chart.coordinates)
         return self.blend_log_prob(own - self.chart.log_stretch(theta).sum(-1), theta, society)

@@ -10,6 +10,7 @@ from samsara_torch.families.signals import (
     joint,
     local_moves,
     periodogram,
+    pool,
     redraw,
     refit,
     residuals,
@@ -37,6 +38,8 @@ _MOST_CHAINS = 32
 """Even on short data these moves hold many numbers per chain, so more chains are not free."""
 _MANY_TEMPLATES = 100
 """With fewer distinct templates, births from the prior find a faint source soon enough."""
+_LONG = 2000
+"""On more data, a newcomer costs as much alone as in a pool."""
 _DISPATCH, _DEAR = 8000, 50_000
 """A Jacobian's cost, as a template's times its parameters: where it starts to exceed the fixed cost
 of its operations, and where refits cannot be afforded and half the chains will do."""
@@ -44,6 +47,13 @@ of its operations, and where refits cannot be afforded and half the chains will 
 
 def _jacobian_cost(model: Model, species: Species) -> int:
     return chart_of(model, species).cost * len(species.names)
+
+
+def _banked(model: Model, species: Species) -> bool:
+    """Whether the species has many distinct templates, and no periodogram to find them with."""
+    if periodogram.obstacle(model, species) is None or bank.obstacle(model, species):
+        return False
+    return bank.cells(model, species) > _MANY_TEMPLATES
 
 
 class Signals(Family):
@@ -59,8 +69,8 @@ class Signals(Family):
             return [local_moves.ScanBirth()]
         if periodogram.obstacle(model, species) is None:
             return [LearnedBirth(rate=0.2), periodogram.PeriodogramBirth(rate=0.5)]
-        if bank.obstacle(model, species) is None and bank.cells(model, species) > _MANY_TEMPLATES:
-            return [LearnedBirth(rate=0.2), BankBirth(rate=0.6)]
+        if _banked(model, species):
+            return [BankBirth(rate=0.8)]
         return ()
 
     def mutations(self, model: Model, species: Species, tempered: bool) -> Sequence[Mutation]:
@@ -75,6 +85,9 @@ class Signals(Family):
             moves = [sweep.FisherSweep(rate=0.6)]
         if joint.obstacle(model, species) is None:
             moves.append(joint.JointSweep(rate=0.6))
+        short = (model.likelihood.size or 0) <= _LONG
+        if short and pool.obstacle(model, species) is None and _banked(model, species):
+            moves.append(pool.BirthPool(rate=0.6))
         if redraw.obstacle(model, species) is None:
             moves.append(redraw.BlendRedraw(rate=0.3))
         if (

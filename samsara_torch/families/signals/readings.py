@@ -10,16 +10,17 @@ import torch
 from torch import Tensor
 
 from samsara_torch.families.signals.chart import SignalChart
-from samsara_torch.model.arithmetic import cholesky
 from samsara_torch.proposals import density
 from samsara_torch.proposals.base import Harvest, categorical
 
-_MOST, _RAREST = 48, 0.004
+_MOST, _RAREST = 48, 0.002
 """Readings that are kept, and the least share of the societies that holds one."""
 _POINTS, _ITERATIONS = 3000, 4
 """Of EM. A proposal need not be at the optimum."""
 _INERTIA = 6
 """A reading's first shape counts as so many points per parameter, since a chain's repeat."""
+_OUTSIDE = 3
+"""A mean squared distance from a reading, in its widths, that few of its own reach."""
 _ALIKE = 0.4
 """The match above which two templates are rivals."""
 _LOPSIDED = 20
@@ -40,22 +41,26 @@ def fitted(
     stray = -(chart.spread * math.sqrt(2 * math.pi * math.e)).log().sum().expand(1, len(u))
     first, found = covariance, torch.ones_like(mass)
     for _ in range(_ITERATIONS):
-        offsets = chart.coordinates.shortest(u - mean[:, None])
+        offsets = density.offsets_of(u, mean, chart.coordinates)
         logs = density.components(density.gaussians(found + _RAREST, mean, covariance), offsets)
         belongs = torch.cat([logs.nan_to_num(-math.inf), stray]).softmax(0)[:-1]
-        points = belongs.sum(1, keepdim=True)
-        total, found = points + _INERTIA * size, points[:, 0] / societies
-        shift = (belongs[:, None] @ offsets)[:, 0] / total
-        second = (belongs[..., None] * offsets).mT @ offsets + _INERTIA * size * first
-        mean = chart.coordinates.wrap(mean + shift)
-        covariance = second / total[..., None] - shift[:, None] * shift[..., None]
-        covariance = covariance.where(
-            cholesky(covariance).isfinite().all(1, keepdim=True).all(2, keepdim=True), first
-        )
+        weighted = belongs[..., None] * offsets
+        moments = [belongs.sum(1), weighted.sum(1), weighted.mT @ offsets]
+        mean, covariance = density.pulled(mean, first, moments, _INERTIA * size)
+        mean, found = chart.coordinates.wrap(mean), moments[0] / societies
     # A rare reading is remembered for some rounds after its last visit.
     mass = found.maximum(mass / 2)
     kept = mass.topk(min(_MOST, int((mass > _RAREST).sum()))).indices
     return [mass[kept], mean[kept], covariance[kept]]
+
+
+def unexplained(chart: SignalChart, found: list[Tensor], values: Tensor) -> Tensor:
+    """Whether [n] each of `values` [n, P] lies outside all the readings that were `found`."""
+    if not len(found[0]):
+        return torch.ones_like(values[:, 0], dtype=torch.bool)
+    gaussians = density.gaussians(*found)
+    offsets = density.offsets_of(chart.forward(values), found[1], chart.coordinates)
+    return (offsets @ gaussians["whiten"]).square().mean(2).amin(0) > _OUTSIDE
 
 
 def table(readings: list[Tensor], templates: Tensor) -> density.Density:
@@ -79,8 +84,7 @@ def step(table: density.Density, chart: SignalChart, theta: Tensor) -> tuple[Ten
     """Candidates [n, P] from rivals of the readings of `theta` [n, P], and their log ratios [n]."""
 
     def logs_at(u: Tensor) -> Tensor:
-        offsets = chart.coordinates.shortest((u.T.contiguous() - table["mean"][..., None]).mT)
-        return density.components(table, offsets).T
+        return density.components(table, density.offsets_of(u, table["mean"], chart.coordinates)).T
 
     here = logs_at(chart.forward(theta))
     forth = here.softmax(1).nan_to_num(0) @ table["route"]

@@ -89,6 +89,26 @@ def test_swaps_of_readings_without_their_densities_are_rejected(monkeypatch):
     assert_rejected(*_with_joint_sweeps(moves.JointSweep()))
 
 
+@both_targets
+@pytest.mark.parametrize("size", [2, 8])
+def test_birth_pool(size, beta):
+    """A pool of 2 is often cut off, and often full."""
+    assert_exact(*_with_joint_sweeps(moves.BirthPool(size)), beta=beta, generations=1000)
+
+
+def test_birth_pool_of_learned_newcomers_without_a_background():
+    assert_exact(orbits(), moves.BankBirth(rate=0.15), moves.BirthPool(6), **BRIEF)
+
+
+def test_a_birth_pool_that_ignores_its_size_is_rejected():
+    class Crowded(moves.BirthPool):
+        def _entrants(self, state, size):
+            values, each, log_odds = super()._entrants(state, size)
+            return values, each, log_odds + np.log(self.size)
+
+    assert_rejected(*_with_joint_sweeps(Crowded(2)))
+
+
 def test_splits_and_redraws_in_a_learned_chart():
     mutations = [moves.SplitMerge(), EagerRedraw(rate=0.5), moves.FisherSweep(0.3)]
     assert_exact(orbits(), moves.PriorBirth(rate=0.2), mutations, chains=128)

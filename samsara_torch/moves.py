@@ -2,6 +2,7 @@
 
 from samsara_torch.families.mixtures.births import NIWBetaBirth
 from samsara_torch.families.mixtures.gibbs import BlockedGibbs, CollapsedGibbs
+from samsara_torch.families.mixtures.recount import Recount
 from samsara_torch.families.mixtures.regroup import Regroup
 from samsara_torch.families.signals.bank_birth import BankBirth
 from samsara_torch.families.signals.fisher import FisherMutation
@@ -69,6 +70,7 @@ __all__ = [
     "PriorBirth",
     "PriorMutation",
     "Proposal",
+    "Recount",
     "Refit",
     "Regroup",
     "ScanBirth",

@@ -6,5 +6,6 @@ defaults:
 model:
   _target_: samsara_torch.models.galaxy.build
 
+chains: 128
 run:
   target_ess: 4000

@@ -17,8 +17,10 @@ from samsara_torch.proposals.base import Harvest
 
 _HARVEST = 12_000
 """Individuals gathered per species and round, about."""
-_ADAPTING, _SETTLING = 0.8, 4
-"""The share of warm-up that may adapt. The frozen round then adds one part in so many."""
+_ADAPTING = 0.8
+"""The share of warm-up that may adapt."""
+_SETTLING = {True: 10, False: 4}
+"""The frozen round adds one part in so many. Stable chains need only follow the new rates."""
 _SHORTEST_ROUND = 2 * BLOCK
 """Later rounds are half as long as all before them."""
 _LEAST_VARIANCE = 0.01
@@ -74,7 +76,8 @@ class Warmup:
             or (self.stable and done >= _ADAPTING * options.warmup_min)
         )
         if self.settling:
-            length = min(max(BLOCK, done // _SETTLING * (not self.cut)), most - done)
+            wanted = max(done // _SETTLING[self.stable], options.warmup_min - done)
+            length = min(max(BLOCK, wanted * (not self.cut)), most - done)
         else:
             length = min(
                 max(_SHORTEST_ROUND, BLOCK * (done // _SHORTEST_ROUND)),

@@ -186,6 +186,10 @@ class Mutation(Move):
     """True if an event may make several proposals in a row, because the death rates that would be
     computed in between cost one evaluation for each individual."""
 
+    def room(self) -> dict[str, int]:
+        """The slots that it counts on, by species. Any chain is sure of one that is empty."""
+        return {}
+
     def meet(self, birth: Birth) -> None:
         """Take note of the species' `birth`, once both are bound. A fixed count has none."""
 

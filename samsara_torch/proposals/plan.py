@@ -99,7 +99,8 @@ class Plan(Placeable):
 
     def room(self) -> dict[str, int]:
         """The slots that the moves count on."""
-        return self.jump.room() if self.jump else {}
+        rooms = [move.room() for move in self.mutations]
+        return {name: max(room.get(name, 0) for room in rooms) for name in self.model.species}
 
     def repeats(self, counts: Mapping[str, float]) -> list[int]:
         """The proposals that each of `moves` makes in one event, given the mean `counts`."""

@@ -25,7 +25,13 @@ CASES = {
     "mixture": lambda: make_sampler(
         mixture(2),
         None,
-        [moves.BlockedGibbs(), moves.CollapsedGibbs(2), moves.SplitMerge(), moves.Regroup()],
+        [
+            moves.BlockedGibbs(),
+            moves.CollapsedGibbs(2),
+            moves.SplitMerge(),
+            moves.Regroup(),
+            moves.Recount(),
+        ],
         **SHORT,
     ),
     "jumps": lambda: make_sampler(

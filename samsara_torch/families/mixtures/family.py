@@ -10,8 +10,10 @@ from samsara_torch.families.mixtures.chart import GaussianChart
 from samsara_torch.families.mixtures.gibbs import BlockedGibbs, is_conjugate
 from samsara_torch.families.mixtures.groups import has_groups
 from samsara_torch.families.mixtures.likelihood import GaussianMixture
+from samsara_torch.families.mixtures.recount import Recount
 from samsara_torch.families.mixtures.regroup import Regroup
 from samsara_torch.families.mixtures.search import search
+from samsara_torch.families.mixtures.species import MixtureSpecies
 from samsara_torch.model.chart import Chart
 from samsara_torch.model.family import Doubts, Family
 from samsara_torch.model.model import Model
@@ -58,12 +60,15 @@ class Mixtures(Family):
         step = BlockedGibbs() if gibbs else GaussianMutation()
         if species.count.maximum == 1:
             return [step]
+        # With larger concentrations, few components are empty.
+        sparse = isinstance(species, MixtureSpecies) and float(species.alpha[2]) < 1
+        recounts = [Recount()] if sparse and not species.count.fixed else []
         if gibbs and _splits_blindly(model, species):
             share = min(1.0, _FEW_POINTS / (model.likelihood.size or 1))
-            return [step, SplitMerge(rate=2), Regroup(rate=_REGROUPING * share)]
+            return [step, SplitMerge(rate=2), Regroup(rate=_REGROUPING * share), *recounts]
         regroup = Regroup()
         regroup.useful = _USEFUL_REGROUPING
-        return [step, regroup]
+        return [step, regroup, *recounts]
 
     def search(
         self, model: Model, society: Society, beta: Tensor, max_count: int

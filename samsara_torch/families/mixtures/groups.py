@@ -9,11 +9,12 @@ import math
 import torch
 from torch import Tensor
 
-from samsara_torch.families.mixtures.likelihood import GaussianMixture
+from samsara_torch.families.mixtures.likelihood import GaussianMixture, MixtureLikelihood
 from samsara_torch.families.mixtures.wishart import NormalInverseWishart
-from samsara_torch.model.arithmetic import cholesky, exp_, half_log_det, solve_lower
+from samsara_torch.model.arithmetic import cholesky, exp_, half_log_det, solve_lower, sum_of_logs
 from samsara_torch.model.model import Model
 from samsara_torch.model.placement import Placeable
+from samsara_torch.model.society import Society
 from samsara_torch.model.species import Species
 
 
@@ -37,6 +38,20 @@ def relative(logs: Tensor) -> tuple[Tensor, Tensor]:
     """exp(`logs`) [B, K, n] over each point's largest, and the log [B, 1, n] of that."""
     top = logs.amax(1, keepdim=True)
     return exp_(logs - top), top
+
+
+def allotments(
+    model: Model, species: Species, society: Society, beta: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The odds [C, S, n] of each point's component, and the log [C] of J summed over them.
+
+    J is the prior times the tempered likelihood of one allotment of the points to components.
+    """
+    assert isinstance(model.likelihood, MixtureLikelihood)
+    population = society[species.name]
+    logs = model.likelihood.weighted(population.values, population.alive)
+    odds, top = relative(logs.mul_(beta[:, None, None]))
+    return odds, species.log_prior(society) + sum_of_logs(odds.sum(1)) + top.sum((1, 2))
 
 
 class Groups(Placeable):

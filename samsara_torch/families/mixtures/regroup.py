@@ -3,15 +3,17 @@
 import math
 
 import torch
-from torch import Tensor
 
-from samsara_torch.families.mixtures.groups import Groups, draw_members, has_groups, relative
-from samsara_torch.families.mixtures.likelihood import GaussianMixture
+from samsara_torch.families.mixtures.groups import (
+    Groups,
+    allotments,
+    draw_members,
+    has_groups,
+)
 from samsara_torch.families.mixtures.partitions import Partitions
 from samsara_torch.families.mixtures.species import MixtureSpecies
-from samsara_torch.model.arithmetic import sum_of_logs
 from samsara_torch.model.skipping import needed
-from samsara_torch.model.society import Edit, Society
+from samsara_torch.model.society import Edit
 from samsara_torch.model.state import State
 from samsara_torch.proposals.base import Mutation, Proposal
 
@@ -36,21 +38,13 @@ class Regroup(Mutation):
             "use mutation=split_merge",
         )
         self.require(self.species.count.maximum != 1, "it never has more than one component")
-        assert isinstance(self.model.likelihood, GaussianMixture)
-        self.likelihood, self.groups = self.model.likelihood, Groups(self.model, self.species)
+        self.groups = Groups(self.model, self.species)
         self.partitions = Partitions(self.groups, self.species)
-
-    def _allotments(self, society: Society, beta: Tensor) -> tuple[Tensor, Tensor]:
-        """The odds [C, S, n] of each point's component, and the log [C] of J summed over them."""
-        population = society[self.species.name]
-        logs = self.likelihood.weighted(population.values, population.alive)
-        odds, top = relative(logs.mul_(beta[:, None, None]))
-        return odds, self.species.log_prior(society) + sum_of_logs(odds.sum(1)) + top.sum((1, 2))
 
     def propose(self, state: State) -> Proposal:
         society, beta, name = state.society, state.beta, self.species.name
         population = society[name]
-        odds, log_old = self._allotments(society, beta)
+        odds, log_old = allotments(self.model, self.species, society, beta)
         found = self.partitions.propose(draw_members(odds), population.alive, beta)
 
         statistics = self.groups.statistics(found.member, beta)
@@ -63,7 +57,9 @@ class Regroup(Mutation):
         # The partitions' ratio holds all of J's, so the part that the evolver will add is taken
         # out. What remains is 1 at beta = 1 without a joint prior.
         rows = needed(found.log_ratio > -math.inf)
-        log_new = self._allotments(society.edited(edit).rows(rows), beta[rows])[1]
+        log_new = allotments(self.model, self.species, society.edited(edit).rows(rows), beta[rows])[
+            1
+        ]
         log_ratio = found.log_ratio + log_old - log_old.index_copy(0, rows, log_new)
         hopeful = (found.log_ratio > -math.inf) & log_ratio.isfinite()
         return Proposal(edit, torch.where(hopeful, log_ratio, -math.inf), found.valid)

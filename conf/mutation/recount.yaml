@@ -1,0 +1,3 @@
+recount:
+  _target_: samsara_torch.moves.Recount
+  rate: 1.0

@@ -2,6 +2,7 @@
 
 from samsara_torch.families.mixtures.births import NIWBetaBirth
 from samsara_torch.families.mixtures.gibbs import BlockedGibbs, CollapsedGibbs
+from samsara_torch.families.mixtures.recount import Recount
 from samsara_torch.families.mixtures.regroup import Regroup
 from samsara_torch.families.signals.bank_birth import BankBirth
 from samsara_torch.families.signals.fisher import FisherMutation
@@ -9,6 +10,7 @@ from samsara_torch.families.signals.joint import JointSweep
 from samsara_torch.families.signals.langevin import LangevinMutation
 from samsara_torch.families.signals.local_moves import LocalSweep, ScanBirth
 from samsara_torch.families.signals.periodogram import PeriodogramBirth
+from samsara_torch.families.signals.pool import BirthPool
 from samsara_torch.families.signals.redraw import BlendRedraw
 from samsara_torch.families.signals.refit import Refit
 from samsara_torch.families.signals.sweep import FisherSweep
@@ -39,6 +41,7 @@ __all__ = [
     "AutoMutation",
     "BankBirth",
     "Birth",
+    "BirthPool",
     "BlendRedraw",
     "BlockedGibbs",
     "CollapsedGibbs",
@@ -67,6 +70,7 @@ __all__ = [
     "PriorBirth",
     "PriorMutation",
     "Proposal",
+    "Recount",
     "Refit",
     "Regroup",
     "ScanBirth",

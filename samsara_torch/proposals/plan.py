@@ -99,7 +99,8 @@ class Plan(Placeable):
 
     def room(self) -> dict[str, int]:
         """The slots that the moves count on."""
-        return self.jump.room() if self.jump else {}
+        rooms = [move.room() for move in self.mutations]
+        return {name: max(room.get(name, 0) for room in rooms) for name in self.model.species}
 
     def repeats(self, counts: Mapping[str, float]) -> list[int]:
         """The proposals that each of `moves` makes in one event, given the mean `counts`."""
@@ -166,6 +167,8 @@ def make_plan(
             if isinstance(move, mode_jump.ModeJump) and plan.jump is not None:
                 continue  # one serves the whole model
             plan.mutations.append(move.bind(model, species))
+            if name in plan.births:
+                plan.mutations[-1].meet(plan.births[name])
             plan.mutations[-1].require(
                 not (tempered and isinstance(move, Kernel)),
                 "it cannot run at other temperatures; use Metropolis mutations or no tempering",

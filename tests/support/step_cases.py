@@ -25,13 +25,21 @@ CASES = {
     "mixture": lambda: make_sampler(
         mixture(2),
         None,
-        [moves.BlockedGibbs(), moves.CollapsedGibbs(2), moves.SplitMerge(), moves.Regroup()],
+        [
+            moves.BlockedGibbs(),
+            moves.CollapsedGibbs(2),
+            moves.SplitMerge(),
+            moves.Regroup(),
+            moves.Recount(),
+        ],
         **SHORT,
     ),
     "jumps": lambda: make_sampler(
         orbits(), moves.BankBirth(), [moves.ModeJump(), moves.NeighbourStep()], **SHORT
     ),
-    "background": lambda: make_sampler(bumps_on_a_slope(), None, moves.JointSweep(), **SHORT),
+    "background": lambda: make_sampler(
+        bumps_on_a_slope(), None, [moves.JointSweep(), moves.BirthPool(4)], **SHORT
+    ),
     "tempered signals": lambda: make_sampler(waves(), temperatures=2, **SHORT),
     "local signals": lambda: make_sampler(lines(), **SHORT),
 }

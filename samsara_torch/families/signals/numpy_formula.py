@@ -1,7 +1,7 @@
 """Calling a template that works in NumPy: sources go out as numbers, and come back as arrays."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -85,6 +85,11 @@ class _Call:
         return np.broadcast_to(first, size).astype(int), np.array(values, ndmin=len(self.shape) + 1)
 
 
+def _pieces(call: _Call, batches: list[np.ndarray]) -> list[Piece]:
+    """Every call of a user's function is made here."""
+    return list(map(call, batches))
+
+
 def _laid_out(pieces: list[Piece], size: int, shape: tuple[int, ...]) -> np.ndarray:
     """`size` templates [size, *shape]. One that has failed is NaN throughout."""
     is_complex = any(piece is not None and piece[1].dtype.kind == "c" for piece in pieces)
@@ -111,8 +116,7 @@ class NumpyFormula(Formula):
 
     traceable, fallible = False, True
     batched = False
-    map: Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]] = map
-    """Makes the calls, and gives their results in order."""
+    call: _Call | None = None
 
     def settle(self, x: Tensor, parameters: dict[str, Tensor], used: Tensor | None) -> None:
         self.gaps = None if used is None else ~used
@@ -121,25 +125,23 @@ class NumpyFormula(Formula):
         size, shape = math.prod(wanted[:2]), wanted[2:]
         columns = [p.flatten(1).expand(wanted[:2]).flatten() for p in parameters.values()]
         points = torch.stack(columns, 1).cpu().numpy() if columns else np.zeros((size, 0))
-        axis = x.cpu().numpy().view()
-        axis.flags.writeable = False
-        call = _Call(
-            self.function.function,
-            self.role,
-            (axis,) * self.leads,
-            {"x": axis} if self.named else {},
-            tuple(parameters),
-            self.batched,
-            shape,
-            self.function.unit,
-        )
+        if self.call is None:  # made once, since a pool sends each function to its workers once
+            self.call = self._prepared(x, tuple(parameters), shape)
         step = _BATCH if self.batched else 1
-        pieces = list(self.map(call, [points[i : i + step] for i in range(0, size, step)]))
+        pieces = _pieces(self.call, [points[i : i + step] for i in range(0, size, step)])
         whole = _laid_out(pieces, size, shape)
         if not all(piece is None or np.isfinite(piece[1]).all() for piece in pieces):
-            self._mend(whole, points, call.names)
+            self._mend(whole, points, self.call.names)
         value = torch.from_numpy(whole).view(wanted).to(x.device)
         return value**2 if self.squared else value
+
+    def _prepared(self, x: Tensor, names: tuple[str, ...], shape: tuple[int, ...]) -> _Call:
+        axis, given = x.cpu().numpy().view(), self.function
+        axis.flags.writeable = False
+        arguments, keywords = (axis,) * self.leads, {"x": axis} if self.named else {}
+        return _Call(
+            given.function, self.role, arguments, keywords, names, self.batched, shape, given.unit
+        )
 
     def _mend(self, whole: np.ndarray, points: np.ndarray, names: tuple[str, ...]) -> None:
         """Clear the gaps of templates that are partly not finite, and refuse what is left."""

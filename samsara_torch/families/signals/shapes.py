@@ -95,7 +95,7 @@ class Shapes(Placeable):
         """The mean squared distance [n] of `values` [n, P] from a peak, in its widths."""
         if not len(known.mass):
             return torch.full_like(values[:, 0], math.inf)
-        offsets = self.coordinates.shortest(self._of(values) - known.mean[:, None])
+        offsets = density.offsets_of(self._of(values), known.mean, self.coordinates)
         unit = torch.linalg.solve_triangular(cholesky(known.covariance), offsets.mT, upper=False)
         return unit.square().mean(1).nan_to_num(math.inf).amin(0)
 
@@ -163,20 +163,20 @@ class Shapes(Placeable):
         points, inertia = self._of(some), _INERTIA * known.mean.shape[1]
         # Individuals that come and go all over the prior must not widen a peak.
         level = -(4 * self.chart.spread[self.chart.shape]).log().sum().expand(1, len(points))
-        offsets = self.coordinates.shortest(points - known.mean[:, None])
-        mass, shift, covariance = known.mass, 0 * known.mean, known.covariance
+        offsets = density.offsets_of(points, known.mean, self.coordinates)
+        mass, mean, covariance = known[:3]
         for _ in range(_ITERATIONS):
-            table = density.gaussians(mass + _LIGHTEST, known.mean, covariance)
-            logs = density.components(table, offsets - shift[:, None]) + mass.sum().log()
-            weighted = torch.cat([logs.nan_to_num(-math.inf), level]).softmax(0)[:-1, None]
-            count = weighted.sum(2)
-            mass, shift = each * count[:, 0], (weighted @ offsets)[:, 0] / (count + inertia)
-            second = (weighted * offsets.mT) @ offsets + inertia * known.covariance
-            covariance = second / (count[..., None] + inertia) - shift[:, None] * shift[..., None]
-        mean = self.coordinates.wrap(known.mean + shift)
-        new = Peaks(mass.maximum(known.mass / 2), mean, covariance, known.values)
-        sound = (new.mass > _LIGHTEST) & cholesky(covariance).isfinite().flatten(1).all(1)
-        return new.rows(new.mass.where(sound, 0).topk(min(_MOST, int(sound.sum()))).indices)
+            table = density.gaussians(mass + _LIGHTEST, mean, covariance)
+            logs = density.components(table, offsets - (mean - known.mean)[:, None])
+            logs = logs.nan_to_num(-math.inf) + mass.sum().log()
+            belongs = torch.cat([logs, level]).softmax(0)[:-1]
+            count, weighted = belongs.sum(1), belongs[..., None] * offsets
+            moments = [count, weighted.sum(1), weighted.mT @ offsets]
+            mean, covariance = density.pulled(known.mean, known.covariance, moments, inertia)
+            mass = each * count
+        mass, mean = mass.maximum(known.mass / 2), self.coordinates.wrap(mean)
+        new = Peaks(mass, mean, covariance, known.values)
+        return new.rows(mass.topk(min(_MOST, int((mass > _LIGHTEST).sum()))).indices)
 
     def _rivals(self, known: Peaks, state: State) -> tuple[Tensor, Tensor]:
         """Which peaks [G, G] are rivals, each its own too; and their squared SNRs [G]."""
@@ -212,7 +212,7 @@ class Shapes(Placeable):
         """
 
         def logs_at(points: Tensor) -> Tensor:
-            offsets = self.coordinates.shortest(points - table["mean"][:, None])
+            offsets = density.offsets_of(points, table["mean"], self.coordinates)
             return density.components(table, offsets).T
 
         old, uniform = self._of(theta), torch.rand_like(theta[:, :3])

@@ -34,7 +34,7 @@ _SURVEYS, _RIVALS = 16, 12
 _SEEDS, _SCANNED, _EXPECTED = 24, 64, 0.3
 """In a round: strays of the harvest that become peaks, peaks of a residual that are fitted, and the
 mass that these have between them until chains have weighed them."""
-_BROAD, _TAILS, _SURE = 2.2, 0.3, 0.1
+_BROAD, _TAILS, _SURE = 2.2, 0.3, 0.25
 """A faint source has broad shoulders: a copy of its peak that is so much wider gets this share of
 its births. A source that is nearly always there keeps the last share of them."""
 _POINTS, _ITERATIONS, _INERTIA = 6000, 3, 8

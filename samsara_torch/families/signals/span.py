@@ -88,20 +88,23 @@ class Span(Placeable):
     def _mixing(
         self, one: Tensor, draws: Tensor, shared: dict[str, Tensor], chart: Chart
     ) -> list[int]:
-        found: list[int] = []
-        for column in chart.periods:
-            if len(found) == _MOST_MIXING or not chart.species.limits[:, column].isfinite().all():
-                continue
-            ranks = []
-            for columns in ([column], [*found, column])[: 1 + bool(found)]:
-                values = one.repeat(1, len(draws), 1)
-                values[0, :, columns] = draws[:, columns]
-                series = self.term(self._pairs(values), shared)[0]
-                # A few numbers span no more than their own count, whatever the parameters do.
-                enough = series.isfinite().all() and (series != 0).any(0).sum() > len(series)
-                ranks.append(_rank(series) if enough else math.inf)
-            if ranks[0] > 2 and ranks[-1] in range(4, 2 * _MOST_REFERENCES + 1, 2):
-                found, self.size = [*found, column], int(ranks[-1])
+        def rank(columns: list[int]) -> float:
+            values = one.repeat(1, len(draws), 1)
+            values[0, :, columns] = draws[:, columns]
+            series = self.term(self._pairs(values), shared)[0]
+            # A few numbers span no more than their own count, whatever the parameters do.
+            enough = series.isfinite().all() and (series != 0).any(0).sum() > len(series)
+            return _rank(series) if enough else math.inf
+
+        bounded = [i for i in chart.periods if chart.species.limits[:, i].isfinite().all()]
+        alone, found = {column: rank([column]) for column in bounded}, list[int]()
+        # One may hardly mix while another stays put, as the polarisation of a face-on source. So
+        # the plain cases go first, and the rest are judged together with those.
+        for column in sorted(bounded, key=lambda i: alone[i] if alone[i] > 2 else math.inf):
+            if len(found) < _MOST_MIXING and (found or alone[column] > 2):
+                joint = rank([*found, column]) if found else alone[column]
+                if joint in range(4, 2 * _MOST_REFERENCES + 1, 2):
+                    found, self.size = sorted([*found, column]), int(joint)
         return found if len(found) < len(chart.periods) else []
 
     def _tabulate(self, one: Tensor, society: Society, chart: Chart) -> None:

@@ -21,7 +21,7 @@ _JUMPS = 0.85
 """The share of redraws that change the shape too."""
 _MORTAL = 40.0
 """An individual worth more nats, an SNR of 9, is always there, and needs no births."""
-_FAINT, _STEEP = 0.8, 4
+_FAINT, _STEEP = 0.95, 4
 """The odds of being offered death fall with this power of the amplitude, beyond this quantile of
 the amplitudes of the peaks that get births."""
 

@@ -82,6 +82,13 @@ def test_the_waveform_has_no_step_where_its_window_moves():
     assert np.linalg.norm(below - above) < 1e-4 * np.linalg.norm(below)
 
 
+def test_the_whole_orientation_is_found_to_be_linear():
+    chart = gb.band_model(BAND).chart("binary")
+    names = np.array(chart.species.names)
+    assert names[chart.linear].tolist() == ["amplitude", "phase"] and chart.span.spin
+    assert names[chart.span.mixing].tolist() == ["polarisation", "inclination"]
+
+
 def test_the_constants_are_the_libraries():
     orbits = lisaorbits.EqualArmlengthOrbits()
     assert (fastgb.CLIGHT, orbits.L) == (gb.LIGHT, gb.ARM)

@@ -150,7 +150,7 @@ def band_model(
     published = noise_psd(f, band.tdi2)
     psd = published if psd is None else psd
     unit = math.sqrt(np.median(psd / published)) / typical_snr(float(f.mean()), band.duration)
-    parameters = {
+    parameters: dict[str, Any] = {
         "frequency": (f[margin], f[-1 - margin]),
         "frequency_derivative": (-0.1 * band.fastest_drift, band.fastest_drift),
         "amplitude": LogUniform(snr[0] * unit, snr[1] * unit),

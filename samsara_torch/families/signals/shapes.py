@@ -50,14 +50,14 @@ _LOPSIDED = 15
 """A jump whose way back is this many nats likelier, or less likely, is not worth its templates."""
 
 
-class Peaks(NamedTuple):
+class ShapePeaks(NamedTuple):
     mass: Tensor  # [G]
     mean: Tensor  # [G, Q]
     covariance: Tensor  # [G, Q, Q]
     values: Tensor  # [G, P] an individual at each
 
-    def rows(self, index: Tensor) -> "Peaks":
-        return Peaks(*(x[index] for x in self))
+    def rows(self, index: Tensor) -> "ShapePeaks":
+        return ShapePeaks(*(x[index] for x in self))
 
     def stored(self) -> list[Tensor]:
         return [x.contiguous() for x in self]  # as a checkpoint gives them back
@@ -87,11 +87,11 @@ class Shapes(Placeable):
         logs = density.log_density_at(table, self._of(values), self.coordinates)
         return logs - self._log_stretch(values)
 
-    def none(self) -> Peaks:
+    def none(self) -> ShapePeaks:
         values = self.species.example[None][:0]
-        return Peaks(values[:, 0], self._of(values), self._of(values).diag_embed(), values)
+        return ShapePeaks(values[:, 0], self._of(values), self._of(values).diag_embed(), values)
 
-    def _nearest(self, known: Peaks, values: Tensor) -> Tensor:
+    def _nearest(self, known: ShapePeaks, values: Tensor) -> Tensor:
         """The mean squared distance [n] of `values` [n, P] from a peak, in its widths."""
         if not len(known.mass):
             return torch.full_like(values[:, 0], math.inf)
@@ -99,7 +99,7 @@ class Shapes(Placeable):
         unit = torch.linalg.solve_triangular(cholesky(known.covariance), offsets.mT, upper=False)
         return unit.square().mean(1).nan_to_num(math.inf).amin(0)
 
-    def surveyed(self, known: Peaks, state: State, loudest: float) -> Peaks:
+    def surveyed(self, known: ShapePeaks, state: State, loudest: float) -> ShapePeaks:
         """With peaks for the cold chains' individuals that have none, up to `loudest` nats."""
         name = self.species.name
         population, cold = state.society[name], state.beta == state.beta.max()
@@ -122,7 +122,7 @@ class Shapes(Placeable):
             known = self._joined(known, fits, (fits.log_mass - fits.log_mass.max()).exp())
         return known
 
-    def scanned(self, known: Peaks, state: State) -> Peaks:
+    def scanned(self, known: ShapePeaks, state: State) -> ShapePeaks:
         """With the peaks in the residual of one cold chain."""
         row = (state.beta + 1e-9 * torch.rand_like(state.beta)).argmax()[None]
         residual = Residual(self.chart, state.rows(row), [])
@@ -131,7 +131,7 @@ class Shapes(Placeable):
         )
         return self._joined(known, fits, _EXPECTED * fits.log_mass.softmax(0) + 2 * _LIGHTEST)
 
-    def _seeded(self, known: Peaks, values: Tensor, mass: float, state: State) -> Peaks:
+    def _seeded(self, known: ShapePeaks, values: Tensor, mass: float, state: State) -> ShapePeaks:
         """With peaks at some of `values` [n, P] that lie on a shoulder, a bent ridge or alone."""
         residual = Residual(self.chart, state.rows(slice(1)), [])
         strays = values[self._nearest(known, values) > _STRAY]
@@ -141,17 +141,19 @@ class Shapes(Placeable):
                 known = self._joined(known, fits, torch.full_like(fits.gain, mass + _LIGHTEST))
         return known
 
-    def _joined(self, known: Peaks, fits: Fits, mass: Tensor) -> Peaks:
+    def _joined(self, known: ShapePeaks, fits: Fits, mass: Tensor) -> ShapePeaks:
         spread = self.chart.spread[self.chart.shape]
         covariance = torch.linalg.inv_ex(fits.metric).inverse * spread * spread[:, None]
-        new = Peaks(mass, self._of(fits.values), covariance, fits.values)
+        new = ShapePeaks(mass, self._of(fits.values), covariance, fits.values)
         sound = (mass > _LIGHTEST) & cholesky(covariance).isfinite().flatten(1).all(1)
         for i in mass.argsort(descending=True)[:, None]:
             if sound[i] and self._nearest(known, fits.values[i]) > _SAME:
-                known = Peaks(*map(torch.cat, zip(known, new.rows(i), strict=True)))
+                known = ShapePeaks(*map(torch.cat, zip(known, new.rows(i), strict=True)))
         return known
 
-    def refitted(self, known: Peaks, values: Tensor, societies: int, state: State) -> Peaks:
+    def refitted(
+        self, known: ShapePeaks, values: Tensor, societies: int, state: State
+    ) -> ShapePeaks:
         """Fitted to the individuals `values` [n, P] of so many `societies`, less the long empty."""
         if not len(values):
             return known
@@ -175,10 +177,10 @@ class Shapes(Placeable):
             mean, covariance = density.pulled(known.mean, known.covariance, moments, inertia)
             mass = each * count
         mass, mean = mass.maximum(known.mass / 2), self.coordinates.wrap(mean)
-        new = Peaks(mass, mean, covariance, known.values)
+        new = ShapePeaks(mass, mean, covariance, known.values)
         return new.rows(mass.topk(min(_MOST, int((mass > _LIGHTEST).sum()))).indices)
 
-    def _rivals(self, known: Peaks, state: State) -> tuple[Tensor, Tensor]:
+    def _rivals(self, known: ShapePeaks, state: State) -> tuple[Tensor, Tensor]:
         """Which peaks [G, G] are rivals, each its own too; and their squared SNRs [G]."""
         each = self.span.term(known.values[None], state.society.rows(slice(1)).globals)[0]
         unit = torch.nn.functional.normalize(each, dim=1)
@@ -186,7 +188,7 @@ class Shapes(Placeable):
         power = (each.square() * geometry.precision(state.cache)[0]).sum(1) * state.beta.max()
         return alike | alike.T | torch.ones_like(alike[0]).diag_embed(), power
 
-    def births(self, known: Peaks, state: State) -> density.Density:
+    def births(self, known: ShapePeaks, state: State) -> density.Density:
         """The density of newcomers' shapes, which favours sources that come and go."""
         absent = 1 - (self._rivals(known, state)[0] * known.mass).sum(1)
         weight = known.mass ** ((1 + _FLATTER) / 2) * absent.clamp(min=_SURE)
@@ -196,7 +198,7 @@ class Shapes(Placeable):
             torch.cat([_WIDER**2 * known.covariance, _BROAD**2 * known.covariance]),
         )
 
-    def routes(self, known: Peaks, state: State) -> density.Density:
+    def routes(self, known: ShapePeaks, state: State) -> density.Density:
         """The peaks' density, with the cumulative `routes` [G, G] from each to its rivals."""
         weight, (rivals, power) = known.mass**_FLATTER, self._rivals(known, state)
         routes, blur = (rivals * weight).cumsum(1), self.span.blur[self.span.cells(known.values)]

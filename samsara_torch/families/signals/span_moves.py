@@ -8,7 +8,7 @@ from torch import Tensor
 
 from samsara_torch.families.signals import geometry
 from samsara_torch.families.signals.chart import chart_of
-from samsara_torch.families.signals.shapes import Peaks, Shapes
+from samsara_torch.families.signals.shapes import ShapePeaks, Shapes
 from samsara_torch.model.model import Model
 from samsara_torch.model.skipping import idle, needed
 from samsara_torch.model.society import Edit, select, take
@@ -55,9 +55,9 @@ class _SpanMove(Mutation):
     def demand(self, share: float) -> float:
         return 1.0
 
-    def _peaks(self, harvest: Harvest | None, state: State, loudest: float) -> Peaks:
+    def _peaks(self, harvest: Harvest | None, state: State, loudest: float) -> ShapePeaks:
         """The known ones, brought up to date for individuals worth up to `loudest` nats."""
-        known = Peaks(*self.tuned.get("peaks", self.shapes.none()))
+        known = ShapePeaks(*self.tuned.get("peaks", self.shapes.none()))
         if harvest is not None and len(harvest.values):
             prior = self.species.prior.log_prob(harvest.values[None], state.society.rows(slice(1)))
             values = harvest.values[harvest.log_removal + prior[0] >= -loudest]

@@ -1,6 +1,6 @@
 """Templates: what one individual adds to the data, or to the noise's variance."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
@@ -132,9 +132,9 @@ class Term(Placeable):
             parameters = [x.clone().requires_grad_() for x in species.example[:, None, None]]
             try:
                 total = self._whitened(parameters, {n: x.clone() for n, x in shared.items()}).sum()
-                slopes = grad(total, parameters, allow_unused=True)
+                slopes: Sequence[Tensor | None] = grad(total, parameters, allow_unused=True)
             except RuntimeError:  # NumPy was given a tensor, or nothing is left to differentiate
-                slopes = (None,) * len(parameters)
+                slopes = [None] * len(parameters)
         unseen = Differences(species, [i for i in self.columns.values() if slopes[i] is None])
         if not len(unseen.columns):
             return False

@@ -46,7 +46,7 @@ def obstacle(model: Model, species: Species) -> str | None:
     return None
 
 
-def _extent(model: Model, species: Species) -> tuple[Tensor, Tensor, Tensor]:
+def extent(model: Model, species: Species) -> tuple[Tensor, Tensor, Tensor]:
     """The ends [P] of the prior in the chart, and the cells [P] between them along long axes."""
     chart = chart_of(model, species)
     with seeded(0, chart.spread.device):
@@ -62,7 +62,7 @@ def _extent(model: Model, species: Species) -> tuple[Tensor, Tensor, Tensor]:
 
 def cells(model: Model, species: Species) -> float:
     """About how many distinct templates the prior holds."""
-    return float(_extent(model, species)[2].prod())
+    return float(extent(model, species)[2].prod())
 
 
 def coverage(model: Model, species: Species) -> float:
@@ -91,7 +91,7 @@ class Bank:
     def __init__(self, model: Model, species: Species) -> None:
         likelihood, chart = geometry.likelihood_of(model), chart_of(model, species)
         term = likelihood.terms_of(species.name)[0]
-        low, high, lengths = _extent(model, species)
+        low, high, lengths = extent(model, species)
         numbers = _numbers(model, species)
         wanted = _PER_CELL * float(lengths.prod())
         even = int(min(wanted, _MOST_NUMBERS / numbers))

@@ -3,8 +3,8 @@
 The density is a Gaussian mixture that grows through warm-up. It gains components where a newcomer
 would be likelier than the mixture allows for (Raftery & Bao 2010), and importance sampling then
 weighs and reshapes them all. That misses a source which fits only once the others have made room,
-so the `readings` that chains have held get a share too. Shapes: V residuals, G components,
-n points, P parameters.
+so the `readings` that chains have held get a share too. So does a `haze`, for the many that
+are too faint for a component. Shapes: V residuals, G components, n points, P parameters.
 """
 
 import math
@@ -13,11 +13,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from samsara_torch.families.signals import bank, geometry, peaks, readings
+from samsara_torch.families.signals import bank, geometry, haze, peaks, readings
 from samsara_torch.families.signals.chart import chart_of
 from samsara_torch.model.arithmetic import cholesky
 from samsara_torch.model.chart import OVERLAP
-from samsara_torch.model.society import Society
+from samsara_torch.model.society import Society, select
 from samsara_torch.model.state import State
 from samsara_torch.proposals import density
 from samsara_torch.proposals.base import Harvest, categorical
@@ -40,8 +40,10 @@ _WIDER = 1.2
 """Than a peak's Fisher matrix or its draws say: a faint source's posterior has broad shoulders."""
 _INERTIA = 3
 """A component's present shape counts as so many draws per parameter."""
-_HELD, _ALWAYS = 0.35, 0.05
-"""The readings' share of the births, and what is left of its own to one that is always there."""
+_HELD, _ALWAYS = 0.4, 0.05
+"""The readings' share of the Gaussians, and what is left of its own to one that is always there."""
+_HAZE = 0.4
+"""The haze's share of the births."""
 _LOT = 2**18
 """Numbers computed at a time, to stay in the cache."""
 
@@ -80,6 +82,12 @@ class BankBirth(PriorBlend):
         for view in views[:_SCANNED]:
             values = peaks.shortlist(self.model, self.species, view[0])[0][0]
             mixture = self._extended(mixture, [view], values, fit=True)
+        thin = self.tuned.get("haze", {})
+        if peaks.banked(self.model, self.species):
+            quiet = views[1::2]  # without the faint individuals alone
+            thin = haze.fitted(self.model, self.species, [v for v, _ in quiet[:_SCANNED]], thin)
+            if thin and harvest is not None:
+                mixture = self._extended(mixture, quiet, self._hazy(thin), fit=True)
         held = _Mixture(*self.tuned.get("held", (none[:, 0], none, none.diag_embed())))
         if harvest is not None and (size := self._affordable(len(harvest.values))):
             some = torch.randperm(len(harvest.values), device=none.device)[: size // 4]
@@ -87,7 +95,7 @@ class BankBirth(PriorBlend):
             held = self._held(held, harvest, harvest.values[some], views[0][0])
         mixture, draws = self._weighed(mixture, views)
         mixture = self._weighed(self._extended(mixture, views, draws), views)[0]
-        self.tuned = {"mixture": list(mixture), "held": list(held)}
+        self.tuned = {"mixture": list(mixture), "held": list(held), "haze": thin}
         absent = (1 - self._near(held) @ held.mass).clamp(min=_ALWAYS)
         own, others = mixture.mass**_FLATTER, held.mass.sqrt() * absent
         shares = torch.cat([(1 - _HELD) * own / own.sum(), _HELD * others / others.sum()])
@@ -96,6 +104,12 @@ class BankBirth(PriorBlend):
             self.tuned |= density.gaussians(
                 shares, torch.cat([mixture.mean, held.mean]), covariance
             )
+
+    def _hazy(self, thin: haze.Haze) -> Tensor:
+        """Individuals [n, P] from the haze, as many as can be afforded."""
+        number = self._affordable(min(len(thin["shares"]), _DRAWS_EACH * _COMPONENTS[1]))
+        normal = torch.randn_like(thin["low"].expand(number, -1))
+        return self.chart.inverse(haze.draw(thin, torch.rand_like(normal[:, 0]), normal))
 
     def _held(self, old: _Mixture, harvest: Harvest, values: Tensor, state: State) -> _Mixture:
         """The readings of `harvest`, with new ones at some of its `values` [n, P]."""
@@ -210,10 +224,15 @@ class BankBirth(PriorBlend):
             return self.species.prior.sample(society)
         normal = society.randn(len(self.species.names))
         u = density.draw(self.tuned, society.rand(), normal, self.chart.coordinates)
+        if thin := self.tuned["haze"]:
+            u = select(society.rand() < _HAZE, haze.draw(thin, society.rand(), normal), u)
         return self.blend_sample(self.chart.inverse(u), society)
 
     def log_prob(self, theta: Tensor, society: Society) -> Tensor:
         if "mean" not in self.tuned:
             return self.species.prior.log_prob(theta, society)
-        own = density.log_density_at(self.tuned, self.chart.forward(theta), self.chart.coordinates)
+        u = self.chart.forward(theta)
+        own = density.log_density_at(self.tuned, u, self.chart.coordinates)
+        if thin := self.tuned["haze"]:
+            own = (own + math.log1p(-_HAZE)).logaddexp(haze.log_density(thin, u) + math.log(_HAZE))
         return self.blend_log_prob(own - self.chart.log_stretch(theta).sum(-1), theta, society)

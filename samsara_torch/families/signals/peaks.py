@@ -30,6 +30,11 @@ def shortlist(model: Model, species: Species, state: State) -> tuple[Tensor, Ten
     return bank.bank_of(model, species).shortlist(chart_of(model, species), state, _SHORTLIST)
 
 
+def banked(model: Model, species: Species) -> bool:
+    """Whether `shortlist` looks at a bank that covers the whole prior."""
+    return bool(periodogram.obstacle(model, species)) and bank.coverage(model, species) == 1
+
+
 def coverage(model: Model, species: Species) -> float:
     """The share of the species' distinct templates that `shortlist` looks at."""
     banked = periodogram.obstacle(model, species) and not bank.obstacle(model, species)

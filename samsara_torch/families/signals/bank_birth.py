@@ -40,9 +40,10 @@ _WIDER = 1.2
 """Than a peak's Fisher matrix or its draws say: a faint source's posterior has broad shoulders."""
 _INERTIA = 3
 """A component's present shape counts as so many draws per parameter."""
-_HELD, _ALWAYS = 0.4, 0.05
-"""The readings' share of the Gaussians, and what is left of its own to one that is always there."""
-_HAZE = 0.4
+_HELD, _ALWAYS = 0.65, 0.3
+"""The readings' share of the Gaussians, and what is left of its own to one that is always there:
+a chain that has replaced it by a rival needs it to come back."""
+_HAZE = 0.3
 """The haze's share of the births."""
 _LOT = 2**18
 """Numbers computed at a time, to stay in the cache."""
@@ -96,14 +97,16 @@ class BankBirth(PriorBlend):
         mixture, draws = self._weighed(mixture, views)
         mixture = self._weighed(self._extended(mixture, views, draws), views)[0]
         self.tuned = {"mixture": list(mixture), "held": list(held), "haze": thin}
+        self.tuned |= self._gaussians(mixture, held)
+
+    def _gaussians(self, mixture: _Mixture, held: _Mixture) -> density.Density:
+        if not len(mixture.mass) + len(held.mass):
+            return {}
         absent = (1 - self._near(held) @ held.mass).clamp(min=_ALWAYS)
-        own, others = mixture.mass**_FLATTER, held.mass.sqrt() * absent
+        own, others = mixture.mass**_FLATTER, held.mass**_FLATTER * absent
         shares = torch.cat([(1 - _HELD) * own / own.sum(), _HELD * others / others.sum()])
-        if len(shares):
-            covariance = torch.cat([_WIDER**2 * mixture.covariance, held.covariance])
-            self.tuned |= density.gaussians(
-                shares, torch.cat([mixture.mean, held.mean]), covariance
-            )
+        covariance = torch.cat([_WIDER**2 * mixture.covariance, held.covariance])
+        return density.gaussians(shares, torch.cat([mixture.mean, held.mean]), covariance)
 
     def _hazy(self, thin: haze.Haze) -> Tensor:
         """Individuals [n, P] from the haze, as many as can be afforded."""

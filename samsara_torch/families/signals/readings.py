@@ -13,7 +13,7 @@ from samsara_torch.families.signals.chart import SignalChart
 from samsara_torch.proposals import density
 from samsara_torch.proposals.base import Harvest, categorical
 
-_MOST, _RAREST = 48, 0.002
+_MOST, _RAREST = 64, 0.002
 """Readings that are kept, and the least share of the societies that holds one."""
 _POINTS, _ITERATIONS = 3000, 4
 """Of EM. A proposal need not be at the optimum."""

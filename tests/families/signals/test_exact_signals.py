@@ -20,7 +20,7 @@ from torch.distributions import LogNormal, Normal
 
 import samsara_torch as st
 from samsara_torch import moves
-from samsara_torch.families.signals import readings, sweep
+from samsara_torch.families.signals import haze, readings, sweep
 
 pytestmark = pytest.mark.long
 
@@ -55,6 +55,12 @@ def test_periodogram_birth(rates, beta):
 def test_bank_birth(rates, beta):
     mutation = moves.FisherMutation(rate=0.3)
     assert_exact(orbits(), moves.BankBirth(), mutation, rates=rates, beta=beta)
+
+
+def test_a_haze_with_a_wrong_density_is_rejected(monkeypatch):
+    density = haze.log_density
+    monkeypatch.setattr(haze, "log_density", lambda *given: density(*given) + 1)
+    assert_rejected(orbits(), moves.BankBirth(), moves.FisherMutation(rate=0.3), beta=0.0)
 
 
 @pytest.mark.parametrize("problem, beta", [(bumps, 0.0), (bumps, 1.0), (orbits, 1.0)])

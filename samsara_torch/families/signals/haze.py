@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from samsara_torch.families.signals import bank
-from samsara_torch.families.signals.chart import chart_of
+from samsara_torch.families.signals.chart import SignalChart, chart_of
 from samsara_torch.model.model import Model
 from samsara_torch.model.species import Species
 from samsara_torch.model.state import State
@@ -26,8 +26,9 @@ _CELL = 2
 _POWER, _LOUDEST = 0.5, 12.0
 """A cell's share is this power of its best template's odds, whose gain is cut off: that template
 only hints at what a fit would find, and loud peaks have Gaussians."""
-_FAINT, _WIDER = 16, 2.0
-"""The amplitudes are those of the best template in so many, spread so much wider."""
+_FAINT, _WIDER, _LOUDER = 16, 2.0, 1.3
+"""The amplitudes are those of the best template in so many, spread so much wider, and at least by
+the last factor."""
 
 
 def fitted(model: Model, species: Species, views: list[State], old: Haze) -> Haze:
@@ -51,17 +52,23 @@ def fitted(model: Model, species: Species, views: list[State], old: Haze) -> Haz
         logs = (_POWER * logs).nan_to_num(-math.inf, -math.inf, -math.inf).where(inside, -math.inf)
         empty = u.new_full((int(cells.prod()),), -math.inf)
         tables.append(empty.scatter_reduce(0, index, logs, "amax").softmax(0))
-        faint.append(u[: len(u) // _FAINT])
+        faint.append(values[: len(u) // _FAINT])
     shares = torch.stack(tables).mean(0)
     shares = (shares + old.get("shares", shares)) / 2
-    deviation, mean = torch.std_mean(torch.cat(faint), 0)
-    haze["low"], haze["width"] = (
-        mean.where(amplitude, low),
-        (_WIDER * deviation).where(amplitude, haze["width"]),
-    )
+    mean, deviation = _amplitudes(chart, torch.cat(faint))
+    haze["low"] = mean.where(amplitude, low)
+    haze["width"] = deviation.where(amplitude, haze["width"])
     if not (shares.isfinite().all() and (haze["width"] > 0).all()):
         return old
     return {**haze, "shares": shares, "cumulative": shares.cumsum(0)}
+
+
+def _amplitudes(chart: SignalChart, values: Tensor) -> tuple[Tensor, Tensor]:
+    """A mean and a deviation [P] for the coordinates of `values` [n, P]; one is the amplitude."""
+    u, louder, column = chart.forward(values), values.clone(), chart.linear[:1]
+    louder[:, column] = chart.gain.inverse(_LOUDER * chart.gain.forward(values[:, column]))
+    least = (chart.forward(louder) - u).abs().mean(0)
+    return u.mean(0), least.maximum(_WIDER * u.std(0))
 
 
 def _locate(haze: Haze, u: Tensor) -> tuple[Tensor, Tensor]:

@@ -52,6 +52,13 @@ def scanned(
     return values[picks[found]], gain[picks[found]]
 
 
+def banked(model: Model, species: Species) -> bool:
+    """Whether `shortlist` looks at a bank that covers the whole prior."""
+    if chart_of(model, species).span is not None:
+        return False
+    return bool(periodogram.obstacle(model, species)) and bank.coverage(model, species) == 1
+
+
 def coverage(model: Model, species: Species) -> float:
     """The share of the species' distinct templates that `shortlist` looks at."""
     if chart_of(model, species).span is not None:

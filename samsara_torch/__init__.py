@@ -12,7 +12,7 @@ from samsara_torch.families.mixtures.species import MixtureSpecies
 from samsara_torch.families.mixtures.wishart import NormalInverseWishart
 from samsara_torch.families.signals.likelihood import SignalLikelihood
 from samsara_torch.families.signals.local import LocalSignalLikelihood
-from samsara_torch.families.signals.templates import Template
+from samsara_torch.families.signals.templates import NumpyTemplate, Template
 from samsara_torch.model.counts import CountPrior, FlatCount, GeometricCount, PoissonCount
 from samsara_torch.model.distributions import IsotropicAngle, LogUniform, Normal, TruncatedNormal
 from samsara_torch.model.family import Doubts, Family
@@ -59,6 +59,7 @@ __all__ = [
     "Normal",
     "NormalInverseWishart",
     "NumpyLikelihood",
+    "NumpyTemplate",
     "PoissonCount",
     "Population",
     "Prior",

@@ -13,6 +13,7 @@ from samsara_torch.families.signals.periodogram import PeriodogramBirth
 from samsara_torch.families.signals.pool import BirthPool
 from samsara_torch.families.signals.redraw import BlendRedraw
 from samsara_torch.families.signals.refit import Refit
+from samsara_torch.families.signals.span_moves import SpanRedraw, SpanTurnover
 from samsara_torch.families.signals.sweep import FisherSweep
 from samsara_torch.proposals.base import Birth, Harvest, Kernel, Metropolis, Mutation, Proposal
 from samsara_torch.proposals.births import (
@@ -74,6 +75,8 @@ __all__ = [
     "Refit",
     "Regroup",
     "ScanBirth",
+    "SpanRedraw",
+    "SpanTurnover",
     "SplitMerge",
     "WeightExchange",
     "Zeus",

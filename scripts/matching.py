@@ -19,14 +19,18 @@ MISMATCH, LOUD, SURE = 0.6, 8.0, 0.9
 
 @dataclass
 class Score:
-    loud: int  # injected sources with SNR >= LOUD
-    claimed: int  # entries with probability > SURE and SNR >= LOUD
+    loud: int  # injected sources that are loud
+    claimed: int  # entries with probability > SURE that are loud
     missed: list[str]
     false: list[str]
 
 
 def score(
-    result: Result, name: str, truth: torch.Tensor, whitened: Callable[[torch.Tensor], torch.Tensor]
+    result: Result,
+    name: str,
+    truth: torch.Tensor,
+    whitened: Callable[[torch.Tensor], torch.Tensor],
+    loud: float = LOUD,
 ) -> Score:
     """`whitened` maps individuals [n, P] to their summed whitened template [m]."""
     entries = [source for source in result.catalog(name) if source.probability > SURE]
@@ -45,17 +49,17 @@ def score(
     pairs = zip(*linear_sum_assignment(np.where(mismatch <= MISMATCH, mismatch, 10)), strict=True)
     matches = {i: j for i, j in pairs if mismatch[i, j] <= MISMATCH}
     return Score(
-        int((true_snr >= LOUD).sum()),
-        int((found_snr >= LOUD).sum()),
+        int((true_snr >= loud).sum()),
+        int((found_snr >= loud).sum()),
         [
             f"SNR {snr:.1f} at {truth[i].tolist()}"
             for i, snr in enumerate(true_snr)
-            if snr >= LOUD and i not in matches
+            if snr >= loud and i not in matches
         ],
         [
             f"SNR {snr:.1f} at {list(entries[j].median.values())}"
             for j, snr in enumerate(found_snr)
-            if snr >= LOUD and j not in matches.values()
+            if snr >= loud and j not in matches.values()
         ],
     )
 

@@ -7,7 +7,6 @@ import signal
 import sys
 import time
 from collections.abc import Callable
-from importlib import resources
 from pathlib import Path
 
 import hydra
@@ -27,6 +26,7 @@ from samsara_torch.entry.config import Config, plain, refuse_misspelt, validate
 from samsara_torch.entry.devices import Claim, find_device
 from samsara_torch.entry.interrupts import REASONS
 from samsara_torch.entry.job import Job, engine_options, make_job
+from samsara_torch.entry.own_configs import own_configs_first
 from samsara_torch.entry.paths import quoted, with_paths_as_text
 from samsara_torch.entry.run import Run
 from samsara_torch.errors import ConfigError, RankError, SamsaraError
@@ -46,7 +46,8 @@ def main() -> None:
     sweep = any(re.fullmatch(r"-m|--mu\w*|hydra\.mode=MULTIRUN", word) for word in typed)
     sys.argv = with_paths_as_text(typed, sweep)  # Hydra takes its words from nowhere else
     try:
-        hydra.main("pkg://samsara_torch.conf", "config", version_base="1.3")(_task)()
+        with own_configs_first(typed[1:]):
+            hydra.main("pkg://samsara_torch.conf", "config", version_base="1.3")(_task)()
     finally:
         sys.argv = typed
     sys.exit(max(_failures, default=0))
@@ -81,7 +82,7 @@ def _run(composed: DictConfig) -> int:
     validate(config)
     for source in context.runtime.config_sources:
         if source.provider == "command-line":
-            _adopt(Path(source.path))
+            sys.path.insert(0, source.path)  # so that the user's modules can be imported
     name = context.runtime.choices.get("experiment") or "run"
     if context.mode == RunMode.MULTIRUN:
         label = re.sub(r"[^\w=,.+-]+", "_", context.job.override_dirname)[:100]
@@ -173,19 +174,6 @@ def _agreed(config: Config) -> Job:
 def _unused(folder: Path) -> str:
     candidates = (Path(f"{folder}{f'_{i}' if i else ''}") for i in range(10_000))
     return str(next(path for path in candidates if not path.exists()))
-
-
-def _adopt(folder: Path) -> None:
-    """Make the user's config folder importable, unless Hydra would pass over a file in it."""
-    shipped = resources.files("samsara_torch.conf")
-    for path in folder.glob("*/*.yaml"):
-        chosen = HydraConfig.get().runtime.choices.get(path.parent.name) == path.stem
-        if chosen and shipped.joinpath(path.parent.name, path.name).is_file():
-            raise ConfigError(
-                f"{path} has the name of a shipped config, which Hydra would use "
-                "instead. Rename it."
-            )
-    sys.path.insert(0, str(folder))
 
 
 def _report(arguments: list[str]) -> int:

@@ -53,6 +53,10 @@ class Family:
         """
         return None
 
+    def maps_modes(self, model: Model) -> bool:
+        """False if the family's own search and moves do without a map of whole societies' modes."""
+        return True
+
     def whitened(self, model: Model, society: Society) -> tuple[Tensor, Tensor] | None:
         """For Gaussian noise: the data less the model [B, m], and the variance of that [B, m].
 

@@ -57,7 +57,11 @@ class AutoMutation(Mutation):
 
     def choose(self, model: Model, species: Species, tempered: bool) -> Sequence[Mutation]:
         moves = model.family.mutations(model, species, tempered) or _general(model, species)
-        if species.name == GLOBALS or mode_jump.obstacle(model):
+        if (
+            species.name == GLOBALS
+            or mode_jump.obstacle(model)
+            or not model.family.maps_modes(model)
+        ):
             return moves
         return [*moves, mode_jump.ModeJump(rate=0.3)]
 

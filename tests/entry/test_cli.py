@@ -86,10 +86,14 @@ def test_errors_have_no_traceback(word, message, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-def test_a_users_config_is_not_silently_shadowed(tmp_path):
+def test_a_users_config_wins_over_a_shipped_one(tmp_path):
     (tmp_path / "experiment").mkdir()
-    (tmp_path / "experiment/gmm.yaml").write_text("# @package _global_\nseed: 5\n")
-    assert "Rename it" in finish(start(tmp_path, "--config-dir", ".", "+experiment=gmm"), 1)
+    (tmp_path / "config.yaml").write_text("not: ours\n")
+    own = "# @package _global_\ndefaults: [analytic]\nseed: 57\n"
+    (tmp_path / "experiment/galactic_binaries.yaml").write_text(own)
+    words = "--config-dir", ".", "+experiment=galactic_binaries", "--cfg", "job"
+    output = finish(start(tmp_path, *words))
+    assert "seed: 57" in output and "models.analytic" in output and "injection" not in output
 
 
 @pytest.mark.parametrize("launcher", ["basic", "submitit_local"])

@@ -2,6 +2,7 @@
 
 from harness import blobs, coupled, exact_priors, hierarchy, make_sampler, mixture
 from signal_problems import bumps_on_a_slope, lines, orbits, waves
+from span_problems import polarised_lines
 
 from samsara_torch import moves
 from samsara_torch.entry.api import prepare
@@ -41,5 +42,6 @@ CASES = {
         bumps_on_a_slope(), None, [moves.JointSweep(), moves.BirthPool(4)], **SHORT
     ),
     "tempered signals": lambda: make_sampler(waves(), temperatures=2, **SHORT),
+    "spans": lambda: make_sampler(polarised_lines(), **SHORT),
     "local signals": lambda: make_sampler(lines(), **SHORT),
 }

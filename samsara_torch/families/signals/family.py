@@ -15,6 +15,8 @@ from samsara_torch.families.signals import (
     refit,
     residuals,
     roles,
+    span_moves,
+    span_search,
     sweep,
 )
 from samsara_torch.families.signals.bank_birth import BankBirth
@@ -56,6 +58,10 @@ def _banked(model: Model, species: Species) -> bool:
     return bank.cells(model, species) > _MANY_TEMPLATES
 
 
+def _has_span(model: Model) -> bool:
+    return any(span_moves.obstacle(model, s) is None for s in model.species.values())
+
+
 class Signals(Family):
     """A dearer move has a lower rate; `docs/benchmarks.md` measures what each buys."""
 
@@ -67,6 +73,8 @@ class Signals(Family):
     def births(self, model: Model, species: Species, tempered: bool) -> Sequence[Birth]:
         if local_moves.is_local(model, species):
             return [local_moves.ScanBirth()]
+        if span_moves.obstacle(model, species) is None:
+            return [LearnedBirth(rate=0.15)]  # `SpanTurnover` does the rest
         if periodogram.obstacle(model, species) is None:
             return [LearnedBirth(rate=0.2), periodogram.PeriodogramBirth(rate=0.5)]
         if _banked(model, species):
@@ -83,9 +91,13 @@ class Signals(Family):
             moves = [FisherMutation(rate=0.1), local_moves.LocalSweep(rate=0.002)]
         elif sweep.obstacle(model, species) is None:
             moves = [sweep.FisherSweep(rate=0.6)]
+        if span_moves.obstacle(model, species) is None:
+            moves[0].rate /= 3  # redraws do part of their work, at nine times the cost
+            moves.append(span_moves.SpanRedraw(rate=0.03))
+            return moves if species.count.fixed else [*moves, span_moves.SpanTurnover(rate=0.6)]
         if joint.obstacle(model, species) is None:
             moves.append(joint.JointSweep(rate=0.6))
-        short = (model.likelihood.size or 0) <= _LONG
+        short = (model.likelihood.size or 0) <= _LONG and not terms[0].opaque
         if short and pool.obstacle(model, species) is None and _banked(model, species):
             moves.append(pool.BirthPool(rate=0.6))
         if redraw.obstacle(model, species) is None:
@@ -106,9 +118,14 @@ class Signals(Family):
     def search(
         self, model: Model, society: Society, beta: Tensor, max_count: int
     ) -> tuple[Society, int]:
+        if _has_span(model):
+            return span_search.search(model, society, beta, max_count)
         kind = LocalSearch if isinstance(model.likelihood, LocalSignalLikelihood) else Search
         search = kind(model, society, beta, max_count)
         return search.run(), search.events
+
+    def maps_modes(self, model: Model) -> bool:
+        return not _has_span(model)  # each source's twins and side peaks would multiply
 
     def whitened(self, model: Model, society: Society) -> tuple[Tensor, Tensor] | None:
         likelihood = geometry.likelihood_of(model)
@@ -126,6 +143,8 @@ class Signals(Family):
         return 0, _MOST_CHAINS // (1 + dear)
 
     def shortest_warmup(self, model: Model, chains: int) -> int:
+        if _has_span(model):  # its moves find rare states by scans, without waiting for them
+            return 0
         return min(_WARMUP_EVENTS // chains, _LONGEST_WARMUP)
 
     def chart(self, model: Model, species: Species, amplitude: str | None) -> Chart:

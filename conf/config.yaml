@@ -2,7 +2,7 @@
 defaults:
   - samsara_torch_settings
   - _self_
-  - rates: varying
+  - rates: auto
   - birth: auto
   - mutation: auto
   - override hydra/job_logging: none

@@ -132,8 +132,11 @@ class Settings:
         None, "Set by the experiment: `_target_` names a function that returns a `Model`"
     )
     species: Tree = _setting({}, "Likewise. Each is passed to that function under its name")
-    rates: Literal["fixed_birth", "varying"] = _setting(
-        "varying", "Or `fixed_birth`; see [the method](method.md#rates)", group=True
+    rates: Literal["auto", "constant", "varying", "fixed_birth"] = _setting(
+        "auto",
+        "`constant` for a plain function, else `varying`; or `fixed_birth`. See "
+        "[the method](method.md#rates)",
+        group=True,
     )
     birth: Tree = _setting("auto", "See [moves](moves.md)", group=True)
     mutation: Tree = _setting("auto", "Likewise", group=True)

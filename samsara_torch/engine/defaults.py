@@ -1,10 +1,10 @@
-"""How many chains a run has, and how long it warms up, unless it is told."""
+"""Which rates and how many chains a run has, and how long it warms up, unless it is told."""
 
 import math
 
 import torch
 
-from samsara_torch.model.likelihood import UNKNOWN_SIZE
+from samsara_torch.model.likelihood import UNKNOWN_SIZE, is_plain
 from samsara_torch.model.model import Model
 from samsara_torch.settings import SHORTEST_WARMUP
 
@@ -16,6 +16,11 @@ _FEWEST_CHAINS, _FEWEST_ON_LONG_DATA, _FEWEST_LADDERS = 32, 16, 8
 """R-hat needs several chains. Each is dearer on long data, and dearer still as a ladder."""
 _LONG, _VERY_LONG = 2000, 2**16
 """Numbers per individual. On very long data each chain's cache is what costs."""
+
+
+def default_rates(model: Model) -> str:
+    """A table of death rates pays only where one pass gives all of it."""
+    return "constant" if is_plain(model.likelihood) else "varying"
 
 
 def default_chains(model: Model, device: torch.device, temperatures: int) -> int:

@@ -8,12 +8,14 @@ and that species' deaths take effect. Any other death that fires changes nothing
 Each step is thus a jump of a process that leaves the posterior p invariant, and the total rate is
 the same function of the state in all of them. So every step leaves p * (total rate) invariant.
 When species take turns, each has a tick and a schedule of its own: a lane.
+
+Under constant rates the table is the tick alone, and under a birth it offers a birth or a death.
 """
 
 import math
 from bisect import bisect
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import accumulate
 
 import torch
@@ -22,9 +24,9 @@ from torch import Tensor
 from samsara_torch.engine.clocks import ByRate
 from samsara_torch.engine.newcomers import Newcomers
 from samsara_torch.engine.rates import FixedBirth
-from samsara_torch.model.likelihood import Cache
+from samsara_torch.model.likelihood import Cache, keeps_only_values
 from samsara_torch.model.skipping import idle, needed
-from samsara_torch.model.society import Edit, Society, put, select
+from samsara_torch.model.society import Edit, Society, put, select, take
 from samsara_torch.model.state import Fault, State, Trial
 from samsara_torch.proposals.base import Birth, Leap, Mutation, Sweep
 from samsara_torch.proposals.plan import Plan
@@ -45,6 +47,9 @@ class Chains:
     lag: Tensor  # [C] generations that each chain is ahead of this step; negative if stalled
     failed: Tensor  # [C] stopped on a NaN or +inf, in the society that gave it
     tally: Tensor  # [labels, 2] proposals made and accepted
+    # In warm-up under constant rates: [C, S] `Removal.without_birth` of each individual as it was
+    # when last offered death, or born; -inf if neither has happened in this block.
+    offers: dict[str, Tensor] = field(default_factory=dict)
 
 
 @dataclass
@@ -88,6 +93,17 @@ class Record:
         )
 
 
+@dataclass
+class Turn:
+    """A step's births and deaths of one species, tried and not yet decided."""
+
+    trial: Trial
+    born: Tensor  # [C]
+    dies: Tensor  # [C]
+    log_birth: Tensor  # [C, 1] log h of the newcomer
+    log_weight: Tensor | float = 0.0  # [C] what its weight in a mixture adds to that
+
+
 Step = Callable[[Chains, tuple[int, ...]], tuple[Chains, Record]]
 
 
@@ -97,6 +113,7 @@ class Evolver:
     def __init__(self, plan: Plan, rule: FixedBirth, clock: ByRate, ladder: int = 1) -> None:
         self.model, self.births, self.moves = plan.model, plan.births, plan.moves
         self.rule, self.clock, self.ladder = rule, clock, ladder
+        self._bare = keeps_only_values(self.model.likelihood)
         self.lane = {name: i * clock.takes_turns for i, name in enumerate(self.model.species)}
         self.lanes = [
             [i for i, move in enumerate(self.moves) if self.lane[move.species.name] == lane]
@@ -112,7 +129,9 @@ class Evolver:
     def set_rates(self, rates: list[float]) -> None:
         """The rate of each of `moves`. It may change in warm-up only."""
         self.rates = rates
-        self._ends = [list(accumulate(rates[i] for i in lane)) for lane in self.lanes]
+        both_ways = 0 if self.rule.tabled else len(self.births)  # their ticks offer deaths too
+        ticks = [rate * (1 + (i < both_ways)) for i, rate in enumerate(rates)]
+        self._ends = [list(accumulate(ticks[i] for i in lane)) for lane in self.lanes]
         like = next(iter(self.model.species.values())).spread
         self._log_ticks = like.new_tensor([ends[-1] for ends in self._ends]).log()
 
@@ -131,18 +150,20 @@ class Evolver:
         log_births = {
             name: birth.log_prob_members(society)
             for name, birth in self.births.items()
-            if birth.independent
+            if birth.independent and self.rule.tabled
         }
         lag = torch.zeros_like(beta, dtype=torch.long)
         tally = lag.new_zeros((len(self.labels), 2))
         return Chains(State.of(self.model, society, beta), log_births, clock, lag, lag > 0, tally)
 
     def survey(self, chains: Chains) -> tuple[State, dict[str, Removal]]:
-        """The refreshed state, and what removing each individual would do."""
+        """The refreshed state, and what removing each individual would do if the rates need it."""
         society, likelihood = chains.state.society, self.model.likelihood
+        if self._bare and not self.rule.tabled:
+            return chains.state, {}
         state = replace(chains.state, cache=likelihood.refresh(society, chains.state.cache))
         removals = {}
-        for name, birth in self.births.items():
+        for name, birth in self.births.items() if self.rule.tabled else ():
             population, species = society[name], birth.species
             count = population.count[:, None]
             removable = population.removable(species.count.minimum)
@@ -177,7 +198,7 @@ class Evolver:
     def _owners(self, society: Society) -> Tensor:
         """The lane of each column of the rate table, [R]."""
         ticks = torch.arange(len(self.lanes), device=self._log_ticks.device)
-        if not self.clock.takes_turns:
+        if not (self.clock.takes_turns and self.rule.tabled):
             return ticks
         deaths = [ticks.new_full((society[n].slots,), self.lane[n]) for n in self.births]
         return torch.cat([ticks, *deaths])
@@ -208,6 +229,9 @@ class Evolver:
         tick = self.clock.tick(self.log_rates(state, removals), self._owners(society), chains.clock)
         ready = self.ready(chains)
         active = ready & (tick.log_total + total).isfinite()
+        for name, offered in chains.offers.items():
+            nothing = offered.new_zeros(())
+            removals[name] = Removal(society[name].alive, nothing, offered, nothing)
         record = Record(active, society, tick.weight, state.log_prior, total, removals)
         column = torch.where(active, tick.column, -1)
         chains = Chains(
@@ -217,10 +241,13 @@ class Evolver:
             chains.lag + active - 1,
             chains.failed | (ready ^ active),
             chains.tally,
+            dict(chains.offers),
         )
         for lane, index in enumerate(scheduled):
             move, ticked = self.moves[index], column == lane
-            if isinstance(move, Birth):
+            if isinstance(move, Birth) and not self.rule.tabled:
+                self._offer(chains, index, ticked, tuning is not None)
+            elif isinstance(move, Birth):
                 before = sum(society[name].slots for name in list(self.births)[:index])
                 self._turn_over(chains, index, ticked, column - (len(self.lanes) + before))
             elif isinstance(move, Leap):
@@ -235,26 +262,58 @@ class Evolver:
 
     def _turn_over(self, chains: Chains, index: int, born: Tensor, victim: Tensor) -> None:
         """Births of one species where `born` [C], and deaths where `victim` [C] is a slot of it."""
+        population = chains.state.society[self.moves[index].species.name]
+        dies = (victim >= 0) & (victim < population.slots)
+        turn = self._turn(chains.state, index, born, dies, victim[:, None])
+        log_a = turn.trial.log_ratio + population.count.to(turn.log_birth.dtype).log1p()
+        log_a = log_a - turn.log_birth[:, 0] - turn.log_weight
+        self._end_turn(chains, index, turn, torch.where(turn.born, self.rule.log_keep(log_a), 0))
+
+    def _offer(self, chains: Chains, index: int, chosen: Tensor, noting: bool) -> None:
+        """Offer the `chosen` chains [C] a birth or, as often, the death of a random individual."""
         society, species = chains.state.society, self.moves[index].species
+        name, population = species.name, society[species.name]
+        growing, victim = society.rand() < 0.5, population.pick()
+        dies = chosen & ~growing & (population.count > species.count.minimum)
+        turn = self._turn(chains.state, index, chosen & growing, dies, victim)
+        trial, born = turn.trial, turn.born
+        log_death = self.births[name].log_prob(species.free(trial.current.values), trial.society)
+        removal = trial.log_ratio
+        if species.simplex:
+            log_rest = take(population.weight_of_others(), victim)[:, 0].log()
+            removal = removal + self._log_weight(name, log_rest, population.count - 1)
+        arrival = trial.log_ratio - turn.log_weight
+        log_accept = torch.where(born, arrival - turn.log_birth[:, 0], removal + log_death[:, 0])
+        accepted = self._end_turn(chains, index, turn, log_accept)
+        if noting:
+            found = torch.where(born, -arrival, removal) - (population.count + born).log()
+            old = chains.offers.get(name, society.new_zeros(population.slots) - math.inf)
+            known = torch.where(born, accepted, trial.possible)
+            chains.offers[name] = put(old, trial.edit.slots, found[:, None], known)
+
+    def _turn(self, state: State, index: int, born: Tensor, dies: Tensor, victim: Tensor) -> Turn:
+        """Try a newcomer where `born` [C], and the loss of `victim` [C, 1] where `dies` [C]."""
+        society, species = state.society, self.moves[index].species
         name, population = species.name, society[species.name]
         # If every event changed the count by one, its parity would follow the schedule, in step in
         # all chains, and no diagnostic could see the bias. So a few chains sit each turn out.
         moving = society.rand() > _REST
-        born, dies = born & moving, (victim >= 0) & (victim < population.slots) & moving
+        born, dies = born & moving, dies & moving
         if species.count.maximum is not None:
             born = born & (population.count < species.count.maximum)
         values, log_birth = self.newcomers[name].draw(society, born)
-        current = society.contents(name, select(dies, victim[:, None], population.vacancy()))
+        current = society.contents(name, select(dies, victim, population.vacancy()))
         edit = Edit(name, current.slots, select(born, values, current.values), born[:, None])
-        trial = Trial(self.model, chains.state, edit, born | dies, current)
-
-        log_a = trial.log_ratio + population.count.to(log_birth.dtype).log1p() - log_birth[:, 0]
+        turn = Turn(Trial(self.model, state, edit, born | dies, current), born, dies, log_birth)
         if species.simplex:
-            log_a = log_a - self._log_weight(name, -values[:, 0, 0].log1p(), population.count)
-        log_accept = torch.where(born, self.rule.log_keep(log_a), 0)
-        accepted = self._settle(chains, trial, log_accept, log_birth)
-        _count(chains, index, born, born & accepted)
-        _count(chains, len(self.moves) + index, dies, dies & accepted)
+            turn.log_weight = self._log_weight(name, -values[:, 0, 0].log1p(), population.count)
+        return turn
+
+    def _end_turn(self, chains: Chains, index: int, turn: Turn, log_accept: Tensor) -> Tensor:
+        accepted = self._settle(chains, turn.trial, log_accept, turn.log_birth)
+        _count(chains, index, turn.born, turn.born & accepted)
+        _count(chains, len(self.moves) + index, turn.dies, turn.dies & accepted)
+        return accepted
 
     def _mutate(self, chains: Chains, index: int, chosen: Tensor, tuning: Tensor | None) -> None:
         move = self.moves[index]
@@ -331,6 +390,8 @@ class Evolver:
                 new, rows = new.where(possible, state.society), needed(possible)
                 if revised := model.likelihood.revised(state.society, state.cache, new):
                     total = revised["total"]
+                elif idle(possible):
+                    total = state.cache["total"]
                 else:
                     total = state.cache["total"].index_copy(
                         0, rows, model.likelihood(new.rows(rows))
@@ -343,6 +404,11 @@ class Evolver:
                 society = new.where(accepted, state.society)
                 if revised:
                     cache = {k: select(accepted, x, state.cache[k]) for k, x in revised.items()}
+                elif self._bare:
+                    pending = {"total": total, "stale": accepted}
+                    cache = state.cache | {
+                        key: select(accepted, x, state.cache[key]) for key, x in pending.items()
+                    }
                 else:
                     cache = model.likelihood.adopt(society, state.cache, accepted)
                 self._replace(chains, society, cache, list(chains.log_births))

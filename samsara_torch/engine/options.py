@@ -18,7 +18,7 @@ class Options:
     chains: int = 16
     device: torch.device = torch.device("cpu")
     dtype: torch.dtype = getattr(torch, Settings.dtype)
-    rates: str = Settings.rates
+    rates: str = "varying"
     species_order: str = Settings.species_order
     span: float = SPAN
     thin: int = Settings.storage.thin

@@ -1,6 +1,6 @@
-"""The two rate prescriptions, in terms of A = (N + 1) p(y + theta) / (p(y) h(theta | y)).
+"""The three rate prescriptions, in terms of A = (N + 1) p(y + theta) / (p(y) h(theta | y)).
 
-Births tick at a constant rate b under both, so no fresh draw enters the total rate.
+Births tick at a constant rate b under all, so no fresh draw enters the total rate.
 """
 
 import math
@@ -11,6 +11,9 @@ from torch import Tensor
 
 class FixedBirth:
     """Every possible birth happens; individual j dies at rate b / A."""
+
+    tabled = True
+    """Whether each individual has a death rate of its own, which takes its removal's likelihood."""
 
     def log_death(self, log_inverse: Tensor) -> Tensor:
         """log(death rate / b), given log(1 / A)."""
@@ -31,4 +34,14 @@ class Varying(FixedBirth):
         return log_a
 
 
-RATES = {"fixed_birth": FixedBirth, "varying": Varying}
+class Constant(Varying):
+    """Deaths are offered at rate b too, each to one of the N individuals at random.
+
+    A birth is kept with probability min(1, A / (N + 1)), and a death with min(1, N / A). So an
+    event costs one evaluation, and the total rate is the same in every state.
+    """
+
+    tabled = False
+
+
+RATES = {"fixed_birth": FixedBirth, "varying": Varying, "constant": Constant}

@@ -13,7 +13,7 @@ from hydra.utils import get_object, instantiate
 
 from samsara_torch.checking.selfcheck import CheckReport, SelfCheck
 from samsara_torch.engine.capacity import require_chains, require_rows, require_start
-from samsara_torch.engine.defaults import default_chains, default_warmup
+from samsara_torch.engine.defaults import default_chains, default_rates, default_warmup
 from samsara_torch.engine.faults import explained
 from samsara_torch.engine.options import Options
 from samsara_torch.engine.probe import obstacle
@@ -207,7 +207,7 @@ def engine_options(config: Config, model: Model, ranks: int = 1) -> Options:
         ranks=ranks,
         device=device,
         dtype=getattr(torch, config["dtype"]),
-        rates=config["rates"],
+        rates=default_rates(model) if config["rates"] == "auto" else config["rates"],
         species_order=config["species_order"],
         span=config["span"] or SPAN,
         thin=config["storage"]["thin"],

@@ -15,7 +15,7 @@ from samsara_torch.model.arrays import ratio, read, reordered, spelt
 from samsara_torch.model.family import Family
 from samsara_torch.model.functions import requested
 from samsara_torch.model.placement import Placeable
-from samsara_torch.model.skipping import needed
+from samsara_torch.model.skipping import idle, needed
 from samsara_torch.model.society import Edit, Society, put, select, take
 from samsara_torch.model.species import Species
 from samsara_torch.model.translation import Translated
@@ -173,7 +173,10 @@ class FunctionLikelihood(Likelihood):
         fresh = {"stale": torch.zeros_like(cache["stale"])}
         for name, minimum in self.minimums.items():
             removable, old = society[name].removable(minimum), cache[f"without/{name}"]
-            cells = needed((removable & cache["stale"][:, None]).flatten())
+            unknown = (removable & cache["stale"][:, None]).flatten()
+            if idle(unknown):
+                continue
+            cells = needed(unknown)
             values = self(society.without_each(name, removable, cells))
             fresh[f"without/{name}"] = old.flatten().index_copy(0, cells, values).view_as(old)
         return {**cache, **fresh}
@@ -184,9 +187,23 @@ class FunctionLikelihood(Likelihood):
     def change(
         self, old: Society, cache: Cache, edit: Edit, new: Society, active: Tensor
     ) -> tuple[Tensor, Cache]:
-        rows = needed(active)
-        total = cache["total"].index_copy(0, rows, self(new.rows(rows)))
+        total = cache["total"]
+        if not idle(active):
+            rows = needed(active)
+            total = total.index_copy(0, rows, self(new.rows(rows)))
         return total - cache["total"], {"total": total, "stale": active}
+
+
+def is_plain(likelihood: Likelihood) -> bool:
+    """Whether there is no formula for a removal, so that each costs a whole evaluation."""
+    plain = Likelihood.leave_one_out, FunctionLikelihood.leave_one_out
+    return type(likelihood).leave_one_out in plain
+
+
+def keeps_only_values(likelihood: Likelihood) -> bool:
+    """Whether the cache is a `FunctionLikelihood`'s own, which a subclass may have added to."""
+    methods = "prepare", "refresh", "adopt"
+    return all(getattr(type(likelihood), m) is getattr(FunctionLikelihood, m) for m in methods)
 
 
 class NumpyLikelihood(FunctionLikelihood):

@@ -21,8 +21,9 @@ hydra:
     config:
       override_dirname:
         exclude_keys:
-          [output, resume, overwrite, progress, run.generations, run.max_seconds, run.total_seconds,
-           run.target_ess, limits.megabytes, limits.rows, limits.columns, limits.chains]
+          [output, resume, overwrite, progress, pool, run.generations, run.max_seconds,
+           run.total_seconds, run.target_ess, limits.megabytes, limits.rows, limits.columns,
+           limits.chains]
   help:
     app_name: samsara_torch
     template: |

@@ -21,6 +21,17 @@ class DataError(SamsaraError, ValueError):
 class ModelError(SamsaraError, RuntimeError):
     """A likelihood, prior or move that misbehaved while sampling."""
 
+    point: Any = None
+    """The society at fault, if one is: per species, a list of each individual's parameters."""
+
+
+class PoolError(ModelError):
+    """A worker that has died, or a function that cannot reach one."""
+
+
+class ForwardFailure(Exception):
+    """For a likelihood to raise where its forward model has no answer: the likelihood is zero."""
+
 
 class StorageError(SamsaraError, OSError):
     """A run folder that cannot be written, opened or resumed."""

@@ -145,8 +145,17 @@ class Settings:
     seed: Whole = _setting(0, "On the CPU, the same seed, settings and machine give the same draws")
     chains: Natural | Literal["auto"] = _setting(
         "auto",
-        "From 8 for long data to 256 for cheap likelihoods, 32 for most signals; more if "
-        "the likelihood runs on a GPU",
+        "From 8 for long data or dear calls to 256 for cheap likelihoods, 32 for most signals; "
+        "more if the likelihood runs on a GPU",
+    )
+    call_seconds: Positive | Literal["auto"] = _setting(
+        "auto",
+        "What a call to a plain function [costs](black_boxes.md#dear-calls); `auto` times it",
+    )
+    pool: Natural | Literal["all"] | None = _setting(
+        None,
+        "[Processes](black_boxes.md#pools) for a NumPy function; in Python also any object with "
+        "a `map`",
     )
     device: Device = _setting(
         "auto", "[CUDA if it can be](scaling.md#gpus); `cpu`, `cuda`, `cuda:N`"

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import torch
-from benchmarks import counts, moves, running, signals
+from benchmarks import calls, counts, moves, running, signals
 from benchmarks.common import Bench
 
 SECTIONS: dict[str, Callable[[Bench], object]] = {
@@ -26,6 +26,9 @@ ON_REQUEST = {
     "signal_moves": moves.signal_moves,
     "mixture_moves": moves.mixture_moves,
     "discovery": signals.discovery,
+    "numpy_pulses": calls.numpy_pulses,
+    "layers": calls.layers,
+    "workers": calls.workers,
 }
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ import math
 
 import torch
 
+from samsara_torch.engine.cost import CHEAP, DEAR, price
 from samsara_torch.model.likelihood import UNKNOWN_SIZE, is_plain
 from samsara_torch.model.model import Model
 from samsara_torch.settings import SHORTEST_WARMUP
@@ -14,6 +15,8 @@ _MOST_CHAINS = {"cpu": 256, "cuda": 4096}
 """More would lengthen warm-up for no faster sampling."""
 _FEWEST_CHAINS, _FEWEST_ON_LONG_DATA, _FEWEST_LADDERS = 32, 16, 8
 """R-hat needs several chains. Each is dearer on long data, and dearer still as a ladder."""
+_FOR_DEAR_CALLS = 16
+"""Each must be warmed up, but fewer would not keep two workers evenly busy."""
 _LONG, _VERY_LONG = 2000, 2**16
 """Numbers per individual. On very long data each chain's cache is what costs."""
 
@@ -23,10 +26,18 @@ def default_rates(model: Model) -> str:
     return "constant" if is_plain(model.likelihood) else "varying"
 
 
-def default_chains(model: Model, device: torch.device, temperatures: int) -> int:
+def default_chains(
+    model: Model, device: torch.device, temperatures: int, call_seconds: float = CHEAP
+) -> int:
     """Enough chains to hide the fixed cost of a step, and few enough to keep warm-up short."""
     likelihood = model.likelihood
     size, kind = likelihood.size or UNKNOWN_SIZE, device.type if likelihood.traceable else "cpu"
+    if price(call_seconds) != CHEAP:  # there is no fixed cost to hide
+        return (
+            _FOR_DEAR_CALLS
+            if price(call_seconds) == DEAR and temperatures == 1
+            else _FEWEST_LADDERS
+        )
     if size > _VERY_LONG and kind == "cpu":
         return _FEWEST_LADDERS
     least, most = model.family.chain_range(model)

@@ -4,11 +4,12 @@ import math
 import traceback
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from torch import Tensor
 
-from samsara_torch.errors import ModelError, SamsaraError
+from samsara_torch.errors import ModelError, PoolError, SamsaraError
+from samsara_torch.model.likelihood import POINT
 from samsara_torch.model.model import Model
 from samsara_torch.model.society import Society
 from samsara_torch.model.state import Fault
@@ -23,6 +24,7 @@ def explained(activity: str) -> Iterator[None]:
         raise
     except Exception as error:
         cause = error.__cause__ if isinstance(error, Fault) and error.__cause__ else error
+        _stop_if_known(cause)
         place = traceback.extract_tb(cause.__traceback__)[-1]
         raise ModelError(
             f"While {activity}, the model or a move raised {cause!r} at {place.filename}, line "
@@ -35,6 +37,8 @@ def explain(
 ) -> NoReturn:
     """Raise a `ModelError` for the first of `rows` on which, or next to which, the model fails."""
     rows = list(rows)
+    point = getattr(cause, POINT, None)
+    _stop_if_known(cause, (r % chains for r in rows if society.individuals(r) == point))
     parts: dict[str, Callable[[Society], Tensor]] = {"prior": model.log_prior}
     parts["likelihood"] = model.likelihood
     for neighbours in (False, True):
@@ -44,10 +48,16 @@ def explain(
                 for part, function in parts.items():
                     try:
                         value = float(function(case))
+                    except PoolError:
+                        raise
                     except Exception as error:
-                        _stop(f"The {part} raised {error!r}", row % chains, case, error)
+                        _stop(
+                            f"The {part} raised {error!r}", row % chains, case.individuals(0), error
+                        )
                     if not value < math.inf:
-                        _stop(f"The log-{part} is {value}", row % chains, case, cause)
+                        _stop(
+                            f"The log-{part} is {value}", row % chains, case.individuals(0), cause
+                        )
                     if value == -math.inf:
                         break
     if cause is not None:
@@ -57,7 +67,7 @@ def explain(
         ) from cause
     raise ModelError(
         f"A birth density or proposal ratio is NaN or infinite, or a Kernel left the posterior's "
-        f"support, in chain {rows[0] % chains} at {_describe(society, rows[0])}. "
+        f"support, in chain {rows[0] % chains} at {society.individuals(rows[0])}. "
         "Run samsara_torch.check(model), or check=true, to find the move."
     )
 
@@ -71,12 +81,20 @@ def _without_one(model: Model, one: Society) -> Iterable[Society]:
                 yield without.rows(slice(slot, slot + 1))
 
 
-def _describe(society: Society, row: int) -> str:
-    return repr(society.individuals(row))
+def _stop_if_known(cause: BaseException | None, chains: Iterable[int] = ()) -> None:
+    """Raise at once if `cause` tells all. Looking for it costs calls, and it may not recur."""
+    if isinstance(cause, PoolError):
+        raise cause from cause.__cause__
+    if point := getattr(cause, POINT, None):
+        _stop(f"The likelihood raised {cause!r}", next(iter(chains), None), point, cause)
 
 
-def _stop(what: str, chain: int, case: Society, cause: BaseException | None) -> NoReturn:
-    raise ModelError(
-        f"{what} in chain {chain} at {_describe(case, 0)}. Return -inf where the probability is "
-        "zero, or narrow the priors to where the model is defined."
-    ) from cause
+def _stop(what: str, chain: int | None, point: Any, cause: BaseException | None) -> NoReturn:
+    where = "" if chain is None else f" in chain {chain}"
+    error = ModelError(
+        f"{what}{where} at {point}. Return -inf where the probability is zero, raise "
+        "samsara_torch.ForwardFailure where the forward model has no answer, or narrow the priors "
+        "to where the model is defined."
+    )
+    error.point = point
+    raise error from cause

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import torch
 
+from samsara_torch.engine.cost import CHEAP
 from samsara_torch.settings import LONGEST_WARMUP, SHORTEST_WARMUP, SPAN, Settings
 
 BLOCK = 100
@@ -19,6 +20,7 @@ class Options:
     device: torch.device = torch.device("cpu")
     dtype: torch.dtype = getattr(torch, Settings.dtype)
     rates: str = "varying"
+    call_seconds: float = CHEAP
     species_order: str = Settings.species_order
     span: float = SPAN
     thin: int = Settings.storage.thin

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from samsara_torch.model.calls import Calls
 from samsara_torch.model.captured import is_library
 from samsara_torch.model.model import Model
 from samsara_torch.model.placement import place
@@ -36,7 +37,7 @@ def obstacle(
 
     A part that fails on the CPU too is passed over, for the sampler to report in its own terms.
     """
-    with _borrowed_generators(device):
+    with _borrowed_generators(device), Calls().opened():
         try:
             model = model.heated() if tempered else model
             plan, society = make_plan(model, birth, mutation, tempered), _society(model)

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from samsara_torch.engine.cost import thrift
 from samsara_torch.engine.options import Options
 from samsara_torch.engine.start import starting_society
 from samsara_torch.model.likelihood import UNKNOWN_SIZE
@@ -49,6 +50,9 @@ class Scout:
     def __init__(self, plan: Plan, options: Options, active: bool) -> None:
         self.plan, self.options, self.active = plan, options, active
         self.tracks = Tracks(finished=not active)
+        self.thrift = thrift(options.call_seconds)
+        if plan.jump is not None and self.thrift > 1:
+            plan.jump.thrift = self.thrift
 
     def _blank(self, size: int) -> Society:
         """Plain starts, drawn anew so that no search repeats another."""
@@ -59,15 +63,16 @@ class Scout:
         """One batch of searches, and its events. The first batch gives the chains their starts."""
         tracks, jump, model, options = self.tracks, self.plan.jump, self.plan.model, self.options
         if tracks.batches:
-            cold = beta.max().repeat(SEARCHES)
-            found = search(model, self._blank(SEARCHES), cold, options.max_count, tracks.batches)
+            blank = self._blank(SEARCHES // self.thrift)
+            cold = beta.max().repeat(blank.size)
+            found = search(model, blank, cold, options.max_count, tracks.batches, self.thrift)
         else:
-            found = search(model, society, beta, options.max_count, 0)
+            found = search(model, society, beta, options.max_count, 0, self.thrift)
             society = found.starts
         events, known = found.events, max(1, len(self._real_modes()))
         if jump is not None:
             if not tracks.batches:
-                events += jump.survey(self._blank(_PLATEAUS), searched=False)
+                events += jump.survey(self._blank(max(1, _PLATEAUS // self.thrift)), searched=False)
             events += jump.survey(found.independent, searched=True)
         tracks.batches, tracks.events = tracks.batches + 1, tracks.events + events
         tracks.searches += found.independent.size
@@ -76,7 +81,7 @@ class Scout:
 
     def _satisfied(self, still_finding: bool = False) -> bool:
         tracks, most = self.tracks, self.options.searches
-        size = max(UNKNOWN_SIZE, self.plan.model.likelihood.size or 0)
+        size = max(UNKNOWN_SIZE * self.thrift, self.plan.model.likelihood.size or 0)
         spent = tracks.batches >= most or tracks.events * size > _BATCH_NUMBERS * most
         modes = self._modes()
         rare = atlas.seen_rarely(modes, atlas.shares(modes), _RARELY) >= _UNSEEN

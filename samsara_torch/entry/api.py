@@ -2,6 +2,7 @@
 
 import logging
 import signal
+from numbers import Real
 from os import PathLike, fspath
 from typing import Any
 
@@ -28,7 +29,8 @@ def sample(model: Model | str, *overrides: str, **settings: Any) -> Result:
         settings: The same settings as keywords. A section takes a dict, `warmup={"search": False}`;
             those of `run`, `tempering` and `storage` can also stand alone, `generations=1000`.
             `birth` and `mutation` take a name, a move, a list of either, or a dict of moves by
-            species. Nothing is written unless `output` names a folder.
+            species. `pool` also takes any object with a `map`. Nothing is written unless `output`
+            names a folder.
 
     Ctrl-C ends the run and returns the draws so far.
     """
@@ -72,7 +74,7 @@ def prepare(model: Model | str, overrides: tuple[str, ...], settings: dict[str, 
             words.append(f"{key}={value}")
         elif key in ("birth", "mutation") and _names(value):
             words.append(f"{key}=[{','.join(value)}]")
-        elif key in ("birth", "mutation", "start"):
+        elif key in ("birth", "mutation", "start") or (key == "pool" and _is_object(value)):
             objects[key] = value
         else:
             values[key] = _textual(value)
@@ -83,6 +85,10 @@ def prepare(model: Model | str, overrides: tuple[str, ...], settings: dict[str, 
     job = make_job(config, None if isinstance(model, str) else model, **objects)
     job.settle_device()
     return job
+
+
+def _is_object(value: Any) -> bool:
+    return not isinstance(value, Real | str | None)
 
 
 def _names(value: Any) -> bool:

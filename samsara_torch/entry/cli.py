@@ -30,6 +30,7 @@ from samsara_torch.entry.job import Job, engine_options, make_job
 from samsara_torch.entry.paths import quoted, with_paths_as_text
 from samsara_torch.entry.run import Run
 from samsara_torch.errors import ConfigError, RankError, SamsaraError
+from samsara_torch.model.calls import Calls
 from samsara_torch.report.files import write_report
 from samsara_torch.results.result import Result, load
 from samsara_torch.tables import is_pipe
@@ -151,7 +152,8 @@ def _run_shared(config: Config) -> Result | None:
             return None
         if rank == 0:
             return Run(job, launched_ranks()).execute()
-        serve(sampler)
+        with Calls().opened():
+            serve(sampler)
     return None
 
 

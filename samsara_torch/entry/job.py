@@ -13,6 +13,7 @@ from hydra.utils import get_object, instantiate
 
 from samsara_torch.checking.selfcheck import CheckReport, SelfCheck
 from samsara_torch.engine.capacity import require_chains, require_rows, require_start
+from samsara_torch.engine.cost import CHEAP, call_seconds
 from samsara_torch.engine.defaults import default_chains, default_rates, default_warmup
 from samsara_torch.engine.faults import explained
 from samsara_torch.engine.options import Options
@@ -27,7 +28,7 @@ from samsara_torch.model.society import GLOBALS
 from samsara_torch.proposals.base import Birth, Mutation
 from samsara_torch.proposals.plan import Choice
 from samsara_torch.settings import LONGEST_WARMUP, SPAN
-from samsara_torch.storage.folder import HEADER, Store
+from samsara_torch.storage.folder import CHECKPOINT, HEADER, Store
 from samsara_torch.tables import read_table
 
 log = logging.getLogger("samsara_torch")
@@ -40,6 +41,7 @@ class Job:
     birth: Choice[Birth]
     mutation: Choice[Mutation]
     start: Start
+    pool: Any = None
 
     def sampler(self, options: Options) -> Sampler:
         require_start(self.model, starting_counts(self.model, self.start), options)
@@ -56,7 +58,7 @@ class Job:
             return Claim(reason=str(error))
         if device.type == "cpu":
             return Claim()
-        if name == "auto" and _began_on_the_cpu(config):
+        if name == "auto" and _resumed(config).get("device") == "cpu":
             return Claim(reason="The run that is being resumed began there.")
         if name == "auto" and not self.model.likelihood.traceable:
             return Claim(
@@ -99,14 +101,23 @@ def make_job(config: Config, model: Model | None = None, **objects: Any) -> Job:
                 "birth and mutation."
             )
     parts = {kind: _moves(config, model, kind) for kind in ("birth", "mutation")}
-    return Job(config, model, **{**parts, "start": config["start"], **objects})
+    job = Job(
+        config, model, **{**parts, "start": config["start"], "pool": config["pool"], **objects}
+    )
+    if job.pool is not None and model.likelihood.traceable:
+        raise ConfigError(
+            "pool would have no effect: this likelihood takes all chains at once, in torch. Write "
+            "it as a NumpyLikelihood, or share the chains among processes with torchrun."
+        )
+    return job
 
 
-def _began_on_the_cpu(config: Config) -> bool:
+def _resumed(config: Config) -> dict[str, Any]:
+    """The engine's options in the run that is being resumed; empty if there is none."""
     if not config["resume"] or config["output"] is None:
-        return False
+        return {}
     store = Store(str(config["output"]))
-    return store.has(HEADER) and store.header()["engine"]["device"] == "cpu"
+    return store.header()["engine"] if store.has(CHECKPOINT) and store.has(HEADER) else {}
 
 
 def _moves(config: Config, model: Model, kind: str) -> dict[str, Any]:
@@ -195,10 +206,19 @@ def engine_options(config: Config, model: Model, ranks: int = 1) -> Options:
             f"Tempering needs a proper count prior for {improper}, or hot chains run away. "
             "Use a Poisson prior or set a maximum."
         )
-    chains = config["chains"]
+    # A run goes on as it began, whatever a timer says today.
+    chains, rates, seconds = config["chains"], config["rates"], config["call_seconds"]
+    begun = _resumed(config)
+    if rates == "auto":
+        rates = begun.get("rates") or default_rates(model)
+    if seconds == "auto" and (begun or ranks > 1):  # ranks might not agree on a time
+        seconds = begun.get("call_seconds", CHEAP)
+    elif seconds == "auto":
+        with explained("setting up"):
+            seconds = call_seconds(model, device)
     if chains == "auto":
         with explained("setting up"):
-            chains = ranks * default_chains(model, device, temperatures)
+            chains = ranks * default_chains(model, device, temperatures, seconds)
     if least is None:
         least = min(default_warmup(model, max(1, chains // ranks)), most)
     options = Options(
@@ -207,7 +227,8 @@ def engine_options(config: Config, model: Model, ranks: int = 1) -> Options:
         ranks=ranks,
         device=device,
         dtype=getattr(torch, config["dtype"]),
-        rates=default_rates(model) if config["rates"] == "auto" else config["rates"],
+        rates=rates,
+        call_seconds=seconds,
         species_order=config["species_order"],
         span=config["span"] or SPAN,
         thin=config["storage"]["thin"],

@@ -14,13 +14,16 @@ import numpy as np
 from samsara_torch._version import __version__
 from samsara_torch.diagnostics import verdict
 from samsara_torch.diagnostics.monitor import Monitor
+from samsara_torch.engine.cost import CHEAP, price
 from samsara_torch.engine.sampler import Block, Sampler
 from samsara_torch.engine.shards import Shards, share
 from samsara_torch.entry.interrupts import REASONS, Abandoned, Requests, stop_requests
 from samsara_torch.entry.job import Job, engine_options
 from samsara_torch.entry.progress import ProgressBar
 from samsara_torch.errors import ConfigError, ModelError, StorageError
+from samsara_torch.model.calls import Calls
 from samsara_torch.model.draws import Draws
+from samsara_torch.model.pool import Pool
 from samsara_torch.proposals.base import Kernel
 from samsara_torch.report.dashboard import Dashboard
 from samsara_torch.report.files import write_report
@@ -80,16 +83,29 @@ class Progress:
     warmup: dict[str, Any] = field(default_factory=dict)  # the sampler's findings
     doubts: dict[str, list[str]] = field(default_factory=dict)  # as of the last inspection
     stopped_by: str | None = None
+    warmup_calls: int = 0
+    calls: int | None = 0  # None once some have gone uncounted, in a compiled step or another rank
+    failed_calls: int = 0
 
 
 class Run:
     def __init__(self, job: Job, ranks: int = 1) -> None:
         self.begun = time.monotonic()
         self.config, self.model, self.limits = job.config, job.model, job.config["run"]
-        self.options = options = engine_options(job.config, job.model, ranks)
-        self.sampler: Sampler | Shards = (
-            job.sampler(options) if ranks == 1 else Shards(job.sampler(share(options)))
-        )
+        if ranks > 1 and job.pool is not None:
+            raise ConfigError("Under torchrun the ranks share the chains; drop pool, or torchrun.")
+        self.calls, self.pool = Calls(), Pool(1 if job.pool is None else job.pool)
+        with self.calls.opened():
+            self.options = options = engine_options(job.config, job.model, ranks)
+            self.sampler: Sampler | Shards = (
+                job.sampler(options) if ranks == 1 else Shards(job.sampler(share(options)))
+            )
+            described = describe_model(job.model)
+        if price(options.call_seconds) != CHEAP:
+            # So that the run's config.yaml repeats it on any machine.
+            self.config = {**self.config, "call_seconds": options.call_seconds}
+            if job.pool is None and not job.model.likelihood.traceable:
+                log.info("Calls are dear. If they can run side by side, pool=all uses every core.")
         # Ranks are always in the middle of an exchange, which one of them cannot leave.
         self.impatient = tuple(REASONS.values()) if ranks == 1 else ()
         plan, form = self.sampler.plan, self.config["storage"]["form"]
@@ -115,7 +131,7 @@ class Run:
             "seldom_accepted": [move.label for move in plan.mutations if move.seldom_accepted],
             "engine": engine,
             "moves": [describe_move(part) for move in plan.moves for part in move.parts()],
-            "model": describe_model(job.model),
+            "model": described,
         }
         species = self.header["model"]["species"]
         self.store = Store(None if self.config["output"] is None else str(self.config["output"]))
@@ -131,7 +147,7 @@ class Run:
             folder = self.store.folder if self.config["tensorboard"] else None
             dashboard = Dashboard(folder, self.config, self.header, self.progress.generations)
             with stop_requests() as requests:
-                with closing(dashboard):
+                with closing(dashboard), self.calls.opened(), self.pool.opened():
                     self._sample_and_save(requests, dashboard)
                 result = self._report(requests, dashboard)
         if "terminate" in requests.reasons and self.progress.stopped_by != "terminate":
@@ -195,7 +211,7 @@ class Run:
     def _resume(self) -> None:
         stored = self.store.header()
         found = model_differences(stored["model"], self.model)
-        found += differences(stored["engine"], self.header["engine"], "")
+        found += differences({"call_seconds": CHEAP, **stored["engine"]}, self.header["engine"], "")
         found += differences(stored["moves"], self.header["moves"], "moves")
         if found:
             raise StorageError(
@@ -223,6 +239,7 @@ class Run:
                 started, warm = time.perf_counter(), self.sampler.warm
                 with requests.bounded(*self.impatient):
                     done = self.sampler.advance() if warm else self.sampler.warm_up()
+                self._count_calls(warm)
                 if isinstance(done, Block):
                     self._take(done, started, dashboard, requests)
                     bar.sampling(progress.generations, self.status)
@@ -240,6 +257,17 @@ class Run:
                     saved = time.monotonic()
                     if progress.generations:
                         progress.sampling_seconds += time.perf_counter() - started
+
+    def _count_calls(self, sampling: bool) -> None:
+        progress, calls, sampler = self.progress, self.calls, self.sampler
+        if not isinstance(sampler, Sampler) or sampler.stepper.step != sampler.evolver.step:
+            progress.calls = None
+        if not sampling:
+            progress.warmup_calls += calls.made
+        elif progress.calls is not None:
+            progress.calls += calls.made
+        progress.failed_calls += calls.failed
+        calls.made = calls.failed = 0
 
     def _warmup_allowance(self) -> float:
         """Seconds after which warm-up is cut short."""

@@ -1,5 +1,6 @@
 """The likelihood interface, and likelihoods that are plain functions."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations
@@ -10,13 +11,14 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from samsara_torch.errors import ConfigError, DataError
+from samsara_torch.errors import ConfigError, DataError, ForwardFailure
+from samsara_torch.model import calls
 from samsara_torch.model.arrays import ratio, read, reordered, spelt
 from samsara_torch.model.family import Family
 from samsara_torch.model.functions import requested
 from samsara_torch.model.placement import Placeable
 from samsara_torch.model.skipping import idle, needed
-from samsara_torch.model.society import Edit, Society, put, select, take
+from samsara_torch.model.society import GLOBALS, Edit, Society, put, select, take
 from samsara_torch.model.species import Species
 from samsara_torch.model.translation import Translated
 
@@ -24,6 +26,8 @@ Cache = dict[str, Tensor]
 """What a likelihood remembers about each chain. `total` [B] is the log-likelihood."""
 UNKNOWN_SIZE = 128
 """The `size` assumed of a likelihood that does not state one: a small data set."""
+POINT = "_raised_at"
+"""The attribute under which an exception from a user's function may hold the society at fault."""
 
 
 @dataclass
@@ -116,6 +120,9 @@ class Likelihood(Placeable):
         self, old: Society, cache: Cache, edit: Edit, new: Society, active: Tensor
     ) -> tuple[Tensor, Cache]:
         """Change [B] under `edit`, read only where `active`, and what `commit` needs to keep it."""
+        if type(self).prepare is Likelihood.prepare:
+            total = _updated(self, new, cache["total"], active)
+            return total - cache["total"], {"total": total}
         pending = self.prepare(new)
         return pending["total"] - cache["total"], pending
 
@@ -130,6 +137,14 @@ class Likelihood(Placeable):
     def revised(self, old: Society, cache: Cache, new: Society) -> Cache | None:
         """`prepare(new)`, if the cache of `old`, which has the same slots, makes that cheap."""
         return None
+
+
+def _updated(likelihood: Likelihood, society: Society, total: Tensor, active: Tensor) -> Tensor:
+    """`total` [B], evaluated anew where `active` [B]."""
+    if idle(active):
+        return total
+    rows = needed(active)
+    return total.index_copy(0, rows, likelihood(society.rows(rows)))
 
 
 class FunctionLikelihood(Likelihood):
@@ -152,7 +167,18 @@ class FunctionLikelihood(Likelihood):
         self.cautions = reordered(data)
 
     def __call__(self, society: Society) -> Tensor:
-        value = self.function(society, **self.data)
+        if not torch.compiler.is_compiling():
+            calls.count(society.size)
+        try:
+            value = self.function(society, **self.data)
+        except ForwardFailure:
+            if society.size > 1:  # it does not say for which of them
+                halves = slice(society.size // 2), slice(society.size // 2, None)
+                return torch.cat(
+                    [FunctionLikelihood.__call__(self, society.rows(h)) for h in halves]
+                )
+            calls.count(0, failed=1)
+            return society.new_zeros() - math.inf
         if not isinstance(value, Tensor) and np.ndim(value):
             name = "What the likelihood returns"
             value = torch.from_numpy(read(value, name).to(None, name, "a log-likelihood").values)
@@ -187,10 +213,7 @@ class FunctionLikelihood(Likelihood):
     def change(
         self, old: Society, cache: Cache, edit: Edit, new: Society, active: Tensor
     ) -> tuple[Tensor, Cache]:
-        total = cache["total"]
-        if not idle(active):
-            rows = needed(active)
-            total = total.index_copy(0, rows, self(new.rows(rows)))
+        total = _updated(self, new, cache["total"], active)
         return total - cache["total"], {"total": total, "stale": active}
 
 
@@ -210,7 +233,8 @@ class NumpyLikelihood(FunctionLikelihood):
     """A function of one society, called in a Python loop: `function(society, **data)` -> float.
 
     `society[species][parameter]` is an array over the living individuals, and
-    `society["globals"][parameter]` is a float.
+    `society["globals"][parameter]` is a float. It raises `ForwardFailure` where it has no answer.
+    A run remembers recent values, so the same society must give the same one.
     """
 
     traceable = False
@@ -220,19 +244,29 @@ class NumpyLikelihood(FunctionLikelihood):
         self.arrays = {name: values.numpy() for name, values in self.data.items()}
 
     def __call__(self, society: Society) -> Tensor:
-        arrays = [
-            (name, p.names, p.values.cpu().numpy(), p.alive.cpu().numpy())
-            for name, p in society.populations.items()
+        # Per species, each society's living individuals [N, P].
+        living = {}
+        for name, p in society.populations.items():
+            values, ends = p.values.cpu().numpy()[p.alive.cpu().numpy()], p.count.cumsum(0).tolist()
+            living[name] = [values[a:b] for a, b in zip([0, *ends], ends, strict=False)]
+        contents = [
+            b"".join([len(x).to_bytes(4) + x.tobytes() for x in parts])
+            for parts in zip(*living.values(), strict=True)
         ]
-        shared = {name: values.tolist() for name, values in society.globals.items()}
-        result = np.zeros(society.size)
-        for row in range(society.size):
-            one: dict[str, Any] = {
-                name: dict(zip(names, values[row, alive[row]].T, strict=True))
-                for name, names, values, alive in arrays
-            }
-            one["globals"] = {name: values[row] for name, values in shared.items()}
-            result[row] = self.function(one, **self.arrays)
+
+        def point(row: int) -> dict[str, Any]:
+            one: dict[str, Any] = {GLOBALS: {}}
+            for name, p in society.populations.items():
+                # Contiguous, as in a worker: NumPy may round a strided array differently.
+                x = living[name][row]
+                columns = x[0].tolist() if name == GLOBALS else x.T.copy()
+                one[name] = dict(zip(p.names, columns, strict=True))
+            return one
+
+        def blame(error: Exception, row: int) -> None:
+            vars(error)[POINT] = society.individuals(row)
+
+        result = calls.log_likelihoods(self.function, self.arrays, contents, point, blame)
         return torch.from_numpy(result).to(society.new_zeros())
 
 

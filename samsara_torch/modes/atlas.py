@@ -14,6 +14,7 @@ from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from samsara_torch.model.arithmetic import cholesky, half_log_det
+from samsara_torch.model.likelihood import is_plain
 from samsara_torch.model.society import Society
 from samsara_torch.modes.landscape import Landscape, Peaks
 from samsara_torch.modes.space import Layout
@@ -154,12 +155,28 @@ class Mode:
 def cores(landscape: Landscape, society: Society, keep_one: bool = False) -> Society:
     """`society` without the faint individuals that its counts can spare, or all but `keep_one`."""
     likelihood, core = landscape.model.likelihood, society
-    cache = likelihood.refresh(society, likelihood.prepare(society))
+    if plain := is_plain(likelihood):
+        cache = {"total": landscape.evaluate(society)[1]}
+    else:
+        cache = likelihood.refresh(society, likelihood.prepare(society))
     for name, species in landscape.model.species.items():
         population = society[name]
         if not species.count.fixed:
             removable = population.removable(species.count.minimum)
-            loss = -likelihood.leave_one_out(society, cache, name, removable).expand_as(removable)
+            if plain:  # the landscape spends no call on a society that the prior rules out
+                cells, loss = (
+                    removable.flatten().nonzero()[:, 0],
+                    society.new_zeros(population.slots),
+                )
+                if len(cells):
+                    loss[removable] = -landscape.evaluate(
+                        society.without_each(name, removable, cells)
+                    )[1]
+                loss += cache["total"][:, None]
+            else:
+                loss = -likelihood.leave_one_out(society, cache, name, removable).expand_as(
+                    removable
+                )
             loss = loss.where(removable, math.inf).masked_fill(~population.alive, -math.inf)
             needed = loss.argsort(1, descending=True).argsort(1) < max(
                 species.count.minimum, keep_one

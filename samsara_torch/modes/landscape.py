@@ -75,10 +75,13 @@ class _Linear:
 
 
 class Landscape:
-    """`events` counts the societies that have been evaluated."""
+    """`events` counts the societies that have been evaluated.
 
-    def __init__(self, model: Model) -> None:
-        self.model, self.spaces, self.events = model, spaces_of(model), 0
+    Where calls are dear, `thrift` divides the searches, and the cost of the dearest climb.
+    """
+
+    def __init__(self, model: Model, thrift: int = 1) -> None:
+        self.model, self.spaces, self.events, self.thrift = model, spaces_of(model), 0, thrift
         self._residual: bool | None = None
 
     def has_residual(self, society: Society) -> bool:
@@ -91,7 +94,7 @@ class Landscape:
     def climbable(self, society: Society) -> Tensor:
         """Whether [B] each society is small enough."""
         sizes = [society[name].count * len(s.names) for name, s in self.model.species.items()]
-        return torch.stack(sizes).sum(0) <= _LARGEST[self.has_residual(society)]
+        return torch.stack(sizes).sum(0) <= _LARGEST[self.has_residual(society)] / self.thrift**0.5
 
     def _lots(self, society: Society) -> Iterator[Society]:
         numbers = (self.model.likelihood.size or UNKNOWN_SIZE) * sum(

@@ -48,14 +48,16 @@ class Found:
     events: int
 
 
-def search(model: Model, society: Society, beta: Tensor, max_count: int, effort: int) -> Found:
+def search(
+    model: Model, society: Society, beta: Tensor, max_count: int, effort: int, thrift: int = 1
+) -> Found:
     """The family's search from `society`, if it has one, and then the general one."""
     own = model.family.search(model, society, beta, max_count)
     starts, events = own or (society, 0)
-    first = starts.rows(slice(SEARCHES))
+    first = starts.rows(slice(SEARCHES // thrift))
     if any(species.simplex for species in model.species.values()):
         return Found(starts, first, events)
-    landscape = Landscape(place(model, society.device, torch.float64))
+    landscape = Landscape(place(model, society.device, torch.float64), thrift)
     general = Greedy(landscape, first.to(society.device, torch.float64), max_count, effort)
     first = (general.follow_up() if own else general.from_nothing()).to(
         society.device, society.dtype
@@ -74,10 +76,11 @@ class Greedy:
 
     def __init__(self, landscape: Landscape, society: Society, max_count: int, effort: int) -> None:
         self.landscape, self.model, self.society = landscape, landscape.model, society
-        self.tries, self.smooth = _TRIES * 2**effort, landscape.has_residual(society)
+        self.tries = _TRIES * 2**effort // landscape.thrift
+        self.smooth = landscape.has_residual(society)
         self.varying = [s for s in self.model.species.values() if not s.count.fixed]
         self.most = {s.name: s.count.maximum or max_count for s in self.varying}
-        self.climbs = _UNSELECTED[effort > 0]
+        self.climbs = _UNSELECTED[effort > 0] // landscape.thrift
         self.eagerness = society.rand()
 
     def from_nothing(self) -> Society:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from samsara_torch.model.arithmetic import cholesky, half_log_det
+from samsara_torch.model.likelihood import is_plain
 from samsara_torch.model.model import Model
 from samsara_torch.model.placement import place
 from samsara_torch.model.society import Society, select, take
@@ -25,6 +26,8 @@ _MOST_MODES = 48
 """A step costs time for each. A negligible one is kept only while a chain is there."""
 _SURVEYED, _CLIMBED = 256, 8
 """Chains that are looked at in a round of warm-up, and climbed from if no mode explains them."""
+_REMOVALS = 20
+"""Evaluations per chain for finding the loud individuals: a tenth of the shortest round."""
 _GATHERED = 6
 """A mode is refitted to the chains within this many times D + 15: its shoulders, but no strays."""
 _WHOLE, _STEPS = 0.2, 0.3
@@ -54,6 +57,7 @@ class ModeJump(Leap):
 
     compilable = False  # its tables change shape with what warm-up finds
     seldom_accepted, useful = True, 0.2
+    thrift = 1  # the scout raises it where calls are dear; see `Landscape`
 
     def setup(self) -> None:
         reason = obstacle(self.model)
@@ -63,12 +67,15 @@ class ModeJump(Leap):
     def adapt(self, harvest: Harvest | None, state: State) -> None:
         if harvest is not None:
             cold = (state.beta == state.beta.max()).nonzero()[:_SURVEYED, 0]
+            if is_plain(self.model.likelihood):
+                size = max(1, sum(int(state.society[name].count.max()) for name in self.spaces))
+                cold = cold[: max(2, len(cold) * _REMOVALS // size)]
             self.survey(state.society.rows(cold), searched=False)
 
     def survey(self, society: Society, searched: bool) -> int:
         """Add the modes of `society`, reached by searches or else by chains; count the cost."""
         device, dtype = society.device, society.dtype
-        landscape = Landscape(place(self.model, device, torch.float64))
+        landscape = Landscape(place(self.model, device, torch.float64), self.thrift)
         table, spaces = place(self.tuned, device, torch.float64), landscape.spaces
         modes = maps.unpacked(table, spaces, refitted=True)
         core = atlas.cores(landscape, society.to(device, torch.float64), not self.automatic)
@@ -236,8 +243,9 @@ def _unexplained(table: maps.Map, landscape: Landscape, core: Society) -> Societ
     if "used" in table:
         fit = fit.masked_fill(maps.explained(table, landscape.spaces, core).any(1), -math.inf)
     rows = fit.argsort(descending=True)[: int((fit > -math.inf).sum())]
-    best, rest = rows[: _CLIMBED // 2], rows[_CLIMBED // 2 :]
-    rest = rest[torch.randperm(len(rest), device=rows.device)[: _CLIMBED // 2]]
+    half = max(1, _CLIMBED // 2 // landscape.thrift)
+    best, rest = rows[:half], rows[half:]
+    rest = rest[torch.randperm(len(rest), device=rows.device)[:half]]
     return core.rows(torch.cat([best, rest]))
 
 

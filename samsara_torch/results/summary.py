@@ -74,6 +74,10 @@ def summarise(header: Tree, progress: Tree, monitor: Monitor) -> dict[str, Any]:
         "diagnostics": diagnostics,
         "moves": moves,
     }
+    summary["rates"] = header["engine"]["rates"]
+    if progress.get("warmup_calls") or progress.get("calls"):
+        summary |= {key: progress[key] for key in ("calls", "warmup_calls", "failed_calls")}
+        summary["call_seconds"] = header["engine"].get("call_seconds")
     if warmup:
         keys = ("searches", "modes", "seen_once", "cut", "temperatures", "best_log_posterior")
         summary["warmup"] = {key: warmup[key] for key in keys}
@@ -101,6 +105,12 @@ def as_text(summary: dict[str, Any]) -> str:
         f"({summary['events'] / (seconds or 1):,.0f}/s)"
         f" on {summary['chains']} chains, after {summary['warmup_seconds']:.1f} s of warm-up.",
     ]
+    if summary.get("calls"):
+        failed = summary["failed_calls"]
+        lines.append(
+            f"{summary['calls']:,} calls to the likelihood, after {summary['warmup_calls']:,} in "
+            "warm-up" + (f"; the forward model failed in {failed:,}." if failed else ".")
+        )
     warmup = summary.get("warmup", {})
     if warmup.get("searches") and warmup["modes"]:
         lines.append(f"{warmup['searches']} searches; modes of real weight: {warmup['modes']}.")

@@ -13,7 +13,7 @@ from bootstrap import ROOT, environment
 
 import samsara_torch as st
 
-PEERS = ["numpy<2.4", "scipy", "matplotlib", "eryn==1.2.6", "bayesbay==0.4.0", "dynesty"]
+PEERS = ["numpy<2.4", "scipy", "matplotlib", "eryn==1.2.6", "bayesbay==0.4.0", "dynesty", "disba"]
 ONE_THREAD = {**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
 

@@ -6,6 +6,7 @@ import time
 import warnings
 from typing import Any
 
+import boxes
 import numpy as np
 import problems
 from eryn.ensemble import EnsembleSampler
@@ -167,9 +168,56 @@ def signals(request: dict[str, Any], arrays: Any) -> dict[str, Any]:
     return answer
 
 
+def black_box(request: dict[str, Any], arrays: Any) -> dict[str, Any]:
+    """Steps of all individuals at once, or `singly`. An unknown noise is a branch of its own."""
+    box = boxes.BOXES[request["problem"]]()
+    (fewest, most), steps = box.counts, {"item": arrays["steps"]}
+    priors, slots = {"item": uniform(box.bounds.values())}, {"item": most}
+    starts = {"item": [rows[~np.isnan(rows[:, 0])] for rows in arrays["starts"]]}
+    if free := box.noise[0] < box.noise[1]:
+        priors["noise"], slots["noise"] = uniform([box.noise]), 1
+        starts["noise"], steps["noise"] = list(arrays["noise"][:, None, None]), [0.003]
+
+    def log_likelihood(branches: Any) -> float:
+        theta, noise = (branches[0], branches[1].item()) if free else (branches, box.noise[0])
+        return max(-1e300, boxes.log_likelihood(box, box.forward(*theta.T), noise))
+
+    singly = [
+        (name, np.repeat(np.arange(slots[name])[:, None] == slot, len(steps[name]), 1))
+        for name in slots
+        for slot in range(slots[name])
+    ]
+    sampler = EnsembleSampler(
+        request["walkers"],
+        {name: len(step) for name, step in steps.items()},
+        log_likelihood,
+        priors,
+        branch_names=list(slots),
+        nbranches=len(slots),
+        nleaves_max=slots,
+        nleaves_min={**slots, "item": fewest},
+        moves=GaussianMove(
+            {name: np.diag(np.square(step)) for name, step in steps.items()},
+            gibbs_sampling_setup=singly if request["singly"] else None,
+        ),
+        rj_moves=True,
+        num_repeats_rj=request["jumps"],
+    )
+    box.calls, found, started = 0, [], time.process_time()
+    for state in sampler.sample(state_of(starts, priors, slots), iterations=None, store=False):
+        items = state.branches["item"]
+        alive = items.inds[0]
+        found.append([alive.sum(1), np.where(alive, items.coords[0, ..., -1], 0).sum(1)])
+        if time.process_time() - started > request["seconds"]:
+            break
+    seconds = time.process_time() - started
+    return {"seconds": seconds, "calls": box.calls, "means": np.mean(found, 0).T.tolist()}
+
+
 if __name__ == "__main__":
     asked = json.loads(sys.argv[1])
     warnings.simplefilter("ignore")  # it warns whenever a proposal leaves the prior
     np.random.seed(asked["seed"])
-    solve = {"analytic": analytic, "mixture": mixture, "signals": signals}[asked["problem"]]
+    known = {"analytic": analytic, "mixture": mixture, "signals": signals}
+    solve = black_box if asked["problem"] in boxes.BOXES else known[asked["problem"]]
     print(json.dumps(solve(asked, np.load(asked["arrays"]))))

@@ -132,7 +132,7 @@ class Settings:
         None, "Set by the experiment: `_target_` names a function that returns a `Model`"
     )
     species: Tree = _setting({}, "Likewise. Each is passed to that function under its name")
-    rates: Literal["auto", "constant", "varying", "fixed_birth"] = _setting(
+    rates: Literal["fixed_birth", "varying", "constant", "auto"] = _setting(
         "auto",
         "`constant` for a plain function, else `varying`; or `fixed_birth`. See "
         "[the method](method.md#rates)",

@@ -16,7 +16,7 @@ import samsara_torch as st
 from benchmarks.common import Bench, spread
 from samsara_torch.engine.sampler import Sampler
 
-LENGTH = {"numpy_pulses": 3, "layers": 30}
+LENGTH = {"numpy_pulses": 3, "layers": 15}
 """Times `--seconds` in each run, so that a chain holds many effective samples."""
 SETTINGS: dict[str, dict[str, list[dict[str, Any]]]] = {
     "numpy_pulses": {
@@ -42,6 +42,8 @@ SETTINGS: dict[str, dict[str, list[dict[str, Any]]]] = {
 }
 STEPS = {"numpy_pulses": [0.3, 0.02, 0.02], "layers": [6.0, 0.08]}
 """What the peers' `step` multiplies: about the width of one individual, given the others."""
+_FEWEST = 3
+"""Effective samples per chain. One that starts at a draw from the posterior has one for nothing."""
 
 
 def model_of(name: str) -> st.Model:
@@ -126,6 +128,8 @@ def compare(bench: Bench, name: str) -> None:
         means = np.concatenate([run["means"] for run in repeats])
         error = np.sqrt(means.var(0, ddof=1) / len(means) + known)
         verdict = "agrees" if (abs(means.mean(0) - mean) < 4.5 * error).all() else "DISAGREES"
+        if np.median([ess(run) / len(run["means"]) for run in repeats]) < _FEWEST:
+            print(f"  {key[0]}'s chains are too short, which flatters it; raise --seconds")
         choice = "defaults" if key[0] == "ours" else SETTINGS[name][key[0]][key[1]]
         print(
             f"  {key[0]}, {choice}: {spread(1e3 * yields(key, 'calls'))} ESS per 1,000 calls, "

@@ -58,7 +58,9 @@ def test_step_runs_on_the_meta_device(name, monkeypatch):
     assert all(chains.state.society[n].values.shape == society[n].values.shape for n in society)
 
 
-@pytest.mark.parametrize("name", ["turns", "mixture", "tempered signals", "local signals"])
+@pytest.mark.parametrize(
+    "name", ["constant", "turns", "mixture", "tempered signals", "local signals"]
+)
 @pytest.mark.long
 def test_step_traces_as_one_graph(name, monkeypatch):
     """For the births, and the first mutation that is ever compiled."""

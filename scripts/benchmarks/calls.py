@@ -6,15 +6,17 @@ ours, from which the peers also take their starts.
 """
 
 import time
+from importlib import import_module
 from typing import Any
 from unittest import mock
 
 import numpy as np
-from peers.boxes import BOXES, log_likelihood
 
 import samsara_torch as st
 from benchmarks.common import Bench, spread
 from samsara_torch.engine.sampler import Sampler
+
+boxes = import_module("peers.boxes")  # mypy knows it as the peers do, as `boxes`
 
 LENGTH = {"numpy_pulses": 3, "layers": 15}
 """Times `--seconds` in each run, so that a chain holds many effective samples."""
@@ -47,12 +49,12 @@ _FEWEST = 3
 
 
 def model_of(name: str) -> st.Model:
-    box = BOXES[name]()
+    box = boxes.BOXES[name]()
     shared = {"noise": box.noise} if box.noise[0] < box.noise[1] else None
 
     def function(society: dict[str, Any]) -> float:
         noise = society["globals"].get("noise", box.noise[0])
-        return log_likelihood(box, box.forward(**society["item"]), noise)
+        return boxes.log_likelihood(box, box.forward(**society["item"]), noise)
 
     species = st.Species("item", box.bounds, st.FlatCount(*box.counts))
     return st.Model(species, st.NumpyLikelihood(function), globals=shared)
@@ -170,6 +172,6 @@ def workers(bench: Bench) -> None:
     for seed in range(bench.repeats):
         one, two = (bench.ours(model, seed=seed, pool=n, **settings) for n in (1, 2))
         ratios.append(one.summary["sampling_seconds"] / two.summary["sampling_seconds"])
-        values = (result.thinned(step=1).values("item") for result in (one, two))
-        same &= np.array_equal(*values, equal_nan=True)
+        first, second = (result.thinned(step=1).values("item") for result in (one, two))
+        same &= np.array_equal(first, second, equal_nan=True)
     print(f"  two workers / one: {spread(ratios)}, with {'the same' if same else 'OTHER'} draws")

@@ -6,7 +6,7 @@ from samsara_torch import analysis as analysis
 from samsara_torch import moves
 from samsara_torch._version import __version__
 from samsara_torch.entry.api import check, sample
-from samsara_torch.errors import SamsaraError
+from samsara_torch.errors import ForwardFailure, SamsaraError
 from samsara_torch.families.mixtures.likelihood import GaussianMixture, MixtureLikelihood
 from samsara_torch.families.mixtures.species import MixtureSpecies
 from samsara_torch.families.mixtures.wishart import NormalInverseWishart
@@ -45,6 +45,7 @@ __all__ = [
     "Edit",
     "Family",
     "FlatCount",
+    "ForwardFailure",
     "FunctionLikelihood",
     "GaussianMixture",
     "GeometricCount",

@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 from samsara_torch.engine.capacity import require_memory
+from samsara_torch.engine.cost import CHEAP, price
 from samsara_torch.engine.options import Options
 from samsara_torch.engine.warmup import Warmup
 from samsara_torch.errors import ConfigError
@@ -37,7 +38,11 @@ def ladder_for(plan: Plan, options: Options, warmup: Warmup, society: Society) -
         return None
     size = max((x.numel() for x in model.likelihood.data.values()), default=UNKNOWN_SIZE)
     cheap = model.likelihood.traceable and options.chains * size <= _CHEAP
-    if warmup.stuck >= _STUCK_ROUNDS and warmup.generations > _PATIENCE:
+    cheap = cheap and price(options.call_seconds) == CHEAP
+    # Under constant rates an event is one proposal, so many individuals take longer to mix.
+    largest = max(float(society[name].count.double().mean()) for name in society)
+    patience = _PATIENCE * (1 if plan.tabled else max(1.0, largest / 2))
+    if warmup.stuck >= _STUCK_ROUNDS and warmup.generations > patience:
         rungs = _STUCK_RUNGS
     elif cheap and not warmup.agreed and any(move.repeated for move in plan.mutations):
         rungs = _SLOW_RUNGS

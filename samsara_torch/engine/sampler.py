@@ -86,6 +86,7 @@ class Sampler:
         with self._own_generator(), explained("setting up"):
             plan = make_plan(model, birth, mutation, options.temperatures > 1)
             society = starting_society(model, options.chains * options.temperatures, start)
+        plan.tabled = RATES[options.rates].tabled
         self.exact = model  # in double precision, on the CPU
         self.plan = place(plan, options.device, options.dtype)
         self.model = self.plan.model
@@ -182,7 +183,7 @@ class Sampler:
         tally = torch.as_tensor(warmup.tally).tolist()
         for move, (rejected, accepted) in zip(self.plan.moves, tally, strict=False):
             # Fixed births are all accepted, which says nothing about them.
-            telling = self.options.rates == "varying" or not isinstance(move, Birth)
+            telling = self.options.rates != "fixed_birth" or not isinstance(move, Birth)
             if telling and rejected + accepted >= _FEWEST_TRIES:
                 warmup.accepted = warmup.accepted | {move.key: accepted / (rejected + accepted)}
         peaks, harvests = warmup.peaks, warmup.end_round(self.options)

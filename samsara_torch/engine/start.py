@@ -93,25 +93,28 @@ def _fill(model: Model, society: Society, given: Mapping[str, Any]) -> Society:
 
 def _possible(model: Model, society: Society) -> torch.Tensor:
     """Which societies have a non-zero posterior; the model's first evaluation is checked here."""
-    parts = {"likelihood": model.likelihood, "log_prior": model.joint_prior}
-    for part, function in parts.items():
-        if function is None:
-            continue
+
+    def checked(part: str, function: Any, batch: Society) -> torch.Tensor:
         try:
-            value = function(society)
+            value = function(batch)
         except ConfigError:
             raise
         except Exception as error:
             explain(model, society, range(society.size), society.size, error)
-        if not isinstance(value, torch.Tensor) or value.shape != (society.size,):
+        if not isinstance(value, torch.Tensor) or value.shape != (batch.size,):
             got = f"shape {tuple(value.shape)}" if hasattr(value, "shape") else type(value).__name__
             raise ConfigError(
                 f"The {part} must return a torch tensor with one value per society, shape "
-                f"({society.size},); it returned {got}. For a NumPy function of one society, "
+                f"({batch.size},); it returned {got}. For a NumPy function of one society, "
                 "use NumpyLikelihood."
             )
-    prior = model.log_prior(society)
-    total = torch.where(prior == -math.inf, prior, prior + model.likelihood(society))
+        return value
+
+    if model.joint_prior is not None:
+        checked("log_prior", model.joint_prior, society)
+    total = model.log_prior(society).clone()
+    if len(rows := (total != -math.inf).nonzero()[:, 0]):
+        total[rows] += checked("likelihood", model.likelihood, society.rows(rows))
     if not (total < math.inf).all():
         explain(model, society, (~(total < math.inf)).nonzero()[:, 0].tolist(), society.size, None)
     return total > -math.inf

@@ -83,6 +83,7 @@ class Plan(Placeable):
     model: Model
     births: dict[str, Birth]
     mutations: list[Mutation]
+    tabled: bool = True  # every change is followed by a table of death rates
 
     @property
     def moves(self) -> list[Move]:
@@ -103,7 +104,7 @@ class Plan(Placeable):
 
     def repeats(self, counts: Mapping[str, float]) -> list[int]:
         """The proposals that each of `moves` makes in one event, given the mean `counts`."""
-        times = min(_MOST_REPEATS, max(1, round(max(counts.values()) / 2)))
+        times = min(_MOST_REPEATS, max(1, round(max(counts.values()) / 2))) if self.tabled else 1
         return [times if isinstance(m, Mutation) and m.repeated else 1 for m in self.moves]
 
     def balanced_rates(

@@ -63,8 +63,16 @@ def _probe(model: Model, society: Society) -> dict[str, np.ndarray]:
     parts: dict[str, Callable[[Society], torch.Tensor]] = {
         f"the prior of {name!r}": species.log_prior for name, species in model.species.items()
     }
-    parts |= {"the joint prior": model.log_prior, "the likelihood": model.likelihood}
+    parts |= {"the joint prior": model.log_prior, "the likelihood": partial(_inside, model)}
     return {name: _or_nan(partial(part, society)) for name, part in parts.items()}
+
+
+def _inside(model: Model, society: Society) -> torch.Tensor:
+    """The log-likelihood, and NaN where the prior is zero."""
+    values = society.new_zeros() + math.nan
+    if len(rows := (model.log_prior(society) > -math.inf).nonzero()[:, 0]):
+        values[rows] = model.likelihood(society.rows(rows)).to(values)
+    return values
 
 
 def _or_nan(evaluate: Callable[[], torch.Tensor]) -> np.ndarray:
@@ -113,7 +121,11 @@ def model_differences(stored: Tree, model: Model) -> list[str]:
         }
     )
     for name, values in _probe(model, society).items():
-        if not _same(stored["probe"]["values"][name], values, 1e-9):
+        old = stored["probe"]["values"][name]
+        # A model that was mended where it failed is still the same model.
+        known = ~np.isnan(old) & (_or_nan(partial(model.log_prior, society)) > -math.inf)
+        known = known if name == "the likelihood" else ~np.isnan(old)
+        if not _same(old[known], values[known], 1e-9):
             return [f"{name} gives other values"]
     return []
 

@@ -20,6 +20,9 @@ CASES = {
     ),
     "general": lambda: make_sampler(blobs(), OFFSPRING, GENERAL, **SHORT),
     "turns": lambda: make_sampler(coupled(), species_order="turn", **SHORT),
+    "constant": lambda: make_sampler(
+        hierarchy(), OFFSPRING, GENERAL[:1], rates="constant", **SHORT
+    ),
     "hierarchy": lambda: make_sampler(hierarchy(), **SHORT),
     "priors": lambda: make_sampler(exact_priors(), **SHORT),
     "mixture": lambda: make_sampler(

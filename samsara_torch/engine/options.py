@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import torch
 
+from samsara_torch.engine.cost import CHEAP
 from samsara_torch.settings import LONGEST_WARMUP, SHORTEST_WARMUP, SPAN, Settings
 
 BLOCK = 100
@@ -18,7 +19,8 @@ class Options:
     chains: int = 16
     device: torch.device = torch.device("cpu")
     dtype: torch.dtype = getattr(torch, Settings.dtype)
-    rates: str = Settings.rates
+    rates: str = "varying"
+    call_seconds: float = CHEAP
     species_order: str = Settings.species_order
     span: float = SPAN
     thin: int = Settings.storage.thin

@@ -9,6 +9,7 @@ import io
 import math
 from collections.abc import Mapping, Sequence
 from functools import partial
+from itertools import combinations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -26,6 +27,8 @@ TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 """For any text that holds a user's name."""
 _POINTS = 10_000
 """A longer series is drawn by its envelope."""
+_PIXELS = 300
+"""Along each side of a map."""
 _NARROW, _LARGEST_DATE = 1e-2, 1e11
 """A range below this share of its values is written in full, up to the size of times in seconds."""
 
@@ -187,7 +190,11 @@ def autocorrelation_figure(functions: Mapping[str, np.ndarray], thin: int) -> Fi
 
 def reconstruction_figure(name: str, curve: Mapping[str, Any]) -> Figure:
     """A curve's median and bands over its data; for a series, the residuals below."""
+    if curve["x"].ndim > 1:
+        return _maps_figure(name, curve)
     order = np.argsort(curve["x"])
+    if curve.get("averaged"):  # a run of release 1 does not say
+        return _mean_figure(name, curve["x"][order], curve["mean"][order], curve["label"])
     x, data = curve["x"][order], curve["data"]
     lines = {k: curve[k][order] for k in ("low_90", "high_90", "low_68", "high_68", "median")}
     title, series = (
@@ -214,6 +221,63 @@ def reconstruction_figure(name: str, curve: Mapping[str, Any]) -> Figure:
     # Outside the axes, since the data may be anywhere inside them.
     entries = top.get_legend_handles_labels()
     figure.legend(*entries, loc="outside lower center", ncols=4, frameon=False, markerscale=2.5)
+    return figure
+
+
+def _mean_figure(name: str, x: np.ndarray, mean: np.ndarray, axis: str) -> Figure:
+    figure = new_figure(7.2, 3.2)
+    axes = figure.subplots()
+    axes.fill_between(x, mean, step="mid", facecolor=MEDIUM, edgecolor=DARK, lw=0.8)
+    axes.margins(x=0.01)
+    axes.set_ylim(bottom=min(0, mean.min()))
+    full_ticks(axes.xaxis)
+    label(axes, legible(axis), "posterior mean", f"Density of {legible(name)}")
+    return figure
+
+
+def _maps_figure(name: str, curve: Mapping[str, Any]) -> Figure:
+    """A column for each statistic. Three axes are shown by a row for each middle plane."""
+    from scipy.spatial import KDTree
+
+    x, size = curve["x"], curve["x"].shape[1]
+    titles = {"mean": "mean", "spread": "standard deviation", "low_90": "5%", "high_90": "95%"}
+    keys = ["mean"] if curve["averaged"] else list(titles)
+    names = curve["label"].split(", ")
+    names = [legible(each, 20) for each in (names if len(names) == size else "xyz"[:size])]
+    planes = list(combinations(range(size), 2))
+    shape = (
+        (len(planes), len(keys))
+        if size > 2 and len(keys) > 1
+        else (-1, max(len(planes), min(2, len(keys))))
+    )
+    rows, columns = np.empty(len(planes) * len(keys)).reshape(shape).shape
+    figure = new_figure(0.8 + 3.9 * columns, 0.5 + 3.2 * rows)
+    panels = figure.subplots(rows, columns, squeeze=False).reshape(len(planes), len(keys))
+    # Each pixel shows the nearest point, which suits a regular grid and scattered points alike.
+    low, span = x.min(0), np.where(np.ptp(x, axis=0) > 0, np.ptp(x, axis=0), 1)
+    tree, unit = KDTree((x - low) / span), np.linspace(0, 1, _PIXELS)
+    values = np.concatenate([curve[key] for key in keys if key != "spread"])
+    for (i, j), row in zip(planes, panels, strict=True):
+        pixels = np.full((_PIXELS, _PIXELS, size), 0.5)
+        pixels[..., i], pixels[..., j] = np.meshgrid(unit, unit)
+        nearest = tree.query(pixels)[1]
+        cut = "".join(f", {names[k]} = {low[k] + span[k] / 2:.4g}" for k in {*range(size)} - {i, j})
+        for key, axes in zip(keys, row, strict=True):
+            positive = key == "spread" or curve["averaged"]
+            scale = curve[key] if positive else values
+            image = axes.imshow(
+                curve[key][nearest],
+                "magma_r" if positive else "viridis",
+                origin="lower",
+                extent=(low[i], low[i] + span[i], low[j], low[j] + span[j]),
+                aspect="equal" if 1 / 3 < span[i] / span[j] < 3 else "auto",
+                vmin=0 if positive else np.nanmin(scale),
+                vmax=np.nanmax(scale),
+            )
+            figure.colorbar(image, ax=axes).ax.tick_params(labelsize=9)
+            label(axes, names[i], names[j], titles[key] + cut)
+    kind = "Density" if curve["averaged"] else "Reconstruction"
+    figure.suptitle(f"{kind} of {legible(name)}", x=0.02, ha="left", fontsize=12, **TEXT)
     return figure
 
 

@@ -38,10 +38,11 @@ def write_report(result: Result, full: bool = True) -> None:
     write_atomically(result.folder / "summary.json", text.encode())
     if not (full and result.draws):
         return
-    catalogs = [result.catalog(name) for name in result.species if name != GLOBALS]
-    with tempfile.TemporaryDirectory() as scratch:
-        write_catalog_csv(catalogs, Path(scratch, "catalog.csv"), result.converged)
-        write_atomically(result.folder / "catalog.csv", Path(scratch, "catalog.csv").read_bytes())
+    if catalogs := [result.catalog(name) for name in result.catalogued]:
+        with tempfile.TemporaryDirectory() as scratch:
+            table = Path(scratch, "catalog.csv")
+            write_catalog_csv(catalogs, table, result.converged)
+            write_atomically(result.folder / table.name, table.read_bytes())
     for stem, draw in _figures(result):
         path, content = result.folder / "plots" / f"{stem}.png", None
         try:
@@ -66,6 +67,8 @@ def _figures(result: Result) -> Iterator[tuple[str, Callable[[], Figure] | None]
             continue
         yield f"count_{stem}", partial(plots.count, result, name)
         yield f"corner_{stem}", partial(plots.corner, result, name, shown)
+        if name not in result.catalogued:
+            continue
         yield f"psrf_{stem}", partial(plots.psrf, result, name)
         sources = min(len(result.catalog(name)), SOURCES if 2 * len(shown) <= PARAMETERS else 1)
         for i in range(SOURCES):

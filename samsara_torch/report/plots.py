@@ -116,7 +116,10 @@ def global_parameters(result: Result, parameters: Sequence[str] | None = None) -
 
 @_marked
 def reconstruction(result: Result, name: str | None = None) -> Figure:
-    """One of `result.reconstructions`, by default the first, with its bands over the data."""
+    """One of `result.reconstructions`, by default the first, with its bands over the data.
+
+    One of two or three axes is drawn as maps of its mean, spread and 90% limits.
+    """
     if not result.reconstructions:
         raise ConfigError("This run stores no reconstruction. Give the model one with `curves`.")
     first = next(iter(result.reconstructions))

@@ -160,7 +160,7 @@ class Result(StoredRun):
 
     @property
     def reconstructions(self) -> dict[str, dict[str, Any]]:
-        """The model's curves, each with `x`, `data` and the entries of `bands`."""
+        """The model's curves, each with `x`, `data`, `mean`, `spread` and the entries of `bands`."""
         return self._derived["curves"]
 
     @cached_property
@@ -169,6 +169,12 @@ class Result(StoredRun):
             return self._read(DERIVED)
         self._require_same_run()
         return {"curves": {}, "occupied": {}}
+
+    @property
+    def catalogued(self) -> list[str]:
+        """The species that `catalog.csv` lists. Voronoi cells, for one, are not sources."""
+        names = self._header["model"].get("catalogued", self.species)
+        return [name for name in names if name != GLOBALS]
 
     def catalog(self, name: str) -> Catalog:
         """The species' individuals sorted into sources."""

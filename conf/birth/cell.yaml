@@ -1,0 +1,4 @@
+cell:
+  _target_: samsara_torch.moves.CellBirth
+  rate: 1.0
+  prior_share: 0.2

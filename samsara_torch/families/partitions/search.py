@@ -1,0 +1,100 @@
+"""Starts for the chains: random partitions with the number of cells that the data favour.
+
+Growing from a few cells can stall, since one large cell gains nothing from a fine pattern. Random
+sites need more cells than the posterior does, and a chain sheds those with ease.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from samsara_torch.families.partitions.conditional import residual_after
+from samsara_torch.families.partitions.geometry import Cells
+from samsara_torch.families.partitions.sweeps import CellSweep, ValueDraw
+from samsara_torch.model.deadline import overdue
+from samsara_torch.model.model import Model
+from samsara_torch.model.placement import place
+from samsara_torch.model.society import Society
+from samsara_torch.model.species import Species
+from samsara_torch.model.state import State
+
+_GROWTH = 1.6
+"""From one count that is tried to the next."""
+_WORK, _MOST = 2**30, 1000
+"""The counts end where a fit takes so many products, or has so many values."""
+_FITS, _STEPS = 2, 10
+"""At each count the values are drawn so often, with so many steps of the globals after each."""
+_SHRINK = 0.95, 0.9, 0.8, 0.7, 0.5, 0.5, 0.0
+"""Factors on a value's distance from its prior's centre, until it is within the bounds."""
+_SWEEPS = 20
+"""That end the search, so that warm-up does not begin with room for far too many cells."""
+
+
+def scatter(
+    model: Model, species: Species, society: Society, beta: Tensor, max_count: int
+) -> tuple[Society, int]:
+    """The starts, and the number of societies that were tried."""
+    moves = CellSweep().bind(model, species), ValueDraw().bind(model, species)
+    sweep, draw = place(moves, society.device, society.dtype)
+    name, everyone = species.name, torch.ones_like(beta, dtype=torch.bool)
+    best, highest, events = society, torch.full_like(beta, -math.inf), 0
+    for count in _counts(draw, max_count):
+        if overdue():
+            break
+        population = species.draw(torch.full_like(beta, count).long(), max(1, count), society)
+        state = State.of(model, society.replace(name, population), beta)
+        for _ in range(_FITS):
+            state, evidence = _fitted(draw, state)
+            for _ in range(_STEPS):
+                state = sweep.walked(state, everyone, everyone)
+        society, better = state.society, evidence > highest
+        better = better & (state.log_prior + state.cache["total"]).isfinite()
+        best = society.where(better, best.replace(name, best[name].resized(society[name].slots)))
+        highest, events = torch.where(better, evidence, highest), events + _FITS * society.size
+    room = min(
+        int(best[name].count.max()) + _SWEEPS // 2,
+        len(species.count.table) - 2,
+        max(max_count, species.count.plausible_maximum()),
+    )
+    state = State.of(model, best.replace(name, best[name].resized(max(1, room))), beta)
+    for _ in range(_SWEEPS):
+        if overdue():
+            break
+        sweep.adapt(None, state)
+        for move in (sweep, draw):
+            state, tried, _ = move.run(state, everyone, everyone)
+            events += int(tried.sum())
+    return state.society, events
+
+
+def _counts(draw: ValueDraw, max_count: int) -> list[int]:
+    prior, operator = draw.species.count, draw.likelihood.operator
+    values = min(_MOST, math.isqrt(_WORK // operator.rows), operator.rows // 2, operator.columns)
+    most = prior.plausible_maximum() if prior.proper else max_count
+    most = min(most, values // len(draw.species.fields))
+    counts = [prior.minimum]
+    while counts[-1] < most:
+        counts.append(min(most, math.floor(_GROWTH * counts[-1]) + 1))
+    return counts
+
+
+def _fitted(draw: ValueDraw, state: State) -> tuple[State, Tensor]:
+    """The state with values drawn from their Gaussian, and about the log-evidence [C] of its sites."""
+    species, society = draw.species, state.society
+    cells, parts = species.cells(society), []
+    for rows, given, system in draw.conditionals(state):
+        drawn = given.values(torch.randn_like(given.shift))
+        residual = residual_after(system, drawn - cells.values[rows].flatten(1))
+        fit = state.beta[rows] * draw.likelihood.noise.log_likelihood(residual, society.rows(rows))
+        parts.append((drawn, fit + given.log_prior(drawn) - given.log_prob(given.scores(drawn))))
+    drawn, evidence = (torch.cat(column) for column in zip(*parts, strict=True))
+    values, centre = drawn.view_as(cells.values), species.prior.moments(cells.place, society)[0]
+    for share in _SHRINK:
+        inside = species.prior.log_prob_values(values, cells.place, society) > -math.inf
+        values = torch.where(
+            inside[..., None], values, centre + share * (values - centre).nan_to_num()
+        )
+    society = species.holding(society, Cells(cells.place, values, cells.alive))
+    evidence = evidence + species.count_table[society[species.name].count]
+    return State.of(draw.model, society, state.beta), evidence

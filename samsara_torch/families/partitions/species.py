@@ -1,0 +1,311 @@
+"""Species whose individuals divide a space among them: Voronoi cells, and layers."""
+
+import math
+from collections.abc import Mapping
+
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from samsara_torch.errors import ConfigError, DataError
+from samsara_torch.families.partitions.geometry import (
+    FAR,
+    Cells,
+    Cover,
+    Line,
+    covering,
+    nearest,
+    renewed,
+    squared_norm,
+)
+from samsara_torch.families.partitions.priors import CellPrior, FieldPrior
+from samsara_torch.model.arrays import as_data
+from samsara_torch.model.counts import CountPrior
+from samsara_torch.model.priors import PriorSpec
+from samsara_torch.model.society import GLOBALS, Society, take
+from samsara_torch.model.species import Species
+
+_OUTSIDE = 0.1
+"""A smaller share of points outside the bounds may be a margin, or rounding."""
+
+
+class Partition(Species):
+    """An individual is a position and one value of each field. These methods suit one axis."""
+
+    prior: CellPrior
+    ends: Mapping[str, PriorSpec] = {}
+    """The priors of the global parameters that the partition needs, for `Model(globals=...)`."""
+
+    def __init__(
+        self,
+        name: str,
+        axes: Mapping[str, PriorSpec],
+        fields: Mapping[str, FieldPrior],
+        count: CountPrior | None,
+        linear: bool,
+    ) -> None:
+        if not isinstance(axes, Mapping) or not 1 <= len(axes) <= 3:
+            raise ConfigError(
+                f"The axes of {name!r} are a mapping from one, two or three names to bounds, such "
+                f"as {{'x': (0, 1), 'y': (0, 1)}}; got {axes!r}."
+            )
+        super().__init__(name, CellPrior(axes, fields), count)
+        self.axes, self.fields, self.linear = tuple(axes), tuple(fields), linear
+        if linear and len(axes) > 1:
+            raise ConfigError(f"linear=True needs a single axis, and {name!r} has {list(axes)}.")
+
+    def field(self, society: Society, points: ArrayLike | Tensor) -> dict[str, Tensor]:
+        """Each field [B, G] at `points` [G, D], which on one axis may be [G]."""
+        x = points if isinstance(points, Tensor) else self.checked(points)
+        x = x.to(society.device, society.dtype).reshape(-1, len(self.axes))
+        cells = self.cells(society)
+        return dict(
+            zip(self.fields, self.cover(cells, x).field(cells.values).unbind(2), strict=True)
+        )
+
+    def checked(self, points: ArrayLike) -> Tensor:
+        """A user's `points` as [G, D]."""
+        x = as_data(points, "points")
+        x = x[:, None] if x.ndim == 1 == len(self.axes) else x
+        if x.ndim != 2 or x.shape[1] != len(self.axes) or not len(x) or x.is_complex():
+            raise DataError(
+                f"points has the shape {tuple(x.shape)}, and needs a row for each point with a "
+                f"column for each of {list(self.axes)}. For a grid, stack its flattened "
+                "coordinates: numpy.column_stack([x.ravel(), y.ravel()])."
+            )
+        return x
+
+    def cautions_about(self, points: Tensor) -> list[str]:
+        """A sentence if many of the `points` [G, D] lie where no cell can be."""
+        outside = float(
+            (points.clamp(self.prior.low, self.prior.high) != points).any(1).double().mean()
+        )
+        if outside < _OUTSIDE:
+            return []
+        bounds = dict(zip(self.axes, self.prior.box, strict=True))
+        return [
+            f"{outside:.0%} of the points lie outside the bounds of {self.name!r}, {bounds}, where "
+            "the fields cannot change. Check the units and the order of the columns."
+        ]
+
+    def cells(self, society: Society) -> Cells:
+        population, size = society[self.name], len(self.axes)
+        return Cells(population.values[..., :size], population.values[..., size:], population.alive)
+
+    def holding(self, society: Society, cells: Cells) -> Society:
+        """`society` with these `cells`."""
+        population = society[self.name]
+        values = torch.cat([cells.place, cells.values], 2)[:, : population.slots]
+        return society.replace(
+            self.name, population.like(values, cells.alive[:, : population.slots])
+        )
+
+    def _joined(self, line: Line, x: Tensor, left: Tensor, right: Tensor) -> Cover:
+        """The cover of `x` [B, G] by the cells on either side of it, given by rank."""
+        return (line.between if self.linear else line.nearer)(x, left, right)
+
+    def cover(self, cells: Cells, points: Tensor) -> Cover:
+        """Of `points` [G, D] or [B, G, D]."""
+        line, x = Line.of(cells), points[..., 0].expand(len(cells.alive), -1)
+        rank = line.rank(x)
+        return self._joined(line, x, rank - 1, rank)
+
+    def recover(self, cells: Cells, points: Tensor, old: Cover, moved: Tensor) -> Cover:
+        """`cover`, given what it was before some cells [B, N] were born, died or `moved`."""
+        return self.cover(cells, points)
+
+    def around(self, cells: Cells) -> Tensor:
+        """The fields [B, N, F] at each cell's own position if that cell were gone."""
+        line = Line.of(cells)
+        rank = line.ranks()
+        return self._joined(line, cells.place[..., 0], rank - 1, rank + 1).field(cells.values)
+
+    def losses(self, cells: Cells, points: Tensor, cover: Cover) -> Tensor:
+        """The change [B, T, G, F] in the fields if the cell `cover.index` [B, T, G] were gone."""
+        if cover.weight is not None:
+            jump = take(self.around(cells) - cells.values, cover.index.flatten(1))
+            return jump.unflatten(1, cover.index.shape[1:]) * cover.weight[..., None]
+        line, x = Line.of(cells), points[..., 0].expand(len(cells.alive), -1)
+        rank = line.ranks().gather(1, cover.index[:, 0])
+        heir = self._joined(line, x, rank - 1, rank + 1)
+        return (heir.field(cells.values) - cover.field(cells.values))[:, None]
+
+    def neighbours(self, cells: Cells, centre: Tensor, own: Tensor, size: int) -> Tensor:
+        """The slots [B, size] of the cells around `centre` [B, 1, D], other than `own` [B, 1].
+
+        They are distinct, so where there are too few cells some are empty.
+        """
+        key = torch.where(cells.alive, cells.place[..., 0], FAR).scatter(1, own, math.inf)
+        place, order = key.sort(dim=1, stable=True)
+        start = torch.searchsorted(place, centre[..., 0].contiguous()) - size // 2
+        start = start.minimum((place < FAR).sum(1, keepdim=True) - size).clamp(min=0)
+        return order.gather(1, start + torch.arange(size, device=start.device))
+
+    def edges(self, line: Line) -> Tensor:
+        """The boundaries [B, N - 1] in order, and then infinities. A line's kinks count as such."""
+        return (line.place[:, 1:] + line.place[:, :-1]) / 2
+
+    def boundaries(self, society: Society, points: Tensor, width: float) -> Tensor:
+        """The boundary per unit of space [B, G] within `width` / 2 of `points` [G, D]."""
+        line, x = Line.of(self.cells(society)), points[..., 0].expand(society.size, -1)
+        edges = self.edges(line)
+        found = line.rank(x + width / 2, edges) - line.rank(x - width / 2, edges)
+        return found.to(x.dtype) / width
+
+
+class Voronoi(Partition):
+    """Cells, each of which holds the points that are nearer to its site than to any other.
+
+    Args:
+        name: How the results refer to the cells.
+        axes: One, two or three coordinates of a site, each with its bounds. They share a unit.
+        fields: The prior of each value that a cell holds. It may be a function of the axes and of
+            global parameters, or on one axis a table by position.
+        count: The prior on the number of cells, which starts at one or more.
+        linear: On one axis, whether the fields run straight from site to site.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        axes: Mapping[str, PriorSpec],
+        fields: Mapping[str, FieldPrior],
+        count: CountPrior,
+        *,
+        linear: bool = False,
+    ) -> None:
+        super().__init__(name, axes, fields, count, linear)
+        if self.count.minimum < 1:
+            raise ConfigError(
+                f"{name!r} needs at least one cell. Give its count prior a minimum, as in "
+                "FlatCount(1, 200) or PoissonCount(50, minimum=1)."
+            )
+        self.flat = len(self.axes) > 1
+        self.middle = (self.prior.low + self.prior.high) / 2
+
+    def _centred(self, cells: Cells) -> Cells:
+        return Cells(cells.place - self.middle.to(cells.place), cells.values, cells.alive)
+
+    def _nearest(self, cells: Cells, points: Tensor, depth: int) -> tuple[Tensor, Tensor]:
+        return nearest(self._centred(cells), points - self.middle.to(points), depth)
+
+    def cover(self, cells: Cells, points: Tensor) -> Cover:
+        if not self.flat:
+            return super().cover(cells, points)
+        return covering(self._centred(cells), points - self.middle.to(points))
+
+    def recover(self, cells: Cells, points: Tensor, old: Cover, moved: Tensor) -> Cover:
+        if not self.flat:
+            return super().cover(cells, points)
+        return renewed(self._centred(cells), points - self.middle, old, moved)
+
+    def around(self, cells: Cells) -> Tensor:
+        if not self.flat:
+            return super().around(cells)
+        return take(cells.values, self._nearest(cells, cells.place, 2)[0][:, 1])
+
+    def losses(self, cells: Cells, points: Tensor, cover: Cover) -> Tensor:
+        if not self.flat:
+            return super().losses(cells, points, cover)
+        first, second = self._nearest(cells, points, 2)[0].unbind(1)
+        heir = torch.where(first == cover.index[:, 0], second, first)  # rounding may swap a tie
+        return (take(cells.values, heir) - cover.field(cells.values))[:, None]
+
+    def neighbours(self, cells: Cells, centre: Tensor, own: Tensor, size: int) -> Tensor:
+        if not self.flat:
+            return super().neighbours(cells, centre, own, size)
+        distance = torch.where(cells.alive, squared_norm(cells.place - centre), FAR)
+        return distance.scatter(1, own, math.inf).topk(size, largest=False).indices
+
+    def edges(self, line: Line) -> Tensor:
+        return line.place if self.linear else super().edges(line)
+
+    def boundaries(self, society: Society, points: Tensor, width: float) -> Tensor:
+        if not self.flat:
+            return super().boundaries(society, points, width)
+        cells = self.cells(society)
+        index, reach = self._nearest(cells, points, 2)
+        apart = (take(cells.place, index[:, 0]) - take(cells.place, index[:, 1])).norm(dim=2)
+        # The difference of two squared distances gives that from the plane between the sites.
+        return (reach[:, 1] - reach[:, 0] < width * apart).to(points.dtype) / width
+
+
+class Layers(Partition):
+    """Change points on one axis. Each holds the values from its position to the next one's.
+
+    The values before the first are the global parameters `first_FIELD`, so the model needs
+    `globals=layers.ends`.
+
+    Args:
+        name: How the results refer to the change points.
+        axis: The name of a change point's position, and its bounds: `{"depth": (0, 50)}`.
+        fields: As for `Voronoi`. A prior that varies is taken at the start of the layer.
+        count: The prior on the number of change points, which is one less than that of layers.
+        linear: Whether the fields run straight from each point to the next, from `first_FIELD`
+            at the lower bound to `last_FIELD` at the upper.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        axis: Mapping[str, PriorSpec],
+        fields: Mapping[str, FieldPrior],
+        count: CountPrior | None = None,
+        *,
+        linear: bool = False,
+    ) -> None:
+        super().__init__(name, axis, fields, count, linear)
+        if len(self.axes) > 1:
+            raise ConfigError(f"Layers lie along one axis, not {list(axis)}. Use Voronoi.")
+        places = dict(zip(("first", "last")[: 1 + linear], self.prior.box[0], strict=False))
+        self.ends = {
+            f"{end}_{field.name}": field.at(position)
+            for end, position in places.items()
+            for field in self.prior.fields
+        }
+        self.end_places = torch.tensor([[x] for x in places.values()], dtype=torch.float64)
+
+    def connect(self, society: Society) -> None:
+        if missing := [name for name in self.ends if name not in society.globals]:
+            raise ConfigError(
+                f"The layers {self.name!r} need the global parameters {missing}. Give the model "
+                "globals=layers.ends, or globals={**layers.ends, ...} with others."
+            )
+        super().connect(society)
+
+    def cells(self, society: Society) -> Cells:
+        own, shared = super().cells(society), society.globals
+        values = torch.stack([shared[name] for name in self.ends], 1)
+        place = self.end_places.to(values).expand(society.size, -1, -1)
+        return Cells(
+            torch.cat([own.place, place], 1),
+            torch.cat([own.values, values.unflatten(1, (-1, len(self.fields)))], 1),
+            torch.nn.functional.pad(own.alive, (0, len(self.end_places)), value=True),
+        )
+
+    def holding(self, society: Society, cells: Cells) -> Society:
+        ends = cells.values[:, society[self.name].slots :].flatten(1).unbind(1)
+        shared = society.globals | dict(zip(self.ends, ends, strict=True))
+        values, old = torch.stack(list(shared.values()), 1)[:, None], society[GLOBALS]
+        return super().holding(society, cells).replace(GLOBALS, old.like(values, old.alive))
+
+    def _joined(self, line: Line, x: Tensor, left: Tensor, right: Tensor) -> Cover:
+        return line.between(x, left, right) if self.linear else line.single(left)
+
+    def edges(self, line: Line) -> Tensor:
+        inner = line.place[:, 1:]
+        last = torch.arange(1, line.place.shape[1], device=inner.device) == line.last
+        return inner.masked_fill(last, math.inf) if self.linear else inner
+
+
+def partitions_of(species: Mapping[str, Species], likelihood: object) -> list[Partition]:
+    found = [member for member in species.values() if isinstance(member, Partition)]
+    if not found:
+        raise ConfigError(
+            f"{type(likelihood).__name__} needs a species that is a Voronoi or a Layers; the "
+            f"model has {list(species)}."
+        )
+    names = [name for partition in found for name in partition.fields]
+    if len(set(names)) < len(names):
+        raise ConfigError(f"The partitions' fields need distinct names, and are {names}.")
+    return found

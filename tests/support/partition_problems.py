@@ -1,0 +1,50 @@
+"""Small partitions whose data are weak enough for the harness to weigh draws from the prior."""
+
+from functools import cache
+
+import numpy as np
+from scipy import sparse
+
+import samsara_torch as st
+
+X = np.linspace(0.05, 0.95, 7)
+Y = np.array([0.9, 1.2, 0.1, -0.8, -0.5, 0.7, 0.4])
+
+
+def lattice(side, axes):
+    unit = (np.arange(side) + 0.5) / side
+    return np.stack(np.meshgrid(*[unit] * axes), -1).reshape(-1, axes)
+
+
+@cache
+def steps(linear=False):
+    """Change points, with a prior that depends on position and an unknown noise level."""
+    level = {"level": lambda position: st.Normal(0.5 - position, 0.6 + position / 2)}
+    layers = st.Layers(
+        "change", {"position": (0, 1)}, level, st.PoissonCount(1.5, 0, 5), linear=linear
+    )
+    shared = {**layers.ends, "noise": (0.6, 1.5)}
+    return st.Model(layers, st.FieldLikelihood(X, Y, "noise"), globals=shared)
+
+
+@cache
+def strata(linear=False):
+    """Two fields on a line, with tabulated and skewed priors, each measured with its own noise."""
+    fields = {"a": {0.2: (-1, 1), 0.8: (-2, 0.5)}, "b": st.LogUniform(0.3, 3)}
+    count = st.PoissonCount(2.5, 1, 6)
+    cells = st.Voronoi("cell", {"z": (0, 1)}, fields, count, linear=linear)
+    data = {"a": np.ma.masked_greater(Y, 1), "b": 1 + Y**2}
+    sigma = {"a": 1 + X, "b": lambda scale: scale * (1 + X)}
+    return st.Model(cells, st.FieldLikelihood(X, data, sigma), globals={"scale": (0.8, 1.6)})
+
+
+@cache
+def tiles(axes=2, dense=False):
+    """Sums over the points of a lattice, with a prior on the sites that is not flat."""
+    points, random = lattice(8 - 2 * axes, axes), np.random.default_rng(axes)
+    rays = random.uniform(size=(6, len(points))) * (random.uniform(size=(6, len(points))) < 0.14)
+    box = {"x": st.TruncatedNormal(0.3, 0.5, 0, 1), "y": (0, 1), "z": (0, 1)}
+    value = {"v": (-2, 2) if dense else st.Normal(0, 1)}
+    cells = st.Voronoi("cell", dict(list(box.items())[:axes]), value, st.PoissonCount(3, 1, 7))
+    operator = rays + 0.1 if dense else sparse.csr_array(rays)
+    return st.Model(cells, st.FieldLikelihood(points, Y[:6], 0.7, operator))

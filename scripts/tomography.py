@@ -23,24 +23,24 @@ from scipy import optimize, sparse
 
 import samsara_torch as st
 
-SIDE, RAYS, SIGMA, SLOWNESS, COUNTS = 32, 600, 0.008, (0.5, 1.5), (2, 400)
+SIDE, RAYS, SIGMA, SLOWNESS, COUNTS = 32, 600, 0.008, (0.6, 1.4), (2, 400)
 _SAMPLES = 400
 """Along a ray, to find its length in each pixel."""
-_USUAL = {"site": 0.02, "value": 0.05, "birth": 0.05, "jumps": 1, "values": 3, "walkers": 8}
+_USUAL = {"site": 0.015, "value": 0.06, "birth": 0.1, "jumps": 1, "values": 3, "walkers": 8}
 SETTINGS: dict[str, list[dict[str, Any]]] = {
     "BayesBay": [
         _USUAL,
         *(
-            _USUAL | {"jumps": 2, "values": 1} | change
+            _USUAL | {"jumps": 1, "values": 1} | change
             for change in (
                 {},
-                {"site": 0.01},
-                {"site": 0.04},
-                {"value": 0.1},
-                {"birth": 0.025},
-                {"birth": 0.1},
+                {"site": 0.007},
+                {"site": 0.03},
+                {"value": 0.03},
+                {"birth": 0.04},
+                {"jumps": 0.5},
                 {"birth": None},
-                {"jumps": 6},
+                {"jumps": 0.5, "values": 0.5, "birth": 0.06},
             )
         ),
     ],
@@ -66,7 +66,7 @@ def survey() -> tuple[np.ndarray, sparse.csr_array, np.ndarray]:
     rays = sparse.csr_array(
         (length, (np.arange(RAYS).repeat(_SAMPLES), pixel.ravel())), (RAYS, SIDE**2)
     )
-    truth = 1 + 0.15 * np.sin(5 * np.pi * points).prod(1)
+    truth = 1 + 0.15 * np.sin(8 * np.pi * points).prod(1)
     return points, rays, rays @ truth + random.normal(0, SIGMA, RAYS)
 
 
@@ -123,7 +123,7 @@ def ours(folder: Path, options: argparse.Namespace) -> tuple[Chains, np.ndarray]
     x[..., 1] += RAYS * np.log(SIGMA * np.sqrt(2 * np.pi))  # the peers leave out the constant
     weights = (draws.weights / draws.weights.sum(1, keepdims=True))[..., None]
     means = (weights * x).sum(1)
-    # A table of death rates counts as a call too: it is one pass over the operator.
+    # Each proposal is a call. So is each generation, which may make a table of death rates.
     calls = result.summary["proposals"] - proposals + result.chains * options.generations
     found = Chains(seconds, calls, means, (weights * (x - means[:, None]) ** 2).sum(1))
     return found, draws.values("cell")[:, -1]
@@ -137,6 +137,18 @@ def peer(name: str, arrays: Path, **request: Any) -> Chains:
     return Chains(
         found["seconds"], found["calls"], *map(np.array, (found["means"], found["variances"]))
     )
+
+
+def pace(
+    name: str, arrays: Path, reference: Chains, setting: dict[str, Any], options: argparse.Namespace
+) -> float:
+    """The share of the field's variance that a peer's chain covers in a pilot, per second."""
+    # BayesBay's chains do not share their costs, so a few longer ones tell more.
+    few = setting | ({"walkers": 3} if name == "BayesBay" else {})
+    pilot = peer(name, arrays, seconds=options.pilot, seed=options.seed, **few)
+    covered = float((pilot.variances.mean(0) / reference.variance())[2:].mean())
+    print(f"{name} {few}: {covered:.1%} in {pilot.seconds:.1f} s", flush=True)
+    return covered / pilot.seconds
 
 
 def row(name: str, chains: Chains, reference: Chains) -> str:
@@ -169,21 +181,7 @@ def main() -> None:
         np.savez(arrays, points=points, rays=rays.toarray(), data=data, starts=starts, **limits)  # type: ignore[arg-type]
         rows = [row("samsara_torch", reference, reference)]
         for name, settings in SETTINGS.items():
-            paces = []
-            for setting in settings:
-                pilot = peer(
-                    name,
-                    arrays,
-                    seconds=options.pilot,
-                    seed=options.seed,
-                    **setting | {"walkers": setting["walkers"] // (4 if name == "BayesBay" else 1)},
-                )
-                moved = (pilot.variances.mean(0) / reference.variance())[2:].mean()
-                paces.append(moved / pilot.seconds)
-                print(
-                    f"{name} {setting}: covers {moved:.1%} of the field's variance in {pilot.seconds:.1f} s",
-                    flush=True,
-                )
+            paces = [pace(name, arrays, reference, setting, options) for setting in settings]
             best = settings[int(np.argmax(paces))]
             found = peer(name, arrays, seconds=options.seconds, seed=options.seed + 1, **best)
             rows.append(row(f"{name} {best}", found, reference))

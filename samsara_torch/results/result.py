@@ -160,7 +160,7 @@ class Result(StoredRun):
 
     @property
     def reconstructions(self) -> dict[str, dict[str, Any]]:
-        """The model's curves, each with `x`, `data`, `mean`, `spread` and the entries of `bands`."""
+        """The model's curves, with `x`, `data`, `mean`, `spread` and the entries of `bands`."""
         return self._derived["curves"]
 
     @cached_property

@@ -44,10 +44,10 @@ class Conditional:
         """
         centre, width = moments
         if precision.shape[1] > 1:
-            products = (system * precision[:, None]) @ system.mT
+            products = (system[:, :-1] * precision[:, None]) @ system.mT
         else:
-            products = (system @ system.mT) * precision[:, None]
-        products = products[:, :-1] * width[..., None]
+            products = (system[:, :-1] @ system.mT) * precision[:, None]
+        products = products * width[..., None]
         gram = products[..., :-1]
         pull = torch.baddbmm(products[..., -1:], gram, (values - centre)[..., None])
         matrix = gram * width[:, None]

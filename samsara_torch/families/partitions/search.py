@@ -80,7 +80,7 @@ def _counts(draw: ValueDraw, max_count: int) -> list[int]:
 
 
 def _fitted(draw: ValueDraw, state: State) -> tuple[State, Tensor]:
-    """The state with values drawn from their Gaussian, and about the log-evidence [C] of its sites."""
+    """The state with values from their Gaussian, and about the log-evidence [C] of its sites."""
     species, society = draw.species, state.society
     cells, parts = species.cells(society), []
     for rows, given, system in draw.conditionals(state):

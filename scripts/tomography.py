@@ -23,10 +23,10 @@ from scipy import optimize, sparse
 
 import samsara_torch as st
 
-SIDE, RAYS, SIGMA, SLOWNESS, COUNTS = 32, 600, 0.008, (0.6, 1.4), (2, 400)
+SIDE, RAYS, SIGMA, SLOWNESS, COUNTS = 32, 600, 0.008, (0.6, 1.4), (2, 200)
 _SAMPLES = 400
 """Along a ray, to find its length in each pixel."""
-_USUAL = {"site": 0.015, "value": 0.06, "birth": 0.1, "jumps": 1, "values": 3, "walkers": 8}
+_USUAL = {"site": 0.015, "value": 0.05, "birth": 0.08, "jumps": 1, "values": 3, "walkers": 8}
 SETTINGS: dict[str, list[dict[str, Any]]] = {
     "BayesBay": [
         _USUAL,

@@ -245,12 +245,7 @@ def _maps_figure(name: str, curve: Mapping[str, Any]) -> Figure:
     names = curve["label"].split(", ")
     names = [legible(each, 20) for each in (names if len(names) == size else "xyz"[:size])]
     planes = list(combinations(range(size), 2))
-    shape = (
-        (len(planes), len(keys))
-        if size > 2 and len(keys) > 1
-        else (-1, max(len(planes), min(2, len(keys))))
-    )
-    rows, columns = np.empty(len(planes) * len(keys)).reshape(shape).shape
+    rows, columns = {1: (1, 1), 3: (1, 3), 4: (2, 2), 12: (3, 4)}[len(planes) * len(keys)]
     figure = new_figure(0.8 + 3.9 * columns, 0.5 + 3.2 * rows)
     panels = figure.subplots(rows, columns, squeeze=False).reshape(len(planes), len(keys))
     # Each pixel shows the nearest point, which suits a regular grid and scattered points alike.

@@ -48,3 +48,18 @@ def tiles(axes=2, dense=False):
     cells = st.Voronoi("cell", dict(list(box.items())[:axes]), value, st.PoissonCount(3, 1, 7))
     operator = rays + 0.1 if dense else sparse.csr_array(rays)
     return st.Model(cells, st.FieldLikelihood(points, Y[:6], 0.7, operator))
+
+
+@cache
+def crust(batched=False):
+    """A forward model of the layers that is not linear, and takes a global parameter."""
+
+    def forward(speed, start, end, thickness, offset):
+        delay, middle = (thickness / speed).sum(-1), (speed * (end**2 - start**2)).sum(-1)
+        return {"delay": delay[..., None] + offset, "middle": middle[..., None]}
+
+    layers = st.Layers("change", {"depth": (0, 1)}, {"speed": (0.5, 2)}, st.PoissonCount(1.5, 0, 5))
+    data, sigma = {"delay": [1.2], "middle": [1.4]}, {"delay": "noise", "middle": 0.3}
+    shared = {**layers.ends, "offset": (-0.2, 0.2), "noise": (0.2, 0.5)}
+    likelihood = st.ForwardLikelihood(forward, data, sigma, batched=batched)
+    return st.Model(layers, likelihood, globals=shared)

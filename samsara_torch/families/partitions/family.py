@@ -9,10 +9,12 @@ from scipy.stats import qmc
 from torch import Tensor
 
 from samsara_torch.families.partitions.births import CellBirth
+from samsara_torch.families.partitions.cell_sweep import CellSweep
 from samsara_torch.families.partitions.likelihood import FieldLikelihood
 from samsara_torch.families.partitions.search import scatter
-from samsara_torch.families.partitions.species import Partition, Voronoi
-from samsara_torch.families.partitions.sweeps import CellSweep, ValueDraw
+from samsara_torch.families.partitions.species import Partition
+from samsara_torch.families.partitions.sweeps import ValueDraw
+from samsara_torch.families.partitions.voronoi import Voronoi
 from samsara_torch.model.family import Family
 from samsara_torch.model.likelihood import Curve
 from samsara_torch.model.model import Model
@@ -64,7 +66,7 @@ class Partitions(Family):
         found = {}
         for partition in _partitions(model):
             points = _probes(partition)
-            places = [", ".join(f"{x:.6g}" for x in point) for point in points.tolist()]
+            places = [", ".join(f"{x:.10g}" for x in point) for point in points.tolist()]
             fields = partition.field(society, points)
             for prior in partition.prior.fields:
                 # Bounded, since a prior may have no variance to estimate.

@@ -1,7 +1,6 @@
 """Starts for the chains: random partitions with the number of cells that the data favour.
 
-Growing from a few cells can stall, since one large cell gains nothing from a fine pattern. Random
-sites need more cells than the posterior does, and a chain sheds those with ease.
+Growing from a few cells can stall, since one large cell gains nothing from a fine pattern.
 """
 
 import math
@@ -9,9 +8,10 @@ import math
 import torch
 from torch import Tensor
 
+from samsara_torch.families.partitions.cell_sweep import CellSweep
 from samsara_torch.families.partitions.conditional import residual_after
 from samsara_torch.families.partitions.geometry import Cells
-from samsara_torch.families.partitions.sweeps import CellSweep, ValueDraw
+from samsara_torch.families.partitions.sweeps import ValueDraw
 from samsara_torch.model.deadline import overdue
 from samsara_torch.model.model import Model
 from samsara_torch.model.placement import place
@@ -27,6 +27,9 @@ _FITS, _STEPS = 2, 10
 """At each count the values are drawn so often, with so many steps of the globals after each."""
 _SHRINK = 0.95, 0.9, 0.8, 0.7, 0.5, 0.5, 0.0
 """Factors on a value's distance from its prior's centre, until it is within the bounds."""
+_CHARGE = 0.2, 1.0
+"""Nats per cell, drawn for each chain. Fewer cells do as well once their sites have moved, and the
+chains' counts should start on both sides of the posterior's."""
 _SWEEPS = 20
 """That end the search, so that warm-up does not begin with room for far too many cells."""
 
@@ -39,24 +42,24 @@ def scatter(
     sweep, draw = place(moves, society.device, society.dtype)
     name, everyone = species.name, torch.ones_like(beta, dtype=torch.bool)
     best, highest, events = society, torch.full_like(beta, -math.inf), 0
+    charge = _CHARGE[0] + (_CHARGE[1] - _CHARGE[0]) * society.rand()
     for count in _counts(draw, max_count):
         if overdue():
             break
-        population = species.draw(torch.full_like(beta, count).long(), max(1, count), society)
+        slots = max(count, best[name].slots)
+        population = species.draw(torch.full_like(beta, count).long(), slots, society)
         state = State.of(model, society.replace(name, population), beta)
         for _ in range(_FITS):
             state, evidence = _fitted(draw, state)
             for _ in range(_STEPS):
                 state = sweep.walked(state, everyone, everyone)
+        evidence = evidence - charge * count
         society, better = state.society, evidence > highest
         better = better & (state.log_prior + state.cache["total"]).isfinite()
-        best = society.where(better, best.replace(name, best[name].resized(society[name].slots)))
+        best = society.where(better, best.replace(name, best[name].resized(slots)))
         highest, events = torch.where(better, evidence, highest), events + _FITS * society.size
-    room = min(
-        int(best[name].count.max()) + _SWEEPS // 2,
-        len(species.count.table) - 2,
-        max(max_count, species.count.plausible_maximum()),
-    )
+    most = species.count.maximum or max(max_count, species.count.plausible_maximum())
+    room = min(int(best[name].count.max()) + _SWEEPS // 2, most)
     state = State.of(model, best.replace(name, best[name].resized(max(1, room))), beta)
     for _ in range(_SWEEPS):
         if overdue():

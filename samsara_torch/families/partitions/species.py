@@ -1,4 +1,4 @@
-"""Species whose individuals divide a space among them: Voronoi cells, and layers."""
+"""A species whose individuals divide a space among them."""
 
 import math
 from collections.abc import Mapping
@@ -13,16 +13,12 @@ from samsara_torch.families.partitions.geometry import (
     Cells,
     Cover,
     Line,
-    covering,
-    nearest,
-    renewed,
-    squared_norm,
 )
 from samsara_torch.families.partitions.priors import CellPrior, FieldPrior
 from samsara_torch.model.arrays import as_data
 from samsara_torch.model.counts import CountPrior
 from samsara_torch.model.priors import PriorSpec
-from samsara_torch.model.society import GLOBALS, Society, take
+from samsara_torch.model.society import Society, take
 from samsara_torch.model.species import Species
 
 _OUTSIDE = 0.1
@@ -151,151 +147,6 @@ class Partition(Species):
         edges = self.edges(line)
         found = line.rank(x + width / 2, edges) - line.rank(x - width / 2, edges)
         return found.to(x.dtype) / width
-
-
-class Voronoi(Partition):
-    """Cells, each of which holds the points that are nearer to its site than to any other.
-
-    Args:
-        name: How the results refer to the cells.
-        axes: One, two or three coordinates of a site, each with its bounds. They share a unit.
-        fields: The prior of each value that a cell holds. It may be a function of the axes and of
-            global parameters, or on one axis a table by position.
-        count: The prior on the number of cells, which starts at one or more.
-        linear: On one axis, whether the fields run straight from site to site.
-    """
-
-    def __init__(
-        self,
-        name: str,
-        axes: Mapping[str, PriorSpec],
-        fields: Mapping[str, FieldPrior],
-        count: CountPrior,
-        *,
-        linear: bool = False,
-    ) -> None:
-        super().__init__(name, axes, fields, count, linear)
-        if self.count.minimum < 1:
-            raise ConfigError(
-                f"{name!r} needs at least one cell. Give its count prior a minimum, as in "
-                "FlatCount(1, 200) or PoissonCount(50, minimum=1)."
-            )
-        self.flat = len(self.axes) > 1
-        self.middle = (self.prior.low + self.prior.high) / 2
-
-    def _centred(self, cells: Cells) -> Cells:
-        return Cells(cells.place - self.middle.to(cells.place), cells.values, cells.alive)
-
-    def _nearest(self, cells: Cells, points: Tensor, depth: int) -> tuple[Tensor, Tensor]:
-        return nearest(self._centred(cells), points - self.middle.to(points), depth)
-
-    def cover(self, cells: Cells, points: Tensor) -> Cover:
-        if not self.flat:
-            return super().cover(cells, points)
-        return covering(self._centred(cells), points - self.middle.to(points))
-
-    def recover(self, cells: Cells, points: Tensor, old: Cover, moved: Tensor) -> Cover:
-        if not self.flat:
-            return super().cover(cells, points)
-        return renewed(self._centred(cells), points - self.middle, old, moved)
-
-    def around(self, cells: Cells) -> Tensor:
-        if not self.flat:
-            return super().around(cells)
-        return take(cells.values, self._nearest(cells, cells.place, 2)[0][:, 1])
-
-    def losses(self, cells: Cells, points: Tensor, cover: Cover) -> Tensor:
-        if not self.flat:
-            return super().losses(cells, points, cover)
-        first, second = self._nearest(cells, points, 2)[0].unbind(1)
-        heir = torch.where(first == cover.index[:, 0], second, first)  # rounding may swap a tie
-        return (take(cells.values, heir) - cover.field(cells.values))[:, None]
-
-    def neighbours(self, cells: Cells, centre: Tensor, own: Tensor, size: int) -> Tensor:
-        if not self.flat:
-            return super().neighbours(cells, centre, own, size)
-        distance = torch.where(cells.alive, squared_norm(cells.place - centre), FAR)
-        return distance.scatter(1, own, math.inf).topk(size, largest=False).indices
-
-    def edges(self, line: Line) -> Tensor:
-        return line.place if self.linear else super().edges(line)
-
-    def boundaries(self, society: Society, points: Tensor, width: float) -> Tensor:
-        if not self.flat:
-            return super().boundaries(society, points, width)
-        cells = self.cells(society)
-        index, reach = self._nearest(cells, points, 2)
-        apart = (take(cells.place, index[:, 0]) - take(cells.place, index[:, 1])).norm(dim=2)
-        # The difference of two squared distances gives that from the plane between the sites.
-        return (reach[:, 1] - reach[:, 0] < width * apart).to(points.dtype) / width
-
-
-class Layers(Partition):
-    """Change points on one axis. Each holds the values from its position to the next one's.
-
-    The values before the first are the global parameters `first_FIELD`, so the model needs
-    `globals=layers.ends`.
-
-    Args:
-        name: How the results refer to the change points.
-        axis: The name of a change point's position, and its bounds: `{"depth": (0, 50)}`.
-        fields: As for `Voronoi`. A prior that varies is taken at the start of the layer.
-        count: The prior on the number of change points, which is one less than that of layers.
-        linear: Whether the fields run straight from each point to the next, from `first_FIELD`
-            at the lower bound to `last_FIELD` at the upper.
-    """
-
-    def __init__(
-        self,
-        name: str,
-        axis: Mapping[str, PriorSpec],
-        fields: Mapping[str, FieldPrior],
-        count: CountPrior | None = None,
-        *,
-        linear: bool = False,
-    ) -> None:
-        super().__init__(name, axis, fields, count, linear)
-        if len(self.axes) > 1:
-            raise ConfigError(f"Layers lie along one axis, not {list(axis)}. Use Voronoi.")
-        places = dict(zip(("first", "last")[: 1 + linear], self.prior.box[0], strict=False))
-        self.ends = {
-            f"{end}_{field.name}": field.at(position)
-            for end, position in places.items()
-            for field in self.prior.fields
-        }
-        self.end_places = torch.tensor([[x] for x in places.values()], dtype=torch.float64)
-
-    def connect(self, society: Society) -> None:
-        if missing := [name for name in self.ends if name not in society.globals]:
-            raise ConfigError(
-                f"The layers {self.name!r} need the global parameters {missing}. Give the model "
-                "globals=layers.ends, or globals={**layers.ends, ...} with others."
-            )
-        super().connect(society)
-
-    def cells(self, society: Society) -> Cells:
-        own, shared = super().cells(society), society.globals
-        values = torch.stack([shared[name] for name in self.ends], 1)
-        place = self.end_places.to(values).expand(society.size, -1, -1)
-        return Cells(
-            torch.cat([own.place, place], 1),
-            torch.cat([own.values, values.unflatten(1, (-1, len(self.fields)))], 1),
-            torch.nn.functional.pad(own.alive, (0, len(self.end_places)), value=True),
-        )
-
-    def holding(self, society: Society, cells: Cells) -> Society:
-        ends = cells.values[:, society[self.name].slots :].flatten(1).unbind(1)
-        shared = society.globals | dict(zip(self.ends, ends, strict=True))
-        values, old = torch.stack(list(shared.values()), 1)[:, None], society[GLOBALS]
-        return super().holding(society, cells).replace(GLOBALS, old.like(values, old.alive))
-
-    def _joined(self, line: Line, x: Tensor, left: Tensor, right: Tensor) -> Cover:
-        return line.between(x, left, right) if self.linear else line.single(left)
-
-    def edges(self, line: Line) -> Tensor:
-        inner = line.place[:, 1:]
-        last = torch.arange(1, line.place.shape[1], device=inner.device) == line.last
-        return inner.masked_fill(last, math.inf) if self.linear else inner
 
 
 def partitions_of(species: Mapping[str, Species], likelihood: object) -> list[Partition]:

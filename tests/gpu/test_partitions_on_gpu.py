@@ -1,0 +1,32 @@
+"""Every path of the partitions on the simulated GPU, with each step captured as a graph."""
+
+import numpy as np
+import pytest
+from gpu_runs import SHORT, assert_on_gpu
+from partition_problems import crust, steps, strata, tiles
+
+import samsara_torch as st
+
+SETTINGS = {**SHORT, "device": "cuda", "target_ess": None}
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "problem",
+    [lambda: steps(True), strata, lambda: tiles(3, True), lambda: crust(True)],
+    ids=["ramps", "two fields", "dense", "forward"],
+)
+def test_partitions_run(problem, gpu, caplog):
+    result = st.sample(problem(), rates="varying", **SETTINGS)
+    assert_on_gpu(gpu, caplog)
+    society = result.society(95)
+    np.testing.assert_allclose(result.log_likelihood[:, -1], problem().likelihood(society))
+
+
+@pytest.mark.long
+def test_a_sparse_operator_resumes_to_the_same_draws(gpu, caplog, tmp_path):
+    whole = st.sample(tiles(), **{**SETTINGS, "generations": 200})
+    st.sample(tiles(), output=tmp_path, **SETTINGS)
+    resumed = st.sample(tiles(), output=tmp_path, resume=True, **{**SETTINGS, "generations": 200})
+    assert_on_gpu(gpu, caplog)
+    np.testing.assert_array_equal(resumed.log_posterior, whole.log_posterior)

@@ -28,6 +28,13 @@ def steps(linear=False):
 
 
 @cache
+def ledges():
+    """Flat priors throughout, with data that press on their bounds."""
+    layers = st.Layers("change", {"position": (0, 1)}, {"level": (-0.5, 0.8)}, st.FlatCount(0, 4))
+    return st.Model(layers, st.FieldLikelihood(X, Y, 0.7), globals=layers.ends)
+
+
+@cache
 def strata(linear=False):
     """Two fields on a line, with tabulated and skewed priors, each measured with its own noise."""
     fields = {"a": {0.2: (-1, 1), 0.8: (-2, 0.5)}, "b": st.LogUniform(0.3, 3)}

@@ -41,7 +41,7 @@ class Partitions(Family):
 
     def mutations(self, model: Model, species: Species, tempered: bool) -> Sequence[Mutation]:
         if not isinstance(species, Partition):
-            return [GaussianMutation(rate=_BESIDE_SWEEPS)] if _linear(model) else ()
+            return ()
         if not _linear(model):
             return [GaussianMutation(rate=2.0)]
         moves: list[Mutation] = [CellSweep(), ValueDraw(_BESIDE_SWEEPS)]

@@ -11,7 +11,7 @@ from torch import Tensor
 from samsara_torch.families.partitions.cell_sweep import CellSweep
 from samsara_torch.families.partitions.conditional import residual_after
 from samsara_torch.families.partitions.geometry import Cells
-from samsara_torch.families.partitions.sweeps import ValueDraw
+from samsara_torch.families.partitions.sweeps import ValueDraw, bounded_log_prior
 from samsara_torch.model.deadline import overdue
 from samsara_torch.model.model import Model
 from samsara_torch.model.placement import place
@@ -55,7 +55,7 @@ def scatter(
                 state = sweep.walked(state, everyone, everyone)
         evidence = evidence - charge * count
         society, better = state.society, evidence > highest
-        better = better & (state.log_prior + state.cache["total"]).isfinite()
+        better = better & (bounded_log_prior(model, society) + state.cache["total"]).isfinite()
         best = society.where(better, best.replace(name, best[name].resized(slots)))
         highest, events = torch.where(better, evidence, highest), events + _FITS * society.size
     most = species.count.maximum or max(max_count, species.count.plausible_maximum())

@@ -10,6 +10,7 @@ from samsara_torch.families.partitions.conditional import Conditional, residual_
 from samsara_torch.families.partitions.geometry import Cells, Cover
 from samsara_torch.families.partitions.likelihood import FieldLikelihood
 from samsara_torch.families.partitions.species import Partition
+from samsara_torch.model.model import Model
 from samsara_torch.model.skipping import idle, needed
 from samsara_torch.model.society import Society, select
 from samsara_torch.model.state import Fault, State
@@ -27,6 +28,16 @@ class Candidate:
     cover: Cover
     residual: Tensor  # [C, m]
     log_ratio: Tensor  # [C] log q(back) / q(forth); -inf or NaN where there is no proposal
+
+
+def bounded_log_prior(model: Model, society: Society) -> Tensor:
+    """`model.log_prior` [C], which by itself takes the bounds of a flat prior on trust."""
+    total = model.log_prior(society)
+    for name, species in model.species.items():
+        if species.prior.constant is not None:
+            inside = species.admits(society[name].values, society[name].alive, society)
+            total = torch.where(inside, total, -torch.inf)
+    return total
 
 
 class LinearSweep(Sweep):
@@ -75,7 +86,7 @@ class LinearSweep(Sweep):
         """Accept or reject, and say where [C] the candidate was kept."""
         society = self.species.holding(state.society, candidate.cells)
         try:
-            log_prior = self.model.log_prior(society)
+            log_prior = bounded_log_prior(self.model, society)
         except Exception as error:
             raise Fault(society) from error
         field = candidate.cover.field(candidate.cells.values)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 from harness import assert_exact, assert_rejected, make_sampler
-from partition_problems import crust, steps, strata, tiles
+from partition_problems import crust, ledges, steps, strata, tiles
 from scipy import special, stats
 
 import samsara_torch as st
@@ -19,6 +19,7 @@ SHORT = {"warmup_min": 100, "warmup_max": 100, "generations": 200, "search": Fal
 RARE = moves.PriorBirth(rate=0.03)
 """So that the count is the sweep's doing."""
 PROBLEMS = {
+    "flat": ledges,
     "steps": steps,
     "ramps": lambda: steps(linear=True),
     "two fields": strata,
@@ -32,7 +33,9 @@ def long(*names):
     return [pytest.param(name, marks=pytest.mark.long) for name in names]
 
 
-@pytest.mark.parametrize("name", ["plane", *long(*sorted(PROBLEMS.keys() - {"plane"}))])
+@pytest.mark.parametrize(
+    "name", ["flat", "plane", *long(*sorted(PROBLEMS.keys() - {"flat", "plane"}))]
+)
 def test_sweeps_give_the_posterior(name):
     assert_exact(PROBLEMS[name](), RARE, [moves.CellSweep(), moves.ValueDraw(0.3)], **SHORT)
 
@@ -51,7 +54,9 @@ def test_a_block_of_only_some_cells_gives_the_posterior():
 @pytest.mark.parametrize("name", ["ramps", "two fields", "plane"])
 def test_births_and_the_table_of_deaths_give_the_posterior(name):
     settings = {**SHORT, "generations": 400, "rates": "varying"}
-    assert_exact(PROBLEMS[name](), moves.CellBirth(), moves.PriorMutation(0.3), **settings)
+    model = PROBLEMS[name]()
+    mutations = dict.fromkeys(model.species, moves.PriorMutation(0.5))
+    assert_exact(model, moves.CellBirth(), mutations, **settings)
 
 
 @pytest.mark.long
@@ -179,5 +184,5 @@ def test_change_points_match_dynamic_programming():
 
 @pytest.mark.long
 def test_dynamic_programming_notices_a_wrong_sweep():
-    comparison = against_recursion(WithoutGaussians(), 100)[0]
+    comparison = against_recursion(WithoutGaussians(), 300)[0]
     assert comparison.errors > 2 * exactness.LIMIT, str(comparison)

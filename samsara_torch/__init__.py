@@ -10,6 +10,10 @@ from samsara_torch.errors import SamsaraError
 from samsara_torch.families.mixtures.likelihood import GaussianMixture, MixtureLikelihood
 from samsara_torch.families.mixtures.species import MixtureSpecies
 from samsara_torch.families.mixtures.wishart import NormalInverseWishart
+from samsara_torch.families.partitions.forward import ForwardLikelihood
+from samsara_torch.families.partitions.layers import Layers
+from samsara_torch.families.partitions.likelihood import FieldLikelihood
+from samsara_torch.families.partitions.voronoi import Voronoi
 from samsara_torch.families.signals.likelihood import SignalLikelihood
 from samsara_torch.families.signals.local import LocalSignalLikelihood
 from samsara_torch.families.signals.templates import Template
@@ -44,12 +48,15 @@ __all__ = [
     "Doubts",
     "Edit",
     "Family",
+    "FieldLikelihood",
     "FlatCount",
+    "ForwardLikelihood",
     "FunctionLikelihood",
     "GaussianMixture",
     "GeometricCount",
     "IndependentLikelihood",
     "IsotropicAngle",
+    "Layers",
     "Likelihood",
     "LocalSignalLikelihood",
     "LogUniform",
@@ -71,6 +78,7 @@ __all__ = [
     "Table",
     "Template",
     "TruncatedNormal",
+    "Voronoi",
     "__version__",
     "check",
     "load",

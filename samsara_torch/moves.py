@@ -3,6 +3,9 @@
 from samsara_torch.families.mixtures.births import NIWBetaBirth
 from samsara_torch.families.mixtures.gibbs import BlockedGibbs, CollapsedGibbs
 from samsara_torch.families.mixtures.regroup import Regroup
+from samsara_torch.families.partitions.births import CellBirth
+from samsara_torch.families.partitions.cell_sweep import CellSweep
+from samsara_torch.families.partitions.sweeps import ValueDraw
 from samsara_torch.families.signals.bank_birth import BankBirth
 from samsara_torch.families.signals.fisher import FisherMutation
 from samsara_torch.families.signals.joint import JointSweep
@@ -41,6 +44,8 @@ __all__ = [
     "Birth",
     "BlendRedraw",
     "BlockedGibbs",
+    "CellBirth",
+    "CellSweep",
     "CollapsedGibbs",
     "DifferentialEvolution",
     "DistributionBirth",
@@ -71,6 +76,7 @@ __all__ = [
     "Regroup",
     "ScanBirth",
     "SplitMerge",
+    "ValueDraw",
     "WeightExchange",
     "Zeus",
 ]

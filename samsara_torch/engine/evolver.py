@@ -306,14 +306,15 @@ class Evolver:
         move, state = self.moves[index], chains.state
         assert isinstance(move, Sweep)
         name = move.species.name
-        chosen = chosen & (state.society[name].count > 0)
+        if not move.reshapes:
+            chosen = chosen & (state.society[name].count > 0)
         if idle(chosen):
             return
         swept = move.sweep(state, chosen, tuning)
         population = state.society[name].like(swept.values, state.society[name].alive)
-        society = state.society.replace(name, population)
+        society = swept.society or state.society.replace(name, population)
         cache = swept.cache or self.model.likelihood.adopt(society, state.cache, chosen)
-        self._replace(chains, society, cache, [name])
+        self._replace(chains, society, cache, list(society) if move.reshapes else [name])
         _count(chains, index, swept.tried, swept.accepted)
 
     def _leap(self, chains: Chains, index: int, chosen: Tensor, tuning: Tensor | None) -> None:

@@ -53,6 +53,10 @@ class Family:
         """
         return None
 
+    def has_peaks(self, model: Model) -> bool:
+        """False if the posterior has none to climb, which turns off the general search and jump."""
+        return True
+
     def whitened(self, model: Model, society: Society) -> tuple[Tensor, Tensor] | None:
         """For Gaussian noise: the data less the model [B, m], and the variance of that [B, m].
 
@@ -79,6 +83,10 @@ class Family:
     def landmarks(self, model: Model) -> Sequence[str]:
         """The species whose individuals stay in place, so that each is tested for convergence."""
         return ()
+
+    def catalogued(self, model: Model) -> Sequence[str]:
+        """The species whose individuals are things, which the report lists and plots one by one."""
+        return list(model.species)
 
     def quantities(self, model: Model, society: Society) -> dict[str, Tensor]:
         """More numbers [B] per society, by label, on which the chains must agree."""

@@ -32,6 +32,8 @@ class Curve:
 
     `function` maps a batch of societies to [B, len(x)]. `data` is drawn beneath it: one value
     per `x`, or with `histogram=True` any number of points, shown as a density times `scale`.
+    With `x` [G, 2] or [G, 3] it is a map, whose `label` names the axes: "east, north". If it is
+    `averaged`, as a rare event is, only its mean is drawn.
     """
 
     x: ArrayLike
@@ -40,6 +42,7 @@ class Curve:
     histogram: bool = False
     scale: float = 1.0
     label: str = "x"
+    averaged: bool = False
 
     def __post_init__(self) -> None:
         x = read(self.x, "A curve's x")

@@ -53,7 +53,7 @@ def search(model: Model, society: Society, beta: Tensor, max_count: int, effort:
     own = model.family.search(model, society, beta, max_count)
     starts, events = own or (society, 0)
     first = starts.rows(slice(SEARCHES))
-    if any(species.simplex for species in model.species.values()):
+    if any(s.simplex for s in model.species.values()) or not model.family.has_peaks(model):
         return Found(starts, first, events)
     landscape = Landscape(place(model, society.device, torch.float64))
     general = Greedy(landscape, first.to(society.device, torch.float64), max_count, effort)

@@ -229,10 +229,14 @@ class Swept:
     tried: Tensor  # [C, ...] adds up to the number of proposals
     accepted: Tensor  # the same, for those accepted
     cache: Cache | None = None  # the likelihood's, if the sweep kept it up to date
+    society: Society | None = None  # in place of `values`, from a sweep that `reshapes`
 
 
 class Sweep(Mutation):
     """An event that moves many individuals and makes its own accept steps."""
+
+    reshapes = False
+    """True if it may change the count or other species, and so gives back the whole society."""
 
     def sweep(self, state: State, chosen: Tensor, tuning: Tensor | None) -> Swept:
         """Update the `chosen` chains [C]; in warm-up, learn from those marked `tuning` [C]."""

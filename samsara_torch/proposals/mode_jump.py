@@ -42,6 +42,8 @@ def obstacle(model: Model) -> str | None:
     """Why the modes of `model` cannot be mapped, if there is a reason."""
     if any(species.simplex for species in model.species.values()):
         return "it does not draw weights"
+    if not model.family.has_peaks(model):
+        return "this kind of posterior has no peaks to jump between"
     return None
 
 

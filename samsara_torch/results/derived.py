@@ -53,9 +53,13 @@ def derive(model: Model, draws: Draws) -> Tree:
         size = min(len(weights), max(200, _NUMBERS // len(x)))
         rows = np.linspace(0, len(weights) - 1, size).astype(int)
         values = evaluate(curve.function, draws.society.rows(torch.from_numpy(rows)), len(x))
+        mean = np.average(values, 0, weights[rows])
         tree["curves"][name] = {
             "x": x,
             **bands(values, weights[rows]),
+            "mean": mean,
+            "spread": np.sqrt(np.average((values - mean) ** 2, 0, weights[rows])),
+            "averaged": curve.averaged,
             "data": None if curve.data is None else np.asarray(curve.data, dtype=float),
             "histogram": curve.histogram,
             "scale": curve.scale,

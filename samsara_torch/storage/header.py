@@ -44,6 +44,7 @@ def describe_model(model: Model) -> Tree:
     }
     return {
         "species": species,
+        "catalogued": list(model.family.catalogued(model)),
         "count_priors": {
             name: s.count.table[: _table_length(s)].numpy() for name, s in model.species.items()
         },

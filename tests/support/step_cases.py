@@ -1,6 +1,7 @@
 """Small samplers that between them take every kind of step."""
 
 from harness import blobs, coupled, exact_priors, hierarchy, make_sampler, mixture
+from partition_problems import steps, tiles
 from signal_problems import bumps_on_a_slope, lines, orbits, waves
 
 from samsara_torch import moves
@@ -33,5 +34,7 @@ CASES = {
     ),
     "background": lambda: make_sampler(bumps_on_a_slope(), None, moves.JointSweep(), **SHORT),
     "tempered signals": lambda: make_sampler(waves(), temperatures=2, **SHORT),
+    "cells": lambda: make_sampler(tiles(), search=False, **SHORT),
+    "tempered layers": lambda: make_sampler(steps(), temperatures=2, search=False, **SHORT),
     "local signals": lambda: make_sampler(lines(), **SHORT),
 }

@@ -23,7 +23,8 @@ _LONG, _VERY_LONG = 2000, 2**16
 
 def default_rates(model: Model) -> str:
     """A table of death rates pays only where one pass gives all of it."""
-    return "constant" if is_plain(model.likelihood) else "varying"
+    pays = model.family.wants_death_rates(model) and not is_plain(model.likelihood)
+    return "varying" if pays else "constant"
 
 
 def default_chains(

@@ -53,6 +53,10 @@ class Family:
         """
         return None
 
+    def wants_death_rates(self, model: Model) -> bool:
+        """False if the family's own moves change the count, so that `rates=auto` makes no table."""
+        return True
+
     def maps_modes(self, model: Model) -> bool:
         """False if the family's own search and moves do without a map of whole societies' modes."""
         return True
@@ -83,6 +87,10 @@ class Family:
     def landmarks(self, model: Model) -> Sequence[str]:
         """The species whose individuals stay in place, so that each is tested for convergence."""
         return ()
+
+    def catalogued(self, model: Model) -> Sequence[str]:
+        """The species whose individuals are things, which the report lists and plots one by one."""
+        return list(model.species)
 
     def quantities(self, model: Model, society: Society) -> dict[str, Tensor]:
         """More numbers [B] per society, by label, on which the chains must agree."""

@@ -45,6 +45,8 @@ def obstacle(model: Model) -> str | None:
     """Why the modes of `model` cannot be mapped, if there is a reason."""
     if any(species.simplex for species in model.species.values()):
         return "it does not draw weights"
+    if not model.family.maps_modes(model):
+        return "this family's own moves cross its modes, which are not mapped"
     return None
 
 

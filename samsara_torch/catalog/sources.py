@@ -15,9 +15,10 @@ from numpy.typing import ArrayLike
 
 from samsara_torch.catalog.relabel import UNLABELLED, group_by_label, relabel
 from samsara_torch.catalog.source_fit import Floats, Ints
-from samsara_torch.diagnostics.digits import shown
+from samsara_torch.diagnostics.digits import likeliest, shown
 from samsara_torch.diagnostics.weighted import cut_open
 from samsara_torch.errors import ConfigError, DataError
+from samsara_torch.model.kinds import all_real, grouped, kind_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,18 +39,31 @@ class Source:
 
     @property
     def median(self) -> dict[str, float]:
-        """The weighted median of each parameter; inside the period for a periodic one."""
-        return {name: self._quantiles(name, [0.5])[0] for name in self.parameters}
+        """The weighted median of each parameter but a category; inside any period."""
+        return {name: self._quantiles(name, [0.5])[0] for name in self._ordered}
+
+    @property
+    def probabilities(self) -> dict[str, dict[str | int, float]]:
+        """For each category and integer, the probability of each value, if the source exists."""
+        return {
+            name: kind_of(name).probabilities(column, self.weights)
+            for name, column in zip(self.parameters, self.draws.T, strict=True)
+            if kind_of(name).step
+        }
+
+    @property
+    def _ordered(self) -> list[str]:
+        return [name for name in self.parameters if not kind_of(name).labels]
 
     def interval(self, level: float = 0.9) -> dict[str, tuple[float, float]]:
-        """The central credible interval (low, high) of each parameter.
+        """The central credible interval (low, high) of each parameter but a category.
 
         A periodic interval is the arc around the median, so one end may lie outside the period.
         """
         if not 0 < level <= 1:
             raise ConfigError(f"level must be above 0 and at most 1, such as 0.9; got {level}.")
         levels = [(1 - level) / 2, (1 + level) / 2]
-        ends = {name: self._quantiles(name, levels) for name in self.parameters}
+        ends = {name: self._quantiles(name, levels) for name in self._ordered}
         return {name: (low, high) for name, (low, high) in ends.items()}
 
     def _quantiles(self, name: str, levels: list[float]) -> list[float]:
@@ -67,12 +81,16 @@ class Source:
             if not low <= quantiles[0] < high:
                 # Rounding has left the median on the edge.
                 quantiles = low + (quantiles - quantiles[0])
+        if kind_of(name).step:
+            quantiles = quantiles.round().astype(int)
         return quantiles[1:].tolist()
 
     def __repr__(self) -> str:
         errors = {name: (high - low) / 2 for name, (low, high) in self.interval().items()}
-        medians = ", ".join(f"{name}={shown(x, errors[name])}" for name, x in self.median.items())
-        return f"Source(probability={self.probability:.3f}, {medians})"
+        texts = {name: shown(x, errors[name]) for name, x in self.median.items()}
+        texts |= {name: likeliest(p) for name, p in self.probabilities.items()}
+        listed = ", ".join(f"{name}={texts[name]}" for name in self.parameters)
+        return f"Source(probability={self.probability:.3f}, {listed})"
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,7 +182,9 @@ def build_catalog(
                 raise DataError(f"{name!r} of {species!r} is in log_scale but has negative values.")
             # A positive parameter can underflow to 0, which must not cost a run its catalogue.
             column[:] = np.log(np.maximum(column, column[column > 0].min(initial=1.0)))
-    labels = relabel(points, draw, weights[used], np.array([name in periods for name in names]))
+    points, fitted = _as_continuous(points, draw, names, periods)
+    periodic = np.array([name in periods for name in names])
+    labels = relabel(points[:, fitted], draw, weights[used], periodic[fitted])
 
     draw = used[draw]
     sources = []
@@ -178,6 +198,28 @@ def build_catalog(
     sources.sort(key=lambda source: (-source.probability, *source.median.values()))
     unassigned = float(weights[draw[labels == UNLABELLED]].sum())
     return Catalog(species, names, tuple(sources), weights, unassigned)
+
+
+def _as_continuous(
+    points: Floats, draw: Ints, names: tuple[str, ...], periods: Mapping[str, tuple[float, float]]
+) -> tuple[Floats, list[int] | slice]:
+    """`points` [N, P] with each integer spread over its cell, and the columns that place a source.
+
+    A category does not, or a source in doubt between two would be listed as two. Nor does the last
+    of some shares, which the others fix.
+    """
+    if all_real(names):
+        return points, slice(None)
+    kinds = list(map(kind_of, names))
+    tied = {span.stop - 1 for kind, span in grouped(names).values() if kind.shares}
+    fitted = [i for i, kind in enumerate(kinds) if not (kind.labels or i in tied)]
+    fitted = fitted or list(range(len(names)))
+    turns = [periods[name][1] - periods[name][0] if name in periods else 1 for name in names]
+    cells = np.array([kind.step for kind in kinds]) / turns
+    # The offsets owe nothing to slots, and an individual that lives on keeps its own.
+    key = draw if cells.all() else np.unique(points, axis=0, return_inverse=True)[1].ravel()
+    offsets = np.random.default_rng(0).random((key.max(initial=0) + 1, len(names))) - 0.5
+    return points + cells * offsets[key], fitted
 
 
 def _check_names(
@@ -215,22 +257,32 @@ def write_catalog_csv(
 ) -> None:
     """Write one row per source: species, probability, medians, then the 90% intervals.
 
+    A category has its likeliest label for a median, and after the intervals the probability of each
+    label, as has an integer of two values.
     If it is given, whether the run `converged` comes last, as 1 or 0.
     """
     catalogs = list(catalogs)
     names = list(dict.fromkeys(name for catalog in catalogs for name in catalog.parameters))
+    every = [name for catalog in catalogs for name in catalog.parameters]
+    ordered = list(dict.fromkeys(name for name in every if not kind_of(name).labels))
+    options = list(dict.fromkeys((name, x) for name in every for x in kind_of(name).options))
     wanted = ["species", "probability", *names]
-    wanted += [f"{name}_{end}" for name in names for end in ("low", "high")]
+    wanted += [f"{name}_{end}" for name in ordered for end in ("low", "high")]
+    wanted += [f"p({name}={option})" for name, option in options]
     verdict = [] if converged is None else [int(converged)]
     with Path(path).open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
         writer.writerow(_distinct([*map(_as_text, wanted), *["converged"] * len(verdict)]))
         for catalog in catalogs:
             for source in catalog:
-                median, interval = source.median, source.interval(0.9)
+                interval, chances = source.interval(0.9), source.probabilities
+                best = {name: max(p, key=p.__getitem__) for name, p in chances.items()}
+                central = {k: _as_text(x) if isinstance(x, str) else x for k, x in best.items()}
                 row = [_as_text(catalog.species), source.probability]
-                row += [median.get(name, "") for name in names]
-                row += [end for name in names for end in interval.get(name, ("", ""))]
+                medians = {**central, **source.median}
+                row += [medians.get(name, "") for name in names]
+                row += [end for name in ordered for end in interval.get(name, ("", ""))]
+                row += [chances.get(name, {}).get(option, "") for name, option in options]
                 writer.writerow(row + verdict)
 
 

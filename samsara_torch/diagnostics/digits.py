@@ -1,6 +1,8 @@
 """Numbers as text, with the digits that their errors call for."""
 
 import math
+from collections.abc import Mapping
+from typing import Any
 
 _ERROR_DIGITS = 2
 """A value is shown down to this digit of its error."""
@@ -20,3 +22,10 @@ def shown(value: float, error: float, least: int = 6) -> str:
         whole - math.floor(math.log10(error)) - 1 + _ERROR_DIGITS if 0 < error < math.inf else 15
     )
     return f"{value:.{min(_MOST, max(least, needed, whole * (whole <= _LONGEST_WHOLE)))}g}"
+
+
+def likeliest(probabilities: Mapping[Any, float], most: int = 4) -> str:
+    """The values that have a percent or so of the probability, the `most` likely first."""
+    ranked = sorted(probabilities.items(), key=lambda item: -item[1])
+    texts = [f"{value} ({p:.0%})" for i, (value, p) in enumerate(ranked) if p >= 0.005 or not i]
+    return " or ".join(texts[:most] + ["others"] * (len(texts) > most))

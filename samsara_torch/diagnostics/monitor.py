@@ -12,6 +12,7 @@ from samsara_torch.diagnostics.batches import BatchSums, CountSums
 from samsara_torch.diagnostics.estimators import Estimate
 from samsara_torch.diagnostics.landmarks import Landmarks
 from samsara_torch.model.draws import Draws
+from samsara_torch.model.kinds import kind_of, restored
 from samsara_torch.model.model import Model
 from samsara_torch.model.society import GLOBALS
 
@@ -21,6 +22,19 @@ LEAST_SPREAD = 0.1
 
 def count_label(name: str) -> str:
     return f"count of {name}"
+
+
+def _forgiving(estimate: Estimate) -> Estimate:
+    """As if its spread were `LEAST_SPREAD`, if it is less."""
+    share = (estimate.sd / LEAST_SPREAD) ** 2
+    if estimate.constant or not 0 < share < 1:
+        return estimate
+    return replace(
+        estimate,
+        ess=estimate.ess / share,
+        rhat=math.sqrt(1 + share * (estimate.rhat**2 - 1)),
+        nested_rhat=math.sqrt(1 + share * (estimate.nested_rhat**2 - 1)),
+    )
 
 
 class Monitor:
@@ -41,6 +55,16 @@ class Monitor:
             ]
             for name, entry in species.items()
         }
+        self.discrete = [
+            label
+            for name, entry in species.items()
+            for label, column in zip(
+                reversed(self.parameters[name]),
+                reversed(restored(entry["parameters"], entry.get("kinds", {}))),
+                strict=False,
+            )
+            if kind_of(column).step
+        ]
         self.labels += [label for labels in self.parameters.values() for label in labels]
         self.sums = BatchSums(chains, len(self.labels))
         self.counts = {name: CountSums(chains) for name in species}
@@ -48,6 +72,7 @@ class Monitor:
         self._estimates: dict[str, Estimate] | None = None
 
     def add(self, draws: Draws, model: Model) -> None:
+        draws = draws.snapped()  # a place within a cell would pass for movement
         columns = [draws.log_posterior, draws.log_likelihood, *map(draws.counts, self.varying)]
         parts = [np.stack(columns, 2)]
         for name, species in model.species.items():
@@ -60,6 +85,9 @@ class Monitor:
                 # Bounded, since an unbounded prior may have no variance to estimate.
                 u = (u - species.centre) / species.spread
                 u = u / (3 + u.abs())
+            if coordinates.any_discrete:  # in steps between values, as a count is
+                steps = (species.free(population.values) - species.centre) / coordinates.cell
+                u = u.where(coordinates.continuous, steps.floor())
             totals = torch.bmm(population.alive[:, None].to(u.dtype), u)
             parts.append(totals.numpy().reshape(*draws.weights.shape, -1))
             self.counts[name].add(draws.counts(name), draws.weights)
@@ -86,22 +114,19 @@ class Monitor:
 
         A count that almost never leaves one value is judged as if its spread were `LEAST_SPREAD`:
         the relative error of a 0.1% excursion does not matter, its absolute error does. That
-        species' parameter sums would show only the same excursions, and are left out.
+        species' parameter sums would show only the same excursions, and are left out. An integer
+        or a category is judged as a count is.
         """
         found = dict(self.estimates())
         # Among dozens of landmarks, one would nearly always exceed the nested limit by chance.
         for label in found.keys() - set(self.labels):
             found[label] = replace(found[label], nested_rhat=1.0)
+        for label in self.discrete if found else []:
+            found[label] = _forgiving(found[label])
         for name in self.varying if found else []:
             count = found[count_label(name)]
-            share = (count.sd / LEAST_SPREAD) ** 2
-            if not count.constant and 0 < share < 1:
-                found[count_label(name)] = replace(
-                    count,
-                    ess=count.ess / share,
-                    rhat=math.sqrt(1 + share * (count.rhat**2 - 1)),
-                    nested_rhat=math.sqrt(1 + share * (count.nested_rhat**2 - 1)),
-                )
+            found[count_label(name)] = _forgiving(count)
+            if found[count_label(name)] is not count:
                 for label in self.parameters[name]:
                     found.pop(label, None)
         return found

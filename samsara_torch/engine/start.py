@@ -11,7 +11,7 @@ from samsara_torch.errors import ConfigError, ModelError
 from samsara_torch.model.model import Model
 from samsara_torch.model.society import Society
 
-Start = Society | Mapping[str, int | Mapping[str, float] | Sequence[Mapping[str, float]]] | None
+Start = Society | Mapping[str, int | Mapping[str, Any] | Sequence[Mapping[str, Any]]] | None
 """Per species, a number of individuals to draw from the prior, or a list of individuals; or one
 society per chain. Species left out start at their smallest count."""
 

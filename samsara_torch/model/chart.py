@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from samsara_torch.model.coordinates import Warp
+from samsara_torch.model.kinds import kind_of
 from samsara_torch.model.placement import Placeable
 from samsara_torch.model.society import Society, take
 from samsara_torch.model.species import Species
@@ -18,6 +19,8 @@ _SPLIT_SCALES = (0.03, 0.1, 0.3, 1.0)
 """Offsets of a split, in resolutions: the louder an individual, the closer its halves must stay."""
 _BLIND_SCALES = (0.003, 0.01, *_SPLIT_SCALES)
 """Where no resolution is known, and the prior's width stands in for it."""
+_ACROSS = 0.4
+"""The standard deviation of the offset between two points of a cell, in its widths."""
 
 
 class Chart(Placeable):
@@ -74,11 +77,13 @@ class Chart(Placeable):
         By default K = S. The distance to an empty slot, or from a slot to itself, is inf.
         """
         population = society[self.species.name]
-        u = self.forward(self.species.free(population.values))
+        u = self.forward(self.species.free(population.snapped().values))
         every = torch.arange(population.slots, device=u.device)
         slots = every.expand_as(population.alive) if slots is None else slots
         squares = torch.where(population.alive[:, None] & (every != slots[..., None]), 0, math.inf)
         for column, period in self.periods.items():
+            if kind_of(self.species.prior.names[column]).labels and len(self.periods) > 1:
+                continue  # what an individual is says nothing of where it is
             x = u[..., column] / self.widths[column]
             offsets = x[:, None] - take(x, slots)[..., None]
             if period:
@@ -120,6 +125,8 @@ class Splitting(Placeable):
     def widths(self, centre: Tensor) -> Tensor:
         """For each of the G `scales`, the offset's widths [C, G, P] in a split of `centre`."""
         widths = (self.scales[:, None] * self.chart.resolution).minimum(self.chart.spread)
+        if self.chart.coordinates.any_discrete:  # a merge must reach across a value's whole cell
+            widths = widths.maximum(_ACROSS * self.chart.coordinates.cell)
         return widths.expand(len(centre), -1, -1)
 
     def between(self, offset: Tensor, shares: Tensor) -> Tensor | float:

@@ -12,10 +12,24 @@ from samsara_torch.model.placement import Placeable
 
 
 class Coordinates(Placeable):
-    """Maps parameters theta [..., P] to coordinates u [..., P] and back."""
+    """Maps parameters theta [..., P] to coordinates u [..., P] and back.
 
-    def __init__(self, bounds: Sequence[tuple[float, float]], periodic: Sequence[bool]) -> None:
-        logarithmic = [low >= 0 and high == math.inf for low, high in bounds]
+    `cell` [P] is the width over which a discrete column keeps its value, and 0 for a real one.
+    """
+
+    def __init__(
+        self,
+        bounds: Sequence[tuple[float, float]],
+        periodic: Sequence[bool],
+        cells: Sequence[int] = (),
+    ) -> None:
+        cells = cells or [0] * len(bounds)
+        logarithmic = [
+            low >= 0 and high == math.inf and not cell
+            for (low, high), cell in zip(bounds, cells, strict=True)
+        ]
+        self.any_discrete, self.cell = any(cells), torch.tensor(cells, dtype=torch.float64)
+        self.continuous = self.cell == 0
         self.any_log, self.any_periodic = any(logarithmic), any(periodic)
         self.logarithmic = torch.tensor(logarithmic)
         self.periodic = torch.tensor(periodic)
@@ -42,6 +56,18 @@ class Coordinates(Placeable):
         if not self.any_periodic:
             return step
         return torch.where(self.periodic, step - self.period * (step / self.period).round(), step)
+
+    def centred(self, theta: Tensor) -> Tensor:
+        """`theta` [..., P] with each discrete column in the middle of its cell."""
+        if not self.any_discrete:
+            return theta
+        edge = self.low.nan_to_num(neginf=-0.5)
+        index = ((theta - edge) / self.cell).floor().minimum((self.high - edge) / self.cell - 1)
+        return theta.where(self.continuous, edge + (index + 0.5) * self.cell)
+
+    def holding(self, step: Tensor) -> Tensor:
+        """`step` [..., P] without its discrete columns, whose change would spoil a fine step."""
+        return step * self.continuous if self.any_discrete else step
 
     def direct(self, step: Tensor) -> Tensor:
         """`step`, with NaN where it goes more than half-way round.

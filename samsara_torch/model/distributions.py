@@ -1,18 +1,19 @@
-"""Scalar distributions that keep every digit: torch's own round Python numbers to float32.
+"""Distributions that keep every digit: torch's own round Python numbers to float32.
 
-An argument is a number, a date, or in a function of global parameters a tensor.
+An argument is a number, a date, an array for a vector, or in a function of globals a tensor.
 """
 
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 from torch.special import log_ndtr, ndtri
 
 from samsara_torch.errors import ConfigError
-from samsara_torch.model.arrays import as_number
+from samsara_torch.model.arrays import as_data, as_number
 
 _LOG_ROOT = math.log(2 * math.pi) / 2
 _FAR = -80.0
@@ -32,6 +33,8 @@ def exact(owner: str, **arguments: Any) -> list[Tensor]:
             *(
                 x.to(dtype)
                 if isinstance(x, Tensor)
+                else as_data(x, f"{owner}'s {name}").to(device, dtype)
+                if _is_vector(x)
                 # A fill, since a copy from the host would make a GPU wait.
                 else torch.full((), _number(x, f"{owner}'s {name}"), dtype=dtype, device=device)
                 for name, x in arguments.items()
@@ -40,13 +43,17 @@ def exact(owner: str, **arguments: Any) -> list[Tensor]:
     )
 
 
+def _is_vector(value: Any) -> bool:
+    return type(value) not in (int, float) and np.size(value) > 1
+
+
 def _number(value: Any, name: str) -> float:
     return value if type(value) in (int, float) else as_number(value, name)
 
 
 def _require(holds: Tensor, message: str) -> None:
-    """Only fixed priors are checked. A function of globals runs inside the step."""
-    if not holds.ndim and holds.is_cpu and not holds:
+    """Only fixed priors are checked. A function of globals runs inside the step, on [B, 1]."""
+    if holds.ndim < 2 and holds.is_cpu and not holds.all():
         raise ConfigError(message)
 
 

@@ -1,7 +1,7 @@
 """Weighted draws on the host: what the engine hands to storage and analysis."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -35,6 +35,11 @@ class Draws:
         population = self.society[name]
         padded = population.values.masked_fill(~population.alive[..., None], torch.nan).numpy()
         return padded.reshape(self.weights.shape + padded.shape[1:])
+
+    def snapped(self) -> "Draws":
+        """With whole numbers for discrete parameters, and shares that sum to one."""
+        populations = {name: self.society[name].snapped() for name in self.society}
+        return replace(self, society=Society(populations))
 
     def select(
         self, draws: np.ndarray | slice = slice(None), chains: np.ndarray | slice = slice(None)

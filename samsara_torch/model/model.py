@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from samsara_torch.errors import ConfigError
-from samsara_torch.model.arrays import as_number
 from samsara_torch.model.chart import Chart
 from samsara_torch.model.counts import FlatCount
+from samsara_torch.model.kinds import encoded, grouped
 from samsara_torch.model.likelihood import Curve, FunctionLikelihood, Likelihood
 from samsara_torch.model.placement import Placeable, place
 from samsara_torch.model.priors import PriorSpec
@@ -144,7 +144,7 @@ class Model(Placeable):
         """`size` individuals [size, P] of a species from the prior."""
         return self.draw(size, dict.fromkeys(self.species, 1))[name].values[:, 0]
 
-    def society(self, individuals: Mapping[str, Sequence[Mapping[str, float]]]) -> Society:
+    def society(self, individuals: Mapping[str, Sequence[Mapping[str, Any]]]) -> Society:
         """A batch of one society, from each species' list of individuals; the rest are empty."""
         unknown = [name for name in individuals if name not in self.species]
         if unknown:
@@ -155,12 +155,16 @@ class Model(Placeable):
         for name, member in self.species.items():
             given: Any = individuals.get(name, [])
             given = [given] if isinstance(given, Mapping) else given
-            if not all(isinstance(i, Mapping) and set(i) == set(member.names) for i in given):
-                raise ConfigError(
-                    f"Each individual of {name!r} needs exactly {list(member.names)}."
-                )
+            kinds = {p: kind for p, (kind, _) in grouped(member.names).items()}
+            if not all(isinstance(i, Mapping) and set(i) == set(kinds) for i in given):
+                raise ConfigError(f"Each individual of {name!r} needs exactly {list(kinds)}.")
             rows = [
-                [as_number(one[p], f"{p!r} of {name!r}") for p in member.names] for one in given
+                [
+                    x
+                    for p, kind in kinds.items()
+                    for x in encoded(kind, one[p], f"{p!r} of {name!r}")
+                ]
+                for one in given
             ]
             values = member.spread.new_tensor([rows]) if rows else member.example[None, None]
             alive = torch.full(values.shape[:2], bool(rows), device=values.device)
@@ -196,7 +200,7 @@ class Model(Placeable):
 def _namesakes(species: Mapping[str, Species]) -> list[str]:
     """A caution for each global parameter that has the name of a species or of its parameter."""
     found = []
-    for name in species[GLOBALS].names if GLOBALS in species else ():
+    for name in grouped(species[GLOBALS].names) if GLOBALS in species else ():
         if name in species and name != GLOBALS:
             found.append(
                 f"A global parameter and a species are both named {name!r}, so where a result is "
@@ -206,7 +210,7 @@ def _namesakes(species: Mapping[str, Species]) -> list[str]:
             f"A global parameter and a parameter of the species {member.name!r} are both named "
             f"{name!r}. The species' template gets its own, and its priors the global. Rename one."
             for member in species.values()
-            if member.name != GLOBALS and name in member.names
+            if member.name != GLOBALS and name in grouped(member.names)
         ]
     return found
 

@@ -15,25 +15,28 @@ from torch.distributions import (
     VonMises,
 )
 
-from samsara_torch.errors import ConfigError, DataError
+from samsara_torch.errors import ConfigError
 from samsara_torch.model import rounding
-from samsara_torch.model.arrays import as_number
+from samsara_torch.model.discrete import Even, Unrounded
 from samsara_torch.model.distributions import LogUniform
-from samsara_torch.model.frozen import draws, from_scipy, is_scipy
+from samsara_torch.model.factors import Factor, density, factors, layout
+from samsara_torch.model.frozen import draws
 from samsara_torch.model.functions import requested
+from samsara_torch.model.kinds import REAL, Column, columns
 from samsara_torch.model.placement import Placeable
 from samsara_torch.model.skipping import can_skip
 from samsara_torch.model.society import GLOBALS, Society
 
 
 class Frozen(Protocol):
-    """One of SciPy's continuous distributions."""
+    """One of SciPy's distributions."""
 
-    def logpdf(self, x: Any, /) -> Any: ...
+    def entropy(self) -> Any: ...
 
 
-PriorSpec = Distribution | Frozen | Sequence[Any] | Callable[..., Distribution | Frozen]
-"""A scalar distribution, `(low, high)` for a uniform one, or a function of global parameters."""
+PriorSpec = Distribution | Frozen | Sequence[Any] | Mapping[str, Any] | Callable[..., Any]
+"""A distribution; `(low, high)` for a uniform one; a range; labels, perhaps with their chances; a
+list of priors, for a vector; or a function of global parameters."""
 
 
 class Prior(Placeable):
@@ -82,32 +85,44 @@ class BoxPrior(Prior):
 
 
 class IndependentPrior(Prior):
-    """One scalar distribution per parameter, each fixed or a function of global parameters."""
+    """One distribution per parameter, each fixed or a function of global parameters."""
 
     _latest: tuple[Tensor, list[Distribution]] | None = None
 
-    def __init__(self, factors: Mapping[str, Distribution | Callable[..., Distribution]]) -> None:
-        self.names, self.factors = tuple(factors), list(factors.values())
+    def __init__(self, factors: Mapping[str, Factor]) -> None:
+        self.keys, self.factors = tuple(factors), list(factors.values())
         self.conditional = not all(isinstance(f, Distribution) for f in self.factors)
-        self.arguments: list[tuple[str, ...]] = [() for _ in self.names]
-        self.bounds = [
-            _bounds(name, f) if isinstance(f, Distribution) else (-math.inf, math.inf)
+        self.arguments: list[tuple[str, ...]] = [() for _ in self.keys]
+        self.batched = [False] * len(self.keys)  # whether it has an axis for the societies
+        # What a function of the globals stands for is known only once it has been called.
+        self.layouts = [
+            layout(name, f) if isinstance(f, Distribution) else ([(-math.inf, math.inf)], REAL)
             for name, f in factors.items()
         ]
-        # The usual factors share a few operations; torch would spend ten on each.
-        flat = list(map(_flat, self.factors))
-        self.others = [i for i, found in enumerate(flat) if found is None]
-        table = [found or (-math.inf, math.inf, 0, 0) for found in flat]
+        self._arrange()
+
+    def _arrange(self) -> None:
+        self.names, self.bounds, self.spans, self.others, table = (), [], [], [], []
+        for i, (key, (bounds, kind)) in enumerate(zip(self.keys, self.layouts, strict=True)):
+            self.spans.append(slice(len(self.names), len(self.names) + len(bounds)))
+            self.names += (key,) if isinstance(key, Column) else columns(key, kind)
+            self.bounds += bounds
+            # The usual factors share a few operations; torch would spend ten on each.
+            flat = None if kind.shape else _flat(self.factors[i])
+            self.others += [i] * (flat is None)
+            table += [flat or (-math.inf, math.inf, 0, 0)] * len(bounds)
         self.low, self.high, levels, logs = torch.tensor(table, dtype=torch.float64).T.contiguous()
         self.level, self.in_logs = levels.sum(), logs.nonzero()[:, 0]
 
     def connect(self, society: Society) -> None:
-        for i, (name, factor) in enumerate(zip(self.names, self.factors, strict=True)):
+        for i, (name, factor) in enumerate(zip(self.keys, self.factors, strict=True)):
             if not isinstance(factor, Distribution):
                 self.arguments[i] = requested(factor, society.globals, f"The prior of {name!r}")
                 found = self._factor(i, society)
-                self.bounds[i] = _bounds(name, found, (society.size, 1))
+                self.layouts[i] = layout(name, found, society.size)
+                self.batched[i] = found.batch_shape[:1] == (society.size,)
                 self.cautions = [*self.cautions, *rounding.cautions(name, found)]
+        self._arrange()
 
     def _factor(self, i: int, society: Society) -> Distribution:
         factor = self.factors[i]
@@ -115,9 +130,7 @@ class IndependentPrior(Prior):
             return factor
         values = society.globals
         found = factor(**{name: values[name][:, None] for name in self.arguments[i]})
-        if not isinstance(found, Distribution) and is_scipy(found):
-            return from_scipy(found, self.names[i])
-        return found
+        return density(self.keys[i], found)
 
     def _other_factors(self, society: Society) -> list[Distribution]:
         """Making a distribution costs more than using it, and most steps keep the globals."""
@@ -129,9 +142,12 @@ class IndependentPrior(Prior):
         return self._latest[1]
 
     def sample(self, society: Society) -> Tensor:
-        factors = [self._factor(i, society) for i in range(len(self.names))]
-        shapes = [torch.Size(() if f.batch_shape else (society.size, 1)) for f in factors]
-        return torch.cat(list(map(draws, factors, shapes)), 1).to(society.dtype)
+        parts = [
+            draws(self._factor(i, society), torch.Size(() if batched else (society.size, 1)))
+            for i, batched in enumerate(self.batched)
+        ]
+        flat = [x if x.ndim == 2 else x.unsqueeze(-1).flatten(1) for x in parts]
+        return torch.cat(flat, 1).to(society.dtype)
 
     def log_prob(self, theta: Tensor, society: Society) -> Tensor:
         inside = (theta.clamp(self.low, self.high) == theta).all(-1)
@@ -139,8 +155,10 @@ class IndependentPrior(Prior):
         if len(self.in_logs):
             total = total - theta.index_select(-1, self.in_logs).log().sum(-1)
         for i, factor in zip(self.others, self._other_factors(society), strict=True):
-            x = theta[..., i]
-            total = total + torch.where(_supports(factor, x), _log_density(factor, x), -math.inf)
+            if self.layouts[i][1].shape or len(factor.batch_shape) == 1:
+                total = total + _log_joint(factor, theta[..., self.spans[i]], self.batched[i])
+            else:
+                total = total + _log_density(factor, theta[..., self.spans[i].start])
         return total.nan_to_num(-math.inf, -math.inf, -math.inf)
 
 
@@ -153,67 +171,16 @@ def as_prior(parameters: Prior | Mapping[str, PriorSpec]) -> Prior:
             "Parameters are a non-empty mapping from names to priors, such as "
             f"{{'x': (0, 1), 'y': Normal(0, 1)}}; got {parameters!r}."
         )
-    factors = {name: _as_factor(name, spec) for name, spec in parameters.items()}
-    fixed = {name: f for name, f in factors.items() if isinstance(f, Distribution)}
-    prior: Prior = IndependentPrior(factors | {n: rounding.restored(f) for n, f in fixed.items()})
-    if all(type(factor) is Uniform for factor in factors.values()):
+    parts = [part for name, spec in parameters.items() for part in factors(name, spec).items()]
+    given = dict(parts)
+    fixed = {name: f for name, f in given.items() if isinstance(f, Distribution)}
+    prior: Prior = IndependentPrior(given | {n: rounding.restored(f) for n, f in fixed.items()})
+    if len(given) < len(parts) or len(set(prior.names)) < len(prior.names):
+        raise ConfigError(f"Among {list(parameters)}, one has the name of a vector's entry.")
+    if all(type(factor) is Uniform and not factor.batch_shape for factor in given.values()):
         prior = BoxPrior(dict(zip(prior.names, prior.bounds, strict=True)))
     prior.cautions = [text for name, f in fixed.items() for text in rounding.cautions(name, f)]
     return prior
-
-
-def _as_factor(name: str, spec: Any) -> Distribution | Callable[..., Distribution]:
-    if not isinstance(name, str) or not name:
-        raise ConfigError(f"Parameter names are non-empty strings, not {name!r}.")
-    if is_scipy(spec):
-        return from_scipy(spec, name)
-    if isinstance(spec, Distribution) or callable(spec):
-        return spec
-    try:
-        first, last = spec
-    except (TypeError, ValueError):
-        raise ConfigError(
-            f"The prior of {name!r} is {spec!r}. Give a SciPy or torch distribution, a pair "
-            "(low, high), or a function of global parameters that returns a distribution."
-        ) from None
-    try:
-        ends = [as_number(bound, f"A bound of {name!r}") for bound in (first, last)]
-    except DataError as error:
-        raise ConfigError(str(error)) from None
-    low, high = torch.tensor(ends, dtype=torch.float64)
-    return Uniform(low, high, validate_args=False)
-
-
-def _bounds(name: str, factor: Distribution, batch: tuple[int, ...] = ()) -> tuple[float, float]:
-    if not isinstance(factor, Distribution):
-        raise ConfigError(f"The prior of {name!r} returned {factor!r}, not a torch distribution.")
-    if factor.event_shape or factor.batch_shape not in ((), batch):
-        raise ConfigError(
-            f"The prior of {name!r} is not scalar. Give each parameter its own distribution, or "
-            "subclass samsara_torch.Prior."
-        )
-    support = factor.support
-    if support is None or support.is_discrete:
-        raise ConfigError(
-            f"The prior of {name!r} is discrete, and parameters are continuous. Round a continuous "
-            "parameter inside the likelihood, or make each kind a species."
-        )
-    if isinstance(factor, VonMises):
-        return -math.pi, math.pi
-    if isinstance(factor, LogUniform):
-        return 0.0, math.inf  # so that steps are taken in the log; the species finds the limits
-
-    def edge(attribute: str, default: float) -> float:
-        values = torch.as_tensor(getattr(support, attribute, default), dtype=torch.float64).unique()
-        return float(values) if len(values) == 1 else default  # else it moves with the globals
-
-    low, high = edge("lower_bound", -math.inf), edge("upper_bound", math.inf)
-    if not low < high or (type(factor) is Uniform and not batch and math.isinf(high - low)):
-        raise ConfigError(
-            f"The prior of {name!r} has bounds ({low}, {high}). They must be finite, with "
-            "low < high; for an unbounded parameter use a distribution such as Normal."
-        )
-    return low, high
 
 
 def _flat(factor: object) -> tuple[float, float, float, int] | None:
@@ -221,6 +188,9 @@ def _flat(factor: object) -> tuple[float, float, float, int] | None:
     if type(factor) is Uniform:
         low, high = float(factor.low), float(factor.high)
         return low, high, -math.log(high - low), 0
+    if type(factor) is Unrounded and type(factor.base) is Even:
+        low, width = float(factor.first) - factor.step / 2, factor.step * float(factor.base.size)
+        return low, low + width, -math.log(width), 0
     if type(factor) is LogUniform:
         return float(factor.low), float(factor.high), float(factor.level), 1
     if type(factor) is TransformedDistribution and factor.transforms == [ExpTransform()]:
@@ -232,11 +202,22 @@ def _flat(factor: object) -> tuple[float, float, float, int] | None:
 
 
 def _log_density(factor: Distribution, x: Tensor) -> Tensor:
-    """Torch takes the usual prior of a variance through a general power, at four times the cost."""
-    if type(factor) is not InverseGamma:
+    """-inf outside the support."""
+    if type(factor) is Unrounded:
         return factor.log_prob(x)
-    shape, ratio = factor.concentration, factor.rate / x
-    return shape * ratio.log() - ratio - x.log() - shape.lgamma()
+    if type(factor) is InverseGamma:  # torch goes through a general power, at four times the cost
+        shape, ratio = factor.concentration, factor.rate / x
+        logs = shape * ratio.log() - ratio - x.log() - shape.lgamma()
+    else:
+        logs = factor.log_prob(x)
+    return torch.where(_supports(factor, x), logs, -math.inf)
+
+
+def _log_joint(factor: Distribution, x: Tensor, batched: bool) -> Tensor:
+    """The log density [B, K] of the columns `x` [B, K, n], whatever the factor's own axes."""
+    own = (factor.batch_shape + factor.event_shape)[batched:]
+    logs = _log_density(factor, x.transpose(0, 1).reshape(x.shape[1], len(x), *own))
+    return logs.reshape(*logs.shape[:2], logs.shape[2:].numel()).sum(2).T
 
 
 def _supports(factor: Distribution, x: Tensor) -> Tensor:
@@ -248,5 +229,6 @@ def _supports(factor: Distribution, x: Tensor) -> Tensor:
     if type(factor) is TransformedDistribution:
         for transform in reversed(factor.transforms):
             x = transform.inv(x)
-        inside = inside & _supports(factor.base_dist, x)
+        base = _supports(factor.base_dist, x)
+        inside = inside & (base.flatten(inside.ndim).all(-1) if base.ndim > inside.ndim else base)
     return inside

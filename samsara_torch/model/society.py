@@ -5,9 +5,13 @@ Shapes: B societies (one per chain while sampling), S slots, P parameters, K edi
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any, cast
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from samsara_torch.model.kinds import Parameters, all_real, on_host, snapped
 
 GLOBALS = "globals"
 """Global parameters are held as a species of this name with exactly one individual."""
@@ -58,7 +62,8 @@ class Population:
 
     `values` [B, S, P] holds parameters and `alive` [B, S] says which slots are in use. Empty slots
     hold leftover values that are valid but meaningless: mask them, for instance with `sum`.
-    `population["name"]` is one parameter, [B, S], and `count` is [B].
+    `population["name"]` is one parameter, [B, S] or a vector's [B, S, n], and `count` is [B].
+    `values` holds the real columns that stand for the parameters (see `kinds`).
     """
 
     def __init__(
@@ -71,6 +76,8 @@ class Population:
         self.count = alive.sum(1)
 
     def __getitem__(self, name: str) -> Tensor:
+        if not all_real(self.names):
+            return Parameters(self.names, self.values)[name]
         if name not in self.names:
             raise KeyError(f"no parameter {name!r}; this species has {list(self.names)}")
         return self.values[..., self.names.index(name)]
@@ -121,6 +128,11 @@ class Population:
         diagonal = torch.eye(self.slots, dtype=self.values.dtype, device=self.values.device)
         return (self.values[..., 0] * self.alive) @ (1 - diagonal)
 
+    def snapped(self) -> "Population":
+        """The same individuals, with each column at the number that it stands for."""
+        values = snapped(self.names, self.values)
+        return self if values is self.values else self.like(values, self.alive)
+
     def normalised(self) -> "Population":
         """The same population, with a mixture's weights summing to one."""
         if not self.simplex:
@@ -160,10 +172,12 @@ class Society:
 
     @property
     def globals(self) -> dict[str, Tensor]:
-        """Each global parameter, [B]."""
+        """Each global parameter, [B] or a vector's [B, n]."""
         if GLOBALS not in self.populations:
             return {}
         population = self.populations[GLOBALS]
+        if not all_real(population.names):
+            return cast("dict[str, Tensor]", Parameters(population.names, population.values[:, 0]))
         return {name: population.values[:, 0, i] for i, name in enumerate(population.names)}
 
     def new_zeros(self, *shape: int) -> Tensor:
@@ -262,9 +276,12 @@ class Society:
         reduced = copies[name].like(copies[name].values, copies[name].alive & ~gone)
         return copies.replace(name, reduced.normalised())
 
-    def individuals(self, row: int) -> dict[str, list[dict[str, float]]]:
+    def individuals(self, row: int) -> dict[str, list[dict[str, Any]]]:
         """One society in plain Python: per species, the parameters of each individual."""
         return {
-            name: [dict(zip(p.names, v, strict=True)) for v in p.values[row][p.alive[row]].tolist()]
+            name: [
+                {key: np.asarray(x).tolist() for key, x in on_host(p.names, np.array(one)).items()}
+                for one in p.values[row][p.alive[row]].tolist()
+            ]
             for name, p in self.populations.items()
         }

@@ -11,6 +11,7 @@ from torch import Tensor
 from samsara_torch.errors import ConfigError
 from samsara_torch.model.coordinates import Coordinates
 from samsara_torch.model.counts import CountPrior, FlatCount
+from samsara_torch.model.kinds import grouped, kind_of
 from samsara_torch.model.placement import Placeable
 from samsara_torch.model.priors import Prior, PriorSpec, as_prior
 from samsara_torch.model.society import Population, Society
@@ -19,6 +20,8 @@ _BISECTIONS = 45
 """Find a hidden bound to the last few digits."""
 _COARSE = 0.1
 """Numbers that lie this share of a prior's width apart no longer pass for a continuum."""
+_UNEVEN = 1e-3
+"""The share by which rounding may change the width of a discrete value's cell."""
 
 
 class Species(Placeable):
@@ -26,8 +29,9 @@ class Species(Placeable):
 
     Args:
         name: How the likelihood and the results refer to it.
-        parameters: Each parameter's prior: a scalar torch or SciPy distribution, `(low, high)`
-            for a uniform one, or a function of global parameters that returns a distribution.
+        parameters: Each parameter's prior: a torch or SciPy distribution, `(low, high)` for a
+            uniform one, a range, a list of labels, a list of priors for a vector, or a function
+            of global parameters that returns a distribution.
         count: The prior on the number of individuals; flat and unbounded by default.
         periodic: Parameters that wrap around at the bounds of their prior.
     """
@@ -56,7 +60,9 @@ class Species(Placeable):
         self.count_table = self.count.table
         self.periods: dict[str, tuple[float, float]] = {}
         bounds = dict(zip(self.names, self.prior.bounds, strict=True))
-        for parameter in [periodic] if isinstance(periodic, str) else periodic:
+        entries = {name: self.names[span] for name, (_, span) in grouped(self.names).items()}
+        named = [periodic] if isinstance(periodic, str) else periodic
+        for parameter in (column for name in named for column in entries.get(name, [name])):
             low, high = bounds.get(parameter, (0, math.inf))
             if math.isinf(high - low):
                 raise ConfigError(
@@ -67,9 +73,10 @@ class Species(Placeable):
 
     def connect(self, society: Society) -> None:
         """Fix what depends on the global parameters, given a `society` of draws of them."""
+        own = self.names[: self.simplex]
         self.prior.connect(society)
-        periodic = [name in self.periods for name in self.prior.names]
-        self.coordinates = Coordinates(self.prior.bounds, periodic)
+        self.names = (*own, *self.prior.names)
+        self.coordinates = self._coordinates()
         values = self.draw(torch.ones(society.size, dtype=torch.long), 1, society).values[:, 0]
         self.example = values[0]  # a valid individual, to fill empty slots with
         draws = self.coordinates.forward(self.free(values))
@@ -77,6 +84,11 @@ class Species(Placeable):
         # [P] where the prior is and how wide, in proposal coordinates
         self.centre, self.spread = (high + low) / 2, (high - low) / 2
         self.limits = self._limits(draws, society.rows(slice(1)))
+
+    def _coordinates(self) -> Coordinates:
+        periodic = [name in self.periods for name in self.prior.names]
+        cells = [kind_of(name).step for name in self.prior.names]
+        return Coordinates(self.prior.bounds, periodic, cells)
 
     def _limits(self, draws: Tensor, society: Society) -> Tensor:
         """The lowest and highest values [2, P] that the prior allows, given its `draws` [n, P].
@@ -104,13 +116,17 @@ class Species(Placeable):
     def fits_float32(self) -> bool:
         """Whether single precision resolves the prior of every parameter."""
         size = torch.where(self.coordinates.logarithmic, 1, self.centre.abs())
-        return not (size * torch.finfo(torch.float32).eps > _COARSE * self.spread).any()
+        # Every cell of a discrete column must keep its width, or its probability would change.
+        size = size.where(self.coordinates.continuous, size + 2 * self.spread)
+        finest = (_COARSE * self.spread).where(
+            self.coordinates.continuous, _UNEVEN * self.coordinates.cell
+        )
+        return not (size * torch.finfo(torch.float32).eps > finest).any()
 
     def wrap(self, parameter: str) -> None:
         """Make a bounded `parameter` periodic, once the species is connected."""
         self.periods[parameter] = self.prior.bounds[self.prior.names.index(parameter)]
-        periodic = [name in self.periods for name in self.prior.names]
-        self.coordinates = Coordinates(self.prior.bounds, periodic)
+        self.coordinates = self._coordinates()
 
     def capped(self, extra: int) -> Self:
         """A copy with a flat prior on its smallest count and up to `extra` more."""

@@ -18,6 +18,9 @@ from torch import Tensor
 
 from samsara_torch.errors import DataError, SamsaraError
 from samsara_torch.model.arrays import Array, product, ratio, read, spelt
+from samsara_torch.model.calling import Call, with_parameters
+from samsara_torch.model.category import Category
+from samsara_torch.model.kinds import all_real
 from samsara_torch.model.placement import Placeable
 
 _ARITHMETIC = {
@@ -92,10 +95,10 @@ class Translated(Placeable):
         with torch.inference_mode(False), torch.enable_grad():
             # First by itself, so that whatever the function keeps is made of plain tensors.
             copies = {name: x.clone().requires_grad_(tracked) for name, x in keywords.items()}
-            alone = _attempt(self.function, arguments, copies)
+            alone = _attempt(functools.partial(self._run, self._direct), arguments, copies)
             alone = alone.detach() if isinstance(alone, Tensor) else alone  # frees its graph
             try:
-                expected = self._translated(arguments, keywords)
+                expected = self._run(self._translated, arguments, keywords)
             except SamsaraError:
                 raise
             except Exception:  # a mistake is reported when the function is first used in earnest
@@ -104,18 +107,32 @@ class Translated(Placeable):
         return expected
 
     def __call__(self, *arguments: Tensor, **keywords: Tensor) -> Any:
+        return self.apply(arguments, keywords)
+
+    def apply(self, arguments: tuple[Tensor, ...], keywords: Mapping[str, Tensor]) -> Any:
+        """A call that can be compiled even if a column's name carries a kind."""
         if self.mixes and not (
             self.native and all(x.is_cpu for x in (*arguments, *keywords.values()))
         ):
-            return self._translated(arguments, keywords)
+            return self._run(self._translated, arguments, keywords)
+        return self._run(self._direct, arguments, keywords)
+
+    def _run(
+        self, call: Call, arguments: tuple[Tensor, ...], keywords: Mapping[str, Tensor]
+    ) -> Any:
+        if all_real(keywords):
+            return call(arguments, keywords)
+        return with_parameters(call, arguments, keywords, self.role)
+
+    def _direct(self, arguments: tuple[Tensor, ...], keywords: Mapping[str, Tensor]) -> Any:
         return self.function(*arguments, **keywords)
 
     def _translated(self, arguments: tuple[Tensor, ...], keywords: Mapping[str, Tensor]) -> Any:
         token = _running.set(self)
         try:
             value = self.function(
-                *(x.as_subclass(_Operand) for x in arguments),
-                **{name: x.as_subclass(_Operand) for name, x in keywords.items()},
+                *map(_deferred_to, arguments),
+                **{name: _deferred_to(x) for name, x in keywords.items()},
             )
         finally:
             _running.reset(token)
@@ -181,11 +198,15 @@ class Translated(Placeable):
         return found
 
 
-def _attempt(
-    function: Callable[..., Any], arguments: tuple[Tensor, ...], keywords: Mapping[str, Tensor]
-) -> Any:
+def _deferred_to(x: Tensor) -> Tensor:
+    if isinstance(x, Category):
+        return Category.of(x.codes.as_subclass(_Operand), x.labels)
+    return x.as_subclass(_Operand)
+
+
+def _attempt(call: Call, arguments: tuple[Tensor, ...], keywords: Mapping[str, Tensor]) -> Any:
     try:
-        return function(*arguments, **keywords)
+        return call(arguments, keywords)
     except Exception:
         return None
 

@@ -104,7 +104,8 @@ class Move(Placeable):
         names = self.species.prior.names
         entries: list[object] = [value] * len(names)
         if isinstance(value, Mapping):
-            entries = [value[n] for n in names] if set(value) == set(names) else []
+            keys = [n if n in value else getattr(n, "parameter", n) for n in names]  # or a vector's
+            entries = [value[key] for key in keys] if set(value) == set(keys) else []
         elif isinstance(value, Sequence):
             entries = list(value)
         self.require(
@@ -176,6 +177,8 @@ class Mutation(Move):
 
     moves_weights = False
     """True if it updates a mixture's weights."""
+    moves_discrete = False
+    """True if it reaches every value of an integer or a category."""
     seldom_accepted = False
     """True if a very low acceptance rate is no sign of trouble, and deserves no warning."""
     useful: float | None = None

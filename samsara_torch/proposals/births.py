@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
+from samsara_torch.model.kinds import grouped
 from samsara_torch.model.priors import PriorSpec, as_prior
 from samsara_torch.model.society import Society, select, take
 from samsara_torch.model.state import State
@@ -69,10 +70,16 @@ class DistributionBirth(PriorBlend):
 
     def setup(self) -> None:
         super().setup()
-        names = self.species.prior.names
+        names = grouped(self.species.prior.names)
         self.require(set(self.parameters) == set(names), f"it needs exactly {list(names)}")
         self.source = as_prior({name: self.parameters[name] for name in names})
         self.require(not self.source.conditional, "its distributions must be fixed")
+        for name, (kind, _) in grouped(self.source.names).items():
+            own = names[name][0]
+            self.require(
+                kind.shape == own.shape and (not kind.worded or kind.labels == own.labels),
+                f"its distribution of {name!r} must have the prior's shape, and labels in order",
+            )
         self.independent = not self.species.prior.conditional
 
     def sample(self, society: Society) -> Tensor:

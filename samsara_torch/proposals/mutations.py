@@ -21,6 +21,8 @@ _ACCEPTANCE, _GAIN = 0.44, 0.15
 """The best rate for a step in one parameter (Gelman et al. 1996), and the tuning's pace."""
 _NARROWEST, _FIRST_DIVISOR, _WIDEST = 1e-12, 3, 3
 """In prior widths: a step's floor, one over its first value, and its ceiling."""
+_LOOSE = 3
+"""A discrete parameter whose tuned step spans so many values moves together with the others."""
 _ARCHIVE, _MOST_NEIGHBOURS = 1024, 256
 """Differences that are kept, and individuals among which the nearest is sought."""
 _WHOLE, _SHRINK = 0.1, (3, 2.7)
@@ -34,6 +36,8 @@ _EXCHANGE = (1.2, 0.5)
 
 class PriorMutation(Metropolis):
     """Replace an individual by a draw from the prior."""
+
+    moves_discrete = True
 
     def candidate(self, theta: Tensor, society: Society) -> tuple[Tensor, Tensor]:
         new = self.species.prior.sample(society)
@@ -82,6 +86,9 @@ class GaussianMutation(RandomWalk):
             _WIDEST * self.species.spread
         )
         factor = (single + (axis >= size) / math.sqrt(size)) * normal[:, :1].exp()
+        if (coordinates := self.species.coordinates).any_discrete:
+            # A value that the data pin down would spoil most steps of all the parameters.
+            factor = factor * (single | (width >= _LOOSE * coordinates.cell))
         return self.walk(society, width * factor * normal[:, 1:], single)
 
     def observe(self, note: Tensor, tried: Tensor, accepted: Tensor) -> None:
@@ -134,7 +141,7 @@ class DifferentialEvolution(RandomWalk):
         total = len(harvest.values) if harvest else 0
         if harvest is None or total < 2:
             return
-        u = coordinates.forward(self.species.free(harvest.values))
+        u = coordinates.forward(coordinates.centred(self.species.free(harvest.values)))
         # As many neighbours as one society has members: more would shrink the steps.
         pool = max(1, round(2 * float(harvest.count.double().mean()) - 2))
         index = torch.randint(total, (size, 1 + min(pool, _MOST_NEIGHBOURS)), device=u.device)

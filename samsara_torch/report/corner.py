@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from samsara_torch.diagnostics.weighted import unwrapped, weighted_quantile
+from samsara_torch.model.kinds import Kind, kind_of
 from samsara_torch.report.figures import (
     DARK,
     GREY,
@@ -29,6 +30,8 @@ if TYPE_CHECKING:
 
 _LEFT, _RIGHT, _BOTTOM, _GAP = 1.0, 0.3, 0.9, 0.08
 """Margins in inches. An automatic layout takes seconds with this many panels."""
+_MOST_BARS, _MOST_TICKS = 200, 6
+"""An integer that spans more values is drawn as a real number. Of fewer, so many are named."""
 
 
 @dataclass
@@ -40,6 +43,8 @@ class _Column:
     label: str
     marks: np.ndarray  # the 5%, 50% and 95% points
     caption: str
+    bins: int = 0  # of a discrete parameter, so that each holds as many values
+    ticks: Mapping[float, str] | None = None
 
 
 def corner_figure(
@@ -62,8 +67,12 @@ def corner_figure(
     shown, notes = [], []
     for name, column in columns.items():
         x = column[kept]
+        kind = kind_of(name)
         if x.min() == x.max():
-            notes.append(f"{legible(name, 20)} = {x[0]:.15g} throughout")
+            value = legible(str(kind.labels[int(x[0])]), 20) if kind.labels else f"{x[0]:.15g}"
+            notes.append(f"{legible(name, 20)} = {value} throughout")
+        elif kind.labels or (kind.step and np.ptp(x) < _MOST_BARS * kind.step):
+            shown.append(_discrete_column(name, x, weights, kind))
         else:
             shown.append(_column(name, x, weights, periods.get(name), name in positive, single))
     if not shown:
@@ -142,6 +151,24 @@ def _column(
     )
 
 
+def _discrete_column(name: str, x: np.ndarray, weights: np.ndarray, kind: Kind) -> _Column:
+    """With one bar for each value."""
+    low, high = (
+        (kind.low, kind.high) if 0 < len(kind.options) <= _MOST_TICKS else (x.min(), x.max())
+    )
+    values = range(int(low), int(high) + 1, kind.step)
+    ticks = {
+        float(k): legible(str(kind.labels[k] if kind.labels else k), 10)
+        for k in values[:: math.ceil(len(values) / _MOST_TICKS)]
+    }
+    best, chance = max(kind.probabilities(x, weights).items(), key=lambda item: item[1])
+    limits, caption = (
+        (low - kind.step / 2, high + kind.step / 2),
+        f"{legible(str(best), 16)}\n{chance:.0%}",
+    )
+    return _Column(x, limits, legible(name, 20), np.empty(0), caption, len(values), ticks)
+
+
 def _caption(low: float, median: float, high: float) -> str:
     """The median to the digits that its interval supports, and the distances to the ends."""
     if high == low:
@@ -152,12 +179,14 @@ def _caption(low: float, median: float, high: float) -> str:
 
 
 def _marginal(axes: Axes, column: _Column, weights: np.ndarray, bins: int, single: bool) -> None:
-    density, edges = np.histogram(column.values, bins, column.limits, weights=weights)
+    density, edges = np.histogram(
+        column.values, column.bins or bins, column.limits, weights=weights
+    )
     axes.stairs(density, edges, fill=True, facecolor=LIGHT, edgecolor=DARK, lw=1)
     axes.set_ylim(0, 1.08 * density.max())
     axes.spines[["top", "right", "left"]].set_visible(False)
     if single:
-        for mark, style in zip(column.marks, (":", "--", ":"), strict=True):
+        for mark, style in zip(column.marks, (":", "--", ":"), strict=False):
             axes.axvline(mark, color=DARK, lw=0.8, ls=style)
         axes.set_title(column.caption, fontsize=8.5, y=1, pad=3, **TEXT)
 
@@ -166,11 +195,12 @@ def _pair(axes: Axes, x: _Column, y: _Column, weights: np.ndarray, bins: int, si
     from matplotlib.colors import LinearSegmentedColormap
     from scipy.ndimage import gaussian_filter
 
-    mass = np.histogram2d(y.values, x.values, bins, [y.limits, x.limits], weights=weights)[0]
+    sizes = y.bins or bins, x.bins or bins
+    mass = np.histogram2d(y.values, x.values, sizes, [y.limits, x.limits], weights=weights)[0]
     extent = (*x.limits, *y.limits)
     if single and len(weights) < 100:  # too few for regions to mean anything
         axes.scatter(x.values, y.values, 14 * weights / weights.max(), DARK, linewidths=0)
-    elif single and mass.any():
+    elif single and mass.any() and not (x.bins or y.bins):
         mass = gaussian_filter(mass, 1.0)
         falling = np.sort(mass, axis=None)[::-1]
         ranks = np.minimum(falling.cumsum().searchsorted([0.9, 0.68]), mass.size - 1)
@@ -192,5 +222,7 @@ def _ticks(axis: Any, column: _Column | None, rotation: float) -> None:
         return
     axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))
     axis.get_major_formatter().set_useOffset(False)
+    if column.ticks:
+        axis.set_ticks(list(column.ticks), list(column.ticks.values()), **TEXT)
     axis.set_tick_params(labelsize=8, labelrotation=rotation, pad=2)
     axis.set_label_text(column.label, fontsize=9, **TEXT)

@@ -1,13 +1,17 @@
 """What needs the model's code, computed once and stored: reconstructions and occupied counts."""
 
+import math
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 import torch
 
+from samsara_torch.diagnostics.digits import likeliest
 from samsara_torch.diagnostics.weighted import weighted_quantile
 from samsara_torch.errors import ConfigError
 from samsara_torch.model.draws import Draws
+from samsara_torch.model.kinds import Kind
 from samsara_torch.model.model import Model
 from samsara_torch.model.randomness import seeded
 from samsara_torch.model.society import Society
@@ -39,6 +43,32 @@ def bands(values: np.ndarray, weights: np.ndarray) -> dict[str, np.ndarray]:
     return dict(
         zip(BANDS, weighted_quantile(values, weights.ravel(), list(BANDS.values())), strict=True)
     )
+
+
+def discrete_summary(values: np.ndarray, weights: np.ndarray, kind: Kind) -> dict[str, Any]:
+    """The probability of each value and, unless they are a category's, the median and interval."""
+    chances = kind.probabilities(values, weights)
+    found: dict[str, Any] = {}
+    if not kind.labels:
+        ranks = np.cumsum(list(chances.values())).searchsorted([0.5, 0.05, 0.95])
+        found = dict(
+            zip(("median", "low", "high"), np.array([*chances])[ranks].tolist(), strict=True)
+        )
+    return {**found, "probabilities": {str(value): p for value, p in chances.items()}}
+
+
+def discrete_text(summary: dict[str, Any]) -> str:
+    ends = "{median} [{low}, {high}]: ".format(**summary) if "median" in summary else ""
+    return ends + likeliest(summary["probabilities"])
+
+
+def bin_edges(values: np.ndarray, bins: int | np.ndarray, step: int) -> np.ndarray:
+    """Of `bins` bins. For values that are a `step` apart, of at most so many that hold alike."""
+    if not (step and len(values) and isinstance(bins, int) and bins > 0):
+        return np.histogram_bin_edges(values, bins)
+    size = np.ptp(values) / step + 1
+    each = math.ceil(size / bins)
+    return values.min() + step * (each * np.arange(math.ceil(size / each) + 1) - 0.5)
 
 
 @seeded(0)

@@ -11,6 +11,7 @@ import torch
 
 from samsara_torch.errors import ConfigError
 from samsara_torch.model.draws import Draws
+from samsara_torch.model.kinds import grouped
 from samsara_torch.model.society import GLOBALS
 from samsara_torch.storage.reader import StoredRun
 
@@ -49,23 +50,30 @@ def to_arviz(result: StoredRun, slots: dict[str, int], draws: int | None) -> Any
 
     taken = {"chain", "draw", *stats}
     posterior, dims = {}, {}
+    labels: dict[str, list[str | int]] = {}
     for name, values in individuals.items():
-        if name == GLOBALS:
-            for i, parameter in enumerate(result.species[name]):
-                posterior[_unique(parameter, taken)] = values[:, :, 0, i]
-            continue
-        posterior[_unique(f"count_{name}", taken)] = (~np.isnan(values[..., 0])).sum(2)
-        slot = _unique(f"{name}_slot", taken)
-        for i, parameter in enumerate(result.species[name]):
-            key = _unique(f"{name}_{parameter}", taken)
-            posterior[key], dims[key] = values[..., i], [slot]
+        slot = []
+        if name != GLOBALS:
+            posterior[_unique(f"count_{name}", taken)] = (~np.isnan(values[..., 0])).sum(2)
+            slot = [_unique(f"{name}_slot", taken)]
+        for parameter, (kind, span) in grouped(result.species[name]).items():
+            key = _unique(f"{name}_{parameter}" if slot else str(parameter), taken)
+            x = values[..., span].reshape(*values.shape[:3], *kind.shape)
+            # Only floats can be padded with NaN.
+            posterior[key] = x if slot else x[:, :, 0].astype(np.int64 if kind.step else float)
+            dims[key] = slot + [_unique(f"{key}_dim_{i}", taken) for i in range(len(kind.shape))]
+            labels |= {key: list(kind.labels)} if kind.worded else {}
     groups = {"posterior": posterior, "sample_stats": stats}
     with warnings.catch_warnings():
         # ArviZ takes many short chains for a transposed array.
         warnings.filterwarnings("ignore", ".*[Mm]ore chains|.*chain dimension")
         if "posterior" in inspect.signature(arviz.from_dict).parameters:  # before ArviZ 1.0
-            return arviz.from_dict(**groups, dims=dims)
-        return arviz.from_dict(groups, dims=dims)
+            data = arviz.from_dict(**groups, dims=dims)
+        else:
+            data = arviz.from_dict(groups, dims=dims)
+    for key, words in labels.items():
+        data.posterior[key].attrs["labels"] = words
+    return data
 
 
 def _resample(

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from samsara_torch.model.kinds import all_real, described, restored, snapped
 from samsara_torch.model.model import Model
 from samsara_torch.model.society import Population, Society
 from samsara_torch.model.species import Species
@@ -26,19 +27,20 @@ def describe_model(model: Model) -> Tree:
     society = model.draw(_PROBES, counts, seed=0)
     species = {
         name: {
-            "parameters": list(s.names),
+            "parameters": list(map(str, s.names)),
             "mixture": s.simplex,
             "minimum": s.count.minimum,
             "maximum": s.count.maximum,
             "proper": s.count.proper,
-            "periods": {key: list(bounds) for key, bounds in s.periods.items()},
+            "periods": {str(key): list(bounds) for key, bounds in s.periods.items()},
             "positive": [
-                key
+                str(key)
                 for key, log in zip(s.prior.names, s.coordinates.logarithmic, strict=True)
                 if log
             ],
             "bounds": [list(bounds) for bounds in s.prior.bounds],
-            "example": s.example.tolist(),
+            "example": snapped(s.names, s.example).tolist(),
+            **({} if all_real(s.names) else {"kinds": described(s.names)}),
         }
         for name, s in model.species.items()
     }
@@ -53,6 +55,11 @@ def describe_model(model: Model) -> Tree:
             "values": _probe(model, society),
         },
     }
+
+
+def column_names(entry: Tree) -> tuple[str, ...]:
+    """Those of a species that `describe_model` has described, with their kinds."""
+    return restored(entry["parameters"], entry.get("kinds", {}))
 
 
 def _table_length(species: Species) -> int:

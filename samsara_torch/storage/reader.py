@@ -9,8 +9,10 @@ import numpy as np
 
 from samsara_torch.errors import ConfigError, StorageError
 from samsara_torch.model.draws import Draws
+from samsara_torch.model.kinds import grouped
 from samsara_torch.model.society import Society
 from samsara_torch.storage.folder import CHECKPOINT, Store, segment_name
+from samsara_torch.storage.header import column_names
 from samsara_torch.storage.ledger import ALIVE, Ledger
 from samsara_torch.storage.segments import decode
 from samsara_torch.storage.trees import Tree
@@ -28,7 +30,10 @@ class StoredRun:
         if not store.has(CHECKPOINT):
             raise StorageError(f"The run in {store.folder} has saved nothing yet: no {CHECKPOINT}.")
         self._checkpoint = self._read(CHECKPOINT, skip=("/sampler", "/books"))
-        self._species = self._header["model"]["species"]
+        self._species = {
+            name: {**entry, "parameters": column_names(entry)}
+            for name, entry in self._header["model"]["species"].items()
+        }
         self._starts = np.cumsum([0, *self._checkpoint["progress"]["segments"]])
         self.config: dict[str, Any] = self._checkpoint["config"]
         """The resolved settings."""
@@ -67,8 +72,13 @@ class StoredRun:
 
     @property
     def species(self) -> dict[str, tuple[str, ...]]:
-        """Each species' parameter names. Global parameters are the species "globals"."""
+        """Each species' columns, one per entry of a vector. Globals are the species "globals"."""
         return {name: tuple(entry["parameters"]) for name, entry in self._species.items()}
+
+    def labels(self, name: str) -> dict[str, tuple[str | int, ...]]:
+        """The labels of a species' categories. Arrays of draws hold indices into them."""
+        kinds = grouped(self._entry(name)["parameters"])
+        return {key: kind.labels for key, (kind, _) in kinds.items() if kind.labels}
 
     def periods(self, name: str) -> dict[str, tuple[float, float]]:
         """The bounds of a species' periodic parameters."""

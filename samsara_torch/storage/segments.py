@@ -8,6 +8,7 @@ import torch
 
 from samsara_torch.model.draws import Draws
 from samsara_torch.model.society import Population, Society
+from samsara_torch.storage.header import column_names
 from samsara_torch.storage.ledger import Bookkeeper, Ledger
 from samsara_torch.storage.trees import Tree
 
@@ -36,7 +37,7 @@ class SegmentBuffer:
         self.nbytes += 3 * draws.weights.nbytes
         block["species"] = {}
         for name in self.names:
-            population = draws.society[name]
+            population = draws.society[name].snapped()
             values, alive = population.values.numpy(), population.alive.numpy()
             if name in self.books:
                 entry = (
@@ -111,7 +112,7 @@ def decode(segment: Tree, species: Mapping[str, Any], index: np.ndarray) -> Draw
         populations[name] = Population(
             torch.from_numpy(values),
             torch.from_numpy(alive),
-            tuple(description["parameters"]),
+            column_names(description),
             description["mixture"],
         )
     weights, log_prior, log_likelihood = (segment[key][:, index] for key in SCALARS)

@@ -227,8 +227,6 @@ def test_a_uniform_has_the_bounds_that_were_written(bounds):
         (lambda: st.LogUniform(2, 1), "0 < low"),
         (lambda: st.TruncatedNormal(0, 1, 2, 1), "low < high"),
         (lambda: st.TruncatedNormal(0, -1), "sigma > 0"),
-        (lambda: one(stats.poisson(2)), "discrete"),
-        (lambda: one(stats.multivariate_normal([0, 0])), "not scalar"),
         (lambda: one(stats.norm), "Freeze"),
         (lambda: one(stats.gamma(-1)), "SciPy refuses"),
         (lambda: st.sample(one(st.Normal(GPS, 0.1)), dtype="float32", **SHORT), "float64"),

@@ -1,0 +1,3 @@
+discrete:
+  _target_: samsara_torch.moves.DiscreteStep
+  rate: 1.0

@@ -52,8 +52,8 @@ def _number(value: Any, name: str) -> float:
 
 
 def _require(holds: Tensor, message: str) -> None:
-    """Only fixed priors are checked. A function of globals runs inside the step, on [B, 1]."""
-    if holds.ndim < 2 and holds.is_cpu and not holds.all():
+    """Only fixed priors are checked. A function of globals runs inside the step."""
+    if not holds.ndim and holds.is_cpu and not holds:
         raise ConfigError(message)
 
 

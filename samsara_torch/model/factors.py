@@ -14,8 +14,10 @@ from samsara_torch.errors import ConfigError, DataError
 from samsara_torch.model.arrays import as_number
 from samsara_torch.model.discrete import Unrounded, elementwise, from_labels, from_range
 from samsara_torch.model.distributions import LogUniform
-from samsara_torch.model.frozen import from_scipy, is_scipy
+from samsara_torch.model.frozen import draws, from_scipy, is_scipy
 from samsara_torch.model.kinds import REAL, Kind, columns
+from samsara_torch.model.placement import place
+from samsara_torch.model.randomness import seeded
 
 Factor = Distribution | Callable[..., Any]
 Bounds = list[tuple[float, float]]
@@ -139,11 +141,21 @@ def layout(name: str, factor: Any, rows: int = 0) -> tuple[Bounds, Kind]:
                 f"{role} has bounds ({low}, {high}). They must be finite, with "
                 "low < high; for an unbounded parameter use a distribution such as Normal."
             )
+    if shape and not rows:
+        _require_density(factor, role)
     if not isinstance(factor, Unrounded):
         return bounds, replace(REAL, shape=shape, shares=isinstance(factor, Shares))
     lows, highs = zip(*bounds, strict=True)
     half = factor.step / 2
     return bounds, Kind(shape, factor.step, min(lows) + half, max(highs) - half, factor.labels)
+
+
+def _require_density(factor: Distribution, role: str) -> None:
+    """A batch is not checked when it is made, since a step makes such too."""
+    host = place(factor, "cpu", torch.float64)
+    with seeded(0):
+        if host.log_prob(draws(host, torch.Size())).isnan().any():
+            raise ConfigError(f"{role} has an entry with invalid arguments, such as sigma <= 0.")
 
 
 def _common(values: Tensor, default: float) -> float:

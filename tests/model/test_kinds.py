@@ -240,7 +240,7 @@ def test_a_template_gets_globals_of_every_kind_or_a_window(window):
         (lambda: one(stats.poisson(2, loc=0.5)), "whole numbers"),
         (lambda: one(stats.wishart(3, np.eye(2))), "multivariate_normal or dirichlet"),
         (lambda: one(td.Multinomial(3, torch.ones(2))), "ties its entries"),
-        (lambda: one(st.Normal([0, 0], [1, -1])), "sigma > 0"),
+        (lambda: one(st.Normal([0, 0], [1, -1])), "invalid arguments"),
         (
             lambda: one(lambda v, w: td.Normal(v, w), globals={"v": [(0, 1)], "w": (1, 2)}),
             "an axis",

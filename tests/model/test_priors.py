@@ -222,7 +222,7 @@ def test_a_uniform_has_the_bounds_that_were_written(bounds):
     "build, message",
     [
         (lambda: st.Normal(0, 0), "sigma > 0"),
-        (lambda: st.Normal([0, 1], 1), "one real number"),
+        (lambda: st.Normal([], 1), "one real number"),
         (lambda: st.LogUniform(0, 1), "0 < low"),
         (lambda: st.LogUniform(2, 1), "0 < low"),
         (lambda: st.TruncatedNormal(0, 1, 2, 1), "low < high"),

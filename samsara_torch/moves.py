@@ -19,6 +19,7 @@ from samsara_torch.proposals.births import (
     MitosisBirth,
     PriorBirth,
 )
+from samsara_torch.proposals.discrete import DiscreteStep
 from samsara_torch.proposals.external import ExternalSampler, Zeus
 from samsara_torch.proposals.learned import LearnedBirth
 from samsara_torch.proposals.mode_jump import ModeJump
@@ -43,6 +44,7 @@ __all__ = [
     "BlockedGibbs",
     "CollapsedGibbs",
     "DifferentialEvolution",
+    "DiscreteStep",
     "DistributionBirth",
     "ExternalSampler",
     "FisherMutation",

@@ -164,7 +164,7 @@ def _monitored(model: Model, record: Record) -> Tensor:
     counts = [record.society[name].count for name in record.society]
     columns = [record.log_prior + record.log_likelihood, record.log_likelihood, *counts]
     for name, species in model.species.items():
-        u = species.coordinates.forward(species.free(record.society[name].values))
+        u = species.coordinates.forward(species.free(record.society[name].snapped().values))
         columns += (
             record.society[name].sum(((u - species.centre) / species.spread).atan()).unbind(1)
         )

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import torch
 
 from samsara_torch.model.coordinates import GAINS, Warp
+from samsara_torch.model.kinds import kind_of
 from samsara_torch.model.society import Edit
 from samsara_torch.model.species import Species
 
@@ -35,7 +36,7 @@ def additive(model: Model, species: Species) -> tuple[str, Warp] | None:
     society = model.draw(_PROBES, counts, {n: k + 1 for n, k in counts.items()})
     slots = torch.tensor([0, count]).expand(_PROBES, -1)
     for column, parameter in enumerate(species.names):
-        for gain in GAINS:
+        for gain in () if kind_of(parameter).step else GAINS:
             values = society[name].values[:, :1].repeat(1, 2, 1)
             shares = values.new_tensor(_SHARES)
             values[..., column] = gain.inverse(gain.forward(values[..., column]) * shares)

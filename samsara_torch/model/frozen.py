@@ -11,6 +11,7 @@ from torch import Tensor
 from torch import distributions as td
 
 from samsara_torch.errors import ConfigError
+from samsara_torch.model.discrete import Even, Listed, Unrounded
 from samsara_torch.model.distributions import Bounded, LogUniform, Normal, TruncatedNormal, exact
 
 _STANDARD: dict[str, Callable[..., td.Distribution]] = {
@@ -37,6 +38,17 @@ _STANDARD: dict[str, Callable[..., td.Distribution]] = {
     "weibull_min": lambda one, c: td.Weibull(one, c, False),
 }
 """Each of SciPy's at loc=0 and scale=1, from a tensor of ones and its shape parameters."""
+_DISCRETE: dict[str, Callable[..., tuple[td.Distribution, Tensor | int]]] = {
+    "bernoulli": lambda p: (Listed(torch.stack([1 - p, p], -1).log()), 0),
+    "binom": lambda n, p: (td.Binomial(n, p, validate_args=False), 0),
+    "geom": lambda p: (td.Geometric(p, validate_args=False), 1),
+    "nbinom": lambda n, p: (td.NegativeBinomial(n, 1 - p, validate_args=False), 0),
+    "poisson": lambda mu: (td.Poisson(mu, False), 0),
+    "randint": lambda low, high: (Even(high - low), low),
+}
+"""Likewise, as a distribution that counts from 0 and the value that it starts at."""
+_LONGEST = 2**20
+"""Any other with fewer values than this becomes a table."""
 
 
 def is_scipy(spec: Any) -> bool:
@@ -49,16 +61,27 @@ def from_scipy(spec: Any, name: str) -> td.Distribution:
     if isinstance(spec, stats.rv_histogram):
         spec = spec.freeze()
     role = f"The prior of {name!r}"
-    discrete = any("discrete" in kind.__name__.lower() for kind in type(spec).__mro__)
-    if discrete or not all(hasattr(spec, method) for method in ("logpdf", "support")):
+    if isinstance(spec, stats.rv_continuous | stats.rv_discrete) and not hasattr(spec, "xk"):
+        if isinstance(spec, stats.rv_continuous) or spec.shapes:
+            raise ConfigError(
+                f"{role} is a family of distributions. Freeze it by giving its "
+                "parameters, as in scipy.stats.norm(0, 1)."
+            )
+        spec = spec.freeze()
+    if any("discrete" in kind.__name__.lower() for kind in type(spec).__mro__):
+        return _discrete(spec, role)
+    if type(spec).__name__ == "multivariate_normal_frozen":
+        mean, covariance = torch.tensor(spec.mean), torch.tensor(spec.cov)
+        if torch.linalg.cholesky_ex(covariance).info:
+            raise ConfigError(f"{role} has a singular covariance. Leave out what is not free.")
+        return td.MultivariateNormal(mean, covariance, validate_args=False)
+    if type(spec).__name__ == "dirichlet_frozen":
+        return td.Dirichlet(torch.tensor(spec.alpha, dtype=torch.float64), False)
+    if not all(hasattr(spec, method) for method in ("logpdf", "support")):
         raise ConfigError(
-            f"{role} is discrete or not scalar. Give each parameter a continuous "
-            "distribution of its own, or subclass samsara_torch.Prior."
-        )
-    if isinstance(spec, stats.rv_continuous):
-        raise ConfigError(
-            f"{role} is a family of distributions. Freeze it by giving its "
-            "parameters, as in scipy.stats.norm(0, 1)."
+            f"{role} is a {type(spec).__name__}. Of SciPy's joint distributions, a frozen "
+            "multivariate_normal or dirichlet will do; or use torch's, or subclass "
+            "samsara_torch.Prior."
         )
     if not hasattr(spec, "dist"):  # one of SciPy's random variables, such as scipy.stats.Normal
         low, high = exact(role, low=spec.support()[0], high=spec.support()[1])
@@ -68,14 +91,7 @@ def from_scipy(spec: Any, name: str) -> td.Distribution:
             return td.Uniform(low, high, validate_args=False)
         return OnHost(spec, low, high)
     family = spec.dist
-    keys = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
-    given = {"loc": 0, "scale": 1, **dict(zip(keys, spec.args, strict=False)), **spec.kwds}
-    *shapes, loc, scale = exact(role, **{key: given[key] for key in keys})
-    if not loc.ndim and np.isnan(spec.support()).any():
-        raise ConfigError(f"{role} has parameters that SciPy refuses: {given}.")
-    # A user's subclass may have borrowed the name, with another density.
-    is_stock = type(family) is type(getattr(stats, family.name, None))
-    kind = family.name if is_stock else ""
+    kind, (*shapes, loc, scale) = _arguments(spec, role)
     if kind == "norm":
         return Normal(loc, scale)
     if kind == "uniform":
@@ -91,6 +107,41 @@ def from_scipy(spec: Any, name: str) -> td.Distribution:
     frozen = family(*numbers, loc=where, scale=size)
     low, high = (torch.as_tensor(end).to(loc).expand_as(loc) for end in frozen.support())
     return OnHost(frozen, low, high)
+
+
+def _arguments(spec: Any, role: str) -> tuple[str, list[Tensor]]:
+    """The name of a frozen distribution if it is SciPy's own, and its shapes, `loc` and `scale`."""
+    family = spec.dist
+    keys = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    given = {"loc": 0, "scale": 1, **dict(zip(keys, spec.args, strict=False)), **spec.kwds}
+    values = exact(role, **{key: given[key] for key in keys})
+    if values[-1].ndim < 2 and np.isnan(spec.support()).any():
+        raise ConfigError(f"{role} has parameters that SciPy refuses: {given}.")
+    # A user's subclass may have borrowed the name, with another density.
+    is_stock = type(family) is type(getattr(sys.modules["scipy.stats"], family.name, None))
+    return family.name if is_stock else "", values
+
+
+def _discrete(spec: Any, role: str) -> Unrounded:
+    listed = getattr(getattr(spec, "dist", spec), "xk", None)
+    if hasattr(spec, "dist") and listed is None:
+        kind, (*shapes, loc, _) = _arguments(spec, role)
+        if kind in _DISCRETE and (loc.ndim > 1 or (loc == loc.round()).all()):
+            base, first = _DISCRETE[kind](*shapes)
+            return Unrounded(base, first + loc)
+    low, high = torch.broadcast_tensors(*(torch.as_tensor(x).double() for x in spec.support()))
+    values = low.flatten().numpy() if listed is None else listed - listed[0] + float(low)
+    if (values != values.round()).any():
+        raise ConfigError(
+            f"{role} has values that are not whole numbers. Give the prior of an index, and look "
+            "the value up in the likelihood."
+        )
+    step = 1 if listed is None else max(1, int(np.gcd.reduce(np.diff(values).astype(int))))
+    if low.ndim or (high - low) / step >= _LONGEST:
+        return Unrounded(_Counted(spec, low, high))
+    with np.errstate(divide="ignore"):
+        logs = spec.logpmf(np.arange(float(low), float(high) + 1, step))
+    return Unrounded(Listed(torch.tensor(logs)), int(low), step)
 
 
 class Shifted(Bounded):
@@ -112,6 +163,8 @@ class Shifted(Bounded):
 class OnHost(Bounded):
     """A distribution that SciPy alone can evaluate. On a GPU, each call waits for the host."""
 
+    method = "logpdf"
+
     def __init__(self, frozen: Any, low: Tensor, high: Tensor) -> None:
         self.frozen = frozen
         super().__init__(low, high)
@@ -128,8 +181,14 @@ class OnHost(Bounded):
 
     def _inside(self, value: Tensor) -> Tensor:
         with np.errstate(all="ignore"):
-            found = self.frozen.logpdf(value.detach().cpu().numpy())
+            found = getattr(self.frozen, self.method)(value.detach().cpu().numpy())
         return torch.as_tensor(found).to(value)
+
+
+class _Counted(OnHost):
+    """One of whole numbers."""
+
+    method = "logpmf"
 
 
 def draws(distribution: td.Distribution, shape: torch.Size) -> Tensor:

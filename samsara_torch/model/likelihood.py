@@ -14,6 +14,7 @@ from samsara_torch.errors import ConfigError, DataError
 from samsara_torch.model.arrays import ratio, read, reordered, spelt
 from samsara_torch.model.family import Family
 from samsara_torch.model.functions import requested
+from samsara_torch.model.kinds import on_host
 from samsara_torch.model.placement import Placeable
 from samsara_torch.model.skipping import needed
 from samsara_torch.model.society import Edit, Society, put, select, take
@@ -207,14 +208,13 @@ class NumpyLikelihood(FunctionLikelihood):
             (name, p.names, p.values.cpu().numpy(), p.alive.cpu().numpy())
             for name, p in society.populations.items()
         ]
-        shared = {name: values.tolist() for name, values in society.globals.items()}
         result = np.zeros(society.size)
         for row in range(society.size):
             one: dict[str, Any] = {
-                name: dict(zip(names, values[row, alive[row]].T, strict=True))
+                name: on_host(names, values[row, 0 if name == "globals" else alive[row]])
                 for name, names, values, alive in arrays
             }
-            one["globals"] = {name: values[row] for name, values in shared.items()}
+            one.setdefault("globals", {})
             result[row] = self.function(one, **self.arrays)
         return torch.from_numpy(result).to(society.new_zeros())
 

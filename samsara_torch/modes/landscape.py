@@ -17,6 +17,7 @@ from samsara_torch.model.model import Model
 from samsara_torch.model.society import Society, select, take
 from samsara_torch.model.state import Fault
 from samsara_torch.modes.space import Layout, by_counts, spaces_of
+from samsara_torch.modes.terraces import Terraces
 
 _NUMBERS = 2**18
 """Evaluated at a time, to stay in the cache."""
@@ -140,6 +141,8 @@ class Landscape:
         return groups
 
     def _climb(self, layout: Layout, z: Tensor, residual: bool) -> Peaks:
+        terraces = Terraces(layout, coarse=not residual)
+        z = terraces.centred(z)
         height = self.heights(layout, z[:, None])[:, 0]
         precision = torch.full_like(z, _FIRST_WIDTH**-2).diag_embed()
         rows = (height > -math.inf).nonzero()[:, 0]
@@ -156,6 +159,7 @@ class Landscape:
                 gradient, metric, linear = self._fisher(layout, here)
             else:
                 gradient, metric = self._differences(layout, here, height[rows], before)
+            gradient, metric = terraces.holding(gradient, metric)
             dampings = damping[rows, None] * near
             if iteration < _PLAIN or not residual:
                 dampings, linear = (1 + metric.amax((1, 2)))[:, None] ** powers - 1, None
@@ -169,6 +173,7 @@ class Landscape:
             # Differences are only as good as the widths that they were taken at.
             reshaped = (half_log_det(cholesky(metric)) - half_log_det(cholesky(before))).abs() > 1
             rows = rows[(gain > _ARRIVED) | (reshaped & (not residual))]
+        precision = terraces.widened(z, precision, lambda near: self.heights(layout, near))
         return Peaks(layout, z, height, precision)
 
     def _steps(

@@ -15,6 +15,7 @@ from samsara_torch.model.model import Model
 from samsara_torch.model.placement import place
 from samsara_torch.model.society import Edit, Society, select, take
 from samsara_torch.model.species import Species
+from samsara_torch.model.switches import Switches
 from samsara_torch.modes.landscape import Landscape
 
 SEARCHES = 32
@@ -132,6 +133,7 @@ class Greedy:
                 for species in self.varying
                 for change in (self._add, self._drop)
             ]
+            better += [self._switch(species, rows) for species in self.model.species.values()]
             rows = torch.cat([rows[:0], *better]).unique()
             if not len(rows) or overdue():
                 break
@@ -179,6 +181,30 @@ class Greedy:
             ]
             rows, smaller = rows[hopeful], smaller.rows(hopeful)
         return self._offer(rows, smaller, None) if len(rows) else rows
+
+    def _switch(self, species: Species, rows: Tensor) -> Tensor:
+        """Offer each row the other value of a discrete parameter that fits best as things are."""
+        if not species.coordinates.any_discrete:
+            return rows[:0]
+        name, society = species.name, _trimmed(self.society.rows(rows))
+        others = Switches(species).nearest(society[name].values)
+        if not others:
+            return rows[:0]
+        values, size = torch.stack(others, 1), society[name].slots
+        many = society.repeat(len(others) * size)
+        slots = torch.arange(many.size, device=rows.device)[:, None] % size
+        alive = take(many[name].alive, slots)
+        many = many.edited(Edit(name, slots, values.flatten(0, 2)[:, None], alive))
+        merit, tried = many.new_zeros() - math.inf, alive.nonzero()[:, 0]
+        if len(tried):
+            merit[tried] = torch.stack(self.landscape.evaluate(many.rows(tried))).sum(0)
+        merit = merit.view(len(rows), -1)
+        found = (merit.amax(1) > -math.inf).nonzero()[:, 0]
+        return (
+            self._offer(rows[found], _best_of(many, merit).rows(found), None)
+            if len(found)
+            else found
+        )
 
     def _best_draw(self, society: Society, species: Species, slot: Tensor) -> Society:
         """`slot` [R, 1] filled by the best of some draws from the prior, if any is possible.

@@ -26,8 +26,8 @@ class Space(Placeable):
         self.species, coordinates = species, species.coordinates
         self.periodic = coordinates.periodic
         self.low, self.high = coordinates.forward(species.limits)
-        self.floored = self.low.isfinite() & ~self.periodic
-        self.capped = self.high.isfinite() & ~self.periodic
+        self.floored = self.low.isfinite() & ~self.periodic & coordinates.continuous
+        self.capped = self.high.isfinite() & ~self.periodic & coordinates.continuous
         self.open, self.closed = ~(self.floored | self.capped), self.floored & self.capped
         self.origin = species.centre.where(~self.periodic, 0)
         self.unit = species.spread.where(~self.periodic, coordinates.period / (2 * math.pi))

@@ -14,6 +14,7 @@ from samsara_torch.model.species import Species
 from samsara_torch.proposals import mode_jump
 from samsara_torch.proposals.base import Birth, Kernel, Move, Mutation
 from samsara_torch.proposals.births import MixedBirth
+from samsara_torch.proposals.discrete import DiscreteStep, for_kinds
 from samsara_torch.proposals.learned import LearnedBirth
 from samsara_torch.proposals.mutations import GaussianMutation, WeightExchange
 from samsara_torch.proposals.neighbours import NeighbourStep
@@ -56,7 +57,8 @@ class AutoMutation(Mutation):
     """The default mutations for each species."""
 
     def choose(self, model: Model, species: Species, tempered: bool) -> Sequence[Mutation]:
-        moves = model.family.mutations(model, species, tempered) or _general(model, species)
+        own = model.family.mutations(model, species, tempered)
+        moves = [*(own or _general(model, species)), *for_kinds(species, shaped=bool(own))]
         if species.name == GLOBALS or mode_jump.obstacle(model):
             return moves
         return [*moves, mode_jump.ModeJump(rate=0.3)]
@@ -162,6 +164,8 @@ def make_plan(
         mutations = _resolve(mutation, Mutation, AutoMutation(), model, species, tempered)
         if species.simplex and not any(move.moves_weights for move in mutations):
             mutations.append(WeightExchange(sum(move.rate for move in mutations) * _WEIGHT_SHARE))
+        if species.coordinates.any_discrete and not any(m.moves_discrete for m in mutations):
+            mutations.append(DiscreteStep(sum(move.rate for move in mutations) * _WEIGHT_SHARE))
         for move in mutations:
             if isinstance(move, mode_jump.ModeJump) and plan.jump is not None:
                 continue  # one serves the whole model

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Concatenate, ParamSpec
 import numpy as np
 
 from samsara_torch.errors import ConfigError
+from samsara_torch.model.kinds import grouped
 from samsara_torch.model.society import GLOBALS
 from samsara_torch.report import figures
 from samsara_torch.report.corner import corner_figure
@@ -175,7 +176,10 @@ def _corner(
 ) -> Figure:
     known = result.species[name]
     wanted = [parameters] if isinstance(parameters, str) else parameters or known
-    columns = {key: values[:, known.index(_choice("parameter", key, known))] for key in wanted}
+    spans = {key: slice(i, i + 1) for i, key in enumerate(known)}
+    spans |= {key: span for key, (_, span) in grouped(known).items()}  # a vector means its entries
+    chosen = [spans[_choice("parameter", key, spans)] for key in wanted]
+    columns = {key: x for s in chosen for key, x in zip(known[s], values.T[s], strict=True)}
     periods, positive = result.periods(name), result.positive(name)
     return corner_figure(columns, weights, title, periods, positive, single)
 

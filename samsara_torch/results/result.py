@@ -18,6 +18,7 @@ from samsara_torch.diagnostics.monitor import Monitor
 from samsara_torch.diagnostics.weighted import unwrapped, weighted_quantile
 from samsara_torch.errors import ConfigError
 from samsara_torch.model.draws import Draws
+from samsara_torch.model.kinds import Kind, kind_of
 from samsara_torch.model.society import GLOBALS, Society
 from samsara_torch.results import derived, export
 from samsara_torch.results.summary import as_text, summarise
@@ -56,7 +57,7 @@ class Result(StoredRun):
         if GLOBALS in self._species and self.draws:
             values, weights = self.individuals(GLOBALS)
             summary["globals"] = {
-                key: _central(column, weights, self.periods(GLOBALS).get(key))
+                str(key): _central(column, weights, self.periods(GLOBALS).get(key), kind_of(key))
                 for key, column in zip(self.species[GLOBALS], values.T, strict=True)
             }
         return summary
@@ -138,7 +139,8 @@ class Result(StoredRun):
                 f"{name!r} has the parameters {self.species[name]}, not {parameter!r}."
             )
         column = self.species[name].index(parameter)
-        edges = np.histogram_bin_edges(self.individuals(name)[0][:, column], bins)
+        step = kind_of(self.species[name][column]).step
+        edges = derived.bin_edges(self.individuals(name)[0][:, column], bins, step)
         mass, total = np.zeros(len(edges) - 1), 0.0
         for chunk in self.chunks():
             values, weights = _members(chunk, name)
@@ -247,7 +249,9 @@ def measure(draws: Draws, quantity: Quantity) -> np.ndarray:
     if quantity in draws.society.populations:
         return draws.counts(quantity)
     if quantity in draws.society.globals:
-        return draws.society.globals[quantity].numpy().reshape(draws.weights.shape)
+        if (values := draws.society.globals[quantity]).ndim > 1:
+            raise ConfigError(f"{quantity!r} is a vector. Ask for an entry, as '{quantity}[0]'.")
+        return values.numpy().reshape(draws.weights.shape)
     if quantity in ("log_posterior", "log_likelihood"):
         return getattr(draws, quantity)
     known = [*draws.society, *draws.society.globals, "log_posterior", "log_likelihood"]
@@ -255,9 +259,11 @@ def measure(draws: Draws, quantity: Quantity) -> np.ndarray:
 
 
 def _central(
-    values: np.ndarray, weights: np.ndarray, period: tuple[float, float] | None
-) -> dict[str, float]:
+    values: np.ndarray, weights: np.ndarray, period: tuple[float, float] | None, kind: Kind
+) -> dict[str, Any]:
     """The median and 90% interval. A periodic parameter is cut opposite its circular mean."""
+    if kind.step:
+        return derived.discrete_summary(values, weights, kind)
     if period is not None:
         values = unwrapped(values, weights, period)
     quantiles = weighted_quantile(values, weights, [0.5, 0.05, 0.95])

@@ -8,6 +8,7 @@ from samsara_torch.diagnostics import verdict
 from samsara_torch.diagnostics.digits import shown
 from samsara_torch.diagnostics.monitor import Monitor, count_label
 from samsara_torch.model.society import GLOBALS
+from samsara_torch.results.derived import discrete_text
 from samsara_torch.storage.trees import Tree
 
 _STOPS = {
@@ -126,6 +127,9 @@ def as_text(summary: dict[str, Any]) -> str:
     if "globals" in summary:
         lines += ["", "global parameters: median [90% interval]"]
         for name, q in summary["globals"].items():
+            if "probabilities" in q:
+                lines.append(f"  {name} = {discrete_text(q)}")
+                continue
             error = (q["high"] - q["low"]) / 2
             median, low, high = (shown(q[key], error, 5) for key in ("median", "low", "high"))
             lines.append(f"  {name} = {median} [{low}, {high}]")

@@ -8,7 +8,7 @@ import pytest
 import torch
 from harness import QUICK, blobs, coupled
 from signal_problems import X, bump, bump_species
-from torch.distributions import MultivariateNormal, Normal, Poisson, Uniform
+from torch.distributions import Normal, Uniform
 
 import samsara_torch as st
 from samsara_torch import moves
@@ -158,11 +158,6 @@ def signals(template=bump, x=X, data=X, **options):
 @pytest.mark.parametrize(
     "build, message",
     [
-        (lambda: st.Species("s", {"x": Poisson(2.0)}), "discrete"),
-        (
-            lambda: st.Species("s", {"x": MultivariateNormal(torch.zeros(2), torch.eye(2))}),
-            "not scalar",
-        ),
         (lambda: st.Species("s", {"x": Uniform(0, math.inf)}), "finite"),
         (lambda: st.Species("s", {"x": 3}), "torch distribution"),
         (lambda: st.Species("s", {"x": Normal(0, 1)}, periodic=["x"]), "cannot be periodic"),

@@ -1,6 +1,7 @@
 """Small samplers that between them take every kind of step."""
 
 from harness import blobs, coupled, exact_priors, hierarchy, make_sampler, mixture
+from kind_problems import countable, shaped_peaks, vectors
 from signal_problems import bumps_on_a_slope, lines, orbits, waves
 
 from samsara_torch import moves
@@ -32,6 +33,9 @@ CASES = {
         orbits(), moves.BankBirth(), [moves.ModeJump(), moves.NeighbourStep()], **SHORT
     ),
     "background": lambda: make_sampler(bumps_on_a_slope(), None, moves.JointSweep(), **SHORT),
+    "discrete": lambda: make_sampler(countable(), **SHORT),
+    "vectors": lambda: make_sampler(vectors(), **SHORT),
+    "shaped signals": lambda: make_sampler(shaped_peaks(), **SHORT),
     "tempered signals": lambda: make_sampler(waves(), temperatures=2, **SHORT),
     "local signals": lambda: make_sampler(lines(), **SHORT),
 }

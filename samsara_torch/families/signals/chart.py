@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from samsara_torch.errors import ConfigError
-from samsara_torch.families.signals import geometry, roles
+from samsara_torch.families.signals import geometry, roles, switching
 from samsara_torch.families.signals.local import LocalSignalLikelihood
 from samsara_torch.model.chart import Chart
 from samsara_torch.model.coordinates import Warp
@@ -70,6 +70,11 @@ class SignalChart(Chart):
         self._measure(values, relative, draws)
         if signal and not local:
             self._straighten(values, relative, draws)
+        if self.coordinates.any_discrete:
+            found = switching.resolutions(terms[0], species, society, self.resolution)
+            self.set_scales(found, self.spread)
+            # A Fisher matrix is blind to them, and would leave them as wide as their prior.
+            self.spread = self.spread.where(self.coordinates.continuous, self.widths)
 
     def _measure(self, values: Tensor, relative: Tensor, draws: Tensor) -> None:
         """Set the scales, from the Jacobians [B, P, m] at `values` over the templates' norms."""

@@ -110,7 +110,9 @@ class FisherMutation(Mutation):
         scale, forth = self.tuned["scale"] * (_JITTER * normal[:, :1]).exp(), normal[:, 1:]
         axes, widths = self._shape(u, beta)
         unit = (axes * (widths * forth)[:, None]).sum(2)
-        arrival = u + chart.coordinates.direct(unit * scale * chart.spread)
+        arrival = u + chart.coordinates.direct(
+            unit * scale * chart.coordinates.holding(chart.spread)
+        )
         new = chart.inverse(arrival)
         axes_back, widths_back = self._shape(chart.coordinates.wrap(arrival), beta)
         back = (axes_back * unit[..., None]).sum(1) / widths_back

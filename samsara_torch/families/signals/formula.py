@@ -10,6 +10,7 @@ from torch import Tensor
 
 from samsara_torch.errors import ConfigError, DataError
 from samsara_torch.model.functions import requested
+from samsara_torch.model.kinds import grouped
 from samsara_torch.model.placement import Placeable
 from samsara_torch.model.translation import Translated
 
@@ -34,15 +35,16 @@ class Formula(Placeable):
     ) -> None:
         """A `squared` function is a sigma: it gives a variance, and gets x only by that name."""
         self.role, self.squared = role, squared
+        known = grouped(names)
         arguments = list(inspect.signature(function).parameters.values())
         first = arguments[0] if arguments else None
         self.leads = (
             first is not None
             and first.kind not in (first.KEYWORD_ONLY, first.VAR_KEYWORD)
-            and (first.name == "x" or not (squared or first.name in names))
+            and (first.name == "x" or not (squared or first.name in known))
         )
         self.named = any(a.name == "x" for a in arguments[self.leads :]) and (
-            squared or not (self.leads or "x" in names)
+            squared or not (self.leads or "x" in known)
         )
         offered = [*names, "x"] if self.named else names
         used = requested(function, offered, role[0].upper() + role[1:], int(self.leads))
@@ -87,7 +89,7 @@ class Formula(Placeable):
     def __call__(self, x: Tensor, parameters: dict[str, Tensor], wanted: tuple[int, ...]) -> Tensor:
         """The result, as a view of shape `wanted`: [B, K], then the data's axes."""
         arguments, keywords = self._arguments(x, parameters)
-        value = self.function(*arguments, **keywords)
+        value = self.function.apply(arguments, keywords)
         whole = isinstance(value, Tensor) and value.shape == wanted
         if not whole:
             value = self._checked(value, x, wanted)

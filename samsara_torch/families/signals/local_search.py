@@ -16,8 +16,9 @@ from samsara_torch.families.signals.search import (
 )
 from samsara_torch.model.deadline import overdue
 from samsara_torch.model.model import Model
-from samsara_torch.model.society import Society
+from samsara_torch.model.society import Society, select
 from samsara_torch.model.species import Species
+from samsara_torch.model.switches import Switches
 
 _GROUP = 3
 """Sources fitted together: one and its neighbours on either side."""
@@ -123,14 +124,30 @@ class LocalSearch:
 
         without = member.clone()
         without[:, 0] = False
-        full, fit_full = self._fit(species, frames, data, values, member)
-        reduced, fit_reduced = self._fit(species, frames, data, values, without)
+        full, fit_full = self._switched(species, frames, data, values, member, 0)
+        reduced, fit_reduced = self._switched(species, frames, data, values, without, 1)
         keep = fit_full - fit_reduced > self.worth
         new_values, new_alive = population.values.clone(), population.alive.clone()
         new_values[0, slots[member]] = torch.where(keep[:, None, None], full, reduced)[member]
         new_alive[0, targets] = keep
         self.one = self.one.replace(species.name, population.like(new_values, new_alive))
         return int((keep != alive[:, 0]).sum())
+
+    def _switched(
+        self, species: Species, frames: Frames, data: Tensor, values: Tensor, alive: Tensor, i: int
+    ) -> tuple[Tensor, Tensor]:
+        """`_fit`, with the best of the values near those of member `i`'s discrete parameters."""
+        values, best = self._fit(species, frames, data, values, alive)
+        for other in Switches(species).nearest(values[:, i : i + 1]):
+            tried = species.supports(other.transpose(0, 1), self.one)[0] & alive[:, i : i + 1].any(
+                1
+            )
+            start = torch.cat([values[:, :i], other, values[:, i + 1 :]], 1)
+            start = select(tried, start, values)
+            new, fit = self._fit(species, frames, data, start, alive & tried[:, None])
+            better = tried & (fit > best)
+            values, best = select(better, new, values), fit.where(better, best)
+        return values, best
 
     def _fit(
         self, species: Species, frames: Frames, data: Tensor, values: Tensor, alive: Tensor

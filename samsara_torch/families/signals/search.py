@@ -18,6 +18,7 @@ from samsara_torch.model.model import Model
 from samsara_torch.model.society import Edit, Society, take
 from samsara_torch.model.species import Species
 from samsara_torch.model.state import State, Trial
+from samsara_torch.model.switches import Switches
 
 WORTH = 18.0
 """The gain in log-likelihood that a source must bring to be kept here: an SNR of 6."""
@@ -65,6 +66,7 @@ class Search:
                 self._choose_required(species)
         for _ in range(_CYCLES):
             self._fit_fixed()
+            self._switch_all()
             added = 0
             while not overdue() and self._add():
                 added += 1
@@ -178,6 +180,7 @@ class Search:
             )
             self._fit(species, slot, chosen, _LONE_FIT)
             self._fit_around(species, slot, chosen)
+            self._switch(species, slot, chosen)
             added |= bool(self._keep_if_better(before, score).any())
         return added
 
@@ -202,6 +205,26 @@ class Search:
                     self._fit(species, group, chosen & near, _GROUP_FIT)
                     dropped |= bool(self._keep_if_better(before, score).any())
         return dropped
+
+    def _switch_all(self) -> None:
+        for species in self.fitted:
+            for index, alive in enumerate(self.state.society[species.name].alive.unbind(1)):
+                self._switch(
+                    species, torch.full_like(alive, index, dtype=torch.long)[:, None], alive
+                )
+
+    def _switch(self, species: Species, slot: Tensor, chosen: Tensor) -> None:
+        """Refit `slot` with other values of its discrete parameters, and keep the best."""
+        if not (species.coordinates.any_discrete and chosen.any()):
+            return
+        current = self.state.society.contents(species.name, slot)
+        for values in Switches(species).nearest(current.values):
+            before, score = self.state.society, self._score()
+            made = self._apply(Edit(species.name, slot, values, current.alive), chosen) > -math.inf
+            self._fit(species, slot, made, _LONE_FIT)
+            if species.count.maximum != 1:
+                self._fit_around(species, slot, made)
+            self._keep_if_better(before, score)
 
     def _overlapping(self, species: Species, slot: Tensor, group: Tensor) -> Tensor:
         """Whether [C] the template in `slot` resembles that of a neighbour in `group`."""

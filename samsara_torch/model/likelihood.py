@@ -16,6 +16,7 @@ from samsara_torch.model import calls
 from samsara_torch.model.arrays import ratio, read, reordered, spelt
 from samsara_torch.model.family import Family
 from samsara_torch.model.functions import requested
+from samsara_torch.model.kinds import on_host
 from samsara_torch.model.placement import Placeable
 from samsara_torch.model.skipping import idle, needed
 from samsara_torch.model.society import GLOBALS, Edit, Society, put, select, take
@@ -250,7 +251,8 @@ class NumpyLikelihood(FunctionLikelihood):
         # Per species, each society's living individuals [N, P].
         living = {}
         for name, p in society.populations.items():
-            values, ends = p.values.cpu().numpy()[p.alive.cpu().numpy()], p.count.cumsum(0).tolist()
+            values = p.snapped().values.cpu().numpy()[p.alive.cpu().numpy()]
+            ends = p.count.cumsum(0).tolist()
             living[name] = [values[a:b] for a, b in zip([0, *ends], ends, strict=False)]
         contents = [
             b"".join([len(x).to_bytes(4) + x.tobytes() for x in parts])
@@ -262,8 +264,7 @@ class NumpyLikelihood(FunctionLikelihood):
             for name, p in society.populations.items():
                 # Contiguous, as in a worker: NumPy may round a strided array differently.
                 x = living[name][row]
-                columns = x[0].tolist() if name == GLOBALS else x.T.copy()
-                one[name] = dict(zip(p.names, columns, strict=True))
+                one[name] = on_host(p.names, x[0] if name == GLOBALS else x)
             return one
 
         def blame(error: Exception, row: int) -> None:

@@ -1,6 +1,7 @@
 """Small samplers that between them take every kind of step."""
 
 from harness import blobs, coupled, exact_priors, hierarchy, make_sampler, mixture
+from kind_problems import countable, shaped_peaks, vectors
 from partition_problems import steps, tiles
 from signal_problems import bumps_on_a_slope, lines, orbits, waves
 from span_problems import polarised_lines
@@ -45,6 +46,9 @@ CASES = {
     "background": lambda: make_sampler(
         bumps_on_a_slope(), None, [moves.JointSweep(), moves.BirthPool(4)], **SHORT
     ),
+    "discrete": lambda: make_sampler(countable(), **SHORT),
+    "vectors": lambda: make_sampler(vectors(), **SHORT),
+    "shaped signals": lambda: make_sampler(shaped_peaks(), **SHORT),
     "tempered signals": lambda: make_sampler(waves(), temperatures=2, **SHORT),
     "spans": lambda: make_sampler(polarised_lines(), **SHORT),
     "cells": lambda: make_sampler(tiles(), search=False, **SHORT),

@@ -16,6 +16,7 @@ from samsara_torch.families.partitions.noise import Noise, Sigma
 from samsara_torch.families.partitions.species import partitions_of
 from samsara_torch.model.arrays import as_data
 from samsara_torch.model.functions import requested
+from samsara_torch.model.kinds import grouped
 from samsara_torch.model.likelihood import NumpyLikelihood
 from samsara_torch.model.society import GLOBALS, Population, Society, take
 from samsara_torch.model.species import Species
@@ -139,7 +140,10 @@ class ForwardLikelihood(NumpyLikelihood):
 
     def _batch(self, society: Society) -> Tensor:
         inputs = self._arguments(society)
-        shared = {name: society.globals[name][:, None] for name in self.shared}
+        shared = {
+            name: society.globals[name] if kind.shape else society.globals[name][:, None]
+            for name, (kind, _) in grouped(self.shared).items()
+        }
         found = self.misfit.forward(**{name: inputs[name] for name in self.inputs}, **shared)
         return torch.cat(self.misfit.parts(found, (society.size,)), 1) if self.noise else found
 
@@ -155,7 +159,8 @@ class ForwardLikelihood(NumpyLikelihood):
         # the same question as before when nothing else has changed.
         given, scale, norm = {"inputs": self._arguments(society)}, society.new_zeros() + 1, 0.0
         if self.shared:
-            values = torch.stack([society.globals[name] for name in self.shared], 1)[:, None]
+            names, columns = society[GLOBALS].names, society[GLOBALS].values.unbind(2)
+            values = torch.stack([columns[names.index(name)] for name in self.shared], 2)
             given[GLOBALS] = Population(values, society[GLOBALS].alive, self.shared)
         if self.noise:
             precision, norm = self.noise.precision(society)  # type: ignore[assignment]

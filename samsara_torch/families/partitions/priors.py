@@ -13,6 +13,7 @@ from samsara_torch.errors import ConfigError
 from samsara_torch.model.distributions import Bounded, exact
 from samsara_torch.model.frozen import draws
 from samsara_torch.model.functions import requested
+from samsara_torch.model.kinds import REAL, grouped
 from samsara_torch.model.placement import Placeable
 from samsara_torch.model.priors import Prior, PriorSpec, as_prior
 from samsara_torch.model.society import Society
@@ -29,6 +30,7 @@ class Fixed(Placeable):
 
     def __init__(self, name: str, spec: PriorSpec) -> None:
         self.name, self.spec, self.prior = name, spec, as_prior({name: spec})
+        _require_real(self.prior)
         self.bounds, self.gaussian = self.prior.bounds[0], isinstance(spec, Normal)
 
     def connect(self, place: Tensor, society: Society) -> None:
@@ -156,6 +158,7 @@ class CellPrior(Prior):
 
     def __init__(self, axes: Mapping[str, PriorSpec], fields: Mapping[str, FieldPrior]) -> None:
         self.sites = as_prior(axes)
+        _require_real(self.sites)
         if not isinstance(fields, Mapping) or not fields or set(fields) & set(axes):
             raise ConfigError(
                 "The fields are a mapping from names, other than those of the axes, to priors, "
@@ -233,7 +236,17 @@ def _distribution(name: str, found: Any) -> Distribution:
 
 def _require_continuous(name: str, sample: Tensor) -> None:
     if (sample == sample.round()).all() and len(sample.unique()) < len(sample) / 2:
-        raise ConfigError(
-            f"The prior of the field {name!r} is discrete, and a partition's fields are "
-            "continuous. Give a continuous prior, and round the values in a ForwardLikelihood."
-        )
+        raise _not_real(name)
+
+
+def _require_real(prior: Prior) -> None:
+    for name, (kind, _) in grouped(prior.names).items():
+        if kind != REAL:
+            raise _not_real(name)
+
+
+def _not_real(name: str) -> ConfigError:
+    return ConfigError(
+        f"The prior of {name!r} is discrete or a vector, and each axis and field of a partition is "
+        "one real number. Give continuous priors, and round the values in a ForwardLikelihood."
+    )

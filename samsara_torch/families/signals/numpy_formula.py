@@ -9,9 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from samsara_torch.errors import ConfigError, ModelError
+from samsara_torch.errors import ConfigError, ForwardFailure, ModelError
 from samsara_torch.families.signals.formula import Formula
+from samsara_torch.model import calls
 from samsara_torch.model.arrays import read
+from samsara_torch.model.kinds import on_host
+from samsara_torch.model.pool import Raised, outcomes
 
 _BATCH = 128
 """Sources in a batched call, at most. Its arrays then stay in the cache, and the batches are the
@@ -43,14 +46,14 @@ class _Call:
 
     def __call__(self, points: np.ndarray) -> Piece:
         """For `points` [n, P], of which there is one unless the function is batched."""
-        columns = points.T.copy() if self.batched else points[0].tolist()
-        named = dict(zip(self.names, columns, strict=True))
+        named = on_host(self.names, points if self.batched else points[0])
         try:
             result = self.function(*self.arguments, **self.keywords, **named)
+        except ForwardFailure:
+            result = None
         except Exception as error:
             if len(points) == 1:
-                point = dict(zip(self.names, points[0].tolist(), strict=True))
-                raise failure(self.role, error, point) from error
+                raise failure(self.role, error, on_host(self.names, points[0])) from error
             for row in points:
                 self(row[None])
             raise
@@ -86,8 +89,12 @@ class _Call:
 
 
 def _pieces(call: _Call, batches: list[np.ndarray]) -> list[Piece]:
-    """Every call of a user's function is made here."""
-    return list(map(call, batches))
+    """Every call of a user's function is made here, by the run's pool if it has one."""
+    pieces = outcomes(call, batches, {})
+    for piece in pieces:
+        if isinstance(piece, Raised):
+            raise piece.error
+    return pieces
 
 
 def _laid_out(pieces: list[Piece], size: int, shape: tuple[int, ...]) -> np.ndarray:
@@ -132,6 +139,7 @@ class NumpyFormula(Formula):
         whole = _laid_out(pieces, size, shape)
         if not all(piece is None or np.isfinite(piece[1]).all() for piece in pieces):
             self._mend(whole, points, self.call.names)
+        calls.count(size, int(np.isnan(whole.reshape(size, math.prod(shape))[:, 0]).sum()))
         value = torch.from_numpy(whole).view(wanted).to(x.device)
         return value**2 if self.squared else value
 
@@ -145,14 +153,14 @@ class NumpyFormula(Formula):
 
     def _mend(self, whole: np.ndarray, points: np.ndarray, names: tuple[str, ...]) -> None:
         """Clear the gaps of templates that are partly not finite, and refuse what is left."""
-        for template, point in zip(whole, points.tolist(), strict=True):
+        for template, point in zip(whole, points, strict=True):
             if np.isnan(template).all():
                 continue
             if self.gaps is not None:
                 template[self.gaps.cpu().numpy() & ~np.isfinite(template)] = 0
             if not np.isfinite(template).all():
                 raise ModelError(
-                    f"Part of {self.role} is not finite at {dict(zip(names, point, strict=True))}. "
+                    f"Part of {self.role} is not finite at {on_host(names, point)}. "
                     "Where the model is not defined, return None or NaN throughout, which gives "
                     "zero likelihood."
                 )

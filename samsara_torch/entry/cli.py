@@ -1,5 +1,6 @@
 """The command line: `python -m samsara_torch +experiment=gmm`, and `... report RUN_FOLDER`."""
 
+import gc
 import logging
 import re
 import shlex
@@ -39,6 +40,7 @@ _failures: list[int] = []
 
 
 def main() -> None:
+    gc.freeze()  # or every full collection walks through all that torch has imported
     if sys.argv[1:2] == ["report"]:
         sys.exit(_reporting_errors(lambda: _report(sys.argv[2:])))
     if _reporting_errors(lambda: refuse_misspelt(sys.argv[1:])):

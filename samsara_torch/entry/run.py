@@ -51,8 +51,9 @@ from samsara_torch.storage.trees import write_atomically
 
 SEGMENT_BYTES = 2**23
 """Draws are written out at this size, which bounds memory."""
-_CHECK_GROWTH = 1.1
-"""Convergence is tested whenever the run has grown by this factor, so it overshoots by a tenth."""
+_SOONEST, _LATEST = 1.02, 1.1
+"""Convergence is tested when the run should have reached its targets, within these factors of
+growth. If only the verdict is missing, it waits the longest: more looks would find more flukes."""
 _WARMUP_SHARE = 0.5
 """Of run.total_seconds: a run is trusted only once it is as long as its warm-up."""
 _REPORT_SECONDS = 5
@@ -73,6 +74,7 @@ class Progress:
     target_ess: float | None
     generations: int = 0  # per chain, after warm-up
     checked_at: int = 0  # the generation of the last convergence check
+    check_due: float = 0.0
     segments: list[int] = field(default_factory=list)  # draws per chain in each
     warmup_events: int = 0
     warmup_seconds: float = 0.0
@@ -289,17 +291,23 @@ class Run:
         self.progress.doubts = {key: list(found) for key, found in doubts._asdict().items()}
         return list(doubts.problems)
 
+    def _shortfall(self) -> float:
+        """The factor by which the run must grow to have its target ESS and its least length."""
+        progress, warmup = self.progress, self.progress.warmup
+        rows = self.options.chains * warmup.get("temperatures", self.options.temperatures)
+        events = max(progress.generations * rows, int(np.sum(progress.tally)))
+        # A run shorter than its warm-up may have missed the slow modes that held that up.
+        least = progress.warmup_events - warmup.get("search_events", 0)
+        ess = self.monitor.count_ess()
+        return max(least / events, (self.limits["target_ess"] or 0) / ess if ess else math.inf)
+
     def _limit_reached(self) -> str | None:
         progress, limits, warmup = self.progress, self.limits, self.progress.warmup
-        rows = self.options.chains * warmup.get("temperatures", self.options.temperatures)
         if (
             limits["target_ess"] is not None
             and 0 < progress.checked_at == progress.generations
-            # A run shorter than its warm-up may have missed the slow modes that held that up.
-            and max(progress.generations * rows, np.sum(progress.tally))
-            >= progress.warmup_events - warmup.get("search_events", 0)
+            and self._shortfall() <= 1
             and not verdict.problems(self.monitor, warmup)
-            and self.monitor.count_ess() >= limits["target_ess"]
             and not self._inspect()
         ):
             return "target_ess"
@@ -337,8 +345,10 @@ class Run:
             self.monitor.add(draws, self.model)
             self.recent.add(draws)
             dashboard.trace(draws)
-        if end == whole_end and end >= _CHECK_GROWTH * progress.checked_at:
-            progress.checked_at = end
+        if end == whole_end and end >= progress.check_due:
+            short = self._shortfall()
+            growth = min(max(short, _SOONEST), _LATEST) if short > 1 else _LATEST
+            progress.checked_at, progress.check_due = end, growth * end
             worst = max(estimate.rhat for estimate in self.monitor.judged().values())
             self.status = f"ESS {self.monitor.count_ess():.0f}, R-hat {worst:.3f}"
         with suppress(Abandoned), requests.bounded(*REASONS.values()):

@@ -153,9 +153,13 @@ def test_masks_and_caches_stay_consistent(name):
         chains = sampler._begin()
         for generation in range(120):
             before = chains.state.society
-            chains, record = evolver.step(chains, evolver.schedule(generation))
+            scheduled = evolver.schedule(generation)
+            chains, record = evolver.step(chains, scheduled)
             after = chains.state.society
-            assert (sum((after[n].count - before[n].count).abs() for n in after) <= 1).all()
+            if not any(
+                isinstance(evolver.moves[i], moves.Recount | moves.CellSweep) for i in scheduled
+            ):
+                assert (sum((after[n].count - before[n].count).abs() for n in after) <= 1).all()
             for species in model.species.values():
                 population = after[species.name]
                 assert species.count_table[population.count].isfinite().all()

@@ -171,7 +171,6 @@ def signals(template=bump, x=X, data=X, **options):
             r"one value per society, shape \(4,\)",
         ),
         (lambda: st.Model(unit(), lambda society: 0.0), "returned float"),
-        (lambda: signals(lambda x, amplitude: np.sinc(amplitude) * x, sigma=1), "torch.exp"),
         (lambda: signals(), "either sigma or spectrum"),
         (lambda: signals(sigma=0.0), "positive"),
         (lambda: signals(sigma=np.ones(3)), "shape"),

@@ -207,6 +207,30 @@ def test_every_kind_of_likelihood_gets_the_same_parameters():
     assert float(model.likelihood(society)) == pytest.approx(expected)
 
 
+@pytest.mark.parametrize("batched", [False, True])
+def test_forward_models_in_numpy_get_them_too(batched):
+    def scaled(x, n, tag, v):
+        assert np.asarray(n).dtype == np.int64
+        return np.multiply.outer(n * np.where(tag == "b", *v.T), x)
+
+    likelihood = st.SignalLikelihood(X, None, {"s": st.NumpyTemplate(scaled, batched=batched)}, 1)
+    model = st.Model(st.Species("s", PRIORS), likelihood)
+    np.testing.assert_allclose(
+        model.simulate(model.society({"s": GIVEN}), noise=False)[0], 1.75 * X
+    )
+
+    def forward(level, n, tag, v):
+        if batched:
+            return level * n * torch.where(tag == "b", *v[..., None].unbind(1))
+        return scaled(level, n, tag, v)
+
+    cells = st.Voronoi("cell", {"at": (-1, 1)}, {"level": (0, 3)}, st.FlatCount(1, 2))
+    likelihood = st.ForwardLikelihood(forward, 1.5 + 0 * X, 1, points=X, batched=batched)
+    model = st.Model(cells, likelihood, globals=PRIORS)
+    society = model.society({"cell": [{"at": 0, "level": 2}], "globals": GIVEN[0]})
+    assert float(model.likelihood(society)) == pytest.approx(len(X) * stats.norm.logpdf(0))
+
+
 @pytest.mark.parametrize("window", [None, 4])
 def test_a_template_gets_globals_of_every_kind_or_a_window(window):
     def template(x, at, n, tag, v):

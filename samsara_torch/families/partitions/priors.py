@@ -57,7 +57,7 @@ class Fixed(Placeable):
         return self.spec
 
 
-class Varying(Fixed):
+class Positional(Fixed):
     """A field's prior that is a function of the axes and of global parameters."""
 
     def __init__(self, name: str, function: Callable[..., Any], axes: tuple[str, ...]) -> None:
@@ -123,7 +123,7 @@ class Varying(Fixed):
         return prior
 
 
-class Tabulated(Varying):
+class Tabulated(Positional):
     """Uniform or normal priors at some positions, interpolated between them and level beyond."""
 
     def __init__(self, name: str, table: Mapping[float, Any], axes: tuple[str, ...]) -> None:
@@ -167,8 +167,8 @@ class CellPrior(Prior):
         self.fields = [_field(name, spec, self.sites.names) for name, spec in fields.items()]
         self.names = (*axes, *fields)
         self.bounds = [*self.sites.bounds, *(field.bounds for field in self.fields)]
-        self.conditional = any(isinstance(field, Varying) for field in self.fields)
-        parts = [self.sites, *(f.prior for f in self.fields if not isinstance(f, Varying))]
+        self.conditional = any(isinstance(field, Positional) for field in self.fields)
+        parts = [self.sites, *(f.prior for f in self.fields if not isinstance(f, Positional))]
         self.cautions = [text for part in parts for text in part.cautions]
         self.box = [
             (float(spec.low), float(spec.high)) if isinstance(spec, Bounded) else bounds
@@ -222,7 +222,7 @@ def _field(name: str, spec: FieldPrior, axes: tuple[str, ...]) -> Fixed:
     if isinstance(spec, Mapping):
         return Tabulated(name, spec, axes)
     if callable(spec) and not hasattr(spec, "logpdf"):
-        return Varying(name, spec, axes)
+        return Positional(name, spec, axes)
     return Fixed(name, spec)  # type: ignore[arg-type]
 
 

@@ -220,6 +220,8 @@ def predicting(forward):
         (lambda: line(st.FieldLikelihood(X, Y, 1), {"a": (0, 1), "b": (0, 1)}), "as a dict"),
         (lambda: st.ForwardLikelihood(np.sum, Y), "both data and sigma"),
         (lambda: predicting(lambda v: v[:1]), "returned the shapes"),
+        (lambda: st.Voronoi("c", {"x": (0, 1)}, {"rock": ["sand", "clay"]}, FEW), "discrete"),
+        (lambda: st.Layers("c", {"year": range(9)}, VALUE, FEW), "discrete"),
         (lambda: st.sample(crust(), mutation=moves.CellSweep(), **BRIEF), "FieldLikelihood"),
     ],
 )

@@ -108,9 +108,14 @@ def test_a_failure_has_zero_likelihood(batch):
     assert model.likelihood(society)[~fails].isfinite().all()
 
 
-def test_a_batch_that_fails_keeps_its_sound_members():
+@pytest.mark.parametrize("raises", [False, True])
+def test_a_batch_that_fails_keeps_its_sound_members(raises):
     def whole_batch(x, amplitude, center, width):
-        return None if (amplitude * 0.2 > width).any() else numpy_bump(x, amplitude, center, width)
+        if not (amplitude * 0.2 > width).any():
+            return numpy_bump(x, amplitude, center, width)
+        if raises:
+            raise st.ForwardFailure
+        return None
 
     society = numpy_bumps().draw(20, seed=0)
     found = numpy_bumps(True, whole_batch).likelihood(society)
@@ -201,6 +206,29 @@ def test_a_resumed_run_has_the_same_draws(tmp_path):
     st.sample(model, **settings, output=tmp_path)
     parts = st.sample(model, **settings | {"generations": 200}, output=tmp_path, resume=True)
     np.testing.assert_array_equal(individuals(parts, "line"), individuals(whole, "line"))
+
+
+def test_a_pool_makes_the_calls_and_leaves_the_draws():
+    class Counting:
+        tasks = 0
+
+        def map(self, function, tasks):
+            self.tasks += len(tasks)
+            return map(function, tasks)
+
+    model, pool = build(FORMS["windows"]), Counting()
+    settings = SHORT | QUICK | {"device": "cpu"}
+    alone, shared = st.sample(model, **settings), st.sample(model, **settings, pool=pool)
+    np.testing.assert_array_equal(individuals(alone, "line"), individuals(shared, "line"))
+    assert pool.tasks > 100 and alone.summary["calls"] == shared.summary["calls"] > 100
+
+
+def test_a_numpy_function_of_a_parameter_gets_its_derivative():
+    likelihood = st.SignalLikelihood(X, X, {"s": lambda x, a: np.sinc(a) * x}, 1.0)
+    term = st.Model(st.Species("s", {"a": (0, 1)}), likelihood).likelihood.terms_of("s")[0]
+    value, slope = term.linearised(torch.full((1, 1, 1), 0.5, dtype=torch.float64), {})
+    np.testing.assert_allclose(value[0, 0], 2 / math.pi * X)
+    np.testing.assert_allclose(slope[0, 0, 0], -4 / math.pi * X, 0.01)
 
 
 @pytest.mark.long

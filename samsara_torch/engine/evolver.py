@@ -25,7 +25,7 @@ from samsara_torch.engine.clocks import ByRate
 from samsara_torch.engine.newcomers import Newcomers
 from samsara_torch.engine.rates import FixedBirth
 from samsara_torch.model.likelihood import Cache, keeps_only_values
-from samsara_torch.model.skipping import idle, needed
+from samsara_torch.model.skipping import can_skip, idle, needed
 from samsara_torch.model.society import Edit, Society, put, select, take
 from samsara_torch.model.state import Fault, State, Trial
 from samsara_torch.proposals.base import Birth, Leap, Mutation, Sweep
@@ -379,7 +379,7 @@ class Evolver:
     def _leap(self, chains: Chains, index: int, chosen: Tensor, tuning: Tensor | None) -> None:
         move, state, model = self.moves[index], chains.state, self.model
         assert isinstance(move, Leap)
-        new, log_ratio = move.leap(state, tuning)
+        new, log_ratio, known = move.leap(state, tuning)
         possible = chosen & (log_ratio > -math.inf)
         for name, species in model.species.items():
             possible = possible & species.admits(new[name].values, new[name].alive, new)
@@ -389,7 +389,11 @@ class Evolver:
                 log_prior = model.log_prior(new)
                 possible = possible & (log_prior != -math.inf)
                 new, rows = new.where(possible, state.society), needed(possible)
-                if revised := model.likelihood.revised(state.society, state.cache, new):
+                old, cache = state.society, state.cache
+                if known:
+                    old = old.replace(move.species.name, new[move.species.name])
+                    cache = cache | {k: select(possible, x, cache[k]) for k, x in known.items()}
+                if revised := model.likelihood.revised(old, cache, new):
                     total = revised["total"]
                 elif idle(possible):
                     total = state.cache["total"]
@@ -416,10 +420,23 @@ class Evolver:
         _count(chains, index, chosen, accepted)
 
     def _replace(self, chains: Chains, society: Society, cache: Cache, changed: list[str]) -> None:
+        old = chains.state.society
         chains.state = State(society, cache, self.model.log_prior(society), chains.state.beta)
         for name in changed:
             if name in chains.log_births:
-                chains.log_births[name] = self.births[name].log_prob_members(society)
+                logs = chains.log_births[name]
+                chains.log_births[name] = _revised(self.births[name], old, logs, society)
+
+
+def _revised(birth: Birth, old: Society, logs: Tensor, new: Society) -> Tensor:
+    """log h [C, S] of the individuals in `new`, given the `logs` of those in `old`."""
+    if not can_skip(logs):
+        return birth.log_prob_members(new)
+    name, theta = birth.species.name, birth.members(new)
+    moved = (theta != birth.members(old)).any(2) | ~old[name].alive
+    cells = needed((moved & new[name].alive).flatten())
+    found = birth.log_prob(theta.flatten(0, 1)[cells, None], new.rows(cells // logs.shape[1]))
+    return logs.flatten().index_copy(0, cells, found[:, 0]).view_as(logs)
 
 
 def _count(chains: Chains, label: int, tried: Tensor, accepted: Tensor) -> None:

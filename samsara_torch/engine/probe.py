@@ -107,7 +107,7 @@ def _move(move: Move, society: Society) -> list[Tensor]:
     if isinstance(move, Sweep):
         return [move.sweep(state, torch.ones_like(state.beta, dtype=torch.bool), None).values]
     if isinstance(move, Leap):
-        return [move.leap(state)[1]]
+        return [move.leap(state).log_ratio]
     assert isinstance(move, Mutation)
     proposal = move.propose(state)
     return [proposal.edit.values, proposal.log_ratio, proposal.valid]

@@ -7,7 +7,7 @@ import copy
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -278,14 +278,17 @@ class Kernel(Sweep):
         return Swept(values, chosen, chosen)
 
 
+class Leapt(NamedTuple):
+    society: Society
+    log_ratio: Tensor  # [C] log q(back) / q(forth), which is -inf where there is no proposal
+    known: Cache | None = None  # what the likelihood's `revised` may reuse of the move's species
+
+
 class Leap(Mutation):
     """Metropolis-Hastings on a whole society: any species, and the globals, in one proposal."""
 
-    def leap(self, state: State, tuning: Tensor | None = None) -> tuple[Society, Tensor]:
-        """New societies, and log q(back) / q(forth) [C], which is -inf where there is none.
-
-        In warm-up, it may learn from the chains marked `tuning` [C].
-        """
+    def leap(self, state: State, tuning: Tensor | None = None) -> Leapt:
+        """New societies. In warm-up, it may learn from the chains marked `tuning` [C]."""
         raise NotImplementedError
 
 

@@ -20,7 +20,7 @@ from samsara_torch.model.state import State
 from samsara_torch.modes import atlas, maps
 from samsara_torch.modes.landscape import Landscape
 from samsara_torch.modes.space import spaces_of
-from samsara_torch.proposals.base import Harvest, Leap, categorical
+from samsara_torch.proposals.base import Harvest, Leap, Leapt, categorical
 
 _MOST_MODES = 48
 """A step costs time for each. A negligible one is kept only while a chain is there."""
@@ -123,11 +123,11 @@ class ModeJump(Leap):
         anchors = {n: self.tuned[f"used/{n}"].shape[1] for n in self.spaces if "used" in self.tuned}
         return {name: most + _SPARE for name, most in anchors.items() if most}
 
-    def leap(self, state: State, tuning: Tensor | None = None) -> tuple[Society, Tensor]:
+    def leap(self, state: State, tuning: Tensor | None = None) -> Leapt:
         society, table = state.society, self.tuned
         uniform = society.rand(4)
         if "used" not in table:
-            return society, uniform[:, 0] - math.inf
+            return Leapt(society, uniform[:, 0] - math.inf)
         here = maps.locate(table, self.spaces, society)
         a = categorical(here.log_share.exp().nan_to_num(1.0).cumsum(1), uniform[:, :1])[:, 0]
         if tuning is not None:
@@ -164,7 +164,7 @@ class ModeJump(Leap):
         log_ratio = log_ratio + _row(there.log_share, b) - _row(here.log_share, a)
         log_ratio = log_ratio + (table["chance"][a] / table["chance"][b]).log()
         log_ratio = log_ratio + there.log_stretch - here.log_stretch
-        return new, log_ratio.where(valid & log_ratio.isfinite(), -math.inf)
+        return Leapt(new, log_ratio.where(valid & log_ratio.isfinite(), -math.inf))
 
     def _gather(self, here: maps.Location, a: Tensor, tuning: Tensor) -> None:
         """Add the chains marked `tuning` [C] to the moments of their modes `a` [C]."""

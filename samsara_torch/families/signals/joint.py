@@ -19,7 +19,7 @@ from samsara_torch.model.skipping import needed
 from samsara_torch.model.society import Society, select, take
 from samsara_torch.model.species import Species
 from samsara_torch.model.state import State
-from samsara_torch.proposals.base import Harvest, Leap
+from samsara_torch.proposals.base import Harvest, Leap, Leapt
 
 _LOOSE, _TIGHT = 0.15, 0.6
 """Nats that the globals tell about an individual: where the move starts, and has its whole rate."""
@@ -111,10 +111,10 @@ class JointSweep(FisherMutation, Leap):
     def demand(self, share: float) -> float:
         return min(1.0, max(0.0, self.tuned.get("coupling", 0) - _LOOSE) / (_TIGHT - _LOOSE))
 
-    def leap(self, state: State, tuning: Tensor | None = None) -> tuple[Society, Tensor]:
+    def leap(self, state: State, tuning: Tensor | None = None) -> Leapt:
         society, name = state.society, self.species.name
         if "shear" not in self.tuned:
-            return society, society.new_zeros() - math.inf
+            return Leapt(society, society.new_zeros() - math.inf)
         first, precision = stand_in.residual(self.model, self.tuned["shear"], state)
         walk = _Walk(
             society,
@@ -129,7 +129,8 @@ class JointSweep(FisherMutation, Leap):
         log_ratio = -state.beta * gain - walk.log_prior_ratio
         moved = (walk.society[name].values != society[name].values).flatten(1).any(1)
         log_ratio = log_ratio.where(moved & log_ratio.isfinite(), -math.inf)
-        return stand_in.shifted(walk.society, walk.shift), log_ratio
+        known = stand_in.known(self.likelihood.terms_of(name)[0], walk.each)
+        return Leapt(stand_in.shifted(walk.society, walk.shift), log_ratio, known)
 
     def _pass(self, walk: _Walk, state: State, precision: Tensor, tuning: Tensor | None) -> _Walk:
         """One step of every individual, on the stand-in."""

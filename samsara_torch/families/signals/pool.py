@@ -17,7 +17,7 @@ from samsara_torch.model.skipping import needed
 from samsara_torch.model.society import Population, Society, take
 from samsara_torch.model.species import Species
 from samsara_torch.model.state import State
-from samsara_torch.proposals.base import Birth, Harvest, Leap, categorical
+from samsara_torch.proposals.base import Birth, Harvest, Leap, Leapt, categorical
 from samsara_torch.proposals.births import PriorBirth
 
 _VISITS, _MOST_STEPS = 2, 40
@@ -78,12 +78,12 @@ class BirthPool(Leap):
                 self.model, stand_in.best_chain(state), self.reach
             )
 
-    def leap(self, state: State, tuning: Tensor | None = None) -> tuple[Society, Tensor]:
+    def leap(self, state: State, tuning: Tensor | None = None) -> Leapt:
         society, species, shear = state.society, self.species, self.tuned["shear"]
         old, most = society[species.name], len(self.sizes) - 1
         size = categorical(self.sizes, society.rand())
-        values, each, log_odds = self._entrants(state, size)
-        each, shifts = stand_in.split(shear, each)
+        values, templates, log_odds = self._entrants(state, size)
+        each, shifts = stand_in.split(shear, templates)
         residual, precision = stand_in.residual(self.model, shear, state)
         weighted = each * (state.beta[:, None] * precision)[:, None]
         products, match = weighted @ each.mT, (weighted @ residual[..., None])[..., 0]
@@ -92,13 +92,15 @@ class BirthPool(Leap):
         after = self._walk(before, products, log_odds + match, society)
         change = (after - before)[:, None]  # [C, 1, M]
         gain = (change * (match[:, None] - change @ products / 2)).sum((1, 2))
-        new = society.replace(species.name, _housed(old, values, after > 0))
+        source, alive = _housed(old, after > 0)
+        new = society.replace(species.name, old.like(take(values, source), alive))
         log_ratio = species.log_prior(society) - species.log_prior(new) - gain
         # A chain is sure of only one empty slot, and the way back must have a pool that fits.
         born = change.sum((1, 2))
         valid = (change != 0).any(2)[:, 0] & (born.abs() <= 1) & (size - born <= most)
         log_ratio = log_ratio.where(valid & log_ratio.isfinite(), -math.inf)
-        return stand_in.shifted(new, -(change @ shifts)[:, 0]), log_ratio
+        known = stand_in.known(self.term, take(templates, source))
+        return Leapt(stand_in.shifted(new, -(change @ shifts)[:, 0]), log_ratio, known)
 
     def _entrants(self, state: State, size: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The living, then pools of `size` [C]: values [C, M, P], templates and log prior / K h."""
@@ -151,10 +153,13 @@ class BirthPool(Leap):
         return inside[:, :-1]
 
 
-def _housed(old: Population, values: Tensor, inside: Tensor) -> Population:
-    """Those of `values` [C, M, P] that are `inside` [C, M]; the ones that stay keep their slots."""
+def _housed(old: Population, inside: Tensor) -> tuple[Tensor, Tensor]:
+    """For each slot [C, S], which of the M it holds, and whether that is `inside` [C, M].
+
+    The ones that stay keep their slots.
+    """
     staying, arriving = inside[:, : old.slots], inside[:, old.slots :]
-    pool, rank = old.like(values[:, old.slots :], arriving), (~staying).cumsum(1) - 1
-    filled = ~staying & (rank < pool.count[:, None])
-    values = take(pool.values, pool.nth(rank)).where(filled[..., None], old.values)
-    return old.like(values, staying | filled)
+    rank, arrived = (~staying).cumsum(1), arriving.cumsum(1)
+    filled = ~staying & (rank <= arrived[:, -1:])
+    own = torch.arange(old.slots, device=rank.device)
+    return (old.slots + torch.searchsorted(arrived, rank)).where(filled, own), staying | filled

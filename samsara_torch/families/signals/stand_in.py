@@ -11,7 +11,9 @@ import torch
 from torch import Tensor
 
 from samsara_torch.families.signals import geometry, sweep
+from samsara_torch.families.signals.templates import Term
 from samsara_torch.model.arithmetic import cholesky
+from samsara_torch.model.likelihood import Cache
 from samsara_torch.model.model import Model
 from samsara_torch.model.society import GLOBALS, Society
 from samsara_torch.model.species import Species
@@ -101,3 +103,8 @@ def shifted(society: Society, shift: Tensor) -> Society:
         return society
     shared = society[GLOBALS]
     return society.replace(GLOBALS, shared.like(shared.values + shift[:, None], shared.alive))
+
+
+def known(term: Term, each: Tensor) -> Cache | None:
+    """The proposed templates `each` [C, S, m], unless some may have failed and been cleared."""
+    return None if term.opaque else {term.key: each}

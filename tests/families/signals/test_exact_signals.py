@@ -83,8 +83,8 @@ def test_joint_sweep(beta):
 def test_a_joint_sweep_that_counts_its_stand_in_twice_is_rejected():
     class Uncorrected(moves.JointSweep):
         def leap(self, state, tuning=None):
-            society, log_ratio = super().leap(state, tuning)
-            return society, log_ratio.where(log_ratio.isinf(), 0)
+            found = super().leap(state, tuning)
+            return found._replace(log_ratio=found.log_ratio.where(found.log_ratio.isinf(), 0))
 
     assert_rejected(*_with_joint_sweeps(Uncorrected()))
 

@@ -10,6 +10,8 @@ the same function of the state in all of them. So every step leaves p * (total r
 When species take turns, each has a tick and a schedule of its own: a lane.
 
 Under constant rates the table is the tick alone, and under a birth it offers a birth or a death.
+Births follow births until one is refused, and deaths likewise (Gagnon & Doucet 2021). Half of the
+chains are growing at any state, as with a coin, but the count travels further.
 """
 
 import math
@@ -47,6 +49,7 @@ class Chains:
     lag: Tensor  # [C] generations that each chain is ahead of this step; negative if stalled
     failed: Tensor  # [C] stopped on a NaN or +inf, in the society that gave it
     tally: Tensor  # [labels, 2] proposals made and accepted
+    growing: dict[str, Tensor]  # [C] under constant rates, whether the next offer is a birth
     # In warm-up under constant rates: [C, S] `Removal.without_birth` of each individual as it was
     # when last offered death, or born; -inf if neither has happened in this block.
     offers: dict[str, Tensor] = field(default_factory=dict)
@@ -154,7 +157,9 @@ class Evolver:
         }
         lag = torch.zeros_like(beta, dtype=torch.long)
         tally = lag.new_zeros((len(self.labels), 2))
-        return Chains(State.of(self.model, society, beta), log_births, clock, lag, lag > 0, tally)
+        growing = {name: society.rand() < 0.5 for name in self.births if not self.rule.tabled}
+        state = State.of(self.model, society, beta)
+        return Chains(state, log_births, clock, lag, lag > 0, tally, growing)
 
     def survey(self, chains: Chains) -> tuple[State, dict[str, Removal]]:
         """The refreshed state, and what removing each individual would do if the rates need it."""
@@ -241,6 +246,7 @@ class Evolver:
             chains.lag + active - 1,
             chains.failed | (ready ^ active),
             chains.tally,
+            dict(chains.growing),
             dict(chains.offers),
         )
         for lane, index in enumerate(scheduled):
@@ -270,10 +276,10 @@ class Evolver:
         self._end_turn(chains, index, turn, torch.where(turn.born, self.rule.log_keep(log_a), 0))
 
     def _offer(self, chains: Chains, index: int, chosen: Tensor, noting: bool) -> None:
-        """Offer the `chosen` chains [C] a birth or, as often, the death of a random individual."""
+        """Offer the `chosen` chains [C] a birth, or the death of a random individual."""
         society, species = chains.state.society, self.moves[index].species
         name, population = species.name, society[species.name]
-        growing, victim = society.rand() < 0.5, population.pick()
+        growing, victim = chains.growing[name], population.pick()
         dies = chosen & ~growing & (population.count > species.count.minimum)
         turn = self._turn(chains.state, index, chosen & growing, dies, victim)
         trial, born = turn.trial, turn.born
@@ -285,6 +291,7 @@ class Evolver:
         arrival = trial.log_ratio - turn.log_weight
         log_accept = torch.where(born, arrival - turn.log_birth[:, 0], removal + log_death[:, 0])
         accepted = self._end_turn(chains, index, turn, log_accept)
+        chains.growing[name] = growing ^ (chosen & ~accepted)
         if noting:
             found = torch.where(born, -arrival, removal) - (population.count + born).log()
             old = chains.offers.get(name, society.new_zeros(population.slots) - math.inf)

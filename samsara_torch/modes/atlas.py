@@ -33,7 +33,8 @@ _INERTIA = 10
 _BENT = 5.0
 """On a curved ridge those draws miss, and Laplace's estimate less so many nats is nearer."""
 _PARENTS, _FEW = 4, 3
-"""So many modes are tried without each anchor, if they have at most so many of its species."""
+"""So many modes are tried without each anchor, if they have at most so many of its species. So is
+a larger one that only one search reached, where a residual makes climbs cheap."""
 _SAME, _KIN = 0.5, 4.0
 """Mean squared distances in widths, below which two peaks are one mode, and one discovery."""
 
@@ -213,8 +214,9 @@ def with_parts(landscape: Landscape, modes: list[Mode]) -> list[Mode]:
     parts = []
     for mode in sorted(modes, key=lambda mode: -mode.log_mass)[:_PARENTS]:
         society = mode.layout.society(mode.z[None])
+        most = math.inf if mode.seen == 1 and landscape.has_residual(society) else _FEW
         for name, space in mode.layout.spaces.items():
-            if space.species.count.minimum < int(society[name].count) <= _FEW:
+            if space.species.count.minimum < int(society[name].count) <= most:
                 parts.append(society.without_each(name, society[name].alive))
     return merged(landscape, modes, Society.concatenated(parts), False) if parts else modes
 
@@ -243,6 +245,17 @@ def shares(modes: list[Mode]) -> list[float]:
     return masses.softmax(0).nan_to_num(1 / max(1, len(modes))).tolist()
 
 
+def is_base(mode: Mode, modes: list[Mode], shares: list[float]) -> bool:
+    """Whether a mode that matters and was seen once is `mode` with more individuals, all faint."""
+    return any(
+        other.seen == 1
+        and share > NEGLIGIBLE
+        and mode.log_mass > other.log_mass + math.log(NEGLIGIBLE)
+        and other.extends(mode)
+        for other, share in zip(modes, shares, strict=True)
+    )
+
+
 def seen_rarely(modes: list[Mode], shares: list[float], times: int) -> float:
     """The weight of the modes that searches reached, but at most so many `times`.
 
@@ -254,6 +267,7 @@ def seen_rarely(modes: list[Mode], shares: list[float], times: int) -> float:
             others = [other for other in modes if other.seen and other is not mode]
             if mode.seen + sum(other.seen for other in others if mode.is_kin(other)) <= times:
                 # Births find one more faint source that the searches missed, but not a loud one.
-                real = [m for m, s in zip(modes, shares, strict=True) if m.seen or s > NEGLIGIBLE]
+                least = mode.log_mass + math.log(NEGLIGIBLE)
+                real = [other for other in modes if other.log_mass > least]
                 doubt += share**2 if any(map(mode.extends, real)) else share
     return doubt

@@ -92,7 +92,8 @@ class ModeJump(Leap):
             nearest = maps.locate(table, spaces, core).log_share.argmax(1).tolist()
             held = {*nearest, *range(known, len(modes))}
         ranked = sorted(range(len(modes)), key=lambda m: -modes[m].log_mass)
-        modes = [modes[m] for m in ranked if m in held or shares[m] > atlas.NEGLIGIBLE]
+        held |= {m for m, share in enumerate(shares) if share > atlas.NEGLIGIBLE}
+        modes = [modes[m] for m in ranked if m in held or atlas.is_base(modes[m], modes, shares)]
         if any(mode.layout.size for mode in modes[:_MOST_MODES]):
             modes = modes[:_MOST_MODES]
             table, shares = maps.packed(modes, spaces), atlas.shares(modes)

@@ -13,7 +13,7 @@ import samsara_torch as st
 from samsara_torch.model.randomness import seeded
 from samsara_torch.modes import atlas, maps
 from samsara_torch.modes.landscape import Landscape
-from samsara_torch.modes.space import spaces_of
+from samsara_torch.modes.space import Layout, spaces_of
 
 
 def hidden_bounds():
@@ -102,3 +102,18 @@ def test_a_climb_follows_a_curved_valley():
     ((_, peaks),) = Landscape(model).climb(start)
     rates = peaks.layout.society(peaks.z)["s"]["rate"][0].sort().values
     np.testing.assert_allclose(rates, [1, 3, 5], atol=0.01)
+
+
+@pytest.mark.parametrize("gap, faint", [(8, True), (11, False)])
+def test_a_mode_seen_once_is_doubted_less_if_it_only_adds_a_faint_individual(gap, faint):
+    model = st.Model(st.Species("s", {"x": (0, 1)}, st.PoissonCount(1)))
+
+    def mode(z, log_mass, seen):
+        z, layout = torch.tensor(z).double(), Layout(spaces_of(model), (len(z),))
+        return atlas.Mode(layout, z, 100 * torch.eye(len(z)).double(), log_mass, seen)
+
+    base = mode([0.0], -gap, 20)
+    modes = [mode([-2.0], 2, 9), mode([0.0, 2.0], 0, 1), base]
+    shares = atlas.shares(modes)
+    assert shares[2] < atlas.NEGLIGIBLE and atlas.is_base(base, modes, shares) == faint
+    assert atlas.seen_rarely(modes, shares, 1) == pytest.approx(shares[1] ** (1 + faint))

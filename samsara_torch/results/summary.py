@@ -109,7 +109,7 @@ def as_text(summary: dict[str, Any]) -> str:
     if summary.get("calls"):
         failed = summary["failed_calls"]
         lines.append(
-            f"{summary['calls']:,} calls to the likelihood, after {summary['warmup_calls']:,} in "
+            f"{summary['calls']:,} calls to your function, after {summary['warmup_calls']:,} in "
             "warm-up" + (f"; the forward model failed in {failed:,}." if failed else ".")
         )
     warmup = summary.get("warmup", {})

@@ -64,6 +64,20 @@ def test_births_kept_as_under_varying_rates_are_rejected():
     assert_rejected(blobs(), moves.PriorBirth(), WALK, rates="constant", kind=kind)
 
 
+class TurnsOnSuccess(Evolver):
+    """Keeps its direction at a refusal and turns at an acceptance, which is the wrong way round."""
+
+    def _offer(self, chains, index, chosen, noting):
+        super()._offer(chains, index, chosen, noting)
+        chains.growing["blob"] = chains.growing["blob"] ^ chosen
+
+
+@pytest.mark.long
+def test_turning_at_an_acceptance_is_rejected():
+    kind = type("Altered", (Sampler,), {"evolver_class": TurnsOnSuccess})
+    assert_rejected(blobs(), moves.PriorBirth(), WALK, rates="constant", kind=kind)
+
+
 def test_it_is_the_default_without_an_incremental_formula_and_a_choice_is_kept():
     def chosen(model, *overrides):
         job = prepare(model, overrides, QUICK)

@@ -55,7 +55,8 @@ class NumpyTemplate(Template):
     `function(x, **parameters)` gets x as an array and each parameter as a float, and returns an
     array in the data's shape. Or it returns `(first, window)`: the template is then zero except
     from point `first` of the last axis on, and what lies beyond the data is dropped. Where the
-    model fails it returns None, or NaN throughout, and that point has zero likelihood.
+    model fails it returns None or NaN throughout, or raises `ForwardFailure`, and that point has
+    zero likelihood.
 
     If it is `batched`, each parameter is an array [n], and the result, `first` and `window` each
     gain a leading axis of n. The roles are those of `Template`.

@@ -8,6 +8,7 @@ from torch import Tensor
 from samsara_torch.families.signals import geometry
 from samsara_torch.families.signals.chart import chart_of
 from samsara_torch.families.signals.local import LocalTerm
+from samsara_torch.model.society import GLOBALS
 from samsara_torch.model.state import State
 from samsara_torch.proposals.base import Harvest, Mutation, Proposal
 
@@ -21,6 +22,9 @@ _ANCHORS = 400
 """Individuals whose Fisher matrix is computed in each round, unless one society has more."""
 _SAME_SOURCE = 4
 """Anchors repeat each other within this mean squared distance, in posterior widths."""
+_SWEPT, _MOST_DEMAND = 6, 2.0
+"""With so many globals, their steps get the whole rate that sweeps of the sources do, and with more
+up to the second number times that."""
 
 
 class FisherMutation(Mutation):
@@ -41,6 +45,13 @@ class FisherMutation(Mutation):
             self.chart.forward(self.species.example[None]),
             9 * torch.eye(size, dtype=torch.float64)[None],
         )
+
+    def demand(self, share: float) -> float:
+        if self.species.name != GLOBALS:
+            return share
+        # A random walk takes as many times longer as it has parameters, however many sources
+        # there are beside them, and each of its steps is cheap.
+        return max(share, min(_MOST_DEMAND, len(self.species.spread) / _SWEPT))
 
     def _anchor(self, u: Tensor, fisher: Tensor) -> None:
         """Keep anchors at `u` [A, P] with `fisher` [A, P, P], without those that repeat."""

@@ -20,6 +20,8 @@ class Tick:
 
 def _race(log_rates: Tensor) -> tuple[Tensor, Tensor]:
     """The column [C] that fires among `log_rates` [C, R], and the log total rate [C]."""
+    if log_rates.shape[1] == 1:
+        return torch.zeros_like(log_rates[:, 0], dtype=torch.long), log_rates[:, 0]
     top = log_rates.amax(1, keepdim=True)
     cumulative = exp_(log_rates - top).cumsum_(1)
     column = categorical(cumulative, torch.rand_like(top))

@@ -94,7 +94,10 @@ class Chart(Placeable):
 
     def closeness(self, society: Society) -> Tensor:
         """Odds [C, S] for choosing an individual, which favour those with a close neighbour."""
-        return society[self.species.name].alive * (_LEAST_ODDS + 1 / (1 + self.gaps(society)))
+        alive = society[self.species.name].alive
+        if not (self.measured or self.species.simplex):  # in widths of the prior, all have one
+            return alive.to(society.dtype)
+        return alive * (_LEAST_ODDS + 1 / (1 + self.gaps(society)))
 
     def gaps(self, society: Society) -> Tensor:
         """The squared distance [C, S] from each slot to its nearest neighbour."""

@@ -15,10 +15,12 @@ from samsara_torch.model.arithmetic import cholesky, half_log_det
 from samsara_torch.model.likelihood import is_plain
 from samsara_torch.model.model import Model
 from samsara_torch.model.placement import place
+from samsara_torch.model.skipping import needed
 from samsara_torch.model.society import Society, select, take
 from samsara_torch.model.state import State
 from samsara_torch.modes import atlas, maps
 from samsara_torch.modes.landscape import Landscape
+from samsara_torch.modes.search import with_rows
 from samsara_torch.modes.space import spaces_of
 from samsara_torch.proposals.base import Harvest, Leap, Leapt, categorical
 
@@ -125,10 +127,18 @@ class ModeJump(Leap):
         return {name: most + _SPARE for name, most in anchors.items() if most}
 
     def leap(self, state: State, tuning: Tensor | None = None) -> Leapt:
-        society, table = state.society, self.tuned
-        uniform = society.rand(4)
-        if "used" not in table:
-            return Leapt(society, uniform[:, 0] - math.inf)
+        society, never = state.society, state.society.new_zeros() - math.inf
+        if "used" not in self.tuned:
+            return Leapt(society, never)
+        cold = state.beta == state.beta.max()  # the map is not of a ladder's other temperatures
+        if len(rows := needed(cold)) == society.size:
+            new, log_ratio = self._jump(society, tuning)
+            return Leapt(new, log_ratio.where(cold, never))
+        new, log_ratio = self._jump(society.rows(rows), None if tuning is None else tuning[rows])
+        return Leapt(with_rows(society, rows, new), never.index_copy(0, rows, log_ratio))
+
+    def _jump(self, society: Society, tuning: Tensor | None) -> tuple[Society, Tensor]:
+        table, uniform = self.tuned, society.rand(4)
         here = maps.locate(table, self.spaces, society)
         a = categorical(here.log_share.exp().nan_to_num(1.0).cumsum(1), uniform[:, :1])[:, 0]
         if tuning is not None:
@@ -165,7 +175,7 @@ class ModeJump(Leap):
         log_ratio = log_ratio + _row(there.log_share, b) - _row(here.log_share, a)
         log_ratio = log_ratio + (table["chance"][a] / table["chance"][b]).log()
         log_ratio = log_ratio + there.log_stretch - here.log_stretch
-        return Leapt(new, log_ratio.where(valid & log_ratio.isfinite(), -math.inf))
+        return new, log_ratio.where(valid & log_ratio.isfinite(), -math.inf)
 
     def _gather(self, here: maps.Location, a: Tensor, tuning: Tensor) -> None:
         """Add the chains marked `tuning` [C] to the moments of their modes `a` [C]."""

@@ -325,7 +325,7 @@ class Evolver:
     def _mutate(self, chains: Chains, index: int, chosen: Tensor, tuning: Tensor | None) -> None:
         move = self.moves[index]
         assert isinstance(move, Mutation)
-        proposal = move.propose_for(chains.state, chosen)
+        proposal = move.propose(replace(chains.state, chosen=chosen))
         tried = chosen & proposal.valid
         # A proposal that could never be undone is not worth a likelihood.
         trial = Trial(

@@ -30,10 +30,15 @@ class State:
     cache: Cache
     log_prior: Tensor  # [C]
     beta: Tensor  # [C]
+    chosen: Tensor | None = None  # [C] for a move: the chains whose proposal will be used
 
     @classmethod
     def of(cls, model: Model, society: Society, beta: Tensor) -> "State":
         return cls(society, model.likelihood.prepare(society), model.log_prior(society), beta)
+
+    def among(self, mask: Tensor) -> Tensor:
+        """`mask` [C], less the chains whose proposal will not be used."""
+        return mask if self.chosen is None else mask & self.chosen
 
     def rows(self, index: Tensor | slice) -> "State":
         """Some of the chains, with only the parts of the cache that are not per individual."""

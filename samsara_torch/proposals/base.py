@@ -200,10 +200,6 @@ class Mutation(Move):
         """One candidate per chain. The evolver evaluates it and accepts or rejects it."""
         raise NotImplementedError
 
-    def propose_for(self, state: State, chosen: Tensor) -> Proposal:
-        """`propose`, for a move that can save work on the chains that are not `chosen` [C]."""
-        return self.propose(state)
-
     def observe(self, note: Tensor, tried: Tensor, accepted: Tensor) -> None:
         """Learn from one step of warm-up; `tried` and `accepted` are [C]."""
 

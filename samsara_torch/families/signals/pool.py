@@ -118,7 +118,7 @@ class BirthPool(Leap):
         log_odds = log_prior.flatten().index_add(0, cells, -log_birth[0]).view_as(present)
         log_odds = (log_odds - math.log(self.size)).clamp(max=_SURE).where(present, -math.inf)
         each = torch.nn.functional.pad(state.cache[self.term.key], (0, 0, 0, most))
-        present[:, : population.slots] = False
+        present = torch.nn.functional.pad(present[:, population.slots :], (population.slots, 0))
         cells = needed(present.flatten())
         fresh = self.term(values.flatten(0, 1)[cells, None], {})[:, 0]
         each.flatten(0, 1).index_add_(0, cells, fresh.where(present.flatten()[cells, None], 0))

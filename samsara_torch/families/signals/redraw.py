@@ -89,9 +89,6 @@ class BlendRedraw(Mutation):
         return min(_MOST_DEMAND, float(self.tuned["need"].sum())) if "need" in self.tuned else 0.0
 
     def propose(self, state: State) -> Proposal:
-        return self.propose_for(state, state.beta >= 0)
-
-    def propose_for(self, state: State, chosen: Tensor) -> Proposal:
         society, name = state.society, self.species.name
         population, atlas = society[name], self.tuned
         size = atlas["mean"].shape[1] // len(self.chart.shape) if "mean" in atlas else 0
@@ -119,7 +116,7 @@ class BlendRedraw(Mutation):
         back, forth = logs.view(-1, 2).unbind(1)
         possible = valid & (back > -math.inf)
         if self.likelihood.terms_of(name)[0].opaque:  # no call is made for an idle chain
-            possible = possible & chosen
+            possible = state.among(possible)
             before, after = before & possible[:, None], after & possible[:, None]
             if not possible.any():
                 return Proposal(current, society.new_zeros() - math.inf, valid)

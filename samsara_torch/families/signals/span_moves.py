@@ -179,14 +179,11 @@ class SpanTurnover(_SpanMove):
         return 1 / (1 + (self.span.z(values).norm(dim=-1) / self.tuned["faint"]) ** _STEEP)
 
     def propose(self, state: State) -> Proposal:
-        return self.propose_for(state, torch.ones_like(state.beta, dtype=torch.bool))
-
-    def propose_for(self, state: State, chosen: Tensor) -> Proposal:
         society, name, shapes = state.society, self.species.name, self.shapes
         population, uniform = society[name], society.rand(3)
         if not self.tuned:
             return Proposal(
-                society.contents(name, population.vacancy()), uniform[:, 0], chosen & False
+                society.contents(name, population.vacancy()), uniform[:, 0], uniform[:, 0] < 0
             )
         born, table = uniform[:, 0] < 0.5, self.tuned["table"]
         odds = self._mortality(population.values) * population.alive
@@ -197,7 +194,7 @@ class SpanTurnover(_SpanMove):
         example = self.species.example.expand_as(old)
         theta = select(born, shapes.placed(example, shape), old)
         log_shape = shapes.log_density(table, theta)
-        valid = chosen & (born != current.alive[:, 0])
+        valid = state.among(born != current.alive[:, 0])
         valid = valid & (born | (population.count > self.species.count.minimum))
         active = valid & self.species.supports(theta[:, None], society)[:, 0]
         active = active & (log_shape > -math.inf)

@@ -66,7 +66,7 @@ class Partitions(Family):
         return [name for name, each in model.species.items() if not isinstance(each, Voronoi)]
 
     def quantities(self, model: Model, society: Society) -> dict[str, Tensor]:
-        found = {}
+        found: dict[str, Tensor] = {}
         for partition in _partitions(model):
             points = _probes(partition)
             places = [", ".join(f"{x:.10g}" for x in point) for point in points.tolist()]

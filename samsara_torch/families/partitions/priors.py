@@ -126,7 +126,7 @@ class Positional(Fixed):
 class Tabulated(Positional):
     """Uniform or normal priors at some positions, interpolated between them and level beyond."""
 
-    def __init__(self, name: str, table: Mapping[float, Any], axes: tuple[str, ...]) -> None:
+    def __init__(self, name: str, table: Mapping[Any, Any], axes: tuple[str, ...]) -> None:
         rows = [(key, _distribution(name, table[key])) for key in sorted(table)]
         self.gaussian = all(isinstance(found, Normal) for _, found in rows)
         uniform = all(isinstance(found, Uniform) for _, found in rows)

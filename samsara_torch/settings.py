@@ -152,6 +152,9 @@ class Settings:
         "auto",
         "What a call to a plain function [costs](black_boxes.md#dear-calls); `auto` times it",
     )
+    emulate: bool = _setting(
+        True, "Where calls are dear, [rehearse](black_boxes.md#rehearsals) steps on an emulator"
+    )
     pool: Natural | Literal["all"] | None = _setting(
         None,
         "[Processes](black_boxes.md#pools) for a NumPy function; in Python also any object with "

@@ -124,6 +124,8 @@ class Evolver:
         ]
         self.set_rates([move.rate for move in self.moves])
         self.repeats = [1] * len(self.moves)  # proposals in one event of each; set in warm-up
+        # While it is set, it is shown each batch's societies, log-likelihoods, and which are real.
+        self.witness: Callable[[Society, Tensor, Tensor], None] | None = None
         self.newcomers = {name: Newcomers(birth) for name, birth in self.births.items()}
         self.labels = [(name, "birth") for name in self.births]
         self.labels += [(move.species.name, move.label) for move in plan.mutations]
@@ -266,6 +268,20 @@ class Evolver:
                 self._mutate(chains, index, ticked, tuning)
         return chains, record
 
+    def walk(self, society: Society, beta: Tensor, order: list[int]) -> tuple[State, State]:
+        """The states before and after one proposal of each move in `order`, at constant rates.
+
+        No chain stalls, so the likelihood must rule out any count that fills the slots.
+        """
+        chains = self.begin(society, beta, {})
+        first, able = chains.state, chains.state.cache["total"].isfinite()
+        for index in order:
+            if isinstance(self.moves[index], Birth):
+                self._offer(chains, index, able, False)
+            else:
+                self._mutate(chains, index, able, None)
+        return first, chains.state
+
     def _turn_over(self, chains: Chains, index: int, born: Tensor, victim: Tensor) -> None:
         """Births of one species where `born` [C], and deaths where `victim` [C] is a slot of it."""
         population = chains.state.society[self.moves[index].species.name]
@@ -355,6 +371,8 @@ class Evolver:
         self, chains: Chains, trial: Trial, log_accept: Tensor, log_birth: Tensor | None = None
     ) -> Tensor:
         """Keep a trial with probability exp(`log_accept`), and say where [C] it was kept."""
+        if self.witness:
+            self.witness(trial.society, chains.state.cache["total"] + trial.change, trial.possible)
         accepted = self._decide(chains, trial.possible, trial.log_ratio, log_accept)
         if idle(accepted):
             return accepted
@@ -410,6 +428,8 @@ class Evolver:
                     )
             except Exception as error:
                 raise Fault(new) from error
+            if self.witness:
+                self.witness(new, total, possible)
             gain = log_prior - state.log_prior + state.beta * (total - state.cache["total"])
             accepted = self._decide(chains, possible, gain, gain + log_ratio)
             if not idle(accepted):

@@ -21,6 +21,7 @@ class Options:
     dtype: torch.dtype = getattr(torch, Settings.dtype)
     rates: str = "varying"
     call_seconds: float = CHEAP
+    emulate: bool = Settings.emulate
     species_order: str = Settings.species_order
     span: float = SPAN
     thin: int = Settings.storage.thin

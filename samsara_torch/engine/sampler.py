@@ -21,6 +21,7 @@ from samsara_torch.engine.faults import explain, explained
 from samsara_torch.engine.options import BLOCK, Options
 from samsara_torch.engine.precision import rounding_problems
 from samsara_torch.engine.rates import RATES
+from samsara_torch.engine.rehearsal import Rehearsal
 from samsara_torch.engine.scout import Scout, Tracks
 from samsara_torch.engine.start import Start, starting_society
 from samsara_torch.engine.stepper import Stepper
@@ -90,6 +91,11 @@ class Sampler:
         self.exact = model  # in double precision, on the CPU
         self.plan = place(plan, options.device, options.dtype)
         self.model = self.plan.model
+        self.rehearsal = None
+        if Rehearsal.suits(self.plan, options):
+            first = self.plan.mutations[-1].species
+            self.rehearsal = Rehearsal(self.plan, options.call_seconds).bind(self.model, first)
+            self.plan.mutations.append(self.rehearsal)
         clock = (
             InTurn(len(model.species), options.span)
             if options.species_order == "turn"
@@ -98,6 +104,7 @@ class Sampler:
         self.evolver = self.evolver_class(
             self.plan, RATES[options.rates](), clock, options.temperatures
         )
+        self._set_rates(self.evolver.rates)
         self._arrange(options)
         self.society = self._fitted(society.to(options.device, options.dtype))
         self.warmup, self.deadline = Warmup.begin(options), math.inf
@@ -166,7 +173,13 @@ class Sampler:
             return self._search()
         length = min(BLOCK, warmup.round_end - warmup.generations)
         with self._own_generator():
+            rehearsal = None if warmup.settling else self.rehearsal
+            self.evolver.witness = rehearsal.witness if rehearsal else None
             records, orders, tally = self._run(warmup.generations, length, _WARMUP_THIN)
+            self.evolver.witness = None
+            if rehearsal:
+                present = records[-1].log_likelihood[self.ladder.rows(orders[-1])[0]]
+                rehearsal.learn(present, *tally[self.plan.moves.index(rehearsal)].tolist())
             warmup.observe(
                 self.model, records, [self.ladder.rows(order)[0] for order in orders], tally, length
             )
@@ -189,6 +202,8 @@ class Sampler:
         peaks, harvests = warmup.peaks, warmup.end_round(self.options)
         for move in self.plan.moves:
             move.adapt(harvests[move.species.name], state)
+        if self.rehearsal:
+            self.rehearsal.end_round(warmup, self.society)
         if self.scout.active and not warmup.settling:
             self.society = self.scout.gather(state)
         self.society = self._fitted(self.society, peaks)
@@ -213,8 +228,13 @@ class Sampler:
     def _balance(self) -> None:
         counts = {name: float(self.society[name].count.double().mean()) for name in self.society}
         easy = self.warmup.agreed and self.options.temperatures == 1
-        self.evolver.set_rates(self.plan.balanced_rates(counts, self.warmup.accepted, easy))
+        self._set_rates(self.plan.balanced_rates(counts, self.warmup.accepted, easy))
         self.evolver.repeats = self.plan.repeats(counts)
+
+    def _set_rates(self, rates: list[float]) -> None:
+        if self.rehearsal:  # the last of the moves
+            rates = [*rates[:-1], self.rehearsal.share(rates, self.plan)]
+        self.evolver.set_rates(rates)
 
     def _search(self) -> int:
         with self._own_generator(), explained("searching"), self._exploring():

@@ -229,6 +229,7 @@ def engine_options(config: Config, model: Model, ranks: int = 1) -> Options:
         dtype=getattr(torch, config["dtype"]),
         rates=rates,
         call_seconds=seconds,
+        emulate=config["emulate"],
         species_order=config["species_order"],
         span=config["span"] or SPAN,
         thin=config["storage"]["thin"],

@@ -213,7 +213,9 @@ class Run:
     def _resume(self) -> None:
         stored = self.store.header()
         found = model_differences(stored["model"], self.model)
-        found += differences({"call_seconds": CHEAP, **stored["engine"]}, self.header["engine"], "")
+        found += differences(
+            {"call_seconds": CHEAP, "emulate": True, **stored["engine"]}, self.header["engine"], ""
+        )
         found += differences(stored["moves"], self.header["moves"], "moves")
         if found:
             raise StorageError(

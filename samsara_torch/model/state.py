@@ -36,6 +36,10 @@ class State:
     def of(cls, model: Model, society: Society, beta: Tensor) -> "State":
         return cls(society, model.likelihood.prepare(society), model.log_prior(society), beta)
 
+    @property
+    def log_posterior(self) -> Tensor:
+        return self.log_prior + self.beta * self.cache["total"]
+
     def among(self, mask: Tensor) -> Tensor:
         """`mask` [C], less the chains whose proposal will not be used."""
         return mask if self.chosen is None else mask & self.chosen

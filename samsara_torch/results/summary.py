@@ -117,6 +117,8 @@ def as_text(summary: dict[str, Any]) -> str:
         lines.append(f"{warmup['searches']} searches; modes of real weight: {warmup['modes']}.")
     if warmup.get("escalated"):
         lines.append(f"Warm-up brought in a ladder of {warmup['temperatures']} temperatures.")
+    if any(move["move"] == "Rehearsal" and move["tried"] for move in summary["moves"]):
+        lines.append("Steps were rehearsed on an emulator, and accepted by your function.")
     for name, entry in summary["species"].items():
         ess = f", ESS {entry['ess']:,.0f}" if entry["ess"] else ""
         lines += [

@@ -115,7 +115,7 @@ def test_chains_that_jumps_cannot_join_get_a_ladder_and_resume_with_it(monkeypat
     plain = st.sample(model, generations=100, escalate=False, **settings)
     assert not plain.summary["warmup"]["escalated"]
     st.sample(model, generations=100, output=tmp_path, **settings)
-    result = st.sample(model, generations=4000, output=tmp_path, resume=True, **settings)
+    result = st.sample(model, generations=10_000, output=tmp_path, resume=True, **settings)
     assert result.summary["warmup"]["escalated"] and "ladder of 6" in str(result)
     share = result.estimate(lambda society: society["s"].sum(society["s"]["x"] < 0.6).double())
     assert result.converged and abs(share.mean - 0.5) < 4.5 * share.error < 0.1

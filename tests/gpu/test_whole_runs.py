@@ -19,6 +19,7 @@ from samsara_torch.entry.job import Job
 ROOT = Path(__file__).parents[2]
 SMALL = {
     "crowded": ["model.sources=6"],
+    "galactic_binaries": ["model.injection.sources=2", "model.injection.bins=96"],
     "sine_lorentzian": ["model.injection.sines=1", "model.injection.lorentzians=1"],
 }
 PAGES = [
@@ -48,7 +49,7 @@ def test_a_resumed_run_has_the_draws_of_an_unbroken_one(gpu, caplog, tmp_path):
 def test_each_experiment_runs_to_its_report(name, gpu, caplog, tmp_path, every_step_captured):
     settings = {**SHORT, "report": True, "tensorboard": True, "device": "cuda"}
     result = st.sample(name, *SMALL.get(name, ()), output=tmp_path, **settings)
-    assert_on_gpu(gpu, caplog)
+    assert_on_gpu(gpu, caplog, captured=name != "galactic_binaries")  # whose template is NumPy
     assert np.isfinite(result.log_posterior).all() and list(tmp_path.rglob("*.png"))
     assert "could not be evaluated" not in caplog.text
 

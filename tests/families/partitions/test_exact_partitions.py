@@ -184,5 +184,5 @@ def test_change_points_match_dynamic_programming():
 
 @pytest.mark.long
 def test_dynamic_programming_notices_a_wrong_sweep():
-    comparison = against_recursion(WithoutGaussians(), 300)[0]
+    comparison = against_recursion(WithoutGaussians(), 1200)[0]
     assert comparison.errors > 2 * exactness.LIMIT, str(comparison)

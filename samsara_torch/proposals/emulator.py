@@ -1,0 +1,111 @@
+"""A small network that stands in for a dear log-likelihood.
+
+Each individual, seen with its neighbours along each parameter, adds a vector to a sum. The
+log-likelihood is minus the squared length of that sum, after a correction that depends on it and on
+the globals: the form of a misfit between data and a nearly linear forward model.
+Shapes: B societies, S slots, P parameters, F features of an individual.
+"""
+
+import math
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+from torch.nn.functional import linear, silu
+
+from samsara_torch.model.model import Model
+from samsara_torch.model.society import GLOBALS, Population, Society, take
+from samsara_torch.model.species import Species
+
+Weights = dict[str, Tensor]
+"""By layer: a matrix whose last column is the bias."""
+Layers = dict[str, tuple[Tensor, Tensor]]
+"""The same, as each matrix and its bias."""
+Features = dict[str, Tensor]
+"""By species, [B, S, F]."""
+
+_WIDTH, _SUMS = 48, 12
+"""Of a hidden layer, and of the vector that individuals add to."""
+_MOST_AXES = 6
+"""With more parameters than this, neighbours along each would swamp an individual's own."""
+
+
+def features(model: Model, society: Society) -> Features:
+    """What the network sees. It does not depend on the slot that an individual is in."""
+    return {name: _describe(species, society[name]) for name, species in model.species.items()}
+
+
+def _describe(species: Species, population: Population) -> Tensor:
+    coordinates, theta = species.coordinates, population.values
+    u = coordinates.forward(coordinates.centred(theta))
+    own = (u - species.centre) / species.spread
+    parts = [own]
+    if coordinates.any_periodic:
+        angle = 2 * math.pi * u / coordinates.period
+        parts = [angle.sin().where(coordinates.periodic, own), angle.cos()]
+    if species.count.maximum != 1 and theta.shape[2] <= _MOST_AXES:
+        # Discrete columns are sorted before rounding, so that slots never break a tie.
+        order = theta.masked_fill(~population.alive[..., None], math.inf).argsort(1)
+        rank = order.argsort(1)
+        beside = torch.cat([rank - 1, rank + 1], 2)
+        inside = beside.clamp(min=0).minimum((population.count - 1).clamp(min=0)[:, None, None])
+        slots = order.repeat(1, 1, 2).gather(1, inside)  # its own, where it has no neighbour
+        offsets = take(own, slots.flatten(1)).unflatten(1, slots.shape[1:]) - own[:, :, None]
+        parts += [offsets.flatten(2), (inside != beside).to(own.dtype)]
+    return torch.cat(parts, 2)
+
+
+def scales(found: Features, society: Society) -> dict[str, Tensor]:
+    """By species, the mean and the inverse spread [2, F] of the living individuals' features."""
+    result = {}
+    for name, x in found.items():
+        living = x[society[name].alive]
+        mean, spread = living.mean(0).nan_to_num(), living.std(0, correction=0)
+        result[name] = torch.stack([mean, (1 / spread).where(spread > 1e-9, 1)])
+    return result
+
+
+def untrained(found: Features) -> Weights:
+    like = next(iter(found.values()))
+
+    def layer(inputs: int, outputs: int, gain: float = 1.0) -> Tensor:
+        uniform = torch.rand(outputs, inputs + 1, dtype=like.dtype, device=like.device)
+        return gain * (2 * uniform - 1) / math.sqrt(inputs)
+
+    shared = found[GLOBALS].shape[2] if GLOBALS in found else 0
+    weights = {"mix": layer(_SUMS + shared, _WIDTH), "out": layer(_WIDTH, _SUMS + 2, 0.1)}
+    for name, x in found.items():
+        if name == GLOBALS:
+            weights |= {"shared": layer(shared, _WIDTH), "level": layer(_WIDTH, 2)}
+        else:
+            weights[f"{name}/1"] = layer(x.shape[2], _WIDTH)
+            weights[f"{name}/2"] = layer(_WIDTH, _WIDTH)
+            weights[f"{name}/3"] = layer(_WIDTH, _SUMS, 0.3)
+    return weights
+
+
+def layers(weights: Weights) -> Layers:
+    return {name: (x[:, :-1].contiguous(), x[:, -1].contiguous()) for name, x in weights.items()}
+
+
+def emulate(
+    network: Layers, scale: Mapping[str, Tensor], found: Features, society: Society
+) -> Tensor:
+    """The log-likelihood [B], less the level that was taken off for training."""
+
+    def layer(name: str, x: Tensor) -> Tensor:
+        return linear(x, *network[name])
+
+    inputs = {name: (x - scale[name][0]) * scale[name][1] for name, x in found.items()}
+    shared = inputs.pop(GLOBALS, None)
+    total = society.new_zeros(_SUMS)
+    for name, x in inputs.items():
+        hidden = silu(layer(f"{name}/2", silu(layer(f"{name}/1", x))))
+        total = total + society[name].sum(layer(f"{name}/3", hidden))
+    both = total if shared is None else torch.cat([total, shared[:, 0]], 1)
+    out = layer("out", silu(layer("mix", both)))
+    misfit = (total + out[:, 2:]).square().sum(1) / 2
+    if shared is None:
+        return 3 * out[:, 0] - misfit
+    level = layer("level", silu(layer("shared", shared[:, 0])))
+    return out[:, 0] + 3 * level[:, 0] - level[:, 1].exp() * misfit

@@ -1,0 +1,89 @@
+"""Training the emulator on the calls that warm-up has made, a little after each block."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import huber_loss
+
+from samsara_torch.model.model import Model
+from samsara_torch.model.placement import mapped
+from samsara_torch.model.society import Society
+from samsara_torch.proposals import emulator
+
+_BATCH, _PACE, _RAMP = 256, 0.01, 50
+"""Calls in a step of training; its largest size; and the steps over which it gets there."""
+_COOLING = 1000
+"""Steps after which their size falls as one over the square root of their number."""
+_MOMENTUM, _MEMORY, _AVERAGING = 0.05, 0.01, 0.02
+"""The shares that a step has in the mean gradient, in its second moments, and in the network."""
+_REFRESH = 20
+"""Steps between eigendecompositions."""
+_NATS = 8
+"""Further below the chains' level than this, only the logarithm of the distance is fitted."""
+
+
+def begin(model: Model, societies: Society) -> dict[str, Any]:
+    """A network that knows only the scales of `societies`, and what training keeps of it."""
+    found = emulator.features(model, societies)
+    weights = {name: x.float() for name, x in emulator.untrained(found).items()}
+    return {
+        "scale": emulator.scales(found, societies),
+        "network": weights,
+        "latest": weights,
+        "moments": {name: _blank(x) for name, x in weights.items()},
+        "steps": 0,
+    }
+
+
+def _blank(weight: Tensor) -> dict[str, Tensor]:
+    left, right = (weight.new_zeros(size, size) for size in weight.shape)
+    return {"mean": 0 * weight, "square": 0 * weight, "left": left, "right": right}
+
+
+def train(
+    model: Model, fit: dict[str, Any], societies: Society, target: Tensor, steps: int
+) -> dict[str, Any]:
+    """`fit` after so many more `steps` towards `target` [n]; it is left as it was."""
+    rows = torch.randint(len(target), (steps, _BATCH), device=target.device)
+    with torch.inference_mode(False), torch.enable_grad():
+        fit = mapped(fit, torch.clone)
+        latest, scale = fit["latest"], {name: x.float() for name, x in fit["scale"].items()}
+        for chosen in rows:
+            batch = societies.rows(chosen)
+            found = {name: x.float() for name, x in emulator.features(model, batch).items()}
+            weights = {name: x.detach().requires_grad_() for name, x in latest.items()}
+            batch = batch.to(batch.device, torch.float32)
+            guess = emulator.emulate(emulator.layers(weights), scale, found, batch)
+            loss = huber_loss(_squashed(guess), _squashed(target[chosen].float()))
+            gradients = torch.autograd.grad(loss, list(weights.values()))
+            norm = torch.stack([g.norm() for g in gradients]).norm().clamp(min=1)
+            fit["steps"] = step = fit["steps"] + 1
+            pace = _PACE * min(1, step / _RAMP, (_COOLING / step) ** 0.5)
+            for name, gradient in zip(weights, gradients, strict=True):
+                bounded = (gradient / norm).nan_to_num()
+                latest[name].sub_(_direction(fit["moments"][name], bounded, step), alpha=pace)
+                fit["network"][name].lerp_(latest[name], _AVERAGING)
+    return fit
+
+
+def _squashed(x: Tensor) -> Tensor:
+    return _NATS * (x / _NATS).asinh()
+
+
+def _direction(moments: dict[str, Tensor], gradient: Tensor, step: int) -> Tensor:
+    """Adam's step, in the eigenvectors of the gradient's rows and columns (Vyas et al. 2024).
+
+    It gets further than Adam does in half of the steps.
+    """
+    moments["mean"].lerp_(gradient, _MOMENTUM)
+    moments["left"].addmm_(gradient, gradient.T, beta=1 - _MEMORY)
+    moments["right"].addmm_(gradient.T, gradient, beta=1 - _MEMORY)
+    if step % _REFRESH == 1 or step < 5:
+        for side in ("left", "right"):
+            moments[f"{side} axes"] = torch.linalg.eigh(moments[side].double())[1].float()
+    left, right = moments["left axes"], moments["right axes"]
+    moments["square"].lerp_((left.T @ gradient @ right).square(), _MEMORY)
+    size = (moments["square"] / (1 - (1 - _MEMORY) ** step)).sqrt_().add_(1e-8)
+    turned = left.T @ moments["mean"] @ right / size
+    return left @ turned @ right.T / (1 - (1 - _MOMENTUM) ** step)

@@ -1,0 +1,149 @@
+"""Rehearsals on an emulator are exact however poor it is, and are used only where they pay."""
+
+import numpy as np
+import pytest
+import torch
+from gpu_runs import assert_on_gpu, simulated_gpu  # noqa: F401
+from harness import QUICK, assert_exact, assert_rejected, blobs, hierarchy, make_sampler
+from kind_problems import countable
+
+import samsara_torch as st
+from samsara_torch import moves
+from samsara_torch.engine import rehearsal
+from samsara_torch.engine.rehearsal import Rehearsal
+from samsara_torch.engine.sampler import Sampler
+from samsara_torch.model.society import Society, take
+from samsara_torch.proposals import emulator, emulator_fit, mode_jump
+
+DEAREST = {"rates": "constant", "call_seconds": 0.1, "search": False}
+BRIEF = {"call_seconds": 0.1, "chains": 16, "target_ess": None, **QUICK}
+BRIEF["warmup"] = {"min_generations": 500, "max_generations": 500, "search": False}
+
+
+@pytest.fixture
+def hasty(monkeypatch):
+    """An emulator that has hardly been trained, which the accept step must then make up for."""
+    monkeypatch.setattr(mode_jump, "obstacle", lambda model: "there is no search")
+    monkeypatch.setattr(rehearsal, "_MOST_STEPS", 30)
+    monkeypatch.setattr(rehearsal, "_SHORTEST", 5.0)
+    monkeypatch.setattr(rehearsal, "_LONGEST", {False: 5.0, True: 5.0})
+
+
+def rehearsals(result):
+    return sum(move["tried"] for move in result.summary["moves"] if move["move"] == "Rehearsal")
+
+
+@pytest.mark.parametrize(
+    "problem, beta",
+    [
+        (blobs, 1.0),
+        pytest.param(blobs, 0.0, marks=pytest.mark.long),
+        pytest.param(hierarchy, 1.0, marks=pytest.mark.long),
+        pytest.param(countable, 1.0, marks=pytest.mark.long),
+    ],
+)
+def test_rehearsals_are_exact(problem, beta, hasty):
+    assert_exact(problem(), beta=beta, generations=300, **DEAREST)
+
+
+@pytest.mark.long
+def test_rehearsals_are_exact_on_a_ladder(hasty):
+    assert_exact(blobs(), generations=300, chains=128, temperatures=2, hottest=0.3, **DEAREST)
+
+
+@pytest.mark.long
+def test_a_rehearsal_that_counts_the_emulator_twice_is_rejected(hasty, monkeypatch):
+    leap = Rehearsal.leap
+
+    def careless(self, state, tuning=None):
+        found = leap(self, state, tuning)
+        return found._replace(log_ratio=torch.zeros_like(found.log_ratio))
+
+    monkeypatch.setattr(Rehearsal, "leap", careless)
+    assert_rejected(blobs(), generations=300, **DEAREST)
+
+
+@pytest.mark.parametrize("problem", [blobs, hierarchy, countable])
+def test_the_emulator_ignores_slots_and_what_empty_ones_hold(problem):
+    model = problem()
+    society, other = (model.draw(50, slots=dict.fromkeys(model.species, 7), seed=s) for s in (1, 2))
+    fit, shuffled = emulator_fit.begin(model, society), {}
+    network = emulator.layers({name: x.double() for name, x in fit["network"].items()})
+    for name, p in society.populations.items():
+        order = torch.rand(p.alive.shape).argsort(1)
+        values = p.values.where(p.alive[..., None], other[name].values)
+        shuffled[name] = (
+            p if name == "globals" else p.like(take(values, order), take(p.alive, order))
+        )
+    first, second = (
+        emulator.emulate(network, fit["scale"], emulator.features(model, s), s)
+        for s in (society, Society(shuffled))
+    )
+    assert first.std() > 1e-3
+    torch.testing.assert_close(first, second, rtol=1e-12, atol=1e-12)
+
+
+def test_the_emulator_learns_societies_that_it_has_not_seen():
+    model = blobs()
+    torch.manual_seed(0)
+    seen, unseen = model.draw(3000, seed=1), model.draw(500, seed=2)
+    fit = emulator_fit.begin(model, seen)
+    fit = emulator_fit.train(model, fit, seen, model.likelihood(seen), 300)
+    guess = rehearsal.Emulated(model, {"fit": fit, "most": {}})(unseen)
+    truth = model.likelihood(unseen)
+    assert (guess - truth).abs().median() < 0.1 * truth.std()
+
+
+@pytest.mark.parametrize(
+    "change, mutation",
+    [
+        ({"call_seconds": 1e-5}, None),
+        ({"emulate": False}, None),
+        ({"rates": "varying"}, None),
+        ({}, moves.GaussianMutation()),
+    ],
+)
+def test_cheap_calls_and_chosen_moves_are_left_alone(change, mutation):
+    assert make_sampler(blobs(), **DEAREST).rehearsal
+    assert not make_sampler(blobs(), None, mutation, **DEAREST | change).rehearsal
+
+
+def test_chains_that_agree_by_themselves_train_nothing():
+    warmup = {"search": False}
+    result = st.sample(blobs(), generations=100, **BRIEF | {"call_seconds": 1e-3, "warmup": warmup})
+    assert not rehearsals(result) and "emulator" not in str(result)
+
+
+def test_an_emulator_that_cannot_help_is_given_up(hasty, monkeypatch):
+    monkeypatch.setattr(rehearsal, "_HOPELESS", 1)
+    monkeypatch.setattr(rehearsal.Emulated, "__call__", lambda self, s: 100 * s["blob"].count)
+    monkeypatch.setattr(rehearsal, "_ACCEPTANCE", 0.99)
+    assert not rehearsals(st.sample(blobs(), generations=100, **BRIEF))
+
+
+@pytest.mark.long
+def test_a_run_broken_off_in_training_resumes_to_the_same_draws(hasty, tmp_path, monkeypatch):
+    whole = st.sample(blobs(), generations=200, **BRIEF)
+    assert rehearsals(whole) and "rehearsed on an emulator" in str(whole)
+    warm_up = Sampler.warm_up
+
+    def interrupted(self):
+        if self.warmup.generations == 300:
+            raise SystemExit
+        return warm_up(self)
+
+    kept = {"output": tmp_path, "resume": True, "checkpoint_seconds": 1e-9, **BRIEF}
+    with monkeypatch.context() as patch, pytest.raises(SystemExit):
+        patch.setattr(Sampler, "warm_up", interrupted)
+        st.sample(blobs(), generations=100, **kept)
+    st.sample(blobs(), generations=100, **kept)
+    resumed = st.sample(blobs(), generations=200, **kept)
+    np.testing.assert_array_equal(resumed.log_posterior, whole.log_posterior)
+
+
+@pytest.mark.long
+def test_on_the_simulated_gpu(hasty, gpu, caplog):
+    warmup = {"max_generations": 250, "search": False}
+    result = st.sample(hierarchy(), generations=100, **BRIEF | {"device": "cuda", "warmup": warmup})
+    assert_on_gpu(gpu, caplog)
+    assert rehearsals(result)

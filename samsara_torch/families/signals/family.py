@@ -93,7 +93,7 @@ class Signals(Family):
             moves = [sweep.FisherSweep(rate=0.6)]
         if span_moves.obstacle(model, species) is None:
             moves[0].rate /= 3  # redraws do part of their work, at nine times the cost
-            moves.append(span_moves.SpanRedraw(rate=0.03))
+            moves.append(span_moves.SpanRedraw(rate=0.015))
             return moves if species.count.fixed else [*moves, span_moves.SpanTurnover(rate=0.6)]
         if joint.obstacle(model, species) is None:
             moves.append(joint.JointSweep(rate=0.6))

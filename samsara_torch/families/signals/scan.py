@@ -171,7 +171,9 @@ class Scan:
         parts = series.float().view(self.layout)[:, index.where(inside, 0)] * inside[..., None]
         return parts.movedim(0, 1).flatten(1)
 
-    def shortlist(self, residual: Residual, near: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def shortlist(
+        self, residual: Residual, near: Tensor | None = None, number: int = _SHORTLIST
+    ) -> tuple[Tensor, Tensor]:
         """Individuals [n, P] with the best shapes, of all or of those `near` [P]; their gains."""
         chart, found, gains, slides = residual.chart, [], [], []
         for stretch, shifts, lots in zip(self.stretches, self.shifts, self.lots, strict=True):
@@ -191,7 +193,7 @@ class Scan:
                 slides.append(shifts.repeat(index.shape[1]).to(values.dtype) / (stretch.slope or 1))
         if not found:
             return chart.species.example[None], chart.spread.new_zeros(1)
-        gain, index = (every := torch.cat(gains)).topk(min(_SHORTLIST, len(every)))
+        gain, index = (every := torch.cat(gains)).topk(min(number, len(every)))
         values = torch.cat(found)[index]
         at = chart.forward(values)[:, 0, self.column] + torch.cat(slides)[index]
         values = self._moved(chart, values, at)[:, 0]

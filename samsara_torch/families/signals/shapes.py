@@ -37,6 +37,12 @@ mass that these have between them until chains have weighed them."""
 _BROAD, _TAILS, _SURE = 2.2, 0.3, 0.25
 """A faint source has broad shoulders: a copy of its peak that is so much wider gets this share of
 its births. A source that is nearly always there keeps the last share of them."""
+_HAZE, _LOT = 2048, 64
+"""Shapes of a scan that make up the haze, and those measured at a time."""
+_HAZY, _ANYWHERE = 0.45, 0.25
+"""The shares of the births that go to the haze, and to a Gaussian as wide as the prior."""
+_BRIGHTEST = 32
+"""So many of them share the highest weight, since their peaks have Gaussians of their own."""
 _POINTS, _ITERATIONS, _INERTIA = 6000, 3, 8
 """Of EM; and a peak's present form counts as so many points per parameter."""
 _ALIKE = 0.4
@@ -61,6 +67,10 @@ class ShapePeaks(NamedTuple):
 
     def stored(self) -> list[Tensor]:
         return [x.contiguous() for x in self]  # as a checkpoint gives them back
+
+
+def _sound(found: ShapePeaks) -> Tensor:
+    return cholesky(found.covariance).isfinite().flatten(1).all(1)
 
 
 class Shapes(Placeable):
@@ -141,11 +151,14 @@ class Shapes(Placeable):
                 known = self._joined(known, fits, torch.full_like(fits.gain, mass + _LIGHTEST))
         return known
 
-    def _joined(self, known: ShapePeaks, fits: Fits, mass: Tensor) -> ShapePeaks:
+    def _gaussians(self, fits: Fits, mass: Tensor) -> ShapePeaks:
         spread = self.chart.spread[self.chart.shape]
         covariance = torch.linalg.inv_ex(fits.metric).inverse * spread * spread[:, None]
-        new = ShapePeaks(mass, self._of(fits.values), covariance, fits.values)
-        sound = (mass > _LIGHTEST) & cholesky(covariance).isfinite().flatten(1).all(1)
+        return ShapePeaks(mass, self._of(fits.values), covariance, fits.values)
+
+    def _joined(self, known: ShapePeaks, fits: Fits, mass: Tensor) -> ShapePeaks:
+        new = self._gaussians(fits, mass)
+        sound = (mass > _LIGHTEST) & _sound(new)
         for i in mass.argsort(descending=True)[:, None]:
             if sound[i] and self._nearest(known, fits.values[i]) > _SAME:
                 known = ShapePeaks(*map(torch.cat, zip(known, new.rows(i), strict=True)))
@@ -192,11 +205,36 @@ class Shapes(Placeable):
         """The density of newcomers' shapes, which favours sources that come and go."""
         absent = 1 - (self._rivals(known, state)[0] * known.mass).sum(1)
         weight = known.mass ** ((1 + _FLATTER) / 2) * absent.clamp(min=_SURE)
-        return density.gaussians(
-            torch.cat([(1 - _TAILS) * weight, _TAILS * weight]),
-            known.mean.repeat(2, 1),
-            torch.cat([_WIDER**2 * known.covariance, _BROAD**2 * known.covariance]),
-        )
+        haze, weight = self._haze(state), (1 - _HAZY - _ANYWHERE) * weight / weight.sum()
+        prior = self._of(self.model.individuals(self.species.name, _LOT))
+        parts = [
+            ((1 - _TAILS) * weight, known.mean, _WIDER**2 * known.covariance),
+            (_TAILS * weight, known.mean, _BROAD**2 * known.covariance),
+            (_HAZY * haze.mass, haze.mean, _WIDER**2 * haze.covariance),
+            (prior.new_full((1,), _ANYWHERE), prior.mean(0)[None], prior.var(0).diag_embed()[None]),
+        ]
+        return density.gaussians(*map(torch.cat, zip(*parts, strict=True)))
+
+    def _haze(self, state: State) -> ShapePeaks:
+        """A Gaussian at each of the scan's best shapes in the cold chains' mean residual.
+
+        Most faint sources are each too improbable to be seen in warm-up, yet together they hold
+        much of the count's variance, and one that only the prior proposes lives for very long.
+        """
+        cold = (state.beta == state.beta.max()).nonzero()[:, 0]
+        one = state.rows(cold[:1])
+        one.cache["residual"] = state.cache["residual"][cold].mean(0, keepdim=True)
+        residual = Residual(self.chart, one, [])
+        values, gain = scan_of(self.model, self.species).shortlist(residual, number=_HAZE)
+        parts = [self.none()]
+        for lot in values[gain > 0].split(_LOT):
+            if len(lot) and not overdue():
+                fits = residual.fitted(lot, 0)
+                parts.append(self._gaussians(fits, fits.gain))
+        haze = ShapePeaks(*map(torch.cat, zip(*parts, strict=True)))
+        haze = haze.rows(_sound(haze) & haze.mass.isfinite())
+        highest = haze.mass.topk(min(_BRIGHTEST, len(haze.mass))).values[-1:]
+        return haze._replace(mass=(_FLATTER * haze.mass.minimum(highest)).softmax(0))
 
     def routes(self, known: ShapePeaks, state: State) -> density.Density:
         """The peaks' density, with the cumulative `routes` [G, G] from each to its rivals."""

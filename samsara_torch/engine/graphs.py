@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from samsara_torch.engine.evolver import Chains, Record, Step
+from samsara_torch.engine.chains import Chains, Record, Step
 from samsara_torch.errors import ConfigError
 from samsara_torch.model.society import Population, Society
 

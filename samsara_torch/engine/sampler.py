@@ -14,9 +14,10 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from samsara_torch.engine.capacity import keep_freed_memory, require_memory, with_room
+from samsara_torch.engine.chains import Chains, Record
 from samsara_torch.engine.clocks import ByRate, InTurn
 from samsara_torch.engine.escalation import ladder_for
-from samsara_torch.engine.evolver import Chains, Evolver, Record
+from samsara_torch.engine.evolver import Evolver
 from samsara_torch.engine.faults import explain, explained
 from samsara_torch.engine.options import BLOCK, Options
 from samsara_torch.engine.precision import rounding_problems

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from samsara_torch.engine import graphs
-from samsara_torch.engine.evolver import Chains, Evolver, Record, Step
+from samsara_torch.engine.chains import Chains, Record, Step
+from samsara_torch.engine.evolver import Evolver
 from samsara_torch.engine.options import Options
 from samsara_torch.errors import ConfigError
 from samsara_torch.model.likelihood import UNKNOWN_SIZE

@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from samsara_torch.engine.evolver import Chains, Evolver, Record
+from samsara_torch.engine.chains import Chains, Record
+from samsara_torch.engine.evolver import Evolver
 from samsara_torch.model.state import HOTTEST
 
 SWAP_EVERY = 5

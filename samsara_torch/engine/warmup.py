@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, fields
 import torch
 from torch import Tensor
 
-from samsara_torch.engine.evolver import Record
+from samsara_torch.engine.chains import Record
 from samsara_torch.engine.options import BLOCK, Options
 from samsara_torch.model.model import Model
 from samsara_torch.proposals.base import Harvest

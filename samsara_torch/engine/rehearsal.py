@@ -41,8 +41,10 @@ _ACCEPTANCE, _GAIN = 0.4, 3
 """That the length is tuned to, and the tuning's pace."""
 _HOPELESS = 8
 """Blocks in a row in which even the shortest rehearsals fail, after which there are no more."""
-_RATE = 4.0
-"""Times that of the other moves together, which still reach wherever the emulator is wrong."""
+_TRAINING_RATE, _RATE = 4.0, {False: 0.4, True: 1.0}
+"""Times that of the other moves together. Rehearsals give the most varied calls to learn from.
+Afterwards about half of the time goes to plain steps, or a chain that strays to where the
+emulator is poor would stay there for long."""
 _RISE, _DEEPEST = 10, 100
 """In nats: a rise of the chains, beyond their spread, that makes the past useless; and how far
 below them values are told apart."""
@@ -109,7 +111,8 @@ class Rehearsal(Leap):
         """Its rate beside the others' `rates`, which its own steps follow."""
         by_move = dict(zip(map(id, plan.moves), rates, strict=True))
         self.tuned["rates"] = [by_move[id(move)] for move in self.inner.moves]
-        return _RATE * sum(self.tuned["rates"]) * ("most" in self.tuned)
+        factor = _TRAINING_RATE if "calls" in self.tuned else _RATE[self.dearest]
+        return factor * sum(self.tuned["rates"]) * ("most" in self.tuned)
 
     def leap(self, state: State, tuning: Tensor | None = None) -> Leapt:
         evolver, half = self.evolver, int(self.tuned["length"] / 2)

@@ -41,9 +41,9 @@ _ACCEPTANCE, _GAIN = 0.4, 3
 """That the length is tuned to, and the tuning's pace."""
 _HOPELESS = 8
 """Blocks in a row in which even the shortest rehearsals fail, after which there are no more."""
-_TRAINING_RATE, _RATE = 4.0, {False: 0.4, True: 1.0}
+_TRAINING_RATE, _RATE = 4.0, 0.6
 """Times that of the other moves together. Rehearsals give the most varied calls to learn from.
-Afterwards about half of the time goes to plain steps, or a chain that strays to where the
+Afterwards most calls go to plain steps, or a chain that strays to where the
 emulator is poor would stay there for long."""
 _RISE, _DEEPEST = 10, 100
 """In nats: a rise of the chains, beyond their spread, that makes the past useless; and how far
@@ -111,7 +111,7 @@ class Rehearsal(Leap):
         """Its rate beside the others' `rates`, which its own steps follow."""
         by_move = dict(zip(map(id, plan.moves), rates, strict=True))
         self.tuned["rates"] = [by_move[id(move)] for move in self.inner.moves]
-        factor = _TRAINING_RATE if "calls" in self.tuned else _RATE[self.dearest]
+        factor = _TRAINING_RATE if "calls" in self.tuned else _RATE
         return factor * sum(self.tuned["rates"]) * ("most" in self.tuned)
 
     def leap(self, state: State, tuning: Tensor | None = None) -> Leapt:

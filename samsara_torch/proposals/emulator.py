@@ -19,7 +19,7 @@ from samsara_torch.model.species import Species
 
 Weights = dict[str, Tensor]
 """By layer: a matrix whose last column is the bias."""
-Layers = dict[str, tuple[Tensor, Tensor]]
+Network = dict[str, tuple[Tensor, Tensor]]
 """The same, as each matrix and its bias."""
 Features = dict[str, Tensor]
 """By species, [B, S, F]."""
@@ -84,12 +84,12 @@ def untrained(found: Features) -> Weights:
     return weights
 
 
-def layers(weights: Weights) -> Layers:
+def layers(weights: Weights) -> Network:
     return {name: (x[:, :-1].contiguous(), x[:, -1].contiguous()) for name, x in weights.items()}
 
 
 def emulate(
-    network: Layers, scale: Mapping[str, Tensor], found: Features, society: Society
+    network: Network, scale: Mapping[str, Tensor], found: Features, society: Society
 ) -> Tensor:
     """The log-likelihood [B], less the level that was taken off for training."""
 

@@ -175,6 +175,8 @@ class Landscape:
             damping[rows] = take(dampings, pick.clamp(max=len(near) - 1))[:, 0].clamp(min=1)
             # Differences are only as good as the widths that they were taken at.
             reshaped = (half_log_det(cholesky(metric)) - half_log_det(cholesky(before))).abs() > 1
+            # One axis may narrow as much as the others widen, and leave the volume as it was.
+            reshaped |= (metric / before).diagonal(dim1=1, dim2=2).amax(1) > _GROWTH**2
             rows = rows[(gain > _ARRIVED) | (reshaped & (not residual))]
         precision = terraces.widened(z, precision, lambda near: self.heights(layout, near))
         return Peaks(layout, z, height, precision)

@@ -20,6 +20,7 @@ from samsara_torch.model.society import Society, select, take
 from samsara_torch.model.state import State
 from samsara_torch.modes import atlas, maps
 from samsara_torch.modes.landscape import Landscape
+from samsara_torch.modes.rivals import with_rivals
 from samsara_torch.modes.search import with_rows
 from samsara_torch.modes.space import spaces_of
 from samsara_torch.proposals.base import Harvest, Leap, Leapt, categorical
@@ -88,7 +89,7 @@ class ModeJump(Leap):
             return 0
         fresh, known = core if searched else _unexplained(table, landscape, core), len(modes)
         modes = atlas.merged(landscape, modes, fresh, searched) if fresh.size else modes
-        modes = atlas.with_parts(landscape, modes) if searched else modes
+        modes = with_rivals(landscape, atlas.with_parts(landscape, modes)) if searched else modes
         shares, held = atlas.shares(modes), set(range(len(modes)))
         if known and not searched:
             nearest = maps.locate(table, spaces, core).log_share.argmax(1).tolist()

@@ -2,7 +2,7 @@
 
 The steps are the run's own, in an order that reads the same backwards. Together they are reversible
 for the emulated posterior, so the ratio of the proposal's densities is the inverse ratio of that
-posterior (Liu 2001, section 9.4). A poor emulator costs time, and never accuracy.
+posterior. A poor emulator costs time, and never accuracy.
 """
 
 import copy
@@ -43,8 +43,8 @@ _HOPELESS = 8
 """Blocks in a row in which even the shortest rehearsals fail, after which there are no more."""
 _TRAINING_RATE, _RATE = 4.0, 0.6
 """Times that of the other moves together. Rehearsals give the most varied calls to learn from.
-Afterwards most calls go to plain steps, or a chain that strays to where the
-emulator is poor would stay there for long."""
+Afterwards most calls go to plain steps, or a chain that strays to where the emulator is poor would
+stay there for long."""
 _RISE, _DEEPEST = 10, 100
 """In nats: a rise of the chains, beyond their spread, that makes the past useless; and how far
 below them values are told apart."""

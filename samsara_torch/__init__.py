@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from samsara_torch import analysis as analysis
-from samsara_torch import moves
+from samsara_torch import moves, parts
 from samsara_torch._version import __version__
 from samsara_torch.entry.api import check, sample
 from samsara_torch.errors import ForwardFailure, SamsaraError
@@ -85,6 +85,7 @@ __all__ = [
     "check",
     "load",
     "moves",
+    "parts",
     "plots",
     "read_table",
     "sample",

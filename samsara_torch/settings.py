@@ -61,6 +61,7 @@ class Data:
     date_order: Any = _setting(None, "Of [dates](data.md#dates-and-times) such as 01/02/2024")
     time_unit: Any = _setting(None, "What dates and times count; null is days")
     time_origin: Any = _setting(None, "Where they count from; null is 1970")
+    labels: bool = _setting(False, "Whether `data.columns` may choose text, as `planets` needs")
 
 
 @dataclass(frozen=True)
@@ -196,7 +197,9 @@ class Settings:
     limits: Limits = Limits()
     progress: bool = _setting(True, "The progress bar")
     tensorboard: bool = _setting(True, "The [dashboard](dashboard.md)")
-    report: bool = _setting(True, "The plots and `catalog.csv`; `summary.json` is always written")
+    report: bool = _setting(
+        True, "The plots and `catalog.csv`; `summary.json` and `report.html` are always written"
+    )
 
 
 class Setting(NamedTuple):

@@ -16,7 +16,7 @@ MODULES = {
     for path in PACKAGE.rglob("*.py")
 }
 EVERYONES = {"errors", "settings", "_version"}
-FACADES = {"", "__main__", "moves", "analysis"}
+FACADES = {"", "__main__", "moves", "parts", "analysis"}
 FAMILIES = [path.parent.name for path in PACKAGE.glob("families/*/__init__.py")]
 
 
@@ -102,6 +102,10 @@ def test_the_shipped_models_import_public_names_alone():
     }
     for path in (ROOT / "models").glob("*.py"):
         for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("samsara_torch"):
+            if not isinstance(node, ast.ImportFrom) or node.module.startswith(
+                "samsara_torch.models."
+            ):
+                pass  # the shipped models may share their own helpers
+            elif node.module.startswith("samsara_torch"):
                 assert {alias.name for alias in node.names} <= set(public[node.module]), path.name
             assert not (isinstance(node, ast.Attribute) and node.attr.startswith("_")), path.name

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from samsara_torch.checking.selfcheck import CheckReport
-from samsara_torch.entry.config import assign, composed, validate
+from samsara_torch.entry.config import OWN, assign, composed, validate
 from samsara_torch.entry.job import Job, make_job
 from samsara_torch.entry.run import Run
 from samsara_torch.errors import ConfigError
@@ -32,7 +32,8 @@ def sample(model: Model | str, *overrides: str, **settings: Any) -> Result:
             species. `pool` also takes any object with a `map`. Nothing is written unless `output`
             names a folder.
 
-    Ctrl-C ends the run and returns the draws so far.
+    Returns:
+        The draws and the verdict. Ctrl-C ends the run, and returns the draws so far.
     """
     job = prepare(model, overrides, settings)
     if job.config["check"]:
@@ -52,10 +53,18 @@ sample.__doc__ = f"{sample.__doc__}\n    Settings, with their defaults:\n" + "\n
 
 
 def check(model: Model | str, *overrides: str, **settings: Any) -> CheckReport:
-    """Test a model and its moves, and name any part that is wrong. Arguments are as for `sample`.
+    """Test a model and its moves, and name any part that is wrong.
 
     It tests shapes, the incremental likelihood against the full one, each birth's density against
     its draws, and that each move recovers the prior. More `generations` find smaller errors.
+
+    Args:
+        model: As for `sample`.
+        overrides: Likewise.
+        settings: Likewise.
+
+    Returns:
+        A report to print, whose `passed` is true if every part is right.
     """
     return prepare(model, overrides, settings).check()
 
@@ -83,8 +92,26 @@ def prepare(model: Model | str, overrides: tuple[str, ...], settings: dict[str, 
         assign(config, key, value)
     validate(config)
     job = make_job(config, None if isinstance(model, str) else model, **objects)
+    job.command = _as_typed(model, overrides, settings)
     job.settle_device()
     return job
+
+
+def _as_typed(model: Model | str, overrides: tuple[str, ...], settings: dict[str, Any]) -> str:
+    """The call, with a name for each object and without the run's own folder."""
+
+    def spelt(key: str, value: Any) -> str:
+        value = _textual(value)
+        return repr(value) if not _is_object(value) or _names(value) or type(value) is dict else key
+
+    words = [spelt("model", model), *(repr(word) for word in overrides if not OWN.match(word))]
+    words += [
+        f"{k}={spelt(k, v)}"
+        for k, v in settings.items()
+        if k.isidentifier() and not OWN.match(f"{k}=")
+    ]
+    words += [f"**{{{k!r}: {spelt(k, v)}}}" for k, v in settings.items() if not k.isidentifier()]
+    return f"samsara_torch.sample({', '.join(words)})"
 
 
 def _is_object(value: Any) -> bool:

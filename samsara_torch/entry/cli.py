@@ -23,7 +23,7 @@ from samsara_torch.engine.shards import (
     serve,
     share,
 )
-from samsara_torch.entry.config import Config, plain, refuse_misspelt, validate
+from samsara_torch.entry.config import OWN, Config, plain, refuse_misspelt, validate
 from samsara_torch.entry.devices import Claim, find_device
 from samsara_torch.entry.interrupts import REASONS
 from samsara_torch.entry.job import Job, engine_options, make_job
@@ -33,9 +33,13 @@ from samsara_torch.entry.run import Run
 from samsara_torch.errors import ConfigError, RankError, SamsaraError
 from samsara_torch.model.calls import Calls
 from samsara_torch.report.files import write_report
+from samsara_torch.results import answer
 from samsara_torch.results.result import Result, load
+from samsara_torch.storage.folder import PAGE
 from samsara_torch.tables import is_pipe
 
+_SHOWN = 12
+"""Sources of a species in the terminal."""
 _failures: list[int] = []
 
 
@@ -126,12 +130,23 @@ def _going_on(words: list[str], folder: Path, sweep: bool) -> list[str]:
     return [*words[:first], *added, *words[first:]]
 
 
+def _command() -> str:
+    """The command line of this job alone, for another folder."""
+    context = HydraConfig.get()
+    given = [s.path for s in context.runtime.config_sources if s.provider == "command-line"]
+    words = [word for path in given for word in ("--config-dir", path)]
+    words += [word for word in context.overrides.task if not OWN.match(word)]
+    ranks = launched_ranks()
+    launcher = "python" if ranks == 1 else f"torchrun --nproc-per-node {ranks}"
+    return f"{launcher} -m samsara_torch {shlex.join(words)}"
+
+
 def _piped(config: Config) -> bool:
     return config["data"]["path"] is not None and is_pipe(config["data"]["path"])
 
 
 def _alone(config: Config) -> Job:
-    job = make_job(config)
+    job = make_job(config, command=_command())
     job.settle_device()
     return job
 
@@ -165,7 +180,7 @@ def _agreed(config: Config) -> Job:
     try:
         if _piped(config):
             raise ConfigError("Each rank would get a part of the pipe. Give data.path a file.")
-        job = make_job(config)
+        job = make_job(config, command=_command())
         claim: Claim | SamsaraError = job.claim()
     except SamsaraError as error:
         claim = error
@@ -190,4 +205,11 @@ def _report(arguments: list[str]) -> int:
 
 
 def _show(result: Result) -> None:
-    print(f"\n{result}\n\nResults: {result.folder}")
+    print(f"\n{result}")
+    # A catalogue takes seconds to make, so only one that the report has made is shown.
+    for catalog in (catalog for catalog in result._catalogs.values() if len(catalog)):
+        rows = answer.catalog_rows(catalog, result._about, _SHOWN)
+        width = 2 + (len(result._about.get("leading", ())) or 3)
+        print(f"\n{len(rows) - 1} of {len(catalog)} in the catalogue: median [90% interval]")
+        print(answer.text_table([row[:width] for row in rows]))
+    print(f"\nResults: {result.folder}\nOpen {PAGE} there in a browser.")

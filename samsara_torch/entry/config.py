@@ -20,6 +20,8 @@ from samsara_torch.settings import SECTIONS, SETTINGS, Data, Settings
 
 Config = dict[str, Any]
 DATA_OPTIONS = tuple(entry.name for entry in fields(Data) if entry.name != "path")
+OWN = re.compile(r"\+*(output|resume|overwrite)=")
+"""Overrides that belong to one run's folder, and not to what it computes."""
 BARE_SECTIONS = ("run", "tempering", "storage")
 """In `sample`, a keyword from one of these needs no section."""
 
@@ -111,6 +113,7 @@ def validate(config: Config) -> None:
             raise ConfigError(f"{name}={value!r} will not do: it must be {wanted}.")
     warmup, tempered = config["warmup"], config["tempering"]["temperatures"] > 1
     given = [option for option in DATA_OPTIONS if config["data"][option] is not None]
+    given = [option for option in given if option != "labels"]
     turns = config["species_order"] == "turn"
     refusals = {
         "resume=true needs the run's folder: add output=FOLDER.": (

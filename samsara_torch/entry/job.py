@@ -42,6 +42,8 @@ class Job:
     mutation: Choice[Mutation]
     start: Start
     pool: Any = None
+    command: str = ""
+    """What a user would type to get this job."""
 
     def sampler(self, options: Options) -> Sampler:
         require_start(self.model, starting_counts(self.model, self.start), options)
@@ -182,6 +184,8 @@ def _build_model(config: Config) -> Model:
         ) from error
     if not isinstance(model, Model):
         raise ConfigError(f"{node['_target_']} must return a samsara_torch.Model, not {model!r}.")
+    for note in model.about.get("notes", ()):
+        log.info("%s", note)
     return model
 
 

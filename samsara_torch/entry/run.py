@@ -125,6 +125,7 @@ class Run:
             "version": __version__,
             "id": uuid.uuid4().hex,
             "config": self.config,
+            "command": job.command,
             "chains": options.chains,
             "temperatures": options.temperatures,
             "thin": options.thin,
@@ -179,11 +180,11 @@ class Run:
         self._checkpoint(derive=False)
 
     def _report(self, requests: Requests, dashboard: Dashboard) -> Result:
-        result = Result(self.store)
+        result = Result(self.store, self.model)
         try:
             with requests.bounded("terminate"):
                 if result.draws:
-                    self._store_derived(result.thinned(2000))
+                    self._store_derived(result.thinned(2000), result)
                 write_report(result, full=self.config["report"])
                 dashboard.finish(result, self.recent)
         except Abandoned:
@@ -370,12 +371,14 @@ class Run:
         """Reconstruct from the latest draws, and store that for a run that never gets to finish."""
         return self._store_derived(self.recent.societies())
 
-    def _store_derived(self, draws: Draws) -> dict[str, Any]:
+    def _store_derived(self, draws: Draws, result: Result | None = None) -> dict[str, Any]:
+        tree: dict[str, Any] = {"curves": {}, "occupied": {}}
         try:
             tree = derive(self.model, draws)
+            if result is not None:
+                tree |= result._with_model(self.config["report"] and result.folder is not None)
         except Exception as error:  # a mistake in a curve must not cost the draws
             log.warning("The model's curves could not be evaluated: %r", error)
-            tree = {"curves": {}, "occupied": {}}
         self.store.write(DERIVED, tree)
         return tree
 

@@ -14,11 +14,16 @@ LARGEST_COUNT = 2**16
 
 
 class CountPrior:
-    """A prior on the count, restricted to `minimum..maximum` (None: no upper bound).
+    """Any prior on the count.
 
-    `log_prob` is a function of a float tensor of counts, normalised or not, or a list of
-    probabilities (not logs) that starts at `minimum`.
+    Args:
+        log_prob: A function of a float tensor of counts, normalised or not, or a list of
+            probabilities (not logs) that starts at `minimum`.
+        minimum: The smallest count.
+        maximum: The largest, or None for no bound.
     """
+
+    law = "As given"
 
     def __init__(
         self,
@@ -63,6 +68,12 @@ class CountPrior:
         self.table = torch.full((last + 2,), -math.inf, dtype=torch.float64)
         self.table[minimum : last + 1] = (normalised if self.proper else logs)[: last + 1 - minimum]
 
+    def __str__(self) -> str:
+        if self.fixed:
+            return f"Fixed at {self.minimum}"
+        top = "up" if self.maximum is None else f"to {self.maximum}"
+        return f"{self.law}, from {self.minimum} {top}"
+
     @property
     def fixed(self) -> bool:
         return self.minimum == self.maximum
@@ -75,25 +86,46 @@ class CountPrior:
 
 
 class FlatCount(CountPrior):
-    """Every count equally likely. Improper without a `maximum`."""
+    """Every count equally likely.
+
+    Args:
+        minimum: The smallest count.
+        maximum: The largest. Without one the prior is improper.
+    """
+
+    law = "Flat"
 
     def __init__(self, minimum: int = 0, maximum: int | None = None) -> None:
         super().__init__(torch.zeros_like, minimum, maximum)
 
 
 class PoissonCount(CountPrior):
-    """Poisson with the given `mean` before restriction to `minimum..maximum`."""
+    """A Poisson prior on the count.
+
+    Args:
+        mean: Before the restriction to the bounds.
+        minimum: The smallest count.
+        maximum: The largest, or None for no bound.
+    """
 
     def __init__(self, mean: float, minimum: int = 0, maximum: int | None = None) -> None:
         _check_mean(mean)
+        self.law = f"Poisson of mean {mean:g}"
         super().__init__(lambda n: n * math.log(mean) - torch.lgamma(n + 1), minimum, maximum)
 
 
 class GeometricCount(CountPrior):
-    """Geometric on 0, 1, 2, ... with the given `mean` before restriction."""
+    """A geometric prior on the count, whose tail is longer than a Poisson prior's.
+
+    Args:
+        mean: On 0, 1, 2, ..., before the restriction to the bounds.
+        minimum: The smallest count.
+        maximum: The largest, or None for no bound.
+    """
 
     def __init__(self, mean: float, minimum: int = 0, maximum: int | None = None) -> None:
         _check_mean(mean)
+        self.law = f"Geometric of mean {mean:g}"
         super().__init__(lambda n: n * math.log(mean / (1 + mean)), minimum, maximum)
 
 

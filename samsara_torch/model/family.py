@@ -16,13 +16,19 @@ from samsara_torch.model.species import Species
 if TYPE_CHECKING:
     from samsara_torch.model.likelihood import Curve
     from samsara_torch.model.model import Model
+    from samsara_torch.model.regression import Regression
     from samsara_torch.proposals.base import Birth, Mutation
 
 
 class Doubts(NamedTuple):
-    """Sentences for a run's verdict, each with its cause and remedy."""
+    """Sentences for a run's verdict, each with its cause and remedy.
 
-    problems: Sequence[str] = ()  # the run has not converged while there is one
+    Args:
+        problems: The run has not converged while there is one.
+        cautions: Warnings that hold whether it has or not.
+    """
+
+    problems: Sequence[str] = ()
     cautions: Sequence[str] = ()
 
 
@@ -102,6 +108,10 @@ class Family:
         These are the model's own cautions, to which a subclass adds.
         """
         return Doubts(cautions=model.cautions)
+
+    def regression(self, model: Model) -> Regression | None:
+        """The model as a curve through points, if it is one, for predictions and the fit's plot."""
+        return None
 
     def curves(self, model: Model) -> dict[str, Curve]:
         """What each run reconstructs with credible bands."""

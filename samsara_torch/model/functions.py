@@ -1,7 +1,7 @@
 """Users' functions that ask for parameters by name."""
 
 import inspect
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 from samsara_torch.errors import ConfigError
@@ -23,3 +23,16 @@ def requested(
                 f"that it may use: {list(spans)}. Rename the argument or add the parameter."
             )
     return tuple(name for a in arguments if a.name in spans for name in names[spans[a.name]])
+
+
+def check_columns(
+    columns: Mapping[str, Callable[..., Any]], own: Collection[str], shared: Collection[str]
+) -> None:
+    """Refuse derived `columns` that do not fit a species' `own` parameters and the globals."""
+    for name, function in columns.items():
+        if name in own or name in grouped(own) or not callable(function):
+            raise ConfigError(
+                f"The derived column {name!r} must be a function, with a name other than "
+                f"{list(grouped(own))}."
+            )
+        requested(function, list(dict.fromkeys([*own, *shared])), f"The derived column {name!r}")

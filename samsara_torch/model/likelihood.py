@@ -35,10 +35,14 @@ POINT = "_raised_at"
 class Curve:
     """A function of the society to reconstruct with credible bands.
 
-    `function` maps a batch of societies to [B, len(x)]. `data` is drawn beneath it: one value
-    per `x`, or with `histogram=True` any number of points, shown as a density times `scale`.
-    With `x` [G, 2] or [G, 3] it is a map, whose `label` names the axes: "east, north". If it is
-    `averaged`, as a rare event is, only its mean is drawn.
+    Args:
+        x: Where it is evaluated, [G]. With [G, 2] or [G, 3] it is a map.
+        function: From a batch of societies to [B, G].
+        data: Drawn beneath it: one value per `x`, or the points of a histogram.
+        histogram: Whether `data` are any number of points, shown as a density.
+        scale: What that density is multiplied by.
+        label: Of the axis, or of a map's axes: "east, north".
+        averaged: Whether only its mean is drawn, as suits a rare event.
     """
 
     x: ArrayLike
@@ -77,6 +81,8 @@ class Likelihood(Placeable):
     """False if float32 would change the posterior."""
     cautions: Sequence[str] = ()
     """Sentences about the data, for the warnings of every run."""
+    own_globals: Mapping[str, Any] = {}
+    """Priors of the global parameters that its parts bring. The model's own take their place."""
     family = Family()
     """Supplies the default moves, the search and the rest of what suits this kind of problem."""
 
@@ -152,9 +158,11 @@ def _updated(likelihood: Likelihood, society: Society, total: Tensor, active: Te
 
 
 class FunctionLikelihood(Likelihood):
-    """Any batched torch function of a society: `function(society, **data)` returns [B].
+    """Any batched torch function of a society.
 
-    Arrays passed as `data` reach the function as tensors on the run's device.
+    Args:
+        function: `function(society, **data)` returns the log-likelihoods [B].
+        data: Arrays, which reach the function as tensors on the run's device.
     """
 
     def __init__(self, function: Callable[..., Tensor], **data: ArrayLike) -> None:
@@ -239,6 +247,10 @@ class NumpyLikelihood(FunctionLikelihood):
     `society[species][parameter]` is an array over the living individuals, and
     `society["globals"][parameter]` is a float. It raises `ForwardFailure` where it has no answer.
     A run remembers recent values, so the same society must give the same one.
+
+    Args:
+        function: Returns the log-likelihood.
+        data: Arrays, which reach the function by name and are stored with the run.
     """
 
     traceable = False
@@ -277,7 +289,8 @@ class NumpyLikelihood(FunctionLikelihood):
 class IndependentLikelihood(Likelihood):
     """A sum of one term per individual, so that removing one just drops its term.
 
-    `terms` maps a species to a function of its parameters by name, each [B, K], returning [B, K].
+    Args:
+        terms: By species, a function of its parameters by name, each [B, K], returning [B, K].
     """
 
     size = 1

@@ -12,6 +12,7 @@ from torch import Tensor
 from samsara_torch.errors import ConfigError
 from samsara_torch.model.chart import Chart
 from samsara_torch.model.counts import FlatCount
+from samsara_torch.model.functions import check_columns
 from samsara_torch.model.kinds import encoded, grouped
 from samsara_torch.model.likelihood import Curve, FunctionLikelihood, Likelihood
 from samsara_torch.model.placement import Placeable, place
@@ -35,6 +36,11 @@ class Model(Placeable):
             individuals. It must not depend on the order of the slots.
         periodic: Global parameters that wrap around.
         curves: Functions of the society to reconstruct, besides the likelihood's own.
+        derived: By species, more columns for its catalogue: NumPy functions of its parameters and
+            of global ones, which they ask for by name.
+        about: Words for the report: a `title`, the labels of `x` and `y`, and a list of `notes`.
+            If x holds dates, `dates` is the column's entry in `Table.dates`, and `on_x` lists the
+            parameters that are dates too. `leading` lists the columns that tables show first.
     """
 
     def __init__(
@@ -46,7 +52,11 @@ class Model(Placeable):
         log_prior: Callable[[Society], Tensor] | None = None,
         periodic: Sequence[str] = (),
         curves: Mapping[str, Curve] | None = None,
+        derived: Mapping[str, Mapping[str, Callable[..., Any]]] | None = None,
+        about: Mapping[str, Any] | None = None,
     ) -> None:
+        if isinstance(likelihood, Likelihood) and likelihood.own_globals:
+            globals = {**likelihood.own_globals, **(globals or {})}
         members = [species] if isinstance(species, Species) else list(species)
         if not members or not all(isinstance(member, Species) for member in members):
             raise ConfigError(f"A model takes a Species or a list of them, not {species!r}.")
@@ -86,6 +96,13 @@ class Model(Placeable):
         self.family.complete(self)
         self._charts: dict[tuple[str, str | None], Chart] = {}
         self.curves = {**self.family.curves(self), **(curves or {})}
+        self.derived = {name: dict(columns) for name, columns in (derived or {}).items()}
+        for name, columns in self.derived.items():
+            if name not in names:
+                raise ConfigError(f"derived names {name!r}, and the species are {names}.")
+            shared = self.species[GLOBALS].names if GLOBALS in self.species else ()
+            check_columns(columns, self.species[name].names, shared)
+        self.about = _about(about or {})
 
     def chart(self, name: str, amplitude: str | None = None) -> Chart:
         """The chart of a species, with `amplitude` as the parameter that adds up if it is given.
@@ -195,6 +212,20 @@ class Model(Placeable):
             return change
         without = self.joint_prior(society.without_each(name, removable)).reshape(removable.shape)
         return change + without - self.joint_prior(society)[:, None]
+
+
+def _about(given: Mapping[str, Any]) -> dict[str, Any]:
+    """`given` as plain values that a run can store."""
+    kinds: dict[str, Callable[[Any], Any]] = {
+        **dict.fromkeys(("title", "x", "y"), str),
+        **dict.fromkeys(
+            ("notes", "on_x", "leading"), lambda x: [x] if isinstance(x, str) else [*map(str, x)]
+        ),
+        "dates": lambda pair: [*map(float, pair)],
+    }
+    if unknown := [key for key in given if key not in kinds]:
+        raise ConfigError(f"about takes the keys {list(kinds)}, and not {unknown[0]!r}.")
+    return {key: kinds[key](value) for key, value in given.items() if value is not None}
 
 
 def _namesakes(species: Mapping[str, Species]) -> list[str]:

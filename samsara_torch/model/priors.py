@@ -10,6 +10,7 @@ from torch.distributions import (
     Distribution,
     ExpTransform,
     InverseGamma,
+    Normal,
     TransformedDistribution,
     Uniform,
     VonMises,
@@ -37,6 +38,8 @@ class Frozen(Protocol):
 PriorSpec = Distribution | Frozen | Sequence[Any] | Mapping[str, Any] | Callable[..., Any]
 """A distribution; `(low, high)` for a uniform one; a range; labels, perhaps with their chances; a
 list of priors, for a vector; or a function of global parameters."""
+Law = list[Any]
+"""The word uniform, log-uniform or normal and that law's two numbers; or else just a name."""
 
 
 class Prior(Placeable):
@@ -57,6 +60,10 @@ class Prior(Placeable):
     def connect(self, society: Society) -> None:
         """Check the prior against a `society` that holds draws of the global parameters."""
 
+    def factor_laws(self) -> dict[str, Law]:
+        """By parameter, what a run records of its prior."""
+        return {str(name): [type(self).__name__] for name in self.names}
+
     def sample(self, society: Society) -> Tensor:
         """One draw per society, [B, P]."""
         raise NotImplementedError
@@ -75,6 +82,9 @@ class BoxPrior(Prior):
         self.width = self.high - self.low
         self.constant = -float(self.width.log().sum())
         self.level = torch.tensor(self.constant, dtype=torch.float64)
+
+    def factor_laws(self) -> dict[str, Law]:
+        return {str(n): ["uniform", *ends] for n, ends in zip(self.names, self.bounds, strict=True)}
 
     def sample(self, society: Society) -> Tensor:
         return torch.addcmul(self.low, self.width, society.rand(len(self.names)))
@@ -123,6 +133,9 @@ class IndependentPrior(Prior):
                 self.batched[i] = found.batch_shape[:1] == (society.size,)
                 self.cautions = [*self.cautions, *rounding.cautions(name, found)]
         self._arrange()
+
+    def factor_laws(self) -> dict[str, Law]:
+        return {str(key): _law(f) for key, f in zip(self.keys, self.factors, strict=True)}
 
     def _factor(self, i: int, society: Society) -> Distribution:
         factor = self.factors[i]
@@ -181,6 +194,23 @@ def as_prior(parameters: Prior | Mapping[str, PriorSpec]) -> Prior:
         prior = BoxPrior(dict(zip(prior.names, prior.bounds, strict=True)))
     prior.cautions = [text for name, f in fixed.items() for text in rounding.cautions(name, f)]
     return prior
+
+
+def _law(factor: Factor) -> Law:
+    if not isinstance(factor, Distribution):
+        return ["a function of global parameters"]
+    if isinstance(factor, Unrounded):
+        return ["discrete"]
+    if factor.batch_shape or factor.event_shape:
+        return [type(factor).__name__]
+    if flat := _flat(factor):
+        return ["log-uniform" if flat[3] else "uniform", *flat[:2]]
+    if isinstance(factor, Normal):
+        return ["normal", float(factor.loc), float(factor.scale)]
+    numbers = {key: x for key, x in vars(factor).items() if isinstance(x, Tensor) and not x.ndim}
+    shown = [key for key in (*factor.arg_constraints, "low", "high") if key in numbers]
+    listed = ", ".join(f"{key}={float(numbers[key]):.6g}" for key in dict.fromkeys(shown))
+    return [f"{type(factor).__name__}({listed})"]
 
 
 def _flat(factor: object) -> tuple[float, float, float, int] | None:

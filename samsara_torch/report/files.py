@@ -16,7 +16,9 @@ from samsara_torch.catalog.sources import write_catalog_csv
 from samsara_torch.model.society import GLOBALS
 from samsara_torch.report import plots
 from samsara_torch.report.figures import as_png
+from samsara_torch.report.page import page
 from samsara_torch.results.result import Result
+from samsara_torch.storage.folder import PAGE
 from samsara_torch.storage.trees import write_atomically
 
 if TYPE_CHECKING:
@@ -31,32 +33,42 @@ log = logging.getLogger("samsara_torch")
 
 
 def write_report(result: Result, full: bool = True) -> None:
-    """Write `summary.json` and, if `full`, the catalogue and plots into the run's folder."""
+    """Write `summary.json`, the page and, if `full`, the catalogue and plots into the run's folder."""
     if result.folder is None:
         return
     text = json.dumps(result.summary, indent=2, allow_nan=False)
     write_atomically(result.folder / "summary.json", text.encode())
-    if not (full and result.draws):
-        return
+    pictures = _write_files(result, result.folder) if full and result.draws else {}
+    write_atomically(result.folder / PAGE, page(result, result._header, pictures).encode())
+
+
+def _write_files(result: Result, folder: Path) -> dict[str, bytes]:
+    """Write the catalogue and the plots, and return the plots by stem."""
+    pictures = {}
     if catalogs := [result.catalog(name) for name in result.catalogued]:
         with tempfile.TemporaryDirectory() as scratch:
             table = Path(scratch, "catalog.csv")
             write_catalog_csv(catalogs, table, result.converged)
-            write_atomically(result.folder / table.name, table.read_bytes())
+            write_atomically(folder / table.name, table.read_bytes())
     for stem, draw in _figures(result):
-        path, content = result.folder / "plots" / f"{stem}.png", None
+        path, content = folder / "plots" / f"{stem}.png", None
         try:
             content = draw and as_png(draw())
         except Exception as error:  # days of sampling must not end in a traceback over a plot
             log.warning("Could not draw %s: %r", path.name, error)
         if content:
             write_atomically(path, content)
+            pictures[stem] = content
         else:
             path.unlink(missing_ok=True)  # left by a report on fewer draws
+    return pictures
 
 
 def _figures(result: Result) -> Iterator[tuple[str, Callable[[], Figure] | None]]:
     """Each file's stem, and how to draw it if it applies."""
+    fit = result._derived.get("fit")
+    yield "fit", partial(plots.fit, result) if fit else None
+    yield "folded", partial(plots.folded, result) if fit and fit["folds"] else None
     for name in result.reconstructions:
         yield f"reconstruction_{_stem(name)}", partial(plots.reconstruction, result, name)
     yield "autocorrelation", partial(plots.autocorrelation, result)

@@ -1,7 +1,4 @@
-"""Plots of a result, fresh or stored. Each returns a Matplotlib `Figure` and uses the weights.
-
-Where `species` is optional, it may be left out if the run has only one.
-"""
+"""Plots of a result, fresh or stored. Each returns a Matplotlib `Figure` and uses the weights."""
 
 from __future__ import annotations
 
@@ -14,7 +11,7 @@ import numpy as np
 from samsara_torch.errors import ConfigError
 from samsara_torch.model.kinds import grouped
 from samsara_torch.model.society import GLOBALS
-from samsara_torch.report import figures
+from samsara_torch.report import figures, fit_figures
 from samsara_torch.report.corner import corner_figure
 from samsara_torch.report.figures import COLOURS, DARK, GREY, label, legible, new_figure
 from samsara_torch.results.result import Quantity, Result
@@ -26,6 +23,8 @@ __all__ = [
     "autocorrelation",
     "corner",
     "count",
+    "fit",
+    "folded",
     "global_parameters",
     "psrf",
     "reconstruction",
@@ -48,8 +47,45 @@ def _marked(
 
 
 @_marked
+def fit(result: Result) -> Figure:
+    """The data with their errors, the fit, each likely source, the background and the residuals.
+
+    Args:
+        result: Of one real series along one axis.
+
+    Returns:
+        The figure.
+    """
+    return fit_figures.fit_figure(result._fit, result._about)
+
+
+@_marked
+def folded(result: Result) -> Figure:
+    """The data folded at the `period` or `frequency` of each likely source, less the others.
+
+    Args:
+        result: As for `fit`.
+
+    Returns:
+        The figure.
+    """
+    if not result._fit["folds"]:
+        return figures.notice("No likely source has a period within the data's range.")
+    return fit_figures.folded_figure(result._fit, result._about)
+
+
+@_marked
 def count(result: Result, species: str | None = None, chains: int = 3) -> Figure:
-    """The count of the first few `chains` against generation, and p(N) with its errors."""
+    """The count against generation, and p(N) with its errors.
+
+    Args:
+        result: From `sample` or `load`.
+        species: Its name, unless there is only one.
+        chains: How many are traced.
+
+    Returns:
+        The figure.
+    """
     name = _species(result, species)
     posterior = result.count_posterior(name)
     generations, counts, weights = result.count_trace(name, 400)
@@ -79,7 +115,16 @@ def count(result: Result, species: str | None = None, chains: int = 3) -> Figure
 def corner(
     result: Result, species: str | None = None, parameters: Sequence[str] | None = None
 ) -> Figure:
-    """Where a species' individuals lie, all together, in all or some of its `parameters`."""
+    """Where a species' individuals lie, all together.
+
+    Args:
+        result: From `sample` or `load`.
+        species: Its name, unless there is only one.
+        parameters: Those to show; by default all.
+
+    Returns:
+        The figure.
+    """
     name = _species(result, species)
     values, weights = result.individuals(name)
     title = "Global parameters" if name == GLOBALS else f"Population of {legible(name, 32)}"
@@ -93,7 +138,17 @@ def source(
     index: int = 0,
     parameters: Sequence[str] | None = None,
 ) -> Figure:
-    """The posterior of `result.catalog(species)[index]`; 0 is the most probable source."""
+    """The posterior of one entry of a catalogue.
+
+    Args:
+        result: From `sample` or `load`.
+        species: Its name, unless there is only one.
+        index: In the catalogue; 0 is the most probable source.
+        parameters: Those to show; by default all.
+
+    Returns:
+        The figure.
+    """
     name = _species(result, species)
     catalog = result.catalog(name)
     if not -len(catalog) <= index < len(catalog):
@@ -109,7 +164,15 @@ def source(
 
 
 def global_parameters(result: Result, parameters: Sequence[str] | None = None) -> Figure:
-    """The joint posterior of all or some of the global parameters."""
+    """The joint posterior of the global parameters.
+
+    Args:
+        result: From `sample` or `load`.
+        parameters: Those to show; by default all.
+
+    Returns:
+        The figure.
+    """
     if GLOBALS not in result.species:
         raise ConfigError("This run's model has no global parameters.")
     return corner(result, GLOBALS, parameters)
@@ -117,9 +180,14 @@ def global_parameters(result: Result, parameters: Sequence[str] | None = None) -
 
 @_marked
 def reconstruction(result: Result, name: str | None = None) -> Figure:
-    """One of `result.reconstructions`, by default the first, with its bands over the data.
+    """A curve with its bands over the data; on two or three axes, maps of it.
 
-    One of two or three axes is drawn as maps of its mean, spread and 90% limits.
+    Args:
+        result: From `sample` or `load`.
+        name: One of `result.reconstructions`; by default the first.
+
+    Returns:
+        The figure.
     """
     if not result.reconstructions:
         raise ConfigError("This run stores no reconstruction. Give the model one with `curves`.")
@@ -130,7 +198,15 @@ def reconstruction(result: Result, name: str | None = None) -> Figure:
 
 @_marked
 def autocorrelation(result: Result, *quantities: Quantity) -> Figure:
-    """Autocorrelation of `quantities`; by default the log-posterior and each count that varies."""
+    """Autocorrelation against lag.
+
+    Args:
+        result: From `sample` or `load`.
+        quantities: By default the log-posterior and each count that varies.
+
+    Returns:
+        The figure.
+    """
     varying = [name for name in result.species if len(result.count_posterior(name)) > 1]
     functions: dict[str, np.ndarray] = {}
     for quantity in quantities or ("log_posterior", *varying):
@@ -148,7 +224,16 @@ def autocorrelation(result: Result, *quantities: Quantity) -> Figure:
 
 @_marked
 def psrf(result: Result, species: str | None = None, references: int = 150) -> Figure:
-    """The largest PSRF over the reference points, from the draws up to each generation."""
+    """The largest PSRF over the reference points, from the draws up to each generation.
+
+    Args:
+        result: From `sample` or `load`.
+        species: Its name, unless there is only one.
+        references: The number of those points.
+
+    Returns:
+        The figure.
+    """
     name = _species(result, species)
     generations, largest = result.distance_tests(name, references).psrf_history
     title, finite = f"Largest PSRF of {legible(name, 28)}", np.isfinite(largest)

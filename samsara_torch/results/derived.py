@@ -93,7 +93,7 @@ def derive(model: Model, draws: Draws) -> Tree:
             "data": None if curve.data is None else np.asarray(curve.data, dtype=float),
             "histogram": curve.histogram,
             "scale": curve.scale,
-            "label": curve.label,
+            "label": model.about.get("x", "x") if curve.label == "x" else curve.label,
         }
     pieces = _pieces(draws.society, model.likelihood.size or 1)
     found = [model.likelihood.occupied(piece) for piece in pieces]

@@ -1,15 +1,17 @@
 """A run's draws, and the questions one asks of them. Every estimate uses the waiting times."""
 
+import logging
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 
 from samsara_torch.catalog.sources import Catalog, build_catalog
 from samsara_torch.diagnostics import autocorrelation, batches
@@ -17,12 +19,19 @@ from samsara_torch.diagnostics.distances import DistanceTests, distance_tests
 from samsara_torch.diagnostics.monitor import Monitor
 from samsara_torch.diagnostics.weighted import unwrapped, weighted_quantile
 from samsara_torch.errors import ConfigError
+from samsara_torch.model.arrays import as_data
+from samsara_torch.model.counts import CountPrior
 from samsara_torch.model.draws import Draws
 from samsara_torch.model.kinds import Kind, kind_of
+from samsara_torch.model.model import Model
+from samsara_torch.model.priors import PriorSpec
+from samsara_torch.model.randomness import seeded
+from samsara_torch.model.regression import Regression
 from samsara_torch.model.society import GLOBALS, Society
-from samsara_torch.results import derived, export
+from samsara_torch.results import answer, columns, derived, export, fit, reweighting
 from samsara_torch.results.summary import as_text, summarise
 from samsara_torch.storage.folder import DERIVED, Store
+from samsara_torch.storage.header import model_differences
 from samsara_torch.storage.reader import CHUNK, INDIVIDUALS, StoredRun
 from samsara_torch.storage.trees import Tree
 
@@ -30,7 +39,16 @@ Quantity = str | Callable[[Society], torch.Tensor]
 """A species (its count), a global parameter, "log_posterior", "log_likelihood", or a function
 from a batch of societies to one number each."""
 
+Given = Mapping[str, int] | None
+"""Counts by species, on which a question is conditional."""
+
 _SERIES = 2**18
+_SHOWN = 20
+"""Sources of a species in a notebook."""
+_FEWEST_GIVEN = 40
+"""Draws that must have the given counts."""
+
+log = logging.getLogger("samsara_torch")
 
 
 class Result(StoredRun):
@@ -38,15 +56,37 @@ class Result(StoredRun):
 
     It holds the run as of the last checkpoint before it was opened, and reads draws on demand.
     Methods that return a value per draw need memory for those values; the rest stream.
+
+    Args:
+        store: The run's files. Use `load` to open a folder.
+        model: The run's own, for predictions.
     """
 
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: Store, model: Model | None = None) -> None:
         super().__init__(store)
+        self._model = model
         self._monitor = Monitor.from_state(self._species, self.chains, self._checkpoint["monitor"])
         self._catalogs: dict[str, Catalog] = {}
 
     def __repr__(self) -> str:
         return as_text(self.summary)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_model": None}  # a user's functions may not survive pickling
+
+    def _repr_html_(self) -> str:
+        summary, catalogs = (
+            self.summary,
+            list(map(self.catalog, self.catalogued * bool(self.draws))),
+        )
+        tables = [answer.count_rows(*item) for item in summary["species"].items() if self.draws]
+        tables += [answer.catalog_rows(c, self._about, _SHOWN) for c in catalogs if len(c)]
+        tables += [answer.global_rows(summary)] if "globals" in summary else []
+        return answer.as_html(summary, catalogs) + "".join(map(answer.html_table, tables))
+
+    @property
+    def _about(self) -> dict[str, Any]:
+        return self._header["model"].get("about", {})
 
     @cached_property
     def summary(self) -> dict[str, Any]:
@@ -92,10 +132,43 @@ class Result(StoredRun):
             if skipped < x.shape[1]:
                 yield x[:, skipped:], segment["weights"][:, skipped:]
 
-    def individuals(self, name: str, size: int = 20_000) -> tuple[np.ndarray, np.ndarray]:
-        """The individuals [n, P] in about `size` societies, and their weights [n]."""
+    def individuals(
+        self, name: str, size: int = 20_000, given: Given = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The individuals [n, P] of a species in about `size` societies, and their weights [n].
+
+        Here and in other methods, `given={"peak": 3}` asks for the posterior at that fixed count.
+        """
         self._entry(name)
-        return _members(self.thinned(self._affordable(size)), name)
+        return _members(self._some(size, given), name)
+
+    def _some(self, size: int, given: Given) -> Draws:
+        """Evenly spaced draws, of which about `size` have the `given` counts and any weight."""
+        if not given:
+            return self.thinned(self._affordable(size))
+        share = self.count_posterior(*given).get(
+            tuple(given.values()) if len(given) > 1 else next(iter(given.values())), 1.0
+        )
+        draws = self._restricted(self.thinned(self._affordable(math.ceil(size / share))), given)
+        rows = np.flatnonzero(draws.weights)
+        numbers = (draws.weights, draws.log_prior, draws.log_likelihood)
+        return Draws(
+            draws.generations[rows % len(draws)],
+            *(x.ravel()[None, rows] for x in numbers),
+            draws.society.rows(torch.from_numpy(rows)),
+        )
+
+    def _restricted(self, draws: Draws, given: Mapping[str, int]) -> Draws:
+        for name in given:
+            self._entry(name)
+        kept = np.all([draws.counts(name) == count for name, count in given.items()], 0)
+        if kept.sum() < _FEWEST_GIVEN:
+            raise ConfigError(
+                f"Only {kept.sum()} of {kept.size} draws have the counts {dict(given)}. Run again "
+                "with the count fixed, as by FlatCount(n, n), or model.count=[n,n] for the "
+                "experiments that take it."
+            )
+        return replace(draws, weights=draws.weights * kept)
 
     # Posteriors
 
@@ -118,6 +191,37 @@ class Result(StoredRun):
         """Monte Carlo standard errors of `count_posterior(name)`."""
         self.count_posterior(name)
         return self._monitor.counts[name].errors()
+
+    def reweighted_counts(
+        self,
+        name: str,
+        count: CountPrior | None = None,
+        priors: Mapping[str, PriorSpec] | None = None,
+    ) -> dict[int, float]:
+        """p(N) under other priors, without another run. It is refused if the draws cannot tell.
+
+        Args:
+            name: The species.
+            count: Another prior on its count.
+            priors: Other priors of some of its parameters, such as `{"height": (1, 1000)}`.
+        """
+        parameters, model = self._entry(name)["parameters"], self._header["model"]
+        self._require_draws()
+        laws = model.get("priors", {}).get(name, {}).get("parameters", {})
+        for key in priors or ():
+            if key not in laws:
+                raise ConfigError(
+                    f"This run records no prior of {key!r}; {name!r} has {parameters}. A run of "
+                    "release 1 records only the count's."
+                )
+        draws = self.thinned(self._affordable(200_000, 4 * CHUNK))
+        estimate = self.estimate(name)
+        # A count that hardly moves has as many looks at the others as the chains have at anything.
+        ess = self.estimate("log_posterior").ess if estimate.sd < 0.1 else estimate.ess
+        ess = min(ess if math.isfinite(ess) else math.inf, draws.weights.size)
+        with seeded(0):
+            stored = model["count_priors"][name], laws
+            return reweighting.reweighted(draws, name, stored, count, priors or {}, ess)
 
     def log_bayes_factor(self, name: str, count: int, against: int) -> tuple[float, float]:
         """log p(data | `count`) / p(data | `against`), and its Monte Carlo error."""
@@ -149,15 +253,68 @@ class Result(StoredRun):
         return mass / total, edges
 
     def bands(
-        self, function: Callable[[Society], torch.Tensor], size: int = 2000
+        self, function: Callable[[Society], torch.Tensor], size: int = 2000, given: Given = None
     ) -> dict[str, np.ndarray]:
         """`median`, `low_68`, `high_68`, `low_90` and `high_90` of a function of the society."""
-        draws = self.thinned(self._affordable(size))
+        draws = self._some(size, given)
         return derived.bands(derived.evaluate(function, draws.society), draws.weights)
 
-    def quantiles(self, quantity: Quantity, q: list[float], size: int = 100_000) -> np.ndarray:
+    def predict(self, x: ArrayLike, size: int = 1000, given: Given = None) -> dict[str, np.ndarray]:
+        """The model's curve at any `x`, without noise or the groups' offsets, as from `bands`.
+
+        It is for one real series, and needs the model: a result from `sample` has it, and `load`
+        takes it.
+        """
+        at = as_data(x, "x")
+        if at.is_complex() or not at.numel():
+            raise ConfigError("x must hold at least one real number.")
+        function, draws = partial(self._regression().total, x=at.ravel()), self._some(size, given)
+        with seeded(0):
+            values = derived.evaluate(function, draws.society, max(1024, at.numel()))
+        return derived.bands(values.reshape(-1, *at.shape), draws.weights)
+
+    def _regression(self) -> Regression:
+        if self._model is None:
+            raise ConfigError(
+                "This needs the model's code, which a run does not store. Use load(folder, model), "
+                "or call sample as for the run, with output=folder and resume=True."
+            )
+        if (regression := self._model.family.regression(self._model)) is None:
+            raise ConfigError(
+                "This is for one real series along one axis, in a SignalLikelihood or a direct "
+                "FieldLikelihood. Use result.bands or result.reconstructions."
+            )
+        return regression
+
+    def best(self, given: Given = None) -> Society:
+        """The draw of the highest likelihood at the likeliest counts, or at the `given` ones.
+
+        Over all counts, that would merely be one with many individuals.
+
+        Returns:
+            A batch of one society. Its `individuals(0)` are plain numbers.
+        """
+        if not given:
+            posterior = self.count_posterior(*self.species)
+            counts = np.atleast_1d(max(posterior, key=posterior.__getitem__)).tolist()
+            given = dict(zip(self.species, counts, strict=True))
+        highest, found = -math.inf, None
+        for name in given:
+            self._entry(name)
+        for draws in self.chunks():
+            kept = np.all([draws.counts(name) == count for name, count in given.items()], 0)
+            logs = np.where(kept, draws.log_likelihood, -math.inf).ravel()
+            if logs.max() > highest:
+                highest, found = logs.max(), draws.society.rows(torch.tensor([logs.argmax()]))
+        if found is None:
+            raise ConfigError(f"No draw has the counts {dict(given)}. Ask for one that p(N) lists.")
+        return found
+
+    def quantiles(
+        self, quantity: Quantity, q: list[float], size: int = 100_000, given: Given = None
+    ) -> np.ndarray:
         """Quantiles `q` of a scalar."""
-        draws = self.thinned(self._affordable(size))
+        draws = self._some(size, given)
         return weighted_quantile(measure(draws, quantity).ravel(), draws.weights.ravel(), q)
 
     @property
@@ -178,21 +335,73 @@ class Result(StoredRun):
         names = self._header["model"].get("catalogued", self.species)
         return [name for name in names if name != GLOBALS]
 
-    def catalog(self, name: str) -> Catalog:
-        """The species' individuals sorted into sources."""
+    def catalog(
+        self, name: str, derived: columns.Functions | None = None, given: Given = None
+    ) -> Catalog:
+        """A species' individuals sorted into sources.
+
+        Args:
+            name: The species.
+            derived: More columns, besides the model's own: NumPy functions of the parameters and
+                the globals by name, such as `{"area": lambda height, width: height * width}`.
+            given: Counts by species, for the posterior at those alone.
+        """
         parameters = self._entry(name)["parameters"]
-        if name not in self._catalogs:
-            draws = self.thinned(self._affordable(2000, 300_000))
-            values = draws.values(name)
-            self._catalogs[name] = build_catalog(
-                values.reshape(-1, *values.shape[2:]),
-                draws.weights.ravel(),
-                parameters,
-                species=name,
-                periods=self.periods(name),
-                log_scale=self.positive(name),
-            )
-        return self._catalogs[name]
+        if name in self._catalogs and not (derived or given):
+            return self._catalogs[name]
+        draws = self._restricted(self._sorted_draws, given) if given else self._sorted_draws
+        values = draws.values(name)
+        catalog = build_catalog(
+            values.reshape(-1, *values.shape[2:]),
+            draws.weights.ravel(),
+            parameters,
+            species=name,
+            periods=self.periods(name),
+            log_scale=self.positive(name),
+        )
+        more = self._columns.get(name, {}) | columns.evaluated(derived or {}, draws.society, name)
+        catalog = columns.extended(catalog, draws.society, more)
+        if not (derived or given):
+            self._catalogs[name] = catalog
+        return catalog
+
+    @cached_property
+    def _sorted_draws(self) -> Draws:
+        """Those that catalogues are made of."""
+        return self.thinned(self._affordable(2000, 300_000))
+
+    @cached_property
+    def _columns(self) -> dict[str, dict[str, np.ndarray]]:
+        """The model's derived columns for those draws, by species."""
+        if self._model is None:
+            stored = self._derived.get("columns")
+            fits = stored and np.array_equal(stored["generations"], self._sorted_draws.generations)
+            return stored["species"] if stored and fits else {}
+        society, found = self._sorted_draws.society, {}
+        for name, functions in self._model.derived.items():
+            try:
+                found[name] = columns.evaluated(functions, society, name)
+            except ConfigError as error:  # a mistake in one must not cost the catalogue
+                log.warning("%s", error)
+        return found
+
+    @cached_property
+    def _fit(self) -> Tree:
+        if self._model is None and "fit" in self._derived:
+            return self._derived["fit"]
+        catalogs = map(self.catalog, self.catalogued)
+        return fit.picture(self._regression(), self._sorted_draws, catalogs)
+
+    def _with_model(self, picture: bool) -> Tree:
+        """What else needs the model's code, to be stored for whoever opens the run without it."""
+        assert self._model is not None
+        tree: Tree = {}
+        if self._model.derived:
+            generations = self._sorted_draws.generations
+            tree["columns"] = {"generations": generations, "species": self._columns}
+        if picture and self._model.family.regression(self._model) is not None:
+            tree["fit"] = self._fit
+        return tree
 
     # Diagnostics
 
@@ -282,6 +491,20 @@ def _members(draws: Draws, name: str) -> tuple[np.ndarray, np.ndarray]:
     return population.values[population.alive].numpy(), weights
 
 
-def load(folder: str | Path) -> Result:
-    """Open a stored run, finished or not. It needs no model code and runs none."""
-    return Result(Store(folder))
+def load(folder: str | Path, model: Model | None = None) -> Result:
+    """Open a stored run, finished or not. It needs no model code, and by itself runs none.
+
+    Args:
+        folder: The run's.
+        model: The model that was sampled, if you want predictions.
+
+    Returns:
+        The run as of its last checkpoint.
+    """
+    store = Store(folder)
+    if model is not None and (found := model_differences(store.header()["model"], model)):
+        raise ConfigError(
+            f"That is not the model of the run in {folder}: {'; '.join(found[:5])}. Give the "
+            "original, or none."
+        )
+    return Result(store, model)

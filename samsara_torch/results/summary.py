@@ -1,6 +1,7 @@
 """A run's summary, as strict JSON and as text for the terminal."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
@@ -97,7 +98,8 @@ def strict(node: Any) -> Any:
     return None if isinstance(node, float) and not math.isfinite(node) else node
 
 
-def as_text(summary: dict[str, Any]) -> str:
+def effort(summary: Mapping[str, Any]) -> list[str]:
+    """Sentences on how the run ended, and what it took."""
     seconds, stop = summary["sampling_seconds"], summary["stopped_by"]
     lines = [
         ("Converged. " if summary["converged"] else "NOT CONVERGED. ")
@@ -119,6 +121,11 @@ def as_text(summary: dict[str, Any]) -> str:
         lines.append(f"Warm-up brought in a ladder of {warmup['temperatures']} temperatures.")
     if any(move["move"] == "Rehearsal" and move["tried"] for move in summary["moves"]):
         lines.append("Steps were rehearsed on an emulator, and accepted by your function.")
+    return lines
+
+
+def as_text(summary: dict[str, Any]) -> str:
+    lines = effort(summary)
     for name, entry in summary["species"].items():
         ess = f", ESS {entry['ess']:,.0f}" if entry["ess"] else ""
         lines += [

@@ -17,7 +17,8 @@ from samsara_torch.storage.trees import UNSUPPORTED, Tree, read_tree, write_tree
 
 FORMAT_VERSION = 1
 HEADER, CHECKPOINT, DERIVED = "run.h5", "checkpoint.h5", "derived.h5"
-_OUTPUTS = (CHECKPOINT, HEADER, DERIVED, "summary.json", "catalog.csv", "config.yaml")
+PAGE = "report.html"
+_OUTPUTS = (CHECKPOINT, HEADER, DERIVED, "summary.json", "catalog.csv", "config.yaml", PAGE)
 _FOLDERS = ("samples", "plots", "tensorboard")
 _LATER_ENTRIES = {"seldom_accepted": ["SplitMerge"]}
 """What a header means if it was written before these entries existed."""

@@ -47,6 +47,11 @@ def describe_model(model: Model) -> Tree:
     return {
         "species": species,
         "catalogued": list(model.family.catalogued(model)),
+        "about": model.about,
+        "priors": {
+            name: {"count": str(s.count), "parameters": s.prior.factor_laws()}
+            for name, s in model.species.items()
+        },
         "count_priors": {
             name: s.count.table[: _table_length(s)].numpy() for name, s in model.species.items()
         },

@@ -39,6 +39,8 @@ class Assembly:
     """How many of the file's columns each of the `times` takes up, if spaces have cut it."""
     labels: dict[int, np.ndarray] = field(default_factory=dict)
     """Row indices and flags, which are numbers but not data."""
+    texts: dict[int, np.ndarray] = field(default_factory=dict)
+    dates: dict[str, tuple[float, float]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.names = fill_names(self.given)
@@ -50,7 +52,7 @@ class Assembly:
         times, repeats = self._times()
         firsts = [position for position in times if position not in repeats]
         # Dates are labels more often than data, so they are used unasked only if nothing else is.
-        used = chosen or sorted(self.numbers) or firsts
+        used = [j for j in chosen or sorted(self.numbers) or firsts if j not in self.texts]
         if not used:
             raise DataError(
                 f"{self.source}: none of the columns {listing(names)} holds data as plain numbers. "
@@ -83,7 +85,7 @@ class Assembly:
             self.notes.append(f"Units, which are not converted: {stated}.")
             _warn_of_mixed(units, self.source)
 
-        rows, unused = len(columns[0]), sorted(set(range(len(names))) - set(used))
+        rows, unused = len(columns[0]), sorted(set(range(len(names))) - {*used, *(chosen or ())})
         summary = f"Read {rows} row{'s' * (rows != 1)} of {listing(headings)}"
         summary += f"; not used: {listing([names[j] for j in unused])}." if unused else "."
         return Table(
@@ -94,6 +96,8 @@ class Assembly:
             chosen is not None or not any(self.given),
             units,
             tuple(aside),
+            {names[j]: texts for j, texts in self.texts.items()},
+            self.dates,
         )
 
     def _times(self) -> tuple[dict[int, tuple[np.ndarray | str, str]], set[int]]:
@@ -126,6 +130,8 @@ class Assembly:
                 found[position] = moment, f"an error: {moment.rstrip('.')}"
                 continue
             values, meaning = calendar.numbers(moment)
+            if moment.dated:
+                self.dates[self.names[position]] = calendar.scale(moment)
             if position in joined:
                 meaning += f", taken together with {self.names[joined[position]]!r}"
             found[position] = values, meaning

@@ -47,6 +47,7 @@ def read_table(
     date_order: str | None = None,
     time_unit: str | None = None,
     time_origin: str | None = None,
+    labels: bool | None = None,
     limits: Mapping[str, float] | None = None,
 ) -> Table:
     """Read delimited text, `.npy`, `.npz`, HDF5, FITS, ECSV, Parquet or Excel, compressed or not.
@@ -65,7 +66,11 @@ def read_table(
         date_order: `dmy` or `mdy`, for dates such as 01/02/2024.
         time_unit: What dates and times count: `days`, `seconds`, `minutes`, `hours` or `years`.
         time_origin: Where they count from instead of 1970: a date, or `first` for the first row.
+        labels: Whether `columns` may choose text, which then goes to the table's `texts`.
         limits: Other values for `rows`, `columns` and `megabytes`, as in `{"rows": 10**8}`.
+
+    Returns:
+        The columns of numbers, and the notes on how they were read.
 
     Raises:
         DataError: If the file cannot be read without guessing, or an option does not fit it.
@@ -87,6 +92,7 @@ def read_table(
         encoding,
         header,
         skip_rows or 0,
+        bool(labels),
     )
     values = (dataset, delimiter, decimal, encoding, header, skip_rows)
     options = zip(("dataset", *_TEXT_OPTIONS), values, strict=True)

@@ -22,6 +22,8 @@ class Request:
     encoding: str | None
     header: bool | None
     skip_rows: int
+    labels: bool = False
+    """Whether `columns` may choose text."""
 
     def admit(self, source: str, rows: int = 0, columns: int = 0, size: float = 0) -> None:
         """Refuse so many rows, columns or bytes, which may be all that has been seen so far."""

@@ -34,6 +34,9 @@ class Table:
             user chose them.
         units: By column name, where the file states one. Nothing is converted.
         aside: Dates, times and row indices, which indexing and `select` also reach.
+        texts: The columns of text, by name, as arrays of strings.
+        dates: For each column of dates, the origin of its numbers since 1970 and their unit, both
+            in seconds.
     """
 
     names: tuple[str, ...]
@@ -43,6 +46,8 @@ class Table:
     positional: bool = False
     units: Mapping[str, str] = field(default_factory=dict)
     aside: tuple[Aside, ...] = field(default=(), repr=False)
+    texts: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False)
+    dates: Mapping[str, tuple[float, float]] = field(default_factory=dict, repr=False)
 
     def __getitem__(self, name: str) -> np.ndarray:
         """The column called `name`, ignoring letter case and surrounding space."""
@@ -86,6 +91,11 @@ class Table:
                 "Set data.columns to its name or its position (from 0) in the file."
             )
         return self._column(0)
+
+    def in_order(self) -> list[tuple[str, np.ndarray]]:
+        """The name and values of each column of numbers, dates or times, as in the file."""
+        names = [*self.names, *(column.name for column in self.aside)]
+        return [(names[position], self._column(position)) for position in self._order()]
 
     def _position(self, name: str) -> int | None:
         """Among `names` followed by `aside`."""

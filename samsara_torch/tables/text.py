@@ -42,6 +42,9 @@ def read_text(lines: Lines, request: Request) -> Table:
         used = [j for j in range(len(cells)) if j not in taken and _holds_data(parts, j, cells[j])]
     else:
         used = [j for j in parts.chosen if j not in parts.times]
+        if request.labels:
+            parts.texts = {j: np.array(cells[j], dtype=object) for j in used if _is_text(cells[j])}
+            used = [j for j in used if j not in parts.texts]
     for j in used:
         if unit := common_unit(cells[j]):
             cells[j] = [cell.removesuffix(unit) for cell in cells[j]]
@@ -90,14 +93,19 @@ def _columns(lines: Lines, layout: Layout) -> list[list[str]]:
     return [list(map(tidy, flat[j::width])) for j in range(width)]
 
 
+def _is_text(cells: list[str]) -> bool:
+    # One number makes it a numeric column, so that damage is reported rather than set aside.
+    return not (
+        is_quantity(cells[0]) or any(map(is_quantity, set(cells))) or all(map(is_missing, cells))
+    )
+
+
 def _holds_data(parts: Assembly, position: int, cells: list[str]) -> bool:
     given, name = parts.given[position], parts.names[position]
     if not given and not any(cells):
         return False
-    # One number makes it a numeric column, so that damage is reported rather than set aside.
-    if not (
-        is_quantity(cells[0]) or any(map(is_quantity, set(cells))) or all(map(is_missing, cells))
-    ):
+    if _is_text(cells):
+        parts.texts[position] = np.array(cells, dtype=object)
         parts.notes.append(f"Set aside {name!r}, which holds text such as {max(cells)[:30]!r}.")
         return False
     if len(parts.given) == 1 or not all(map(str.isdecimal, cells)):

@@ -81,6 +81,12 @@ class Calendar:
                     "2024-01-31 or 2024-01-31T12:00:00."
                 ) from None
 
+    def scale(self, moments: Moments) -> tuple[float, float]:
+        """For dates: the origin of their `numbers`, since 1970, and the unit, both in seconds."""
+        unit = _UNITS[self.unit or "days"]
+        first = moments.whole[0] + moments.fraction[0]
+        return float(first - unit * self.numbers(moments)[0][0]), float(unit)
+
     def numbers(self, moments: Moments) -> tuple[np.ndarray, str]:
         """The moments as numbers, and what those mean."""
         whole, fraction, unit = moments.whole, moments.fraction, self.unit or "days"

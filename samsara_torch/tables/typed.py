@@ -64,6 +64,8 @@ def typed_table(
         numeric = array.dtype.kind in "biufc" and array.size
         if (times := _times(array)) is not None:
             parts.times[position] = times
+        elif request.labels and position in asked and _is_text(array):
+            parts.texts[position] = np.array(_cells(array), dtype=object)
         elif position in asked:
             if not numeric or array.ndim > 2:
                 raise DataError(
@@ -73,6 +75,8 @@ def typed_table(
         elif asked:
             continue
         elif not numeric or array.ndim != 1:
+            if _is_text(array):
+                parts.texts[position] = np.array(_cells(array), dtype=object)
             hint = "; data.columns can include it" * bool(numeric and array.ndim == 2)
             parts.notes.append(f"Set aside {name!r}, which does not hold one number per row{hint}.")
         elif position in labels:
@@ -84,16 +88,21 @@ def typed_table(
     return parts.table()
 
 
-def _times(array: np.ndarray) -> np.ndarray | list[str] | None:
-    def cells(part: np.ndarray) -> list[str]:
-        items = (c.decode("latin-1") if isinstance(c, bytes) else c for c in part.tolist())
-        return [item.strip() if isinstance(item, str) else "" for item in items]
+def _cells(array: np.ndarray) -> list[str]:
+    items = (c.decode("latin-1") if isinstance(c, bytes) else c for c in array.tolist())
+    return [item.strip() if isinstance(item, str) else "" for item in items]
 
+
+def _is_text(array: np.ndarray) -> bool:
+    return array.ndim == 1 and array.dtype.kind in "SUO" and any(_cells(array[:200]))
+
+
+def _times(array: np.ndarray) -> np.ndarray | list[str] | None:
     if array.ndim != 1 or array.dtype.kind not in "MmSUO":
         return None
     if array.dtype.kind in "Mm":
         return array
-    return cells(array) if are_times(cells(array[:: 1 + len(array) // 200])) else None
+    return _cells(array) if are_times(_cells(array[:: 1 + len(array) // 200])) else None
 
 
 def _numbers(array: np.ndarray, name: str, parts: Assembly) -> np.ndarray:

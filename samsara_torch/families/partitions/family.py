@@ -18,6 +18,7 @@ from samsara_torch.families.partitions.voronoi import Voronoi
 from samsara_torch.model.family import Family
 from samsara_torch.model.likelihood import Curve
 from samsara_torch.model.model import Model
+from samsara_torch.model.regression import Regression
 from samsara_torch.model.society import Society
 from samsara_torch.model.species import Species
 from samsara_torch.proposals.base import Birth, Mutation
@@ -78,6 +79,13 @@ class Partitions(Family):
                 found |= {f"{prior.name} at {at}": x for at, x in zip(places, columns, strict=True)}
         return found
 
+    def regression(self, model: Model) -> Regression | None:
+        likelihood = model.likelihood
+        if not (isinstance(likelihood, FieldLikelihood) and likelihood.direct):
+            return None
+        single = len(likelihood.partition.axes) == len(likelihood.partition.fields) == 1
+        return _Profile(likelihood) if single else None
+
     def curves(self, model: Model) -> dict[str, Curve]:
         found, partitions = {}, _partitions(model)
         for partition in partitions:
@@ -91,6 +99,26 @@ class Partitions(Family):
             function = partial(partition.boundaries, points=grid, width=width)
             found[name] = Curve(grid.squeeze(1), function, label=label, averaged=True)
         return found
+
+
+class _Profile(Regression):
+    """One field on one axis, which the data measure directly."""
+
+    parts = (None,)
+
+    def __init__(self, likelihood: FieldLikelihood) -> None:
+        self.likelihood, data = likelihood, likelihood.noise.sets[0]
+        self.used = slice(None) if data.used is None else data.used
+        self.points = likelihood.points[self.used, 0]
+        self.x, self.y = self.points.numpy(), data.values[self.used].numpy()
+
+    def part(self, society: Society, name: str | None, x: Tensor | None = None) -> Tensor:
+        fields = self.likelihood.partition.field(society, self.points if x is None else x)
+        return next(iter(fields.values()))
+
+    def sigma(self, society: Society) -> Tensor:
+        precision = self.likelihood.noise.precision(society)[0]
+        return precision.expand(society.size, len(self.likelihood.points))[:, self.used].rsqrt()
 
 
 def _linear(model: Model) -> bool:

@@ -15,7 +15,7 @@ from samsara_torch.model.frozen import draws
 from samsara_torch.model.functions import requested
 from samsara_torch.model.kinds import REAL, grouped
 from samsara_torch.model.placement import Placeable
-from samsara_torch.model.priors import Prior, PriorSpec, as_prior
+from samsara_torch.model.priors import Law, Prior, PriorSpec, as_prior
 from samsara_torch.model.society import Society
 
 FieldPrior = PriorSpec | Callable[..., tuple[Any, Any]] | Mapping[float, PriorSpec]
@@ -188,6 +188,15 @@ class CellPrior(Prior):
         place = self.sites.sample(society)[:, None]
         for field in self.fields:
             field.connect(place, society)
+
+    def factor_laws(self) -> dict[str, Law]:
+        laws = self.sites.factor_laws()
+        for field in self.fields:
+            varies = isinstance(field, Positional)
+            laws |= (
+                {field.name: ["a function of position"]} if varies else field.prior.factor_laws()
+            )
+        return laws
 
     def sample(self, society: Society) -> Tensor:
         place = self.sites.sample(society)

@@ -22,7 +22,7 @@ _GRID_CYCLES = 0.1
 class ChirpGrid(Placeable):
     """Cells in chirp and in frequency at mid-time, where the two are nearly independent.
 
-    `band` bounds the frequency at x = 0.
+    `band` bounds the frequency at x = `epoch`.
     """
 
     def __init__(
@@ -30,9 +30,10 @@ class ChirpGrid(Placeable):
         likelihood: SignalLikelihood,
         band: tuple[float, float],
         chirps: tuple[float, float] = (0, 0),
+        epoch: float = 0.0,
     ) -> None:
         self.likelihood = likelihood
-        x = likelihood.x
+        self.x = x = likelihood.x - epoch
         start, span = float(x.min()), float(x.max() - x.min())
         self.middle = start + span / 2
         (low, high), (first, last) = band, chirps
@@ -70,9 +71,7 @@ class ChirpGrid(Placeable):
             .sum(1)
         )
         series = (series / (level[:, None] * self.power.mean()).sqrt()).to(torch.complex64)
-        turn = torch.exp(
-            -1j * math.pi * self.chirps[:, None] * (self.likelihood.x - self.middle) ** 2
-        )
+        turn = torch.exp(-1j * math.pi * self.chirps[:, None] * (self.x - self.middle) ** 2)
         gridded = series.new_zeros((len(level), self.rows, self.length))
         gridded.index_add_(2, self.grid, series[:, None] * turn.to(series.dtype))
         spectrum = torch.fft.fft(gridded).index_select(2, self.aliases)

@@ -9,8 +9,11 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from samsara_torch.errors import ConfigError
+from samsara_torch.families.signals.backgrounds import Background
 from samsara_torch.families.signals.formula import Formula
-from samsara_torch.families.signals.noise import Noise, SpectralNoise
+from samsara_torch.families.signals.laws import Law, Poisson
+from samsara_torch.families.signals.noise import MarginalNoise, Noise, SpectralNoise
+from samsara_torch.families.signals.noise_parts import NoisePart
 from samsara_torch.families.signals.numpy_formula import NumpyFormula
 from samsara_torch.families.signals.series import Series
 from samsara_torch.families.signals.templates import NumpyTemplate, Template, Term
@@ -25,31 +28,58 @@ Templates = Mapping[str, Given]
 class Composition(Likelihood):
     """The parts of a `SignalLikelihood`, which documents the arguments, and their sum as curves."""
 
+    law: Law | None = None
+    """Of the noise, unless that is Gaussian."""
+
     def __init__(
         self,
         x: ArrayLike,
         data: ArrayLike | None,
         templates: Templates,
-        sigma: ArrayLike | Callable[..., Tensor] | None = None,
+        sigma: ArrayLike | Callable[..., Tensor] | NoisePart | None = None,
         *,
         spectrum: ArrayLike | Callable[[Tensor], ArrayLike] | None = None,
-        background: ArrayLike | Given | None = None,
+        background: ArrayLike | Given | Background | None = None,
         stochastic: Templates | None = None,
         mask: ArrayLike | None = None,
     ) -> None:
         if (sigma is None) == (spectrum is None):
             raise ConfigError("Give the noise as either sigma or spectrum.")
+        part = sigma if isinstance(sigma, NoisePart) else None
+        if isinstance(sigma, NoisePart):
+            sigma = sigma.sigma
         self.series = series = Series(x, data, sigma, mask)
+        if (part and part.law) or isinstance(background, Background):
+            _require_plain(series)
         self.x, self.cautions = series.x, series.cautions
         self.data = {"x": series.x, "values": series.values, "used": series.used}
         self.means, self.variances = dict(templates), dict(stochastic or {})
         self.known = series.values.new_zeros(())  # a background that has no parameters
         self.sigma = sigma if callable(sigma) else None
+        self.linear = background if isinstance(background, Background) else None
+        self.own_globals = dict(part.priors) if part else {}
+        # The noise up to one factor, if that is all that is unknown of it.
+        shape = part.shape if part else series.sigma
+        integrated = False
+        if isinstance(background, Background):
+            background.check(series)
+            integrated = shape is not None and not stochastic and background.integrable
+            if not integrated:
+                self.own_globals = background.priors(series) | self.own_globals
+            background = None if integrated else background.function(series.x)
         if callable(background) or isinstance(background, Template):
             self.means[GLOBALS] = background
         elif background is not None:
             self.known = series.fixed(background, "background")
-        if spectrum is not None:
+        if integrated:
+            assert self.linear is not None and shape is not None
+            widths = series.fixed(shape, "sigma")
+            if self.sigma is not None:  # for numbers near one, as below
+                widths = widths * self.linear.scatter(series) / widths[series.used].median()
+            self._use(MarginalNoise(series, widths, self.linear.basis(series.x, True)))
+        elif part and part.law is Poisson:
+            self._use(Noise(series, Poisson.guide(series, part.number)))
+        elif spectrum is not None:
             self._use(SpectralNoise(series, spectrum))
         elif series.sigma is not None:
             self._use(Noise(series, series.sigma))
@@ -59,6 +89,12 @@ class Composition(Likelihood):
             # Any scale will do for whitening; the data's own keeps the numbers near one.
             scale = series.values.abs().max()
             self._use(Noise(series, scale.where(scale > 0, 1.0)))
+        self.part = part
+        self.groups = next(
+            (p.groups for p in (self.linear, part) if p and p.groups is not None), None
+        )
+        if part and part.law is Poisson and stochastic:
+            raise ConfigError("Counts have no variance of their own to add to; drop stochastic.")
 
     def _use(self, noise: Noise) -> None:
         self.noise = noise
@@ -87,6 +123,8 @@ class Composition(Likelihood):
             raise ConfigError(f"The species {missing} have no template.")
         self.coupled = any(term.shared for term in self.terms)
         self.noisy = bool(groups[1])
+        if self.part and self.part.law:
+            self.law = self.part.law(self.noise, self.white, self.data["values"], self.part.number)
         # A noise level that falls by many decades would be lost in a sum of steps.
         self.replaced = list(groups[1]) == [GLOBALS]
 
@@ -173,4 +211,31 @@ class Composition(Likelihood):
     def _curve(
         self, name: str | None, channel: int, part: Callable[[Tensor], Tensor], society: Society
     ) -> Tensor:
-        return part(self.signal(society, name).reshape(society.size, -1, len(self.x))[:, channel])
+        signal = self.signal(society, name)
+        if name is None and (coefficients := self.integrated(society)) is not None:
+            assert self.linear is not None
+            signal = signal + coefficients @ self.linear.basis(self.x, True).T
+        return part(signal.reshape(society.size, -1, len(self.x))[:, channel])
+
+    def variance(self, society: Society) -> Tensor:
+        """Of each whitened number, [B, m]."""
+        terms = (term for term in self.terms if term.stochastic)
+        return sum(
+            (society[t.name].sum(t(society[t.name].values, society.globals)) for t in terms),
+            self.floor + society.new_zeros(1),
+        )
+
+    def integrated(self, society: Society) -> Tensor | None:
+        """A draw [B, k] of the background's coefficients, if they have been integrated out."""
+        if not isinstance(self.noise, MarginalNoise):
+            return None
+        level = self.variance(society)[:, self.noise.used][:, :1].sqrt()
+        return self.noise.coefficients(self.data["values"] - self.signal(society), level)
+
+
+def _require_plain(series: Series) -> None:
+    if series.values.ndim > 1 or series.values.is_complex() or series.x.ndim > 1:
+        raise ConfigError(
+            "The backgrounds in parts, and Student's and Poisson's noise, need one channel of real "
+            "data along one axis. Give functions of global parameters instead."
+        )

@@ -24,10 +24,12 @@ from samsara_torch.families.signals.chart import SignalChart, chart_of
 from samsara_torch.families.signals.fisher import FisherMutation
 from samsara_torch.families.signals.local import LocalSignalLikelihood
 from samsara_torch.families.signals.local_search import LocalSearch
+from samsara_torch.families.signals.regression import SignalRegression
 from samsara_torch.families.signals.search import Search
 from samsara_torch.model.chart import Chart
 from samsara_torch.model.family import Doubts, Family
 from samsara_torch.model.model import Model
+from samsara_torch.model.regression import Regression
 from samsara_torch.model.society import GLOBALS, Society
 from samsara_torch.model.species import Species
 from samsara_torch.proposals.base import Birth, Mutation
@@ -151,6 +153,10 @@ class Signals(Family):
         if geometry.terms_of(model, species):
             return SignalChart(model, species, amplitude)
         return super().chart(model, species, amplitude)
+
+    def regression(self, model: Model) -> Regression | None:
+        likelihood = geometry.likelihood_of(model)
+        return SignalRegression(likelihood) if SignalRegression.suits(likelihood) else None
 
     def landmarks(self, model: Model) -> Sequence[str]:
         return [

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 import torch
 from torch import Tensor
 
+from samsara_torch.families.signals.laws import discounted
 from samsara_torch.families.signals.likelihood import SignalLikelihood
 from samsara_torch.families.signals.templates import Template, Term
 from samsara_torch.model.arithmetic import cholesky, solve_lower
@@ -44,9 +45,21 @@ def template_of(model: Model, species: Species) -> Template | None:
     return next((term.template for term in terms_of(model, species)), None)
 
 
-def precision(cache: Cache) -> Tensor:
-    """One over the variance [C, m] of the whitened residual."""
+def steady_precision(cache: Cache) -> Tensor:
+    """One over the variance [C, m] of the whitened residual. No signal has a say in it."""
     return 1 / cache["variance"] if "variance" in cache else torch.ones_like(cache["residual"])
+
+
+def precision(cache: Cache) -> Tensor:
+    """The same, but less at outliers if the noise has long tails. Such weights are for warm-up."""
+    return discounted(steady_precision(cache), cache)
+
+
+def needs_gaussian(model: Model) -> str | None:
+    """Why a move that computes Gaussian likelihoods for itself cannot be used, if it cannot."""
+    if not isinstance(model.likelihood, SignalLikelihood) or model.likelihood.law is None:
+        return None
+    return "the noise is not Gaussian; use mutation=fisher"
 
 
 def stripped(

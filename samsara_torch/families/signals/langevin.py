@@ -53,6 +53,8 @@ class LangevinMutation(Mutation):
             self.species.name != GLOBALS or not geometry.coupled(self.model),
             "other templates depend on it; use mutation=gaussian",
         )
+        reason = geometry.needs_gaussian(self.model)
+        self.require(reason is None, reason or "")
         self.require_whole("group", self.group)
         self.chart = chart_of(self.model, self.species)
         self.require(

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from samsara_torch.families.signals.composition import Composition
+from samsara_torch.families.signals.laws import discounted
 from samsara_torch.families.signals.templates import Term
 from samsara_torch.model.likelihood import Cache
 from samsara_torch.model.skipping import can_skip, idle, needed
@@ -21,17 +22,18 @@ _Part = tuple[Tensor, Tensor | None]
 
 
 class SignalLikelihood(Composition):
-    """data = the sum of every individual's template + Gaussian noise.
+    """data = the sum of every individual's template + noise, which by default is Gaussian.
 
     Args:
         x: Where the data were taken, [n]; any spacing. Templates get it as their first argument.
         data: Real or complex, [n] or [channels, n]. None gives zeros, for a model to simulate from.
         templates: A function, a `Template` or a `NumpyTemplate` per species.
         sigma: The noise's standard deviation: a number, one per point, or a function of global
-            parameters by name.
+            parameters by name. Or a noise from `parts`, such as Student's or Poisson's.
         spectrum: Instead of `sigma`, the noise's one-sided power spectral density, as a function
             of frequency or an array over `numpy.fft.rfftfreq`.
-        background: A function of global parameters and optionally of x, or known values.
+        background: A function of global parameters and optionally of x, known values, or a
+            background from `parts`.
         stochastic: Per species (or "globals"), a function like a template that adds to the noise's
             variance. With `spectrum` it gets frequencies and adds to the spectral density.
         mask: False at gaps, where the data may be NaN. Masked arrays add gaps of their own.
@@ -93,6 +95,8 @@ class SignalLikelihood(Composition):
                 cache[f"power/{term.name}"] = torch.linalg.vector_norm(each, dim=2).square()
         for name in self.varying:
             cache[f"removal/{name}"] = society.new_zeros(society[name].slots)
+        if self.law is not None:
+            cache |= self.law.entries(society)
         cache["total"] = self.total(cache)
         for _, failed in parts:
             if failed is not None:
@@ -116,6 +120,8 @@ class SignalLikelihood(Composition):
     def total(self, cache: Cache) -> Tensor:
         """The log-likelihood [B] of the cached residual."""
         residual, variance = cache["residual"], cache.get("variance")
+        if self.law is not None:
+            return self.law.log_density(residual, variance).sum(1)
         if variance is None:
             return self.noise.log_norm - torch.linalg.vector_norm(residual, dim=1).square() / 2
         return self.noise.log_norm - (residual.square() / variance + variance.log()).sum(1) / 2
@@ -125,7 +131,7 @@ class SignalLikelihood(Composition):
             return cache
         rows, fresh = needed(cache["stale"]), {"stale": torch.zeros_like(cache["stale"])}
         residual = cache["residual"].index_select(0, rows)
-        single = None if self.noisy else residual.float()
+        single = None if self.noisy or self.law else residual.float()
         for name in self.varying:
             if single is None:
                 change = self._removal_with_variance(cache, name, rows, residual)
@@ -141,8 +147,29 @@ class SignalLikelihood(Composition):
         steps = {
             term.stochastic: -cache[term.key].index_select(0, rows) for term in self.terms_of(name)
         }
-        variance = cache["variance"].index_select(0, rows)[:, None]
-        return _change(residual[:, None], variance, steps.get(False), steps.get(True))
+        variance = cache["variance"].index_select(0, rows)[:, None] if self.noisy else None
+        return self._gain(residual[:, None], variance, steps.get(False), steps.get(True))
+
+    def _gain(
+        self,
+        residual: Tensor,
+        variance: Tensor | None,
+        signal: Tensor | None,
+        extra: Tensor | None,
+        varied: Tensor | None = None,
+    ) -> Tensor:
+        """Change in log-likelihood as `signal` [..., m] joins the mean and `extra` the variance.
+
+        `varied` is the variance after that, if it is known more precisely than as a sum.
+        """
+        if self.law is None:
+            assert variance is not None
+            return _change(residual, variance, signal, extra, varied)
+        if varied is None:
+            varied = variance if variance is None or extra is None else variance + extra
+        after = self.law.log_density(residual if signal is None else residual - signal, varied)
+        gain = (after - self.law.log_density(residual, variance)).sum(-1)
+        return gain.where(after.sum(-1) != -math.inf, -math.inf)
 
     def leave_one_out(self, society: Society, cache: Cache, name: str, removable: Tensor) -> Tensor:
         return cache[f"removal/{name}"]
@@ -172,14 +199,14 @@ class SignalLikelihood(Composition):
             pending[f"step/{term.key}"] = steps[term.stochastic]
         variance = cache["variance"].index_select(0, rows) if self.noisy else None
         residual = cache["residual"].index_select(0, rows)
-        if variance is None:  # the usual case, without temporaries
+        if variance is None and self.law is None:  # the usual case, without temporaries
             middle = residual.add_(steps[False], alpha=-0.5)
             change = torch.bmm(middle[:, None], steps[False][:, None].mT)[:, 0, 0]
         else:
             varied = None
             if self.replaced and edit.species == GLOBALS:
                 varied = self.floor + pending[f"variance/{GLOBALS}"][:, 0]
-            change = _change(residual, variance, steps.get(False), steps.get(True), varied)
+            change = self._gain(residual, variance, steps.get(False), steps.get(True), varied)
         for failed in failures:
             change = change.masked_fill(failed, -math.inf)
         pending["change"] = old.new_zeros().index_copy_(0, rows, change)
@@ -236,13 +263,15 @@ class SignalLikelihood(Composition):
         for term in self.terms_of(name):
             each, jacobian = term.linearised(values, society.globals, alive)
             misfit = cache["residual"]
-            if self.noisy:
-                weight = cache["variance"].rsqrt()
+            if self.noisy or self.law:
+                steady = weight = cache.get("variance", self.floor[None]).rsqrt()
+                if self.law:
+                    weight = discounted(steady.square(), cache).sqrt()
                 misfit = misfit * weight
                 if term.stochastic:
                     misfit, weight = (
                         (misfit.square() - 1) / math.sqrt(2),
-                        weight.square() / math.sqrt(2),
+                        steady.square() / math.sqrt(2),
                     )
                 each, jacobian = each * weight[:, None], jacobian * weight[:, None, None]
             parts.append((each, jacobian, misfit))
@@ -269,6 +298,9 @@ class SignalLikelihood(Composition):
         if not noise:
             return self.signal(society)
         variance = self.prepare(society).get("variance", self.floor)
+        if self.law is not None:
+            signal = self.signal(society)
+            return self.law.draw(signal, self.noise.colour(variance.sqrt() + society.new_zeros(1)))
         return self.signal(society) + self.noise.colour(
             variance.sqrt() * society.randn(len(self.white))
         )
@@ -281,10 +313,7 @@ def _change(
     extra: Tensor | None,
     varied: Tensor | None = None,
 ) -> Tensor:
-    """Change in log-likelihood as `signal` [..., m] joins the mean and `extra` the variance.
-
-    `varied` is the variance after that, if it is known more precisely than as a sum.
-    """
+    """`SignalLikelihood._gain` for Gaussian noise."""
     if extra is None:
         assert signal is not None
         return torch.linalg.vecdot(signal / variance, torch.add(residual, signal, alpha=-0.5))

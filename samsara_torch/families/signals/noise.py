@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import torch
 from numpy.typing import ArrayLike
+from scipy.linalg import qr
 from torch import Tensor
 
 from samsara_torch.errors import ConfigError, DataError
@@ -68,6 +69,48 @@ class Noise(Placeable):
     def sine_power(self, frequency: Tensor) -> Tensor:
         """Roughly the squared SNR of a sine of unit amplitude, at each `frequency`."""
         return torch.full_like(frequency, float(self.precision.sum()) / 2)
+
+
+class MarginalNoise(Noise):
+    """Independent noise on top of any mixture of k `basis` series [n, k], under a flat prior.
+
+    Integrating the mixture out leaves the n - k numbers that it cannot reach. They are Theil's
+    (1965) residuals: of all such sets, the closest to the plain residuals at n - k of the points.
+    """
+
+    def __init__(self, series: Series, sigma: Tensor, basis: Tensor) -> None:
+        super().__init__(series, sigma)
+        self.weight, size = self.scale, basis.shape[1]
+        self.span, self.triangle = torch.linalg.qr(basis * self.weight[:, None])
+        spent = torch.from_numpy(qr(self.span.T.numpy(), mode="r", pivoting=True)[1][:size]).long()
+        left, stretch, right = torch.linalg.svd(self.span[spent])
+        reflected = self.span.index_add(0, spent, left @ right)
+        self.probe = reflected @ (right.T / (1 + stretch)) @ right  # [n, k]
+        level = self.log_norm + size * math.log(2 * math.pi) / 2
+        self._finish(self.weight.index_fill(0, spent, 0))
+        self.log_norm = level - float(self.triangle.diagonal().abs().log().sum())
+
+    def numbers(self, signal: Tensor) -> Tensor:
+        flat = signal.flatten(2)
+        shares = flat @ (self.probe * self.weight[:, None])
+        return flat - shares @ (self.span / self.weight.where(self.used, 1)[:, None]).T
+
+    def colour(self, white: Tensor) -> Tensor:
+        return torch.where(self.weight > 0, self._projected(white) / self.weight, 0)
+
+    def weigh(self, white: Tensor) -> Tensor:
+        return self._projected(white) * self.weight
+
+    def _projected(self, white: Tensor) -> Tensor:
+        """The residuals [B, n] of a least-squares fit, in sigmas, that give `white` [B, n]."""
+        white = white * self.used
+        return white - white @ self.span @ self.probe.T
+
+    def coefficients(self, series: Tensor, level: Tensor) -> Tensor:
+        """A draw [B, k] of the mixture in `series` [B, n], if the noise is `level` [B, 1] sigmas."""
+        along = (series * self.weight) @ self.span
+        along = along + level * torch.randn_like(along)
+        return torch.linalg.solve_triangular(self.triangle, along.T, upper=True).T
 
 
 class SpectralNoise(Noise):

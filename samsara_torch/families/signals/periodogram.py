@@ -66,7 +66,7 @@ class Periodogram(ChirpGrid):
         self.log_ranges = species.limits.diff(dim=0)[0].log().tolist()
         self.amplitudes, band = (_natural_bounds(species, role) for role in self.roles[:2])
         chirps = _natural_bounds(species, self.roles[2]) if self.roles[2] else (0.0, 0.0)
-        super().__init__(likelihood, band, chirps)
+        super().__init__(likelihood, band, chirps, template.epoch)
 
     def parameters(self, cell: Tensor, inside: Tensor, amplitude: Tensor, phase: Tensor) -> Tensor:
         """Individuals [C, P] in `cell` [C], with `phase` at mid-time.

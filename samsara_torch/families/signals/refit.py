@@ -149,7 +149,7 @@ class Refit(Mutation):
         if not idle(valid):
             free = group.alive.clone()
             free[:, 0] = stepping
-            weight = (state.beta[:, None] * geometry.precision(state.cache)).sqrt()
+            weight = (state.beta[:, None] * geometry.steady_precision(state.cache)).sqrt()
             setting = _Setting(society, weight, free).rows(rows)
             own = self.term(values[rows, :1], setting.society.globals)[:, 0]
             extra = own * setting.weight * (born.double() - dies.double())[rows, None]

@@ -51,8 +51,8 @@ def doubts(model: Model, society: Society) -> Doubts:
     if (misfit := _misfit(model, state)) is not None:
         cautions.append(
             f"The noise model does not fit the residual: {misfit}. Counts and errors rest on it, "
-            "and extra sources may be fitting noise. Give sigma an unknown level or a spectrum, "
-            "add a background, or mask outliers."
+            "and extra sources may be fitting noise. Give sigma an unknown level, longer tails or a "
+            "spectrum, add a background, or mask outliers."
         )
     return Doubts(problems, cautions)
 
@@ -86,8 +86,10 @@ def _missed(model: Model, species: Species, state: State) -> str | None:
 
 def _misfit(model: Model, state: State) -> str | None:
     likelihood = geometry.likelihood_of(model)
-    white = state.cache["residual"] * geometry.precision(state.cache).sqrt()
-    noise = likelihood.noise
+    residual, noise = state.cache["residual"], likelihood.noise
+    white = residual * geometry.steady_precision(state.cache).sqrt()
+    if likelihood.law is not None:
+        white = likelihood.law.scores(residual, white)
     size = int(noise.used.sum())
     level = (white[:, noise.used].square().mean(1)).median()
     if abs(level - 1) > _SURE * math.sqrt(2 / size) and not _LEVELS[0] < level.sqrt() < _LEVELS[1]:

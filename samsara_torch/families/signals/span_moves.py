@@ -32,7 +32,7 @@ def obstacle(model: Model, species: Species) -> str | None:
         return geometry.NEEDS_TEMPLATE
     if chart_of(model, species).span is None:
         return "it needs an amplitude, a phase, and parameters that only mix a few fixed series"
-    return None
+    return geometry.needs_gaussian(model)
 
 
 class _Evidence(NamedTuple):

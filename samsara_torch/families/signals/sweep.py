@@ -31,7 +31,9 @@ def obstacle(model: Model, species: Species) -> str | None:
         return "its template is local; use mutation=local_sweep"
     if species.name == GLOBALS or any(t.stochastic for t in geometry.terms_of(model, species)):
         return "it is not a population of signals; use mutation=fisher"
-    return None if model.joint_prior is None else "a joint prior couples all individuals"
+    if model.joint_prior is not None:
+        return "a joint prior couples all individuals"
+    return geometry.needs_gaussian(model)
 
 
 class Steps(NamedTuple):

@@ -31,13 +31,20 @@ class Template:
     """A template function, and optionally what its parameters mean, which better moves can use.
 
     `function(x, **parameters)` takes parameters by name, its species' or global ones, each shaped
-    [B, K, 1] (one more axis of 1 for channels), and returns [B, K, *data.shape].
+    [B, K, 1] (one more axis of 1 for channels), and returns `[B, K, *data.shape]`.
 
-    The sampler finds these roles out for itself; naming them is for where it cannot be sure.
-    The other fields name parameters; one whose name starts with "log_" holds the natural log.
-    The signal is proportional to `amplitude`. An oscillating one is close to
-    amplitude * cos(2 pi frequency x + pi chirp x^2 + phase). These roles affect speed only.
-    `location` is for `LocalSignalLikelihood`.
+    The sampler finds the roles out for itself; naming them is for where it cannot be sure, and
+    affects speed only. A parameter whose name starts with `log_` holds the natural log.
+
+    Args:
+        function: The template.
+        amplitude: The parameter to which it is proportional.
+        frequency: That of a signal close to amplitude * cos(2 pi frequency t + pi chirp t^2 +
+            phase), where t is x less the epoch.
+        chirp: As in that formula.
+        phase: Likewise.
+        location: For `LocalSignalLikelihood`, the parameter that places its window.
+        epoch: A number: the x at which the frequency and the phase are stated.
     """
 
     function: Callable[..., Tensor]
@@ -46,6 +53,7 @@ class Template:
     chirp: str | None = None
     phase: str | None = None
     location: str | None = None
+    epoch: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -58,8 +66,11 @@ class NumpyTemplate(Template):
     model fails it returns None or NaN throughout, or raises `ForwardFailure`, and that point has
     zero likelihood.
 
-    If it is `batched`, each parameter is an array [n], and the result, `first` and `window` each
-    gain a leading axis of n. The roles are those of `Template`.
+    Args:
+        function: The template.
+        amplitude, frequency, chirp, phase, location, epoch: As for `Template`.
+        batched: Whether each parameter is an array [n]. The result, `first` and `window` then
+            each gain a leading axis of n.
     """
 
     function: Callable[..., Any]
@@ -176,6 +187,11 @@ class Term(Placeable):
         for row, individuals in enumerate(values):
             for one in individuals:
                 self._raw(list(one[:, None, None]), {n: shared[n][row, None] for n in self.shared})
+
+    def at(self, x: Tensor, values: Tensor, shared: dict[str, Tensor]) -> Tensor:
+        """A torch function [B, K, G] of one channel, for `values` [B, K, P] at other `x` [G]."""
+        arguments = self._arguments(list(values.unbind(2)), shared)
+        return self.formula(x, arguments, (*values.shape[:2], len(x)))
 
     def only(self, values: Tensor, shared: dict[str, Tensor], wanted: Tensor) -> Tensor:
         """`raw` for `values` [B, K, P], where only those that are `wanted` [B, K] will be read."""

@@ -1,0 +1,15 @@
+# @package _global_
+# Changes of level or slope, in data.path (x,y and optionally error) or an example.
+# Null is chosen from the data, and the run prints it. See docs/experiments.md.
+model:
+  _target_: samsara_torch.models.changes.build
+  range: null
+  shape: steps
+  count: 1
+  position: null
+  level: null
+  noise: level
+  sigma: null
+
+run:
+  target_ess: 400

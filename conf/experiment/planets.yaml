@@ -1,0 +1,19 @@
+# @package _global_
+# Keplerian orbits, in data.path (time,velocity,error and optionally instrument) or an example.
+# Null is chosen from the data, and the run prints it. See docs/experiments.md.
+model:
+  _target_: samsara_torch.models.planets.build
+  range: null
+  count: 1
+  period: null
+  amplitude: null
+  eccentricity: null
+  background: 0
+  noise: null
+  sigma: null
+  star_mass: 1
+
+data:
+  labels: true
+run:
+  target_ess: 400

@@ -1,0 +1,34 @@
+"""Ready-made templates, backgrounds and noise for `SignalLikelihood`."""
+
+from samsara_torch.families.signals.backgrounds import offsets, polynomial, spline
+from samsara_torch.families.signals.noise_parts import jitter, poisson, student_t, unknown_level
+from samsara_torch.families.signals.profiles import (
+    chirp,
+    damped_sinusoid,
+    exponential,
+    gaussian,
+    keplerian,
+    lorentzian,
+    pseudo_voigt,
+    sinusoid,
+    voigt,
+)
+
+__all__ = [
+    "chirp",
+    "damped_sinusoid",
+    "exponential",
+    "gaussian",
+    "jitter",
+    "keplerian",
+    "lorentzian",
+    "offsets",
+    "poisson",
+    "polynomial",
+    "pseudo_voigt",
+    "sinusoid",
+    "spline",
+    "student_t",
+    "unknown_level",
+    "voigt",
+]

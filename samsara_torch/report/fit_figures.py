@@ -1,0 +1,173 @@
+"""The data with the fit and its residuals, and folded curves, from what `results.fit` computes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from samsara_torch.diagnostics.digits import shown
+from samsara_torch.report.figures import (
+    COLOURS,
+    DARK,
+    GREY,
+    MEDIUM,
+    TEXT,
+    full_ticks,
+    label,
+    legible,
+    new_figure,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+Tree = Mapping[str, Any]
+_BARS = 1000
+"""With more points than this, error bars would hide everything."""
+_FAR, _OUTLYING = 3, 4
+"""Sigmas: the dotted lines among the residuals, and from where a point is marked."""
+_BINS = 25
+"""Of residuals along x or along a phase, whose means show a misfit that the scatter hides."""
+_MARKERS, _INKS = "os^Dv<>", ("#555555", *COLOURS[1:])
+
+
+def _points(axes: Axes, fit: Tree, x: np.ndarray, y: np.ndarray, bars: bool = True) -> None:
+    groups, size = fit.get("labels", ["data"]), 3.2 if len(x) < 400 else 2.2 if len(x) < 5000 else 1
+    for i, name in enumerate(groups):
+        own = fit["group"] == i if "group" in fit else slice(None)
+        errors = (
+            fit["sigma"][own] if bars and fit["sigma"] is not None and len(x) <= _BARS else None
+        )
+        style = {"color": _INKS[i % len(_INKS)], "ms": size, "mew": 0, "alpha": 0.75, "zorder": 1}
+        # A label that starts with an underscore would be left out of the legend.
+        marker, text = _MARKERS[i % len(_MARKERS)], f" {legible(name, 20)}"
+        axes.errorbar(x[own], y[own], errors, fmt=marker, elinewidth=0.4, label=text, **style)
+
+
+def _binned(x: np.ndarray, y: np.ndarray, sigma: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The weighted means of x and y, and y's error, in bins that hold as many points each."""
+    parts, weight = np.array_split(x.argsort(), min(_BINS, len(x) // 8)), sigma**-2.0
+    means = [[np.average(v[part], weights=weight[part]) for part in parts] for v in (x, y)]
+    return *np.array(means), np.array([weight[part].sum() ** -0.5 for part in parts])
+
+
+def _legend(figure: Figure, *panels: Axes) -> None:
+    entries = {}
+    for axes in panels:
+        handles, texts = axes.get_legend_handles_labels()
+        entries |= dict(zip(texts, handles, strict=True))
+    style = {"loc": "outside lower center", "ncols": 6, "frameon": False, "fontsize": 9}
+    for text in figure.legend(list(entries.values()), list(entries), **style).get_texts():
+        text.set(**TEXT)
+
+
+def _x_axis(axes: Axes, about: Tree) -> None:
+    if "dates" not in about:
+        full_ticks(axes.xaxis)
+        return
+    from matplotlib import dates
+
+    locator = dates.AutoDateLocator()
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+
+
+def _placed(x: np.ndarray, about: Tree) -> np.ndarray:
+    """Dates in Matplotlib's own numbers."""
+    if "dates" not in about:
+        return x
+    from matplotlib import dates
+
+    origin, unit = about["dates"]
+    return (origin + unit * x) / 86400 + dates.date2num(np.datetime64("1970-01-01"))
+
+
+def fit_figure(fit: Tree, about: Tree) -> Figure:
+    """The data and the fit; each likely source; and the residuals in units of the noise."""
+    order = fit["grid"].argsort()
+    x, grid = _placed(fit["x"], about), _placed(fit["grid"], about)[order]
+    total = {key: line[order] for key, line in fit["total"].items()}
+    components = fit["components"] if fit["resolved"] else []
+    figure = new_figure(8.4, 6.6 if components else 5.2)
+    ratios = [3, 1.5, 1.5] if components else [2, 1]
+    top, *middle, bottom = figure.subplots(len(ratios), sharex=True, height_ratios=ratios)
+    _points(top, fit, x, fit["y"])
+    if fit["resolved"]:
+        style = {"color": MEDIUM, "alpha": 0.6, "lw": 0, "zorder": 2}
+        top.fill_between(grid, total["low_90"], total["high_90"], label="90%", **style)
+        top.plot(grid, total["median"], color=DARK, lw=1.2, label="fit", zorder=3)
+    else:
+        top.plot(x, fit["fitted"], "_", color=COLOURS[0], ms=4, label="fit at the data", zorder=3)
+    if "background" in fit:
+        top.plot(grid, fit["background"][order], "--", color="black", lw=0.9, label="background")
+    for i, component in enumerate(components):
+        curve, colour = component["curve"][order], COLOURS[i % len(COLOURS)]
+        middle[0].plot(grid, curve, color=colour, lw=0.9)
+        if not component["periodic"]:
+            peak = np.abs(curve).argmax()
+            style = {"ha": "center", "va": "bottom", "fontsize": 8, "color": colour}
+            middle[0].annotate(str(component["index"]), (grid[peak], curve[peak]), **style)
+    for axes in middle:
+        axes.margins(y=0.2)
+        label(axes, y="each source")
+    _draw_residuals(bottom, fit, x)
+    top.margins(x=0.01)
+    full_ticks(top.yaxis)
+    _x_axis(bottom, about)
+    label(top, "", legible(about.get("y", "y")), "The fit")
+    label(bottom, legible(about.get("x", "x"), 70), bottom.get_ylabel())
+    figure.align_ylabels()
+    _legend(figure, top, bottom)
+    return figure
+
+
+def _draw_residuals(axes: Axes, fit: Tree, x: np.ndarray) -> None:
+    left = fit["y"] - fit["fitted"]
+    axes.axhline(0, color=GREY, lw=0.6)
+    if fit["sigma"] is None:
+        _points(axes, fit, x, left)
+        axes.set_ylabel("residual")
+        return
+    left = left / np.where(fit["sigma"] > 0, fit["sigma"], np.inf)
+    _points(axes, fit, x, left, bars=False)
+    axes.axhspan(-1, 1, color="#eeeeee", zorder=0)
+    for level in (-_FAR, _FAR):
+        axes.axhline(level, color=GREY, lw=0.6, ls=":")
+    if (far := np.abs(left) > _OUTLYING).any():
+        style = {"mfc": "none", "mec": "#b3261e", "ms": 7, "label": f"beyond {_OUTLYING} sigma"}
+        axes.plot(x[far], left[far], "o", **style)
+    if len(x) >= 40:
+        style = {"color": "black", "ms": 2.5, "lw": 0.9, "label": "mean residual", "zorder": 3}
+        axes.errorbar(*_binned(x, left, np.ones_like(x)), fmt="o", **style)
+    axes.set_ylabel("residual / sigma")
+
+
+def folded_figure(fit: Tree, about: Tree) -> Figure:
+    """For each periodic source, the data less everything else, against its phase."""
+    folds = fit["folds"]
+    columns = min(2, len(folds))
+    rows = math.ceil(len(folds) / columns)
+    figure = new_figure(8.4 if columns > 1 else 6.4, 0.6 + 2.9 * rows)
+    panels = figure.subplots(rows, columns, squeeze=False).ravel()
+    for axes, fold in zip(panels, folds, strict=False):
+        phase = ((fit["x"] - fold["epoch"]) / fold["period"]) % 1
+        _points(axes, fit, phase, fold["y"], bars=len(phase) <= _BARS / 3)
+        style = {"color": MEDIUM, "alpha": 0.7, "lw": 0, "zorder": 2}
+        axes.fill_between(fold["phase"], fold["low_90"], fold["high_90"], label="90%", **style)
+        axes.plot(fold["phase"], fold["median"], color=DARK, lw=1.3, label="fit", zorder=3)
+        if len(phase) >= 40 and fit["sigma"] is not None:
+            style = {"color": "black", "ms": 3, "lw": 0.9, "label": "means", "zorder": 4}
+            axes.errorbar(*_binned(phase, fold["y"], fit["sigma"]), fmt="o", **style)
+        axes.set_xlim(0, 1)
+        period = shown(fold["period"], fold["period"] ** 2 / np.ptp(fit["x"]) / 10, 3)
+        title = f"{legible(fold['species'], 12)} {fold['index']}: period {period}"
+        title += f", probability {fold['probability']:.2f}"
+        label(axes, "phase", legible(about.get("y", "y"), 24), title)
+    for axes in panels[len(folds) :]:
+        axes.remove()
+    _legend(figure, panels[0])
+    return figure

@@ -1,0 +1,114 @@
+"""What the plot of a fit needs of the model: computed once, and stored with the run."""
+
+from collections.abc import Callable, Iterable
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from samsara_torch.catalog.sources import Catalog, Source
+from samsara_torch.errors import ConfigError
+from samsara_torch.model.draws import Draws
+from samsara_torch.model.randomness import seeded
+from samsara_torch.model.regression import Regression
+from samsara_torch.model.society import Society
+from samsara_torch.results.derived import bands, evaluate
+from samsara_torch.storage.trees import Tree
+
+_EVEN, _FOLDED = 1500, 120
+"""Points at which a curve is evaluated, besides the data's; and those in one period."""
+_NUMBERS, _DRAWS = 2**20, (20, 300)
+"""Of the whole curve over all its draws, and the bounds on those draws."""
+_SOURCE_DRAWS = 24
+"""Enough for a source's mean curve."""
+_LIKELY, _COMPONENTS, _FOLDS = 0.5, 40, 6
+"""Sources of this probability are shown one by one: at most so many, and so many folded."""
+_RESOLVED = 8
+"""Points per period, below which a line through them would mislead."""
+
+
+def _spread(weights: np.ndarray, size: int) -> np.ndarray:
+    """The indices of `size` draws that then have equal weights."""
+    return weights.cumsum().searchsorted((np.arange(size) + 0.5) / size * weights.sum())
+
+
+def _alone(society: Society, name: str, source: Source, size: int) -> Society:
+    """`size` draws in which the species holds nothing but the `source`."""
+    members, population = _spread(source.weights, size), society[name]
+    values = torch.from_numpy(source.draws[members, None, : len(population.names)])
+    alive = torch.ones(values.shape[:2], dtype=torch.bool)
+    rows = society.rows(torch.from_numpy(source.draw_index[members]))
+    return rows.replace(name, population.like(values, alive))
+
+
+def _period(source: Source) -> float | None:
+    """By the usual names. One that drifts cannot be folded."""
+    median = source.median
+    if "chirp" in median or "rate" in median or "drift" in median:
+        return None
+    period = median.get("period") or 1 / (median.get("frequency") or np.inf)
+    return period if 0 < period < np.inf else None
+
+
+@seeded(0)
+def picture(regression: Regression, draws: Draws, catalogs: Iterable[Catalog]) -> Tree:
+    """The data, the fit and its parts. The `catalogs` are those of the same `draws`."""
+    x = regression.x
+
+    def along(
+        function: Callable[..., Tensor], society: Society, at: np.ndarray | None
+    ) -> np.ndarray:
+        given = None if at is None else torch.from_numpy(at)
+        return evaluate(partial(function, x=given), society, len(x if at is None else at))
+
+    grid = np.linspace(x.min(), x.max(), _EVEN)
+    grid = np.unique(x if len(x) > 2 * _EVEN else np.concatenate([x, grid]))
+    size = int(np.clip(_NUMBERS // len(grid), *_DRAWS))
+    society = draws.society.rows(torch.from_numpy(_spread(draws.weights.ravel(), size)))
+    at: np.ndarray | None = grid
+    try:
+        total = along(regression.total, society, at)
+    except ConfigError:  # it has values at the data alone
+        grid, at = x, None
+        total = along(regression.total, society, at)
+    index = np.arange(len(x)) if at is None else grid.searchsorted(x)
+    y = regression.y - evaluate(regression.offsets, society, len(x)).mean(0)
+    with torch.no_grad():
+        sigma = regression.sigma(society.rows(slice(None, None, max(1, size // _DRAWS[0]))))
+    tree: Tree = {
+        "x": x,
+        "y": y,
+        "fitted": total.mean(0)[index],
+        "sigma": None if sigma is None else np.median(sigma.numpy(), 0),
+        "grid": grid,
+        "total": bands(total, np.ones(size)),
+        "resolved": True,
+        "components": [],
+        "folds": [],
+    }
+    if regression.groups is not None:
+        labels, tree["group"] = np.unique(regression.groups, return_inverse=True)
+        tree["labels"] = labels.tolist()
+    if regression.has_background:
+        tree["background"] = along(partial(regression.part, name=None), society, at).mean(0)
+    sources = [(c.species, i, s) for c in catalogs for i, s in enumerate(c)]
+    sources = [item for item in sources if item[2].probability >= _LIKELY]
+    sources.sort(key=lambda item: -item[2].probability)
+    for name, number, source in [s for s in sources if s[0] in regression.parts][:_COMPONENTS]:
+        part, entry = partial(regression.part, name=name), {"species": name, "index": number}
+        curve = along(part, _alone(draws.society, name, source, _SOURCE_DRAWS), at).mean(0)
+        period = _period(source)
+        tree["components"].append({**entry, "curve": curve, "periodic": period is not None})
+        if period is None or period > np.ptp(x):
+            continue
+        tree["resolved"] &= bool(period > _RESOLVED * np.ptp(x) / max(_EVEN, len(grid) // 2))
+        if at is not None and len(tree["folds"]) < _FOLDS:
+            middle, phase = float(np.median(x)), np.linspace(0, 1, _FOLDED)
+            cycle = along(
+                part, _alone(draws.society, name, source, _DRAWS[1]), middle + period * phase
+            )
+            entry |= {"period": period, "probability": source.probability, "epoch": middle}
+            entry |= {"y": y - tree["fitted"] + curve[index], "phase": phase}
+            tree["folds"].append(entry | bands(cycle, np.ones(len(cycle))))
+    return tree

@@ -58,7 +58,12 @@ def _require(holds: Tensor, message: str) -> None:
 
 
 class Normal(torch.distributions.Normal):
-    """A normal prior of the given `mean` and standard deviation `sigma`."""
+    """A normal prior. Unlike torch's own, it keeps every digit of a Python number.
+
+    Args:
+        mean: A number or a date; an array for a vector; or in a function of globals, a tensor.
+        sigma: The standard deviation, above 0. It broadcasts against `mean`.
+    """
 
     def __init__(self, mean: Any, sigma: Any) -> None:
         loc, scale = exact("Normal", mean=mean, sigma=sigma)
@@ -93,7 +98,12 @@ class Bounded(Distribution):
 
 
 class LogUniform(Bounded):
-    """A prior that is uniform in the logarithm, from `low` > 0 to `high`."""
+    """A prior that is uniform in the logarithm.
+
+    Args:
+        low: The lower bound, above 0. An array gives a vector.
+        high: The upper bound, which is finite. It broadcasts against `low`.
+    """
 
     def __init__(self, low: Any, high: Any) -> None:
         super().__init__(*exact("LogUniform", low=low, high=high))
@@ -109,7 +119,14 @@ class LogUniform(Bounded):
 
 
 class TruncatedNormal(Bounded):
-    """A normal prior of the given `mean` and `sigma`, restricted to between `low` and `high`."""
+    """A normal prior, restricted to an interval. Arrays broadcast together, and give a vector.
+
+    Args:
+        mean: The mean before the restriction.
+        sigma: The standard deviation before the restriction, above 0.
+        low: The lower bound; none by default.
+        high: The upper bound; none by default.
+    """
 
     def __init__(self, mean: Any, sigma: Any, low: Any = -math.inf, high: Any = math.inf) -> None:
         self.loc, self.scale, *ends = exact(
@@ -143,8 +160,9 @@ class TruncatedNormal(Bounded):
 class IsotropicAngle(Bounded):
     """The prior of an isotropic direction's polar angle, in radians.
 
-    It is sin(angle) / 2 from 0 to pi, as for an inclination; or with `latitude`, cos(angle) / 2
-    from -pi/2 to pi/2, as for a declination.
+    Args:
+        latitude: If false, the density is sin(angle) / 2 from 0 to pi, as for an inclination. If
+            true, it is cos(angle) / 2 from -pi/2 to pi/2, as for a declination.
     """
 
     def __init__(self, *, latitude: bool = False) -> None:

@@ -20,9 +20,14 @@ if TYPE_CHECKING:
 
 
 class Doubts(NamedTuple):
-    """Sentences for a run's verdict, each with its cause and remedy."""
+    """Sentences for a run's verdict, each with its cause and remedy.
 
-    problems: Sequence[str] = ()  # the run has not converged while there is one
+    Args:
+        problems: The run has not converged while there is one of these.
+        cautions: Warnings, which do not block convergence.
+    """
+
+    problems: Sequence[str] = ()
     cautions: Sequence[str] = ()
 
 
@@ -34,46 +39,99 @@ class Family:
     """
 
     def complete(self, model: Model) -> None:
-        """Note in a new model's species what the likelihood shows of them, such as an angle."""
+        """Note in a new model's species what the likelihood shows of them, such as an angle.
+
+        Args:
+            model: The model.
+        """
 
     def births(self, model: Model, species: Species, tempered: bool) -> Sequence[Birth]:
-        """What `birth=auto` means for `species`. Empty leaves it to the general births."""
+        """What `birth=auto` means for `species`. Empty leaves it to the general births.
+
+        Args:
+            model: The model.
+            species: The species to be served.
+            tempered: Whether the run has a ladder of temperatures.
+
+        Returns:
+            Births, which are mixed into one density.
+        """
         return ()
 
     def mutations(self, model: Model, species: Species, tempered: bool) -> Sequence[Mutation]:
-        """What `mutation=auto` means for `species`. Empty leaves it to the general mutations."""
+        """What `mutation=auto` means for `species`. Empty leaves it to the general mutations.
+
+        Args:
+            model: The model.
+            species: The species to be served.
+            tempered: Whether the run has a ladder of temperatures.
+
+        Returns:
+            Mutations, each with its own rate.
+        """
         return ()
 
     def search(
         self, model: Model, society: Society, beta: Tensor, max_count: int
     ) -> tuple[Society, int] | None:
-        """Better starts than `society`, and how many societies were tried; None for no search.
+        """Look for better starts. All is on the run's device.
 
-        Row b will target prior * likelihood ** `beta[b]`. All is on the run's device.
+        Args:
+            model: The model.
+            society: The starts so far, a batch of B.
+            beta: Row b will target `prior * likelihood ** beta[b]`. It is [B].
+            max_count: The setting `run.max_count`, a limit for counts that their prior leaves open.
+
+        Returns:
+            The B starts, and how many societies were tried; or None for no search.
         """
         return None
 
     def wants_death_rates(self, model: Model) -> bool:
-        """False if the family's own moves change the count, so that `rates=auto` makes no table."""
+        """False if the family's own moves change the count, so that `rates=auto` makes no table.
+
+        Args:
+            model: The model.
+        """
         return True
 
     def maps_modes(self, model: Model) -> bool:
-        """False if the family's own search and moves do without a map of whole societies' modes."""
+        """False if the family's own search and moves do without a map of whole societies' modes.
+
+        Args:
+            model: The model.
+        """
         return True
 
     def whitened(self, model: Model, society: Society) -> tuple[Tensor, Tensor] | None:
         """For Gaussian noise: the data less the model [B, m], and the variance of that [B, m].
 
         A mode's shape then takes one evaluation per parameter, instead of one per pair of them.
+
+        Args:
+            model: The model.
+            society: A batch of B societies.
+
+        Returns:
+            The two tensors, or None if the noise is not Gaussian.
         """
         return None
 
     def chain_range(self, model: Model) -> tuple[int, float]:
-        """Bounds on the default number of chains, on a CPU, without a ladder or long data."""
+        """Bounds on the default number of chains, on a CPU, without a ladder or long data.
+
+        Args:
+            model: The model.
+        """
         return 0, math.inf
 
     def shortest_warmup(self, model: Model, chains: int) -> int:
-        """A floor under the default length of warm-up, in generations."""
+        """A floor under the default length of warm-up, in generations.
+
+        Args:
+            model: The model.
+            chains: The number of chains.
+        """
         return 0
 
     def chart(self, model: Model, species: Species, amplitude: str | None) -> Chart:
@@ -85,24 +143,45 @@ class Family:
         return chart
 
     def landmarks(self, model: Model) -> Sequence[str]:
-        """The species whose individuals stay in place, so that each is tested for convergence."""
+        """The species whose individuals stay in place, so that each is tested for convergence.
+
+        Args:
+            model: The model.
+        """
         return ()
 
     def catalogued(self, model: Model) -> Sequence[str]:
-        """The species whose individuals are things, which the report lists and plots one by one."""
+        """The species whose individuals are things, which the report lists and plots one by one.
+
+        Args:
+            model: The model.
+        """
         return list(model.species)
 
     def quantities(self, model: Model, society: Society) -> dict[str, Tensor]:
-        """More numbers [B] per society, by label, on which the chains must agree."""
+        """More numbers [B] per society, by label, on which the chains must agree.
+
+        Args:
+            model: The model.
+            society: A batch of B societies.
+        """
         return {}
 
     def doubts(self, model: Model, society: Society) -> Doubts:
         """What is wrong with the chains' present `society`, though they may all agree.
 
         These are the model's own cautions, to which a subclass adds.
+
+        Args:
+            model: The model.
+            society: The chains' present societies.
         """
         return Doubts(cautions=model.cautions)
 
     def curves(self, model: Model) -> dict[str, Curve]:
-        """What each run reconstructs with credible bands."""
+        """What each run reconstructs with credible bands.
+
+        Args:
+            model: The model.
+        """
         return model.likelihood.curves()

@@ -40,12 +40,18 @@ class Edit:
 
     A birth, a death and a mutation are all edits. In a mixture the weights are divided by their
     sum afterwards, so a newcomer of weight w enters as w / (1 - w).
+
+    Args:
+        species: The species' name.
+        slots: The slots [B, K] that change.
+        values: Their new parameters [B, K, P], with a mixture's weight.
+        alive: Whether each is then in use, [B, K].
     """
 
     species: str
-    slots: Tensor  # [B, K]
-    values: Tensor  # [B, K, P]
-    alive: Tensor  # [B, K]
+    slots: Tensor
+    values: Tensor
+    alive: Tensor
 
     def where(self, mask: Tensor, other: "Edit") -> "Edit":
         """This edit where `mask` [B] holds, `other` elsewhere."""
@@ -58,12 +64,23 @@ class Edit:
 
 
 class Population:
-    """The individuals of one species.
+    """The individuals of one species, in each of B societies.
 
-    `values` [B, S, P] holds parameters and `alive` [B, S] says which slots are in use. Empty slots
-    hold leftover values that are valid but meaningless: mask them, for instance with `sum`.
     `population["name"]` is one parameter, [B, S] or a vector's [B, S, n], and `count` is [B].
-    `values` holds the real columns that stand for the parameters (see `kinds`).
+    `values` holds the real columns that stand for the parameters. Empty slots hold leftover
+    values that are valid but meaningless: mask them, for instance with `sum`.
+
+    Args:
+        values: The parameters in each slot, [B, S, P].
+        alive: Which slots are in use, [B, S].
+        names: The name of each of the P columns.
+        simplex: Whether column 0 holds a mixture's weights.
+
+    Example:
+        >>> values, alive = torch.tensor([[[2.0], [5.0]]]), torch.tensor([[True, False]])
+        >>> coins = st.Population(values, alive, ("mass",))
+        >>> coins.sum(coins["mass"]).tolist()
+        [2.0]
     """
 
     def __init__(
@@ -87,7 +104,14 @@ class Population:
         return self.alive.shape[1]
 
     def sum(self, x: Tensor) -> Tensor:
-        """Sum `x` [B, S, ...] over the living, giving [B, ...]."""
+        """Sum over the living.
+
+        Args:
+            x: A value for each slot, [B, S, ...].
+
+        Returns:
+            The sums, [B, ...].
+        """
         return torch.where(self.alive.reshape(self.alive.shape + (1,) * (x.ndim - 2)), x, 0).sum(1)
 
     def like(self, values: Tensor, alive: Tensor) -> "Population":
@@ -155,6 +179,9 @@ class Society:
     """One population per species: `society["name"]`. Global parameters are in `globals`.
 
     `size` is the number of societies in the batch, B.
+
+    Args:
+        populations: Each species' `Population`, by name. All have the same B.
     """
 
     def __init__(self, populations: dict[str, Population]) -> None:
@@ -181,15 +208,27 @@ class Society:
         return {name: population.values[:, 0, i] for i, name in enumerate(population.names)}
 
     def new_zeros(self, *shape: int) -> Tensor:
-        """Zeros [B, *shape] with the dtype and device of the parameters."""
+        """Zeros `[B, *shape]` with the dtype and device of the parameters.
+
+        Args:
+            *shape: The axes after the first.
+        """
         return torch.zeros((self.size, *shape), dtype=self.dtype, device=self.device)
 
     def rand(self, *shape: int) -> Tensor:
-        """Uniform draws [B, *shape] on [0, 1)."""
+        """Uniform draws `[B, *shape]` on [0, 1).
+
+        Args:
+            *shape: The axes after the first.
+        """
         return torch.rand((self.size, *shape), dtype=self.dtype, device=self.device)
 
     def randn(self, *shape: int) -> Tensor:
-        """Standard normal draws [B, *shape]."""
+        """Standard normal draws `[B, *shape]`.
+
+        Args:
+            *shape: The axes after the first.
+        """
         return torch.randn((self.size, *shape), dtype=self.dtype, device=self.device)
 
     def replace(self, name: str, population: Population) -> "Society":
@@ -253,11 +292,27 @@ class Society:
         )
 
     def contents(self, name: str, slots: Tensor) -> Edit:
-        """What `slots` [B, K] hold now: the edit that changes nothing."""
+        """What some slots hold now.
+
+        Args:
+            name: The species.
+            slots: The slots to read, [B, K].
+
+        Returns:
+            The edit that changes nothing.
+        """
         population = self[name]
         return Edit(name, slots, take(population.values, slots), take(population.alive, slots))
 
     def edited(self, edit: Edit) -> "Society":
+        """Apply an edit, and leave this society as it is.
+
+        Args:
+            edit: New contents for some slots of one species.
+
+        Returns:
+            A new society, in which a mixture's weights sum to one again.
+        """
         old = self[edit.species]
         values = old.values.scatter(1, edit.slots[..., None].expand_as(edit.values), edit.values)
         new = old.like(values, old.alive.scatter(1, edit.slots, edit.alive))

@@ -34,6 +34,11 @@ class Species(Placeable):
             of global parameters that returns a distribution.
         count: The prior on the number of individuals; flat and unbounded by default.
         periodic: Parameters that wrap around at the bounds of their prior.
+
+    Example:
+        >>> peaks = st.Species("peak", {"height": (1, 10), "centre": (0, 10)}, st.PoissonCount(2))
+        >>> list(peaks.names)
+        ['height', 'centre']
     """
 
     simplex = False
@@ -124,7 +129,11 @@ class Species(Placeable):
         return not (size * torch.finfo(torch.float32).eps > finest).any()
 
     def wrap(self, parameter: str) -> None:
-        """Make a bounded `parameter` periodic, once the species is connected."""
+        """Make a bounded parameter periodic, once the species is part of a model.
+
+        Args:
+            parameter: Its name. The bounds of its prior become one period.
+        """
         self.periods[parameter] = self.prior.bounds[self.prior.names.index(parameter)]
         self.coordinates = self._coordinates()
 

@@ -24,13 +24,21 @@ class Fault(Exception):
 
 @dataclass
 class State:
-    """A batch of C chains at one generation. Each targets prior * likelihood ** beta."""
+    """A batch of C chains at one generation. Each targets prior * likelihood ** beta.
+
+    Args:
+        society: The chains' individuals and global parameters.
+        cache: What the likelihood keeps of them. `"total"` [C] is the log-likelihood.
+        log_prior: The log prior, [C].
+        beta: The power of each chain's likelihood, [C].
+        chosen: For a move, the chains [C] whose proposal will be used. None means all.
+    """
 
     society: Society
     cache: Cache
-    log_prior: Tensor  # [C]
-    beta: Tensor  # [C]
-    chosen: Tensor | None = None  # [C] for a move: the chains whose proposal will be used
+    log_prior: Tensor
+    beta: Tensor
+    chosen: Tensor | None = None
 
     @classmethod
     def of(cls, model: Model, society: Society, beta: Tensor) -> "State":
@@ -41,7 +49,14 @@ class State:
         return self.log_prior + self.beta * self.cache["total"]
 
     def among(self, mask: Tensor) -> Tensor:
-        """`mask` [C], less the chains whose proposal will not be used."""
+        """Leave out the chains whose proposal will not be used.
+
+        Args:
+            mask: Marks some of the chains, [C].
+
+        Returns:
+            `mask` [C], less those chains.
+        """
         return mask if self.chosen is None else mask & self.chosen
 
     def rows(self, index: Tensor | slice) -> "State":

@@ -26,13 +26,21 @@ PerParameter = float | Sequence[float] | Mapping[str, float]
 
 @dataclass
 class Harvest:
-    """Individuals of one species seen in a round of warm-up, n in all."""
+    """Individuals of one species seen in a round of warm-up, n in all.
 
-    values: Tensor  # [n, P], with a mixture's weight
-    weight: Tensor  # [n] waiting time of the state that held the individual
-    count: Tensor  # [n] size of its population
-    log_removal: Tensor  # [n] log(1 / A) with the birth density h(theta) left out
-    society: Tensor  # [n] the same number for individuals that were seen together
+    Args:
+        values: Their parameters [n, P], with a mixture's weight.
+        weight: The waiting time [n] of the state that held each.
+        count: The size [n] of its population.
+        log_removal: log(1 / A) [n], for the A of the manual's rates without the birth density.
+        society: A number [n] that is the same for individuals that were seen together.
+    """
+
+    values: Tensor
+    weight: Tensor
+    count: Tensor
+    log_removal: Tensor
+    society: Tensor
 
 
 class Move(Placeable):
@@ -40,6 +48,9 @@ class Move(Placeable):
 
     `species` and `model` are set before `setup` runs. Whatever is learned in warm-up goes in
     `tuned`, by replacing entries, so that it is checkpointed.
+
+    Args:
+        rate: How often it is tried, relative to the other moves.
     """
 
     species: Species
@@ -83,13 +94,24 @@ class Move(Placeable):
         return [self]
 
     def adapt(self, harvest: Harvest | None, state: State) -> None:
-        """Learn from a round of warm-up, or with no harvest from the search. Never called later."""
+        """Learn from a round of warm-up, or with no harvest from the search. Never called later.
+
+        Args:
+            harvest: The species' individuals in that round, or None.
+            state: The chains as they are now.
+        """
 
     def demand(self, share: float) -> float:
         """What to multiply a default move's rate by, given its species' `share` of the work."""
         return share
 
     def require(self, condition: bool, reason: str) -> None:
+        """Refuse a model or a setting with a `ConfigError`, unless a condition holds.
+
+        Args:
+            condition: What must hold for the move to serve its species.
+            reason: The end of the error's sentence, without a full stop.
+        """
         if not condition:
             raise ConfigError(f"{self.label} cannot serve {self.species.name!r}: {reason}.")
 
@@ -128,17 +150,35 @@ class Birth(Move):
 
     The density may leave mass outside the prior: such a birth changes nothing. A mixture's weight
     is drawn separately, from Beta(1, k).
+
+    Args:
+        rate: How often it is tried, relative to the other moves.
     """
 
     independent = False
     """True if the density ignores the society; it is then computed once per individual."""
 
     def sample(self, society: Society) -> Tensor:
-        """One newcomer per chain, [C, P]."""
+        """Draw one newcomer per chain.
+
+        Args:
+            society: The chains' present societies.
+
+        Returns:
+            Their parameters [C, P], without a mixture's weight.
+        """
         raise NotImplementedError
 
     def log_prob(self, theta: Tensor, society: Society) -> Tensor:
-        """Log density [C, K] of `sample` at `theta` [C, K, P]."""
+        """The density of `sample`.
+
+        Args:
+            theta: K newcomers for each chain, [C, K, P].
+            society: The societies that they would join.
+
+        Returns:
+            The normalised log density, [C, K].
+        """
         raise NotImplementedError
 
     def log_prob_members(self, society: Society) -> Tensor:
@@ -161,18 +201,28 @@ class Birth(Move):
 
 @dataclass
 class Proposal:
-    """A candidate for Metropolis-Hastings."""
+    """A candidate for Metropolis-Hastings.
+
+    Args:
+        edit: The change that is proposed to each chain.
+        log_ratio: log q(back) / q(forth) [C], Jacobian included.
+        valid: False [C] where the move does not apply, such as in an empty population.
+        note: Anything that the move wants handed back in warm-up, to `observe`.
+    """
 
     edit: Edit
-    log_ratio: Tensor  # [C] log q(back) / q(forth), Jacobian included
-    valid: Tensor  # [C] false where the move does not apply, such as an empty population
-    note: Tensor | None = None  # handed back to `observe`
+    log_ratio: Tensor
+    valid: Tensor
+    note: Tensor | None = None
 
 
 class Mutation(Move):
     """A move that leaves the posterior invariant. Define `propose`, for any edit of a species.
 
     `Metropolis` is simpler for one individual, and `Kernel` for updates with no accept step.
+
+    Args:
+        rate: How often it is tried, relative to the other moves.
     """
 
     moves_weights = False
@@ -197,7 +247,14 @@ class Mutation(Move):
         """Take note of the species' `birth`, once both are bound. A fixed count has none."""
 
     def propose(self, state: State) -> Proposal:
-        """One candidate per chain. The evolver evaluates it and accepts or rejects it."""
+        """Make a proposal, which the sampler evaluates and accepts or rejects.
+
+        Args:
+            state: The chains as they are now.
+
+        Returns:
+            One candidate per chain.
+        """
         raise NotImplementedError
 
     def observe(self, note: Tensor, tried: Tensor, accepted: Tensor) -> None:
@@ -220,10 +277,27 @@ class Mutation(Move):
 
 
 class Metropolis(Mutation):
-    """Metropolis-Hastings on one uniformly chosen individual. Define `candidate`."""
+    """Metropolis-Hastings on one uniformly chosen individual. Define `candidate`.
+
+    Args:
+        rate: How often it is tried, relative to the other moves.
+
+    Example:
+        >>> class Nudge(st.moves.Metropolis):
+        ...     def candidate(self, theta, society):
+        ...         return theta + 0.1 * torch.randn_like(theta), society.new_zeros()
+    """
 
     def candidate(self, theta: Tensor, society: Society) -> tuple[Tensor, Tensor]:
-        """New parameters [C, P] for `theta` [C, P], and log q(theta | new) / q(new | theta) [C]."""
+        """Propose new parameters for one individual of each chain.
+
+        Args:
+            theta: Its present parameters [C, P], without a mixture's weight.
+            society: The chains' present societies.
+
+        Returns:
+            The new parameters [C, P], and log q(theta | new) / q(new | theta) [C].
+        """
         raise NotImplementedError
 
     def propose(self, state: State) -> Proposal:
@@ -254,13 +328,24 @@ class Sweep(Mutation):
 
 
 class Kernel(Sweep):
-    """An update of a whole population that needs no accept step, such as Gibbs. Define `update`."""
+    """An update of a whole population that needs no accept step, such as Gibbs. Define `update`.
+
+    Args:
+        rate: How often it is tried, relative to the other moves.
+    """
 
     follows_beta = False
     """True if it targets the prior when `state.beta` is zero, as the harness asks."""
 
     def update(self, society: Society) -> Tensor:
-        """New `values` [C, S, P] for the species, a mixture's weight included."""
+        """Draw the species' population anew, in a way that leaves the posterior invariant.
+
+        Args:
+            society: The chains' present societies.
+
+        Returns:
+            New `values` [C, S, P], a mixture's weight included.
+        """
         raise NotImplementedError
 
     def apply(self, state: State, active: Tensor) -> Tensor:

@@ -14,7 +14,11 @@ from samsara_torch.proposals.base import Birth, Harvest, Move, PerParameter, cat
 
 
 class PriorBirth(Birth):
-    """Newcomers from the species' prior."""
+    """Newcomers from the species' prior.
+
+    Args:
+        rate: How often it is tried, relative to the other moves.
+    """
 
     def setup(self) -> None:
         self.source = self.species.prior
@@ -60,7 +64,14 @@ class PriorBlend(Birth):
 
 
 class DistributionBirth(PriorBlend):
-    """Newcomers from fixed distributions, one per parameter, written like a species' priors."""
+    """Newcomers from fixed distributions, one per parameter, written like a species' priors.
+
+    Args:
+        parameters: A distribution for every parameter of the species, by name. None may depend on
+            global parameters.
+        prior_share: The share of births that come from the prior, above 0 and below 1.
+        rate: How often it is tried, relative to the other moves.
+    """
 
     def __init__(
         self, parameters: Mapping[str, PriorSpec], prior_share: float = 0.1, rate: float = 1.0
@@ -124,7 +135,14 @@ class OffspringBirth(PriorBlend):
 
 
 class GaussianBirth(OffspringBirth):
-    """A parent displaced by a Gaussian of fixed `width`; by default a fifth of the prior's."""
+    """A parent, chosen at random, displaced by a Gaussian of fixed width.
+
+    Args:
+        width: The step's standard deviation; by default a fifth of the prior's. One number, a list,
+            or a mapping by parameter.
+        prior_share: The share of births that come from the prior, above 0 and below 1.
+        rate: How often it is tried, relative to the other moves.
+    """
 
     def __init__(
         self, width: PerParameter | None = None, prior_share: float = 0.3, rate: float = 1.0
@@ -148,6 +166,12 @@ class MitosisBirth(OffspringBirth):
     """A parent with each parameter changed by a Gaussian fraction `strength` of itself.
 
     Every parameter changes: an exact copy of a coordinate has no density, and no death undoes it.
+
+    Args:
+        strength: The standard deviation of that fraction. One number, a list, or a mapping by
+            parameter.
+        prior_share: The share of births that come from the prior, above 0 and below 1.
+        rate: How often it is tried, relative to the other moves.
     """
 
     def __init__(

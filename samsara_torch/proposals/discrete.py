@@ -17,6 +17,9 @@ class DiscreteStep(Metropolis):
     """Give one integer or category of an individual another value, and keep all else.
 
     A category takes any other. An integer takes a step that is short more often than long.
+
+    Args:
+        rate: How often it is tried, relative to the other moves.
     """
 
     moves_discrete = True

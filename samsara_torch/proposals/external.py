@@ -18,17 +18,28 @@ LogProb = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 class ExternalSampler(Kernel):
-    """Updates one uniformly chosen individual per chain with NumPy code. Define `run`."""
+    """Updates one uniformly chosen individual per chain with NumPy code. Define `run`.
+
+    Args:
+        rate: How often it is tried, relative to the other moves.
+    """
 
     traceable = False
     follows_beta = True
 
     def run(self, theta: np.ndarray, log_prob: LogProb, random: np.random.Generator) -> np.ndarray:
-        """New parameters [n, P] for `theta` [n, P], one row per chain that mutates.
+        """Update one individual of each chain.
 
-        `log_prob(points [m, P], rows [m])` is the log-posterior [m] with the individual of each of
-        `rows` moved to its point. Each row's update must leave that density invariant, and must
-        not use the other rows. Draw from `random`, so that runs can be repeated.
+        Each row's update must leave its density invariant, and must not use the other rows.
+
+        Args:
+            theta: The present parameters [n, P], one row per chain that mutates.
+            log_prob: `log_prob(points, rows)` is the log-posterior [m] with the individual of each
+                of `rows` [m] moved to its row of `points` [m, P].
+            random: The generator to draw from, so that runs can be repeated.
+
+        Returns:
+            The new parameters, [n, P].
         """
         raise NotImplementedError
 
@@ -64,6 +75,12 @@ class Zeus(ExternalSampler):
     zeus would take directions from its other walkers, which over a few steps come to depend on the
     individual being moved. Here each walker is one chain's individual, and directions are drawn
     from a fixed Gaussian, `scale` times as wide as the prior.
+
+    Args:
+        steps: How many slice steps one event makes.
+        scale: The width of the directions, in widths of the prior. One number, a list, or a mapping
+            by parameter.
+        rate: How often it is tried, relative to the other moves.
     """
 
     def __init__(self, steps: int = 1, scale: float = 1.0, rate: float = 1.0) -> None:

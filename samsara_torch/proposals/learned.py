@@ -25,6 +25,11 @@ class LearnedBirth(PriorBlend):
 
     The density is a mixture of up to `components` Gaussians. In a mixture species the weight is
     learned too, as a mixture of Beta(1, s * k) over several s, since most newcomers are light.
+
+    Args:
+        components: The largest number of Gaussians.
+        prior_share: The share of births that come from the prior, above 0 and below 1.
+        rate: How often it is tried, relative to the other moves.
     """
 
     def __init__(self, components: int = 12, prior_share: float = 0.1, rate: float = 1.0) -> None:

@@ -58,6 +58,9 @@ class ModeJump(Leap):
 
     A jump may change any count, and takes the globals along. One such move serves a whole model,
     whichever species it is given to.
+
+    Args:
+        rate: How often it is tried, relative to the other moves.
     """
 
     compilable = False  # its tables change shape with what warm-up finds

@@ -22,7 +22,14 @@ from samsara_torch.proposals.births import PriorBirth
 
 
 class MultipleTryBirth(Mutation):
-    """Offer the best of `tries` newcomers from `birth`, or the matching death (Liu et al. 2000)."""
+    """Offer one of several newcomers, by their fit, or the matching death (Liu et al. 2000).
+
+    Args:
+        tries: How many newcomers are drawn.
+        birth: Where they come from; the prior by default. Its density must not depend on the other
+            individuals.
+        rate: How often it is tried, relative to the other moves.
+    """
 
     def __init__(self, tries: int = 8, birth: Birth | None = None, rate: float = 1.0) -> None:
         super().__init__(rate)

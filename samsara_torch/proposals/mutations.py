@@ -35,7 +35,11 @@ _EXCHANGE = (1.2, 0.5)
 
 
 class PriorMutation(Metropolis):
-    """Replace an individual by a draw from the prior."""
+    """Replace an individual by a draw from the prior.
+
+    Args:
+        rate: How often it is tried, relative to the other moves.
+    """
 
     moves_discrete = True
 
@@ -61,6 +65,11 @@ class GaussianMutation(RandomWalk):
     With `width=None` the widths are tuned in warm-up. Half the steps then move one parameter and
     half move all, each scaled by a random factor, since individuals differ in how well they are
     measured. A given `width` is used as it is, on all parameters.
+
+    Args:
+        width: The step's standard deviation, or None to tune it. One number, a list, or a mapping
+            by parameter.
+        rate: How often it is tried, relative to the other moves.
     """
 
     def __init__(self, width: PerParameter | None = None, rate: float = 1.0) -> None:
@@ -101,9 +110,13 @@ class GaussianMutation(RandomWalk):
 
 
 class MitosisMutation(Metropolis):
-    """Change each parameter by a Gaussian fraction `strength` of itself, or `keep` it.
+    """Change each parameter by a Gaussian fraction of itself, or keep it.
 
-    `keep` is the probability that a parameter stays as it is.
+    Args:
+        strength: The standard deviation of that fraction. One number, a list, or a mapping by
+            parameter.
+        keep: The probability that a parameter stays as it is, given in the same way.
+        rate: How often it is tried, relative to the other moves.
     """
 
     def __init__(
@@ -131,6 +144,9 @@ class DifferentialEvolution(RandomWalk):
     The archive of differences is frozen, so chains stay independent. Most are between an
     individual and its nearest neighbour in another society, which is usually the same source and
     so follows its correlations; the rest join any two, and can hop between modes.
+
+    Args:
+        rate: How often it is tried, relative to the other moves.
     """
 
     def setup(self) -> None:
@@ -161,7 +177,11 @@ class DifferentialEvolution(RandomWalk):
 
 
 class WeightExchange(Mutation):
-    """Move weight between two components of a mixture: a random walk on the log of their ratio."""
+    """Move weight between two components of a mixture: a random walk on the log of their ratio.
+
+    Args:
+        rate: How often it is tried, relative to the other moves.
+    """
 
     moves_weights = True
 

@@ -19,6 +19,10 @@ class NeighbourStep(Mutation):
 
     The row is consecutive in one parameter, chosen at random. Neighbours often trade in this way:
     overlapping peaks share an amplitude, and the sites of cells keep the boundaries between them.
+
+    Args:
+        longest: The largest number of individuals in a row.
+        rate: How often it is tried, relative to the other moves.
     """
 
     useful = 0.1

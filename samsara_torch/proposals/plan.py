@@ -47,14 +47,22 @@ _WEIGHT_SHARE = 1 / 4
 
 
 class AutoBirth(Birth):
-    """The default birth for each species."""
+    """The default birth for each species.
+
+    Args:
+        rate: Multiplies the rate of each default birth.
+    """
 
     def choose(self, model: Model, species: Species, tempered: bool) -> Sequence[Birth]:
         return model.family.births(model, species, tempered) or [LearnedBirth()]
 
 
 class AutoMutation(Mutation):
-    """The default mutations for each species."""
+    """The default mutations for each species.
+
+    Args:
+        rate: Multiplies the rate of each default mutation.
+    """
 
     def choose(self, model: Model, species: Species, tempered: bool) -> Sequence[Mutation]:
         own = model.family.mutations(model, species, tempered)

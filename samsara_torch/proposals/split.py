@@ -17,8 +17,12 @@ class SplitMerge(Mutation):
     """Split one individual in two, or merge one with its nearest neighbour.
 
     The `amplitude` parameter is shared out, and the amplitude-weighted mean of the others is
-    kept, in the coordinates of the species' chart. `amplitude` defaults to the species' weight,
-    or to the parameter that is found to add up. If none does, the shares only place the halves.
+    kept, in the coordinates of the species' chart.
+
+    Args:
+        amplitude: The parameter that is shared out. It defaults to the species' weight, or to the
+            parameter that is found to add up. If none does, the shares only place the halves.
+        rate: How often it is tried, relative to the other moves.
     """
 
     seldom_accepted = True  # rightly so, once the individuals are resolved

@@ -5,7 +5,11 @@ from samsara_torch.proposals.births import PriorBirth
 
 
 class NIWBetaBirth(PriorBirth):
-    """A Gaussian component from its Normal-Inverse-Wishart prior, with a Beta(1, k) weight."""
+    """A Gaussian component from its Normal-Inverse-Wishart prior, with a Beta(1, k) weight.
+
+    Args:
+        rate: How often it is tried, relative to the other moves.
+    """
 
     def setup(self) -> None:
         self.require(

@@ -20,7 +20,11 @@ def is_conjugate(model: Model, species: Species) -> bool:
 
 
 class BlockedGibbs(Kernel):
-    """Allocate the points to components, then draw all weights, means and covariances."""
+    """Allocate the points to components, then draw all weights, means and covariances.
+
+    Args:
+        rate: How often it is tried, relative to the other moves.
+    """
 
     moves_weights = follows_beta = True
     species: MixtureSpecies
@@ -60,7 +64,9 @@ class BlockedGibbs(Kernel):
 class CollapsedGibbs(BlockedGibbs):
     """As `BlockedGibbs`, but first reallocate points with all parameters integrated out.
 
-    Each mutation revisits `points` points, chosen at random, one after the other.
+    Args:
+        points: How many points each mutation revisits, chosen at random, one after the other.
+        rate: How often it is tried, relative to the other moves.
     """
 
     def __init__(self, points: int = 16, rate: float = 1.0) -> None:

@@ -24,9 +24,14 @@ from samsara_torch.model.translation import Translated
 
 
 class MixtureLikelihood(Likelihood):
-    """Independent points from a mixture whose components are the individuals of `species`.
+    """Independent points from a mixture whose components are the individuals of a species.
 
-    `log_density(points, **parameters)` gets each parameter as [B, K, 1] and returns [B, K, n].
+    Args:
+        species: The name of a `MixtureSpecies`.
+        data: The points, [n, ...]. Masked rows are left out.
+        log_density: `log_density(points, **parameters)` is the log density [B, K, n] of each point
+            in each component, without the weight. It gets the parameters that it names, each as [B,
+            K, 1].
     """
 
     _hot = False
@@ -134,10 +139,19 @@ class MixtureLikelihood(Likelihood):
 
 
 class GaussianMixture(MixtureLikelihood):
-    """Points `data` [n] or [n, M] from a mixture of Gaussians.
+    """Points from a mixture of Gaussians.
 
-    The species' parameters are `mean, variance` in one dimension, and those of
-    `NormalInverseWishart` in more. `labels` names the data's columns in plots.
+    Args:
+        species: The name of a `MixtureSpecies`. Its parameters are `mean, variance` in one
+            dimension, and those of `NormalInverseWishart` in more.
+        data: The points, [n] or [n, M]. Masked rows are left out.
+        labels: The names of the data's columns, for plots.
+
+    Example:
+        >>> points = np.random.default_rng(0).normal(size=(100, 2))
+        >>> prior = st.NormalInverseWishart.from_data(points)
+        >>> mix = st.MixtureSpecies("mix", prior, st.PoissonCount(1, minimum=1))
+        >>> model = st.Model(mix, st.GaussianMixture("mix", points))
     """
 
     def __init__(self, species: str, data: ArrayLike, labels: tuple[str, ...] = ()) -> None:

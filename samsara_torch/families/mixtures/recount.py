@@ -29,6 +29,9 @@ class Recount(Mutation):
     This is the telescoping step of Frühwirth-Schnatter, Malsiner-Walli & Grün (2021). The empty
     components come from the prior, and all weights from their conditional. It reaches the counts
     that warm-up has seen, where births and deaths would take the square of their range in steps.
+
+    Args:
+        rate: How often it is tried, relative to the other moves.
     """
 
     seldom_accepted, useful = True, 1.0  # a draw of the same count is not made

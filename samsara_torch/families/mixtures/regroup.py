@@ -25,6 +25,9 @@ class Regroup(Mutation):
     tempered likelihood of that allotment. `Partitions` regroups the points of a few components with
     the parameters integrated out of J, and the new components and all weights are then drawn from
     their conditionals. Nothing is guessed in parameter space, so many columns are no obstacle.
+
+    Args:
+        rate: How often it is tried, relative to the other moves.
     """
 
     seldom_accepted = True  # rightly so, once the clusters are resolved

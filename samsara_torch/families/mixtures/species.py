@@ -16,8 +16,15 @@ from samsara_torch.model.species import Species
 class MixtureSpecies(Species):
     """Mixture components: a `weight`, which sums to one over the population, and `parameters`.
 
-    The weights are Dirichlet with the given `concentration`: a number, or "1/k" for one over the
-    number of components. The count prior must exclude zero.
+    Args:
+        name: How the likelihood and the results refer to it.
+        parameters: The priors of all but the weight, as for `Species`; or a `Prior` such as
+            `NormalInverseWishart`.
+        count: The prior on the number of components, which must exclude zero. By default it is flat
+            from one up.
+        concentration: That of the weights' Dirichlet prior. A positive number, or "1/k" for one
+            over the number of components.
+        periodic: Parameters that wrap around at the bounds of their prior.
     """
 
     simplex = True
@@ -58,7 +65,15 @@ class MixtureSpecies(Species):
         return super().supports(values, society) & (values[..., 0] > 0)
 
     def draw_weights(self, alive: Tensor, members: Tensor | float = 0.0) -> Tensor:
-        """Dirichlet weights [B, S], given how many `members` [B, S] each component has."""
+        """Draw the weights from their Dirichlet distribution.
+
+        Args:
+            alive: Which slots are in use, [B, S].
+            members: How many points each component holds, [B, S]. With none, the prior is drawn.
+
+        Returns:
+            Weights [B, S] that sum to one over the living.
+        """
         alpha = self.alpha[alive.sum(1)][:, None].expand_as(alive) + members
         gamma = torch._standard_gamma(alpha)
         return torch.where(alive, gamma / (gamma * alive).sum(1, keepdim=True), 0.5)

@@ -44,6 +44,12 @@ class NormalInverseWishart(Prior):
 
     The parameters are `mean, variance` in one dimension, and `mean_i, covariance_i_j` (i >= j)
     in more.
+
+    Args:
+        mean: Where the components' means are centred, [M] or a number.
+        kappa: How many points that centre is worth, above 0.
+        scale: A positive definite matrix [M, M], or a number in one dimension.
+        nu: The degrees of freedom, above M - 1.
     """
 
     def __init__(self, mean: ArrayLike, kappa: float, scale: ArrayLike, nu: float) -> None:
@@ -76,7 +82,16 @@ class NormalInverseWishart(Prior):
     def from_data(
         cls, data: ArrayLike, kappa: float = 0.2, nu: float | None = None
     ) -> "NormalInverseWishart":
-        """The paper's choice: the data's mean, scale = kappa^2 Cov(data), and nu = M + 2."""
+        """The paper's choice: the data's mean, scale = kappa^2 Cov(data), and nu = M + 2.
+
+        Args:
+            data: The points, [n] or [n, M], with n above M.
+            kappa: As for the class. It also sets the scale.
+            nu: The degrees of freedom; M + 2 by default.
+
+        Returns:
+            The prior.
+        """
         points, unit = as_points(data)
         n, m = points.shape
         remedy = "or give NormalInverseWishart a mean and scale of your own."

@@ -21,8 +21,11 @@ _FLOOR = 1e-4
 class CellBirth(PriorBlend):
     """A position from the prior, with values near those that the fields already have there.
 
-    How near is learned in warm-up, from the jumps between cells. For a share `prior_share` of the
-    births, the values come from the prior.
+    How near is learned in warm-up, from the jumps between cells.
+
+    Args:
+        prior_share: The share of births that come from the prior, above 0 and below 1.
+        rate: How often it is tried, relative to the other moves.
     """
 
     species: Partition

@@ -24,9 +24,14 @@ _CELLS_PER_PROPOSAL, _FEWEST_PROPOSALS = 2, 2
 class CellSweep(LinearSweep):
     """Births, deaths and shifts of cells, with the values of the cells around them refitted.
 
-    Under normal priors those values are integrated out. One event makes `proposals` of them; by
-    default half as many as there are cells. `neighbours` is the number of cells refitted besides
-    the one that changes. A few steps of the global parameters end the event.
+    Under normal priors those values are integrated out. A few steps of the global parameters end
+    the event.
+
+    Args:
+        proposals: How many one event makes; by default half as many as there are cells.
+        neighbours: The number of cells refitted besides the one that changes; by default 4, 7 or
+            14, on one, two or three axes.
+        rate: How often it is tried, relative to the other moves.
     """
 
     def __init__(

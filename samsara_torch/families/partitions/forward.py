@@ -53,7 +53,7 @@ class Misfit:
 
 
 class ForwardLikelihood(NumpyLikelihood):
-    """data = `forward`(...) + noise, for a model with one or more partitions.
+    """data = `forward(...)` + noise, for a model with one or more partitions.
 
     `forward` takes by name any of the fields and of the global parameters. It gets NumPy arrays
     and floats, for one model at a time.

@@ -32,6 +32,11 @@ class Layers(Partition):
         count: The prior on the number of change points, which is one less than that of layers.
         linear: Whether the fields run straight from each point to the next, from `first_FIELD`
             at the lower bound to `last_FIELD` at the upper.
+
+    Example:
+        >>> layers = st.Layers("change", {"depth": (0, 50)}, {"speed": (2, 7)}, st.PoissonCount(3))
+        >>> list(layers.ends)
+        ['first_speed']
     """
 
     def __init__(

@@ -51,7 +51,15 @@ class Partition(Species):
             raise ConfigError(f"linear=True needs a single axis, and {name!r} has {list(axes)}.")
 
     def field(self, society: Society, points: ArrayLike | Tensor) -> dict[str, Tensor]:
-        """Each field [B, G] at `points` [G, D], which on one axis may be [G]."""
+        """Evaluate the fields anywhere.
+
+        Args:
+            society: A batch of B societies.
+            points: Positions [G, D], which on one axis may be [G].
+
+        Returns:
+            Each field [B, G], by name.
+        """
         x = points if isinstance(points, Tensor) else self.checked(points)
         x = x.to(society.device, society.dtype).reshape(-1, len(self.axes))
         cells = self.cells(society)

@@ -130,6 +130,9 @@ class ValueDraw(LinearSweep):
 
     Under normal priors this is an exact draw. Under others it is a step toward one, of a length
     that is tuned in warm-up.
+
+    Args:
+        rate: How often it is tried, relative to the other moves.
     """
 
     def setup(self) -> None:

@@ -66,6 +66,10 @@ class BankBirth(PriorBlend):
     """Newcomers at the peaks of the residual's match with a bank of templates.
 
     Warm-up fits a mixture of Gaussians to those peaks, and then freezes it.
+
+    Args:
+        prior_share: The share of births that come from the prior, above 0 and below 1.
+        rate: How often it is tried, relative to the other moves.
     """
 
     def setup(self) -> None:

@@ -33,6 +33,9 @@ class FisherMutation(Mutation):
     Warm-up computes Fisher matrices at a set of anchors, at least one per source, and freezes
     them. A step uses the nearest anchor's, so it costs no derivative. For local templates
     that is the nearest in location.
+
+    Args:
+        rate: How often it is tried, relative to the other moves.
     """
 
     def setup(self) -> None:

@@ -47,7 +47,11 @@ class _Walk(NamedTuple):
 
 
 class JointSweep(FisherMutation, Leap):
-    """Fisher steps of every individual, each as wide as it can be once the background adjusts."""
+    """Fisher steps of every individual, each as wide as it can be once the background adjusts.
+
+    Args:
+        rate: How often it is tried, relative to the other moves.
+    """
 
     compilable = False  # its loop would unroll once for each slot
     seldom_accepted, useful, supplants = True, 0.4, sweep.FisherSweep

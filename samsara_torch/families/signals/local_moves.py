@@ -62,7 +62,12 @@ def scan(model: Model, species: Species, residual: Tensor) -> tuple[Tensor, Tens
 
 
 class ScanBirth(PriorBlend):
-    """Newcomers where a template matches the residual, from a table frozen after warm-up."""
+    """Newcomers where a template matches the residual, from a table frozen after warm-up.
+
+    Args:
+        prior_share: The share of births that come from the prior, above 0 and below 1.
+        rate: How often it is tried, relative to the other moves.
+    """
 
     def setup(self) -> None:
         super().setup()
@@ -124,6 +129,10 @@ class LocalSweep(FisherMutation, Kernel):
 
     The data are cut into stretches at a random offset. In each, one individual is chosen among
     those that lie wholly inside, and may not leave, so all are conditionally independent.
+
+    Args:
+        steps: How many steps one event makes in each stretch.
+        rate: How often it is tried, relative to the other moves.
     """
 
     follows_beta = True

@@ -37,6 +37,10 @@ class BirthPool(Leap):
     """Draw about `size` newcomers from the species' birth, and let them compete with the living.
 
     The background gives way to each change. It pays where single births are seldom accepted.
+
+    Args:
+        size: The usual number of newcomers. Each event draws its own from a Poisson distribution.
+        rate: How often it is tried, relative to the other moves.
     """
 
     compilable = False  # its loop would unroll

@@ -52,6 +52,9 @@ class BlendRedraw(Mutation):
     Overlapping signals can trade parameters along narrow, curved ridges, and can have separate
     modes. Warm-up maps these (see `blends`). A proposal draws new places near a configuration that
     any chain held, then the amplitudes and phases from their Gaussian given those places.
+
+    Args:
+        rate: How often it is tried, relative to the other moves.
     """
 
     compilable = False  # its tables change shape with what warm-up finds

@@ -51,9 +51,10 @@ class Choices:
         except (TypeError, ValueError):
             low = high = math.nan
         if not least < low < high < math.inf:
+            floor = "" if least == -math.inf else "0 < " if least == 0 else "0 <= "
             raise ConfigError(
-                f"model.{key}={given} will not do. Give [low,high] with {'0 < ' * (least == 0)}low < "
-                f"high, or null for either; the data suggest [{default[0]:.12g},{default[1]:.12g}]."
+                f"model.{key}={given} will not do. Give [low,high] with {floor}low < high, or null "
+                f"for either; the data suggest [{default[0]:.12g},{default[1]:.12g}]."
             )
         digits = 4 + max(0, math.ceil(math.log10(max(abs(low), abs(high)) / (high - low))))
         self.note(

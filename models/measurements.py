@@ -14,8 +14,8 @@ from samsara_torch.errors import ConfigError, DataError
 _X = re.compile(r"x|t|time|date|[bhmr]?jd\w*|year", re.I)
 _Y = re.compile(r"y|value|velocity|vel|rv|vrad|mnvel", re.I)
 _ERROR = re.compile(
-    r".*(err|sigma|uncert|\bunc|std|\bsd\b|\bs\.d\.|_sd|_sig|\bsig).*|d[_ ]?(y|rv|vel|mag|flux)|e_.*"
-    r"|e(y|rv|mag|flux)|s(y|vrad)",
+    r".*(err|sigma|uncert|\bunc|std|\bsd\b|\bs\.d\.|_sd|_sig|\bsig).*"
+    r"|d[_ ]?(y|rv|vel|mag|flux)|e_.*|e(y|rv|mag|flux)|s(y|vrad)",
     re.I,
 )
 _GROUP = re.compile(r"(inst|tel|spectro|group|observ|facility|source|set|dataset).*", re.I)
@@ -45,13 +45,13 @@ class Measurements:
         return np.diff(np.unique(self.x))
 
     def noise(self) -> float:
-        """The scatter of a point about the line through its neighbours, which a peak hardly adds to."""
+        """The scatter of a point about its neighbours, to which peaks and steps add little."""
         bends = np.diff(self.y, 2) / np.sqrt(6)
         found = _MAD * np.median(np.abs(bends)) or bends.std()
         return max(float(found), _FINEST * float(np.ptp(self.y)))
 
     def shortest_period(self, fraction: float, cycles: int) -> float:
-        """Nyquist's if x is on a grid. Otherwise a `fraction` of a short gap, or so many `cycles`."""
+        """Nyquist's if x is on a grid. Else a `fraction` of a short gap, or so many `cycles`."""
         steps = self.gaps / np.quantile(self.gaps, 0.25)
         near = steps[steps < 5.5]
         if np.mean((np.abs(near - near.round()) < 0.15) & (near > 0.5)) > 0.9:
@@ -112,7 +112,7 @@ def _claim(columns: dict[str, np.ndarray], pattern: re.Pattern[str]) -> str | No
 
 
 def read(table: Table, grouped: bool = False) -> Measurements:
-    """x, y, the errors and, if `grouped`, the instruments: by their names, or else in that order."""
+    """x, y, the errors and, if `grouped`, the instruments: by name, or else in that order."""
     listed = table.in_order()
     left, chosen = dict(listed), dict.fromkeys(("x", "y", "errors", "groups")[: 3 + grouped], "")
     if len(left) < len(listed) or np.iscomplexobj(table.values):
@@ -132,8 +132,8 @@ def read(table: Table, grouped: bool = False) -> Measurements:
             "time, velocity, error and instrument" if grouped else "x, y and optionally the error"
         )
         raise DataError(
-            f"{table.source}: it is not clear which of the columns {names} to use. Set data.columns "
-            f"to the names or positions (from 0) of {order}, as in 'data.columns=[0,1]'."
+            f"{table.source}: it is not clear which of the columns {names} to use. Set "
+            f"data.columns to the names or positions (from 0) of {order}."
         )
     chosen |= dict(zip(wanted, left, strict=False))
     columns: dict[str, Any] = dict(listed)
@@ -152,8 +152,8 @@ def read(table: Table, grouped: bool = False) -> Measurements:
         columns |= table.texts
     if chosen.get("groups") and len(set(columns[chosen["groups"]])) > _MOST_GROUPS:
         raise DataError(
-            f"{table.source}: {chosen['groups']!r} has over {_MOST_GROUPS} distinct values, too many "
-            "for instruments. Choose the columns with data.columns."
+            f"{table.source}: {chosen['groups']!r} has over {_MOST_GROUPS} distinct values, too "
+            "many for instruments. Choose the columns with data.columns."
         )
 
     def label(name: str) -> str:

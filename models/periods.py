@@ -63,7 +63,7 @@ def scatter_without_tones(t: np.ndarray, y: np.ndarray, shortest: float) -> floa
 def build(
     data: Table | None = None,
     range: Pair = None,
-    count: Any = 2,
+    count: Any = 1,
     period: Pair = None,
     amplitude: Pair = None,
     background: int = 1,

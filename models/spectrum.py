@@ -55,7 +55,7 @@ def build(
     range: Pair = None,
     shape: str = "gaussian",
     dips: bool = False,
-    count: Any = 2,
+    count: Any = 1,
     height: Pair = None,
     center: Pair = None,
     width: Pair = None,
@@ -69,14 +69,15 @@ def build(
     make, area = choices.among("shape", shape, SHAPES)
     choices.note("dips", dips, "whether the peaks point down")
     scatter = points.noise() if points.errors is None else float(np.median(points.errors))
+    least = scatter * min(1, 20 / math.sqrt(len(x)))  # much lower peaks would be counted unseen
     priors = {
         "center": choices.uniform("center", center, x[0], x[-1]),
-        "height": choices.scale("height", height, scatter / 2, 2 * float(np.ptp(y))),
+        "height": choices.scale("height", height, least, 2 * float(np.ptp(y))),
         "width": choices.scale(
             "width",
             width,
             1.5 * float(np.median(points.gaps)),
-            points.span / 3,
+            points.span / 4,
             ", in full at half height",
         ),
     }

@@ -4,7 +4,7 @@
 model:
   _target_: samsara_torch.models.periods.build
   range: null
-  count: 2
+  count: 1
   period: null
   amplitude: null
   background: 1

@@ -6,7 +6,7 @@ model:
   range: null
   shape: gaussian
   dips: false
-  count: 2
+  count: 1
   center: null
   height: null
   width: null

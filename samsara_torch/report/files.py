@@ -33,7 +33,7 @@ log = logging.getLogger("samsara_torch")
 
 
 def write_report(result: Result, full: bool = True) -> None:
-    """Write `summary.json`, the page and, if `full`, the catalogue and plots into the run's folder."""
+    """Write `summary.json`, the page and, if `full`, the catalogue and plots into the folder."""
     if result.folder is None:
         return
     text = json.dumps(result.summary, indent=2, allow_nan=False)

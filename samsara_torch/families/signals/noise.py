@@ -107,7 +107,7 @@ class MarginalNoise(Noise):
         return white - white @ self.span @ self.probe.T
 
     def coefficients(self, series: Tensor, level: Tensor) -> Tensor:
-        """A draw [B, k] of the mixture in `series` [B, n], if the noise is `level` [B, 1] sigmas."""
+        """A draw [B, k] of the mixture in `series` [B, n], for noise of `level` [B, 1] sigmas."""
         along = (series * self.weight) @ self.span
         along = along + level * torch.randn_like(along)
         return torch.linalg.solve_triangular(self.triangle, along.T, upper=True).T

@@ -51,8 +51,8 @@ def doubts(model: Model, society: Society) -> Doubts:
     if (misfit := _misfit(model, state)) is not None:
         cautions.append(
             f"The noise model does not fit the residual: {misfit}. Counts and errors rest on it, "
-            "and extra sources may be fitting noise. Give sigma an unknown level, longer tails or a "
-            "spectrum, add a background, or mask outliers."
+            "and extra sources may be fitting noise. Give sigma an unknown level, longer tails or "
+            "a spectrum, add a background, or mask outliers."
         )
     return Doubts(problems, cautions)
 

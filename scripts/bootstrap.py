@@ -4,6 +4,7 @@
     python scripts/bootstrap.py test [PYTEST_OPTION ...]
     python scripts/bootstrap.py test-long [PYTEST_OPTION ...]    the long statistical tests
     python scripts/bootstrap.py lint
+    python scripts/bootstrap.py docs                     the manual as a site, in build/site
 
 It needs nothing but Python, and installs again only when the requirements have changed.
 """
@@ -38,7 +39,7 @@ def environment(folder: Path, requirements: list[str]) -> str:
 
 
 def main(action: str = "", *arguments: str) -> int:
-    if action not in ("run", "test", "test-long", "lint"):
+    if action not in ("run", "test", "test-long", "lint", "docs"):
         sys.exit(__doc__)
     if not (3, 11) <= sys.version_info[:2] <= (3, 13):
         sys.exit(f"samsara_torch needs Python 3.11 to 3.13, and this is {sys.version.split()[0]}.")
@@ -57,7 +58,9 @@ def main(action: str = "", *arguments: str) -> int:
             os.execv(python, command)  # so that Ctrl-C reaches the sampler alone, and it saves
         return subprocess.call(command)
     steps = [["ruff", "check", "."], ["ruff", "format", "--check", "."], ["mypy"]]
-    if action != "lint":
+    if action == "docs":
+        steps = [["sphinx", "-W", "--keep-going", "-q", "-b", "html", "docs", "build/site"]]
+    elif action != "lint":
         chosen = ["-m", "long" if action == "test-long" else "not long"]
         workers = str(min(8, os.cpu_count() or 1))
         steps = [["pytest", "-q", "-n", workers, "--dist", "worksteal", *chosen, *arguments]]

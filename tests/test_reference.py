@@ -12,7 +12,12 @@ import samsara_torch as st
 
 NAMES = {
     f"{prefix}{name}": getattr(module, name)
-    for prefix, module in {"": st, "moves.": st.moves, "plots.": st.plots}.items()
+    for prefix, module in {
+        "": st,
+        "moves.": st.moves,
+        "parts.": st.parts,
+        "plots.": st.plots,
+    }.items()
     for name in module.__all__
 } | {f"errors.{name}": x for name, x in vars(st.errors).items() if not name.startswith("_")}
 PUBLIC = {

@@ -99,3 +99,38 @@ class EagerRedraw(moves.BlendRedraw):
 
     def adapt(self, harvest, state):
         super().adapt(harvest, replace(state, beta=torch.full_like(state.beta, 3.0)))
+
+
+@cache
+def bumps_with_outliers():
+    """Student's noise, with a jitter for each of two groups."""
+    data = 2.5 * np.exp(-0.5 * ((X - 0.4) / 0.2) ** 2) + NOISE[0] + 6 * (np.arange(12) == 9)
+    scale = st.parts.jitter(np.linspace(0.7, 1, 12), (0, 1), np.arange(12) % 2)
+    likelihood = st.SignalLikelihood(X, data, {"bump": bump}, st.parts.student_t(scale, 3))
+    return st.Model(bump_species(), likelihood)
+
+
+@cache
+def counted_bumps():
+    counts, level = [0, 1, 3, 2, 6, 4, 3, 0, 1, 0, 2, 1], Normal(0.0, 0.5)
+    background = st.parts.polynomial(X, 1, level, log=True)
+    likelihood = st.SignalLikelihood(
+        X, counts, {"bump": bump}, st.parts.poisson(), background=background
+    )
+    return st.Model(bump_species(), likelihood)
+
+
+@cache
+def tones_on_a_trend():
+    """The trend and two offsets are integrated out, under noise of an unknown level."""
+    priors = {"amplitude": (0.2, 1.6), "frequency": (1, 3.3), "phase": (0, 2 * math.pi)}
+    species = st.Species("tone", priors, st.PoissonCount(1.5, maximum=5), periodic=["phase"])
+    x, groups = 50 + X + 0.02 * NOISE[1], np.arange(12) % 2
+    likelihood = st.SignalLikelihood(
+        x,
+        1.2 * np.cos(2 * math.pi * 2.3 * x) + NOISE[0] + 3 * x + 5 * groups,
+        {"tone": st.parts.sinusoid(50.3)},
+        st.parts.unknown_level(LogNormal(0.0, 0.3), np.linspace(1, 1.5, 12)),
+        background=st.parts.polynomial(x, 1) + st.parts.offsets(groups),
+    )
+    return st.Model(species, likelihood)

@@ -3,7 +3,15 @@
 from harness import blobs, coupled, exact_priors, hierarchy, make_sampler, mixture
 from kind_problems import countable, shaped_peaks, vectors
 from partition_problems import steps, tiles
-from signal_problems import bumps_on_a_slope, lines, orbits, waves
+from signal_problems import (
+    bumps_on_a_slope,
+    bumps_with_outliers,
+    counted_bumps,
+    lines,
+    orbits,
+    tones_on_a_trend,
+    waves,
+)
 from span_problems import polarised_lines
 
 from samsara_torch import moves
@@ -46,6 +54,9 @@ CASES = {
     "background": lambda: make_sampler(
         bumps_on_a_slope(), None, [moves.JointSweep(), moves.BirthPool(4)], **SHORT
     ),
+    "outliers": lambda: make_sampler(bumps_with_outliers(), search=False, **SHORT),
+    "counts": lambda: make_sampler(counted_bumps(), search=False, **SHORT),
+    "integrated": lambda: make_sampler(tones_on_a_trend(), search=False, **SHORT),
     "discrete": lambda: make_sampler(countable(), **SHORT),
     "vectors": lambda: make_sampler(vectors(), **SHORT),
     "shaped signals": lambda: make_sampler(shaped_peaks(), **SHORT),

@@ -27,8 +27,12 @@ class LangevinMutation(Mutation):
 
     The metric is their joint Fisher matrix at the current point (simplified manifold MALA, in
     Crank-Nicolson form). For loud signals a full step is nearly an independent draw, however
-    strongly they overlap. It costs two Jacobians, so it goes mostly to individuals that overlap;
-    with `blends_only`, it leaves alone those with no neighbour within two widths.
+    strongly they overlap. It costs two Jacobians, so it goes mostly to individuals that overlap.
+
+    Args:
+        group: How many individuals move together.
+        blends_only: Whether to leave alone those with no neighbour within two widths.
+        rate: How often it is tried, relative to the other moves.
     """
 
     traceable = False  # it differentiates twice, which compilation does not follow

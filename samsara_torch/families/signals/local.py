@@ -115,6 +115,14 @@ class LocalSignalLikelihood(SignalLikelihood):
     Each `Template` names its `location` parameter, in the units of `x`, and its function gets only
     the window around that: x is [B, K, window]. The data are one channel with ascending `x`, and
     the noise is known.
+
+    Args:
+        x: As for `SignalLikelihood`, ascending.
+        data: One channel, real or complex.
+        templates: By species, a `Template` that names its location.
+        sigma: The known noise: a number, or one per point.
+        window: The number of points that a template touches.
+        mask: False at gaps.
     """
 
     terms: list[LocalTerm]  # type: ignore[assignment]

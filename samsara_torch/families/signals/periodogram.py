@@ -142,6 +142,10 @@ class PeriodogramBirth(PriorBlend):
     """Newcomers at the peaks of the residual's chirped periodogram, frozen after warm-up.
 
     Amplitude and phase are drawn around their best fit in the chosen cell.
+
+    Args:
+        prior_share: The share of births that come from the prior, above 0 and below 1.
+        rate: How often it is tried, relative to the other moves.
     """
 
     def setup(self) -> None:

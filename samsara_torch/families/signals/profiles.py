@@ -28,11 +28,6 @@ def gaussian() -> Template:
 
     Returns:
         A template for `SignalLikelihood`.
-
-    Example:
-        >>> import samsara_torch as st
-        >>> st.parts.gaussian().amplitude
-        'height'
     """
 
     def line(x: Tensor, height: Tensor, center: Tensor, width: Tensor) -> Tensor:

@@ -102,6 +102,10 @@ class Refit(Mutation):
 
     It costs about ten Jacobians, and is for signals that are so alike that they trade parameters
     along curved ridges, such as decaying exponentials or blended peaks.
+
+    Args:
+        neighbours: How many of the nearest individuals are refitted.
+        rate: How often it is tried, relative to the other moves.
     """
 
     traceable = False  # it differentiates twice, which compilation does not follow

@@ -101,6 +101,9 @@ class SpanRedraw(_SpanMove, Sweep):
     Its shape comes from one of the peaks that warm-up has found for that source, side peaks
     included. Its amplitude, its phase and the parameters that only mix a few fixed series then
     come from nearly their posterior at that shape, however degenerate they are.
+
+    Args:
+        rate: How often it is tried, relative to the other moves.
     """
 
     compilable = False  # its loop would unroll once for each slot
@@ -158,6 +161,9 @@ class SpanTurnover(_SpanMove):
 
     A newcomer's shape comes from the peaks where warm-up saw the residual match, and its linear
     parameters from the chain's own residual, as in `SpanRedraw`.
+
+    Args:
+        rate: How often it is tried, relative to the other moves.
     """
 
     seldom_accepted = True  # rightly so, where the data leave no room for a faint source

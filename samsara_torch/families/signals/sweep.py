@@ -74,6 +74,9 @@ class FisherSweep(FisherMutation, Sweep):
     """A Fisher step of every individual, in random order, as one event.
 
     No death rate is computed in between, so a step costs little more than its template.
+
+    Args:
+        rate: How often it is tried, relative to the other moves.
     """
 
     compilable = False  # its loop would unroll once for each slot

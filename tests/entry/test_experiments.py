@@ -1,0 +1,217 @@
+"""The experiments for a user's file: reading it, the priors, the overrides, and the answers."""
+
+import numpy as np
+import pytest
+import torch
+from harness import QUICK
+from scipy import integrate
+
+import samsara_torch as st
+from samsara_torch.entry.api import prepare
+from samsara_torch.errors import ConfigError, DataError
+from samsara_torch.models import choices, measurements, periods, planets, spectrum
+
+EXPERIMENTS = {"spectrum": "peak", "periods": "tone", "planets": "planet", "changes": "change"}
+RANDOM = np.random.default_rng(0)
+X, Y, ERRORS = np.sort(RANDOM.uniform(0, 50, 40)), RANDOM.normal(size=40), RANDOM.uniform(1, 2, 40)
+
+
+def written(path, header, *columns):
+    rows = [
+        ",".join(map(str, row))
+        for row in zip(*(np.asarray(c).tolist() for c in columns), strict=True)
+    ]
+    path.write_text("\n".join([header] * bool(header) + rows))
+    return f"data.path={path}"
+
+
+def model_of(*words):
+    return prepare(words[0], words[1:], {}).model
+
+
+@pytest.mark.parametrize(
+    "header, columns, options, errors",
+    [
+        ("", (X, Y), {}, False),
+        ("", (X, Y, ERRORS), {}, True),
+        ("wavelength,flux", (X, Y), {}, False),
+        ("y,x", (Y, X), {}, False),
+        ("wavelength,flux_err,flux", (X, ERRORS, Y), {}, True),
+        ("BJD (d),airmass,value,sigma", (X, ERRORS + 1, Y, ERRORS), {}, True),
+        ("a,b,c,d", (Y, ERRORS, Y + 1, X), {"columns": ["d", "a", "b"]}, True),
+    ],
+)
+def test_columns_go_by_name_or_by_order(tmp_path, header, columns, options, errors):
+    written(tmp_path / "f.csv", header, *columns)
+    found = measurements.read(st.read_table(tmp_path / "f.csv", **options))
+    assert (found.x.tolist(), found.y.tolist()) == (X.tolist(), Y.tolist())
+    assert found.errors.tolist() == ERRORS.tolist() if errors else found.errors is None
+
+
+@pytest.mark.parametrize(
+    "header, labels, words",
+    [
+        ("", ["HARPS-N", "j"], []),
+        ("", [1, 2], []),
+        ("time,rv,err,facility", ["a", "b"], []),
+        ("t0,v,e,who", ["a", "b"], ["data.columns=[t0,v,e,who]"]),
+    ],
+)
+def test_instruments_get_an_offset_and_a_jitter_each(tmp_path, header, labels, words):
+    path = written(tmp_path / "rv.csv", header, X, Y + [0, 3e4] * 20, ERRORS, labels * 20)
+    model = model_of("planets", path, *words)
+    expected = {f"{kind}_{label}" for kind in ("offset", "jitter") for label in labels}
+    assert set(model.species["globals"].names) == expected
+    assert model.species["planet"].limits[1, 1] < 10  # the zero points are no amplitude
+
+
+def test_text_is_chosen_only_where_an_experiment_takes_it(tmp_path):
+    path = written(tmp_path / "f.csv", "a,b", X, ["u", "v"] * 20)
+    with pytest.raises(DataError):
+        model_of("gmm", path, "data.columns=[a,b]")
+
+
+def test_one_column_is_counted_and_a_range_may_be_in_dates(tmp_path):
+    model = model_of("changes", written(tmp_path / "one.csv", "flow", Y))
+    assert model.species["change"].prior.box == [(0, 39)]
+    days = (np.datetime64("2024-01-01") + np.arange(40)).astype(str)
+    path = written(tmp_path / "days.csv", "when,sales", days, Y)
+    model = model_of("changes", path, "model.range=[2024-01-11,null]", "data.time_origin=first")
+    assert model.species["change"].prior.box == [(10, 39)]
+    assert model.about["dates"] == [np.datetime64("2024-01-01", "s").astype(float), 86400]
+
+
+@pytest.mark.parametrize("experiment", EXPERIMENTS)
+@pytest.mark.parametrize("errors", [False, True], ids=["bare", "errors"])
+def test_the_posterior_owes_nothing_to_units_origins_or_the_order_of_rows(
+    tmp_path, experiment, errors
+):
+    """Both priors then give the same societies, whose densities differ by constants."""
+    order, y = np.random.default_rng(1).permutation(40), Y + 3 * np.cos(X)
+    moved = 2.4e6 + 24 * X[order], 1e-6 * (y[order] + 70), 1e-6 * ERRORS[order]
+    found = []
+    for columns in ((X, y, ERRORS), moved):
+        model = model_of(experiment, written(tmp_path / "f.csv", "", *columns[: 2 + errors]))
+        society = model.draw(20, {EXPERIMENTS[experiment]: 2}, seed=0)
+        logs = torch.stack([model.likelihood(society), model.log_prior(society)])
+        found.append(logs - logs[:, :1])
+    torch.testing.assert_close(*found, rtol=1e-4, atol=1e-3)
+
+
+@pytest.mark.parametrize("experiment", EXPERIMENTS)
+def test_what_is_printed_is_an_override_that_gives_the_same_priors(experiment):
+    model = model_of(experiment)
+    words = [note.split()[0] for note in model.about["notes"] if note.startswith("  model.")]
+    again = model_of(experiment, *words)
+    assert len(words) >= 6
+    for name, species in model.species.items():
+        torch.testing.assert_close(again.species[name].spread, species.spread, rtol=1e-3, atol=0)
+
+
+def test_overrides_take_effect():
+    model = model_of(
+        "spectrum", "model.width=[3,null]", "model.count=[2,2]", "model.range=[450,600]"
+    )
+    laws = model.species["peak"].prior.factor_laws()
+    assert laws["width"][1] == 3 and 450 <= laws["center"][1] < laws["center"][2] <= 600
+    assert model.species["peak"].count.fixed
+    laws = model_of("periods", "model.period=[4,50]").species["tone"].prior.factor_laws()
+    assert laws["frequency"] == ["log-uniform", 0.02, 0.25]
+    assert model_of("changes", "model.shape=slopes").species["change"].linear
+
+
+@pytest.mark.parametrize("dips", [False, True])
+@pytest.mark.parametrize("shape", spectrum.SHAPES)
+def test_each_line_has_its_area(shape, dips):
+    model = spectrum.build(shape=shape, dips=dips)
+    line = {"center": 500, "height": 2, "width": 9, "fraction": 0.4}
+    line = {
+        name: torch.tensor(line[name], dtype=torch.float64) for name in model.species["peak"].names
+    }
+    function = model.likelihood.terms_of("peak")[0].template.function
+    angles = np.linspace(-np.pi / 2, np.pi / 2, 4001)[1:-1]
+    heights = function(torch.from_numpy(500 + 9 * np.tan(angles)), **line).numpy()
+    area = integrate.trapezoid(heights * 9 / np.cos(angles) ** 2, angles)
+    del line["center"]
+    expected = model.derived["peak"]["area"](**{name: x.numpy() for name, x in line.items()})
+    assert area == pytest.approx(-expected if dips else expected, rel=1e-3)
+
+
+def test_jupiter_has_its_mass_and_distance():
+    columns, orbit = planets.physical(1), {"period": 4332.6}
+    assert columns["semi_major_axis"](**orbit) == pytest.approx(5.203, rel=1e-3)
+    mass = columns["minimum_mass"](**orbit, amplitude=12.47, eccentricity=0.0489)
+    assert mass == pytest.approx(317.8, rel=3e-3)
+
+
+def test_counts_are_recognised_in_any_unit_and_nothing_else_is():
+    x = np.arange(400.0)
+    rate = 6 + 300 * np.exp(-((x - 90) ** 2) / 20)
+    counts = np.random.default_rng(0).poisson(rate).astype(float)
+    rounded = (rate + 500 + np.random.default_rng(0).normal(0, 3, 400)).round()
+    for y, expected in ((counts, True), (counts / 3600, True), (rounded, False), (rate, False)):
+        assert choices.looks_counted(measurements.Measurements(x, y)) == expected
+
+
+def test_the_shortest_period_and_the_noise_follow_the_data():
+    months = np.arange("2000-01", "2010-01", dtype="M8[M]").astype("M8[D]").astype(float)
+    for x, expected in ((np.delete(np.arange(100.0), [7, 8, 40]), 2), (months, 62)):
+        assert measurements.Measurements(x, x).shortest_period(0.1, 5000) == expected
+    assert measurements.Measurements(X, X).shortest_period(0.1, 5000) < 0.1
+    t = np.sort(np.random.default_rng(0).uniform(0, 100, 100))
+    y = 50 * np.cos(7 * t) + 4 * np.cos(2 * t) + np.random.default_rng(1).normal(0, 0.1, 100)
+    assert 0.07 < periods.scatter_without_tones(t, y, 0.2) < 0.5
+
+
+@pytest.mark.parametrize(
+    "words, error, message",
+    [
+        (["spectrum", "model.shape=gauss"], ConfigError, "Use gaussian, lorentzian"),
+        (["spectrum", "model.width=[0,3]"], ConfigError, "0 < low < high"),
+        (["spectrum", "model.width=3"], ConfigError, r"Give \[low,high\]"),
+        (["spectrum", "model.range=[0,1]"], DataError, "run from 400 to 700"),
+        (["spectrum", "model.range=7"], ConfigError, "model.range=7"),
+        (["spectrum", "model.noise=known"], ConfigError, "needs a column of errors"),
+        (["spectrum", "model.noise=poisson"], DataError, "needs counts"),
+        (["periods", "model.count=many"], ConfigError, "mean of a Poisson"),
+        (["planets", "model.eccentricity=[0,1]"], ConfigError, "below 1"),
+        (["planets", "model.star_mass=-1"], ConfigError, "solar masses"),
+        (["changes", "model.noise=student"], ConfigError, "Use level, known, jitter"),
+    ],
+)
+def test_bad_overrides(words, error, message):
+    with pytest.raises(error, match=message):
+        model_of(*words)
+
+
+@pytest.mark.parametrize(
+    "header, columns, message",
+    [
+        ("wavelength,flux,ivar", (X, Y, ERRORS), "Set data.columns"),
+        ("", (X, Y, ERRORS, ERRORS), "Set data.columns"),
+        ("", (X, Y, Y), "errors must be positive"),
+        ("", (X, 0 * Y + 1), "is constant"),
+    ],
+)
+def test_bad_files(tmp_path, header, columns, message):
+    with pytest.raises(DataError, match=message):
+        model_of("spectrum", written(tmp_path / "f.csv", header, *columns))
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "experiment, column, truth, tolerance",
+    [
+        ("spectrum", "center", [470, 580, 606], 2),
+        ("periods", "period", [5.2, 17.3], 0.15),
+        ("planets", "period", [11.4, 87], 1),
+        ("changes", "position", [39.5, 94.5], 2),
+    ],
+)
+def test_each_example_converges_to_its_truth(experiment, column, truth, tolerance):
+    result = st.sample(experiment, **QUICK)
+    sure = [
+        s.median[column] for s in result.catalog(EXPERIMENTS[experiment]) if s.probability > 0.9
+    ]
+    assert result.converged and not result.warnings
+    np.testing.assert_allclose(sorted(sure), truth, atol=tolerance)

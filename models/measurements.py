@@ -62,7 +62,7 @@ class Measurements:
         """Those inside `x_range`, in an order that owes nothing to the file's."""
         kept = np.ones(len(self.x), dtype=bool)
         if x_range is not None:
-            low, high = self._ends(x_range)
+            low, high = self.ends(x_range)
             kept = (self.x >= low) & (self.x <= high)
         if len(np.unique(self.x[kept])) < _FEWEST:
             raise DataError(
@@ -82,7 +82,7 @@ class Measurements:
         about = {**self.about, "title": f"{what} in {self.about['title']}"}
         return Measurements(self.x[order], self.y[order], errors, groups, about)
 
-    def _ends(self, x_range: Any) -> list[float]:
+    def ends(self, x_range: Any) -> list[float]:
         try:
             low, high = x_range
             ends = []

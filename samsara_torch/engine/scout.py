@@ -96,7 +96,12 @@ class Scout:
         return [m for m, share in zip(modes, atlas.shares(modes), strict=True) if share > _REAL]
 
     def _seen_once(self) -> float:
-        return float(self.plan.jump.tuned.get("seen_once", 0)) if self.plan.jump else 0.0
+        if self.plan.jump is None:
+            return 0.0
+        doubt = self.plan.jump.tuned.get("seen_once", 0)
+        if doubt and all(birth.scans() for birth in self.plan.births.values()):
+            doubt = self.plan.jump.tuned.get("loud_seen_once", doubt)
+        return float(doubt)
 
     def gather(self, state: State, every_mode: bool = False) -> Society:
         """The chains, with those that lag put on a real mode's peak; and one on `every_mode`.

@@ -256,10 +256,11 @@ def is_base(mode: Mode, modes: list[Mode], shares: list[float]) -> bool:
     )
 
 
-def seen_rarely(modes: list[Mode], shares: list[float], times: int) -> float:
+def seen_rarely(modes: list[Mode], shares: list[float], times: int, faint: bool = True) -> float:
     """The weight of the modes that searches reached, but at most so many `times`.
 
     By Good and Turing's argument, as much weight as was seen once is likely not to have been seen.
+    Without `faint`, modes that only add faint individuals to another are left out.
     """
     doubt = 0.0
     for mode, share in zip(modes, shares, strict=True):
@@ -269,5 +270,5 @@ def seen_rarely(modes: list[Mode], shares: list[float], times: int) -> float:
                 # Births find one more faint source that the searches missed, but not a loud one.
                 least = mode.log_mass + math.log(NEGLIGIBLE)
                 real = [other for other in modes if other.log_mass > least]
-                doubt += share**2 if any(map(mode.extends, real)) else share
+                doubt += faint * share**2 if any(map(mode.extends, real)) else share
     return doubt

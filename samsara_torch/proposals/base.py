@@ -158,6 +158,10 @@ class Birth(Move):
     independent = False
     """True if the density ignores the society; it is then computed once per individual."""
 
+    def scans(self) -> bool:
+        """Whether warm-up aims it at every faint individual that the data could hold."""
+        return any(isinstance(p, Birth) and p.scans() for p in self.parts() if p is not self)
+
     def sample(self, society: Society) -> Tensor:
         """Draw one newcomer per chain.
 

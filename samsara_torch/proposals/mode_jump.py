@@ -107,8 +107,10 @@ class ModeJump(Leap):
                 near, often = maps.explained(table, spaces, core), table["seen"] > 1
                 near &= often | ~(near & often).any(1, keepdim=True)  # a wide stray covers others
                 shares = near.double().mean(0).tolist()
-            doubt = min(1.0, atlas.seen_rarely(modes, shares, 1))
-            self.tuned = {**place(table, device, dtype), "seen_once": doubt}
+            self.tuned = place(table, device, dtype) | {
+                key: min(1.0, atlas.seen_rarely(modes, shares, 1, faint))
+                for key, faint in (("seen_once", True), ("loud_seen_once", False))
+            }
         return landscape.events
 
     def credit(self, chains: int) -> None:
@@ -116,7 +118,7 @@ class ModeJump(Leap):
         seen = self.tuned["seen"]
         if not seen[0]:
             self.tuned["seen"] = torch.cat([seen[:1] + chains, seen[1:]])
-            self.tuned["seen_once"] = float(chains == 1)
+            self.tuned["seen_once"] = self.tuned["loud_seen_once"] = float(chains == 1)
 
     def demand(self, share: float) -> float:
         anchors = [self.tuned[f"centre/{name}"] for name in self.spaces if "used" in self.tuned]

@@ -5,8 +5,8 @@ import math
 import numpy as np
 import pytest
 import torch
-from harness import blobs, hierarchy
-from signal_problems import orbits
+from harness import blobs, hierarchy, make_sampler
+from signal_problems import orbits, waves
 from torch.distributions import ExpTransform, Pareto, TransformedDistribution, Uniform
 
 import samsara_torch as st
@@ -117,3 +117,13 @@ def test_a_mode_seen_once_is_doubted_less_if_it_only_adds_a_faint_individual(gap
     shares = atlas.shares(modes)
     assert shares[2] < atlas.NEGLIGIBLE and atlas.is_base(base, modes, shares) == faint
     assert atlas.seen_rarely(modes, shares, 1) == pytest.approx(shares[1] ** (1 + faint))
+    assert atlas.seen_rarely(modes, shares, 1, faint=False) == pytest.approx(
+        shares[1] * (not faint)
+    )
+
+
+@pytest.mark.parametrize("birth, doubt", [(None, 0.0), (st.moves.PriorBirth(), 0.5)])
+def test_a_faint_mode_seen_once_is_doubted_unless_the_births_scan_for_such(birth, doubt):
+    sampler = make_sampler(waves(), birth, chains=2)
+    sampler.plan.jump.tuned |= {"seen_once": 0.5, "loud_seen_once": 0.0}
+    assert sampler.scout._seen_once() == doubt

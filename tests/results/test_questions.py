@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 from harness import QUICK, total_variation
-from scipy import stats
+from scipy import optimize, stats
 
 import samsara_torch as st
 from samsara_torch.errors import ConfigError
@@ -61,11 +61,19 @@ def test_bad_derived_columns(run):
         run.catalog("peak", {"log": lambda height: height.log()})
 
 
-def test_predictions_hold_the_background_and_widen_beyond_the_data(run):
+def test_predictions_agree_with_least_squares_also_beyond_the_data(run):
     x = np.array([4, 7.77, 30])
-    found, truth = run.predict(x), 1 + 0.3 * x + 5 * np.exp(-((x - 4) ** 2))
-    widths = found["high_68"] - found["low_68"]
-    assert (np.abs(found["median"] - truth) < 1.5 * widths).all() and widths[2] > 3 * widths[1]
+
+    def curve(x, level, slope, height, center):
+        return level + slope * x + height * np.exp(-((x - center) ** 2))
+
+    best, covariance = optimize.curve_fit(curve, X, Y, [1, 0.3, 5, 4])
+    errors = curve(
+        x[:, None], *np.random.default_rng(0).multivariate_normal(best, covariance, 4000).T
+    ).std(1)
+    single, found = run.predict(x, given={"peak": 1}), run.predict(x)
+    assert (np.abs(single["median"] - curve(x, *best)) < 0.25 * errors).all()
+    np.testing.assert_allclose(single["high_68"] - single["low_68"], 2 * errors, rtol=0.15)
     stored = run.reconstructions["signal"]
     np.testing.assert_allclose(run.predict(X)["median"], stored["median"], atol=0.06)
     assert st.load(run.folder, with_snr()).predict(4.0)["median"] == pytest.approx(

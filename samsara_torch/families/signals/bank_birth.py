@@ -80,6 +80,9 @@ class BankBirth(PriorBlend):
         self.term = geometry.terms_of(self.model, self.species)[0]
         self.independent = not self.species.prior.conditional
 
+    def scans(self) -> bool:
+        return peaks.banked(self.model, self.species)
+
     def adapt(self, harvest: Harvest | None, state: State) -> None:
         views = list(geometry.stripped(self.model, self.species, state, _CHAINS))
         none = state.beta.new_zeros((0, len(self.species.names)))

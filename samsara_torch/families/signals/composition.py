@@ -11,7 +11,7 @@ from torch import Tensor
 from samsara_torch.errors import ConfigError
 from samsara_torch.families.signals.backgrounds import Background
 from samsara_torch.families.signals.formula import Formula
-from samsara_torch.families.signals.laws import Law, Poisson
+from samsara_torch.families.signals.laws import Law, PoissonLaw
 from samsara_torch.families.signals.noise import MarginalNoise, Noise, SpectralNoise
 from samsara_torch.families.signals.noise_parts import NoisePart
 from samsara_torch.families.signals.numpy_formula import NumpyFormula
@@ -77,8 +77,8 @@ class Composition(Likelihood):
             if self.sigma is not None:  # for numbers near one, as below
                 widths = widths * self.linear.scatter(series) / widths[series.used].median()
             self._use(MarginalNoise(series, widths, self.linear.basis(series.x, True)))
-        elif part and part.law is Poisson:
-            self._use(Noise(series, Poisson.guide(series, part.number)))
+        elif part and part.law is PoissonLaw:
+            self._use(Noise(series, PoissonLaw.guide(series, part.number)))
         elif spectrum is not None:
             self._use(SpectralNoise(series, spectrum))
         elif series.sigma is not None:
@@ -93,7 +93,7 @@ class Composition(Likelihood):
         self.groups = next(
             (p.groups for p in (self.linear, part) if p and p.groups is not None), None
         )
-        if part and part.law is Poisson and stochastic:
+        if part and part.law is PoissonLaw and stochastic:
             raise ConfigError("Counts have no variance of their own to add to; drop stochastic.")
 
     def _use(self, noise: Noise) -> None:

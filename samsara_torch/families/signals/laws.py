@@ -46,7 +46,7 @@ class Law(Placeable):
         raise NotImplementedError
 
 
-class Student(Law):
+class StudentLaw(Law):
     """`number` is the degrees of freedom."""
 
     def __init__(self, noise: Noise, white: Tensor, values: Tensor, number: float) -> None:
@@ -80,7 +80,7 @@ def discounted(precision: Tensor, cache: Cache) -> Tensor:
     return precision * (freedom + 1) / (freedom + precision * cache["residual"].square())
 
 
-class Poisson(Law):
+class PoissonLaw(Law):
     """`number` is the value of one count."""
 
     def __init__(self, noise: Noise, white: Tensor, values: Tensor, number: float) -> None:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from samsara_torch.errors import ConfigError, DataError
 from samsara_torch.families.signals.backgrounds import grouping, taking
-from samsara_torch.families.signals.laws import Law, Poisson, Student
+from samsara_torch.families.signals.laws import Law, PoissonLaw, StudentLaw
 from samsara_torch.model.arrays import as_data
 from samsara_torch.model.priors import PriorSpec
 
@@ -84,7 +84,7 @@ def student_t(sigma: Any, freedom: float = 4.0) -> NoisePart:
         raise ConfigError(
             "student_t takes the scale of Gaussian noise, such as unknown_level(...)."
         )
-    return replace(part, shape=None, law=Student, number=_positive("freedom", freedom))
+    return replace(part, shape=None, law=StudentLaw, number=_positive("freedom", freedom))
 
 
 def poisson(unit: float = 1.0) -> NoisePart:
@@ -96,7 +96,7 @@ def poisson(unit: float = 1.0) -> NoisePart:
     Returns:
         A `sigma` for `SignalLikelihood`.
     """
-    return NoisePart(1.0, law=Poisson, number=_positive("unit", unit))
+    return NoisePart(1.0, law=PoissonLaw, number=_positive("unit", unit))
 
 
 def _positive(name: str, value: Any) -> float:

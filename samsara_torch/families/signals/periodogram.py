@@ -155,6 +155,9 @@ class PeriodogramBirth(PriorBlend):
         self.cells = periodogram_of(self.model, self.species)
         self.independent = not self.species.prior.conditional
 
+    def scans(self) -> bool:
+        return len(self.species.names) == sum(map(bool, self.cells.roles))
+
     def adapt(self, harvest: Harvest | None, state: State) -> None:
         views = geometry.stripped(
             self.model,

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from samsara_torch.errors import ConfigError
-from samsara_torch.families.signals.laws import Poisson
+from samsara_torch.families.signals.laws import PoissonLaw
 from samsara_torch.families.signals.likelihood import SignalLikelihood
 from samsara_torch.families.signals.local import LocalSignalLikelihood
 from samsara_torch.families.signals.noise import MarginalNoise, SpectralNoise
@@ -78,7 +78,7 @@ class SignalRegression(Regression):
         likelihood, noise = self.likelihood, self.likelihood.noise
         if isinstance(noise, SpectralNoise):
             return None
-        if isinstance(likelihood.law, Poisson):
+        if isinstance(likelihood.law, PoissonLaw):
             return (likelihood.law.unit * likelihood.signal(society)[:, self.used]).sqrt()
         variance = likelihood.variance(society)
         if isinstance(noise, MarginalNoise):

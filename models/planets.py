@@ -51,7 +51,8 @@ def build(
     period: Pair = None,
     amplitude: Pair = None,
     eccentricity: Pair = None,
-    background: int = 0,
+    background: int = 1,
+    knots: int | None = None,
     noise: str | None = None,
     sigma: Pair = None,
     star_mass: float = 1,
@@ -68,7 +69,7 @@ def build(
     least = scatter * min(0.5, 10 / math.sqrt(len(t)))
     priors = {
         "period": choices.scale(
-            "period", period, points.shortest_period(0.5, 5000), 2 * points.span
+            "period", period, points.shortest_period(0.5, 5000), points.span
         ),
         "amplitude": choices.scale("amplitude", amplitude, least, float(np.ptp(points.y))),
     }
@@ -84,7 +85,7 @@ def build(
         periodic=list(angles),
     )
     noise = noise or ("level" if points.errors is None else "jitter")
-    trend, epoch = choices.background(background, None), float(t[0] + points.span / 2)
+    trend, epoch = choices.background(background, knots), float(t[0] + points.span / 2)
     likelihood = SignalLikelihood(
         t,
         y,

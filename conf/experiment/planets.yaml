@@ -8,7 +8,8 @@ model:
   period: null
   amplitude: null
   eccentricity: null
-  background: 0
+  background: 1
+  knots: null
   noise: null
   sigma: null
   star_mass: 1

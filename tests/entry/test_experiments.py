@@ -61,7 +61,7 @@ def test_instruments_get_an_offset_and_a_jitter_each(tmp_path, header, labels, w
     path = written(tmp_path / "rv.csv", header, X, Y + [0, 3e4] * 20, ERRORS, labels * 20)
     model = model_of("planets", path, *words)
     expected = {f"{kind}_{label}" for kind in ("offset", "jitter") for label in labels}
-    assert set(model.species["globals"].names) == expected
+    assert set(model.species["globals"].names) == {*expected, "background_1"}
     assert model.species["planet"].limits[1, 1] < 10  # the zero points are no amplitude
 
 

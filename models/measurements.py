@@ -111,8 +111,11 @@ def _claim(columns: dict[str, np.ndarray], pattern: re.Pattern[str]) -> str | No
     return found[0] if len(found) == 1 else None
 
 
-def read(table: Table, grouped: bool = False) -> Measurements:
-    """x, y, the errors and, if `grouped`, the instruments: by name, or else in that order."""
+def read(table: Table, usual: Sequence[str] = "xy", grouped: bool = False) -> Measurements:
+    """x, y, the errors and, if `grouped`, the instruments: by name, or else in that order.
+
+    The `usual` names label the axes of a file that has none.
+    """
     listed = table.in_order()
     left, chosen = dict(listed), dict.fromkeys(("x", "y", "errors", "groups")[: 3 + grouped], "")
     if len(left) < len(listed) or np.iscomplexobj(table.values):
@@ -156,12 +159,14 @@ def read(table: Table, grouped: bool = False) -> Measurements:
             "many for instruments. Choose the columns with data.columns."
         )
 
-    def label(name: str) -> str:
+    def label(name: str, otherwise: str) -> str:
+        if re.fullmatch(r"column \d+", name):
+            return otherwise
         return f"{name} ({table.units[name]})" if name in table.units else name
 
     used = ", ".join(f"{name!r} as {role}" for role, name in chosen.items() if name)
     about = {"title": PurePath(table.source).name, "notes": [f"Using {used}."]}
-    about |= {role: label(chosen[role]) for role in "xy"}
+    about |= {role: label(chosen[role], word) for role, word in zip("xy", usual, strict=True)}
     if chosen["x"] in table.dates:
         about["dates"] = table.dates[chosen["x"]]
     x, y, errors, groups = (columns.get(chosen.get(r, "")) for r in ("x", "y", "errors", "groups"))

@@ -71,7 +71,9 @@ def build(
     noise: str = "level",
     sigma: Pair = None,
 ) -> Model:
-    points = (simulated() if data is None else measurements.read(data)).finished("Periods", range)
+    points = (simulated() if data is None else measurements.read(data, ("time", "value"))).finished(
+        "Periods", range
+    )
     t, y, choices = points.x, points.y, Choices(points)
     periods = choices.scale("period", period, points.shortest_period(0.1, 50_000), points.span)
     shortest, longest = float(periods.low), float(periods.high)

@@ -57,7 +57,7 @@ def build(
     sigma: Pair = None,
     star_mass: float = 1,
 ) -> Model:
-    points = simulated() if data is None else measurements.read(data, grouped=True)
+    points = simulated() if data is None else measurements.read(data, ("time", "velocity"), True)
     points = points.finished("Planets", range)
     t, groups, choices = points.x, points.groups, Choices(points)
     # The instruments' zero points may differ by far more than any planet moves the star.
@@ -68,9 +68,7 @@ def build(
     scatter = points.noise() / 3 if points.errors is None else float(np.median(points.errors))
     least = scatter * min(0.5, 10 / math.sqrt(len(t)))
     priors = {
-        "period": choices.scale(
-            "period", period, points.shortest_period(0.5, 5000), points.span
-        ),
+        "period": choices.scale("period", period, points.shortest_period(0.5, 5000), points.span),
         "amplitude": choices.scale("amplitude", amplitude, least, float(np.ptp(points.y))),
     }
     meaning = f"normal about 0, of width {_ECCENTRIC}"

@@ -11,7 +11,7 @@ ROOT = Path(__file__).parents[1]
 # These have no commands, or ones that need a GPU, a cluster or minutes.
 PAGES = sorted(
     {page.stem for page in ROOT.glob("docs/*.md")}
-    - {"api", "architecture", "benchmarks", "index", "method", "scaling"}
+    - {"api", "architecture", "benchmarks", "faq", "index", "method", "scaling"}
 )
 
 

@@ -165,9 +165,9 @@ def read(table: Table, usual: Sequence[str] = "xy", grouped: bool = False) -> Me
         return f"{name} ({table.units[name]})" if name in table.units else name
 
     used = ", ".join(f"{name!r} as {role}" for role, name in chosen.items() if name)
-    about = {"title": PurePath(table.source).name, "notes": [f"Using {used}."]}
+    about: dict[str, Any] = {"title": PurePath(table.source).name, "notes": [f"Using {used}."]}
     about |= {role: label(chosen[role], word) for role, word in zip("xy", usual, strict=True)}
     if chosen["x"] in table.dates:
         about["dates"] = table.dates[chosen["x"]]
-    x, y, errors, groups = (columns.get(chosen.get(r, "")) for r in ("x", "y", "errors", "groups"))
-    return Measurements(x, y, errors, groups, about)
+    found = {role: columns[name] for role, name in chosen.items() if name}
+    return Measurements(**found, about=about)

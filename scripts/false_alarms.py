@@ -2,7 +2,7 @@
 
     python scripts/false_alarms.py [FILES] [EXPERIMENT ...]
 
-Each gets so many files of noise, 20 by default, of varied length, spacing, errors and kind. Then its
+Each gets so many files of noise, 20 by default, of varied length, spacing, errors and kind. Its
 example is run as it is, and with x shifted, both axes rescaled and the rows shuffled.
 """
 
@@ -58,8 +58,9 @@ def quiet(experiment: str, files: int) -> bool:
         seconds.append(time.process_time() - begun)
         converged += result.converged
     print(
-        f"{experiment} on noise: the likeliest entry of any file has {max(highest):.2f}; {converged} of "
-        f"{files} converged, in {np.median(seconds):.0f} CPU s and at most {max(seconds):.0f}.",
+        f"{experiment} on noise: the likeliest entry of any file has {max(highest):.2f}; "
+        f"{converged} of {files} converged, in {np.median(seconds):.0f} CPU s and at most "
+        f"{max(seconds):.0f}.",
         flush=True,
     )
     return max(highest) <= SURE

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Tree = Mapping[str, Any]
+Style = dict[str, Any]
 _BARS = 1000
 """With more points than this, error bars would hide everything."""
 _FAR, _OUTLYING = 3, 4
@@ -42,25 +43,31 @@ def _points(axes: Axes, fit: Tree, x: np.ndarray, y: np.ndarray, bars: bool = Tr
         errors = (
             fit["sigma"][own] if bars and fit["sigma"] is not None and len(x) <= _BARS else None
         )
-        style = {"color": _INKS[i % len(_INKS)], "ms": size, "mew": 0, "alpha": 0.75, "zorder": 1}
+        style: Style = {
+            "color": _INKS[i % len(_INKS)],
+            "ms": size,
+            "mew": 0,
+            "alpha": 0.75,
+            "zorder": 1,
+        }
         # A label that starts with an underscore would be left out of the legend.
         marker, text = _MARKERS[i % len(_MARKERS)], f" {legible(name, 20)}"
         axes.errorbar(x[own], y[own], errors, fmt=marker, elinewidth=0.4, label=text, **style)
 
 
-def _binned(x: np.ndarray, y: np.ndarray, sigma: np.ndarray) -> tuple[np.ndarray, ...]:
+def _binned(x: np.ndarray, y: np.ndarray, sigma: np.ndarray) -> tuple[Any, Any, Any]:
     """The weighted means of x and y, and y's error, in bins that hold as many points each."""
     parts, weight = np.array_split(x.argsort(), min(_BINS, len(x) // 8)), sigma**-2.0
     means = [[np.average(v[part], weights=weight[part]) for part in parts] for v in (x, y)]
-    return *np.array(means), np.array([weight[part].sum() ** -0.5 for part in parts])
+    return means[0], means[1], np.array([weight[part].sum() ** -0.5 for part in parts])
 
 
 def _legend(figure: Figure, *panels: Axes) -> None:
-    entries = {}
+    entries: dict[str, Any] = {}
     for axes in panels:
         handles, texts = axes.get_legend_handles_labels()
         entries |= dict(zip(texts, handles, strict=True))
-    style = {"loc": "outside lower center", "ncols": 6, "frameon": False, "fontsize": 9}
+    style: Style = {"loc": "outside lower center", "ncols": 6, "frameon": False, "fontsize": 9}
     for text in figure.legend(list(entries.values()), list(entries), **style).get_texts():
         text.set(**TEXT)
 
@@ -97,7 +104,7 @@ def fit_figure(fit: Tree, about: Tree) -> Figure:
     top, *middle, bottom = figure.subplots(len(ratios), sharex=True, height_ratios=ratios)
     _points(top, fit, x, fit["y"])
     if fit["resolved"]:
-        style = {"color": MEDIUM, "alpha": 0.6, "lw": 0, "zorder": 2}
+        style: Style = {"color": MEDIUM, "alpha": 0.6, "lw": 0, "zorder": 2}
         top.fill_between(grid, total["low_90"], total["high_90"], label="90%", **style)
         top.plot(grid, total["median"], color=DARK, lw=1.2, label="fit", zorder=3)
     else:
@@ -138,7 +145,12 @@ def _draw_residuals(axes: Axes, fit: Tree, x: np.ndarray) -> None:
     for level in (-_FAR, _FAR):
         axes.axhline(level, color=GREY, lw=0.6, ls=":")
     if (far := np.abs(left) > _OUTLYING).any():
-        style = {"mfc": "none", "mec": "#b3261e", "ms": 7, "label": f"beyond {_OUTLYING} sigma"}
+        style: Style = {
+            "mfc": "none",
+            "mec": "#b3261e",
+            "ms": 7,
+            "label": f"beyond {_OUTLYING} sigma",
+        }
         axes.plot(x[far], left[far], "o", **style)
     if len(x) >= 40:
         style = {"color": "black", "ms": 2.5, "lw": 0.9, "label": "mean residual", "zorder": 3}
@@ -156,7 +168,7 @@ def folded_figure(fit: Tree, about: Tree) -> Figure:
     for axes, fold in zip(panels, folds, strict=False):
         phase = ((fit["x"] - fold["epoch"]) / fold["period"]) % 1
         _points(axes, fit, phase, fold["y"], bars=len(phase) <= _BARS / 3)
-        style = {"color": MEDIUM, "alpha": 0.7, "lw": 0, "zorder": 2}
+        style: Style = {"color": MEDIUM, "alpha": 0.7, "lw": 0, "zorder": 2}
         axes.fill_between(fold["phase"], fold["low_90"], fold["high_90"], label="90%", **style)
         axes.plot(fold["phase"], fold["median"], color=DARK, lw=1.3, label="fit", zorder=3)
         if len(phase) >= 40 and fit["sigma"] is not None:

@@ -151,12 +151,11 @@ class Result(StoredRun):
         )
         draws = self._restricted(self.thinned(self._affordable(math.ceil(size / share))), given)
         rows = np.flatnonzero(draws.weights)
-        numbers = (draws.weights, draws.log_prior, draws.log_likelihood)
-        return Draws(
-            draws.generations[rows % len(draws)],
-            *(x.ravel()[None, rows] for x in numbers),
-            draws.society.rows(torch.from_numpy(rows)),
+        weights, prior, likelihood = (
+            x.ravel()[None, rows] for x in (draws.weights, draws.log_prior, draws.log_likelihood)
         )
+        society = draws.society.rows(torch.from_numpy(rows))
+        return Draws(draws.generations[rows % len(draws)], weights, prior, likelihood, society)
 
     def _restricted(self, draws: Draws, given: Mapping[str, int]) -> Draws:
         for name in given:

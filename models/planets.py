@@ -6,16 +6,15 @@ from typing import Any
 import numpy as np
 import torch
 from scipy import constants
+from torch.distributions import Beta
 
-from samsara_torch import Model, SignalLikelihood, Species, Table, TruncatedNormal, parts
+from samsara_torch import Model, SignalLikelihood, Species, Table, parts
 from samsara_torch.errors import ConfigError
 from samsara_torch.models import measurements
 from samsara_torch.models.choices import Choices, Pair
 
 GM_SUN, GM_EARTH = 1.3271244e20, 3.986004e14
 """The IAU's nominal values, in SI units."""
-_ECCENTRIC = 0.35
-"""The width of a half-normal prior: most known orbits are nearly circular, and a few are not."""
 
 
 def simulated() -> measurements.Measurements:
@@ -42,6 +41,17 @@ def physical(star_mass: float) -> dict[str, Any]:
         return amplitude * np.sqrt(star * radius(period) * (1 - eccentricity**2)) / GM_EARTH
 
     return {"minimum_mass": mass, "semi_major_axis": lambda period: radius(period) / constants.au}
+
+
+def eccentricities(choices: Choices, given: Pair) -> Any:
+    """By default close to Kipping's (2013) fit to the known orbits, but finite at zero."""
+    if given is None:
+        choices.note("eccentricity", "null", "Beta(1, 3); [low,high] is uniform")
+        return Beta(*torch.tensor([1.0, 3.0], dtype=torch.float64))
+    ends = choices.bounds("eccentricity", given, (0, 0.95), "uniform", -1e-300)
+    if ends[1] >= 1:
+        raise ConfigError("model.eccentricity must stay below 1.")
+    return ends
 
 
 def build(
@@ -71,14 +81,10 @@ def build(
         "period": choices.scale("period", period, points.shortest_period(0.5, 5000), points.span),
         "amplitude": choices.scale("amplitude", amplitude, least, float(np.ptp(points.y))),
     }
-    meaning = f"normal about 0, of width {_ECCENTRIC}"
-    ends = choices.bounds("eccentricity", eccentricity, (0, 0.95), meaning, -1e-300)
-    if ends[1] >= 1:
-        raise ConfigError("model.eccentricity must stay below 1.")
     angles = dict.fromkeys(("omega", "anomaly"), (0, 2 * math.pi))
     planets = Species(
         "planet",
-        {**priors, "eccentricity": TruncatedNormal(0, _ECCENTRIC, *ends), **angles},
+        {**priors, "eccentricity": eccentricities(choices, eccentricity), **angles},
         choices.count(count),
         periodic=list(angles),
     )

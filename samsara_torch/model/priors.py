@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any, Protocol
 
 import torch
@@ -207,9 +208,12 @@ def _law(factor: Factor) -> Law:
         return ["log-uniform" if flat[3] else "uniform", *flat[:2]]
     if isinstance(factor, Normal):
         return ["normal", float(factor.loc), float(factor.scale)]
-    numbers = {key: x for key, x in vars(factor).items() if isinstance(x, Tensor) and not x.ndim}
-    shown = [key for key in (*factor.arg_constraints, "low", "high") if key in numbers]
-    listed = ", ".join(f"{key}={float(numbers[key]):.6g}" for key in dict.fromkeys(shown))
+    keys = ["loc", "scale", "low", "high"]
+    with suppress(NotImplementedError):  # a user's own distribution need not name its arguments
+        keys = [*factor.arg_constraints, *keys]
+    found = {key: getattr(factor, key, None) for key in keys}
+    numbers = {key: x for key, x in found.items() if isinstance(x, Tensor) and not x.ndim}
+    listed = ", ".join(f"{key}={float(x):.6g}" for key, x in numbers.items())
     return [f"{type(factor).__name__}({listed})"]
 
 

@@ -31,6 +31,8 @@ def build(
     linear = choices.among("shape", shape, {"steps": False, "slopes": True})
     if linear and position is not None:
         raise ConfigError("Slopes run between the ends of the data. Use model.range instead.")
+    if position is not None and "dates" in points.about:
+        position = [None if np.isinf(end) else end for end in points.ends(position, "position")]
     axis = {"position": choices.uniform("position", position, x[0], x[-1])}
     low, high = choices.bounds("level", level, (y.min(), y.max()), "normal, 95% between", -np.inf)
     levels = {"level": Normal((low + high) / 2, (high - low) / 4)}

@@ -10,7 +10,7 @@ from samsara_torch import CountPrior, FlatCount, LogUniform, PoissonCount, parts
 from samsara_torch.errors import ConfigError
 from samsara_torch.models.measurements import Measurements
 
-Pair = Sequence[float] | None
+Pair = Sequence[float | None] | None
 """The bounds of a prior. None, as a whole or for one end, takes them from the data."""
 T = TypeVar("T")
 

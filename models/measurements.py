@@ -82,7 +82,7 @@ class Measurements:
         about = {**self.about, "title": f"{what} in {self.about['title']}"}
         return Measurements(self.x[order], self.y[order], errors, groups, about)
 
-    def ends(self, x_range: Any) -> list[float]:
+    def ends(self, x_range: Any, key: str = "range") -> list[float]:
         try:
             low, high = x_range
             ends = []
@@ -93,7 +93,7 @@ class Measurements:
                 ends.append(otherwise if end is None else float(end))
         except (TypeError, ValueError):
             raise ConfigError(
-                f"model.range={x_range!r} will not do. Give [low,high], with null for no limit; "
+                f"model.{key}={x_range!r} will not do. Give [low,high], with null for no limit; "
                 "if x holds dates, as in [2020-01-31,null]."
             ) from None
         return ends

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from samsara_torch.catalog.relabel import UNLABELLED, group_by_label, relabel
 from samsara_torch.catalog.source_fit import Floats, Ints
-from samsara_torch.diagnostics.digits import likeliest, shown
+from samsara_torch.diagnostics.digits import as_date, likeliest, shown
 from samsara_torch.diagnostics.weighted import cut_open
 from samsara_torch.errors import ConfigError, DataError
 from samsara_torch.model.kinds import all_real, grouped, kind_of
@@ -109,6 +109,9 @@ class Catalog:
 
     def __len__(self) -> int:
         return len(self.sources)
+
+    def __str__(self) -> str:
+        return "\n  ".join([f"Catalogue of {self.species}:", *map(repr, self.sources)])
 
     def __iter__(self) -> Iterator[Source]:
         return iter(self.sources)
@@ -253,12 +256,16 @@ def _check_draws(values: Floats, weights: Floats, names: tuple[str, ...], specie
 
 
 def write_catalog_csv(
-    catalogs: Iterable[Catalog], path: str | os.PathLike[str], converged: bool | None = None
+    catalogs: Iterable[Catalog],
+    path: str | os.PathLike[str],
+    converged: bool | None = None,
+    dates: Mapping[str, Sequence[float]] | None = None,
 ) -> None:
     """Write one row per source: species, probability, medians, then the 90% intervals.
 
     A category has its likeliest label for a median, and after the intervals the probability of each
-    label, as has an integer of two values.
+    label, as has an integer of two values. A parameter with a scale in `dates` then has its median
+    and interval again, as dates.
     If it is given, whether the run `converged` comes last, as 1 or 0.
     """
     catalogs = list(catalogs)
@@ -269,6 +276,8 @@ def write_catalog_csv(
     wanted = ["species", "probability", *names]
     wanted += [f"{name}_{end}" for name in ordered for end in ("low", "high")]
     wanted += [f"p({name}={option})" for name, option in options]
+    dates = {name: scale for name, scale in (dates or {}).items() if name in ordered}
+    wanted += [f"{name}{end}_date" for name in dates for end in ("", "_low", "_high")]
     verdict = [] if converged is None else [int(converged)]
     with Path(path).open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
@@ -283,6 +292,9 @@ def write_catalog_csv(
                 row += [medians.get(name, "") for name in names]
                 row += [end for name in ordered for end in interval.get(name, ("", ""))]
                 row += [chances.get(name, {}).get(option, "") for name, option in options]
+                for name, scale in dates.items():
+                    three = (source.median[name], *interval[name]) if name in interval else ()
+                    row += [as_date(x, scale, 0) for x in three] or [""] * 3
                 writer.writerow(row + verdict)
 
 

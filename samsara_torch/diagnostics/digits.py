@@ -1,8 +1,10 @@
 """Numbers as text, with the digits that their errors call for."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
+
+import numpy as np
 
 _ERROR_DIGITS = 2
 """A value is shown down to this digit of its error."""
@@ -29,3 +31,9 @@ def likeliest(probabilities: Mapping[Any, float], most: int = 4) -> str:
     ranked = sorted(probabilities.items(), key=lambda item: -item[1])
     texts = [f"{value} ({p:.0%})" for i, (value, p) in enumerate(ranked) if p >= 0.005 or not i]
     return " or ".join(texts[:most] + ["others"] * (len(texts) > most))
+
+
+def as_date(value: float, scale: Sequence[float], error: float) -> str:
+    """`value` on the `scale` of `Table.dates`, to the day if its `error` is no smaller."""
+    moment = np.datetime64(round(scale[0] + scale[1] * value), "s")
+    return str(moment.astype("M8[D]") if error * scale[1] > 43200 else moment).replace("T", " ")

@@ -157,7 +157,7 @@ def _run_shared(config: Config) -> Result | None:
         if rank:
             logging.getLogger("samsara_torch").setLevel(logging.ERROR)
         try:
-            job = _agreed(config)
+            job = _agreed(config, _command())
             if rank:
                 logging.getLogger("samsara_torch").setLevel(logging.WARNING)
                 sampler = job.sampler(
@@ -175,12 +175,12 @@ def _run_shared(config: Config) -> Result | None:
     return None
 
 
-def _agreed(config: Config) -> Job:
+def _agreed(config: Config, command: str = "") -> Job:
     """This rank's job, on the kind of device that every rank can use."""
     try:
         if _piped(config):
             raise ConfigError("Each rank would get a part of the pipe. Give data.path a file.")
-        job = make_job(config, command=_command())
+        job = make_job(config, command=command)
         claim: Claim | SamsaraError = job.claim()
     except SamsaraError as error:
         claim = error

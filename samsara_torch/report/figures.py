@@ -188,6 +188,27 @@ def autocorrelation_figure(functions: Mapping[str, np.ndarray], thin: int) -> Fi
     return figure
 
 
+def placed(x: np.ndarray, scale: Sequence[float] | None) -> np.ndarray:
+    """`x`, in Matplotlib's own numbers if it holds dates on a `scale` as in `Table.dates`."""
+    if scale is None:
+        return x
+    from matplotlib import dates
+
+    return (scale[0] + scale[1] * x) / 86400 + dates.date2num(np.datetime64("1970-01-01"))
+
+
+def x_ticks(axes: Axes, scale: Sequence[float] | None) -> None:
+    """For values that were `placed`."""
+    if scale is None:
+        full_ticks(axes.xaxis)
+        return
+    from matplotlib import dates
+
+    locator = dates.AutoDateLocator()
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+
+
 def reconstruction_figure(name: str, curve: Mapping[str, Any]) -> Figure:
     """A curve's median and bands over its data; for a series, the residuals below."""
     if curve["x"].ndim > 1:

@@ -17,6 +17,7 @@ from samsara_torch.model.society import GLOBALS
 from samsara_torch.report import plots
 from samsara_torch.report.figures import as_png
 from samsara_torch.report.page import page
+from samsara_torch.results.answer import dated
 from samsara_torch.results.result import Result
 from samsara_torch.storage.folder import PAGE
 from samsara_torch.storage.trees import write_atomically
@@ -48,7 +49,7 @@ def _write_files(result: Result, folder: Path) -> dict[str, bytes]:
     if catalogs := [result.catalog(name) for name in result.catalogued]:
         with tempfile.TemporaryDirectory() as scratch:
             table = Path(scratch, "catalog.csv")
-            write_catalog_csv(catalogs, table, result.converged)
+            write_catalog_csv(catalogs, table, result.converged, dated(result._about))
             write_atomically(folder / table.name, table.read_bytes())
     for stem, draw in _figures(result):
         path, content = folder / "plots" / f"{stem}.png", None

@@ -19,6 +19,8 @@ from samsara_torch.report.figures import (
     label,
     legible,
     new_figure,
+    placed,
+    x_ticks,
 )
 
 if TYPE_CHECKING:
@@ -72,31 +74,10 @@ def _legend(figure: Figure, *panels: Axes) -> None:
         text.set(**TEXT)
 
 
-def _x_axis(axes: Axes, about: Tree) -> None:
-    if "dates" not in about:
-        full_ticks(axes.xaxis)
-        return
-    from matplotlib import dates
-
-    locator = dates.AutoDateLocator()
-    axes.xaxis.set_major_locator(locator)
-    axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
-
-
-def _placed(x: np.ndarray, about: Tree) -> np.ndarray:
-    """Dates in Matplotlib's own numbers."""
-    if "dates" not in about:
-        return x
-    from matplotlib import dates
-
-    origin, unit = about["dates"]
-    return (origin + unit * x) / 86400 + dates.date2num(np.datetime64("1970-01-01"))
-
-
 def fit_figure(fit: Tree, about: Tree) -> Figure:
     """The data and the fit; each likely source; and the residuals in units of the noise."""
     order = fit["grid"].argsort()
-    x, grid = _placed(fit["x"], about), _placed(fit["grid"], about)[order]
+    x, grid = placed(fit["x"], about.get("dates")), placed(fit["grid"], about.get("dates"))[order]
     total = {key: line[order] for key, line in fit["total"].items()}
     components = fit["components"] if fit["resolved"] else []
     figure = new_figure(8.4, 6.6 if components else 5.2)
@@ -124,8 +105,8 @@ def fit_figure(fit: Tree, about: Tree) -> Figure:
     _draw_residuals(bottom, fit, x)
     top.margins(x=0.01)
     full_ticks(top.yaxis)
-    _x_axis(bottom, about)
-    label(top, "", legible(about.get("y", "y")), "The fit")
+    x_ticks(bottom, about.get("dates"))
+    label(top, "", legible(about.get("y", "y")), "The data and the fit")
     label(bottom, legible(about.get("x", "x"), 70), bottom.get_ylabel())
     figure.align_ylabels()
     _legend(figure, top, bottom)
@@ -178,7 +159,7 @@ def folded_figure(fit: Tree, about: Tree) -> Figure:
         period = shown(fold["period"], fold["period"] ** 2 / np.ptp(fit["x"]) / 10, 3)
         title = f"{legible(fold['species'], 12)} {fold['index']}: period {period}"
         title += f", probability {fold['probability']:.2f}"
-        label(axes, "phase", legible(about.get("y", "y"), 24), title)
+        label(axes, "fraction of the period", legible(about.get("y", "y"), 24), title)
     for axes in panels[len(folds) :]:
         axes.remove()
     _legend(figure, panels[0])

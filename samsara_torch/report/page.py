@@ -58,7 +58,7 @@ def _priors(stored: Mapping[str, Any]) -> Rows:
 
 
 def _diagnostics(summary: Mapping[str, Any]) -> Rows:
-    formats = {"rhat": ".3f", "nested_rhat": ".3f", "ess": ",.0f", "drift": ".1f"}
+    formats = {"rhat": ".3f", "nested_rhat": ".3f", "ess": ",.0f", "drift": "z.1f"}
     varying = [item for item in summary["diagnostics"].items() if not item[1]["constant"]]
     varying.sort(key=lambda item: -(item[1]["rhat"] or float("inf")))
     return [["quantity", "R-hat", "nested R-hat", "ESS", "drift"]] + [

@@ -14,6 +14,7 @@ from samsara_torch.model.society import GLOBALS
 from samsara_torch.report import figures, fit_figures
 from samsara_torch.report.corner import corner_figure
 from samsara_torch.report.figures import COLOURS, DARK, GREY, label, legible, new_figure
+from samsara_torch.results.answer import dated
 from samsara_torch.results.result import Quantity, Result
 
 if TYPE_CHECKING:
@@ -193,7 +194,12 @@ def reconstruction(result: Result, name: str | None = None) -> Figure:
         raise ConfigError("This run stores no reconstruction. Give the model one with `curves`.")
     first = next(iter(result.reconstructions))
     name = _choice("reconstruction", name or first, result.reconstructions)
-    return figures.reconstruction_figure(name, result.reconstructions[name])
+    curve = result.reconstructions[name]
+    scale = dated(result._about).get(curve["label"])
+    figure = figures.reconstruction_figure(name, {**curve, "x": figures.placed(curve["x"], scale)})
+    if scale is not None:
+        figures.x_ticks(figure.axes[-1], scale)
+    return figure
 
 
 @_marked

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from samsara_torch.catalog.sources import Catalog
-from samsara_torch.diagnostics.digits import likeliest, shown
+from samsara_torch.diagnostics.digits import as_date, likeliest, shown
 from samsara_torch.results.derived import discrete_text
 
 Rows = list[list[str]]
@@ -35,21 +35,20 @@ def text_table(rows: Rows) -> str:
     return "\n".join("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
-def as_date(value: float, scale: Sequence[float], error: float) -> str:
-    """`value` on the `scale` of `Table.dates`, to the day if its `error` is no smaller."""
-    moment = np.datetime64(round(scale[0] + scale[1] * value), "s")
-    return str(moment.astype("M8[D]") if error * scale[1] > 43200 else moment).replace("T", " ")
-
-
 def _estimate(median: float, low: float, high: float, dates: Sequence[float] | None = None) -> str:
     error = (high - low) / 2
     texts = [as_date(x, dates, error) if dates else shown(x, error, 2) for x in (median, low, high)]
     return "{} [{}, {}]".format(*texts)
 
 
+def dated(about: Mapping[str, Any]) -> dict[str, Sequence[float]]:
+    """The parameters that are dates, each with its scale."""
+    return {name: about["dates"] for name in about.get("on_x", ()) if "dates" in about}
+
+
 def catalog_rows(catalog: Catalog, about: Mapping[str, Any], most: int) -> Rows:
     """The `most` probable sources, each with its medians and 90% intervals."""
-    dates = dict.fromkeys(about.get("on_x", ()), about.get("dates"))
+    dates = dated(about)
     leading = [name for name in about.get("leading", ()) if name in catalog.parameters]
     names = list(dict.fromkeys([*leading, *catalog.parameters]))
     rows = [[catalog.species, "probability", *names]]
@@ -76,11 +75,11 @@ def sentence(name: str, entry: Mapping[str, Any], catalog: Catalog | None) -> st
     counts, p = np.array([*map(int, entry["count"])]), np.array([*entry["count"].values()])
     low, high = counts[p.cumsum().searchsorted(np.array([0.05, 0.95]) * p.sum())]
     text = f"{name}: the count is most probably {counts[p.argmax()]} ({p.max():.0%})"
-    text += "." if low == high else f", and from {low} to {high} with at least 90%."
+    text += "." if low == high else f", and its 90% interval is {low} to {high}."
     if catalog is None:
         return text
     sure = sum(source.probability > SURE for source in catalog)
-    return f"{text} {sure or 'None'} {'are' if sure > 1 else 'is'} found with over {SURE:.0%}."
+    return f"{text} The catalogue has {sure or 'none'} with a probability above {SURE:.0%}."
 
 
 def as_html(summary: Mapping[str, Any], catalogs: Iterable[Catalog]) -> str:

@@ -19,7 +19,7 @@ from samsara_torch.diagnostics.distances import DistanceTests, distance_tests
 from samsara_torch.diagnostics.monitor import Monitor
 from samsara_torch.diagnostics.weighted import unwrapped, weighted_quantile
 from samsara_torch.errors import ConfigError
-from samsara_torch.model.arrays import as_data
+from samsara_torch.model.arrays import DAY, read
 from samsara_torch.model.counts import CountPrior
 from samsara_torch.model.draws import Draws
 from samsara_torch.model.kinds import Kind, kind_of
@@ -264,7 +264,11 @@ class Result(StoredRun):
         It is for one real series, and needs the model: a result from `sample` has it, and `load`
         takes it.
         """
-        at = as_data(x, "x")
+        array = read(x, "x")
+        at = array.tensor("x")
+        if array.unit is DAY and "dates" in self._about:
+            origin, unit = self._about["dates"]
+            at = (at * 86400 - origin) / unit
         if at.is_complex() or not at.numel():
             raise ConfigError("x must hold at least one real number.")
         function, draws = partial(self._regression().total, x=at.ravel()), self._some(size, given)
@@ -276,7 +280,8 @@ class Result(StoredRun):
         if self._model is None:
             raise ConfigError(
                 "This needs the model's code, which a run does not store. Use load(folder, model), "
-                "or call sample as for the run, with output=folder and resume=True."
+                "or repeat the run's own call, as in sample('changes', 'data.path=a.csv', "
+                "output=folder, resume=True)."
             )
         if (regression := self._model.family.regression(self._model)) is None:
             raise ConfigError(

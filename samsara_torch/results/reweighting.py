@@ -123,7 +123,8 @@ def reweighted(
         bound = math.exp(min(700, shift[unseen] + logs.max() - total.max())) * typical / scale / ess
         if (posterior[seen] if shift[unseen] == math.inf else bound) > _LARGEST_MISS:
             raise ConfigError(
-                f"The run never had {unseen} of {name!r}, which the new prior may favour. {_AGAIN}"
+                f"The run never had {unseen} of {name!r}, which the new prior may favour. Raise "
+                "run.target_ess, or run again with the new prior."
             )
     left = ess * (weights**2).sum() / weights.sum() ** 2 / (new_weights**2).sum()
     scatter = mass - mass.sum(1, keepdims=True) * posterior

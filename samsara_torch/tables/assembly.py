@@ -76,8 +76,8 @@ class Assembly:
                 place = None if position in repeats else sum(j < position for j in used)
                 aside.append(Aside(names[position], values, place))
                 self.notes.append(
-                    f"Set aside {names[position]!r}, which holds dates or times. Asked for by the "
-                    f"model or in data.columns, it gives {meaning}."
+                    f"{names[position]!r} holds dates or times. It is used only if the model or "
+                    f"data.columns asks for it, and then gives {meaning}."
                 )
         units = {names[j]: self.units[j] for j in used if self.units.get(j)}
         if units:
@@ -85,7 +85,8 @@ class Assembly:
             self.notes.append(f"Units, which are not converted: {stated}.")
             _warn_of_mixed(units, self.source)
 
-        rows, unused = len(columns[0]), sorted(set(range(len(names))) - {*used, *(chosen or ())})
+        # Dates have a note of their own, since the model may yet take them.
+        rows, unused = len(columns[0]), sorted(set(range(len(names))) - {*used, *(chosen or times)})
         summary = f"Read {rows} row{'s' * (rows != 1)} of {listing(headings)}"
         summary += f"; not used: {listing([names[j] for j in unused])}." if unused else "."
         return Table(

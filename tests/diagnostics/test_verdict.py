@@ -67,8 +67,12 @@ def test_a_loud_residual_is_not_converged_though_the_chains_agree():
     ],
     ids=["right", "level", "outlier", "correlated"],
 )
-def test_a_noise_model_that_does_not_fit_is_named(data, named):
-    result = st.sample(lines(data), chains=4, generations=5, warmup={"max_generations": 0}, **QUICK)
+@pytest.mark.parametrize("family", ["signals", "partitions"])
+def test_a_noise_model_that_does_not_fit_is_named(family, data, named):
+    steps = st.Layers("step", {"x": (X[0], X[-1])}, {"y": st.Normal(0, 1e-3)}, st.PoissonCount(1))
+    flat = st.Model(steps, st.FieldLikelihood(X, data, 1.0), globals=steps.ends)
+    model = lines(data) if family == "signals" else flat
+    result = st.sample(model, chains=4, generations=5, warmup={"max_generations": 0}, **QUICK)
     found = [w for w in result.warnings if "noise model" in w]
     assert [named in w for w in found] == [True] * bool(named)
 

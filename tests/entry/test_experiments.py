@@ -1,5 +1,7 @@
 """The experiments for a user's file: reading it, the priors, the overrides, and the answers."""
 
+import csv
+
 import numpy as np
 import pytest
 import torch
@@ -79,6 +81,20 @@ def test_one_column_is_counted_and_a_range_may_be_in_dates(tmp_path):
     model = model_of("changes", path, "model.range=[2024-01-11,null]", "data.time_origin=first")
     assert model.species["change"].prior.box == [(10, 39)]
     assert model.about["dates"] == [np.datetime64("2024-01-01", "s").astype(float), 86400]
+
+
+def test_dates_go_in_and_come_out_as_dates(tmp_path):
+    days = np.datetime64("2024-01-01") + np.arange(40)
+    path = written(tmp_path / "days.csv", "when,sales", days.astype(str), Y + 30 * (X[19] < X))
+    words = "data.time_origin=first", "model.position=[2024-01-06,null]", "model.count=[1,1]"
+    settings = {**QUICK, "report": True, "generations": 50, "output": tmp_path / "run"}
+    result = st.sample("changes", path, *words, **settings)
+    assert result.predict(days[[15, 25]])["median"] == pytest.approx([0, 30], abs=1)
+    (row,) = csv.DictReader((tmp_path / "run/catalog.csv").read_text().splitlines())
+    assert 19 < float(row["position"]) < 20
+    assert {row[f"position{end}_date"][:10] for end in ("", "_low", "_high")} == {"2024-01-20"}
+    axis = st.plots.reconstruction(result, "boundaries").axes[0].get_xlim()
+    assert axis == pytest.approx(days[[5, -1]].astype(float), abs=1)
 
 
 @pytest.mark.parametrize("experiment", EXPERIMENTS)

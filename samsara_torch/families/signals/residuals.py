@@ -7,28 +7,21 @@ import torch
 from samsara_torch.families.signals import geometry, local_moves, peaks
 from samsara_torch.families.signals.chart import chart_of
 from samsara_torch.families.signals.noise import SpectralNoise
+from samsara_torch.model import whiteness
 from samsara_torch.model.family import Doubts
 from samsara_torch.model.model import Model
 from samsara_torch.model.society import Edit, Society
 from samsara_torch.model.species import Species
 from samsara_torch.model.state import State, Trial
 
-_CHAINS = 3
-"""Whose residuals are looked at. A doubt needs all of them."""
 _LOUD = 10.0
 """Log odds for one more source. A chain in equilibrium shows such odds once in e^10 states."""
-_SURE = 5.0
-"""Standard errors by which a residual must differ from the noise."""
-_LEVELS, _CORRELATED = (0.8, 1.25), 0.1
-"""A smaller error in the noise's level, or a smaller correlation, changes no conclusion."""
-_OUTLYING = 3.0
-"""Standard deviations beyond the largest that so many points should show."""
 _THIN = 0.3
 """A bank with less of the templates that it needs is likely to miss a source."""
 
 
 def doubts(model: Model, society: Society) -> Doubts:
-    society = society.rows(slice(_CHAINS))
+    society = society.rows(slice(whiteness.CHAINS))
     society = Society({n: society[n].resized(society[n].slots + 1) for n in society})
     state, problems, cautions = State.of(model, society, society.new_zeros() + 1), [], []
     for species in model.species.values():
@@ -48,13 +41,7 @@ def doubts(model: Model, society: Society) -> Doubts:
                 f"{species.name}, so it may have missed a source. Narrow the priors, or for a "
                 "chirp name the Template's roles."
             )
-    if (misfit := _misfit(model, state)) is not None:
-        cautions.append(
-            f"The noise model does not fit the residual: {misfit}. Counts and errors rest on it, "
-            "and extra sources may be fitting noise. Give sigma an unknown level, longer tails or "
-            "a spectrum, add a background, or mask outliers."
-        )
-    return Doubts(problems, cautions)
+    return Doubts(problems, cautions + _misfit(model, state))
 
 
 def _missed(model: Model, species: Species, state: State) -> str | None:
@@ -84,23 +71,12 @@ def _missed(model: Model, species: Species, state: State) -> str | None:
     )
 
 
-def _misfit(model: Model, state: State) -> str | None:
+def _misfit(model: Model, state: State) -> list[str]:
     likelihood = geometry.likelihood_of(model)
     residual, noise = state.cache["residual"], likelihood.noise
     white = residual * geometry.steady_precision(state.cache).sqrt()
     if likelihood.law is not None:
         white = likelihood.law.scores(residual, white)
-    size = int(noise.used.sum())
-    level = (white[:, noise.used].square().mean(1)).median()
-    if abs(level - 1) > _SURE * math.sqrt(2 / size) and not _LEVELS[0] < level.sqrt() < _LEVELS[1]:
-        return f"its scatter is {float(level.sqrt()):.2g} times the noise's"
-    largest = float(white.abs().amax(1).min())
-    if largest > math.sqrt(2 * math.log(size)) + _OUTLYING:
-        return f"it has a point at {largest:.1f} standard deviations"
-    if likelihood.x.ndim == 1 and not (noise.complex or isinstance(noise, SpectralNoise)):
-        series = white.view(len(white), -1, len(likelihood.x))[..., likelihood.x.argsort()]
-        lagged = (series[..., 1:] * series[..., :-1]).sum((1, 2)) / series.square().sum((1, 2))
-        correlation = float(lagged.median())
-        if abs(correlation) > max(_CORRELATED, _SURE / math.sqrt(size)):
-            return f"neighbouring points have a correlation of {correlation:.2f}"
-    return None
+    ordered = likelihood.x.ndim == 1 and not (noise.complex or isinstance(noise, SpectralNoise))
+    white = white.where(noise.used, 0)
+    return whiteness.cautions(white, int(noise.used.sum()), likelihood.x if ordered else None)

@@ -111,6 +111,15 @@ def bumps_with_outliers():
 
 
 @cache
+def outliers_on_a_slope():
+    data = 2.5 * np.exp(-0.5 * ((X - 0.4) / 0.2) ** 2) + NOISE[0] + 6 * (np.arange(12) == 9)
+    background = st.parts.polynomial(X, 1, Normal(0.0, 0.7))
+    noise = st.parts.student_t(st.parts.unknown_level((0.6, 1.2)), 2)
+    likelihood = st.SignalLikelihood(X, data, {"bump": bump}, noise, background=background)
+    return st.Model(bump_species(), likelihood)
+
+
+@cache
 def counted_bumps():
     counts, level = [0, 1, 3, 2, 6, 4, 3, 0, 1, 0, 2, 1], Normal(0.0, 0.5)
     background = st.parts.polynomial(X, 1, level, log=True)

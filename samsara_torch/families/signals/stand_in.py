@@ -1,4 +1,4 @@
-"""A stand-in for the posterior, whose background is linear in the globals and has a flat prior.
+"""A stand-in for the posterior: Gaussian noise, and a linear background with a flat prior.
 
 There a step that changes the signal by d shifts the globals by -Q d, which is a shear. Any steps
 that are reversible on the stand-in make one proposal, and the true posterior accepts it. Shapes: C
@@ -20,7 +20,7 @@ from samsara_torch.model.species import Species
 from samsara_torch.model.state import State
 
 Shear = dict[str, Tensor]
-"""As `fitted` gives it. An empty one leaves the globals, and the stand-in is the posterior."""
+"""As `fitted` gives it. An empty one leaves the globals as they are."""
 
 _PRIOR_DRAWS = 256
 """Enough to measure the width of the globals' prior."""
@@ -34,7 +34,7 @@ def obstacle(model: Model, species: Species) -> str | None:
         return "a template or its prior depends on the globals"
     if any(t.stochastic and t.name != GLOBALS for t in geometry.likelihood_of(model).terms):
         return "a species adds to the noise"
-    return sweep.obstacle(model, species)
+    return sweep.entangled(model, species)
 
 
 def has_background(model: Model) -> bool:
@@ -68,6 +68,8 @@ def fitted(model: Model, one: State, reach: Tensor) -> Shear:
         "slopes": slopes.contiguous(),
         "follow": follow.nan_to_num(0, 0, 0).contiguous(),  # as a checkpoint gives it back
         "moved": (slopes != 0).any(1),
+        # Outliers count for as little as they do in this chain, whatever the state.
+        "trust": (geometry.precision(one.cache) / geometry.steady_precision(one.cache))[0],
     }
 
 
@@ -75,7 +77,7 @@ def residual(model: Model, shear: Shear, state: State) -> tuple[Tensor, Tensor]:
     """The stand-in's residual [C, m], and one over its variance."""
     cache, likelihood = state.cache, geometry.likelihood_of(model)
     if not shear:
-        return cache["residual"], geometry.precision(cache)
+        return cache["residual"], geometry.steady_precision(cache)
     shared = state.society[GLOBALS].values
     held, variance = shared.where(~shear["moved"], shear["reference"]), likelihood.floor
     left = cache["residual"] + cache[f"mean/{GLOBALS}"][:, 0]
@@ -85,7 +87,7 @@ def residual(model: Model, shear: Shear, state: State) -> tuple[Tensor, Tensor]:
             variance = variance + term(held, {})[:, 0]
         else:
             left = left - term(held, {})[:, 0]
-    return left, (1 / variance).expand_as(left)
+    return left, (shear["trust"] / variance).expand_as(left)
 
 
 def split(shear: Shear, signal: Tensor) -> tuple[Tensor, Tensor]:

@@ -27,13 +27,18 @@ _LONG = 1000
 
 def obstacle(model: Model, species: Species) -> str | None:
     """Why `species` cannot be swept, if there is a reason."""
+    return entangled(model, species) or geometry.needs_gaussian(model)
+
+
+def entangled(model: Model, species: Species) -> str | None:
+    """Why its individuals cannot step one by one through the residual, whatever the noise."""
     if isinstance(model.likelihood, LocalSignalLikelihood):
         return "its template is local; use mutation=local_sweep"
     if species.name == GLOBALS or any(t.stochastic for t in geometry.terms_of(model, species)):
         return "it is not a population of signals; use mutation=fisher"
     if model.joint_prior is not None:
         return "a joint prior couples all individuals"
-    return geometry.needs_gaussian(model)
+    return None
 
 
 class Steps(NamedTuple):

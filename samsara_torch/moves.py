@@ -6,6 +6,7 @@ from samsara_torch.families.mixtures.recount import Recount
 from samsara_torch.families.mixtures.regroup import Regroup
 from samsara_torch.families.partitions.births import CellBirth
 from samsara_torch.families.partitions.cell_sweep import CellSweep
+from samsara_torch.families.partitions.layer_draw import LayerDraw
 from samsara_torch.families.partitions.sweeps import ValueDraw
 from samsara_torch.families.signals.bank_birth import BankBirth
 from samsara_torch.families.signals.fisher import FisherMutation
@@ -64,6 +65,7 @@ __all__ = [
     "JointSweep",
     "Kernel",
     "LangevinMutation",
+    "LayerDraw",
     "LearnedBirth",
     "LocalSweep",
     "Metropolis",

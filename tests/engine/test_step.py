@@ -157,7 +157,8 @@ def test_masks_and_caches_stay_consistent(name):
             chains, record = evolver.step(chains, scheduled)
             after = chains.state.society
             if not any(
-                isinstance(evolver.moves[i], moves.Recount | moves.CellSweep) for i in scheduled
+                isinstance(evolver.moves[i], moves.Recount | moves.CellSweep | moves.LayerDraw)
+                for i in scheduled
             ):
                 assert (sum((after[n].count - before[n].count).abs() for n in after) <= 1).all()
             for species in model.species.values():

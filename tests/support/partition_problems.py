@@ -28,6 +28,15 @@ def steps(linear=False):
 
 
 @cache
+def shuffled_steps():
+    """Points out of order, repeated, masked and beyond the bounds, under an uneven prior."""
+    x, y = np.array([0.7, 0.1, 1.2, 0.4, 0.4, -0.1, 0.55]), np.ma.masked_equal(Y, 0.4)
+    axis, level = {"position": st.TruncatedNormal(0.3, 0.4, 0, 1)}, {"level": st.Normal(0.2, 0.8)}
+    layers = st.Layers("change", axis, level, st.PoissonCount(1.5, 1, 4))
+    return st.Model(layers, st.FieldLikelihood(x, y, 0.6 + X / 2), globals=layers.ends)
+
+
+@cache
 def ledges():
     """Flat priors throughout, with data that press on their bounds."""
     layers = st.Layers("change", {"position": (0, 1)}, {"level": (-0.5, 0.8)}, st.FlatCount(0, 4))

@@ -8,6 +8,7 @@ import torch
 from scipy.stats import qmc
 from torch import Tensor
 
+from samsara_torch.families.partitions import layer_draw
 from samsara_torch.families.partitions.births import CellBirth
 from samsara_torch.families.partitions.cell_sweep import CellSweep
 from samsara_torch.families.partitions.likelihood import FieldLikelihood
@@ -49,6 +50,8 @@ class Partitions(Family):
         moves: list[Mutation] = [CellSweep(), ValueDraw(_BESIDE_SWEEPS)]
         if not all(field.gaussian for field in species.prior.fields):
             moves.append(GaussianMutation(rate=_BESIDE_SWEEPS))  # reaches a prior's long tails
+        if layer_draw.obstacle(model, species) is None:
+            moves.append(layer_draw.LayerDraw(0.5))
         return moves
 
     def wants_death_rates(self, model: Model) -> bool:

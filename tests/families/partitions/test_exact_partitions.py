@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 from harness import assert_exact, assert_rejected, make_sampler
-from partition_problems import crust, ledges, steps, strata, tiles
+from partition_problems import crust, ledges, shuffled_steps, steps, strata, tiles
 from scipy import special, stats
 
 import samsara_torch as st
@@ -63,6 +63,27 @@ def test_births_and_the_table_of_deaths_give_the_posterior(name):
 @pytest.mark.parametrize("beta", [HOTTEST, 1.0])
 def test_a_forward_model_of_the_layers(beta):
     assert_exact(crust(batched=True), beta=beta, generations=1000)
+
+
+@pytest.mark.parametrize("beta", [*long(HOTTEST), 1.0])
+@pytest.mark.parametrize("name", ["steps", *long("flat", "shuffled")])
+def test_draws_of_all_layers_are_exact(name, beta):
+    model = shuffled_steps() if name == "shuffled" else PROBLEMS[name]()
+    mutations = {"change": moves.LayerDraw(), "globals": moves.GaussianMutation(rate=0.2)}
+    assert_exact(
+        model, moves.PriorBirth(0.1), mutations, beta=beta, **{**SHORT, "generations": 600}
+    )
+
+
+class Unordered(moves.LayerDraw):
+    def _log_rest(self, cuts, levels):
+        return super()._log_rest(cuts, levels) + ((cuts < len(self.x)).sum(1) + 1.0).lgamma()
+
+
+@pytest.mark.long
+def test_a_draw_of_layers_that_forgets_their_orders_is_noticed():
+    mutations = {"change": Unordered(), "globals": moves.GaussianMutation(rate=0.2)}
+    assert_rejected(steps(), moves.PriorBirth(0.1), mutations, **{**SHORT, "generations": 600})
 
 
 class WithoutGaussians(moves.CellSweep):

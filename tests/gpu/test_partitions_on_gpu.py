@@ -13,8 +13,8 @@ SETTINGS = {**SHORT, "device": "cuda", "target_ess": None}
 @pytest.mark.long
 @pytest.mark.parametrize(
     "problem",
-    [lambda: steps(True), strata, lambda: tiles(3, True), lambda: crust(True)],
-    ids=["ramps", "two fields", "dense", "forward"],
+    [steps, lambda: steps(True), strata, lambda: tiles(3, True), lambda: crust(True)],
+    ids=["steps", "ramps", "two fields", "dense", "forward"],
 )
 def test_partitions_run(problem, gpu, caplog):
     result = st.sample(problem(), rates="varying", **SETTINGS)

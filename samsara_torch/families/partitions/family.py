@@ -51,7 +51,7 @@ class Partitions(Family):
         if not all(field.gaussian for field in species.prior.fields):
             moves.append(GaussianMutation(rate=_BESIDE_SWEEPS))  # reaches a prior's long tails
         if layer_draw.obstacle(model, species) is None:
-            moves.append(layer_draw.LayerDraw(0.5))
+            moves.append(layer_draw.LayerDraw(_BESIDE_SWEEPS))
         return moves
 
     def wants_death_rates(self, model: Model) -> bool:

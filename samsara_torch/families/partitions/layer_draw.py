@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from samsara_torch.families.partitions.cell_sweep import CellSweep
 from samsara_torch.families.partitions.geometry import Cells, Line
 from samsara_torch.families.partitions.layers import Layers
 from samsara_torch.families.partitions.likelihood import FieldLikelihood
@@ -23,8 +24,6 @@ from samsara_torch.proposals.base import Harvest, Leap, Leapt, categorical, log_
 
 _LONGEST, _MOST = 20_000, 250
 """Data, since the table costs their square; and changes, each of which costs a pass over them."""
-_CHEAP = 20_000
-"""Data times changes, at which a proposal costs about as much as a sweep of the cells."""
 _STALE = 0.02
 """The relative change in the noise's precision or in the rate of changes that needs a new table."""
 
@@ -69,7 +68,7 @@ class LayerDraw(Leap):
 
     species: Layers
     compilable = False  # its length follows the count
-    seldom_accepted, useful = True, 0.2
+    seldom_accepted, useful, supplants = True, 0.4, CellSweep
 
     def setup(self) -> None:
         reason = obstacle(self.model, self.species)
@@ -111,7 +110,7 @@ class LayerDraw(Leap):
         return {self.species.name: self.tuned["most"]}
 
     def demand(self, share: float) -> float:
-        return 1 / (1 + len(self.x) * self.tuned["most"] / _CHEAP)
+        return 1.0  # it already does more where there are more changes
 
     def leap(self, state: State, tuning: Tensor | None = None) -> Leapt:
         society, n, field = state.society, len(self.x), self.species.prior.fields[0]

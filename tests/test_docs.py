@@ -1,21 +1,13 @@
 """The manual's code runs, and its tables and links are complete."""
 
 import re
-from pathlib import Path
 
 import pytest
 import settings_table
-from examples import run_examples
-
-ROOT = Path(__file__).parents[1]
-# These have no commands, or ones that need a GPU, a cluster or minutes.
-PAGES = sorted(
-    {page.stem for page in ROOT.glob("docs/*.md")}
-    - {"api", "architecture", "benchmarks", "faq", "index", "method", "scaling"}
-)
+from examples import PAGES, ROOT, run_examples
 
 
-@pytest.mark.parametrize("page", [*(f"docs/{name}.md" for name in PAGES), "README.md"])
+@pytest.mark.parametrize("page", PAGES)
 def test_examples_run(page, tmp_path, monkeypatch):
     run_examples(ROOT / page, tmp_path, monkeypatch)
 

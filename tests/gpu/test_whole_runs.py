@@ -1,11 +1,10 @@
 """Runs on the simulated GPU, from the search to the report."""
 
-from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from examples import run_examples
+from examples import PAGES, ROOT, run_examples
 from gpu_runs import SHORT, assert_on_gpu
 from harness import blobs, hierarchy, mixture
 from signal_problems import bumps, lines, waves
@@ -16,17 +15,11 @@ from samsara_torch import moves
 from samsara_torch.engine import stepper
 from samsara_torch.entry.job import Job
 
-ROOT = Path(__file__).parents[2]
 SMALL = {
     "crowded": ["model.sources=6"],
     "galactic_binaries": ["model.injection.sources=2", "model.injection.bins=96"],
     "sine_lorentzian": ["model.injection.sines=1", "model.injection.lorentzians=1"],
 }
-PAGES = [
-    page.relative_to(ROOT).as_posix()
-    for page in [*sorted(ROOT.glob("docs/*.md")), ROOT / "README.md"]
-    if page.stem not in {"architecture", "benchmarks", "method", "scaling"}
-]
 
 
 @pytest.fixture

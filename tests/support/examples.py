@@ -12,6 +12,14 @@ from hydra.core.global_hydra import GlobalHydra
 
 from samsara_torch.entry.run import Run
 
+ROOT = Path(__file__).parents[2]
+# The others have no commands, or ones that need a GPU, a cluster or minutes.
+PAGES = [
+    page.relative_to(ROOT).as_posix()
+    for page in [*sorted(ROOT.glob("docs/*.md")), ROOT / "README.md"]
+    if page.stem not in {"api", "architecture", "benchmarks", "faq", "index", "method", "scaling"}
+]
+
 
 def shorten_runs(monkeypatch, warmup=100):
     """Other tests show that runs converge."""

@@ -76,7 +76,10 @@ class Scout:
             events += jump.survey(found.independent, searched=True)
         tracks.batches, tracks.events = tracks.batches + 1, tracks.events + events
         tracks.searches += found.independent.size
-        tracks.finished = self._satisfied(still_finding=len(self._real_modes()) > known)
+        # How often a blind search ends in a mode says nothing of its weight. So if there are
+        # several, the heaviest may have a far smaller basin than any that has been found.
+        settled = 1 if found.blind else known
+        tracks.finished = self._satisfied(still_finding=len(self._real_modes()) > settled)
         return self.gather(State.of(model, society, beta), every_mode=True), events
 
     def _satisfied(self, still_finding: bool = False) -> bool:

@@ -47,6 +47,7 @@ class Found:
     starts: Society  # one for each row
     independent: Society  # those that come from a search of their own
     events: int
+    blind: bool = False  # whether they had only draws from the prior to go by
 
 
 def search(
@@ -69,7 +70,7 @@ def search(
         first = Society.concatenated(
             [first, general.unselected().to(society.device, society.dtype)]
         )
-    return Found(starts, first, events + landscape.events)
+    return Found(starts, first, events + landscape.events, not own)
 
 
 class Greedy:

@@ -1,6 +1,5 @@
 """Runs on the simulated GPU, from the search to the report."""
 
-
 import numpy as np
 import pytest
 import torch

@@ -17,26 +17,26 @@ def test_the_weights_are_right(seed, monkeypatch):
     assert outcome.errors.max() < 0.04
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_searches_go_on_for_a_heavy_mode_with_a_small_basin(seed):
-    """Hundreds of searches reach each of four light modes often, and may still miss the fifth."""
-    model, mode, exact = weigh_modes.KINDS["gaussians"](np.random.default_rng(7083))
-    sampler = make_sampler(model, chains=32, rates="constant", seed=seed)
-    while not sampler.scout.tracks.finished:
-        sampler.warm_up()
-    assert sampler.scout.tracks.batches == sampler.options.searches
-    heaviest = max(sampler.scout._modes(), key=lambda one: one.log_mass)
-    assert mode(heaviest.layout.society(heaviest.z[None])) == exact.argmax()
-
-
-@pytest.mark.parametrize("problem", [5043, 5078])
-def test_aliases_in_a_sliver_of_the_prior_are_mapped(problem):
-    """Periods have log-uniform priors, under which a search seldom comes to a short one."""
-    model, mode, exact = weigh_modes.KINDS["plain aliases"](np.random.default_rng(problem))
-    sampler = make_sampler(model, chains=32, rates="constant")
+def assert_mapped(kind, problem, **options):
+    model, mode, exact = weigh_modes.KINDS[kind](np.random.default_rng(problem))
+    sampler = make_sampler(model, chains=32, rates="constant", **options)
     while not sampler.scout.tracks.finished:
         sampler.warm_up()
     found, modes = np.zeros_like(exact), sampler.scout._modes()
     for one, share in zip(modes, atlas.shares(modes), strict=True):
         found[mode(one.layout.society(one.z[None]))] += share
     np.testing.assert_allclose(found, exact, rtol=0.5)  # nor may a stalled climb count twice
+    return sampler
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_searches_go_on_for_a_heavy_mode_with_a_small_basin(seed):
+    """Under one search in a hundred ends in the heaviest mode, and many in each of the others."""
+    sampler = assert_mapped("gaussians", 7083, seed=seed)
+    assert sampler.scout.tracks.batches == sampler.options.searches
+
+
+@pytest.mark.parametrize("problem", [5043, 5078])
+def test_aliases_in_a_sliver_of_the_prior_are_mapped(problem):
+    """Periods have log-uniform priors, under which a search seldom comes to a short one."""
+    assert_mapped("plain aliases", problem)

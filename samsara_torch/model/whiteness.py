@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -36,7 +37,9 @@ def cautions(white: Tensor, size: int, x: Tensor | None) -> list[str]:
         ]
     if x is None:
         return []
-    series = white.view(len(white), -1, len(x))[..., torch.argsort(x, stable=True)]
+    # Points at one place may have been sorted by value, which is no correlation.
+    mixed = torch.from_numpy(np.random.default_rng(0).permutation(len(x))).to(x.device)
+    series = white.view(len(white), -1, len(x))[..., mixed[torch.argsort(x[mixed], stable=True)]]
     lagged = (series[..., 1:] * series[..., :-1]).sum((1, 2)) / series.square().sum((1, 2))
     correlation = float(lagged.median())
     if not abs(correlation) > max(_CORRELATED, _SURE / math.sqrt(size)):

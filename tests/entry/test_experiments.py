@@ -83,6 +83,14 @@ def test_one_column_is_counted_and_a_range_may_be_in_dates(tmp_path):
     assert model.about["dates"] == [np.datetime64("2024-01-01", "s").astype(float), 86400]
 
 
+@pytest.mark.parametrize("count", ["1", "[0,0]", "[2,2]"])
+def test_replicates_are_not_taken_for_correlated_noise(tmp_path, count):
+    x, y = np.arange(20).repeat(15), np.random.default_rng(0).normal(size=300)
+    words = written(tmp_path / "f.csv", "", x, y), f"model.count={count}"
+    result = st.sample("changes", *words, generations=10, warmup={"max_generations": 100}, **QUICK)
+    assert not [text for text in result.warnings if "noise model" in text]
+
+
 def test_dates_go_in_and_come_out_as_dates(tmp_path):
     days = np.datetime64("2024-01-01") + np.arange(40)
     path = written(tmp_path / "days.csv", "when,sales", days.astype(str), Y + 30 * (X[19] < X))

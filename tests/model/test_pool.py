@@ -94,10 +94,11 @@ def dying_after(calls):
 
 
 def assert_a_death_loses_nothing(pool, folder):
-    settings = {**SHORT, "generations": 300}
+    # However two workers share the calls, the busier dies after the first block and before the end.
+    settings, calls = {**SHORT, "generations": 400}, round(1.2 * alone().summary["calls"])
     with pytest.raises(ModelError, match="A worker has died.*resume=true") as caught:
-        st.sample(model(dying_after(400)), pool=pool, output=folder, **settings)
-    assert 0 < caught.value.result.summary["generations"] < 300
+        st.sample(model(dying_after(calls)), pool=pool, output=folder, **settings)
+    assert 0 < caught.value.result.summary["generations"] < 400
     resumed = st.sample(model(), output=folder, resume=True, **settings)
     whole = st.sample(model(), **settings)
     np.testing.assert_array_equal(individuals(resumed, "s"), individuals(whole, "s"))

@@ -5,6 +5,7 @@ from kind_problems import countable, shaped_peaks, vectors
 from partition_problems import steps, tiles
 from signal_problems import (
     bumps_on_a_slope,
+    bumps_with_outliers,
     counted_bumps,
     lines,
     orbits,
@@ -54,7 +55,8 @@ CASES = {
     "background": lambda: make_sampler(
         bumps_on_a_slope(), None, [moves.JointSweep(), moves.BirthPool(4)], **SHORT
     ),
-    "outliers": lambda: make_sampler(outliers_on_a_slope(), search=False, **SHORT),
+    "outliers": lambda: make_sampler(bumps_with_outliers(), search=False, **SHORT),
+    "outliers on a slope": lambda: make_sampler(outliers_on_a_slope(), search=False, **SHORT),
     "counts": lambda: make_sampler(counted_bumps(), search=False, **SHORT),
     "integrated": lambda: make_sampler(tones_on_a_trend(), search=False, **SHORT),
     "discrete": lambda: make_sampler(countable(), **SHORT),

@@ -197,8 +197,11 @@ def against_recursion(mutation, generations):
 
 
 @pytest.mark.long
-def test_change_points_match_dynamic_programming():
-    comparison, found = against_recursion(None, 1200)
+@pytest.mark.parametrize(
+    "mutation", [None, [moves.CellSweep(), moves.ValueDraw(0.2)]], ids=["defaults", "sweeps"]
+)
+def test_change_points_match_dynamic_programming(mutation):
+    comparison, found = against_recursion(mutation, 1200)
     assert comparison.passed, str(comparison)
     assert max(found[f"p({count})"][1] for count in COUNTS) < 0.01
 

@@ -385,6 +385,7 @@ class Evolver:
                 else:
                     cache = model.likelihood.adopt(society, state.cache, accepted)
                 self._replace(chains, society, cache, list(chains.log_births))
+        move.landed(accepted)
         _count(chains, index, chosen, accepted)
 
     def _replace(self, chains: Chains, society: Society, cache: Cache, changed: list[str]) -> None:

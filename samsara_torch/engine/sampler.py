@@ -16,13 +16,13 @@ from torch.distributions import Distribution
 from samsara_torch.engine.capacity import keep_freed_memory, require_memory, with_room
 from samsara_torch.engine.chains import Chains, Record
 from samsara_torch.engine.clocks import ByRate, InTurn
+from samsara_torch.engine.emulation import Emulation
 from samsara_torch.engine.escalation import ladder_for
 from samsara_torch.engine.evolver import Evolver
 from samsara_torch.engine.faults import explain, explained
 from samsara_torch.engine.options import BLOCK, Options
 from samsara_torch.engine.precision import rounding_problems
 from samsara_torch.engine.rates import RATES
-from samsara_torch.engine.rehearsal import Rehearsal
 from samsara_torch.engine.scout import Scout, Tracks
 from samsara_torch.engine.start import Start, starting_society
 from samsara_torch.engine.stepper import Stepper
@@ -92,11 +92,8 @@ class Sampler:
         self.exact = model  # in double precision, on the CPU
         self.plan = place(plan, options.device, options.dtype)
         self.model = self.plan.model
-        self.rehearsal = None
-        if Rehearsal.suits(self.plan, options):
-            first = self.plan.mutations[-1].species
-            self.rehearsal = Rehearsal(self.plan, options.call_seconds).bind(self.model, first)
-            self.plan.mutations.append(self.rehearsal)
+        suits = Emulation.suits(self.plan, options)
+        self.emulation = Emulation(self.plan, options.call_seconds) if suits else None
         clock = (
             InTurn(len(model.species), options.span)
             if options.species_order == "turn"
@@ -174,13 +171,14 @@ class Sampler:
             return self._search()
         length = min(BLOCK, warmup.round_end - warmup.generations)
         with self._own_generator():
-            rehearsal = None if warmup.settling else self.rehearsal
-            self.evolver.witness = rehearsal.witness if rehearsal else None
+            emulation = None if warmup.settling else self.emulation
+            self.evolver.witness = emulation.witness if emulation else None
             records, orders, tally = self._run(warmup.generations, length, _WARMUP_THIN)
             self.evolver.witness = None
-            if rehearsal:
+            if emulation:
                 present = records[-1].log_likelihood[self.ladder.rows(orders[-1])[0]]
-                rehearsal.learn(present, *tally[self.plan.moves.index(rehearsal)].tolist())
+                with explained("adapting"):
+                    emulation.learn(self.society, present, tally)
             warmup.observe(
                 self.model, records, [self.ladder.rows(order)[0] for order in orders], tally, length
             )
@@ -200,11 +198,12 @@ class Sampler:
             telling = self.options.rates != "fixed_birth" or not isinstance(move, Birth)
             if telling and rejected + accepted >= _FEWEST_TRIES:
                 warmup.accepted = warmup.accepted | {move.key: accepted / (rejected + accepted)}
-        peaks, harvests = warmup.peaks, warmup.end_round(self.options)
+        learning = self.emulation is not None and self.emulation.learning
+        peaks, harvests = warmup.peaks, warmup.end_round(self.options, learning)
         for move in self.plan.moves:
             move.adapt(harvests[move.species.name], state)
-        if self.rehearsal:
-            self.rehearsal.end_round(warmup, self.society)
+        if self.emulation:
+            self.emulation.end_round(warmup, self.society)
         if self.scout.active and not warmup.settling:
             self.society = self.scout.gather(state)
         self.society = self._fitted(self.society, peaks)
@@ -233,9 +232,7 @@ class Sampler:
         self.evolver.repeats = self.plan.repeats(counts)
 
     def _set_rates(self, rates: list[float]) -> None:
-        if self.rehearsal:  # the last of the moves
-            rates = [*rates[:-1], self.rehearsal.share(rates, self.plan)]
-        self.evolver.set_rates(rates)
+        self.evolver.set_rates(self.emulation.completed(rates) if self.emulation else rates)
 
     def _search(self) -> int:
         with self._own_generator(), explained("searching"), self._exploring():
@@ -353,6 +350,7 @@ class Sampler:
             "repeats": self.evolver.repeats,
             "ladder": dict(self.ladder.tuned),
             "moves": [dict(part.tuned) for part in parts],
+            "emulation": dict(self.emulation.tuned) if self.emulation else None,
             "warmup": self.warmup.state(),
             "scout": asdict(self.scout.tracks),
             "heat": [self.options.temperatures, self.options.hottest],
@@ -413,6 +411,9 @@ class Sampler:
         parts = [part for move in self.plan.moves for part in move.parts()]
         for part, tuned in zip(parts, state["moves"], strict=True):
             part.tuned = tuned
+        if self.emulation:
+            self.emulation.restore(dict(state["emulation"]))
+            self.emulation.completed(state["rates"])
         self.evolver.set_rates(state["rates"])
         self.evolver.repeats = state["repeats"]
         self.warmup = Warmup(**state["warmup"])

@@ -68,12 +68,12 @@ class Warmup:
     def round_over(self) -> bool:
         return self.generations >= self.round_end
 
-    def _plan_round(self, options: Options) -> None:
+    def _plan_round(self, options: Options, learning: bool = False) -> None:
         done, most = self.generations, options.warmup_max
         self.settling = (
             self.cut
             or done >= int(_ADAPTING * most)
-            or (self.stable and done >= _ADAPTING * options.warmup_min)
+            or (self.stable and not learning and done >= _ADAPTING * options.warmup_min)
         )
         if self.settling:
             wanted = max(done // _SETTLING[self.stable], options.warmup_min - done)
@@ -130,8 +130,11 @@ class Warmup:
             harvest[name] = {key: torch.cat([part[key] for part in parts]) for key in parts[0]}
         self.harvest = harvest
 
-    def end_round(self, options: Options) -> dict[str, Harvest]:
-        """Judge the round, plan the next, and hand over what was gathered."""
+    def end_round(self, options: Options, learning: bool = False) -> dict[str, Harvest]:
+        """Judge the round, plan the next, and hand over what was gathered.
+
+        While an emulator is still `learning`, stable chains do not end warm-up.
+        """
         total, first, second = self.moments["sums"]
         total = total.clamp(min=1e-300)
         within = (second / total - (first / total).square()).clamp(min=0).mean(0)
@@ -155,7 +158,7 @@ class Warmup:
         harvests = {name: Harvest(**arrays) for name, arrays in self.harvest.items()}
         self.moments, self.harvest, self.peaks, self.tally = {"previous": mean}, {}, {}, 0
         self.rounds += 1
-        self._plan_round(options)
+        self._plan_round(options, learning)
         return harvests
 
     def state(self) -> dict[str, object]:

@@ -376,6 +376,9 @@ class Leap(Mutation):
         """New societies. In warm-up, it may learn from the chains marked `tuning` [C]."""
         raise NotImplementedError
 
+    def landed(self, accepted: Tensor) -> None:
+        """Hear where [C] the last leap was `accepted`."""
+
 
 def log_normal(offset: Tensor, width: Tensor) -> Tensor:
     """Elementwise log density of a centred Gaussian."""

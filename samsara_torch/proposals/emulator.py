@@ -8,13 +8,16 @@ Shapes: B societies, S slots, P parameters, F features of an individual.
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import linear, silu
 
+from samsara_torch.model.likelihood import Cache, Likelihood
 from samsara_torch.model.model import Model
-from samsara_torch.model.society import GLOBALS, Population, Society, take
+from samsara_torch.model.skipping import needed
+from samsara_torch.model.society import GLOBALS, Edit, Population, Society
 from samsara_torch.model.species import Species
 
 Weights = dict[str, Tensor]
@@ -31,27 +34,32 @@ _MOST_AXES = 6
 
 
 def features(model: Model, society: Society) -> Features:
-    """What the network sees. It does not depend on the slot that an individual is in."""
+    """What the network sees, in float32. It does not depend on an individual's slot."""
     return {name: _describe(species, society[name]) for name, species in model.species.items()}
 
 
 def _describe(species: Species, population: Population) -> Tensor:
     coordinates, theta = species.coordinates, population.values
     u = coordinates.forward(coordinates.centred(theta))
-    own = (u - species.centre) / species.spread
+    own = ((u - species.centre) / species.spread).float()
     parts = [own]
     if coordinates.any_periodic:
-        angle = 2 * math.pi * u / coordinates.period
+        angle = (2 * math.pi * u / coordinates.period).float()
         parts = [angle.sin().where(coordinates.periodic, own), angle.cos()]
     if species.count.maximum != 1 and theta.shape[2] <= _MOST_AXES:
         # Discrete columns are sorted before rounding, so that slots never break a tie.
-        order = theta.masked_fill(~population.alive[..., None], math.inf).argsort(1)
-        rank = order.argsort(1)
-        beside = torch.cat([rank - 1, rank + 1], 2)
-        inside = beside.clamp(min=0).minimum((population.count - 1).clamp(min=0)[:, None, None])
-        slots = order.repeat(1, 1, 2).gather(1, inside)  # its own, where it has no neighbour
-        offsets = take(own, slots.flatten(1)).unflatten(1, slots.shape[1:]) - own[:, :, None]
-        parts += [offsets.flatten(2), (inside != beside).to(own.dtype)]
+        order = theta.mT.masked_fill(~population.alive[:, None], math.inf).argsort(2)  # [B, P, S]
+        last = torch.arange(1, population.slots + 1, device=u.device) >= population.count[:, None]
+        # An individual stands in for a neighbour that it does not have.
+        below = torch.cat([order[..., :1], order[..., :-1]], 2)
+        above = order.where(last[:, None], order.roll(-1, 2))
+        slots = torch.cat([order.scatter(2, order, x) for x in (below, above)], 1).mT
+        size = torch.arange(len(own), device=u.device)[:, None, None] * population.slots
+        beside = (
+            own.flatten(0, 1).index_select(0, (slots + size).flatten()).view(*slots.shape[:2], -1)
+        )
+        alone = slots == torch.arange(population.slots, device=u.device)[:, None]
+        parts += [beside - own.repeat(1, 1, slots.shape[2]), alone.float()]
     return torch.cat(parts, 2)
 
 
@@ -96,12 +104,19 @@ def emulate(
     def layer(name: str, x: Tensor) -> Tensor:
         return linear(x, *network[name])
 
-    inputs = {name: (x - scale[name][0]) * scale[name][1] for name, x in found.items()}
-    shared = inputs.pop(GLOBALS, None)
-    total = society.new_zeros(_SUMS)
-    for name, x in inputs.items():
-        hidden = silu(layer(f"{name}/2", silu(layer(f"{name}/1", x))))
-        total = total + society[name].sum(layer(f"{name}/3", hidden))
+    def scaled(name: str, x: Tensor) -> Tensor:
+        return (x - scale[name][0]) * scale[name][1]
+
+    shared = scaled(GLOBALS, found[GLOBALS]) if GLOBALS in found else None
+    total = society.new_zeros(_SUMS).float()
+    for name in (n for n in found if n != GLOBALS):
+        x, alive = found[name].flatten(0, 1), society[name].alive
+        cells = needed(alive.flatten())
+        hidden = silu(
+            layer(f"{name}/2", silu(layer(f"{name}/1", scaled(name, x.index_select(0, cells)))))
+        )
+        each = x.new_zeros(len(x), _SUMS).index_copy(0, cells, layer(f"{name}/3", hidden))
+        total = total + (alive[:, None].float() @ each.view(*alive.shape, _SUMS).nan_to_num())[:, 0]
     both = total if shared is None else torch.cat([total, shared[:, 0]], 1)
     out = layer("out", silu(layer("mix", both)))
     misfit = (total + out[:, 2:]).square().sum(1) / 2
@@ -109,3 +124,23 @@ def emulate(
         return 3 * out[:, 0] - misfit
     level = layer("level", silu(layer("shared", shared[:, 0])))
     return out[:, 0] + 3 * level[:, 0] - level[:, 1].exp() * misfit
+
+
+class Emulated(Likelihood):
+    """The network of `fit`, and zero beyond the counts in `most`."""
+
+    def __init__(self, model: Model, fit: Mapping[str, Any], most: Mapping[str, int]) -> None:
+        self.model, self.scale, self.most = model, fit["scale"], most
+        self.layers = layers(fit["network"])
+
+    def __call__(self, society: Society) -> Tensor:
+        total = emulate(self.layers, self.scale, features(self.model, society), society)
+        for name, most in self.most.items():
+            total = total.masked_fill(society[name].count > most, -math.inf)
+        return total.to(society.dtype).nan_to_num(-math.inf, -math.inf, -math.inf)
+
+    def change(
+        self, old: Society, cache: Cache, edit: Edit, new: Society, active: Tensor
+    ) -> tuple[Tensor, Cache]:
+        total = self(new)  # picking out the active rows would cost more than it saves
+        return total - cache["total"], {"total": total}

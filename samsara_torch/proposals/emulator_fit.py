@@ -21,12 +21,16 @@ _REFRESH = 20
 """Steps between eigendecompositions."""
 _NATS = 8
 """Further below the chains' level than this, only the logarithm of the distance is fitted."""
+_ORDINARY, _WORST = 0.3, 3.0
+"""Nats. A call is trained on in proportion to the first plus its error, up to the second."""
+_LOT = 2048
+"""Societies that are emulated at a time, to stay in the cache."""
 
 
 def begin(model: Model, societies: Society) -> dict[str, Any]:
     """A network that knows only the scales of `societies`, and what training keeps of it."""
     found = emulator.features(model, societies)
-    weights = {name: x.float() for name, x in emulator.untrained(found).items()}
+    weights = emulator.untrained(found)
     return {
         "scale": emulator.scales(found, societies),
         "network": weights,
@@ -41,21 +45,42 @@ def _blank(weight: Tensor) -> dict[str, Tensor]:
     return {"mean": 0 * weight, "square": 0 * weight, "left": left, "right": right}
 
 
+def doubt(model: Model, fit: dict[str, Any], societies: Society) -> Tensor:
+    """How far [n] the latest weights are from their running mean: far where calls are few."""
+    found = emulator.features(model, societies)
+    mean, latest = (
+        emulator.emulate(emulator.layers(fit[key]), fit["scale"], found, societies)
+        for key in ("network", "latest")
+    )
+    return (latest - mean - (latest - mean).median()).abs()
+
+
 def train(
     model: Model, fit: dict[str, Any], societies: Society, target: Tensor, steps: int
-) -> dict[str, Any]:
-    """`fit` after so many more `steps` towards `target` [n]; it is left as it was."""
-    rows = torch.randint(len(target), (steps, _BATCH), device=target.device)
+) -> tuple[dict[str, Any], Tensor]:
+    """`fit` after so many more `steps` towards `target` [n], and the odds [n] of each call in them.
+
+    Calls that are fitted badly count for more: a chain sticks where the emulator is too low,
+    however rare that is. `fit` itself is left as it was.
+    """
+    every, target = emulator.features(model, societies), _squashed(target.float())
+
+    def errors(weights: emulator.Weights, scale: dict[str, Tensor], rows: Tensor) -> Tensor:
+        found = {name: x.index_select(0, rows) for name, x in every.items()}
+        guess = emulator.emulate(emulator.layers(weights), scale, found, societies.rows(rows))
+        return _squashed(guess) - target[rows]
+
+    lots = torch.arange(len(target), device=target.device).split(_LOT)
+    before = torch.cat([errors(fit["network"], fit["scale"], rows) for rows in lots])
+    worth = _ORDINARY + before.abs().nan_to_num(0).clamp(max=_WORST)
+    batches = torch.multinomial(worth, steps * _BATCH, replacement=True)
     with torch.inference_mode(False), torch.enable_grad():
         fit = mapped(fit, torch.clone)
-        latest, scale = fit["latest"], {name: x.float() for name, x in fit["scale"].items()}
-        for chosen in rows:
-            batch = societies.rows(chosen)
-            found = {name: x.float() for name, x in emulator.features(model, batch).items()}
+        latest = fit["latest"]
+        for rows in batches.clone().split(_BATCH):
             weights = {name: x.detach().requires_grad_() for name, x in latest.items()}
-            batch = batch.to(batch.device, torch.float32)
-            guess = emulator.emulate(emulator.layers(weights), scale, found, batch)
-            loss = huber_loss(_squashed(guess), _squashed(target[chosen].float()))
+            error = errors(weights, fit["scale"], rows)
+            loss = huber_loss(error, torch.zeros_like(error))
             gradients = torch.autograd.grad(loss, list(weights.values()))
             norm = torch.stack([g.norm() for g in gradients]).norm().clamp(min=1)
             fit["steps"] = step = fit["steps"] + 1
@@ -64,7 +89,7 @@ def train(
                 bounded = (gradient / norm).nan_to_num()
                 latest[name].sub_(_direction(fit["moments"][name], bounded, step), alpha=pace)
                 fit["network"][name].lerp_(latest[name], _AVERAGING)
-    return fit
+    return fit, worth
 
 
 def _squashed(x: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Rehearsals on an emulator are exact however poor it is, and are used only where they pay."""
+"""Moves on an emulator are exact however poor it is, and are used only where they pay."""
 
 import numpy as np
 import pytest
@@ -9,8 +9,8 @@ from kind_problems import countable
 
 import samsara_torch as st
 from samsara_torch import moves
-from samsara_torch.engine import rehearsal
-from samsara_torch.engine.rehearsal import Rehearsal
+from samsara_torch.engine import emulation, rehearsal
+from samsara_torch.engine.rehearsal import Rehearsal, Understudy
 from samsara_torch.engine.sampler import Sampler
 from samsara_torch.model.society import Society, take
 from samsara_torch.proposals import emulator, emulator_fit, mode_jump
@@ -24,13 +24,14 @@ BRIEF["warmup"] = {"min_generations": 500, "max_generations": 500, "search": Fal
 def hasty(monkeypatch):
     """An emulator that has hardly been trained, which the accept step must then make up for."""
     monkeypatch.setattr(mode_jump, "obstacle", lambda model: "there is no search")
-    monkeypatch.setattr(rehearsal, "_MOST_STEPS", 30)
+    monkeypatch.setattr(emulation, "_MOST_STEPS", 30)
     monkeypatch.setattr(rehearsal, "_SHORTEST", 5.0)
-    monkeypatch.setattr(rehearsal, "_LONGEST", {False: 5.0, True: 5.0})
+    monkeypatch.setattr(emulation, "_STEPS", {False: (5, 3), True: (5, 3)})
+    monkeypatch.setattr(emulation, "_SWAPS", (0.5, 0.5))
 
 
-def rehearsals(result):
-    return sum(move["tried"] for move in result.summary["moves"] if move["move"] == "Rehearsal")
+def rehearsals(result, label="Rehearsal"):
+    return sum(move["tried"] for move in result.summary["moves"] if move["move"] == label)
 
 
 @pytest.mark.parametrize(
@@ -52,14 +53,32 @@ def test_rehearsals_are_exact_on_a_ladder(hasty):
 
 
 @pytest.mark.long
-def test_a_rehearsal_that_counts_the_emulator_twice_is_rejected(hasty, monkeypatch):
-    leap = Rehearsal.leap
+def test_many_understudies_for_each_chain_are_exact(hasty, monkeypatch):
+    monkeypatch.setattr(rehearsal, "_CAST", 512)
+    monkeypatch.setattr(emulation, "_RATE", 1.5)
+    assert_exact(hierarchy(), generations=400, chains=128, **DEAREST)
+
+
+@pytest.mark.long
+def test_an_understudy_that_is_copied_and_not_traded_is_rejected(hasty, monkeypatch):
+    landed = Understudy.landed
+    monkeypatch.setattr(Understudy, "landed", lambda self, taken: landed(self, taken & False))
+    monkeypatch.setattr(Understudy, "_order", lambda self, length: [])
+    monkeypatch.setattr(emulation, "_RATE", 5.0)
+    monkeypatch.setattr(emulator.Emulated, "__call__", lambda self, s: 3 * s["blob"].count.double())
+    assert_rejected(blobs(), generations=300, **DEAREST)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("move", [Rehearsal, Understudy])
+def test_a_move_that_counts_the_emulator_twice_is_rejected(move, hasty, monkeypatch):
+    leap = move.leap
 
     def careless(self, state, tuning=None):
         found = leap(self, state, tuning)
         return found._replace(log_ratio=torch.zeros_like(found.log_ratio))
 
-    monkeypatch.setattr(Rehearsal, "leap", careless)
+    monkeypatch.setattr(move, "leap", careless)
     assert_rejected(blobs(), generations=300, **DEAREST)
 
 
@@ -68,7 +87,7 @@ def test_the_emulator_ignores_slots_and_what_empty_ones_hold(problem):
     model = problem()
     society, other = (model.draw(50, slots=dict.fromkeys(model.species, 7), seed=s) for s in (1, 2))
     fit, shuffled = emulator_fit.begin(model, society), {}
-    network = emulator.layers({name: x.double() for name, x in fit["network"].items()})
+    network = emulator.layers(fit["network"])
     for name, p in society.populations.items():
         order = torch.rand(p.alive.shape).argsort(1)
         values = p.values.where(p.alive[..., None], other[name].values)
@@ -80,7 +99,7 @@ def test_the_emulator_ignores_slots_and_what_empty_ones_hold(problem):
         for s in (society, Society(shuffled))
     )
     assert first.std() > 1e-3
-    torch.testing.assert_close(first, second, rtol=1e-12, atol=1e-12)
+    torch.testing.assert_close(first, second, rtol=1e-5, atol=1e-5)
 
 
 def test_the_emulator_learns_societies_that_it_has_not_seen():
@@ -88,8 +107,8 @@ def test_the_emulator_learns_societies_that_it_has_not_seen():
     torch.manual_seed(0)
     seen, unseen = model.draw(3000, seed=1), model.draw(500, seed=2)
     fit = emulator_fit.begin(model, seen)
-    fit = emulator_fit.train(model, fit, seen, model.likelihood(seen), 300)
-    guess = rehearsal.Emulated(model, {"fit": fit, "most": {}})(unseen)
+    fit = emulator_fit.train(model, fit, seen, model.likelihood(seen), 300)[0]
+    guess = emulator.Emulated(model, fit, {})(unseen)
     truth = model.likelihood(unseen)
     assert (guess - truth).abs().median() < 0.1 * truth.std()
 
@@ -104,8 +123,8 @@ def test_the_emulator_learns_societies_that_it_has_not_seen():
     ],
 )
 def test_cheap_calls_and_chosen_moves_are_left_alone(change, mutation):
-    assert make_sampler(blobs(), **DEAREST).rehearsal
-    assert not make_sampler(blobs(), None, mutation, **DEAREST | change).rehearsal
+    assert make_sampler(blobs(), **DEAREST).emulation
+    assert not make_sampler(blobs(), None, mutation, **DEAREST | change).emulation
 
 
 def test_chains_that_agree_by_themselves_train_nothing():
@@ -115,8 +134,8 @@ def test_chains_that_agree_by_themselves_train_nothing():
 
 
 def test_an_emulator_that_cannot_help_is_given_up(hasty, monkeypatch):
-    monkeypatch.setattr(rehearsal, "_HOPELESS", 1)
-    monkeypatch.setattr(rehearsal.Emulated, "__call__", lambda self, s: 100 * s["blob"].count)
+    monkeypatch.setattr(emulation, "_HOPELESS", 1)
+    monkeypatch.setattr(emulator.Emulated, "__call__", lambda self, s: 100 * s["blob"].count)
     monkeypatch.setattr(rehearsal, "_ACCEPTANCE", 0.99)
     assert not rehearsals(st.sample(blobs(), generations=100, **BRIEF))
 
@@ -124,7 +143,8 @@ def test_an_emulator_that_cannot_help_is_given_up(hasty, monkeypatch):
 @pytest.mark.long
 def test_a_run_broken_off_in_training_resumes_to_the_same_draws(hasty, tmp_path, monkeypatch):
     whole = st.sample(blobs(), generations=200, **BRIEF)
-    assert rehearsals(whole) and "rehearsed on an emulator" in str(whole)
+    assert rehearsals(whole) and rehearsals(whole, "Understudy")
+    assert "rehearsed on an emulator" in str(whole)
     warm_up = Sampler.warm_up
 
     def interrupted(self):
@@ -146,4 +166,4 @@ def test_on_the_simulated_gpu(hasty, gpu, caplog):
     warmup = {"max_generations": 250, "search": False}
     result = st.sample(hierarchy(), generations=100, **BRIEF | {"device": "cuda", "warmup": warmup})
     assert_on_gpu(gpu, caplog)
-    assert rehearsals(result)
+    assert rehearsals(result) and rehearsals(result, "Understudy")

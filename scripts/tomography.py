@@ -23,7 +23,7 @@ from scipy import optimize, sparse
 
 import samsara_torch as st
 
-SIDE, RAYS, SIGMA, SLOWNESS, COUNTS = 32, 600, 0.008, (0.6, 1.4), (2, 200)
+SIDE, RAYS, SIGMA, SLOWNESS, COUNTS = 32, 600, 0.006, (0.6, 1.4), (2, 250)
 _SAMPLES = 400
 """Along a ray, to find its length in each pixel."""
 _USUAL = {"site": 0.015, "value": 0.05, "birth": 0.08, "jumps": 1, "values": 3, "walkers": 8}

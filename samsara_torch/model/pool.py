@@ -6,11 +6,7 @@ number is drawn here, so the draws do not depend on the workers.
 """
 
 import multiprocessing.pool
-import os
 import pickle
-import signal
-import threading
-import time
 import traceback
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -22,16 +18,14 @@ from typing import Any
 
 import cloudpickle
 import joblib
-from joblib.externals.loky import ProcessPoolExecutor
 
 from samsara_torch.errors import ConfigError, ForwardFailure, PoolError
+from samsara_torch.model.workers import WATCH_SECONDS, Workers
 
 _SIZES = "_max_workers", "_processes", "num_workers", "size"
 """Where concurrent.futures, multiprocessing, mpi4py and schwimmbad keep their number of workers."""
-_THREADS = "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"
-"""Set to 1 in our own workers, unless they are set already: the cores are taken."""
-_WATCH_SECONDS, _KEPT_FUNCTIONS = 0.5, 32
-"""Between looks at whether a process lives; and how many a worker that outlives runs remembers."""
+_KEPT_FUNCTIONS = 32
+"""That a worker which outlives runs remembers."""
 
 _open: "ContextVar[Pool | None]" = ContextVar("pool", default=None)
 _functions: dict[str, Callable[[Any], Any]] = {}
@@ -98,19 +92,6 @@ def _portable(error: Exception) -> Exception:
     return twin
 
 
-def _settle_in(parent: int) -> None:
-    """Signals are the run's to act on, and a worker must not outlive a run that is killed."""
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, signal.SIG_IGN)
-
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(_WATCH_SECONDS)
-        os._exit(1)
-
-    threading.Thread(target=watch, daemon=True).start()
-
-
 class Pool:
     """So many processes of our own, one per core for "all", or the user's object with a `map`."""
 
@@ -129,7 +110,7 @@ class Pool:
                 f"pool={workers!r} will not do: it must be a number of processes, all, a "
                 "joblib.Parallel, or an object with a map method."
             )
-        self._ours: Any = None
+        self._ours = Workers()
         self._tokens: dict[tuple[int, ...], str] = {}
         self._held: dict[str, Callable[[Any], Any]] = {}
         self._parcels: dict[str, bytes] = {}
@@ -144,9 +125,7 @@ class Pool:
             _open.reset(previous)
             for token in self._held:
                 _functions.pop(token, None)
-            if self._ours is not None:
-                self._ours.shutdown(kill_workers=True)
-                self._ours = None
+            self._ours.close()
 
     def outcomes(
         self, function: Callable[..., Any], points: Sequence[Any], data: Mapping[str, Any]
@@ -160,10 +139,12 @@ class Pool:
         ends = [len(points) * i // number for i in range(number + 1)]
         lots = [points[a:b] for a, b in zip(ends, ends[1:], strict=False)]
         answers = self._map([(token, None, lot) for lot in lots])
-        if refused := [i for i, answer in enumerate(answers) if answer is None]:
-            again = self._map([(token, self._parcel(token), lots[i]) for i in refused])
-            for i, answer in zip(refused, again, strict=True):
-                answers[i] = answer
+        if any(answer is None for answer in answers):
+            # Every task keeps its place, so that the function reaches the worker that lacks it.
+            parcel = self._parcel(token)
+            pairs = list(zip(lots, answers, strict=True))
+            again = self._map([(token, parcel, lot if x is None else []) for lot, x in pairs])
+            answers = [new if x is None else x for x, new in zip(answers, again, strict=True)]
         found = []
         for lot, answer in zip(lots, answers, strict=True):
             found += answer
@@ -189,7 +170,7 @@ class Pool:
                 return list(self.theirs(joblib.delayed(_work)(task) for task in tasks))
             if isinstance(self.theirs, multiprocessing.pool.Pool):
                 return _watched(self.theirs, tasks)
-            pool = self._executor() if self.theirs is None else self.theirs
+            pool = self._ours if self.theirs is None else self.theirs
             return list(pool.map(_work, tasks))
         except Exception as error:
             reason = " ".join(str(error).split())
@@ -200,16 +181,6 @@ class Pool:
                 "the pool."
             ) from error
 
-    def _executor(self) -> Any:
-        if self._ours is None:
-            self._ours = ProcessPoolExecutor(
-                self.size,
-                initializer=_settle_in,
-                initargs=(os.getpid(),),
-                env={name: os.environ.get(name, "1") for name in _THREADS},
-            )
-        return self._ours
-
 
 def _watched(pool: Any, tasks: list[Any]) -> list[Any]:
     """The `map` of multiprocessing would wait for ever for the task of a worker that has died."""
@@ -217,7 +188,7 @@ def _watched(pool: Any, tasks: list[Any]) -> list[Any]:
     healthy = (None, 0) if pool._maxtasksperchild else (None,)
     workers, pending = set(pool._pool), pool.map_async(_work, tasks, 1)
     while not pending.ready():
-        pending.wait(_WATCH_SECONDS)
+        pending.wait(WATCH_SECONDS)
         workers.update(pool._pool)
         if not pending.ready() and (dead := [w for w in workers if w.exitcode not in healthy]):
             raise RuntimeError(f"exit code {dead[0].exitcode}")

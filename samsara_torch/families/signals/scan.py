@@ -171,9 +171,22 @@ class Scan:
         parts = series.float().view(self.layout)[:, index.where(inside, 0)] * inside[..., None]
         return parts.movedim(0, 1).flatten(1)
 
-    def shortlist(
-        self, residual: Residual, near: Tensor | None = None, number: int = _SHORTLIST
-    ) -> tuple[Tensor, Tensor]:
+    def gains(self, residual: Residual) -> tuple[Tensor, Tensor, Tensor]:
+        """Every basis: its individual [n, P], what a shift adds to the sliding coordinate [n], and
+        its gains [n, T]. The individual is at the middle shift, and one that is missing has -inf.
+        """
+        parts, most = [], max(map(len, self.shifts))
+        for stretch, shifts, lots in zip(self.stretches, self.shifts, self.lots, strict=True):
+            windows = self._windows(residual.series, stretch, shifts)
+            step = float(shifts[1] - shifts[0]) / stretch.slope if len(shifts) > 1 else 0.0
+            for values, basis in lots:
+                ends = ((most - len(shifts)) // 2,) * 2
+                gain = torch.nn.functional.pad(_power(windows, basis).T / 2, ends, value=-math.inf)
+                parts.append((values[:, 0], torch.full_like(values[:, 0, 0], step), gain))
+        values, steps, gains = (torch.cat(x) for x in zip(*parts, strict=True))
+        return values, steps, gains
+
+    def shortlist(self, residual: Residual, near: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Individuals [n, P] with the best shapes, of all or of those `near` [P]; their gains."""
         chart, found, gains, slides = residual.chart, [], [], []
         for stretch, shifts, lots in zip(self.stretches, self.shifts, self.lots, strict=True):
@@ -193,7 +206,7 @@ class Scan:
                 slides.append(shifts.repeat(index.shape[1]).to(values.dtype) / (stretch.slope or 1))
         if not found:
             return chart.species.example[None], chart.spread.new_zeros(1)
-        gain, index = (every := torch.cat(gains)).topk(min(number, len(every)))
+        gain, index = (every := torch.cat(gains)).topk(min(_SHORTLIST, len(every)))
         values = torch.cat(found)[index]
         at = chart.forward(values)[:, 0, self.column] + torch.cat(slides)[index]
         values = self._moved(chart, values, at)[:, 0]

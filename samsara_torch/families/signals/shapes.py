@@ -5,12 +5,12 @@ alike, as those of a line and its sidebands are. Shapes: G peaks, n points, Q sh
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from samsara_torch.families.signals import geometry, peaks
+from samsara_torch.families.signals import geometry, peaks, span_haze
 from samsara_torch.families.signals.chart import chart_of
 from samsara_torch.families.signals.scan import scan_of
 from samsara_torch.families.signals.span_fit import Fits, Residual
@@ -19,6 +19,7 @@ from samsara_torch.model.coordinates import Coordinates
 from samsara_torch.model.deadline import overdue
 from samsara_torch.model.model import Model
 from samsara_torch.model.placement import Placeable
+from samsara_torch.model.society import Society, select
 from samsara_torch.model.species import Species
 from samsara_torch.model.state import State
 from samsara_torch.proposals import density
@@ -37,12 +38,10 @@ mass that these have between them until chains have weighed them."""
 _BROAD, _TAILS, _SURE = 2.2, 0.3, 0.25
 """A faint source has broad shoulders: a copy of its peak that is so much wider gets this share of
 its births. A source that is nearly always there keeps the last share of them."""
-_HAZE, _LOT = 2048, 64
-"""Shapes of a scan that make up the haze, and those measured at a time."""
-_HAZY, _ANYWHERE = 0.45, 0.25
+_RESIDUALS, _LOT = 8, 64
+"""Cold chains whose residuals make up the haze, and draws that measure the prior's width."""
+_HAZY, _ANYWHERE = 0.55, 0.15
 """The shares of the births that go to the haze, and to a Gaussian as wide as the prior."""
-_BRIGHTEST = 32
-"""So many of them share the highest weight, since their peaks have Gaussians of their own."""
 _POINTS, _ITERATIONS, _INERTIA = 6000, 3, 8
 """Of EM; and a peak's present form counts as so many points per parameter."""
 _ALIKE = 0.4
@@ -91,11 +90,6 @@ class Shapes(Placeable):
 
     def _log_stretch(self, values: Tensor) -> Tensor:
         return self.chart.log_stretch(values).index_select(1, self.chart.shape).sum(1)
-
-    def log_density(self, table: density.Density, values: Tensor) -> Tensor:
-        """That [n] of the shape parameters of `values` [n, P]."""
-        logs = density.log_density_at(table, self._of(values), self.coordinates)
-        return logs - self._log_stretch(values)
 
     def none(self) -> ShapePeaks:
         values = self.species.example[None][:0]
@@ -201,40 +195,42 @@ class Shapes(Placeable):
         power = (each.square() * geometry.precision(state.cache)[0]).sum(1) * state.beta.max()
         return alike | alike.T | torch.ones_like(alike[0]).diag_embed(), power
 
-    def births(self, known: ShapePeaks, state: State) -> density.Density:
+    def births(self, known: ShapePeaks, state: State) -> dict[str, Any]:
         """The density of newcomers' shapes, which favours sources that come and go."""
         absent = 1 - (self._rivals(known, state)[0] * known.mass).sum(1)
         weight = known.mass ** ((1 + _FLATTER) / 2) * absent.clamp(min=_SURE)
-        haze, weight = self._haze(state), (1 - _HAZY - _ANYWHERE) * weight / weight.sum()
+        weight = (1 - _HAZY - _ANYWHERE) * weight / weight.sum()
         prior = self._of(self.model.individuals(self.species.name, _LOT))
         parts = [
             ((1 - _TAILS) * weight, known.mean, _WIDER**2 * known.covariance),
             (_TAILS * weight, known.mean, _BROAD**2 * known.covariance),
-            (_HAZY * haze.mass, haze.mean, _WIDER**2 * haze.covariance),
             (prior.new_full((1,), _ANYWHERE), prior.mean(0)[None], prior.var(0).diag_embed()[None]),
         ]
-        return density.gaussians(*map(torch.cat, zip(*parts, strict=True)))
+        table: dict[str, Any] = density.gaussians(*map(torch.cat, zip(*parts, strict=True)))
+        cold = (state.beta == state.beta.max()).nonzero()[:_RESIDUALS]
+        residuals = [Residual(self.chart, state.rows(row), []) for row in cold]
+        haze = (
+            None if overdue() else span_haze.measured(scan_of(self.model, self.species), residuals)
+        )
+        return table | {"haze": haze} if haze else table
 
-    def _haze(self, state: State) -> ShapePeaks:
-        """A Gaussian at each of the scan's best shapes in the cold chains' mean residual.
+    def newcomers(self, table: dict[str, Any], society: Society) -> Tensor:
+        """Individuals [C, P] whose shapes are from a table of `births`."""
+        uniform, normal = society.rand(), society.randn(table["mean"].shape[1])
+        shape = density.draw(table, uniform, normal, self.coordinates)
+        if "haze" in table:
+            hazy = span_haze.draw(table["haze"], uniform, normal, self.coordinates)
+            shape = select(society.rand() < _HAZY, hazy, shape)
+        return self.placed(self.species.example.expand(society.size, -1), shape)
 
-        Most faint sources are each too improbable to be seen in warm-up, yet together they hold
-        much of the count's variance, and one that only the prior proposes lives for very long.
-        """
-        cold = (state.beta == state.beta.max()).nonzero()[:, 0]
-        one = state.rows(cold[:1])
-        one.cache["residual"] = state.cache["residual"][cold].mean(0, keepdim=True)
-        residual = Residual(self.chart, one, [])
-        values, gain = scan_of(self.model, self.species).shortlist(residual, number=_HAZE)
-        parts = [self.none()]
-        for lot in values[gain > 0].split(_LOT):
-            if len(lot) and not overdue():
-                fits = residual.fitted(lot, 0)
-                parts.append(self._gaussians(fits, fits.gain))
-        haze = ShapePeaks(*map(torch.cat, zip(*parts, strict=True)))
-        haze = haze.rows(_sound(haze) & haze.mass.isfinite())
-        highest = haze.mass.topk(min(_BRIGHTEST, len(haze.mass))).values[-1:]
-        return haze._replace(mass=(_FLATTER * haze.mass.minimum(highest)).softmax(0))
+    def log_density(self, table: dict[str, Any], values: Tensor) -> Tensor:
+        """That [n] of `newcomers` in the shape parameters of `values` [n, P]."""
+        u = self._of(values)
+        logs = density.log_density_at(table, u, self.coordinates)
+        if "haze" in table:
+            hazy = span_haze.log_density(table["haze"], u, self.coordinates)
+            logs = (logs + math.log1p(-_HAZY)).logaddexp(hazy + math.log(_HAZY))
+        return logs - self._log_stretch(values)
 
     def routes(self, known: ShapePeaks, state: State) -> density.Density:
         """The peaks' density, with the cumulative `routes` [G, G] from each to its rivals."""

@@ -67,8 +67,14 @@ class Residual:
 
     def as_if(self, values: Tensor) -> "Residual":
         """A copy that holds the template of `values` [1, P], and nothing else."""
+        return self.holding(
+            self._weighted(self.span.term(values[None], self.society.globals)[0, 0])
+        )
+
+    def holding(self, series: Tensor) -> "Residual":
+        """A copy with another `series` [m], in units of the noise."""
         twin = copy.copy(self)
-        twin.series = self._weighted(self.span.term(values[None], self.society.globals)[0, 0])
+        twin.series = series
         return twin
 
     def _weighted(self, series: Tensor) -> Tensor:

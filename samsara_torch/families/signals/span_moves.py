@@ -14,7 +14,6 @@ from samsara_torch.model.skipping import idle, needed
 from samsara_torch.model.society import Edit, select, take
 from samsara_torch.model.species import Species
 from samsara_torch.model.state import State, Trial
-from samsara_torch.proposals import density
 from samsara_torch.proposals.base import Harvest, Mutation, Proposal, Sweep, Swept, categorical
 
 _JUMPS = 0.85
@@ -186,7 +185,7 @@ class SpanTurnover(_SpanMove):
 
     def propose(self, state: State) -> Proposal:
         society, name, shapes = state.society, self.species.name, self.shapes
-        population, uniform = society[name], society.rand(3)
+        population, uniform = society[name], society.rand(2)
         if not self.tuned:
             return Proposal(
                 society.contents(name, population.vacancy()), uniform[:, 0], uniform[:, 0] < 0
@@ -195,16 +194,12 @@ class SpanTurnover(_SpanMove):
         odds = self._mortality(population.values) * population.alive
         victim = categorical(odds.cumsum(1), uniform[:, 1:2].contiguous())
         current = society.contents(name, select(born, population.vacancy(), victim))
-        old, normal = current.values[:, 0], society.randn(table["mean"].shape[1])
-        shape = density.draw(table, uniform[:, 2].contiguous(), normal, shapes.coordinates)
-        example = self.species.example.expand_as(old)
-        theta = select(born, shapes.placed(example, shape), old)
-        log_shape = shapes.log_density(table, theta)
+        old = current.values[:, 0]
+        theta = select(born, shapes.newcomers(table, society), old)
         valid = state.among(born != current.alive[:, 0])
         valid = valid & (born | (population.count > self.species.count.minimum))
         active = valid & self.species.supports(theta[:, None], society)[:, 0]
-        active = active & (log_shape > -math.inf)
-        theta, rows = select(active, theta, example), needed(active)
+        theta, rows = select(active, theta, self.species.example.expand_as(old)), needed(active)
 
         own = theta[rows]
         evidence = self._evidence(
@@ -212,8 +207,9 @@ class SpanTurnover(_SpanMove):
         )
         logs = self.span.log_chances(*evidence)
         own = select(born[rows], self._drawn(evidence, logs, own), own)
-        log_birth = log_shape.index_add(
-            0, rows, self._log_density(evidence, logs, own[:, None])[:, 0]
+        log_birth = self._log_density(evidence, logs, own[:, None])[:, 0]
+        log_birth = society.new_zeros().index_copy(
+            0, rows, log_birth + shapes.log_density(table, own)
         )
         theta = theta.index_copy(0, rows, own)
         # From the smaller population to the larger, which has so many times more labellings.

@@ -98,8 +98,8 @@ class Run:
 class Warmup:
     min_generations: Whole | None = _setting(
         None,
-        f"Per chain. Null is {SHORTEST_WARMUP:,}; for signals it is 48,000 / `chains`, kept "
-        "between that and 6,000",
+        f"Per chain. Null is {SHORTEST_WARMUP:,}, or 500 if the chains mix briskly; for signals it "
+        "is at least 48,000 / `chains`, up to 6,000",
     )
     max_generations: Whole | None = _setting(
         None, f"Per chain. Null is {LONGEST_WARMUP:,}, or twice the minimum if that is more"
@@ -160,6 +160,9 @@ class Settings:
         None,
         "[Processes](black_boxes.md#pools) for a NumPy function; in Python also any object with "
         "a `map`",
+    )
+    cores: Natural | Literal["auto", "all"] = _setting(
+        "auto", "[Processes](scaling.md#several-cores) among which the chains are shared on a CPU"
     )
     device: Device = _setting(
         "auto", "[CUDA if it can be](scaling.md#gpus); `cpu`, `cuda`, `cuda:N`"

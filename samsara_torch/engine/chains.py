@@ -1,5 +1,6 @@
 """What a step takes and gives back. Shapes: C chains, S slots."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -53,6 +54,13 @@ class Record:
     def rows(self, index: Tensor) -> "Record":
         weight, prior, total = self.weight[index], self.log_prior[index], self.log_likelihood[index]
         return Record(self.active[index], self.society.rows(index), weight, prior, total, {})
+
+    def log_removal(self, name: str) -> Tensor:
+        """`Removal.without_birth` [C, S] at full power; -inf where it is not known."""
+        nothing = torch.full_like(self.society[name].values[..., 0], -math.inf)
+        if (parts := self.removals.get(name)) is None:
+            return nothing
+        return parts.without_birth(torch.ones_like(self.weight)).where(parts.removable, nothing)
 
     def over(self, old: "Record") -> "Record":
         """This record where it is active, and elsewhere `old`, which may have fewer slots."""

@@ -1,13 +1,15 @@
-"""Which rates and how many chains a run has, and how long it warms up, unless it is told."""
+"""Which rates a run has, and how many chains and cores, unless it is told."""
 
 import math
 
+import joblib
 import torch
 
 from samsara_torch.engine.cost import CHEAP, DEAR, price
+from samsara_torch.engine.options import Options
 from samsara_torch.model.likelihood import UNKNOWN_SIZE, is_plain
 from samsara_torch.model.model import Model
-from samsara_torch.settings import SHORTEST_WARMUP
+from samsara_torch.model.teams import CAN_FORK
 
 _NUMBERS = {"cpu": 2**12, "cuda": 2**17}
 """Per individual over all chains: about as many as take the time of an operation's fixed cost."""
@@ -19,6 +21,8 @@ _FOR_DEAR_CALLS = 16
 """Each must be warmed up, but fewer would not keep two workers evenly busy."""
 _LONG, _VERY_LONG = 2000, 2**16
 """Numbers per individual. On very long data each chain's cache is what costs."""
+_TEAM, _TEAM_NUMBERS = 2, 2**14
+"""The fewest chains on a core, and the fewest numbers per individual over those chains."""
 
 
 def default_rates(model: Model) -> str:
@@ -52,6 +56,16 @@ def default_chains(
     return int(min(most, max(least, 2 ** budget.bit_length() // 2)))
 
 
-def default_warmup(model: Model, chains: int) -> int:
-    """The fewest generations of warm-up."""
-    return max(SHORTEST_WARMUP, model.family.shortest_warmup(model, chains))
+def default_cores(model: Model, options: Options) -> int:
+    """As many as torch may use, while each has enough work to be worth its own fixed costs."""
+    if not CAN_FORK or price(options.call_seconds) != CHEAP:
+        return 1  # dear calls are shared out one by one, and an emulator learns from them all
+    numbers = options.chains * options.temperatures * (model.likelihood.size or UNKNOWN_SIZE)
+    most = min(torch.get_num_threads(), joblib.cpu_count(), options.chains // _TEAM)
+    return max(1, min(most, numbers // _TEAM_NUMBERS))
+
+
+def wants_threads(model: Model, options: Options) -> bool:
+    """Whether a step's tensors may be large enough for torch's threads to help."""
+    size = model.likelihood.size
+    return size is None or options.chains * options.temperatures * size >= 2 * _TEAM_NUMBERS

@@ -26,7 +26,7 @@ _FEWEST_CALLS, _MOST_CALLS = 2000, 2**15
 """That are trained on."""
 _CALLS_PER_STEP, _MOST_STEPS = {False: 5, True: 2}, 400
 """Of training, by whether calls are of the dearest class; and its most steps in a block."""
-_TRAINED = 6000
+_TRAINED = 9000
 """Steps of training that warm-up waits for, unless calls are of the dearest class."""
 _MOST_INDIVIDUALS = 40
 """In a society, on average. More would take too many calls to learn."""
@@ -76,6 +76,7 @@ class Emulation:
         model = plan.model
         return (
             options.emulate
+            and options.cores == 1
             and price(options.call_seconds) != CHEAP
             and not plan.tabled
             and options.species_order == "rate"

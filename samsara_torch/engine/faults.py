@@ -33,12 +33,20 @@ def explained(activity: str) -> Iterator[None]:
 
 
 def explain(
-    model: Model, society: Society, rows: Iterable[int], chains: int, cause: BaseException | None
+    model: Model,
+    society: Society,
+    rows: Iterable[int],
+    chains: int,
+    cause: BaseException | None,
+    first: int = 0,
 ) -> NoReturn:
-    """Raise a `ModelError` for the first of `rows` on which, or next to which, the model fails."""
+    """Raise a `ModelError` for the first of `rows` on which, or next to which, the model fails.
+
+    The rows belong to so many `chains` in turn, which are numbered from `first`.
+    """
     rows = list(rows)
     point = getattr(cause, POINT, None)
-    _stop_if_known(cause, (r % chains for r in rows if society.individuals(r) == point))
+    _stop_if_known(cause, (first + r % chains for r in rows if society.individuals(r) == point))
     parts: dict[str, Callable[[Society], Tensor]] = {"prior": model.log_prior}
     parts["likelihood"] = model.likelihood
     for neighbours in (False, True):
@@ -52,11 +60,17 @@ def explain(
                         raise
                     except Exception as error:
                         _stop(
-                            f"The {part} raised {error!r}", row % chains, case.individuals(0), error
+                            f"The {part} raised {error!r}",
+                            first + row % chains,
+                            case.individuals(0),
+                            error,
                         )
                     if not value < math.inf:
                         _stop(
-                            f"The log-{part} is {value}", row % chains, case.individuals(0), cause
+                            f"The log-{part} is {value}",
+                            first + row % chains,
+                            case.individuals(0),
+                            cause,
                         )
                     if value == -math.inf:
                         break
@@ -67,7 +81,8 @@ def explain(
         ) from cause
     raise ModelError(
         f"A birth density or proposal ratio is NaN or infinite, or a Kernel left the posterior's "
-        f"support, in chain {rows[0] % chains} at {society.individuals(rows[0])}. "
+        f"support, in chain {first + rows[0] % chains} at "
+        f"{society.individuals(rows[0])}. "
         "Run samsara_torch.check(model), or check=true, to find the move."
     )
 

@@ -26,6 +26,7 @@ class Options:
     span: float = SPAN
     thin: int = Settings.storage.thin
     warmup_min: int = SHORTEST_WARMUP
+    warmup_brisk: int | None = None  # in place of `warmup_min`, if the chains mix briskly
     warmup_max: int = LONGEST_WARMUP
     search: bool = Settings.warmup.search
     searches: int = Settings.warmup.searches
@@ -35,6 +36,7 @@ class Options:
     compile: bool | str = False
     cuda_graphs: bool = Settings.cuda_graphs
     max_count: int = Settings.run.max_count
+    cores: int = 1
     ranks: int = 1
     rank: int = 0
     beta: float = 1.0

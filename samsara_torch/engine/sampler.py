@@ -4,7 +4,7 @@ import logging
 import math
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -13,9 +13,11 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from samsara_torch.engine.blocks import Batch, Passage, joined, run_block
 from samsara_torch.engine.capacity import keep_freed_memory, require_memory, with_room
 from samsara_torch.engine.chains import Chains, Record
 from samsara_torch.engine.clocks import ByRate, InTurn
+from samsara_torch.engine.defaults import wants_threads
 from samsara_torch.engine.emulation import Emulation
 from samsara_torch.engine.escalation import ladder_for
 from samsara_torch.engine.evolver import Evolver
@@ -26,9 +28,9 @@ from samsara_torch.engine.rates import RATES
 from samsara_torch.engine.scout import Scout, Tracks
 from samsara_torch.engine.start import Start, starting_society
 from samsara_torch.engine.stepper import Stepper
-from samsara_torch.engine.tempering import SWAP_EVERY, Ladder
+from samsara_torch.engine.tempering import Ladder
 from samsara_torch.engine.warmup import Warmup
-from samsara_torch.errors import ConfigError, SamsaraError
+from samsara_torch.errors import ConfigError
 from samsara_torch.model.deadline import until
 from samsara_torch.model.draws import Draws
 from samsara_torch.model.family import Doubts
@@ -37,6 +39,7 @@ from samsara_torch.model.placement import place
 from samsara_torch.model.randomness import borrowed
 from samsara_torch.model.society import Society
 from samsara_torch.model.state import Fault
+from samsara_torch.model.teams import in_teams, one_thread, shares
 from samsara_torch.proposals.base import Birth, Mutation
 from samsara_torch.proposals.plan import Choice, make_plan
 
@@ -270,73 +273,48 @@ class Sampler:
         draws = Draws(generations, weights, log_prior, log_likelihood, society)
         return Block(draws, tally.cpu().numpy(), compile_seconds)
 
+    def _batch(self) -> Batch:
+        return Batch(self.society, self.clock, self.order, self.ladder)
+
     def _begin(self) -> Chains:
-        return self.evolver.begin(self.society, self.ladder.beta(self.order), self.clock)
+        return self._batch().begin(self.stepper)
 
     def _run(self, first: int, length: int, thin: int) -> tuple[list[Record], list[Tensor], Tensor]:
-        """Take every chain through `length` generations; keep each `thin`-th and its `order`.
+        """One block: each `thin`-th generation with its `order`, and the moves' tally."""
+        whole, options = self._batch(), self.options
+        arguments = (
+            self.stepper,
+            options,
+            range(first, first + length),
+            thin,
+            not self.warmup.settling,
+        )
+        parts = [part for move in self.plan.moves for part in move.parts()]
+        tuned = [part.tuned for part in parts]
 
-        A chain that fills its slots stalls. The tensors then grow and the block is run again for
-        such chains alone, each from the generation at which it stopped.
-        """
-        kept: dict[int, tuple[Record, Tensor]] = {}
-        done = torch.zeros(self.society.size, dtype=torch.long, device=self.options.device)
-        tally: Any = 0
-        begin, tempered = 0, self.options.temperatures > 1
-        while begin < length:
-            society = self.society
-            try:
-                chains = replace(self._begin(), lag=done - begin)
-                for position in range(begin, length):
-                    generation = first + position
-                    scheduled = self.evolver.schedule(generation)
-                    society = chains.state.society
-                    if not self.warmup.settling:
-                        cold = chains.state.beta == self.ladder.tuned["betas"][0]
-                        chains, record = self.evolver.step(chains, scheduled, cold)
-                    else:
-                        chains, record = self.stepper.step(chains, scheduled)
-                    if position % thin == 0:
-                        kept[position] = self._merged(self.stepper.keep(record), kept.get(position))
-                        if tempered:
-                            self.ladder.observe(record, self.order)
-                    if tempered and generation % SWAP_EVERY == 0:
-                        parity = generation // SWAP_EVERY % 2
-                        chains, self.order = self.ladder.swap(
-                            self.evolver, chains, self.order, parity, record.active
-                        )
-            except (SamsaraError, MemoryError):
-                raise
-            except Exception as error:
-                cause = error.__cause__ if isinstance(error, Fault) else error
-                society = error.society if isinstance(error, Fault) else society
-                explain(self.model, society, range(society.size), self.options.chains, cause)
-            self.society = self.stepper.keep(chains.state.society)
-            self.clock = self.stepper.keep(chains.clock)
-            done, tally = chains.lag + length, tally + chains.tally
-            if chains.failed.any():
-                rows = chains.failed.nonzero().flatten().tolist()
-                explain(self.model, self.society, rows, self.options.chains, None)
-            begin = int(done.min())
-            if begin < length:
-                self._grow()
-        records, orders = zip(*kept.values(), strict=True)
-        tally[:, 0] -= tally[:, 1]
-        return list(records), list(orders), tally
+        def work(chains: slice) -> Passage:
+            for part, before in zip(parts, tuned, strict=True):
+                part.tuned = dict(before)
+            passage = run_block(whole.part(chains), *arguments)
+            if not chains.start:  # the moves' sizes are tuned on the first team's chains alone
+                learned[:] = [part.tuned for part in parts]
+            return passage
 
-    def _grow(self) -> None:
-        peaks = {name: int(self.society[name].count.max()) for name in self.plan.births}
-        full = {name: peak for name, peak in peaks.items() if peak == self.society[name].slots}
-        self.society = with_room(self.model, self.society, full, self.options)
-        self.grown_at = self.generations
-        self.stepper.reset()
-
-    def _merged(self, new: Record, earlier: tuple[Record, Tensor] | None) -> tuple[Record, Tensor]:
-        """This pass's record for the chains that it moved, and the earlier pass's for the rest."""
-        if earlier is None:
-            return new, self.order
-        moved = new.active[: self.options.chains]
-        return new.over(earlier[0]), torch.where(moved, self.order, earlier[1])
+        if options.cores == 1:
+            with nullcontext() if wants_threads(self.model, options) else one_thread():
+                passage = run_block(whole, *arguments)
+        else:
+            learned = list(tuned)
+            passage = joined(whole, in_teams(work, shares(options.chains, options.cores)))
+            for part, after in zip(parts, learned, strict=True):
+                part.tuned = after
+        batch = passage.batch
+        self.society, self.clock, self.order = batch.society, batch.clock, batch.order
+        self.ladder, self.grown_at = (
+            batch.ladder,
+            self.generations if passage.grown else self.grown_at,
+        )
+        return passage.records, passage.orders, passage.tally
 
     def mark(self) -> None:
         """Remember everything needed to go on from here. Later blocks do not write to it."""

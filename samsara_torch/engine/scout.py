@@ -65,9 +65,11 @@ class Scout:
         if tracks.batches:
             blank = self._blank(SEARCHES // self.thrift)
             cold = beta.max().repeat(blank.size)
-            found = search(model, blank, cold, options.max_count, tracks.batches, self.thrift)
+            found = search(
+                model, blank, cold, options.max_count, tracks.batches, self.thrift, options.cores
+            )
         else:
-            found = search(model, society, beta, options.max_count, 0, self.thrift)
+            found = search(model, society, beta, options.max_count, 0, self.thrift, options.cores)
             society = found.starts
         events, known = found.events, max(1, len(self._real_modes()))
         if jump is not None:

@@ -49,6 +49,7 @@ class Stepper:
         numbers = options.chains * options.temperatures * max(32, likelihood.size or UNKNOWN_SIZE)
         pays = options.device.type != "cpu" or numbers <= _SMALL_BATCH
         self._may_compile = in_torch and (pays if options.compile == "auto" else options.compile)
+        self._may_compile = self._may_compile and options.cores == 1
         self._may_replay = in_torch and options.cuda_graphs
         self.reset()
 

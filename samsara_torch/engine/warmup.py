@@ -29,6 +29,8 @@ _DRIFT_ERRORS, _DRIFT_SPREADS = 3, 0.03
 """Between rounds, a mean is steady within so many standard errors or standard deviations."""
 _AGREEMENT = 0.5
 """Chains agree if their means vary by this share of the variance within one: 2 samples a round."""
+_BRISK = 0.12
+"""With this share in everything, 8 samples a round, there is little for more rounds to learn."""
 _STUCK = 2.0
 """With this share, a chain does not get one independent sample in a round."""
 
@@ -44,6 +46,7 @@ class Warmup:
     settling: bool = False
     stable: bool = False
     agreed: bool = False  # in the last round
+    brisk: bool = False  # in the last round, so that a short warm-up will do
     cut: bool = False  # by a limit on time
     stuck: int = 0  # rounds in a row in which the chains stayed far apart
     spread: float = 0.0  # of the log-likelihood within a chain, in the last round
@@ -70,13 +73,16 @@ class Warmup:
 
     def _plan_round(self, options: Options, learning: bool = False) -> None:
         done, most = self.generations, options.warmup_max
+        least = options.warmup_min
+        if self.brisk and options.warmup_brisk is not None:
+            least = options.warmup_brisk
         self.settling = (
             self.cut
             or done >= int(_ADAPTING * most)
-            or (self.stable and not learning and done >= _ADAPTING * options.warmup_min)
+            or (self.stable and not learning and done >= _ADAPTING * least)
         )
         if self.settling:
-            wanted = max(done // _SETTLING[self.stable], options.warmup_min - done)
+            wanted = max(done // _SETTLING[self.stable], least - done)
             length = min(max(BLOCK, wanted * (not self.cut)), most - done)
         else:
             length = min(
@@ -151,10 +157,13 @@ class Warmup:
             agree = mean.var(0, correction=0) <= _AGREEMENT * within
             apart = bool((mean.var(0, correction=0) > _STUCK * within).any())
             self.stuck, self.spread = (self.stuck + 1) * apart, float(within[1].sqrt())
+            brisk = bool((mean.var(0, correction=0) <= _BRISK * within).all()) and len(mean) >= 16
             judged = 2 + len(self.peaks)  # parameters only tell whether chains are stuck
             steady, agree = steady[:judged], agree[:judged]
             self.agreed = bool(agree.all())
-            self.stable = self.rounds >= 2 and bool((steady & agree).all())
+            # The first round holds the start, so the second need not be steady beside it.
+            self.brisk = brisk and (self.rounds == 1 or bool(steady.all()))
+            self.stable = self.brisk or (self.rounds >= 2 and bool((steady & agree).all()))
         harvests = {name: Harvest(**arrays) for name, arrays in self.harvest.items()}
         self.moments, self.harvest, self.peaks, self.tally = {"previous": mean}, {}, {}, 0
         self.rounds += 1
@@ -179,17 +188,12 @@ def _monitored(model: Model, record: Record) -> Tensor:
 
 def _gather(record: Record, rows: Tensor, name: str, number: int) -> dict[str, Tensor]:
     population = record.society[name]
-    removal = torch.full_like(population.values[..., 0], -math.inf)
-    if name in record.removals:
-        parts = record.removals[name]
-        ratio = parts.without_birth(torch.ones_like(record.weight))
-        removal = torch.where(parts.removable, ratio, removal)
     chain, slot = population.alive[rows].nonzero().T
     row = rows[chain]
     return {
         "values": population.values[row, slot],
         "weight": record.weight[row],
         "count": population.count[row],
-        "log_removal": removal[row, slot],
+        "log_removal": record.log_removal(name)[row, slot],
         "society": number * len(rows) + chain,
     }

@@ -3,8 +3,8 @@
 import inspect
 import logging
 import traceback
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -14,7 +14,11 @@ from hydra.utils import get_object, instantiate
 from samsara_torch.checking.selfcheck import CheckReport, SelfCheck
 from samsara_torch.engine.capacity import require_chains, require_rows, require_start
 from samsara_torch.engine.cost import CHEAP, call_seconds
-from samsara_torch.engine.defaults import default_chains, default_rates, default_warmup
+from samsara_torch.engine.defaults import (
+    default_chains,
+    default_cores,
+    default_rates,
+)
 from samsara_torch.engine.faults import explained
 from samsara_torch.engine.options import Options
 from samsara_torch.engine.probe import obstacle
@@ -27,7 +31,7 @@ from samsara_torch.model.model import Model
 from samsara_torch.model.society import GLOBALS
 from samsara_torch.proposals.base import Birth, Mutation
 from samsara_torch.proposals.plan import Choice
-from samsara_torch.settings import LONGEST_WARMUP, SPAN
+from samsara_torch.settings import LONGEST_WARMUP, SHORTEST_WARMUP, SPAN
 from samsara_torch.storage.folder import CHECKPOINT, HEADER, Store
 from samsara_torch.tables import read_table
 
@@ -44,6 +48,32 @@ class Job:
     pool: Any = None
     command: str = ""
     """What a user would type to get this job."""
+
+    def options(self, ranks: int = 1) -> Options:
+        """The engine's options for a run, with its chains shared among the cores."""
+        config, options = self.config, engine_options(self.config, self.model, ranks)
+        wanted, begun = config["cores"], _resumed(config)
+        obstacles = {
+            "a GPU": options.device.type != "cpu",
+            "torchrun": ranks > 1,
+            "pool": self.pool is not None,
+            "compile=true": options.compile is True,
+        }
+        obstacle = next((name for name, holds in obstacles.items() if holds), None)
+        if isinstance(wanted, int):
+            cores = wanted
+        elif begun:
+            cores = begun.get("cores", 1)
+        else:
+            # What is not ours or not in torch may keep files, or random numbers, of its own.
+            safe = self.model.likelihood.traceable and _shipped([self.birth, self.mutation])
+            free = obstacle is None and (safe or wanted == "all")
+            cores = default_cores(self.model, options) if free else 1
+        if cores > 1 and obstacle:
+            raise ConfigError(
+                f"A run on cores={cores} cannot use {obstacle}. Drop that, or start with cores=1."
+            )
+        return replace(options, cores=min(cores, options.chains))
 
     def sampler(self, options: Options) -> Sampler:
         require_start(self.model, starting_counts(self.model, self.start), options)
@@ -112,6 +142,14 @@ def make_job(config: Config, model: Model | None = None, **objects: Any) -> Job:
             "it as a NumpyLikelihood, or share the chains among processes with torchrun."
         )
     return job
+
+
+def _shipped(choice: Any) -> bool:
+    """Whether every move in `choice` is one of the package's that stay in torch."""
+    if isinstance(choice, Mapping | Sequence) and not isinstance(choice, str):
+        return all(map(_shipped, choice.values() if isinstance(choice, Mapping) else choice))
+    ours = type(choice).__module__.startswith("samsara_torch.")
+    return choice is None or (ours and getattr(choice, "traceable", True))
 
 
 def _resumed(config: Config) -> dict[str, Any]:
@@ -223,8 +261,10 @@ def engine_options(config: Config, model: Model, ranks: int = 1) -> Options:
     if chains == "auto":
         with explained("setting up"):
             chains = ranks * default_chains(model, device, temperatures, seconds)
+    brisk = None
     if least is None:
-        least = min(default_warmup(model, max(1, chains // ranks)), most)
+        brisk = min(model.family.shortest_warmup(model, max(1, chains // ranks)), most)
+        least = min(max(SHORTEST_WARMUP, brisk), most)
     options = Options(
         seed=config["seed"],
         chains=chains,
@@ -238,6 +278,7 @@ def engine_options(config: Config, model: Model, ranks: int = 1) -> Options:
         span=config["span"] or SPAN,
         thin=config["storage"]["thin"],
         warmup_min=least,
+        warmup_brisk=brisk,
         warmup_max=most,
         search=config["warmup"]["search"],
         searches=config["warmup"]["searches"],

@@ -18,7 +18,7 @@ from samsara_torch.engine.cost import CHEAP, price
 from samsara_torch.engine.sampler import Block, Sampler
 from samsara_torch.engine.shards import Shards, share
 from samsara_torch.entry.interrupts import REASONS, Abandoned, Requests, stop_requests
-from samsara_torch.entry.job import Job, engine_options
+from samsara_torch.entry.job import Job
 from samsara_torch.entry.progress import ProgressBar
 from samsara_torch.errors import ConfigError, ModelError, StorageError
 from samsara_torch.model.calls import Calls
@@ -98,11 +98,13 @@ class Run:
             raise ConfigError("Under torchrun the ranks share the chains; drop pool, or torchrun.")
         self.calls, self.pool = Calls(), Pool(1 if job.pool is None else job.pool)
         with self.calls.opened():
-            self.options = options = engine_options(job.config, job.model, ranks)
+            self.options = options = job.options(ranks)
             self.sampler: Sampler | Shards = (
                 job.sampler(options) if ranks == 1 else Shards(job.sampler(share(options)))
             )
             described = describe_model(job.model)
+        if options.cores > 1:
+            self.config = {**self.config, "cores": options.cores}  # as `call_seconds` below
         if price(options.call_seconds) != CHEAP:
             # So that the run's config.yaml repeats it on any machine.
             self.config = {**self.config, "call_seconds": options.call_seconds}
@@ -117,7 +119,7 @@ class Run:
             whole = kernels > _WHOLE_SHARE * sum(move.rate for move in plan.mutations)
             whole |= any(move.species.simplex for move in plan.moves)
             form = "snapshots" if whole else "ledger"
-        free = ("compile", "cuda_graphs", "max_count")  # may differ on resuming
+        free = ("compile", "cuda_graphs", "max_count", "warmup_brisk")  # may differ on resuming
         engine = {key: value for key, value in asdict(options).items() if key not in free}
         engine |= {"device": options.device.type, "dtype": str(options.dtype), "form": form}
         self.header: dict[str, Any] = {
@@ -185,7 +187,7 @@ class Run:
             with requests.bounded("terminate"):
                 if result.draws:
                     self._store_derived(result.thinned(2000), result)
-                write_report(result, full=self.config["report"])
+                write_report(result, self.config["report"], self.options.cores)
                 dashboard.finish(result, self.recent)
         except Abandoned:
             write_report(result, full=False)
@@ -215,7 +217,9 @@ class Run:
         stored = self.store.header()
         found = model_differences(stored["model"], self.model)
         found += differences(
-            {"call_seconds": CHEAP, "emulate": True, **stored["engine"]}, self.header["engine"], ""
+            {"call_seconds": CHEAP, "emulate": True, "cores": 1, **stored["engine"]},
+            self.header["engine"],
+            "",
         )
         found += differences(stored["moves"], self.header["moves"], "moves")
         if found:
@@ -374,7 +378,7 @@ class Run:
     def _store_derived(self, draws: Draws, result: Result | None = None) -> dict[str, Any]:
         tree: dict[str, Any] = {"curves": {}, "occupied": {}}
         try:
-            tree = derive(self.model, draws)
+            tree = derive(self.model, draws, self.options.cores)
             if result is not None:
                 tree |= result._with_model(self.config["report"] and result.folder is not None)
         except Exception as error:  # a mistake in a curve must not cost the draws

@@ -16,6 +16,7 @@ from samsara_torch.model.placement import place
 from samsara_torch.model.society import Edit, Society, select, take
 from samsara_torch.model.species import Species
 from samsara_torch.model.switches import Switches
+from samsara_torch.model.teams import in_teams, shares
 from samsara_torch.modes.landscape import Landscape
 
 SEARCHES = 32
@@ -51,10 +52,16 @@ class Found:
 
 
 def search(
-    model: Model, society: Society, beta: Tensor, max_count: int, effort: int, thrift: int = 1
+    model: Model,
+    society: Society,
+    beta: Tensor,
+    max_count: int,
+    effort: int,
+    thrift: int = 1,
+    cores: int = 1,
 ) -> Found:
     """The family's search from `society`, if it has one, and then the general one."""
-    own = model.family.search(model, society, beta, max_count)
+    own = _familys(model, society, beta, max_count, cores)
     starts, events = own or (society, 0)
     first = starts.rows(slice(SEARCHES // thrift))
     if any(s.simplex for s in model.species.values()) or not model.family.maps_modes(model):
@@ -71,6 +78,18 @@ def search(
             [first, general.unselected().to(society.device, society.dtype)]
         )
     return Found(starts, first, events + landscape.events, not own)
+
+
+def _familys(
+    model: Model, society: Society, beta: Tensor, max_count: int, cores: int
+) -> tuple[Society, int] | None:
+    def some(rows: slice) -> tuple[Society, int] | None:
+        return model.family.search(model, society.rows(rows), beta[rows], max_count)
+
+    found = [x for x in in_teams(some, shares(society.size, cores)) if x is not None]
+    if len(found) < 2:
+        return next(iter(found), None)
+    return Society.concatenated([starts for starts, _ in found]), sum(n for _, n in found)
 
 
 class Greedy:

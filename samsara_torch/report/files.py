@@ -13,7 +13,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from samsara_torch.catalog.sources import write_catalog_csv
+from samsara_torch.model.randomness import seeded
 from samsara_torch.model.society import GLOBALS
+from samsara_torch.model.teams import in_teams
 from samsara_torch.report import plots
 from samsara_torch.report.figures import as_png
 from samsara_torch.report.page import page
@@ -33,17 +35,17 @@ PARAMETERS = 12
 log = logging.getLogger("samsara_torch")
 
 
-def write_report(result: Result, full: bool = True) -> None:
+def write_report(result: Result, full: bool = True, cores: int = 1) -> None:
     """Write `summary.json`, the page and, if `full`, the catalogue and plots into the folder."""
     if result.folder is None:
         return
     text = json.dumps(result.summary, indent=2, allow_nan=False)
     write_atomically(result.folder / "summary.json", text.encode())
-    pictures = _write_files(result, result.folder) if full and result.draws else {}
+    pictures = _write_files(result, result.folder, cores) if full and result.draws else {}
     write_atomically(result.folder / PAGE, page(result, result._header, pictures).encode())
 
 
-def _write_files(result: Result, folder: Path) -> dict[str, bytes]:
+def _write_files(result: Result, folder: Path, cores: int) -> dict[str, bytes]:
     """Write the catalogue and the plots, and return the plots by stem."""
     pictures = {}
     if catalogs := [result.catalog(name) for name in result.catalogued]:
@@ -51,18 +53,28 @@ def _write_files(result: Result, folder: Path) -> dict[str, bytes]:
             table = Path(scratch, "catalog.csv")
             write_catalog_csv(catalogs, table, result.converged, dated(result._about))
             write_atomically(folder / table.name, table.read_bytes())
-    for stem, draw in _figures(result):
-        path, content = folder / "plots" / f"{stem}.png", None
-        try:
-            content = draw and as_png(draw())
-        except Exception as error:  # days of sampling must not end in a traceback over a plot
-            log.warning("Could not draw %s: %r", path.name, error)
-        if content:
+    figures = list(_figures(result))
+    turns = [slice(i, None, cores) for i in range(cores)]
+    with seeded(0):
+        lots = in_teams(lambda turn: {stem: _drawn(draw) for stem, draw in figures[turn]}, turns)
+    for i, (stem, _) in enumerate(figures):
+        path, content = folder / "plots" / f"{stem}.png", lots[i % cores][stem]
+        if isinstance(content, str):
+            log.warning("Could not draw %s: %s", path.name, content)
+        if isinstance(content, bytes):
             write_atomically(path, content)
             pictures[stem] = content
         else:
             path.unlink(missing_ok=True)  # left by a report on fewer draws
     return pictures
+
+
+def _drawn(draw: Callable[[], Figure] | None) -> bytes | str | None:
+    """The picture, if there is one to `draw`, or what went wrong."""
+    try:
+        return None if draw is None else as_png(draw())
+    except Exception as error:  # days of sampling must not end in a traceback over a plot
+        return repr(error)
 
 
 def _figures(result: Result) -> Iterator[tuple[str, Callable[[], Figure] | None]]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,18 +13,20 @@ from samsara_torch.diagnostics.weighted import weighted_quantile
 from samsara_torch.errors import ConfigError
 from samsara_torch.model.draws import Draws
 from samsara_torch.model.kinds import Kind
+from samsara_torch.model.likelihood import Curve
 from samsara_torch.model.model import Model
 from samsara_torch.model.randomness import seeded
 from samsara_torch.model.society import Society
+from samsara_torch.model.teams import in_teams, shares
 from samsara_torch.storage.trees import Tree
 
 BANDS = {"low_90": 0.05, "low_68": 0.16, "median": 0.5, "high_68": 0.84, "high_90": 0.95}
-_NUMBERS = 2**22
-"""How many numbers a user's function is asked to produce at a time, about."""
+_NUMBERS, _PIECE = 2**22, 2**19
+"""How many numbers of a curve are kept; and computed at a time, to stay in the cache."""
 
 
 def _pieces(society: Society, size: int) -> Iterator[Society]:
-    step = max(1, _NUMBERS // (size * sum(society[name].slots for name in society)))
+    step = max(1, _PIECE // (size * sum(society[name].slots for name in society)))
     return (society.rows(slice(i, i + step)) for i in range(0, society.size, step))
 
 
@@ -36,6 +39,10 @@ def evaluate(
     if len(values) != society.size:
         raise ConfigError("A function of the society must return one row per society in its batch.")
     return values
+
+
+def _evaluate_rows(curve: Curve, society: Society, rows: slice) -> np.ndarray:
+    return evaluate(curve.function, society.rows(rows), np.shape(curve.x)[0])
 
 
 def bands(values: np.ndarray, weights: np.ndarray) -> dict[str, np.ndarray]:
@@ -73,7 +80,7 @@ def bin_edges(values: np.ndarray, bins: int | np.ndarray, step: int) -> np.ndarr
 
 @seeded(0)
 @torch.no_grad()
-def derive(model: Model, draws: Draws) -> Tree:
+def derive(model: Model, draws: Draws, cores: int = 1) -> Tree:
     """Each of the model's curves with its bands, and each mixture's occupied count."""
     weights = draws.weights.ravel()
     tree: Tree = {"curves": {}, "occupied": {}}
@@ -82,7 +89,9 @@ def derive(model: Model, draws: Draws) -> Tree:
         # Long curves use fewer draws, to bound memory and time.
         size = min(len(weights), max(200, _NUMBERS // len(x)))
         rows = np.linspace(0, len(weights) - 1, size).astype(int)
-        values = evaluate(curve.function, draws.society.rows(torch.from_numpy(rows)), len(x))
+        chosen = draws.society.rows(torch.from_numpy(rows))
+        parts = shares(size, cores)
+        values = np.concatenate(in_teams(partial(_evaluate_rows, curve, chosen), parts))
         mean = np.average(values, 0, weights[rows])
         tree["curves"][name] = {
             "x": x,

@@ -89,10 +89,11 @@ class MixtureLikelihood(Likelihood):
         return self._totals(society, rows, society.new_zeros())
 
     def occupied(self, society: Society) -> dict[str, Tensor]:
-        population = society[self.species]
-        logs = self.weighted(population.values, population.alive)
-        owners = torch.distributions.Categorical(logits=logs.mT).sample()
-        return {self.species: torch.zeros_like(population.alive).scatter(1, owners, True).sum(1)}
+        cumulative = self.shares(society[self.species])[0].cumsum_(1)
+        # Up to each slot, so many points are in it or in an earlier one.
+        running = cumulative.gt_(torch.rand_like(cumulative[:, :1]) * cumulative[:, -1:]).sum(2)
+        held = running.diff(dim=1, prepend=torch.zeros_like(running[:, :1]))
+        return {self.species: (held > 0).sum(1)}
 
     def prepare(self, society: Society) -> Cache:
         total, removal = society.new_zeros(), society.new_zeros(society[self.species].slots)

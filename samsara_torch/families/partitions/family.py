@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
+import scipy
 import torch
-from scipy.stats import qmc
 from torch import Tensor
 
 from samsara_torch.families.partitions import layer_draw
@@ -152,7 +152,9 @@ def _field(partition: Partition, name: str, points: Tensor, society: Society) ->
 
 def _probes(partition: Partition) -> Tensor:
     """[_PROBES, D], spread evenly between the bounds."""
-    unit = qmc.Sobol(len(partition.axes), scramble=False).random(_PROBES) + 0.5 / _PROBES
+    unit = (
+        scipy.stats.qmc.Sobol(len(partition.axes), scramble=False).random(_PROBES) + 0.5 / _PROBES
+    )
     low, high = np.array(partition.prior.box).T
     return torch.from_numpy(low + (high - low) * unit)
 

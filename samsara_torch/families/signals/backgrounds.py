@@ -7,9 +7,9 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+import scipy
 import torch
 from numpy.typing import ArrayLike
-from scipy.interpolate import BSpline
 from torch import Tensor
 
 from samsara_torch.errors import ConfigError, DataError
@@ -225,7 +225,9 @@ def spline(
     places = np.r_[[low] * 4, inner, [high] * 4] - low
 
     def columns(x: np.ndarray) -> np.ndarray:
-        return BSpline.design_matrix(x - low, places, 3, extrapolate=True).toarray()
+        return scipy.interpolate.BSpline.design_matrix(
+            x - low, places, 3, extrapolate=True
+        ).toarray()
 
     return Background(
         [_Piece([f"spline_{i}" for i in range(knots + 4)], prior, columns)], axis, log

@@ -6,8 +6,9 @@ noise of about the same size, which can cost time but not accuracy.
 
 import math
 
+import scipy
 import torch
-from scipy import special, stats
+from scipy import special
 from torch import Tensor
 
 from samsara_torch.errors import DataError
@@ -64,7 +65,7 @@ class StudentLaw(Law):
         return logs if variance is None else logs - variance.log() / 2
 
     def scores(self, residual: Tensor, scaled: Tensor) -> Tensor:
-        tail = stats.t.logsf(scaled.abs().cpu().numpy(), self.freedom)
+        tail = scipy.stats.t.logsf(scaled.abs().cpu().numpy(), self.freedom)
         return -scaled.sign() * torch.from_numpy(special.ndtri_exp(tail)).to(scaled)
 
     def draw(self, signal: Tensor, scale: Tensor) -> Tensor:
@@ -119,7 +120,8 @@ class PoissonLaw(Law):
         # A point drawn within each count's share of the probability is uniform, however few.
         counts, expected = self.counts.cpu().numpy(), self._expected(residual).cpu().numpy()
         share = torch.rand_like(residual).cpu().numpy()
-        tail = stats.poisson.sf(counts, expected) + share * stats.poisson.pmf(counts, expected)
+        law = scipy.stats.poisson(expected)
+        tail = law.sf(counts) + share * law.pmf(counts)
         normal = torch.from_numpy(-special.ndtri(tail.clip(1e-300, 1 - 1e-16))).to(residual)
         return normal * (self.step > 0)
 

@@ -195,8 +195,13 @@ class Shapes(Placeable):
         power = (each.square() * geometry.precision(state.cache)[0]).sum(1) * state.beta.max()
         return alike | alike.T | torch.ones_like(alike[0]).diag_embed(), power
 
-    def births(self, known: ShapePeaks, state: State) -> dict[str, Any]:
-        """The density of newcomers' shapes, which favours sources that come and go."""
+    def births(
+        self, known: ShapePeaks, state: State, haze: span_haze.Haze | None
+    ) -> dict[str, Any]:
+        """The density of newcomers' shapes, which favours sources that come and go.
+
+        An earlier `haze` stays if there is no time for a new one.
+        """
         absent = 1 - (self._rivals(known, state)[0] * known.mass).sum(1)
         weight = known.mass ** ((1 + _FLATTER) / 2) * absent.clamp(min=_SURE)
         weight = (1 - _HAZY - _ANYWHERE) * weight / weight.sum()
@@ -209,9 +214,8 @@ class Shapes(Placeable):
         table: dict[str, Any] = density.gaussians(*map(torch.cat, zip(*parts, strict=True)))
         cold = (state.beta == state.beta.max()).nonzero()[:_RESIDUALS]
         residuals = [Residual(self.chart, state.rows(row), []) for row in cold]
-        haze = (
-            None if overdue() else span_haze.measured(scan_of(self.model, self.species), residuals)
-        )
+        if not overdue():
+            haze = span_haze.measured(scan_of(self.model, self.species), residuals)
         return table | {"haze": haze} if haze else table
 
     def newcomers(self, table: dict[str, Any], society: Society) -> Tensor:

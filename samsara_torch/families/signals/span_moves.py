@@ -173,10 +173,10 @@ class SpanTurnover(_SpanMove):
 
     def adapt(self, harvest: Harvest | None, state: State) -> None:
         known = self.shapes.scanned(self._peaks(harvest, state, _MORTAL), state)
-        self.tuned = {}
+        haze, self.tuned = self.tuned.get("table", {}).get("haze"), {}
         if len(known.mass):
             faint = self.span.z(known.values).norm(dim=1).quantile(_FAINT)
-            table = self.shapes.births(known, state)
+            table = self.shapes.births(known, state, haze)
             self.tuned = {"peaks": known.stored(), "table": table, "faint": faint}
 
     def _mortality(self, values: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from harness import assert_exact, assert_rejected
 from span_problems import numpy_bumps, polarised_lines
 
 from samsara_torch import moves
-from samsara_torch.families.signals import shapes, templates
+from samsara_torch.families.signals import shapes, span_haze, templates
 
 pytestmark = pytest.mark.long
 
@@ -72,4 +72,11 @@ def test_a_turnover_without_the_cells_volume_is_rejected():
             return super()._log_density(*arguments) + torch.log(self.span.cell).sum()
 
     mutations = [Unscaled(), moves.FisherMutation(rate=0.2)]
+    assert_rejected(polarised_lines(), moves.PriorBirth(rate=0.1), mutations, **BRIEF)
+
+
+def test_a_turnover_that_overrates_the_haze_is_rejected(monkeypatch):
+    measured = span_haze.log_density
+    monkeypatch.setattr(span_haze, "log_density", lambda *x: measured(*x) + 1.5)
+    mutations = [moves.SpanTurnover(), moves.FisherMutation(rate=0.2)]
     assert_rejected(polarised_lines(), moves.PriorBirth(rate=0.1), mutations, **BRIEF)

@@ -11,6 +11,12 @@ from recover_binaries import judge
 import samsara_torch as st
 from samsara_torch.entry.api import prepare
 from samsara_torch.errors import ConfigError, DataError
+from samsara_torch.families.signals import span_haze
+from samsara_torch.families.signals.scan import scan_of
+from samsara_torch.families.signals.shapes import Shapes
+from samsara_torch.families.signals.span_fit import Residual
+from samsara_torch.model.randomness import seeded
+from samsara_torch.model.state import State
 from samsara_torch.models import galactic_binaries as gb
 
 lisaorbits = pytest.importorskip("lisaorbits")
@@ -167,3 +173,30 @@ def test_overlapping_binaries_are_recovered_from_empty():
     short = {"generations": 400, "warmup": {"max_generations": 500}}
     found = judge(st.sample("galactic_binaries", *words, **QUICK | short | {"device": "cpu"}))
     assert found.loud >= 3 and not found.missed and not found.false
+
+
+@pytest.mark.long
+def test_the_haze_is_normalised_and_lies_on_a_faint_source_despite_the_shears():
+    band = gb.Band(157_790, 256, gb.YEAR)
+    empty = gb.band_model(band, snr=(5.9, 6))
+    truth = empty.draw(1, {"binary": 1}, seed=1)
+    truth["binary"].values[0, 0, [0, 6]] = torch.tensor([band.frequencies[200], 1.0]).double()
+    model = gb.band_model(band, empty.simulate(truth, noise=False)[0])
+    shapes = Shapes(model, model.species["binary"])
+    assert shapes.chart.shears
+    with seeded(0):
+        nobody = model.draw(1, {"binary": 0})
+        residual = Residual(shapes.chart, State.of(model, nobody, nobody.new_zeros() + 1), [])
+        haze = span_haze.measured(scan_of(model, shapes.species), [residual])
+        uniform, normal = torch.rand(4000).double(), torch.randn(4000, 4).double()
+        drawn = span_haze.draw(haze, uniform, normal, shapes.coordinates)
+        drawn = drawn[drawn.isfinite().all(1)]
+        centre, width = (
+            shapes._of(truth["binary"].values[0]),
+            shapes.chart.widths[shapes.chart.shape],
+        )
+        box = centre + width * (2 * torch.rand(4000, 4).double() - 1)
+    inside = (shapes.coordinates.shortest(drawn - centre).abs() < width).all(1).sum() / 4000
+    mass = span_haze.log_density(haze, box, shapes.coordinates).exp().mean() * (2 * width).prod()
+    # The box is a few parts in 100,000 of the prior. The share's own error is under a tenth.
+    assert inside > 0.03 and float(mass) == pytest.approx(float(inside), rel=0.3)

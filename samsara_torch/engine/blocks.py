@@ -1,0 +1,160 @@
+"""One block of generations for some chains: their steps, their swaps, and growth of the tensors."""
+
+import copy
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from samsara_torch.engine.capacity import with_room
+from samsara_torch.engine.chains import Chains, Record, Removal
+from samsara_torch.engine.faults import explain
+from samsara_torch.engine.options import Options
+from samsara_torch.engine.stepper import Stepper
+from samsara_torch.engine.tempering import SWAP_EVERY, Ladder
+from samsara_torch.errors import SamsaraError
+from samsara_torch.model.society import Society
+from samsara_torch.model.state import Fault
+
+
+@dataclass
+class Batch:
+    """C ladders of T rows each, between blocks. `order` is as in `Ladder`."""
+
+    society: Society
+    clock: dict[str, Tensor]
+    order: Tensor
+    ladder: Ladder
+    first: int = 0  # the number of its first chain, for messages
+
+    def begin(self, stepper: Stepper) -> Chains:
+        return stepper.evolver.begin(self.society, self.ladder.beta(self.order), self.clock)
+
+    def part(self, chains: slice) -> "Batch":
+        """Some of the ladders, which have not swapped yet."""
+        rows = self.ladder.rows(self.ladder.start())[:, chains].flatten()
+        ladder, tuned = copy.copy(self.ladder), self.ladder.tuned
+        ladder.chains = len(rows) // ladder.size
+        ladder.tuned = tuned | {"swaps": 0 * tuned["swaps"], "sums": tuned["sums"][..., chains]}
+        clock = {key: x[rows] for key, x in self.clock.items()}
+        return Batch(self.society.rows(rows), clock, self.order[:, chains], ladder, chains.start)
+
+
+@dataclass
+class Passage:
+    """What a block leaves: the batch after it, and the generations that were kept."""
+
+    batch: Batch
+    records: list[Record] = field(default_factory=list)
+    orders: list[Tensor] = field(default_factory=list)
+    tally: Any = 0  # [labels, 2] rejections and acceptances
+    grown: bool = False
+
+
+def run_block(
+    batch: Batch, stepper: Stepper, options: Options, generations: range, thin: int, tuning: bool
+) -> Passage:
+    """Take every chain through `generations`; keep each `thin`-th and its `order`.
+
+    A chain that fills its slots stalls. The tensors then grow and the block is run again for such
+    chains alone, each from the generation at which it stopped.
+    """
+    evolver, ladder, passage = stepper.evolver, batch.ladder, Passage(batch := replace(batch))
+    kept: dict[int, tuple[Record, Tensor]] = {}
+    done = torch.zeros(batch.society.size, dtype=torch.long, device=options.device)
+    begin, length, tempered = 0, len(generations), ladder.size > 1
+    while begin < length:
+        society = batch.society
+        try:
+            chains = replace(batch.begin(stepper), lag=done - begin)
+            for position in range(begin, length):
+                generation = generations[position]
+                scheduled, society = evolver.schedule(generation), chains.state.society
+                if tuning:
+                    cold = chains.state.beta == ladder.tuned["betas"][0]
+                    chains, record = evolver.step(chains, scheduled, cold)
+                else:
+                    chains, record = stepper.step(chains, scheduled)
+                if position % thin == 0:
+                    kept[position] = _merged(stepper.keep(record), batch.order, kept.get(position))
+                    if tempered:
+                        ladder.observe(record, batch.order)
+                if tempered and generation % SWAP_EVERY == 0:
+                    parity = generation // SWAP_EVERY % 2
+                    chains, batch.order = ladder.swap(
+                        evolver, chains, batch.order, parity, record.active
+                    )
+        except (SamsaraError, MemoryError):
+            raise
+        except Exception as error:
+            cause = error.__cause__ if isinstance(error, Fault) else error
+            society = error.society if isinstance(error, Fault) else society
+            explain(evolver.model, society, range(society.size), ladder.chains, cause, batch.first)
+        batch.society, batch.clock = stepper.keep(chains.state.society), stepper.keep(chains.clock)
+        done, passage.tally = chains.lag + length, passage.tally + chains.tally
+        if chains.failed.any():
+            rows = chains.failed.nonzero().flatten().tolist()
+            explain(evolver.model, batch.society, rows, ladder.chains, None, batch.first)
+        if (begin := int(done.min())) < length:
+            society, passage.grown = batch.society, True
+            peaks = {name: int(society[name].count.max()) for name in evolver.births}
+            full = {name: peak for name, peak in peaks.items() if peak == society[name].slots}
+            batch.society = with_room(evolver.model, society, full, options)
+            stepper.reset()
+    passage.records, passage.orders = map(list, zip(*kept.values(), strict=True))
+    passage.tally[:, 0] -= passage.tally[:, 1]
+    return passage
+
+
+def _merged(
+    new: Record, order: Tensor, earlier: tuple[Record, Tensor] | None
+) -> tuple[Record, Tensor]:
+    """This pass's record for the chains that it moved, and the earlier pass's for the rest."""
+    if earlier is None:
+        return new, order
+    return new.over(earlier[0]), torch.where(new.active[: order.shape[1]], order, earlier[1])
+
+
+def joined(whole: Batch, parts: list[Passage]) -> Passage:
+    """The passage of `whole`, from those of its `parts` in order."""
+    ladder, batches = copy.copy(whole.ladder), [part.batch for part in parts]
+    tuned, sizes = [batch.ladder.tuned for batch in batches], [b.ladder.chains for b in batches]
+    rungs = torch.arange(ladder.size)[:, None]
+    starts = [ladder.size * sum(sizes[:i]) for i in range(len(sizes))]
+    pairs = zip(starts, sizes, strict=True)
+    rows = torch.cat([start + n * rungs + torch.arange(n) for start, n in pairs], 1).flatten()
+
+    def rejoined(tensors: list[Tensor]) -> Tensor:
+        return torch.cat(tensors)[rows]
+
+    def record(records: tuple[Record, ...]) -> Record:
+        society, removals = Society.concatenated([r.society for r in records]).rows(rows), {}
+        for name in {name for r in records for name in r.removals}:
+            slots, logs = society[name].slots, [r.log_removal(name) for r in records]
+            found = rejoined([pad(x, (0, slots - x.shape[1]), value=-math.inf) for x in logs])
+            nothing = found.new_zeros(())
+            removals[name] = Removal(society[name].alive, nothing, found, nothing)
+        keys = "active", "weight", "log_prior", "log_likelihood"
+        active, *scalars = (rejoined([getattr(r, key) for r in records]) for key in keys)
+        return Record(active, society, scalars[0], scalars[1], scalars[2], removals)
+
+    ladder.tuned = ladder.tuned | {
+        "swaps": ladder.tuned["swaps"] + sum(x["swaps"] for x in tuned),
+        "sums": torch.cat([x["sums"] for x in tuned], 2),
+    }
+    batch = Batch(
+        Society.concatenated([batch.society for batch in batches]).rows(rows),
+        {key: rejoined([batch.clock[key] for batch in batches]) for key in whole.clock},
+        torch.cat([batch.order for batch in batches], 1),
+        ladder,
+    )
+    return Passage(
+        batch,
+        [record(records) for records in zip(*(part.records for part in parts), strict=True)],
+        [torch.cat(orders, 1) for orders in zip(*(part.orders for part in parts), strict=True)],
+        sum(part.tally for part in parts),
+        any(part.grown for part in parts),
+    )

@@ -1,0 +1,136 @@
+"""A part of some work in each of several forked processes, which last for that work alone.
+
+A fork needs nothing to be sent to it, so any model will do. Each team has its own random numbers,
+and whatever a fork fails to deliver is done here instead, with the same result or the same error.
+"""
+
+import io
+import os
+import pickle
+import select
+import signal
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, TypeVar
+
+import torch
+
+from samsara_torch.model import calls
+from samsara_torch.model.randomness import seeded
+
+T = TypeVar("T")
+
+CAN_FORK = sys.platform == "linux"
+"""Elsewhere there is no fork, or system libraries do not survive one."""
+_PATIENCE, _LAG = 30.0, 20
+"""A fork has hung once it takes so many seconds more than so many times the first team's time."""
+
+
+def shares(size: int, teams: int) -> list[slice]:
+    ends = [size * i // teams for i in range(teams + 1)]
+    return [slice(a, b) for a, b in zip(ends, ends[1:], strict=False) if a < b]
+
+
+def in_teams(work: Callable[[slice], T], parts: list[slice]) -> list[T]:
+    """`work` on each of `parts`. It must change nothing that the others or the caller then read."""
+    if len(parts) == 1:
+        return [work(parts[0])]
+    seeds = torch.randint(2**62, (len(parts),)).tolist()
+
+    def team(i: int) -> T:
+        with seeded(seeds[i]):
+            return work(parts[i])
+
+    forks: dict[int, tuple[int, int]] = {}
+    with one_thread():
+        try:
+            for i in range(1, len(parts)) if CAN_FORK else ():
+                with suppress(OSError):
+                    forks[i] = _forked(team, i)
+            started = time.monotonic()
+            found = [team(0)]
+            deadline = time.monotonic() + _PATIENCE + _LAG * (time.monotonic() - started)
+            for i in range(1, len(parts)):
+                answer = _received(forks[i][1], deadline) if i in forks else None
+                if answer:
+                    calls.count(*answer[1:])
+                found.append(answer[0] if answer else team(i))
+        finally:
+            for pid, pipe in forks.values():
+                os.close(pipe)
+                with suppress(OSError):
+                    os.kill(pid, signal.SIGKILL)
+                # Giving back its memory takes a while, which the caller need not wait for.
+                threading.Thread(target=_reap, args=(pid,), daemon=True).start()
+    return found
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """For teams, which have the cores; and for small tensors, whose threads would only spin."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+def _forked(team: Callable[[int], Any], number: int) -> tuple[int, int]:
+    """The process and the pipe that will deliver `team(number)`, and the calls that it made."""
+    reading, writing = os.pipe()
+    try:
+        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+            pid = os.fork()
+    except OSError:
+        os.close(reading)
+        os.close(writing)
+        raise
+    if pid:
+        os.close(writing)
+        return pid, reading
+    try:
+        # Those are the run's to act on.
+        signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT, signal.SIGTERM])
+        os.close(reading)
+        account, buffer = calls.Calls(), io.BytesIO()
+        with account.opened():
+            found = team(number)
+        _Pickler(buffer).dump((found, account.made, account.failed))
+        with os.fdopen(writing, "wb") as pipe:
+            pipe.write(buffer.getbuffer())
+    finally:
+        os._exit(0)
+
+
+def _reap(pid: int) -> None:
+    with suppress(OSError):  # the program may reap all its children itself
+        os.waitpid(pid, 0)
+
+
+class _Pickler(pickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        # Torch's own way takes a hundred times as long for a small tensor.
+        if isinstance(value, torch.Tensor):
+            return _tensor, (value.numpy(),)
+        return NotImplemented
+
+
+def _tensor(array: Any) -> torch.Tensor:
+    return torch.tensor(array)
+
+
+def _received(pipe: int, deadline: float) -> tuple[Any, int, int] | None:
+    pieces, waiting = [], select.poll()
+    waiting.register(pipe, select.POLLIN)
+    while waiting.poll(1e3 * max(0, deadline - time.monotonic())):
+        pieces.append(os.read(pipe, 2**20))
+        if not pieces[-1]:
+            with suppress(EOFError, pickle.UnpicklingError):
+                return pickle.loads(b"".join(pieces))
+            break
+    return None

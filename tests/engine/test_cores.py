@@ -1,0 +1,147 @@
+"""Chains that are shared among forked processes are exact, and survive whatever a fork does."""
+
+import os
+import signal
+import time
+
+import numpy as np
+import pytest
+import torch
+from harness import QUICK, assert_exact, assert_rejected, blobs, coupled, hierarchy, individuals
+
+import samsara_torch as st
+from samsara_torch.engine import blocks, defaults, sampler
+from samsara_torch.entry.api import prepare
+from samsara_torch.errors import ConfigError, ModelError
+from samsara_torch.model import teams
+
+pytestmark = pytest.mark.skipif(not teams.CAN_FORK, reason="it needs fork")
+SHORT = QUICK | {"device": "cpu", "chains": 7, "cores": 3, "generations": 200, "target_ess": None}
+SHORT["warmup"] = {"max_generations": 300, "search": False}
+ON_CPU = {"device": torch.device("cpu"), "cores": 2, "search": False}
+
+
+def walkers(in_fork=lambda: None):
+    """A count that outgrows its slots at once. It calls `in_fork` in any other process."""
+    home = os.getpid()
+
+    def function(society):
+        if os.getpid() != home:
+            in_fork()
+        return -((society["s"].sum(society["s"]["x"]) - 8) ** 2)
+
+    return st.Model(st.Species("s", {"x": (0, 1)}, st.PoissonCount(9)), function)
+
+
+def run(model, **settings):
+    return st.sample(model, call_seconds=1e-5, **SHORT | settings)
+
+
+def assert_same(first, second):
+    np.testing.assert_array_equal(individuals(first, "s"), individuals(second, "s"))
+    np.testing.assert_array_equal(first.log_posterior, second.log_posterior)
+    assert first.summary["moves"] == second.summary["moves"]
+
+
+@pytest.mark.parametrize(
+    "problem, settings",
+    [
+        (blobs, {}),
+        pytest.param(hierarchy, {"beta": 0.0, "rates": "constant"}, marks=pytest.mark.long),
+        pytest.param(coupled, {"species_order": "turn"}, marks=pytest.mark.long),
+        pytest.param(
+            blobs, {"temperatures": 3, "hottest": 0.1, "chains": 129}, marks=pytest.mark.long
+        ),
+    ],
+)
+def test_teams_are_exact(problem, settings):
+    assert_exact(problem(), generations=1500 if "rates" in settings else 500, **ON_CPU, **settings)
+
+
+@pytest.mark.long
+def test_ladders_that_are_joined_in_the_wrong_order_are_rejected(monkeypatch):
+    def careless(whole, parts):
+        passage = blocks.joined(whole, parts)
+        passage.orders = [order.roll(1, 1) for order in passage.orders]
+        return passage
+
+    monkeypatch.setattr(sampler, "joined", careless)
+    assert_rejected(blobs(), temperatures=3, hottest=0.1, chains=128, **ON_CPU)
+
+
+def test_no_two_chains_share_random_numbers():
+    traces = run(walkers(), chains=6, start={"s": [{"x": 0.5}]}).log_posterior
+    assert len(np.unique(traces[:, -1])) == 6
+
+
+@pytest.mark.parametrize("fault", ["none", "dies", "hangs", "no fork"])
+def test_the_draws_do_not_depend_on_what_becomes_of_a_fork(fault, monkeypatch):
+    settings = {"generations": 100, "temperatures": 2, "warmup": {"max_generations": 100}}
+    settings["warmup"]["search"] = False
+    with monkeypatch.context() as patch:
+        patch.setattr(teams, "CAN_FORK", False)
+        expected = run(walkers(), **settings)
+    faults = {"dies": lambda: os.kill(os.getpid(), signal.SIGKILL), "hangs": lambda: time.sleep(99)}
+    if fault == "hangs":
+        monkeypatch.setattr(teams, "_PATIENCE", 0.1)
+        monkeypatch.setattr(teams, "_LAG", 0)
+    if fault == "no fork":
+        monkeypatch.setattr(os, "fork", lambda: os.close(-1))
+    found = run(walkers(faults.get(fault, lambda: None)), **settings)
+    assert_same(found, expected)
+    assert found.summary["calls"] == expected.summary["calls"]
+
+
+def test_an_error_in_a_later_team_names_its_chain():
+    def function(society):
+        total = society["s"].sum(society["s"]["x"])
+        return total.where((total < 3.5) | (society.size != 3), torch.nan)
+
+    model = st.Model(st.Species("s", {"x": (0, 1)}, st.PoissonCount(6)), function)
+    with pytest.raises(ModelError, match="in chain [456] "):
+        run(model, rates="varying", mutation="gaussian", birth="prior")
+
+
+def test_a_run_resumes_on_as_many_cores_as_it_began_with(tmp_path):
+    run(walkers(), generations=100, output=tmp_path)
+    assert_same(run(walkers(), output=tmp_path, resume=True, cores="auto"), run(walkers()))
+
+
+def test_the_report_is_whole(tmp_path):
+    names = []
+    for cores in (1, 2):
+        settings = {"cores": cores, "report": True, "output": tmp_path / str(cores)}
+        result = st.sample("gmm", **SHORT | settings | {"warmup": {"max_generations": 100}})
+        names.append(sorted(path.name for path in (result.folder / "plots").iterdir()))
+        curve = result.reconstructions["density"]
+        assert np.diff(curve["x"])[0] * curve["mean"].sum() == pytest.approx(1, abs=0.02)
+    assert names[0] == names[1]
+
+
+class Nudge(st.moves.Metropolis):
+    def candidate(self, theta, society):
+        return theta, society.new_zeros()
+
+
+@pytest.mark.parametrize(
+    "name, settings, cores",
+    [
+        ("gmm", {}, 3),
+        ("gmm", {"chains": 4096}, 4),
+        ("gmm", {"chains": 8}, 1),
+        ("gmm", {"mutation": Nudge()}, 1),
+        ("gmm", {"mutation": Nudge(), "cores": "all"}, 3),
+        ("gmm", {"compile": True}, 1),
+        ("analytic", {}, 1),
+    ],
+)
+def test_a_default_run_takes_the_cores_that_it_can_use(name, settings, cores, monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 4)
+    monkeypatch.setattr(defaults.joblib, "cpu_count", lambda: 8)
+    assert prepare(name, (), {"device": "cpu", **settings}).options().cores == cores
+
+
+def test_cores_beside_a_pool_are_refused():
+    model = st.Model(st.Species("s", {"x": (0, 1)}), st.NumpyLikelihood(lambda society: 0.0))
+    with pytest.raises(ConfigError, match="cores=3 cannot use pool"):
+        run(model, pool=2)

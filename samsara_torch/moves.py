@@ -4,6 +4,7 @@ from samsara_torch.families.mixtures.births import NIWBetaBirth
 from samsara_torch.families.mixtures.gibbs import BlockedGibbs, CollapsedGibbs
 from samsara_torch.families.mixtures.recount import Recount
 from samsara_torch.families.mixtures.regroup import Regroup
+from samsara_torch.families.mixtures.telescope import Telescope
 from samsara_torch.families.partitions.births import CellBirth
 from samsara_torch.families.partitions.cell_sweep import CellSweep
 from samsara_torch.families.partitions.layer_draw import LayerDraw
@@ -40,6 +41,7 @@ from samsara_torch.proposals.mutations import (
 )
 from samsara_torch.proposals.neighbours import NeighbourStep
 from samsara_torch.proposals.plan import AutoBirth, AutoMutation
+from samsara_torch.proposals.renewal import Renewal
 from samsara_torch.proposals.split import SplitMerge
 
 __all__ = [
@@ -83,10 +85,12 @@ __all__ = [
     "Recount",
     "Refit",
     "Regroup",
+    "Renewal",
     "ScanBirth",
     "SpanRedraw",
     "SpanTurnover",
     "SplitMerge",
+    "Telescope",
     "ValueDraw",
     "WeightExchange",
     "Zeus",

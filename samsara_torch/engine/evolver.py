@@ -109,7 +109,8 @@ class Evolver:
         society, likelihood = chains.state.society, self.model.likelihood
         if self._bare and not self.rule.tabled:
             return chains.state, {}
-        state = replace(chains.state, cache=likelihood.refresh(society, chains.state.cache))
+        refresh = likelihood.refresh if self.rule.tabled else likelihood.refresh_total
+        state = replace(chains.state, cache=refresh(society, chains.state.cache))
         removals = {}
         for name, birth in self.births.items() if self.rule.tabled else ():
             population, species = society[name], birth.species

@@ -246,6 +246,7 @@ class Sampler:
             if self.scout.tracks.finished or time.monotonic() >= self.deadline:
                 for move in self.plan.moves:
                     move.adapt(None, state)
+                self.society = self._fitted(self.society)
                 self._balance()
         return events
 

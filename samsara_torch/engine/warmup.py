@@ -29,8 +29,8 @@ _DRIFT_ERRORS, _DRIFT_SPREADS = 3, 0.03
 """Between rounds, a mean is steady within so many standard errors or standard deviations."""
 _AGREEMENT = 0.5
 """Chains agree if their means vary by this share of the variance within one: 2 samples a round."""
-_BRISK = 0.12
-"""With this share in everything, 8 samples a round, there is little for more rounds to learn."""
+_BRISK = 0.25
+"""With this share in everything, 4 samples a round, there is little for more rounds to learn."""
 _STUCK = 2.0
 """With this share, a chain does not get one independent sample in a round."""
 
@@ -108,10 +108,8 @@ class Warmup:
         self.generations, self.tally = self.generations + generations, self.tally + tally
         pairs = list(zip(records, rows, strict=True))
         names = list(records[0].society)
-        self.peaks = {
-            name: max(self.peaks.get(name, 0), *(int(r.society[name].count.max()) for r in records))
-            for name in names
-        }
+        counts = {name: torch.stack([r.society[name].count for r in records]) for name in names}
+        self.peaks = {n: max(self.peaks.get(n, 0), int(x.max())) for n, x in counts.items()}
         latest = records[-1].log_prior + records[-1].log_likelihood
         self.best = max(self.best, float(latest.max()))
         if self.settling:

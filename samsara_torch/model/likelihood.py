@@ -121,6 +121,10 @@ class Likelihood(Placeable):
         """Bring the cache up to date at the start of a step."""
         return cache
 
+    def refresh_total(self, society: Society, cache: Cache) -> Cache:
+        """The same under constant rates, where no step asks for `leave_one_out`."""
+        return self.refresh(society, cache)
+
     def leave_one_out(self, society: Society, cache: Cache, name: str, removable: Tensor) -> Tensor:
         """Change [B, S] on removing each individual of `name`; read only where `removable`."""
         without = self(society.without_each(name, removable))
@@ -311,7 +315,10 @@ class IndependentLikelihood(Likelihood):
     def numbers_per_chain(self, slots: int) -> int:
         return slots
 
-    def _terms(self, name: str, values: Tensor, alive: Tensor) -> Tensor:
+    def terms_of(self, name: str, values: Tensor, alive: Tensor) -> Tensor:
+        """Those [B, K] of individuals `values` [B, K, P]; zero where not `alive` [B, K]."""
+        if name not in self.terms:
+            return torch.zeros_like(values[..., 0])
         arguments = {parameter: values[..., i] for parameter, i in self.columns[name].items()}
         return torch.where(alive, self.functions[name](**arguments), 0)
 
@@ -320,7 +327,7 @@ class IndependentLikelihood(Likelihood):
 
     def prepare(self, society: Society) -> Cache:
         cache = {
-            f"terms/{name}": self._terms(name, society[name].values, society[name].alive)
+            f"terms/{name}": self.terms_of(name, society[name].values, society[name].alive)
             for name in self.terms
         }
         return {**cache, "total": sum((t.sum(1) for t in cache.values()), society.new_zeros())}
@@ -334,7 +341,7 @@ class IndependentLikelihood(Likelihood):
         if edit.species not in self.terms:
             return old.new_zeros(), {}
         key = f"terms/{edit.species}"
-        terms = self._terms(edit.species, edit.values, edit.alive)
+        terms = self.terms_of(edit.species, edit.values, edit.alive)
         change = (terms - take(cache[key], edit.slots)).sum(1)
         return change, {"terms": terms, "total": cache["total"] + change}
 

@@ -129,7 +129,7 @@ class IndependentPrior(Prior):
         for i, (name, factor) in enumerate(zip(self.keys, self.factors, strict=True)):
             if not isinstance(factor, Distribution):
                 self.arguments[i] = requested(factor, society.globals, f"The prior of {name!r}")
-                found = self._factor(i, society)
+                found = self.factor(i, society)
                 self.layouts[i] = layout(name, found, society.size)
                 self.batched[i] = found.batch_shape[:1] == (society.size,)
                 self.cautions = [*self.cautions, *rounding.cautions(name, found)]
@@ -138,7 +138,7 @@ class IndependentPrior(Prior):
     def factor_laws(self) -> dict[str, Law]:
         return {str(key): _law(f) for key, f in zip(self.keys, self.factors, strict=True)}
 
-    def _factor(self, i: int, society: Society) -> Distribution:
+    def factor(self, i: int, society: Society) -> Distribution:
         factor = self.factors[i]
         if isinstance(factor, Distribution):
             return factor
@@ -150,14 +150,14 @@ class IndependentPrior(Prior):
         """Making a distribution costs more than using it, and most steps keep the globals."""
         given = society[GLOBALS].values if self.conditional and society.globals else None
         if given is None or not (can_skip(given) and torch.is_inference_mode_enabled()):
-            return [self._factor(i, society) for i in self.others]
+            return [self.factor(i, society) for i in self.others]
         if self._latest is None or not torch.equal(self._latest[0], given):
-            self._latest = given.clone(), [self._factor(i, society) for i in self.others]
+            self._latest = given.clone(), [self.factor(i, society) for i in self.others]
         return self._latest[1]
 
     def sample(self, society: Society) -> Tensor:
         parts = [
-            draws(self._factor(i, society), torch.Size(() if batched else (society.size, 1)))
+            draws(self.factor(i, society), torch.Size(() if batched else (society.size, 1)))
             for i, batched in enumerate(self.batched)
         ]
         flat = [x if x.ndim == 2 else x.unsqueeze(-1).flatten(1) for x in parts]

@@ -110,8 +110,8 @@ def fit(
         mass = membership * weight  # [G, n]
         share = mass.sum(1)
         support = share.square() / mass.square().sum(1)  # effective points per component
-        keep = support > size + 1
-        if not keep.any():
+        keep = (support > size + 1).nonzero()[:, 0]
+        if not len(keep):
             break
         mass, share, support = mass[keep] / share[keep, None], share[keep], support[keep]
         mean = coordinates.wrap(mean[keep] + (mass[:, None] @ offsets[keep])[:, 0])
@@ -132,6 +132,6 @@ def _seeds(
     seeds: list[Tensor] = []
     distance = torch.full_like(weight, 1e6)
     while len(seeds) < number and (weight * distance).sum() > 0:
-        seeds.append(u[torch.multinomial(weight * distance, 1)[0]])
+        seeds.append(u[torch.multinomial(weight * distance, 1)][0])
         distance = distance.minimum((coordinates.shortest(u - seeds[-1]) / spread).norm(dim=1))
     return torch.stack(seeds)

@@ -93,7 +93,10 @@ def _starts(result: Any, name: str) -> np.ndarray:
 
 
 def analytic(bench: Bench) -> None:
-    ours = {"defaults": [], "prior births": ["birth=prior", "birth.prior.rate=16"]}
+    ours = {
+        "defaults": [],
+        "prior births": ["birth=prior", "birth.prior.rate=16", "mutation=gaussian"],
+    }
     starts = _starts(_pilot(bench, "analytic"), "point")
     _compare(bench, "analytic", ours, {"starts": starts}, 4.9965, 4.9965)
 

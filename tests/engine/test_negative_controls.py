@@ -55,8 +55,9 @@ class FreshCandidateInTheRate(Evolver):
 
 
 def test_a_fresh_candidate_in_the_total_rate_is_rejected():
-    assert_exact(uneven(), moves.PriorBirth())
-    assert_rejected(uneven(), moves.PriorBirth(), kind=sampler_with(FreshCandidateInTheRate))
+    chosen = moves.PriorBirth(), moves.GaussianMutation()
+    assert_exact(uneven(), *chosen)
+    assert_rejected(uneven(), *chosen, kind=sampler_with(FreshCandidateInTheRate))
 
 
 class OneEventEach(InTurn):
@@ -232,4 +233,5 @@ class Cramped(Sampler):
 def test_stalling_for_room_leaves_no_bias(settings):
     species = st.Species("s", {"x": (0, 1)}, st.PoissonCount(3))
     model = st.Model(species, st.IndependentLikelihood({"s": lambda x: x - 0.5}))
-    assert_exact(model, moves.PriorBirth(), kind=Cramped, chains=16, generations=3000, **settings)
+    chosen = moves.PriorBirth(), moves.GaussianMutation()
+    assert_exact(model, *chosen, kind=Cramped, chains=16, generations=3000, **settings)

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import torch
 from scipy import stats
-from torch.distributions import Gamma, LogNormal, Normal, Uniform
+from torch.distributions import Gamma, InverseGamma, LogNormal, Normal, Uniform
 
 import samsara_torch as st
 from samsara_torch.checking import exactness
@@ -83,6 +83,21 @@ def mixture(dimension=1, concentration=1.0):
     prior = st.NormalInverseWishart(np.full(dimension, 0.3), 1.0, scale, dimension + 4)
     species = st.MixtureSpecies("mix", prior, st.PoissonCount(2.5, 1, 6), concentration)
     return st.Model(species, st.GaussianMixture("mix", points))
+
+
+@cache
+def one_column(hyperparameter=True, concentration=1.0):
+    """Richardson & Green's priors, narrow enough for direct draws."""
+
+    def variance(rate):
+        return InverseGamma(torch.full_like(rate, 3.0), rate)
+
+    prior = variance if hyperparameter else variance(torch.tensor(1.5, dtype=torch.float64))
+    parameters = {"mean": Normal(0.3, 1.2), "variance": prior}
+    species = st.MixtureSpecies("mix", parameters, st.PoissonCount(2.5, 1, 6), concentration)
+    likelihood = st.GaussianMixture("mix", [-1.0, -0.6, 1.3, 0.9])
+    shared = {"rate": Gamma(3.0, 2.0)} if hyperparameter else None
+    return st.Model(species, likelihood, globals=shared)
 
 
 def coupled_log_likelihood(a, b):

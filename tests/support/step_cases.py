@@ -1,6 +1,6 @@
 """Small samplers that between them take every kind of step."""
 
-from harness import blobs, coupled, exact_priors, hierarchy, make_sampler, mixture
+from harness import blobs, coupled, exact_priors, hierarchy, make_sampler, mixture, one_column
 from kind_problems import countable, shaped_peaks, vectors
 from partition_problems import steps, tiles
 from signal_problems import (
@@ -49,6 +49,7 @@ CASES = {
         ],
         **SHORT,
     ),
+    "one column": lambda: make_sampler(one_column(), rates="constant", **SHORT),
     "jumps": lambda: make_sampler(
         orbits(), moves.BankBirth(), [moves.ModeJump(), moves.NeighbourStep()], **SHORT
     ),

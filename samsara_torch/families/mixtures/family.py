@@ -9,11 +9,13 @@ from samsara_torch.families.mixtures.cautions import made_by_ties, scaled_by_out
 from samsara_torch.families.mixtures.chart import GaussianChart
 from samsara_torch.families.mixtures.gibbs import BlockedGibbs, is_conjugate
 from samsara_torch.families.mixtures.groups import has_groups
+from samsara_torch.families.mixtures.hierarchy import hierarchy_of
 from samsara_torch.families.mixtures.likelihood import GaussianMixture
 from samsara_torch.families.mixtures.recount import Recount
 from samsara_torch.families.mixtures.regroup import Regroup
 from samsara_torch.families.mixtures.search import search
 from samsara_torch.families.mixtures.species import MixtureSpecies
+from samsara_torch.families.mixtures.telescope import Telescope
 from samsara_torch.model.chart import Chart
 from samsara_torch.model.family import Doubts, Family
 from samsara_torch.model.model import Model
@@ -30,6 +32,8 @@ _LEARNABLE = 3
 """Columns. With more, a density over a component's parameters is dear and fits only noise."""
 _REGROUPING = 0.3
 """The rate of `Regroup` beside `SplitMerge`. A step costs about four of Gibbs on few points."""
+_TELESCOPE = 12.0
+"""Its rate. It leaves the other moves only the counts that warm-up has not seen."""
 _FEW_POINTS = 50
 """On more, it costs up to twenty. Beside `SplitMerge`, its rate then falls in proportion."""
 _USEFUL_REGROUPING = 0.02
@@ -54,6 +58,8 @@ class Mixtures(Family):
         return [PriorBirth()] if has_groups(model, species) and _columns(model) > _LEARNABLE else ()
 
     def mutations(self, model: Model, species: Species, tempered: bool) -> Sequence[Mutation]:
+        if hierarchy_of(model, species) and not tempered:
+            return [Telescope(rate=_TELESCOPE)]
         if not has_groups(model, species):
             return ()
         gibbs = is_conjugate(model, species) and not tempered
@@ -69,6 +75,9 @@ class Mixtures(Family):
         regroup = Regroup()
         regroup.useful = _USEFUL_REGROUPING
         return [step, regroup, *recounts]
+
+    def wants_death_rates(self, model: Model) -> bool:
+        return not any(hierarchy_of(model, species) for species in model.species.values())
 
     def search(
         self, model: Model, society: Society, beta: Tensor, max_count: int

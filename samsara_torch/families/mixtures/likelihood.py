@@ -117,6 +117,12 @@ class MixtureLikelihood(Likelihood):
             removal = removal.index_put((rows[:, None], slots), change)
         return {"total": total, "removal": removal, "stale": torch.zeros_like(cache["stale"])}
 
+    def refresh_total(self, society: Society, cache: Cache) -> Cache:
+        if idle(cache["stale"]):
+            return cache
+        total = self._totals(society, needed(cache["stale"]), cache["total"])
+        return {**cache, "total": total, "stale": torch.zeros_like(cache["stale"])}
+
     def _without_underflow(self, population: Population, rest: Tensor) -> Tensor:
         """The summed logs [B, S] of `rest` [B, S, n], also where a point's best component goes."""
         logs = self.weighted(population.values, population.alive)

@@ -1,0 +1,3 @@
+renewal:
+  _target_: samsara_torch.moves.Renewal
+  rate: 1.0

@@ -1,0 +1,203 @@
+"""Whole sweeps of a mixture in one column, its count and its hyperparameter included.
+
+Shapes: C chains, S slots, n points. A component is its weight, its mean and its variance.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from samsara_torch.families.mixtures import hierarchy
+from samsara_torch.families.mixtures.likelihood import GaussianMixture
+from samsara_torch.families.mixtures.species import MixtureSpecies
+from samsara_torch.model.arithmetic import exp_, sum_of_logs
+from samsara_torch.model.skipping import can_skip
+from samsara_torch.model.society import GLOBALS, Population, select, take
+from samsara_torch.model.state import State
+from samsara_torch.proposals.base import Harvest, Kernel, Swept, categorical
+
+_BEYOND = 4
+"""It reaches counts so much larger than any that warm-up has seen."""
+
+
+class Telescope(Kernel):
+    """Splits and merges, and then a Gibbs sweep in which the count is drawn too.
+
+    The splits are Richardson & Green's (1997), with the points' components summed over. The points
+    are then allotted, and the count is drawn given the components that hold any, as in `Recount`.
+    It suits a normal prior on the mean and an inverse gamma one on the variance, whose rate may be
+    a global with a gamma prior.
+
+    Args:
+        sweeps: How many one event makes.
+        splits: The splits or merges that are proposed in each.
+        rate: How often it is tried, relative to the other moves.
+    """
+
+    moves_weights = follows_beta = reshapes = True
+    compilable = False  # its loops would unroll
+    species: MixtureSpecies
+
+    def __init__(self, sweeps: int = 2, splits: int = 2, rate: float = 1.0) -> None:
+        super().__init__(rate)
+        self.sweeps, self.splits = sweeps, splits
+
+    def setup(self) -> None:
+        self.require_whole("sweeps", self.sweeps)
+        self.require_whole("splits", self.splits)
+        prior, likelihood = hierarchy.hierarchy_of(self.model, self.species), self.model.likelihood
+        self.require(prior is not None, hierarchy.NEEDS)
+        assert prior is not None and isinstance(likelihood, GaussianMixture)
+        self.prior, self.alpha = prior, float(self.species.alpha[0])
+        self.points, self.origin = likelihood.data["points"][:, 0], float(likelihood.centre)
+        self.powers = likelihood.centred.T ** torch.arange(3)  # [n, 3]
+        self.signs = self.points.new_tensor([-1, 1, 1])
+        self.level = math.log(prior.kappa / (2 * math.pi)) / 2 - math.lgamma(prior.shape)
+        self.tuned["most"] = 0
+
+    def demand(self, share: float) -> float:
+        return 1.0
+
+    def adapt(self, harvest: Harvest | None, state: State) -> None:
+        counts = state.society[self.species.name].count if harvest is None else harvest.count
+        allowed = self.species.count.maximum or len(self.species.count_table) - 2
+        self.tuned["most"] = min(int(counts.max()) + _BEYOND, allowed)
+
+    def room(self) -> dict[str, int]:
+        return {self.species.name: self.tuned["most"]}
+
+    def sweep(self, state: State, chosen: Tensor, tuning: Tensor | None) -> Swept:
+        society, beta, name = state.society, state.beta, self.species.name
+        old, rate = society[name], self.prior.rates(society)
+        population, chances = old, self._chances(old.slots, beta[0])
+        for _ in range(self.sweeps):
+            part = self._packed(population)
+            shares = self._logs(part.values).masked_fill_(~part.alive[..., None], -math.inf)
+            top = shares.amax(1, keepdim=True)
+            exp_(shares.sub_(top))
+            for _ in range(self.splits * (self.tuned["most"] > 1 and old.slots > 1)):
+                part = self._split_or_merge(part, shares, top, rate, beta)
+            cumulative = shares.cumsum_(1)
+            running = cumulative.gt_(torch.rand_like(top) * cumulative[:, -1:]) @ self.powers
+            sums = running.diff(dim=1, prepend=torch.zeros_like(running[:, :1]))
+            # A kernel runs at beta = 1, or at 0 in the harness, where no component holds a point.
+            sums = torch.nn.functional.pad(sums, (0, 0, 0, old.slots - part.slots))
+            sums = sums * beta[:, None, None]
+            population, rate = self._drawn(part.resized(old.slots), sums, chances)
+        new = society.replace(name, population)
+        if self.prior.rate is None:
+            new = new.replace(GLOBALS, new[GLOBALS].like(rate[:, None], new[GLOBALS].alive))
+        new = new.where(chosen, society)
+        return Swept(new[name].values, chosen, chosen, society=new)
+
+    def _packed(self, population: Population) -> Population:
+        """Without the slots that neither a component nor a split can need."""
+        if not can_skip(population.alive):
+            return population
+        return population.resized(min(population.slots, int(population.count.max()) + self.splits))
+
+    def _logs(self, values: Tensor) -> Tensor:
+        """log(weight * density) [C, K, n] of `values` [C, K, 3], but for a constant."""
+        weight, mean, variance = values[..., None].unbind(2)
+        level = (weight * variance.rsqrt()).log()
+        return torch.addcmul(level, (self.points - mean).square_(), -0.5 / variance)
+
+    def _chances(self, slots: int, beta: Tensor) -> Tensor:
+        """Cumulative, of each count [slots + 1, most] given how many components hold a point."""
+        k = torch.arange(1, max(1, self.tuned["most"]) + 1, device=beta.device)
+        empty = (k - torch.arange(slots + 1, device=beta.device)[:, None]).to(beta.dtype)
+        logs = self.species.count_table[k] + (empty[0] + 1).lgamma() - (empty + 1).lgamma()
+        logs = logs + empty * math.lgamma(self.alpha)
+        logs = logs - (self.alpha * empty[0] + beta * len(self.points)).lgamma()
+        return logs.where(empty >= 0, -math.inf).softmax(1).nan_to_num(1.0).cumsum(1)
+
+    def _drawn(self, old: Population, sums: Tensor, chances: Tensor) -> tuple[Population, Tensor]:
+        """The components and the rate [C, 1], given `sums` [C, S, 3] of their points' powers."""
+        prior, (number, first, second) = self.prior, sums.unbind(2)
+        held, precision = number > 0.5, 1 / old.values[..., 2]
+        holding = held.sum(1, keepdim=True)
+        count = 1 + categorical(chances[holding[:, 0]], torch.rand_like(number[:, :1]))
+        count = count.where(old.count[:, None] <= self.tuned["most"], old.count[:, None])
+        alive = held | ((~held).cumsum(1) <= count - holding)
+
+        precision = precision.where(held, 0)
+        sureness = number * precision + prior.kappa
+        mean = (first * precision + prior.kappa * (prior.centre - self.origin)) / sureness
+        mean = mean.addcmul_(torch.randn_like(mean), sureness.rsqrt())
+        scatter = torch.addcmul(second, mean, number * mean - 2 * first).clamp(min=0)
+        # The empty components are integrated out of the rate's draw, and drawn after it.
+        hyper = prior.hyper[0] + prior.shape * holding.to(number.dtype)
+        shapes = torch.cat([self.alpha + number, prior.shape + number / 2, hyper], 1)
+        mass, gamma, last = torch._standard_gamma(shapes).split(old.slots, 1)
+        if prior.rate is None:
+            rate = last / (prior.hyper[1] + precision.sum(1, keepdim=True))
+        else:
+            rate = torch.full_like(last, prior.rate)
+        weight = mass / (mass * alive).sum(1, keepdim=True)
+        values = torch.stack([weight, mean + self.origin, (rate + scatter / 2) / gamma], 2)
+        return old.like(values, alive), rate
+
+    def _split_or_merge(
+        self, old: Population, shares: Tensor, top: Tensor, rate: Tensor, beta: Tensor
+    ) -> Population:
+        """One Metropolis-Hastings step, which also updates `shares` [C, S, n] in place.
+
+        A component splits into two with no other mean between them, and such a pair merges.
+        """
+        u, first = torch.rand((7, len(top)), dtype=top.dtype, device=top.device), old.pick()
+        split, means = u[0] < 0.5, old.values[..., 1].where(old.alive, math.inf)
+        gap, above = (means - take(means, first)).where(means > take(means, first), math.inf).min(1)
+        slots = torch.cat([first, select(split, old.vacancy(), above[:, None])], 1)
+        present = take(old.values, slots)
+        trio, log_split = _trio(present, split, u[1], u[2], u[3:6].median(0).values)
+
+        smaller = old.count - (~split).long()
+        table, logs = self.species.count_table, self.prior.log_prior(*trio.unbind(2)[1:], rate)
+        logs = logs.add_(trio[..., 0].log(), alpha=self.alpha - 1) @ self.signs
+        log_split = log_split + logs + self.level + smaller.to(top.dtype).log()
+        log_split = log_split + table[smaller + 1] - table[smaller]
+        # The rest are summed, since taking the pair from the total could cancel.
+        rest = torch.ones_like(means).scatter_(1, slots, 0)[:, None] @ shares
+        own = exp_(self._logs(trio).sub_(top))
+        gain = sum_of_logs(((own[:, 1] + own[:, 2]).add_(rest[:, 0])).div_(own[:, 0] + rest[:, 0]))
+        log_split = log_split + (beta * gain).where(beta > 0.5, 0)
+
+        between = ((means > trio[:, 1, 1:2]) & (means < trio[:, 2, 1:2])).sum(1)
+        valid = torch.where(split, between == 1, gap < math.inf) & (smaller < self.tuned["most"])
+        accepted = valid & log_split.isfinite() & (u[6].log() < log_split.where(split, -log_split))
+        alive = torch.stack([torch.ones_like(split), split], 1)
+        values = select(accepted, select(split, trio[:, 1:], trio[:, :2]), present)
+        new = select(split, own[:, 1:], own[:, :2] * alive[..., None])
+        index = slots[..., None].expand_as(new)
+        shares.scatter_(1, index, select(accepted, new, shares.gather(1, index)))
+        return old.like(
+            old.values.scatter(1, slots[..., None].expand_as(values), values),
+            old.alive.scatter(1, slots, select(accepted, alive, take(old.alive, slots))),
+        )
+
+
+def _trio(
+    pair: Tensor, split: Tensor, share: Tensor, apart: Tensor, ratio: Tensor
+) -> tuple[Tensor, Tensor]:
+    """A whole and its lower and upper parts [C, 3, 3], and log(Jacobian / density) [C] of that.
+
+    The parts keep its first two moments. Where `split`, the whole is the first of `pair`
+    [C, 2, 3]. The lower part has the uniform `share` of the weight and the Beta(2, 2) `ratio` of
+    the variances' sum, and the means hold the square of the uniform `apart` of the whole variance.
+    """
+    (w1, m1, v1), (w2, m2, v2) = (x.unbind(1) for x in pair.unbind(1))
+    weight = w1.where(split, w1 + w2)
+    share, ratio = share.where(split, w1 / weight), ratio.where(split, v1 / (v1 + v2))
+    other = 1 - share
+    product, inner = share * other, torch.where(split, v1 * (1 - apart * apart), v2.lerp(v1, share))
+    distance = torch.where(split, apart * (v1 / product).sqrt(), m2 - m1)
+    mean, variance = m1.where(split, m2.lerp(m1, share)), inner + product * distance * distance
+    total = inner / (1 - ratio).lerp(ratio, share)
+    columns = [
+        *(weight, mean, variance),
+        *(weight * share, mean - other * distance, total * ratio),
+        *(weight * other, mean + share * distance, total * (1 - ratio)),
+    ]
+    jacobian = weight * (variance / product).sqrt() * total * total / inner
+    return torch.stack(columns, 1).view(-1, 3, 3), (jacobian / (6 * ratio * (1 - ratio))).log()

@@ -1,0 +1,88 @@
+"""Whole sweeps under Richardson & Green's priors, through the harness."""
+
+from dataclasses import replace
+
+import pytest
+import torch
+from harness import assert_exact, assert_rejected, make_sampler, one_column
+from torch.distributions import Gamma, InverseGamma, LogNormal, Normal
+
+import samsara_torch as st
+from samsara_torch import moves
+from samsara_torch.errors import ConfigError
+from samsara_torch.families.mixtures import telescope
+from samsara_torch.model.skipping import fixed_shapes
+
+long = pytest.mark.long
+RARE_BIRTHS, BRIEF = moves.PriorBirth(rate=0.2), {"generations": 300, "rates": "constant"}
+
+
+@pytest.mark.parametrize(
+    "problem, settings",
+    [
+        ((), {}),
+        pytest.param((), {"beta": 0.0}, marks=long),
+        pytest.param((), {"rates": "varying"}, marks=long),
+        pytest.param((), {"dtype": torch.float32}, marks=long),
+        pytest.param((False, 0.6), {}, marks=long),
+        pytest.param((True, 2.5), {}, marks=long),
+    ],
+)
+def test_it_is_exact(problem, settings):
+    assert_exact(one_column(*problem), RARE_BIRTHS, moves.Telescope(rate=3), **BRIEF | settings)
+
+
+@long
+def test_it_is_exact_where_counts_go_beyond_its_reach_and_shapes_are_fixed(monkeypatch):
+    monkeypatch.setattr(moves.Telescope, "adapt", lambda self, *_: self.tuned.update(most=3))
+    with fixed_shapes():
+        assert_exact(one_column(), moves.PriorBirth(), moves.Telescope(), **BRIEF)
+
+
+@long
+def test_a_split_with_a_wrong_jacobian_is_rejected(monkeypatch):
+    trio = telescope._trio
+    monkeypatch.setattr(telescope, "_trio", lambda *x: (trio(*x)[0], trio(*x)[1] + 0.7))
+    assert_rejected(one_column(), RARE_BIRTHS, moves.Telescope(rate=3), **BRIEF)
+
+
+@long
+def test_a_wrong_hyperprior_is_rejected():
+    class Mistaken(moves.Telescope):
+        def setup(self):
+            super().setup()
+            self.prior = replace(self.prior, hyper=(3.0, 2.4))
+
+    assert_rejected(one_column(), RARE_BIRTHS, Mistaken(rate=3), **BRIEF)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"variance": lambda rate: InverseGamma(torch.full_like(rate, 3.0), 2 * rate)},
+        {"variance": lambda rate: InverseGamma(1 + rate, rate)},
+        {"variance": lambda rate: Gamma(torch.full_like(rate, 3.0), rate)},
+        {"mean": lambda rate: Normal(rate, 1 + 0 * rate)},
+        {"rate": LogNormal(0.0, 1.0)},
+        {"concentration": "1/k"},
+    ],
+)
+def test_other_priors_are_not_taken_for_theirs(change):
+    given = {
+        "mean": Normal(0.0, 1.0),
+        "variance": lambda rate: InverseGamma(torch.full_like(rate, 3.0), rate),
+        "rate": Gamma(3.0, 2.0),
+        "concentration": 1.0,
+    }
+
+    def model(rate, concentration, **parameters):
+        species = st.MixtureSpecies("mix", parameters, st.FlatCount(1, 5), concentration)
+        return st.Model(species, st.GaussianMixture("mix", [0, 1, 3]), globals={"rate": rate})
+
+    def labels(built):
+        return [move.label for move in make_sampler(built).plan.mutations]
+
+    assert "Telescope" in labels(model(**given))
+    assert "Telescope" not in labels(other := model(**given | change))
+    with pytest.raises(ConfigError, match="it needs a GaussianMixture of one column"):
+        make_sampler(other, None, moves.Telescope())

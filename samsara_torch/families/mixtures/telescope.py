@@ -153,7 +153,10 @@ class Telescope(Kernel):
         trio, log_split = _trio(present, split, u[1], u[2], u[3:6].median(0).values)
 
         smaller = old.count - (~split).long()
-        table, logs = self.species.count_table, self.prior.log_prior(*trio.unbind(2)[1:], rate)
+        table, logs = (
+            self.species.count_table,
+            self.prior.log_prior(trio[..., 1], trio[..., 2], rate),
+        )
         logs = logs.add_(trio[..., 0].log(), alpha=self.alpha - 1) @ self.signs
         log_split = log_split + logs + self.level + smaller.to(top.dtype).log()
         log_split = log_split + table[smaller + 1] - table[smaller]

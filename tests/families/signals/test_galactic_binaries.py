@@ -184,11 +184,12 @@ def test_the_haze_is_normalised_and_lies_on_a_faint_source_despite_the_shears():
     model = gb.band_model(band, empty.simulate(truth, noise=False)[0])
     shapes = Shapes(model, model.species["binary"])
     assert shapes.chart.shears
+    size = 200_000
     with seeded(0):
         nobody = model.draw(1, {"binary": 0})
         residual = Residual(shapes.chart, State.of(model, nobody, nobody.new_zeros() + 1), [])
         haze = span_haze.measured(scan_of(model, shapes.species), [residual])
-        uniform, normal = torch.rand(4000).double(), torch.randn(4000, 4).double()
+        uniform, normal = torch.rand(size).double(), torch.randn(size, 4).double()
         drawn = span_haze.draw(haze, uniform, normal, shapes.coordinates)
         drawn = drawn[drawn.isfinite().all(1)]
         centre, width = (
@@ -196,7 +197,8 @@ def test_the_haze_is_normalised_and_lies_on_a_faint_source_despite_the_shears():
             shapes.chart.widths[shapes.chart.shape],
         )
         box = centre + width * (2 * torch.rand(4000, 4).double() - 1)
-    inside = (shapes.coordinates.shortest(drawn - centre).abs() < width).all(1).sum() / 4000
+    inside = (shapes.coordinates.shortest(drawn - centre).abs() < width).all(1).sum() / size
     mass = span_haze.log_density(haze, box, shapes.coordinates).exp().mean() * (2 * width).prod()
-    # The box is a few parts in 100,000 of the prior. The share's own error is under a tenth.
-    assert inside > 0.03 and float(mass) == pytest.approx(float(inside), rel=0.3)
+    share = (width / shapes.chart.spread[shapes.chart.shape] * 0.68).prod()  # of a uniform prior
+    assert inside > 50 * share
+    assert float(mass) == pytest.approx(float(inside), rel=0.2)  # four standard errors

@@ -2,8 +2,8 @@
 
     python scripts/tomography.py [--seconds 120] [--seed 0]
 
-samsara_torch runs from nothing with its default moves. Each peer starts from the last states of
-those chains, tries several settings, and runs the best for `--seconds` of CPU time.
+samsara_torch runs from nothing with its default moves, on 16 chains. Each peer starts from the
+last states of those, tries several settings, and runs the best for `--seconds` of CPU time.
 """
 
 import argparse
@@ -66,7 +66,7 @@ def survey() -> tuple[np.ndarray, sparse.csr_array, np.ndarray]:
     rays = sparse.csr_array(
         (length, (np.arange(RAYS).repeat(_SAMPLES), pixel.ravel())), (RAYS, SIDE**2)
     )
-    truth = 1 + 0.15 * np.sin(8 * np.pi * points).prod(1)
+    truth = 1 + 0.15 * np.sin(9 * np.pi * points).prod(1)
     return points, rays, rays @ truth + random.normal(0, SIGMA, RAYS)
 
 
@@ -107,8 +107,8 @@ def ours(folder: Path, options: argparse.Namespace) -> tuple[Chains, np.ndarray]
     cells = st.Voronoi("cell", box, {"slowness": SLOWNESS}, st.FlatCount(*COUNTS))
     model = st.Model(cells, st.FieldLikelihood(points, data, SIGMA, rays))
     settings = {"output": folder / "run", "seed": options.seed, "device": "cpu", "report": False}
-    settings |= {"target_ess": None, "max_seconds": None, "progress": False}
-    settings |= {"warmup": {"max_generations": options.warmup}}
+    settings |= {"target_ess": None, "max_seconds": None, "progress": False, "chains": 16}
+    settings |= {"warmup": dict.fromkeys(("min_generations", "max_generations"), options.warmup)}
     started = time.process_time()
     warm = st.sample(model, generations=100, **settings)
     print(f"Search, warm-up and one block: {time.process_time() - started:.0f} CPU s", flush=True)
@@ -123,6 +123,8 @@ def ours(folder: Path, options: argparse.Namespace) -> tuple[Chains, np.ndarray]
     x[..., 1] += RAYS * np.log(SIGMA * np.sqrt(2 * np.pi))  # the peers leave out the constant
     weights = (draws.weights / draws.weights.sum(1, keepdims=True))[..., None]
     means = (weights * x).sum(1)
+    quarters = [f"{part.mean():.1f}" for part in np.array_split(x[..., 0], 4, 1)]
+    print(f"Our mean count by quarters: {', '.join(quarters)}", flush=True)
     # Each proposal is a call. So is each generation, which may make a table of death rates.
     calls = result.summary["proposals"] - proposals + result.chains * options.generations
     found = Chains(seconds, calls, means, (weights * (x - means[:, None]) ** 2).sum(1))
@@ -169,8 +171,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=120, help="for each peer's best setting")
     parser.add_argument("--pilot", type=float, default=8, help="seconds for each of its settings")
-    parser.add_argument("--warmup", type=int, default=1000, help="generations of ours, at most")
-    parser.add_argument("--generations", type=int, default=1000, help="that are measured")
+    parser.add_argument("--warmup", type=int, default=2500, help="generations of ours")
+    parser.add_argument("--generations", type=int, default=1500, help="that are measured")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     torch.set_num_threads(1)

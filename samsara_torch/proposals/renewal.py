@@ -30,7 +30,7 @@ def obstacle(model: Model, species: Species) -> str | None:
     if type(model.likelihood) is not IndependentLikelihood or model.joint_prior is not None:
         return "it needs an IndependentLikelihood and no joint prior"
     if species.simplex:
-        return "a mixture's weights tie its components together"
+        return "its weights tie its individuals together"
     return "its count is fixed" if species.count.fixed else None
 
 

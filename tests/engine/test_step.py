@@ -145,6 +145,9 @@ def test_the_fixed_shape_path_is_exact_too(problem, mutation):
         assert_exact(problem(), None, mutation, chains=128)
 
 
+SEVERAL_AT_ONCE = moves.Recount, moves.CellSweep, moves.LayerDraw, moves.Renewal, moves.Telescope
+
+
 @pytest.mark.parametrize("name", CASES)
 def test_masks_and_caches_stay_consistent(name):
     sampler = warmed(name)
@@ -156,10 +159,7 @@ def test_masks_and_caches_stay_consistent(name):
             scheduled = evolver.schedule(generation)
             chains, record = evolver.step(chains, scheduled)
             after = chains.state.society
-            if not any(
-                isinstance(evolver.moves[i], moves.Recount | moves.CellSweep | moves.LayerDraw)
-                for i in scheduled
-            ):
+            if not any(isinstance(evolver.moves[i], SEVERAL_AT_ONCE) for i in scheduled):
                 assert (sum((after[n].count - before[n].count).abs() for n in after) <= 1).all()
             for species in model.species.values():
                 population = after[species.name]

@@ -143,7 +143,9 @@ class Settings:
     mutation: Tree = _setting("auto", "Likewise", group=True)
     moves: Tree = _setting({}, "The same for one species alone")
     start: Tree | None = _setting(None, "See [models](models.md#a-chosen-start)")
-    seed: Whole = _setting(0, "On the CPU, the same seed, settings and machine give the same draws")
+    seed: Whole = _setting(
+        0, "On the CPU, the same seed, settings, machine and `cores` give the same draws"
+    )
     chains: Natural | Literal["auto"] = _setting(
         "auto",
         "From 8 for long data or dear calls to 256 for cheap likelihoods, 32 for most signals; "

@@ -1,7 +1,8 @@
-"""One block of generations for some chains: their steps, their swaps, and growth of the tensors."""
+"""One block of generations: steps, swaps and growth of the tensors, on one core or several."""
 
 import copy
 import math
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,6 +12,7 @@ from torch.nn.functional import pad
 
 from samsara_torch.engine.capacity import with_room
 from samsara_torch.engine.chains import Chains, Record, Removal
+from samsara_torch.engine.defaults import wants_threads
 from samsara_torch.engine.faults import explain
 from samsara_torch.engine.options import Options
 from samsara_torch.engine.stepper import Stepper
@@ -18,6 +20,7 @@ from samsara_torch.engine.tempering import SWAP_EVERY, Ladder
 from samsara_torch.errors import SamsaraError
 from samsara_torch.model.society import Society
 from samsara_torch.model.state import Fault
+from samsara_torch.model.teams import in_teams, one_thread, shares
 
 
 @dataclass
@@ -57,7 +60,32 @@ class Passage:
 def run_block(
     batch: Batch, stepper: Stepper, options: Options, generations: range, thin: int, tuning: bool
 ) -> Passage:
-    """Take every chain through `generations`; keep each `thin`-th and its `order`.
+    """Take every chain through `generations`; keep each `thin`-th and its `order`."""
+    arguments = stepper, options, generations, thin, tuning
+    if options.cores == 1:
+        with nullcontext() if wants_threads(stepper.evolver.model, options) else one_thread():
+            return _passage(batch, *arguments)
+    moves = [part for move in stepper.evolver.moves for part in move.parts()]
+    before, learned = [move.tuned for move in moves], list[dict[str, Any]]()
+
+    def team(chains: slice) -> Passage:
+        for move, tuned in zip(moves, before, strict=True):
+            move.tuned = dict(tuned)
+        passage = _passage(batch.part(chains), *arguments)
+        if not chains.start:  # the sizes of steps are tuned on the first team's chains alone
+            learned.extend(move.tuned for move in moves)
+        return passage
+
+    passages = in_teams(team, shares(options.chains, options.cores))
+    for move, tuned in zip(moves, learned, strict=True):
+        move.tuned = tuned
+    return _joined(batch, passages)
+
+
+def _passage(
+    batch: Batch, stepper: Stepper, options: Options, generations: range, thin: int, tuning: bool
+) -> Passage:
+    """`run_block` in one process.
 
     A chain that fills its slots stalls. The tensors then grow and the block is run again for such
     chains alone, each from the generation at which it stopped.
@@ -118,7 +146,7 @@ def _merged(
     return new.over(earlier[0]), torch.where(new.active[: order.shape[1]], order, earlier[1])
 
 
-def joined(whole: Batch, parts: list[Passage]) -> Passage:
+def _joined(whole: Batch, parts: list[Passage]) -> Passage:
     """The passage of `whole`, from those of its `parts` in order."""
     ladder, batches = copy.copy(whole.ladder), [part.batch for part in parts]
     tuned, sizes = [batch.ladder.tuned for batch in batches], [b.ladder.chains for b in batches]

@@ -4,7 +4,7 @@ import logging
 import math
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -13,11 +13,10 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from samsara_torch.engine.blocks import Batch, Passage, joined, run_block
+from samsara_torch.engine.blocks import Batch, run_block
 from samsara_torch.engine.capacity import keep_freed_memory, require_memory, with_room
 from samsara_torch.engine.chains import Chains, Record
 from samsara_torch.engine.clocks import ByRate, InTurn
-from samsara_torch.engine.defaults import wants_threads
 from samsara_torch.engine.emulation import Emulation
 from samsara_torch.engine.escalation import ladder_for
 from samsara_torch.engine.evolver import Evolver
@@ -39,7 +38,6 @@ from samsara_torch.model.placement import place
 from samsara_torch.model.randomness import borrowed
 from samsara_torch.model.society import Society
 from samsara_torch.model.state import Fault
-from samsara_torch.model.teams import in_teams, one_thread, shares
 from samsara_torch.proposals.base import Birth, Mutation
 from samsara_torch.proposals.plan import Choice, make_plan
 
@@ -282,39 +280,13 @@ class Sampler:
 
     def _run(self, first: int, length: int, thin: int) -> tuple[list[Record], list[Tensor], Tensor]:
         """One block: each `thin`-th generation with its `order`, and the moves' tally."""
-        whole, options = self._batch(), self.options
-        arguments = (
-            self.stepper,
-            options,
-            range(first, first + length),
-            thin,
-            not self.warmup.settling,
-        )
-        parts = [part for move in self.plan.moves for part in move.parts()]
-        tuned = [part.tuned for part in parts]
-
-        def work(chains: slice) -> Passage:
-            for part, before in zip(parts, tuned, strict=True):
-                part.tuned = dict(before)
-            passage = run_block(whole.part(chains), *arguments)
-            if not chains.start:  # the moves' sizes are tuned on the first team's chains alone
-                learned[:] = [part.tuned for part in parts]
-            return passage
-
-        if options.cores == 1:
-            with nullcontext() if wants_threads(self.model, options) else one_thread():
-                passage = run_block(whole, *arguments)
-        else:
-            learned = list(tuned)
-            passage = joined(whole, in_teams(work, shares(options.chains, options.cores)))
-            for part, after in zip(parts, learned, strict=True):
-                part.tuned = after
+        generations, tuning = range(first, first + length), not self.warmup.settling
+        passage = run_block(self._batch(), self.stepper, self.options, generations, thin, tuning)
         batch = passage.batch
-        self.society, self.clock, self.order = batch.society, batch.clock, batch.order
-        self.ladder, self.grown_at = (
-            batch.ladder,
-            self.generations if passage.grown else self.grown_at,
-        )
+        self.society, self.clock = batch.society, batch.clock
+        self.order, self.ladder = batch.order, batch.ladder
+        if passage.grown:
+            self.grown_at = self.generations
         return passage.records, passage.orders, passage.tally
 
     def mark(self) -> None:

@@ -109,12 +109,13 @@ def emulate(
 
     shared = scaled(GLOBALS, found[GLOBALS]) if GLOBALS in found else None
     total = society.new_zeros(_SUMS).float()
-    for name in (n for n in found if n != GLOBALS):
+    for name in found:
+        if name == GLOBALS:
+            continue
         x, alive = found[name].flatten(0, 1), society[name].alive
         cells = needed(alive.flatten())
-        hidden = silu(
-            layer(f"{name}/2", silu(layer(f"{name}/1", scaled(name, x.index_select(0, cells)))))
-        )
+        living = scaled(name, x.index_select(0, cells))
+        hidden = silu(layer(f"{name}/2", silu(layer(f"{name}/1", living))))
         each = x.new_zeros(len(x), _SUMS).index_copy(0, cells, layer(f"{name}/3", hidden))
         total = total + (alive[:, None].float() @ each.view(*alive.shape, _SUMS).nan_to_num())[:, 0]
     both = total if shared is None else torch.cat([total, shared[:, 0]], 1)

@@ -152,3 +152,16 @@ def test_warnings_about_drift_and_rejection():
         "birth of s is almost never" in warnings
         and "PriorMutation of s is almost never" in warnings
     )
+
+
+def test_only_chains_that_mix_briskly_get_a_short_warm_up():
+    def length(step, **warmup):
+        species = st.Species("s", {"x": (0, 1)}, st.FlatCount(1, 1))
+        mutation, warmup = st.moves.GaussianMutation(step), {"search": False, **warmup}
+        settings = {"chains": 64, "generations": 100, "target_ess": None, **QUICK}
+        result = st.sample(st.Model(species), mutation=mutation, warmup=warmup, **settings)
+        return result.summary["warmup_events"] // 64
+
+    assert length(0.5) == 500
+    assert length(0.5, min_generations=1000) >= 1000
+    assert length(0.02) >= 1000  # the count and the likelihood agree at once, and x does not

@@ -10,7 +10,7 @@ import torch
 from harness import QUICK, assert_exact, assert_rejected, blobs, coupled, hierarchy, individuals
 
 import samsara_torch as st
-from samsara_torch.engine import blocks, defaults, sampler
+from samsara_torch.engine import blocks, defaults
 from samsara_torch.entry.api import prepare
 from samsara_torch.errors import ConfigError, ModelError
 from samsara_torch.model import teams
@@ -60,12 +60,14 @@ def test_teams_are_exact(problem, settings):
 
 @pytest.mark.long
 def test_ladders_that_are_joined_in_the_wrong_order_are_rejected(monkeypatch):
+    joined = blocks._joined
+
     def careless(whole, parts):
-        passage = blocks.joined(whole, parts)
+        passage = joined(whole, parts)
         passage.orders = [order.roll(1, 1) for order in passage.orders]
         return passage
 
-    monkeypatch.setattr(sampler, "joined", careless)
+    monkeypatch.setattr(blocks, "_joined", careless)
     assert_rejected(blobs(), temperatures=3, hottest=0.1, chains=128, **ON_CPU)
 
 

@@ -98,8 +98,8 @@ class Run:
 class Warmup:
     min_generations: Whole | None = _setting(
         None,
-        f"Per chain. Null is {SHORTEST_WARMUP:,}, or 500 if the chains mix briskly; for signals it "
-        "is at least 48,000 / `chains`, up to 6,000",
+        f"Per chain. Null is {SHORTEST_WARMUP:,}, or 500 if the chains mix briskly; for most "
+        "signals it is at least 48,000 / `chains`, up to 6,000",
     )
     max_generations: Whole | None = _setting(
         None, f"Per chain. Null is {LONGEST_WARMUP:,}, or twice the minimum if that is more"

@@ -41,7 +41,6 @@ from samsara_torch.proposals.mutations import (
 )
 from samsara_torch.proposals.neighbours import NeighbourStep
 from samsara_torch.proposals.plan import AutoBirth, AutoMutation
-from samsara_torch.proposals.renewal import Renewal
 from samsara_torch.proposals.split import SplitMerge
 
 __all__ = [
@@ -85,7 +84,6 @@ __all__ = [
     "Recount",
     "Refit",
     "Regroup",
-    "Renewal",
     "ScanBirth",
     "SpanRedraw",
     "SpanTurnover",

@@ -7,3 +7,5 @@ model:
   _target_: samsara_torch.models.analytic.build
 
 chains: 1024
+storage:
+  thin: 10

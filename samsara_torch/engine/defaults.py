@@ -21,8 +21,11 @@ _FOR_DEAR_CALLS = 16
 """Each must be warmed up, but fewer would not keep two workers evenly busy."""
 _LONG, _VERY_LONG = 2000, 2**16
 """Numbers per individual. On very long data each chain's cache is what costs."""
-_TEAM, _TEAM_NUMBERS = 2, 2**14
-"""The fewest chains on a core, and the fewest numbers per individual over those chains."""
+_TEAM, _TEAM_NUMBERS = 2, 3 * 2**14
+"""The fewest chains on a core, and the fewest numbers per individual over those chains. With
+fewer, the fixed costs of a fork and of each step are as large as what is shared."""
+_THREAD_NUMBERS = 2**15
+"""Below this, torch gives most operations to one thread anyway."""
 
 
 def default_rates(model: Model) -> str:
@@ -56,16 +59,17 @@ def default_chains(
     return int(min(most, max(least, 2 ** budget.bit_length() // 2)))
 
 
-def default_cores(model: Model, options: Options) -> int:
-    """As many as torch may use, while each has enough work to be worth its own fixed costs."""
+def default_cores(model: Model, options: Options, every: bool) -> int:
+    """As many as torch may use; unless `every`, only while each has enough numbers to work on."""
     if not CAN_FORK or price(options.call_seconds) != CHEAP:
         return 1  # dear calls are shared out one by one, and an emulator learns from them all
-    numbers = options.chains * options.temperatures * (model.likelihood.size or UNKNOWN_SIZE)
+    size = model.likelihood.touched or model.likelihood.size or UNKNOWN_SIZE
+    numbers = options.chains * options.temperatures * size
     most = min(torch.get_num_threads(), joblib.cpu_count(), options.chains // _TEAM)
-    return max(1, min(most, numbers // _TEAM_NUMBERS))
+    return max(1, most if every else min(most, numbers // _TEAM_NUMBERS))
 
 
 def wants_threads(model: Model, options: Options) -> bool:
     """Whether a step's tensors may be large enough for torch's threads to help."""
     size = model.likelihood.size
-    return size is None or options.chains * options.temperatures * size >= 2 * _TEAM_NUMBERS
+    return size is None or options.chains * options.temperatures * size >= _THREAD_NUMBERS

@@ -68,7 +68,7 @@ class Job:
             # What is not ours or not in torch may keep files, or random numbers, of its own.
             safe = self.model.likelihood.traceable and _shipped([self.birth, self.mutation])
             free = obstacle is None and (safe or wanted == "all")
-            cores = default_cores(self.model, options) if free else 1
+            cores = default_cores(self.model, options, wanted == "all") if free else 1
         if cores > 1 and obstacle:
             raise ConfigError(
                 f"A run on cores={cores} cannot use {obstacle}. Drop that, or start with cores=1."

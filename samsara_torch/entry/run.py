@@ -24,6 +24,7 @@ from samsara_torch.errors import ConfigError, ModelError, StorageError
 from samsara_torch.model.calls import Calls
 from samsara_torch.model.draws import Draws
 from samsara_torch.model.pool import Pool
+from samsara_torch.proposals.base import Kernel
 from samsara_torch.report.dashboard import Dashboard
 from samsara_torch.report.files import write_report
 from samsara_torch.report.recent import Recent
@@ -114,8 +115,8 @@ class Run:
         plan, form = self.sampler.plan, self.config["storage"]["form"]
         if form == "auto":
             # Kernels and mixture births rewrite every individual, so a ledger would save nothing.
-            rate = sum(move.rate for move in plan.mutations if move.wholesale)
-            whole = rate > _WHOLE_SHARE * sum(move.rate for move in plan.mutations)
+            kernels = sum(move.rate for move in plan.mutations if isinstance(move, Kernel))
+            whole = kernels > _WHOLE_SHARE * sum(move.rate for move in plan.mutations)
             whole |= any(move.species.simplex for move in plan.moves)
             form = "snapshots" if whole else "ledger"
         free = ("compile", "cuda_graphs", "max_count", "warmup_brisk")  # may differ on resuming

@@ -75,6 +75,8 @@ class Likelihood(Placeable):
     """Stored with the run, and compared on resuming."""
     size: int | None = None
     """Numbers computed per individual, if known; it sets the default number of chains."""
+    touched: int | None = None
+    """Those of `size` that an event computes, if they are only a part."""
     traceable = True
     """False if evaluation leaves torch, which rules out compilation."""
     single_precision = True
@@ -315,10 +317,7 @@ class IndependentLikelihood(Likelihood):
     def numbers_per_chain(self, slots: int) -> int:
         return slots
 
-    def terms_of(self, name: str, values: Tensor, alive: Tensor) -> Tensor:
-        """Those [B, K] of individuals `values` [B, K, P]; zero where not `alive` [B, K]."""
-        if name not in self.terms:
-            return torch.zeros_like(values[..., 0])
+    def _terms(self, name: str, values: Tensor, alive: Tensor) -> Tensor:
         arguments = {parameter: values[..., i] for parameter, i in self.columns[name].items()}
         return torch.where(alive, self.functions[name](**arguments), 0)
 
@@ -327,7 +326,7 @@ class IndependentLikelihood(Likelihood):
 
     def prepare(self, society: Society) -> Cache:
         cache = {
-            f"terms/{name}": self.terms_of(name, society[name].values, society[name].alive)
+            f"terms/{name}": self._terms(name, society[name].values, society[name].alive)
             for name in self.terms
         }
         return {**cache, "total": sum((t.sum(1) for t in cache.values()), society.new_zeros())}
@@ -341,7 +340,7 @@ class IndependentLikelihood(Likelihood):
         if edit.species not in self.terms:
             return old.new_zeros(), {}
         key = f"terms/{edit.species}"
-        terms = self.terms_of(edit.species, edit.values, edit.alive)
+        terms = self._terms(edit.species, edit.values, edit.alive)
         change = (terms - take(cache[key], edit.slots)).sum(1)
         return change, {"terms": terms, "total": cache["total"] + change}
 

@@ -233,8 +233,6 @@ class Mutation(Move):
     """True if it updates a mixture's weights."""
     moves_discrete = False
     """True if it reaches every value of an integer or a category."""
-    wholesale = False
-    """True if it rewrites every individual, so that a ledger of changes would save nothing."""
     seldom_accepted = False
     """True if a very low acceptance rate is no sign of trouble, and deserves no warning."""
     useful: float | None = None
@@ -340,7 +338,6 @@ class Kernel(Sweep):
         rate: How often it is tried, relative to the other moves.
     """
 
-    wholesale = True
     follows_beta = False
     """True if it targets the prior when `state.beta` is zero, as the harness asks."""
 

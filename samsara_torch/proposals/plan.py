@@ -11,7 +11,7 @@ from samsara_torch.model.model import Model
 from samsara_torch.model.placement import Placeable
 from samsara_torch.model.society import GLOBALS
 from samsara_torch.model.species import Species
-from samsara_torch.proposals import mode_jump, renewal
+from samsara_torch.proposals import mode_jump
 from samsara_torch.proposals.base import Birth, Kernel, Move, Mutation
 from samsara_torch.proposals.births import MixedBirth
 from samsara_torch.proposals.discrete import DiscreteStep, for_kinds
@@ -42,8 +42,6 @@ _USEFUL_SPLITS = 0.003
 """A merge is rightly rare once the individuals are resolved, and a split as rare as that."""
 _MOST_REPEATS = 8
 """Beyond this many steps in a row, the death rates are a small part of the cost."""
-_RENEWALS = 4.0
-"""The rate of `Renewal`, which does the work of many births and of many mutations."""
 _WEIGHT_SHARE = 1 / 4
 """Of the other mutations' rate, for exchanges of weight: one parameter among a few."""
 
@@ -76,8 +74,6 @@ class AutoMutation(Mutation):
 
 def _general(model: Model, species: Species) -> list[Mutation]:
     moves: list[Mutation] = [GaussianMutation()]
-    if renewal.obstacle(model, species) is None:
-        return [*moves, renewal.Renewal(rate=_RENEWALS)]
     if not isinstance(model.likelihood, FunctionLikelihood) or species.name == GLOBALS:
         return moves
     if species.count.maximum != 1:

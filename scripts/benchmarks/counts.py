@@ -93,10 +93,7 @@ def _starts(result: Any, name: str) -> np.ndarray:
 
 
 def analytic(bench: Bench) -> None:
-    ours = {
-        "defaults": [],
-        "prior births": ["birth=prior", "birth.prior.rate=16", "mutation=gaussian"],
-    }
+    ours = {"defaults": [], "prior births": ["birth=prior", "birth.prior.rate=16"]}
     starts = _starts(_pilot(bench, "analytic"), "point")
     _compare(bench, "analytic", ours, {"starts": starts}, 4.9965, 4.9965)
 

@@ -128,13 +128,15 @@ class Nudge(st.moves.Metropolis):
 @pytest.mark.parametrize(
     "name, settings, cores",
     [
-        ("gmm", {}, 3),
+        ("gmm", {}, 1),
+        ("gmm", {"chains": 160}, 3),
         ("gmm", {"chains": 4096}, 4),
-        ("gmm", {"chains": 8}, 1),
-        ("gmm", {"mutation": Nudge()}, 1),
-        ("gmm", {"mutation": Nudge(), "cores": "all"}, 3),
-        ("gmm", {"compile": True}, 1),
+        ("gmm", {"chains": 4096, "mutation": Nudge()}, 1),
+        ("gmm", {"chains": 4096, "compile": True}, 1),
+        ("gmm", {"mutation": Nudge(), "cores": "all"}, 4),
+        ("gmm", {"chains": 4, "cores": "all"}, 2),
         ("analytic", {}, 1),
+        ("crowded", {"model.sources": 100}, 1),
     ],
 )
 def test_a_default_run_takes_the_cores_that_it_can_use(name, settings, cores, monkeypatch):

@@ -55,9 +55,8 @@ class FreshCandidateInTheRate(Evolver):
 
 
 def test_a_fresh_candidate_in_the_total_rate_is_rejected():
-    chosen = moves.PriorBirth(), moves.GaussianMutation()
-    assert_exact(uneven(), *chosen)
-    assert_rejected(uneven(), *chosen, kind=sampler_with(FreshCandidateInTheRate))
+    assert_exact(uneven(), moves.PriorBirth())
+    assert_rejected(uneven(), moves.PriorBirth(), kind=sampler_with(FreshCandidateInTheRate))
 
 
 class OneEventEach(InTurn):
@@ -233,5 +232,4 @@ class Cramped(Sampler):
 def test_stalling_for_room_leaves_no_bias(settings):
     species = st.Species("s", {"x": (0, 1)}, st.PoissonCount(3))
     model = st.Model(species, st.IndependentLikelihood({"s": lambda x: x - 0.5}))
-    chosen = moves.PriorBirth(), moves.GaussianMutation()
-    assert_exact(model, *chosen, kind=Cramped, chains=16, generations=3000, **settings)
+    assert_exact(model, moves.PriorBirth(), kind=Cramped, chains=16, generations=3000, **settings)

@@ -28,9 +28,7 @@ def direct_points(size):
 
 @both_rates
 def test_analytic(rates, record_property):
-    result = st.sample(
-        "analytic", mutation="gaussian", rates=rates, chains=512, generations=2500, **FIXED
-    )
+    result = st.sample("analytic", rates=rates, chains=512, generations=2500, **FIXED)
     truth = {k: stats.poisson.pmf(k, 5 * 0.9993) for k in range(40)}
     distance = total_variation(result.count_posterior("point"), truth)
     record_property("total variation", float(distance))

@@ -145,7 +145,7 @@ def test_the_fixed_shape_path_is_exact_too(problem, mutation):
         assert_exact(problem(), None, mutation, chains=128)
 
 
-SEVERAL_AT_ONCE = moves.Recount, moves.CellSweep, moves.LayerDraw, moves.Renewal, moves.Telescope
+SEVERAL_AT_ONCE = moves.Recount, moves.CellSweep, moves.LayerDraw, moves.Telescope
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -155,7 +155,7 @@ class LocalSignalLikelihood(SignalLikelihood):
             raise ConfigError(
                 "A NumpyTemplate returns its own window. Give it to SignalLikelihood instead."
             )
-        self.window = window
+        self.window = self.touched = window
 
     def connect(self, species: Mapping[str, Species]) -> None:
         super().connect(species)

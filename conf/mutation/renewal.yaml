@@ -1,3 +1,0 @@
-renewal:
-  _target_: samsara_torch.moves.Renewal
-  rate: 1.0

@@ -14,6 +14,7 @@ from samsara_torch.families.signals.fisher import FisherMutation
 from samsara_torch.families.signals.joint import JointSweep
 from samsara_torch.families.signals.langevin import LangevinMutation
 from samsara_torch.families.signals.local_moves import LocalSweep, ScanBirth
+from samsara_torch.families.signals.local_turnover import LocalTurnover
 from samsara_torch.families.signals.periodogram import PeriodogramBirth
 from samsara_torch.families.signals.pool import BirthPool
 from samsara_torch.families.signals.redraw import BlendRedraw
@@ -69,6 +70,7 @@ __all__ = [
     "LayerDraw",
     "LearnedBirth",
     "LocalSweep",
+    "LocalTurnover",
     "Metropolis",
     "MitosisBirth",
     "MitosisMutation",

@@ -12,7 +12,9 @@ from scipy.optimize import linear_sum_assignment
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
+from samsara_torch.catalog.lone import lone_sources
 from samsara_torch.catalog.source_fit import (
+    UNLABELLED,
     Bools,
     Cloud,
     Clutter,
@@ -25,7 +27,6 @@ from samsara_torch.catalog.source_fit import (
 )
 from samsara_torch.catalog.source_search import find_sources, is_source
 
-UNLABELLED = -1
 MAX_SEARCHES = 6
 MAX_ALTERNATIONS = 12
 # Entries that exclude each other are one source if within this many summed widths on every axis.
@@ -47,10 +48,19 @@ def relabel(points: Floats, draw: Ints, weights: Floats, periodic: Bools) -> Int
         # Identical individuals: source k stands for "there are more than k".
         return np.arange(len(draw)) - draw.searchsorted(draw)
     points = (points / np.where(periodic | ~varies, 1.0, span))[:, varies]
+    periodic = periodic[varies]
+    labels = lone_sources(points, draw, len(weights), periodic)
+    if (rest := labels == UNLABELLED).any():
+        found = _fitted(points[rest], draw[rest], weights, periodic)
+        labels[rest] = np.where(found == UNLABELLED, UNLABELLED, found + labels.max() + 1)
+    return labels
+
+
+def _fitted(points: Floats, draw: Ints, weights: Floats, periodic: Bools) -> Ints:
+    """`relabel`, for `points` in the units of a `Cloud`."""
     # Slots mean nothing, so not even a tie may be broken by them.
     order = np.lexsort((*points.T, draw))
-    cloud = Cloud(points[order], draw, _fitting_weights(weights), periodic[varies])
-
+    cloud = Cloud(points[order], draw, _fitting_weights(weights), periodic)
     fits: list[Fit] = []
     labels = np.full(len(draw), UNLABELLED, dtype=np.intp)
     for _ in range(MAX_SEARCHES):

@@ -17,6 +17,7 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.intp]
 Bools = NDArray[np.bool_]
 
+UNLABELLED = -1
 DEGREES_OF_FREEDOM = 8.0
 # A source sees nothing beyond this many widths, which keeps its cost independent of the others.
 REACH = 12.0

@@ -13,8 +13,8 @@ from typing import overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from samsara_torch.catalog.relabel import UNLABELLED, group_by_label, relabel
-from samsara_torch.catalog.source_fit import Floats, Ints
+from samsara_torch.catalog.relabel import group_by_label, relabel
+from samsara_torch.catalog.source_fit import UNLABELLED, Floats, Ints
 from samsara_torch.diagnostics.digits import as_date, likeliest, shown
 from samsara_torch.diagnostics.weighted import cut_open
 from samsara_torch.errors import ConfigError, DataError

@@ -24,6 +24,8 @@ MOST = 24
 """Per species. Those with the closest neighbours are taken first."""
 _CHAINS = 3
 """Landmarks come from so many chains, to take in more than one way of resolving a blend."""
+_CANDIDATES = 600
+"""In a crowd, only so many are compared with one another."""
 _STEADY = 1.5
 """A landmark has an individual within so many widths in half of the chains."""
 
@@ -83,6 +85,9 @@ def _choose(chart: Chart, population: Population) -> dict[str, Any]:
     alive = population.alive[:_CHAINS]
     values = population.values[:_CHAINS][alive]
     places, chain = chart.places(values), alive.nonzero()[:, 0]
+    if len(places) > _CANDIDATES:
+        closest = _closest(places, chain, chart.axis)
+        values, places, chain = values[closest], places[closest], chain[closest]
     scale = _nearest(chart, population, places).sort(0).values[len(population.alive) // 2]
     apart = torch.cdist(places, places)
     elbow = apart.masked_fill(chain != chain[:, None], math.inf).fill_diagonal_(math.inf)
@@ -99,3 +104,12 @@ def _choose(chart: Chart, population: Population) -> dict[str, Any]:
         where = ", ".join(f"{species.names[i]}={shown(row[i], width[i], 7)}" for i in columns)
         labels.append(f"landmark {number} of {species.name} ({where})")
     return {"places": places[kept], "scale": scale[kept].clamp(min=1e-9), "labels": labels}
+
+
+def _closest(places: Tensor, chain: Tensor, axis: int) -> Tensor:
+    """The candidates among `places` [n, Q] that are closest to the next one along the `axis`."""
+    order = places[:, axis].argsort()
+    order = order[chain[order].argsort(stable=True)]
+    gaps = places[order].diff(dim=0).norm(dim=1).masked_fill(chain[order].diff() != 0, math.inf)
+    gaps = torch.nn.functional.pad(gaps, (1, 1), value=math.inf)
+    return order[gaps[1:].minimum(gaps[:-1]).topk(_CANDIDATES, largest=False).indices].sort().values

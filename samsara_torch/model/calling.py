@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from samsara_torch.errors import ConfigError, SamsaraError
+from samsara_torch.model.arithmetic import broadcast
 from samsara_torch.model.kinds import REAL, Kind, grouped
 
 Call = Callable[[tuple[Tensor, ...], Mapping[str, Tensor]], Any]
@@ -53,9 +54,7 @@ def _mapped(
     inputs = [*arguments, *plain.values()]
     shapes = [()] * len(arguments) + [kind.shape for kind in kinds.values()]
     own = [x.ndim == rank + len(shape) for x, shape in zip(inputs, shapes, strict=True)]
-    batch = torch.broadcast_shapes(
-        *(x.shape[:2] for x, its in zip(inputs, own, strict=True) if its)
-    )
+    batch = broadcast(*(x.shape[:2] for x, its in zip(inputs, own, strict=True) if its))
     for i, x in enumerate(inputs):
         if own[i]:  # only a window of x has more than ones between the batch and a vector's axes
             inner = shapes[i] or [size for size in x.shape[2:] if size > 1]

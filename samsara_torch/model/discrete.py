@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions import Categorical, Distribution, constraints
 
 from samsara_torch.errors import ConfigError
+from samsara_torch.model.arithmetic import broadcast
 from samsara_torch.model.distributions import exact
 
 _INSIDE = 1 - 2**-16
@@ -60,7 +61,7 @@ class Listed(Distribution):
         return index.clamp(max=ends.shape[-1] - 1).to(u.dtype)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        shape = torch.broadcast_shapes(value.shape, self.batch_shape)
+        shape = broadcast(value.shape, self.batch_shape)
         return self.logs.expand(*shape, -1).gather(-1, value.long().expand(shape)[..., None])[
             ..., 0
         ]

@@ -250,6 +250,11 @@ class Society:
             {n: p.like(pick(p.values), pick(p.alive)) for n, p in self.populations.items()}
         )
 
+    def without_individuals(self) -> "Society":
+        """One slot of each species, which holds all that a prior may depend on: the globals."""
+        populations = self.populations.items()
+        return Society({n: p.like(p.values[:, :1], p.alive[:, :1]) for n, p in populations})
+
     @staticmethod
     def concatenated(societies: "Sequence[Society]", groups: int = 1) -> "Society":
         """One batch from several. Each is cut into equal `groups`, which are joined one by one."""

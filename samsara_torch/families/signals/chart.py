@@ -9,6 +9,7 @@ from samsara_torch.errors import ConfigError
 from samsara_torch.families.signals import geometry, roles, switching
 from samsara_torch.families.signals.local import LocalSignalLikelihood
 from samsara_torch.families.signals.span import Span
+from samsara_torch.model.arithmetic import broadcast
 from samsara_torch.model.chart import Chart
 from samsara_torch.model.coordinates import Warp
 from samsara_torch.model.model import Model
@@ -171,7 +172,7 @@ class SignalChart(Chart):
         Those are the amplitude in `unit`s, times the cosine and sine of the phase if there is one.
         """
         amplitude = coefficients[..., 0]
-        u = u.expand(*torch.broadcast_shapes(u.shape[:-1], amplitude.shape), -1).clone()
+        u = u.expand(*broadcast(u.shape[:-1], amplitude.shape), -1).clone()
         if len(self.linear) == 2:
             u[..., self.linear[1]] = coefficients[..., 1].atan2(amplitude) * self.radian
             amplitude = coefficients.norm(dim=-1)
@@ -181,15 +182,20 @@ class SignalChart(Chart):
 
     def coefficients(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         """Those [..., L] of `theta`, and log |d linear parameters / d coefficients| [...]."""
+        amplitude = self.gain.forward(theta[..., self.linear[0]]) / self.unit
+        if len(self.linear) == 1:
+            return amplitude[..., None], self.log_linear(theta)
+        phase = self.forward(theta)[..., self.linear[1]] / self.radian
+        return torch.view_as_real(torch.polar(amplitude, phase)), self.log_linear(theta)
+
+    def log_linear(self, theta: Tensor) -> Tensor:
+        """The second result of `coefficients`."""
         stored = theta[..., self.linear[0]]
-        amplitude = self.gain.forward(stored) / self.unit
         logs = self.gain.log_stretch(stored) + math.log(abs(self.unit))
         if len(self.linear) == 1:
-            return amplitude[..., None], logs
+            return logs
         # With a phase, an amplitude of the other sign has no coefficients, and gives NaN.
-        phase = self.forward(theta)[..., self.linear[1]] / self.radian
-        found = torch.view_as_real(torch.polar(amplitude, phase))
-        return found, logs - amplitude.log() + math.log(self.radian)
+        return logs - (self.gain.forward(stored) / self.unit).log() + math.log(self.radian)
 
     @property
     def radian(self) -> float:

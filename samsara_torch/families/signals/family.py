@@ -9,6 +9,7 @@ from samsara_torch.families.signals import (
     geometry,
     joint,
     local_moves,
+    local_turnover,
     periodogram,
     pool,
     redraw,
@@ -64,6 +65,12 @@ def _has_span(model: Model) -> bool:
     return any(span_moves.obstacle(model, s) is None for s in model.species.values())
 
 
+def _crowded(model: Model) -> bool:
+    """Whether every species is turned over in all parts of the data at once."""
+    species = [s for name, s in model.species.items() if name != GLOBALS]
+    return all(local_turnover.obstacle(model, s) is None for s in species)
+
+
 class Signals(Family):
     """A dearer move has a lower rate; `docs/benchmarks.md` measures what each buys."""
 
@@ -74,7 +81,9 @@ class Signals(Family):
 
     def births(self, model: Model, species: Species, tempered: bool) -> Sequence[Birth]:
         if local_moves.is_local(model, species):
-            return [local_moves.ScanBirth()]
+            return [
+                local_moves.ScanBirth(rate=1 if local_turnover.obstacle(model, species) else 0.2)
+            ]
         if span_moves.obstacle(model, species) is None:
             return [LearnedBirth(rate=0.15)]  # `SpanTurnover` does the rest
         if periodogram.obstacle(model, species) is None:
@@ -89,6 +98,9 @@ class Signals(Family):
             return ()
         local, separate = local_moves.is_local(model, species), model.joint_prior is None
         moves: list[Mutation] = [FisherMutation(rate=2)]
+        if local_turnover.obstacle(model, species) is None:
+            lone = FisherMutation() if tempered else local_moves.LocalSweep(steps=3, rate=0.15)
+            return [lone, local_turnover.LocalTurnover(rate=0.45)]
         if local and separate and not tempered:
             moves = [FisherMutation(rate=0.1), local_moves.LocalSweep(rate=0.002)]
         elif sweep.obstacle(model, species) is None:
@@ -127,7 +139,11 @@ class Signals(Family):
         return search.run(), search.events
 
     def maps_modes(self, model: Model) -> bool:
-        return not _has_span(model)  # each source's twins and side peaks would multiply
+        # Each source's twins and side peaks would multiply, as would the patches' modes.
+        return not (_has_span(model) or _crowded(model))
+
+    def wants_death_rates(self, model: Model) -> bool:
+        return not _crowded(model)
 
     def whitened(self, model: Model, society: Society) -> tuple[Tensor, Tensor] | None:
         likelihood = geometry.likelihood_of(model)
@@ -145,7 +161,9 @@ class Signals(Family):
         return 0, _MOST_CHAINS // (1 + dear)
 
     def shortest_warmup(self, model: Model, chains: int) -> int:
-        if _has_span(model):  # its moves find rare states by scans, without waiting for them
+        if _has_span(model) or _crowded(
+            model
+        ):  # its moves find rare states by scans, without waiting for them
             return 0
         return min(_WARMUP_EVENTS // chains, _LONGEST_WARMUP)
 

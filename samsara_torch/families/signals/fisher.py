@@ -63,13 +63,8 @@ class FisherMutation(Mutation):
         widths = (axes.square() / (information[:, None] + 1)).sum(2).sqrt() * self.chart.spread
         # An angle says little about which source this is.
         reach = torch.where(self.species.coordinates.periodic, 0, 1 / widths)
-        kept: list[int] = []
-        covered = torch.zeros_like(u[:, 0], dtype=torch.bool)
-        while not covered.all():
-            kept.append(i := int(covered.to(torch.uint8).argmin()))
-            covered |= ((u - u[i]) * reach[i].maximum(reach)).square().mean(1) < _SAME_SOURCE
-            covered[i] = True
         column = self.location or 0
+        kept = _distinct(u, reach) if self.location is None else _distinct_along(u, reach, column)
         kept.sort(key=u[:, column].tolist().__getitem__)
         self.tuned = self.tuned | {
             "borders": (u[kept[1:], column] + u[kept[:-1], column]) / 2,
@@ -82,21 +77,21 @@ class FisherMutation(Mutation):
 
     def adapt(self, harvest: Harvest | None, state: State) -> None:
         population, found = state.society[self.species.name], []
-        likelihood = geometry.likelihood_of(self.model)
         budget = max(_ANCHORS, 2 * int(population.count.max()))
         for row in state.beta.argsort(descending=True, stable=True).tolist():
-            values = population.values[row][population.alive[row]][None]
-            if values.numel() and budget > 0:
-                one = state.rows(slice(row, row + 1))
-                jacobian = likelihood.linearise(self.species.name, values, one.society, one.cache)[
-                    1
-                ]
-                jacobian = self.chart.in_spreads(values, jacobian)[0]
-                found.append((values[0], self.information(jacobian, one)))
-                budget -= values.shape[1]
+            if population.count[row] and budget > 0:
+                found.append(self.anchors(state.rows(slice(row, row + 1))))
+                budget -= len(found[-1][0])
         if found:
             values, fisher = (torch.cat(parts) for parts in zip(*found, strict=True))
             self._anchor(self.chart.forward(values), fisher)
+
+    def anchors(self, state: State) -> tuple[Tensor, Tensor]:
+        """The K individuals [K, P] of one chain, and their Fisher matrices [K, P, P]."""
+        name, likelihood = self.species.name, geometry.likelihood_of(self.model)
+        values = state.society[name].values[state.society[name].alive][None]
+        jacobian = likelihood.linearise(name, values, state.society, state.cache)[1]
+        return values[0], self.information(self.chart.in_spreads(values, jacobian)[0], state)
 
     def information(self, jacobian: Tensor, state: State) -> Tensor:
         """Fisher matrices [K, P, P] from the `jacobian` [K, P, m] of one chain's individuals."""
@@ -148,3 +143,21 @@ class FisherMutation(Mutation):
             _GAIN * (accepted.sum() - _OPTIMAL_ACCEPTANCE * trials) / trials.clamp(min=1).sqrt()
         )
         self.tuned["scale"] = (self.tuned["scale"] * change.exp()).clamp(*_SCALES)
+
+
+def _distinct(u: Tensor, reach: Tensor) -> list[int]:
+    """Those of the anchors `u` [A, P] that repeat no earlier one, given one over their widths."""
+    kept, covered = [], torch.zeros_like(u[:, 0], dtype=torch.bool)
+    while not covered.all():
+        kept.append(i := int(covered.to(torch.uint8).argmin()))
+        covered |= ((u - u[i]) * reach[i].maximum(reach)).square().mean(1) < _SAME_SOURCE
+        covered[i] = True
+    return kept
+
+
+def _distinct_along(u: Tensor, reach: Tensor, column: int) -> list[int]:
+    """The same for thousands, where only neighbours in one `column` need be compared."""
+    order = u[:, column].argsort(stable=True)
+    u, reach = u[order], reach[order]
+    apart = (u.diff(dim=0) * reach[1:].maximum(reach[:-1])).square().mean(1) >= _SAME_SOURCE
+    return order[torch.nn.functional.pad(apart, (1, 0), value=True)].tolist()

@@ -7,6 +7,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from numpy.typing import ArrayLike
@@ -17,9 +18,11 @@ from samsara_torch.families.signals.composition import Given
 from samsara_torch.families.signals.likelihood import SignalLikelihood
 from samsara_torch.families.signals.templates import NumpyTemplate, Template, Term
 from samsara_torch.model.likelihood import Cache, Curve
+from samsara_torch.model.model import Model
 from samsara_torch.model.skipping import needed
 from samsara_torch.model.society import Edit, Society, select, take
 from samsara_torch.model.species import Species
+from samsara_torch.model.state import State
 
 _SHOWN = 4096
 """Data points in the stored reconstruction: more would be too dense to read."""
@@ -85,6 +88,20 @@ class Frames:
         size, before = min(span * term.width, total), (span - 1) * term.points // 2 * term.stride
         return cls(term, (term.start(centre) - before).clamp(0, total - size), size)
 
+    @classmethod
+    def over(cls, term: LocalTerm, point: Tensor, points: int) -> "Frames":
+        """Stretches that hold the windows around so many `points` from each `point` [R] on."""
+        length = min(points + term.points, len(term.axis))
+        first = (point - term.points // 2).clamp(0, len(term.axis) - length)
+        return cls(term, first * term.stride, length * term.stride)
+
+    def reached(self, point: Tensor, points: int) -> Tensor:
+        """The numbers [R, size] that those windows touch: near the data's ends, not all."""
+        term, last = self.term, len(self.term.axis) - self.term.points
+        low, high = ((point + i - term.points // 2).clamp(0, last) for i in (0, points - 1))
+        at = (self.origin[:, None] + torch.arange(self.size, device=point.device)) // term.stride
+        return (at >= low[:, None]) & (at < high[:, None] + term.points)
+
     def rows(self, index: Tensor) -> "Frames":
         return Frames(self.term, self.origin[index], self.size)
 
@@ -105,8 +122,20 @@ class Frames:
 
     def signal(self, values: Tensor, alive: Tensor) -> Tensor:
         """The summed templates [R, size] of those of `values` [R, K, P] that are `alive`."""
-        pieces = (self.term(values, {}) * alive[..., None])[:, :, None]
-        return self.embed(pieces, values).sum((1, 2))
+        return self.total(self.term(values, {}), values, alive)
+
+    def total(self, each: Tensor, values: Tensor, alive: Tensor) -> Tensor:
+        """`signal`, given the templates `each` [R, K, w]."""
+        return self.embed(each.where(alive[..., None], 0)[:, :, None], values).sum((1, 2))
+
+
+class Arrivals(NamedTuple):
+    """Individuals for n cells of a population, of which only the `real` ones are taken."""
+
+    cells: Tensor  # [n] indices into the slots of all chains
+    real: Tensor  # [n]
+    values: Tensor  # [n, P]
+    each: Tensor  # [n, w] their templates
 
 
 class LocalSignalLikelihood(SignalLikelihood):
@@ -187,6 +216,9 @@ class LocalSignalLikelihood(SignalLikelihood):
     def revised(self, old: Society, cache: Cache, new: Society) -> None:
         return None
 
+    def refresh_total(self, society: Society, cache: Cache) -> Cache:
+        return cache
+
     def refresh(self, society: Society, cache: Cache) -> Cache:
         fresh = {}
         for name in self.varying:
@@ -248,6 +280,40 @@ class LocalSignalLikelihood(SignalLikelihood):
             fresh[f"stale/{name}"] = cache[f"stale/{name}"] | (gaps < term.width)
         return {**cache, **fresh}
 
+    def exchange(
+        self, state: State, name: str, cells: Tensor, leaving: Tensor, new: Arrivals, gain: Tensor
+    ) -> tuple[Society, Cache]:
+        """Empty the `cells` [n] that are `leaving` [n], and take in the `new` individuals.
+
+        The log-likelihood is known to rise by `gain` [C]. The state's cache is used up.
+        """
+        term, population, cache = self.by_name[name], state.society[name], dict(state.cache)
+        each, starts = cache[term.key].flatten(0, 1), cache[f"start/{name}"].flatten()
+
+        def shift(cells: Tensor, real: Tensor, pieces: Tensor, starts: Tensor, sign: int) -> None:
+            pieces = select(real, pieces, pieces.new_zeros(()))
+            places = starts + cells // population.slots * len(self.white)
+            add_windows(cache["residual"], places, pieces, -sign)
+            each.index_add_(0, cells, pieces, alpha=sign)
+
+        def written(x: Tensor, cells: Tensor, real: Tensor, found: Tensor) -> Tensor:
+            spared = torch.cat([x, x[:1]])  # what is not real goes to a last row
+            return spared.index_copy_(0, cells.where(real, len(x)), found)[:-1]
+
+        rows = needed(leaving)
+        cells, leaving = cells[rows], leaving[rows]
+        shift(cells, leaving, each[cells], starts[cells], -1)
+        new = Arrivals(*(x[needed(new.real)] for x in new))
+        begin = term.start(new.values).clamp(0, len(self.white) - term.width)
+        shift(new.cells, new.real, new.each, begin, 1)
+        alive = written(population.alive.flatten(), cells, leaving, ~leaving)
+        alive = written(alive, new.cells, new.real, new.real).view_as(population.alive)
+        values = written(population.values.flatten(0, 1), new.cells, new.real, new.values)
+        cache[f"start/{name}"] = written(starts, new.cells, new.real, begin).view_as(alive)
+        society = state.society.replace(name, population.like(values.view(*alive.shape, -1), alive))
+        stale = {f"stale/{other}": society[other].alive for other in self.varying}
+        return society, cache | stale | {"total": cache["total"] + gain}
+
     def linearise(
         self, name: str, values: Tensor, society: Society, cache: Cache, alive: Tensor | None = None
     ) -> tuple[Tensor, Tensor, Tensor]:
@@ -292,3 +358,8 @@ class LocalSignalLikelihood(SignalLikelihood):
                 self.x[:points], lambda society: part(shown(society)), part(values[:points])
             )
         }
+
+
+def local_likelihood(model: Model) -> LocalSignalLikelihood:
+    assert isinstance(model.likelihood, LocalSignalLikelihood)
+    return model.likelihood

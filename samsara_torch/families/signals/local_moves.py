@@ -1,6 +1,7 @@
 """Moves for many local signals: births where the residual matches, and mutations in parallel."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -8,22 +9,31 @@ from torch import Tensor
 from samsara_torch.families.signals import geometry
 from samsara_torch.families.signals.chart import chart_of
 from samsara_torch.families.signals.fisher import FisherMutation
-from samsara_torch.families.signals.local import LocalSignalLikelihood, add_windows, windows
+from samsara_torch.families.signals.local import (
+    Arrivals,
+    Frames,
+    LocalSignalLikelihood,
+    local_likelihood,
+    windows,
+)
 from samsara_torch.model.model import Model
-from samsara_torch.model.skipping import needed
-from samsara_torch.model.society import Society
+from samsara_torch.model.skipping import can_skip, needed
+from samsara_torch.model.society import Society, select
 from samsara_torch.model.species import Species
 from samsara_torch.model.state import State
-from samsara_torch.proposals.base import Harvest, Kernel, categorical, log_normal
+from samsara_torch.proposals.base import Harvest, Kernel, Swept, categorical, log_normal
 from samsara_torch.proposals.births import PriorBlend
 
-_NEEDS_LOCAL = "it needs a template in a LocalSignalLikelihood"
+NEEDS_LOCAL = "it needs a template in a LocalSignalLikelihood"
 _SHAPES = 24
 """Drawn from the prior and slid along the data; a local template has few shapes."""
 _SCATTER = 0.35
 """Of a newcomer about the best shape, in widths: about the posterior's at an SNR of 3."""
 _STRETCH = 4
 """In windows. Three individuals in four then lie wholly inside a stretch."""
+_CLIMBS, _WIDER = 2, 1.1
+"""Newton steps from a draw to its source's peak, and the width of draws about that over its own."""
+_BATCH = 1024
 
 
 def is_local(model: Model, species: Species) -> bool:
@@ -71,7 +81,7 @@ class ScanBirth(PriorBlend):
 
     def setup(self) -> None:
         super().setup()
-        self.require(is_local(self.model, self.species), _NEEDS_LOCAL)
+        self.require(is_local(self.model, self.species), NEEDS_LOCAL)
         assert isinstance(self.model.likelihood, LocalSignalLikelihood)
         self.independent = not self.species.prior.conditional
         x, self.column = (
@@ -125,10 +135,11 @@ class ScanBirth(PriorBlend):
 
 
 class LocalSweep(FisherMutation, Kernel):
-    """`steps` Fisher mutations of many individuals at once, whose windows cannot meet.
+    """`steps` mutations of many individuals at once, whose windows cannot meet.
 
     The data are cut into stretches at a random offset. In each, one individual is chosen among
-    those that lie wholly inside, and may not leave, so all are conditionally independent.
+    those that lie wholly inside, and may not leave, so all are conditionally independent. Draws
+    from a Gaussian about the nearest anchor take turns with Fisher steps.
 
     Args:
         steps: How many steps one event makes in each stretch.
@@ -142,19 +153,48 @@ class LocalSweep(FisherMutation, Kernel):
         self.steps = steps
 
     def setup(self) -> None:
-        self.require(is_local(self.model, self.species), _NEEDS_LOCAL)
+        self.require(is_local(self.model, self.species), NEEDS_LOCAL)
         self.require(self.model.joint_prior is None, "a joint prior couples all individuals")
         self.require_whole("steps", self.steps)
         super().setup()
+        self.term = local_likelihood(self.model).by_name[self.species.name]
 
-    def apply(self, state: State, active: Tensor) -> Tensor:
-        likelihood, society, name = self.model.likelihood, state.society, self.species.name
-        assert isinstance(likelihood, LocalSignalLikelihood)
-        term, population, starts = (
-            likelihood.by_name[name],
-            society[name],
-            state.cache[f"start/{name}"],
+    def anchors(self, state: State) -> tuple[Tensor, Tensor]:
+        """Each individual's peak with all the others held, and the Fisher matrix there."""
+        term, alive = self.term, state.society[self.species.name].alive[0]
+        values = state.society[self.species.name].values[0, alive, None]
+        frames = Frames.around(term, values[:, 0], 2)
+        every, ones = alive[alive, None], torch.ones_like(values[:, 0, 0])
+        misfit = windows(state.cache["residual"], frames.origin, frames.size)
+        data = misfit + frames.signal(values, every)
+        for _ in range(_CLIMBS):
+            jacobian = term.linearised(values, {})[1]
+            framed = frames.embed(jacobian, values)
+            new = self.chart.newton_step(values, every, framed, misfit, ones, 0 * ones)[0]
+            new = select(self.species.supports(new.transpose(0, 1), state.society)[0], new, values)
+            after = data - frames.signal(new, every)
+            better = after.square().sum(1) < misfit.square().sum(1)
+            before, values = values, select(better, new, values)
+            misfit = select(better, after, misfit)
+        return values[:, 0], self.information(self.chart.in_spreads(before, jacobian)[:, 0], state)
+
+    def _leap(self, theta: Tensor, beta: Tensor, normal: Tensor) -> tuple[Tensor, Tensor]:
+        """As `step`, but about the anchor itself."""
+        chart, u = self.chart, self.chart.forward(theta)
+        anchor, (axes, widths) = self._nearest(u), self._shape(u, beta)
+        centre, widths, forth = self.tuned["centre"].T[anchor], _WIDER * widths, normal[:, 1:]
+        offset = chart.coordinates.direct((axes * (widths * forth)[:, None]).sum(2) * chart.spread)
+        new = chart.inverse(centre + offset)
+        unit = chart.coordinates.shortest(u - centre) / chart.spread
+        back = (axes * unit[..., None]).sum(1) / widths
+        logs = (
+            (forth.square() - back.square()) / 2 + chart.log_stretch(new) - chart.log_stretch(theta)
         )
+        return new, logs.sum(1).where(self._nearest(chart.forward(new)) == anchor, -math.inf)
+
+    def sweep(self, state: State, chosen: Tensor, tuning: Tensor | None) -> Swept:
+        likelihood, society, term = local_likelihood(self.model), state.society, self.term
+        population, starts = society[term.name], state.cache[f"start/{term.name}"]
         length = _STRETCH * term.width
         offset = (society.rand(1) * length).long()
 
@@ -167,41 +207,57 @@ class LocalSweep(FisherMutation, Kernel):
         top = society.new_zeros(likelihood.white.shape[0] // length + 3).scatter_reduce(
             1, own, priority, "amax"
         )
-        chosen = ((own > 0) & (priority == top.gather(1, own)) & active[:, None]).flatten()
-        cells = needed(chosen)
-        chain, chosen = cells // population.slots, chosen[cells]
-        origins, beta = chain * likelihood.white.shape[0], state.beta[chain]
-        removed = state.cache[term.key].flatten(0, 1)[cells] * chosen[:, None]
-        rest = add_windows(
-            state.cache["residual"].clone(), origins + starts.flatten()[cells], removed
-        )
+        picked = ((own > 0) & (priority == top.gather(1, own)) & chosen[:, None]).flatten()
+        cells = needed(picked)
+        # In batches that stay in the processor's cache.
+        parts = cells.split(_BATCH) if can_skip(cells) else [cells]
+        shared, walked = society.without_individuals(), []
+        for part in parts:
+            chain, home = part // population.slots, own.flatten()[part]
 
-        def log_target(theta: Tensor) -> Tensor:
-            each = term(theta[:, None], {})[:, 0]
-            residual = windows(rest, origins + term.start(theta), term.width)
-            return beta * torch.linalg.vecdot(each, residual.add_(each, alpha=-0.5))
+            def stays(
+                start: Tensor, shift: Tensor = offset[chain, 0], home: Tensor = home
+            ) -> Tensor:
+                return stretch(start + shift) == home
 
-        def log_prior(theta: Tensor) -> Tensor:
-            everyone = population.values.flatten(0, 1).index_copy(0, cells, theta)
-            return self.species.prior.log_prob(
-                everyone.view_as(population.values), society
-            ).flatten()[cells]
+            walked.append(self._walk(state, shared.rows(chain), part, stays))
+        theta, each, gain, accepted = (torch.cat(found) for found in zip(*walked, strict=True))
+        picked = picked[cells]
+        moved = picked & (accepted > 0)
+        gains = society.new_zeros().index_add_(0, cells // population.slots, gain.where(moved, 0))
+        arrivals = Arrivals(cells, moved, theta, each)
+        society, cache = likelihood.exchange(state, term.name, cells, moved, arrivals, gains)
+        return Swept(population.values, picked * self.steps, accepted * picked, cache, society)
 
-        theta = population.values.flatten(0, 1)[cells]
-        current = log_target(theta) + log_prior(theta)
-        for _ in range(self.steps):
-            normal = society.randn(population.slots, theta.shape[1] + 1).flatten(0, 1)[cells]
-            new, log_ratio = self.step(theta, beta, normal)
-            prior = log_prior(new)
-            new = torch.where(prior[:, None] > -math.inf, new, theta)
-            proposed = log_target(new) + prior
-            stays = stretch(term.start(new) + offset[chain, 0]) == own.flatten()[cells]
-            luck = society.rand(population.slots).flatten()[cells].log()
-            accepted = chosen & stays & (luck < proposed - current + log_ratio)
-            theta, current = (
-                torch.where(accepted[:, None], new, theta),
-                torch.where(accepted, proposed, current),
-            )
-        return (
-            population.values.flatten(0, 1).index_copy(0, cells, theta).view_as(population.values)
-        )
+    def _walk(
+        self, state: State, shared: Society, cells: Tensor, stays: Callable[[Tensor], Tensor]
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The parameters, templates, gains in log-likelihood and steps accepted in `cells` [n]."""
+        term, population = self.term, state.society[self.species.name]
+        chain, theta = cells // population.slots, population.values.flatten(0, 1)[cells]
+        beta, origins = state.beta[chain], chain * state.cache["residual"].shape[1]
+        each, start = state.cache[term.key].flatten(0, 1)[cells], term.start(theta)
+        own = torch.nn.functional.pad(each, (term.width, term.width))
+        rows = (3 * torch.arange(len(cells), device=cells.device) + 1) * term.width
+
+        def fit(each: Tensor, at: Tensor) -> Tensor:
+            rest = windows(state.cache["residual"], origins + at, term.width)
+            rest += windows(own, rows + (at - start).clamp(-term.width, term.width), term.width)
+            return torch.linalg.vecdot(each, rest.add_(each, alpha=-0.5))
+
+        prior = self.species.prior.log_prob(theta[:, None], shared)[:, 0]
+        first = current = fit(each, start)
+        times = torch.zeros_like(cells)
+        for i in range(self.steps):
+            propose = self.step if i % 2 else self._leap
+            new, log_ratio = propose(theta, beta, shared.randn(theta.shape[1] + 1))
+            new_prior = self.species.prior.log_prob(new[:, None], shared)[:, 0]
+            new = select(new_prior > -math.inf, new, theta)
+            new_each, at = term(new[:, None], {})[:, 0], term.start(new)
+            proposed = fit(new_each, at)
+            log_ratio = log_ratio + new_prior - prior + beta * (proposed - current)
+            accepted = stays(at) & (shared.rand().log() < log_ratio)
+            theta, each = select(accepted, new, theta), select(accepted, new_each, each)
+            prior, current = new_prior.where(accepted, prior), proposed.where(accepted, current)
+            times += accepted
+        return theta, each, current - first, times

@@ -24,6 +24,7 @@ _GROUP = 3
 """Sources fitted together: one and its neighbours on either side."""
 _ROUNDS, _ITERATIONS = 8, 20
 """Of adding and pruning, and of one fit. Both usually end sooner, when nothing changes."""
+_FAR = 2**40
 _NEGLIGIBLE = 0.3
 """A fit that hopes to gain less log-likelihood than this has ended."""
 
@@ -112,11 +113,7 @@ class LocalSearch:
         """Fit each target slot's neighbours with it and without it, and keep the better."""
         term, population = self.likelihood.by_name[species.name], self.one[species.name]
         starts = term.start(population.values[0])
-        apart = (starts - starts[targets, None]).abs().masked_fill(~population.alive, 2**40)
-        nearest, slots = apart.scatter(1, targets[:, None], -1).topk(
-            min(_GROUP, population.slots), largest=False
-        )
-        member = nearest < term.width // 2
+        slots, member = _groups(starts, population.alive[0], targets, term.width // 2)
         values, alive = population.values[0, slots], population.alive[0, slots] & member
         frames = Frames.around(term, population.values[0, targets], 3)
         data = windows(self.likelihood.prepare(self.one)["residual"], frames.origin, frames.size)
@@ -179,3 +176,19 @@ class LocalSearch:
             self.events += len(rows)
             rows = rows[(hoped > _NEGLIGIBLE) & (damping[rows] < HOPELESS)]
         return values, -misfit.square().sum(1) / 2
+
+
+def _groups(starts: Tensor, alive: Tensor, targets: Tensor, reach: int) -> tuple[Tensor, Tensor]:
+    """Each of `targets` [R] and its nearest living neighbours by `starts` [S], as slots [R, K].
+
+    Also which of them [R, K] are within `reach`.
+    """
+    ranked, order = starts.masked_fill(~alive, _FAR).sort()
+    around = torch.arange(-_GROUP, _GROUP + 1, device=starts.device)
+    at = torch.searchsorted(ranked, starts[targets])[:, None] + around
+    near = at.clamp(0, len(order) - 1)
+    apart = (ranked[near] - starts[targets, None]).abs()
+    apart = apart.masked_fill((near != at) | (order[near] == targets[:, None]), _FAR)
+    apart, nearest = apart.topk(_GROUP - 1, largest=False)
+    slots = torch.cat([targets[:, None], order[near].gather(1, nearest)], 1)
+    return slots, torch.nn.functional.pad(apart < reach, (1, 0), value=True)

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from samsara_torch.families.signals.templates import Term
+from samsara_torch.model.arithmetic import broadcast
 from samsara_torch.model.chart import Chart
 from samsara_torch.model.placement import Placeable
 from samsara_torch.model.society import Society
@@ -73,7 +74,7 @@ class Span(Placeable):
 
     def scaled(self, values: Tensor, z: Tensor) -> Tensor:
         """`values` [..., P] with the amplitude and phase of `z` [..., 2]."""
-        values = values.expand(*torch.broadcast_shapes(values.shape[:-1], z.shape[:-1]), -1).clone()
+        values = values.expand(*broadcast(values.shape[:-1], z.shape[:-1]), -1).clone()
         values[..., self.amplitude] = self.gain.inverse(self.unit * z.norm(dim=-1))
         angle = z[..., 1].atan2(z[..., 0]) % (2 * math.pi)
         values[..., self.phase] = self.origin + self.radian * angle
@@ -154,7 +155,7 @@ class Span(Placeable):
 
     def mixed(self, values: Tensor, mixing: Tensor) -> Tensor:
         """`values` [..., P] with the `mixing` parameters [..., M]."""
-        batch = torch.broadcast_shapes(values.shape[:-1], mixing.shape[:-1])
+        batch = broadcast(values.shape[:-1], mixing.shape[:-1])
         return values.expand(*batch, -1).index_copy(-1, self.columns, mixing.expand(*batch, -1))
 
     def basis(

@@ -1,0 +1,244 @@
+"""Births, deaths, splits, merges and jumps in all parts of a crowded field at the same time.
+
+Under a Poisson prior on the count, patches that no template joins are independent. Each makes
+reversible steps for such a prior, and one test per chain then corrects for the real one.
+
+A patch is worked on with a probability a(n) that warm-up has fixed for each count n, and its steps
+target a(n) times the posterior, which leaves the posterior itself invariant. So a quiet patch costs
+next to nothing, and a rare extra source in it is still soon undone.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from samsara_torch.families.signals.chart import chart_of
+from samsara_torch.families.signals.local import (
+    Arrivals,
+    Frames,
+    LocalTerm,
+    local_likelihood,
+    windows,
+)
+from samsara_torch.families.signals.local_moves import NEEDS_LOCAL, ScanBirth, is_local
+from samsara_torch.families.signals.patch_walk import Kinds, Nursery, PatchWalk
+from samsara_torch.families.signals.patches import Opened, Patches
+from samsara_torch.model.model import Model
+from samsara_torch.model.skipping import idle, needed
+from samsara_torch.model.society import Society, select
+from samsara_torch.model.species import Species
+from samsara_torch.model.state import State
+from samsara_torch.proposals.base import Birth, Harvest, Sweep, Swept
+
+_MOST = 4
+"""Individuals that are free in a patch. Where there are usually more, a random few are."""
+_QUIET, _SOURCE, _FAINT, _UNUSUAL = 0.002, 0.005, 0.1, 0.3
+"""The attention for a patch with nothing in it, with a lone source, with one that comes and goes,
+and with another count than it usually has."""
+_BLEND = 1.0
+"""In widths: sources this close get all the attention. It falls with the fourth power beyond."""
+_MEMORY = 0.5
+"""The share of its attention that a place keeps from one round of warm-up to the next."""
+_EVEN = 0.3
+"""The share of newcomers that are placed evenly, whatever the scan of the residual says."""
+
+
+def obstacle(model: Model, species: Species) -> str | None:
+    """Why the patches of `species` cannot be turned over, if there is a reason."""
+    if not is_local(model, species):
+        return NEEDS_LOCAL
+    if model.joint_prior is not None:
+        return "a joint prior couples all individuals"
+    chart, term = chart_of(model, species), local_likelihood(model).by_name[species.name]
+    if not chart.linear or chart.location not in chart.periods:
+        return "it needs a template that has an amplitude"
+    if term.opaque:
+        return "its template leaves torch"
+    return None if 1 < term.points < len(term.axis) else "its window is one point, or all of them"
+
+
+class LocalTurnover(Sweep):
+    """`steps` births, deaths, splits, merges and jumps in each of many patches of the data at once.
+
+    The amplitudes and phases of a patch's sources are drawn together at every step. Warm-up learns
+    where the blends and the doubtful sources are, and most of the work goes there.
+
+    Args:
+        steps: How many steps one event makes in each patch that it works on.
+        rate: How often it is tried, relative to the other moves.
+    """
+
+    reshapes, compilable = True, False
+    scan: ScanBirth | None = None
+
+    def __init__(self, steps: int = 12, rate: float = 1.0) -> None:
+        super().__init__(rate)
+        self.steps = steps
+
+    def setup(self) -> None:
+        reason = obstacle(self.model, self.species)
+        self.require(reason is None, reason or "")
+        self.require_whole("steps", self.steps)
+        self.chart, self.kinds = chart_of(self.model, self.species), Kinds(self.species.count.fixed)
+        self.term = local_likelihood(self.model).by_name[self.species.name]
+        self.patches = Patches(self.term, self.species.limits[:, self.term.location])
+        nothing = torch.zeros(self.patches.cells, dtype=torch.float64)
+        self._attend(nothing + _FAINT, nothing, self.species.count.minimum)
+        self.tuned["need"] = nothing
+
+    def meet(self, birth: Birth) -> None:
+        self.scan = next((part for part in birth.parts() if isinstance(part, ScanBirth)), None)
+
+    def _attend(self, need: Tensor, occupancy: Tensor, count: int) -> None:
+        """Freeze each cell's `need` and mean `occupancy`, and the Poisson prior for `count`."""
+        table, prior = self.species.count_table, self.species.count
+        count = max(prior.minimum, min(count, len(table) - 3))
+        slope = (table[count + 1] - table[count]).nan_to_num(0, 0, 0)
+        attention, odds = self.patches.attention(need.clamp(_QUIET, 1))
+        self.tuned = {
+            "need": need,
+            "attention": attention,
+            "odds": odds,
+            "usual": self.patches.totals(occupancy).round(),
+            "log_mean": slope + math.log(count + 1),
+        }
+
+    def adapt(self, harvest: Harvest | None, state: State) -> None:
+        cold = (state.beta == state.beta.max()).nonzero()[:, 0]
+        society, name, patches = state.society.rows(cold), self.species.name, self.patches
+        values, alive = society[name].values, society[name].alive
+        interval = patches.interval(values[..., self.term.location][alive])
+        blend = (_BLEND**2 / self.chart.gaps(society)[alive]).square().clamp(max=1)
+        snr = state.cache[self.term.key].norm(dim=2)[cold][alive]
+        own = blend.maximum(torch.where(snr < 7.5, _FAINT, _SOURCE))
+        need = patches.by_cell(interval, own, "amax").maximum(_MEMORY * self.tuned["need"])
+        occupancy = patches.by_cell(interval, torch.ones_like(own)) / society.size
+        self._attend(need, occupancy, round(len(interval) / society.size))
+
+    def _attention(self, patch: Tensor, count: Tensor) -> Tensor:
+        """a(n) of each `patch` that holds `count` individuals."""
+        base = self.tuned["attention"][patch]
+        return base.where(count == self.tuned["usual"][patch], base.clamp(min=_UNUSUAL))
+
+    def _members(self, society: Society, opened: Opened) -> tuple[Tensor, Tensor, Tensor]:
+        """For each chain and candidate: how many individuals it holds, how many of them are free,
+        [C, B], and the slots [C, B, K] of those."""
+        population, candidates = society[self.species.name], len(opened.index)
+        interval = self.patches.interval(population.values[..., self.term.location])
+        owner, held = self.patches.owners(opened, interval)
+        held = held & population.alive
+        free = held & (society.rand(population.slots) < self._freedom(opened.index[owner]))
+        nobody = owner.new_zeros((society.size, candidates))
+        count, size = (nobody.scatter_add(1, owner, x.long()) for x in (held, free))
+        order = owner.where(free, candidates).argsort(1)
+        places = (size.cumsum(1) - size)[..., None] + torch.arange(_MOST, device=size.device)
+        slots = order.gather(1, places.flatten(1).clamp(max=population.slots - 1))
+        return count, size, slots.view_as(places)
+
+    def _freedom(self, patch: Tensor) -> Tensor:
+        """The chance that an individual of each `patch` is free."""
+        return (_MOST - 1) / self.tuned["usual"][patch].clamp(min=_MOST - 1)
+
+    def _nursery(self, first: Tensor) -> Nursery:
+        size, chart = self.patches.size, self.chart
+        edges = windows(self.patches.edges, first, size + 1)
+        even = edges.diff() / (edges[:, -1:] - edges[:, :1])
+        if self.scan is None or not self.scan.tuned:
+            centre = self.species.centre[chart.shape]
+            return Nursery(chart, edges, even, centre.expand(len(first), size, -1))
+        points = first[:, None] + torch.arange(size, device=first.device)
+        aimed = (self.scan.tuned["level"][points] + even.log()).softmax(1).nan_to_num(0)
+        shares = torch.lerp(aimed, even, _EVEN)
+        shapes = self.scan.tuned["centre"][points].index_select(2, chart.shape).to(edges.dtype)
+        return Nursery(chart, edges, shares / shares.sum(1, keepdim=True), shapes)
+
+    def sweep(self, state: State, chosen: Tensor, tuning: Tensor | None) -> Swept:
+        society, name, term = state.society, self.species.name, self.term
+        population, likelihood = society[name], local_likelihood(self.model)
+        opened = self.patches.open(self.tuned["odds"])
+        count, size, slots = self._members(society, opened)
+        picked = society.rand(len(opened.index)) < self._attention(opened.index, count)
+        picked = (picked & opened.open & chosen[:, None] & (size <= _MOST)).flatten()
+        if idle(picked):
+            return Swept(population.values, picked, picked, state.cache)
+        rows = needed(picked)
+        chain, candidate = rows // len(opened.index), rows % len(opened.index)
+        patch, first, picked = opened.index[candidate], opened.first[candidate], picked[rows]
+        count, size = count.flatten()[rows, None], size.flatten()[rows, None]
+        counts = torch.arange(_MOST + 1, device=rows.device)
+        alive = (counts[:-1] < size) & picked[:, None]
+        cells = chain[:, None] * population.slots + slots.flatten(0, 1)[rows]
+        values = population.values.flatten(0, 1)[cells]
+
+        frames = Frames.over(term, first + 1, self.patches.size)
+        old = frames.total(state.cache[term.key].flatten(0, 1)[cells], values, alive)
+        starts = chain * len(likelihood.white) + frames.origin
+        data = windows(state.cache["residual"], starts, frames.size) + old
+        data = data * frames.reached(first + 1, self.patches.size)  # the rest may be another's
+        log_mean = self.tuned["log_mean"] + self._freedom(patch).log()
+        log_counts = self._attention(patch[:, None], count - size + counts).log()
+        shared = society.without_individuals().rows(chain)
+        walk = PatchWalk(
+            self.chart,
+            self.kinds,
+            frames,
+            data,
+            state.beta[chain],
+            self._nursery(first),
+            log_counts + counts * log_mean[:, None],
+            lambda theta: self.species.prior.log_prob(theta, shared),
+        )
+        group, supposed, accepted = walk.run(values, alive, self.steps)
+
+        # The templates may not be quite linear, and the prior on the count is seldom Poisson.
+        each = _templates(term, group.values, group.alive & (accepted > 0)[:, None])
+        new = frames.total(each, group.values, group.alive)
+        gain = torch.linalg.vecdot(new - old, data - (new + old) / 2)
+        luck = torch.rand_like(gain).log()
+        kept = picked & (accepted > 0) & (luck < state.beta[chain] * (gain - supposed))
+        growth = (group.alive.sum(1) - alive.sum(1)) * kept
+        whole = self._allows(
+            society, torch.zeros_like(population.count).index_add_(0, chain, growth)
+        )
+        kept = kept & whole[chain]
+        leaving, entering = (x.logical_and(kept[:, None]).flatten() for x in (alive, group.alive))
+        cells, chains = cells.flatten(), chain.repeat_interleave(_MOST)
+        places = _vacancies(population.alive, cells, leaving, chains, entering)
+        arrivals = Arrivals(places, entering, group.values.flatten(0, 1), each.flatten(0, 1))
+        gains = society.new_zeros().index_add_(0, chain, gain.where(kept, 0))
+        society, cache = likelihood.exchange(state, name, cells, leaving, arrivals, gains)
+        return Swept(population.values, picked * self.steps, accepted * kept, cache, society)
+
+    def _allows(self, society: Society, growth: Tensor) -> Tensor:
+        """Whether [C] the count's own prior accepts a `growth` [C] that the Poisson one did."""
+        population, table = society[self.species.name], self.species.count_table
+        counts = torch.stack([population.count, population.count + growth])
+        logs = table[counts.clamp(max=len(table) - 1)] + (counts + 1).to(table.dtype).lgamma()
+        log_ratio = logs[1] - logs[0] - growth * self.tuned["log_mean"]
+        return (society.rand().log() < log_ratio) & (counts[1] <= population.slots)
+
+
+def _templates(term: LocalTerm, values: Tensor, wanted: Tensor) -> Tensor:
+    """Those [R, K, w] of `values` [R, K, P] where they are `wanted` [R, K], and zero elsewhere."""
+    cells = needed(wanted.flatten())
+    found = term(values.flatten(0, 1)[cells, None], {})[:, 0]
+    found = select(wanted.flatten()[cells], found, found.new_zeros(()))
+    return (
+        found.new_zeros((wanted.numel(), term.width))
+        .index_copy_(0, cells, found)
+        .view(*wanted.shape, -1)
+    )
+
+
+def _vacancies(
+    alive: Tensor, cells: Tensor, leaving: Tensor, chain: Tensor, entering: Tensor
+) -> Tensor:
+    """Empty cells [n] for those `entering` each `chain` [n], which ascends, once others have left.
+
+    A cell is a slot of a chain, as an index into `alive` [C, S] when that is flattened.
+    """
+    empty = (~alive).flatten().long().index_add_(0, cells, leaving.long())
+    spare = empty.view_as(alive).sum(1).index_add_(0, chain, -entering.long())
+    rank = entering.cumsum(0) + (spare.cumsum(0) - spare)[chain]
+    return torch.searchsorted(empty.cumsum(0), rank).clamp(max=len(empty) - 1)

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from samsara_torch import _imports as _imports
 from samsara_torch import analysis as analysis
 from samsara_torch import moves, parts
 from samsara_torch._version import __version__

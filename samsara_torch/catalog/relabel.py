@@ -8,9 +8,7 @@ unlabelled, and the number of sources is found by a search.
 from __future__ import annotations
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
+import scipy
 
 from samsara_torch.catalog.lone import lone_sources
 from samsara_torch.catalog.source_fit import (
@@ -27,6 +25,8 @@ from samsara_torch.catalog.source_fit import (
 )
 from samsara_torch.catalog.source_search import find_sources, is_source
 
+_EDGES = 4000
+"""Given to the solver at a time: its cost grows faster than their number."""
 MAX_SEARCHES = 6
 MAX_ALTERNATIONS = 12
 # Entries that exclude each other are one source if within this many summed widths on every axis.
@@ -139,20 +139,28 @@ def _assign(cloud: Cloud, fits: list[Fit], clutter: Clutter) -> Ints:
     wanted = np.bincount(np.concatenate([index[favourite], place[favourite]]), minlength=nodes)
     if wanted.max() <= 1:
         return labels
-    graph = coo_array((np.ones(len(index), dtype=bool), (index, place)), shape=(nodes, nodes))
-    group = connected_components(graph, directed=False)[1]
+    links = np.ones(len(index), dtype=bool), (index, place)
+    graph = scipy.sparse.coo_array(links, shape=(nodes, nodes))
+    group = scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
     disputed = np.flatnonzero(np.isin(group[index], group[wanted > 1]))
-    disputed = disputed[np.argsort(index[disputed], kind="stable")]
+    disputed = disputed[np.argsort(group[index[disputed]], kind="stable")]
     labels[index[disputed]] = UNLABELLED
-    for part in np.split(disputed, np.flatnonzero(np.diff(cloud.draw[index[disputed]])) + 1):
-        individuals, sources = np.unique(index[part]), np.unique(source[part])
-        gains = np.zeros((len(individuals), len(sources)))
-        cells = individuals.searchsorted(index[part]), sources.searchsorted(source[part])
-        gains[cells] = gain[part]
-        rows, columns = linear_sum_assignment(gains, maximize=True)
-        real = gains[rows, columns] > 0
-        labels[individuals[rows[real]]] = sources[columns[real]]
+    groups = group[index[disputed]]
+    for part in np.split(disputed, np.unique(groups.searchsorted(groups[::_EDGES]))[1:]):
+        won = part[_best_matching(index[part], place[part], gain[part])]
+        labels[index[won]] = source[won]
     return labels
+
+
+def _best_matching(left: Ints, right: Ints, gain: Floats) -> Bools:
+    """The edges [n] from `left` to `right` that share no end and have the most `gain` in all."""
+    rows, columns = (np.unique(ends, return_inverse=True)[1] for ends in (left, right))
+    # Each row has a column of its own too, which stands for no partner.
+    alone, width = np.arange(rows.max() + 1), columns.max() + 1
+    cells = np.concatenate([rows, alone]), np.concatenate([columns, width + alone])
+    costs = gain.max() + 1 - np.concatenate([gain, 0 * alone])
+    matrix = scipy.sparse.csr_array((costs, tuple(x.astype(np.int32) for x in cells)))
+    return scipy.sparse.csgraph.min_weight_full_bipartite_matching(matrix)[1][rows] == columns
 
 
 def _join_modes(cloud: Cloud, fits: list[Fit], labels: Ints) -> Ints:

@@ -10,7 +10,13 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from samsara_torch.diagnostics.estimators import Estimate, Window, estimate_from_sums, group_of
+from samsara_torch.diagnostics.estimators import (
+    Estimate,
+    Window,
+    estimate_from_sums,
+    group_of,
+    scale_reduction,
+)
 from samsara_torch.diagnostics.weighted import checked_series, checked_weights
 
 _COUNT_GROUPS = 64
@@ -21,9 +27,9 @@ _HEAVIER = 1e3
 class _Batches:
     """Sums [batches, columns, rows] over consecutive stretches of draws; the last may be short."""
 
-    def __init__(self, columns: int, rows: int) -> None:
+    def __init__(self, columns: int, rows: int, batches: int | None = None) -> None:
         # Many chains make up for a coarser view of each.
-        self.sums = np.zeros((128 if rows <= 32 else 64, columns, rows))
+        self.sums = np.zeros((batches or (128 if rows <= 32 else 64), columns, rows))
         self.draws = 0
         self.length = 1
 
@@ -59,13 +65,13 @@ class _Batches:
 class BatchSums:
     """Streaming estimates of several scalars from weighted chains."""
 
-    def __init__(self, chains: int, quantities: int) -> None:
+    def __init__(self, chains: int, quantities: int, batches: int | None = None) -> None:
         if chains < 1 or quantities < 0:
             raise ValueError(f"cannot follow {quantities} quantities in {chains} chains")
         self.chains = chains
         self.quantities = quantities
         # Columns: the weight, each weighted deviation, each weighted squared deviation.
-        self._batches = _Batches(1 + 2 * quantities, chains)
+        self._batches = _Batches(1 + 2 * quantities, chains, batches)
         self._reference = np.zeros(quantities)
         self._reference_weight = 0.0
 
@@ -105,6 +111,14 @@ class BatchSums:
             for q, reference in enumerate(self._reference)
         ]
 
+    def rhats(self) -> tuple[np.ndarray, np.ndarray]:
+        """Only the split R-hat and the standard deviation of each quantity, but all at once."""
+        halves = np.array_split(self._batches.filled, 2)
+        weight, first, second = self._columns(np.hstack([half.sum(axis=0) for half in halves]))
+        mean, square = (x.sum(axis=1) / weight.sum() for x in (first, second))
+        rhat = scale_reduction(weight[0], first, second, self.draws / 2)
+        return rhat, np.sqrt((square - mean**2).clip(0))
+
     def state(self) -> dict[str, np.ndarray]:
         """A copy of everything that `from_state` needs to carry on exactly."""
         return {
@@ -115,9 +129,9 @@ class BatchSums:
         }
 
     @classmethod
-    def from_state(cls, state: Mapping[str, np.ndarray]) -> Self:
-        """Rebuild the sums that `state` was taken from."""
-        sums = cls(state["sums"].shape[2], len(state["reference"]))
+    def from_state(cls, state: Mapping[str, np.ndarray], batches: int | None = None) -> Self:
+        """Rebuild the sums that `state` was taken from, which had so many `batches`."""
+        sums = cls(state["sums"].shape[2], len(state["reference"]), batches)
         sums._batches.restore(state["sums"], int(state["draws"]))
         sums._reference[:] = state["reference"]
         sums._reference_weight = float(state["reference_weight"])

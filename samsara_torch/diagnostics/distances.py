@@ -8,8 +8,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.spatial.distance import cdist
 
 from samsara_torch.diagnostics.estimators import scale_reduction
 from samsara_torch.diagnostics.weighted import PIECE, checked_weights
@@ -138,7 +138,7 @@ class _Individuals:
         squares = np.full((self._populations, len(points)), np.inf)
         for start, stop in zip(self._slot_edges[:-1], self._slot_edges[1:], strict=True):
             rows = self._population[start:stop]
-            found = cdist(self._points[start:stop], points, "sqeuclidean")
+            found = scipy.spatial.distance.cdist(self._points[start:stop], points, "sqeuclidean")
             squares[rows] = np.minimum(found, squares[rows], out=found)
         # The largest distance seen would do too, but one stray individual could make it so large
         # that the test saw nothing except how often the population is empty.

@@ -9,15 +9,13 @@ import numpy as np
 import torch
 
 from samsara_torch.diagnostics.batches import BatchSums, CountSums
-from samsara_torch.diagnostics.estimators import Estimate
+from samsara_torch.diagnostics.estimators import LEAST_SPREAD, Estimate
 from samsara_torch.diagnostics.landmarks import Landmarks
+from samsara_torch.diagnostics.regions import Regions
 from samsara_torch.model.draws import Draws
 from samsara_torch.model.kinds import kind_of, restored
 from samsara_torch.model.model import Model
 from samsara_torch.model.society import GLOBALS
-
-LEAST_SPREAD = 0.1
-"""That of a count with 1% of its weight on another value; see `Monitor.judged`."""
 
 
 def count_label(name: str) -> str:
@@ -41,7 +39,7 @@ class Monitor:
     """Follows the log-posterior, the log-likelihood, each count, and each parameter's sum.
 
     Sums over a population need no labels, and tell apart modes with the same count and fit.
-    The model's family may add `Landmarks`, and quantities of its own.
+    The model's family may add `Landmarks`, `Regions`, and quantities of its own.
     `species` describes each species as the run's header does.
     """
 
@@ -68,7 +66,7 @@ class Monitor:
         self.labels += [label for labels in self.parameters.values() for label in labels]
         self.sums = BatchSums(chains, len(self.labels))
         self.counts = {name: CountSums(chains) for name in species}
-        self.landmarks = Landmarks()
+        self.landmarks, self.regions = Landmarks(), Regions()
         self._estimates: dict[str, Estimate] | None = None
 
     def add(self, draws: Draws, model: Model) -> None:
@@ -99,6 +97,7 @@ class Monitor:
             parts.append(found.numpy().reshape(*draws.weights.shape, -1))
         self.sums.add(np.concatenate(parts, 2), draws.weights)
         self.landmarks.add(draws, model)
+        self.regions.add(draws, model)
         self._estimates = None
 
     def estimates(self) -> dict[str, Estimate]:
@@ -143,6 +142,7 @@ class Monitor:
             "sums": self.sums.state(),
             "counts": {n: c.state() for n, c in self.counts.items()},
             "landmarks": self.landmarks.state(),
+            "regions": self.regions.state(),
         }
 
     @classmethod
@@ -152,4 +152,5 @@ class Monitor:
         monitor.sums = BatchSums.from_state(state["sums"])
         monitor.counts = {name: CountSums.from_state(s) for name, s in state["counts"].items()}
         monitor.landmarks = Landmarks(state["landmarks"])
+        monitor.regions = Regions(state.get("regions"))
         return monitor

@@ -9,6 +9,8 @@ from samsara_torch.diagnostics.monitor import Monitor, count_label
 MAX_RHAT = 1.05
 """Over single chains, so that each has moved: about 20 effective samples per chain."""
 MAX_NESTED_RHAT = 1.01
+MAX_REGION_RHAT = 1.1
+"""Among thousands of regions that all mix well, some would pass `MAX_RHAT` by chance."""
 MAX_DRIFT = 4.0
 MIN_ESS = 100
 MIN_DRAWS = 40
@@ -53,6 +55,16 @@ def problems(
         more = f"; and {len(failures) - 4} more" if len(failures) > 4 else ""
         stuck = failures[0][1].rhat > STUCK_RHAT and monitor.sums.draws >= STUCK_DRAWS
         found.append(f"Not converged. {listed}{more}. {_advice(stuck, warmup)}")
+    if lagging := monitor.regions.above(MAX_REGION_RHAT):
+        listed = "; ".join(
+            f"{r.species} with {r.parameter} from {r.low:.7g} to {r.high:.7g} (R-hat {r.rhat:.2f})"
+            for r in lagging[:4]
+        )
+        more = "; and the others under lagging_regions in summary.json" if len(lagging) > 4 else ""
+        found.append(
+            f"Not converged. R-hat is above {MAX_REGION_RHAT} in {len(lagging):,} of "
+            f"{len(monitor.regions):,} regions: {listed}{more}. {_advice(False, warmup)}"
+        )
     return found
 
 

@@ -151,6 +151,17 @@ class Family:
         """
         return ()
 
+    def regions(self, model: Model) -> dict[str, tuple[str, Tensor]]:
+        """How a crowded field is divided, so that convergence is tested in each part.
+
+        Args:
+            model: The model.
+
+        Returns:
+            By species, a parameter and the ascending edges [R + 1] of its regions.
+        """
+        return {}
+
     def catalogued(self, model: Model) -> Sequence[str]:
         """The species whose individuals are things, which the report lists and plots one by one.
 

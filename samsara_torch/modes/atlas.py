@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy
 import torch
-from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from samsara_torch.model.arithmetic import cholesky, half_log_det
@@ -110,7 +110,7 @@ class Mode:
                 2 * (width / other_width).log()
             ).square()
             strict = strict.mean(2).cpu()
-            rows, columns = linear_sum_assignment(loose.log1p().numpy())
+            rows, columns = scipy.optimize.linear_sum_assignment(loose.log1p().numpy())
             found.append(
                 [
                     (i, j, float(loose[i, j]), float(strict[i, j]))

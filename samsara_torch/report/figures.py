@@ -60,8 +60,16 @@ def mark_unconverged(figure: Figure) -> Figure:
 
 
 def as_png(figure: Figure, dpi: int = 130) -> bytes:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=dpi, pil_kwargs={"compress_level": 4})
+    """`savefig` would draw it twice."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+    buffer, canvas, usual = io.BytesIO(), figure.canvas, figure.dpi
+    try:
+        figure.set_dpi(dpi)
+        FigureCanvasAgg(figure).print_png(buffer, pil_kwargs={"compress_level": 3})
+    finally:
+        figure.set_canvas(canvas)
+        figure.set_dpi(usual)
     return buffer.getvalue()
 
 

@@ -222,7 +222,8 @@ class GaussianMixture(MixtureLikelihood):
     def _marginal(self, axis: int, grid: Tensor, society: Society) -> Tensor:
         population = society[self.species]
         mean, covariance = self.layout.unpack(population.values[..., 1:])
-        normal = torch.distributions.Normal(
-            mean[..., axis, None], covariance[..., axis, axis, None].sqrt(), validate_args=False
-        )
-        return population.sum(population.values[..., :1] * normal.log_prob(grid).exp())
+        row, slot = population.alive.nonzero().unbind(1)
+        mean, variance = mean[row, slot, axis, None], covariance[row, slot, axis, axis, None]
+        heights = population.values[row, slot, :1] / (2 * math.pi * variance).sqrt()
+        each = exp_((grid - mean).square_().div_(-2 * variance)).mul_(heights)
+        return society.new_zeros(len(grid)).index_add_(0, row, each)

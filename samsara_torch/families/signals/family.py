@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
 from samsara_torch.families.signals import (
@@ -43,6 +44,8 @@ _MOST_CHAINS = 32
 """Even on short data these moves hold many numbers per chain, so more chains are not free."""
 _MANY_TEMPLATES = 100
 """With fewer distinct templates, births from the prior find a faint source soon enough."""
+_REGION = 8
+"""In windows: long enough that few sources sit on a border."""
 _LONG = 2000
 """On more data, a newcomer costs as much alone as in a pool."""
 _DISPATCH, _DEAR = 8000, 50_000
@@ -99,7 +102,7 @@ class Signals(Family):
         local, separate = local_moves.is_local(model, species), model.joint_prior is None
         moves: list[Mutation] = [FisherMutation(rate=2)]
         if local_turnover.obstacle(model, species) is None:
-            lone = FisherMutation() if tempered else local_moves.LocalSweep(steps=3, rate=0.15)
+            lone = FisherMutation() if tempered else local_moves.LocalSweep(steps=3, rate=0.12)
             return [lone, local_turnover.LocalTurnover(rate=0.45)]
         if local and separate and not tempered:
             moves = [FisherMutation(rate=0.1), local_moves.LocalSweep(rate=0.002)]
@@ -175,6 +178,16 @@ class Signals(Family):
     def regression(self, model: Model) -> Regression | None:
         likelihood = geometry.likelihood_of(model)
         return SignalRegression(likelihood) if SignalRegression.suits(likelihood) else None
+
+    def regions(self, model: Model) -> dict[str, tuple[str, Tensor]]:
+        likelihood = model.likelihood
+        if not isinstance(likelihood, LocalSignalLikelihood):
+            return {}
+        x = likelihood.x
+        edges = torch.cat([x[: -1 : _REGION * likelihood.window], x[-1:]]).unique()
+        return {
+            t.name: (t.template.location or "", edges) for t in likelihood.terms if len(edges) > 2
+        }
 
     def landmarks(self, model: Model) -> Sequence[str]:
         return [

@@ -98,10 +98,15 @@ def birth_shares(log_odds: Tensor, reach: int) -> Tensor:
     strong peak would take every birth. A peak's share follows its probability instead, and falls
     again once the source is nearly always there.
     """
+    return log_birth_claims(log_odds, reach).softmax(0)
+
+
+def log_birth_claims(log_odds: Tensor, reach: int) -> Tensor:
+    """`birth_shares` before they are normalised: a faint peak's add up to about its probability."""
     log_odds = log_odds.nan_to_num(-math.inf, -math.inf)
     columns = torch.nn.functional.pad(log_odds.logsumexp(0), (reach, reach), value=-math.inf)
     peak = columns.unfold(0, 2 * reach + 1, 1).logsumexp(1)
-    return tempered_odds(log_odds, peak).flatten().softmax(0)
+    return tempered_odds(log_odds, peak).flatten()
 
 
 def tempered_odds(log_odds: Tensor, peak: Tensor) -> Tensor:

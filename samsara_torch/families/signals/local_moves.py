@@ -95,20 +95,27 @@ class ScanBirth(PriorBlend):
 
     def adapt(self, harvest: Harvest | None, state: State) -> None:
         views = geometry.stripped(self.model, self.species, state, 1)
-        if found := geometry.pooled(self._table(*view) for view in views):
-            shares, u = found
-            level = (shares / self.edges.diff()).log()
-            self.tuned = {"cumulative": shares.cumsum(0), "level": level, "centre": u.float()}
+        found = geometry.pooled(self._table(*view) for view in views)
+        if found and found[0].sum() > 0:
+            claims, u = found
+            level = (claims / claims.sum() / self.edges.diff()).log()
+            self.tuned = {"cumulative": claims.cumsum(0), "level": level, "centre": u.float()}
+
+    def claims(self) -> Tensor:
+        """For each data point [n], roughly the probability of a doubtful source there."""
+        return (self.tuned["level"].exp() * self.edges.diff()).nan_to_num(0) * self.tuned[
+            "cumulative"
+        ][-1]
 
     def _table(self, state: State, log_odds: float) -> tuple[Tensor, Tensor]:
-        """Each data point's share [n] of births, and its best newcomer's coordinates [n, P]."""
+        """Each data point's claim [n] on births, and its best newcomer's coordinates [n, P]."""
         values, match, snr = scan(self.model, self.species, state.cache["residual"][0])
         prior = self.species.prior.log_prob(values[None], state.society)[0]
         u = self.species.coordinates.forward(values)
         volume = (2 * self.widths[self.shape]).log().sum() + self.edges.diff().log()
         volume = volume + self.species.coordinates.log_jacobian(u * self.shape)
         logs = log_odds + prior + volume + snr * (match - snr / 2)
-        return geometry.birth_shares(logs[None], self.reach), u
+        return geometry.log_birth_claims(logs[None], self.reach).exp(), u
 
     def sample(self, society: Society) -> Tensor:
         if not self.tuned:

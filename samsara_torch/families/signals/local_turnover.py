@@ -33,10 +33,11 @@ from samsara_torch.proposals.base import Birth, Harvest, Sweep, Swept
 
 _MOST = 4
 """Individuals that are free in a patch. Where there are usually more, a random few are."""
-_QUIET, _SOURCE, _FAINT, _UNUSUAL = 0.002, 0.005, 0.1, 0.3
-"""The attention for a patch with nothing in it, with a lone source, with one that comes and goes,
-and with another count than it usually has."""
-_BLEND = 1.0
+_QUIET, _SOURCE = 0.001, 0.03
+"""The least attention for a patch with nothing in it, and with a lone source."""
+_DOUBT = 4.0
+"""A patch gets so many times the probability that it has another count than usual."""
+_BLEND = 0.8
 """In widths: sources this close get all the attention. It falls with the fourth power beyond."""
 _MEMORY = 0.5
 """The share of its attention that a place keeps from one round of warm-up to the next."""
@@ -72,7 +73,7 @@ class LocalTurnover(Sweep):
     reshapes, compilable = True, False
     scan: ScanBirth | None = None
 
-    def __init__(self, steps: int = 12, rate: float = 1.0) -> None:
+    def __init__(self, steps: int = 20, rate: float = 1.0) -> None:
         super().__init__(rate)
         self.steps = steps
 
@@ -83,15 +84,19 @@ class LocalTurnover(Sweep):
         self.chart, self.kinds = chart_of(self.model, self.species), Kinds(self.species.count.fixed)
         self.term = local_likelihood(self.model).by_name[self.species.name]
         self.patches = Patches(self.term, self.species.limits[:, self.term.location])
+        ends = (
+            self.chart.gain.forward(self.species.limits[:, self.chart.linear[0]]) / self.chart.unit
+        )
+        self.least = ends.min().clamp(min=0).nan_to_num(0, 0)
         nothing = torch.zeros(self.patches.cells, dtype=torch.float64)
-        self._attend(nothing + _FAINT, nothing, self.species.count.minimum)
+        self._attend(nothing + 1, nothing.repeat(2), self.species.count.minimum)
         self.tuned["need"] = nothing
 
     def meet(self, birth: Birth) -> None:
         self.scan = next((part for part in birth.parts() if isinstance(part, ScanBirth)), None)
 
     def _attend(self, need: Tensor, occupancy: Tensor, count: int) -> None:
-        """Freeze each cell's `need` and mean `occupancy`, and the Poisson prior for `count`."""
+        """Freeze the cells' `need`, their halves' `occupancy`, and a Poisson prior for `count`."""
         table, prior = self.species.count_table, self.species.count
         count = max(prior.minimum, min(count, len(table) - 3))
         slope = (table[count + 1] - table[count]).nan_to_num(0, 0, 0)
@@ -99,9 +104,10 @@ class LocalTurnover(Sweep):
         self.tuned = {
             "need": need,
             "attention": attention,
-            "odds": odds,
-            "usual": self.patches.totals(occupancy).round(),
+            "odds": odds * self.patches.quiet(occupancy),
+            "usual": self.patches.totals(occupancy.view(-1, 2).sum(1)).round(),
             "log_mean": slope + math.log(count + 1),
+            "seen": need.new_zeros((2, self.patches.number)),  # when unusual, and in all
         }
 
     def adapt(self, harvest: Harvest | None, state: State) -> None:
@@ -110,16 +116,22 @@ class LocalTurnover(Sweep):
         values, alive = society[name].values, society[name].alive
         interval = patches.interval(values[..., self.term.location][alive])
         blend = (_BLEND**2 / self.chart.gaps(society)[alive]).square().clamp(max=1)
-        snr = state.cache[self.term.key].norm(dim=2)[cold][alive]
-        own = blend.maximum(torch.where(snr < 7.5, _FAINT, _SOURCE))
-        need = patches.by_cell(interval, own, "amax").maximum(_MEMORY * self.tuned["need"])
-        occupancy = patches.by_cell(interval, torch.ones_like(own)) / society.size
+        need = patches.by_cell(interval, blend) / society.size
+        need = need.maximum(_SOURCE * (patches.by_cell(interval, torch.ones_like(blend)) > 0))
+        occupancy = patches.by_half(values[..., self.term.location][alive]) / society.size
+        unusual = patches.centred(self.tuned["seen"])
+        doubt = unusual * (1 - unusual)  # what was always unusual is usual from now on
+        if self.scan is not None and self.scan.tuned:
+            claims = self.scan.claims()
+            claims = patches.by_cell(torch.arange(len(claims), device=claims.device), claims)
+            near = torch.nn.functional.pad(occupancy, (2, 2)).unfold(0, 6, 2).sum(1)
+            doubt = doubt.maximum(claims * (near < 1))  # a source that all have is not in doubt
+        need = need.maximum(_DOUBT * doubt).maximum(_MEMORY * self.tuned["need"]).clamp(max=1)
         self._attend(need, occupancy, round(len(interval) / society.size))
 
     def _attention(self, patch: Tensor, count: Tensor) -> Tensor:
         """a(n) of each `patch` that holds `count` individuals."""
-        base = self.tuned["attention"][patch]
-        return base.where(count == self.tuned["usual"][patch], base.clamp(min=_UNUSUAL))
+        return self.tuned["attention"][patch].where(count == self.tuned["usual"][patch], 1)
 
     def _members(self, society: Society, opened: Opened) -> tuple[Tensor, Tensor, Tensor]:
         """For each chain and candidate: how many individuals it holds, how many of them are free,
@@ -140,6 +152,11 @@ class LocalTurnover(Sweep):
         """The chance that an individual of each `patch` is free."""
         return (_MOST - 1) / self.tuned["usual"][patch].clamp(min=_MOST - 1)
 
+    def _floor(self, patch: Tensor) -> Tensor:
+        """The prior's least amplitude, or at random none: lifting one spoils a close pair's fit."""
+        usual = self.tuned["usual"][patch]
+        return self.least * ((usual == 0) | (torch.rand_like(usual) < 0.5))
+
     def _nursery(self, first: Tensor) -> Nursery:
         size, chart = self.patches.size, self.chart
         edges = windows(self.patches.edges, first, size + 1)
@@ -158,6 +175,12 @@ class LocalTurnover(Sweep):
         population, likelihood = society[name], local_likelihood(self.model)
         opened = self.patches.open(self.tuned["odds"])
         count, size, slots = self._members(society, opened)
+        if tuning is not None:
+            looks = opened.open & tuning[:, None]
+            seen = torch.stack([looks & (count != self.tuned["usual"][opened.index]), looks]).sum(1)
+            self.tuned["seen"] = self.tuned["seen"].index_add(
+                1, opened.index, seen.to(society.dtype)
+            )
         picked = society.rand(len(opened.index)) < self._attention(opened.index, count)
         picked = (picked & opened.open & chosen[:, None] & (size <= _MOST)).flatten()
         if idle(picked):
@@ -188,6 +211,7 @@ class LocalTurnover(Sweep):
             self._nursery(first),
             log_counts + counts * log_mean[:, None],
             lambda theta: self.species.prior.log_prob(theta, shared),
+            self._floor(patch)[:, None, None],
         )
         group, supposed, accepted = walk.run(values, alive, self.steps)
 

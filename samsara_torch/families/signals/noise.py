@@ -3,9 +3,9 @@
 import math
 from collections.abc import Callable
 
+import scipy
 import torch
 from numpy.typing import ArrayLike
-from scipy.linalg import qr
 from torch import Tensor
 
 from samsara_torch.errors import ConfigError, DataError
@@ -81,8 +81,10 @@ class MarginalNoise(Noise):
     def __init__(self, series: Series, sigma: Tensor, basis: Tensor) -> None:
         super().__init__(series, sigma)
         self.weight, size = self.scale, basis.shape[1]
-        self.span, self.triangle = torch.linalg.qr(basis * self.weight[:, None])
-        spent = torch.from_numpy(qr(self.span.T.numpy(), mode="r", pivoting=True)[1][:size]).long()
+        self.span, self.triangle = torch.linalg.scipy.linalg.qr(basis * self.weight[:, None])
+        spent = torch.from_numpy(
+            scipy.linalg.qr(self.span.T.numpy(), mode="r", pivoting=True)[1][:size]
+        ).long()
         left, stretch, right = torch.linalg.svd(self.span[spent])
         reflected = self.span.index_add(0, spent, left @ right)
         self.probe = reflected @ (right.T / (1 + stretch)) @ right  # [n, k]

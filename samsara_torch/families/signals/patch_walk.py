@@ -23,7 +23,7 @@ from samsara_torch.model.society import select, take
 from samsara_torch.proposals.base import categorical, log_normal
 
 STEP, STRETCH, JUMP, BIRTH, DEATH, SPLIT, MERGE = range(7)
-SHARES = (0.2, 0.2, 0.06, 0.12, 0.12, 0.15, 0.15)
+SHARES = (0.16, 0.16, 0.04, 0.14, 0.14, 0.18, 0.18)
 """Of the kinds. Those that undo each other must have the same."""
 _CHANGE = (0, 0, 0, 1, -1, 1, -1)
 _LEAST = (1, 2, 1, 0, 1, 1, 2)
@@ -115,6 +115,7 @@ class PatchWalk:
     nursery: Nursery
     log_counts: Tensor
     log_prior: Callable[[Tensor], Tensor]  # of individuals [R, K, P]
+    floor: Tensor  # [R, 1, 1] that drawn amplitudes are lifted above; see `_lifted`
 
     def run(self, values: Tensor, alive: Tensor, steps: int) -> tuple[Group, Tensor, Tensor]:
         """The groups after `steps` from `values` [R, K, P] that are `alive` [R, K].
@@ -136,7 +137,8 @@ class PatchWalk:
         row = cells // size
         self._write(cells + row, self._series(shapes.flatten(0, 1)[cells], row))
         coefficients = chart.coefficients(values)[0].where(alive[..., None], 0)
-        log_weight = self._weight(self._factor(alive), values, coefficients, alive)
+        drawn = self._lifted(coefficients, -1).where(alive[..., None], 0)
+        log_weight = self._weight(self._factor(alive), values, drawn, coefficients, alive)
         log_weight = log_weight.where(self._inside(shapes, alive), math.nan)
         group, before = (
             Group(shapes, alive, values, coefficients, log_weight),
@@ -210,9 +212,10 @@ class PatchWalk:
         found = self._series(after.flatten(0, 1)[moved], row)
         self._write(cells, found, saved, fresh.flatten()[moved])
         factor = self._factor(alive)
-        coefficients = self._draw(factor).view_as(old.coefficients) * alive[..., None]
+        drawn = self._draw(factor).view_as(old.coefficients)
+        coefficients, drawn = self._lifted(drawn, 1) * alive[..., None], drawn * alive[..., None]
         values = self._individuals(shapes, coefficients)
-        log_weight = self._weight(factor, values, coefficients, alive)
+        log_weight = self._weight(factor, values, drawn, coefficients, alive)
         luck = torch.rand_like(log_ratio).log()
         accepted = valid & (luck < log_weight - old.log_weight + log_ratio)
         undone = needed(~accepted[row])
@@ -267,16 +270,29 @@ class PatchWalk:
         upper = factor[:, :-1, :-1].mT
         return torch.linalg.solve_triangular(upper, mean + torch.randn_like(mean), upper=True)
 
+    def _lifted(self, coefficients: Tensor, sign: int) -> Tensor:
+        """With each amplitude's fourth power raised by the floor's, or for `sign` -1 lowered.
+
+        A doubtful source is pressed against its prior's floor, where few Gaussian draws would land.
+        """
+        power = coefficients.square().sum(2, keepdim=True).square_()
+        return coefficients * (1 + sign * self.floor**4 / power).clamp_(min=0).sqrt_().sqrt_()
+
     def _weight(
-        self, factor: Tensor, values: Tensor, coefficients: Tensor, alive: Tensor
+        self, factor: Tensor, values: Tensor, drawn: Tensor, coefficients: Tensor, alive: Tensor
     ) -> Tensor:
-        chart = self.chart
-        logs = self.log_prior(values) + chart.log_linear(values)
+        """The target at `coefficients` [R, K, L] over their density, as `drawn` and then lifted."""
+        chart, both = self.chart, torch.stack([drawn, coefficients], 1)
+        lower, mean = factor[:, :-1, :-1], factor[:, -1:, :-1]
+        before, after = both.square().sum(3).unbind(1)
+        logs = self.log_prior(values) + chart.log_linear(values) + after / 2
+        logs = logs + (4 - self.linear) / 2 * (before / after).log()
         if chart.coordinates.any_log:
             logs = logs + chart.log_stretch(values).index_select(2, chart.shape).sum(2)
-        logs = (logs + coefficients.square().sum(2) / 2).where(alive, 0).sum(1)
-        evidence = factor[:, -1, :-1].square().sum(1) / 2 - half_log_det(factor[:, :-1, :-1])
-        return logs + evidence + take(self.by_count, alive.sum(1, keepdim=True))[:, 0]
+        misses = (both.flatten(2) @ lower - mean).square().sum(2)
+        fit = (mean.square().sum((1, 2)) + misses[:, 0] - misses[:, 1]) / 2 - half_log_det(lower)
+        by_count = take(self.by_count, alive.sum(1, keepdim=True))[:, 0]
+        return logs.where(alive, 0).sum(1) + fit + by_count
 
     def _fit(self, coefficients: Tensor) -> Tensor:
         """The log-likelihood [R] of the linear model, less a constant."""

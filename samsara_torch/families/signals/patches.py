@@ -17,6 +17,11 @@ _CELLS, _PER_WINDOW = 5, 8
 """Cells in a patch, and in a window. Patches begin at the borders of cells."""
 _CENTRING = (0.05, 0.5, 1.0, 0.5, 0.05)
 """The say that each cell of a patch has in whether it opens, so that sources sit in the middle."""
+_FAVOUR, _SHUNNED = 0.6, 100
+"""The power of a cell's need in those odds, below 1 so that a needy place does not shut its
+neighbours out; and how much less often a patch opens if its border cuts through a source."""
+_LOOKS = 20
+"""The least that stands under a ratio, so that a few looks at a patch count for little."""
 
 
 @dataclass
@@ -51,23 +56,41 @@ class Patches(Placeable):
         """Where each `location` is: -1 before the data, and `intervals` after them."""
         return torch.searchsorted(self.edges, location.contiguous()) - 1
 
-    def by_cell(self, interval: Tensor, x: Tensor, how: str = "sum") -> Tensor:
-        """The sum or the amax [cells] of `x` [n] at each `interval` [n]. No x is negative."""
+    def by_cell(self, interval: Tensor, x: Tensor) -> Tensor:
+        """The sum [cells] of `x` [n], given the `interval` [n] of each."""
         cell = (interval // self.cell).clamp(0, self.cells - 1)
-        return x.new_zeros(self.cells).scatter_reduce(0, cell, x, how)
+        return x.new_zeros(self.cells).index_add_(0, cell, x)
+
+    def by_half(self, location: Tensor) -> Tensor:
+        """How many of `location` [n] are in each half of each cell, [2 cells]."""
+        interval = self.interval(location).clamp(0, self.intervals - 1)
+        low, high = self.edges[interval], self.edges[interval + 1]
+        place = interval + ((location - low) / (high - low)).nan_to_num(0).clamp(0, 0.999)
+        half = (2 * place / self.cell).long().clamp(max=2 * self.cells - 1)
+        return location.new_zeros(2 * self.cells).index_add_(0, half, torch.ones_like(location))
+
+    def quiet(self, occupancy: Tensor) -> Tensor:
+        """A factor [G] on the odds of each patch, small if a source sits on one of its borders."""
+        border = pad(occupancy[1:-1].view(-1, 2).sum(1), (1, 1))
+        return 1 / (1 + _SHUNNED * (border[:-_CELLS] + border[_CELLS:]))
 
     def totals(self, x: Tensor) -> Tensor:
         """Each patch's sum [G] of `x` [cells]."""
         return x.unfold(0, _CELLS, 1).sum(1)
 
+    def centred(self, counts: Tensor) -> Tensor:
+        """For each cell, the ratio of the two `counts` [2, G] in the patches about it."""
+        sums = pad(counts, (_CELLS // 2 + 1,) * 2).unfold(1, 3, 1).sum(2)
+        return sums[0] / sums[1].clamp(min=_LOOKS)
+
     def attention(self, need: Tensor) -> tuple[Tensor, Tensor]:
         """The largest `need` [cells] well inside each patch, and its odds of opening, [G]."""
-        weighted = need.unfold(0, _CELLS, 1) * need.new_tensor(_CENTRING)
+        weighted = need.pow(_FAVOUR).unfold(0, _CELLS, 1) * need.new_tensor(_CENTRING)
         inner = max_pool1d(need[None, 1:-1], _CELLS - 2, 1)[0]
         inner[0], inner[-1] = inner[0].maximum(need[0]), inner[-1].maximum(need[-1])
         odds = weighted.sum(1)
-        odds[0], odds[-1] = odds[0] + need[:2].sum(), odds[-1] + need[-2:].sum()
-        return inner, odds.square()
+        odds[0], odds[-1] = (odds[i] + need[i] ** _FAVOUR for i in (0, -1))
+        return inner, odds
 
     def open(self, odds: Tensor) -> Opened:
         """A race among the patches, by their `odds` [G], that looks at no society."""

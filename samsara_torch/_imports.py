@@ -1,0 +1,19 @@
+"""The large libraries, imported while garbage collection rests.
+
+They make a million objects and no garbage, and collections would add a fifth to their time.
+"""
+
+import gc
+from importlib import import_module
+
+_collecting = gc.isenabled()
+gc.disable()
+try:
+    for _name in ("torch", "scipy.special", "scipy.sparse", "h5py", "hydra"):
+        import_module(_name)
+finally:
+    if not gc.get_freeze_count():  # this files them as old, without a look at each
+        gc.freeze()
+        gc.unfreeze()
+    if _collecting:
+        gc.enable()

@@ -1,0 +1,97 @@
+"""CPU time to as many effective samples of 51 Peg b as kima gets, with the same priors and data.
+
+    python -m venv kima-env && kima-env/bin/pip install kima==6.4.1
+    python scripts/compare_kima.py --python kima-env/bin/python [--seeds 1 2 3]
+
+Both are timed from the command on, ours with its report. kima brings the data (Faria et al. 2018).
+Its effective sample size ignores correlation; ours is the smallest of all that the verdict follows.
+The exit status is 1 if the posteriors differ, or if ours has not converged.
+"""
+
+import argparse
+import math
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from benchmarks.common import ONE_THREAD, spread
+
+import samsara_torch as st
+
+SHIFT, WIDTH = 0.25, 1.25
+"""The limits on a difference of means, in standard deviations, and on a ratio of those."""
+
+
+def sample(folder: Path, seed: int) -> st.Result:
+    peer = np.load(folder / "kima.npz")
+    t, velocity, error = peer["data"].T
+    angles = dict.fromkeys(("omega", "anomaly"), (0, 2 * math.pi))
+    priors = {"period": st.LogUniform(1, 1e4), "amplitude": st.LogUniform(0.5, 200)}
+    priors |= {"eccentricity": (0, 0.8), **angles}
+    likelihood = st.SignalLikelihood(
+        t,
+        velocity,
+        {"planet": st.parts.keplerian(t.mean())},
+        st.parts.jitter(error, (0, 20)),
+        background=st.parts.polynomial(t, 0, (-20, 20)),
+    )
+    model = st.Model(st.Species("planet", priors, st.FlatCount(0, 1), list(angles)), likelihood)
+    target = int(peer["ess"])
+    return st.sample(model, seed=seed, target_ess=target, output=folder / "run", progress=False)
+
+
+def cpu_seconds(command: list[object], folder: Path) -> float:
+    words = list(map(str, command))
+    process = subprocess.Popen(words, cwd=folder, env=ONE_THREAD, stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        sys.exit(f"{' '.join(words)} failed.")
+    return usage.ru_utime + usage.ru_stime
+
+
+def agree(folder: Path) -> bool:
+    result, peer, fine = st.load(folder / "run"), np.load(folder / "kima.npz"), True
+    draws = result.thinned(4000)
+    found = {name: draws.society["planet"][name][:, 0] for name in ("period", "amplitude")}
+    found["eccentricity"] = draws.society["planet"]["eccentricity"][:, 0]
+    shared = draws.society.globals
+    found |= {"jitter": shared["jitter"], "offset": shared["background_0"]}
+    for name, x in found.items():
+        mean = np.average(x, weights=draws.weights.ravel())
+        sd = np.average((x - mean) ** 2, weights=draws.weights.ravel()) ** 0.5
+        theirs, width = peer[name].mean(), peer[name].std()
+        print(f"    {name}: {mean:.7g} +/- {sd:.2g}; kima {theirs:.7g} +/- {width:.2g}")
+        fine &= abs(mean - theirs) < SHIFT * sd and 1 / WIDTH < sd / width < WIDTH
+    return fine and result.summary["converged"]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--python", help="an interpreter that has kima")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
+    parser.add_argument("--steps", type=int, default=5000, help="kima's")
+    parser.add_argument("--save-interval", type=int, default=500, help="kima's")
+    parser.add_argument("--only-ours", type=Path, help="a folder that has kima's results")
+    given = parser.parse_args()
+    if given.only_ours:
+        sample(given.only_ours, given.seeds[0])
+        return
+    here, python, ratios, fine = Path(__file__).resolve(), Path(given.python).absolute(), [], True
+    for seed in given.seeds:
+        with tempfile.TemporaryDirectory() as name:
+            folder, words = Path(name), [seed, given.steps, given.save_interval, "kima.npz"]
+            theirs = cpu_seconds([python, here.parent / "peers/run_kima.py", *words], folder)
+            ours = cpu_seconds([sys.executable, here, "--only-ours", name, "--seeds", seed], folder)
+            ess = np.load(folder / "kima.npz")["ess"]
+            print(f"  {seed}: {ours:.1f} CPU s; kima {theirs:.1f} for {ess} samples", flush=True)
+            ratios.append(theirs / ours)
+            fine &= agree(folder)
+    print(f"51 Peg: {spread(ratios)} times sooner")
+    sys.exit(not fine)
+
+
+if __name__ == "__main__":
+    main()

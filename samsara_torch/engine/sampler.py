@@ -202,7 +202,8 @@ class Sampler:
         learning = self.emulation is not None and self.emulation.learning
         peaks, harvests = warmup.peaks, warmup.end_round(self.options, learning)
         for move in self.plan.moves:
-            move.adapt(harvests[move.species.name], state)
+            if not (isinstance(move, Birth) and move.scans() and move.species.name in warmup.full):
+                move.adapt(harvests[move.species.name], state)
         if self.emulation:
             self.emulation.end_round(warmup, self.society)
         if self.scout.active and not warmup.settling:
@@ -229,7 +230,9 @@ class Sampler:
     def _balance(self) -> None:
         counts = {name: float(self.society[name].count.double().mean()) for name in self.society}
         easy = self.warmup.agreed and self.options.temperatures == 1
-        self._set_rates(self.plan.balanced_rates(counts, self.warmup.accepted, easy))
+        self._set_rates(
+            self.plan.balanced_rates(counts, self.warmup.accepted, easy, self.warmup.full)
+        )
         self.evolver.repeats = self.plan.repeats(counts)
 
     def _set_rates(self, rates: list[float]) -> None:

@@ -47,12 +47,15 @@ class Warmup:
     stable: bool = False
     agreed: bool = False  # in the last round
     brisk: bool = False  # in the last round, so that a short warm-up will do
+    closed: bool = False  # no count could grow in the last round, and none fell
     cut: bool = False  # by a limit on time
     stuck: int = 0  # rounds in a row in which the chains stayed far apart
     spread: float = 0.0  # of the log-likelihood within a chain, in the last round
     best: float = -math.inf  # log-posterior
     accepted: dict[str, float] = field(default_factory=dict)  # the latest share, by `Move.key`
     peaks: dict[str, int] = field(default_factory=dict)  # largest counts in this round
+    troughs: dict[str, int] = field(default_factory=dict)  # and smallest
+    full: list[str] = field(default_factory=list)  # species at their cap all through this round
     tally: Tensor | int = 0  # [labels, 2] rejections and acceptances in this round
     moments: dict[str, Tensor] = field(default_factory=dict)
     harvest: dict[str, dict[str, Tensor]] = field(default_factory=dict)
@@ -75,7 +78,8 @@ class Warmup:
         done, most = self.generations, options.warmup_max
         least = options.warmup_min
         if self.brisk and options.warmup_brisk is not None:
-            least = options.warmup_brisk
+            # With every count at its cap, there are no rare states to wait for.
+            least = options.warmup_brisk * (not self.closed)
         self.settling = (
             self.cut
             or done >= int(_ADAPTING * most)
@@ -110,6 +114,9 @@ class Warmup:
         names = list(records[0].society)
         counts = {name: torch.stack([r.society[name].count for r in records]) for name in names}
         self.peaks = {n: max(self.peaks.get(n, 0), int(x.max())) for n, x in counts.items()}
+        least = {n: int(x.min()) for n, x in counts.items()}
+        self.troughs = {n: min(self.troughs.get(n, x), x) for n, x in least.items()}
+        self.full = [n for n, x in self.troughs.items() if x == model.species[n].count.maximum]
         latest = records[-1].log_prior + records[-1].log_likelihood
         self.best = max(self.best, float(latest.max()))
         if self.settling:
@@ -164,6 +171,7 @@ class Warmup:
             self.stable = self.brisk or (self.rounds >= 2 and bool((steady & agree).all()))
         harvests = {name: Harvest(**arrays) for name, arrays in self.harvest.items()}
         self.moments, self.harvest, self.peaks, self.tally = {"previous": mean}, {}, {}, 0
+        self.closed, self.troughs = len(self.full) == len(self.troughs), {}
         self.rounds += 1
         self._plan_round(options, learning)
         return harvests

@@ -119,13 +119,18 @@ class Plan(Placeable):
         return [times if isinstance(m, Mutation) and m.repeated else 1 for m in self.moves]
 
     def balanced_rates(
-        self, counts: Mapping[str, float], accepted: Mapping[str, float], easy: bool = False
+        self,
+        counts: Mapping[str, float],
+        accepted: Mapping[str, float],
+        easy: bool = False,
+        full: Sequence[str] = (),
     ) -> list[float]:
         """Rates for `moves`, with those of default moves shifted to where they are needed.
 
         Births go where they are accepted, and mutations where the parameters are. A mutation that
         the run can do without earns its rate. `accepted` holds what is known, by `Move.key`.
-        The run is `easy` if its chains agree without a ladder.
+        The run is `easy` if its chains agree without a ladder. Those species are `full` that have
+        not left their largest count.
         """
         acceptance = {name: accepted.get(m.key, _ORDINARY) for name, m in self.births.items()}
         need = {n: max(1.0, counts[n]) * len(s.names) for n, s in self.model.species.items()}
@@ -145,6 +150,7 @@ class Plan(Placeable):
                 share = move.demand(fair) if move.automatic else 1
                 if move.automatic and isinstance(move, Birth):
                     share *= 1 + _RENEWAL_BOOST * acceptance[name] ** _RENEWAL_ONSET
+                    share *= _LEAST_USE if name in full else 1
                 if move.automatic and (isinstance(move, Birth) or name == GLOBALS):
                     share *= pace
                 if move.automatic and isinstance(move, Mutation) and move.useful:

@@ -84,6 +84,9 @@ def summarise(header: Tree, progress: Tree, monitor: Monitor) -> dict[str, Any]:
         keys = ("searches", "modes", "seen_once", "cut", "temperatures", "best_log_posterior")
         summary["warmup"] = {key: warmup[key] for key in keys}
         summary["warmup"]["escalated"] = warmup["temperatures"] > header["temperatures"]
+    if len(monitor.regions):
+        lagging = monitor.regions.above(verdict.MAX_REGION_RHAT)
+        summary["lagging_regions"] = [region._asdict() for region in lagging]
     if progress["tempering"]:
         summary["tempering"] = progress["tempering"]
     return strict(summary)

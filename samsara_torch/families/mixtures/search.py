@@ -22,6 +22,8 @@ _PATIENCE, _PATIENCE_LAGGING = 6, 400
 regrouping in a hundred."""
 _MOST_ROUNDS, _BRIEF_ROUNDS = 100, 4
 """They bound the search. Warm-up goes on from wherever it got."""
+_NEEDLESS = 3.0
+"""Nats. Neighbours that can be merged for less are: no component comes cheaper than that."""
 _CANDIDATES = 32
 """Draws from the prior per component, where no closed form fits one to the points."""
 
@@ -49,6 +51,8 @@ def search(
         # would reward more groups, for the many ways to fill them.
         rounds = _BRIEF_ROUNDS if brief else _MOST_ROUNDS
         population, events = _Climb(model, species, most).run(alive, torch.ones_like(beta), rounds)
+        if brief:
+            population = _merged(likelihood, society, population, fewest)
     else:
         population = _scattered(likelihood, species, society, alive)
         events = _CANDIDATES * many * society.size
@@ -79,6 +83,36 @@ def _scattered(
         ]
         components.append(take(values, torch.cat(fits, 1).nan_to_num(-math.inf).argmax(1, True)))
     return drawn.like(torch.cat(components, 1), alive).normalised()
+
+
+def _merged(
+    likelihood: MixtureLikelihood, society: Society, population: Population, fewest: int
+) -> Population:
+    """Gaussians in one column without the needless ones, which warm-up would be slow to lose."""
+    name, size = likelihood.species, population.slots
+    rows, every = (
+        torch.arange(society.size, device=society.device),
+        torch.eye(size).to(society.device),
+    )
+    while size > 1 and len(rows := rows[population.count[rows] > fewest]):
+        order = population.values[rows, :, 1].where(population.alive[rows], math.inf).argsort(1)
+        values, alive = take(population.values[rows], order), take(population.alive[rows], order)
+        (w1, m1, v1), (w2, m2, v2) = values[:, :-1].unbind(2), values[:, 1:].unbind(2)
+        share = w2 / (w1 + w2)
+        variance = v1.lerp(v2, share) + share * (1 - share) * (m2 - m1).square()
+        whole = torch.stack([w1 + w2, m1.lerp(m2, share), variance], 2)
+        # Candidate j has the whole in slot j, and nothing in the next. The last changes nothing.
+        whole = torch.cat([whole, values[:, -1:]], 1)
+        tried = torch.where(every[..., None] > 0, whole[:, :, None], values[:, None]).flatten(0, 1)
+        living = (alive[:, None] & (every.roll(1, 1).triu() == 0)).flatten(0, 1)
+        candidates = society.rows(rows).repeat(size).replace(name, population.like(tried, living))
+        fits = likelihood(candidates).view(-1, size)
+        loss, best = (fits[:, -1:] - fits[:, :-1]).where(alive[:, 1:], math.inf).min(1)
+        best = (best + size * torch.arange(len(rows), device=rows.device))[loss < _NEEDLESS]
+        rows = rows[loss < _NEEDLESS]
+        values = population.values.index_copy(0, rows, tried[best])
+        population = population.like(values, population.alive.index_copy(0, rows, living[best]))
+    return population
 
 
 class _Climb:

@@ -48,6 +48,8 @@ _REGION = 8
 """In windows: long enough that few sources sit on a border."""
 _LONG = 2000
 """On more data, a newcomer costs as much alone as in a pool."""
+_LIGHT = 30_000
+"""A template's cost. Below it, a model with one source at most can have twice the chains."""
 _DISPATCH, _DEAR = 8000, 50_000
 """A Jacobian's cost, as a template's times its parameters: where it starts to exceed the fixed cost
 of its operations, and where refits cannot be afforded and half the chains will do."""
@@ -55,6 +57,12 @@ of its operations, and where refits cannot be afforded and half the chains will 
 
 def _jacobian_cost(model: Model, species: Species) -> int:
     return chart_of(model, species).cost * len(species.names)
+
+
+def _light(model: Model, species: Species) -> bool:
+    """Whether one template for each chain costs less than the fixed costs of a step."""
+    opaque = geometry.terms_of(model, species)[0].opaque
+    return not opaque and chart_of(model, species).cost < _LIGHT
 
 
 def _banked(model: Model, species: Species) -> bool:
@@ -128,7 +136,7 @@ class Signals(Family):
             return moves
         if not model.chart(species.name).periods:  # every individual is the same template
             return moves
-        if model.chart(species.name).amplitude:
+        if model.chart(species.name).amplitude and species.count.maximum != 1:
             moves.append(SplitMerge(rate=0.1 if local else 0.2))
         return moves
 
@@ -160,6 +168,9 @@ class Signals(Family):
 
     def chain_range(self, model: Model) -> tuple[int, float]:
         signals = [s for s in model.species.values() if not bank.obstacle(model, s)]
+        single = all(s.count.maximum == 1 for s in model.species.values())
+        if single and signals and all(_light(model, species) for species in signals):
+            return 2 * _MOST_CHAINS, 2 * _MOST_CHAINS
         dear = any(_jacobian_cost(model, species) >= _DEAR for species in signals)
         return 0, _MOST_CHAINS // (1 + dear)
 

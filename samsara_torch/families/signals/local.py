@@ -66,6 +66,15 @@ class LocalTerm(Term):
     def _axis(self, parameters: list[Tensor]) -> Tensor:
         return windows(self.axis, self.first(parameters[self.location]), self.points)
 
+    def together(self, values: Tensor) -> Tensor:
+        """Contributions [B, K, w] of `values` [B, K, P], all in the window of the first."""
+        first, parameters = self.first(values[:, :1, self.location]), list(values.unbind(2))
+        x = windows(self.axis, first, self.points).expand(-1, values.shape[1], -1)
+        found = self.formula(x, self._arguments(parameters, {}), tuple(x.shape))
+        return self.noise.numbers(found) * windows(
+            self.noise.scale, first * self.stride, self.width
+        )
+
     def _whitened(self, parameters: list[Tensor], shared: dict[str, Tensor]) -> Tensor:
         start = self.first(parameters[self.location]) * self.stride
         return self.noise.numbers(self.raw(parameters, shared)) * windows(

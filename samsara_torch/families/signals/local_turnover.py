@@ -8,11 +8,11 @@ target a(n) times the posterior, which leaves the posterior itself invariant. So
 next to nothing, and a rare extra source in it is still soon undone.
 """
 
-import math
 
 import torch
 from torch import Tensor
 
+from samsara_torch.families.signals import patch_needs
 from samsara_torch.families.signals.chart import chart_of
 from samsara_torch.families.signals.local import (
     Arrivals,
@@ -22,7 +22,9 @@ from samsara_torch.families.signals.local import (
     windows,
 )
 from samsara_torch.families.signals.local_moves import NEEDS_LOCAL, ScanBirth, is_local
-from samsara_torch.families.signals.patch_walk import Kinds, Nursery, PatchWalk
+from samsara_torch.families.signals.patch_series import individuals
+from samsara_torch.families.signals.patch_steps import Nursery, Planner
+from samsara_torch.families.signals.patch_walk import PatchWalk
 from samsara_torch.families.signals.patches import Opened, Patches
 from samsara_torch.model.model import Model
 from samsara_torch.model.skipping import idle, needed
@@ -33,16 +35,8 @@ from samsara_torch.proposals.base import Birth, Harvest, Sweep, Swept
 
 _MOST = 4
 """Individuals that are free in a patch. Where there are usually more, a random few are."""
-_QUIET, _SOURCE = 0.001, 0.03
-"""The least attention for a patch with nothing in it, and with a lone source."""
-_DOUBT = 4.0
-"""A patch gets so many times the probability that it has another count than usual."""
-_BLEND = 0.8
-"""In widths: sources this close get all the attention. It falls with the fourth power beyond."""
-_MEMORY = 0.5
-"""The share of its attention that a place keeps from one round of warm-up to the next."""
-_EVEN = 0.3
-"""The share of newcomers that are placed evenly, whatever the scan of the residual says."""
+_EVEN, _EVEN_TURNS = 0.15, 3.0
+"""Newcomers are placed evenly in this share of cases, and as if so many turns had been."""
 
 
 def obstacle(model: Model, species: Species) -> str | None:
@@ -73,7 +67,7 @@ class LocalTurnover(Sweep):
     reshapes, compilable = True, False
     scan: ScanBirth | None = None
 
-    def __init__(self, steps: int = 20, rate: float = 1.0) -> None:
+    def __init__(self, steps: int = 10, rate: float = 1.0) -> None:
         super().__init__(rate)
         self.steps = steps
 
@@ -81,53 +75,22 @@ class LocalTurnover(Sweep):
         reason = obstacle(self.model, self.species)
         self.require(reason is None, reason or "")
         self.require_whole("steps", self.steps)
-        self.chart, self.kinds = chart_of(self.model, self.species), Kinds(self.species.count.fixed)
+        self.chart = chart_of(self.model, self.species)
+        self.planner = Planner(self.chart)
         self.term = local_likelihood(self.model).by_name[self.species.name]
         self.patches = Patches(self.term, self.species.limits[:, self.term.location])
         ends = (
             self.chart.gain.forward(self.species.limits[:, self.chart.linear[0]]) / self.chart.unit
         )
         self.least = ends.min().clamp(min=0).nan_to_num(0, 0)
-        nothing = torch.zeros(self.patches.cells, dtype=torch.float64)
-        self._attend(nothing + 1, nothing.repeat(2), self.species.count.minimum)
-        self.tuned["need"] = nothing
+        self.tuned = patch_needs.first_tables(self.patches, self.chart)
 
     def meet(self, birth: Birth) -> None:
         self.scan = next((part for part in birth.parts() if isinstance(part, ScanBirth)), None)
 
-    def _attend(self, need: Tensor, occupancy: Tensor, count: int) -> None:
-        """Freeze the cells' `need`, their halves' `occupancy`, and a Poisson prior for `count`."""
-        table, prior = self.species.count_table, self.species.count
-        count = max(prior.minimum, min(count, len(table) - 3))
-        slope = (table[count + 1] - table[count]).nan_to_num(0, 0, 0)
-        attention, odds = self.patches.attention(need.clamp(_QUIET, 1))
-        self.tuned = {
-            "need": need,
-            "attention": attention,
-            "odds": odds * self.patches.quiet(occupancy),
-            "usual": self.patches.totals(occupancy.view(-1, 2).sum(1)).round(),
-            "log_mean": slope + math.log(count + 1),
-            "seen": need.new_zeros((2, self.patches.number)),  # when unusual, and in all
-        }
-
     def adapt(self, harvest: Harvest | None, state: State) -> None:
-        cold = (state.beta == state.beta.max()).nonzero()[:, 0]
-        society, name, patches = state.society.rows(cold), self.species.name, self.patches
-        values, alive = society[name].values, society[name].alive
-        interval = patches.interval(values[..., self.term.location][alive])
-        blend = (_BLEND**2 / self.chart.gaps(society)[alive]).square().clamp(max=1)
-        need = patches.by_cell(interval, blend) / society.size
-        need = need.maximum(_SOURCE * (patches.by_cell(interval, torch.ones_like(blend)) > 0))
-        occupancy = patches.by_half(values[..., self.term.location][alive]) / society.size
-        unusual = patches.centred(self.tuned["seen"])
-        doubt = unusual * (1 - unusual)  # what was always unusual is usual from now on
-        if self.scan is not None and self.scan.tuned:
-            claims = self.scan.claims()
-            claims = patches.by_cell(torch.arange(len(claims), device=claims.device), claims)
-            near = torch.nn.functional.pad(occupancy, (2, 2)).unfold(0, 6, 2).sum(1)
-            doubt = doubt.maximum(claims * (near < 1))  # a source that all have is not in doubt
-        need = need.maximum(_DOUBT * doubt).maximum(_MEMORY * self.tuned["need"]).clamp(max=1)
-        self._attend(need, occupancy, round(len(interval) / society.size))
+        cold = state.society.rows((state.beta == state.beta.max()).nonzero()[:, 0])
+        self.tuned = patch_needs.learned(self.tuned, self.patches, self.chart, cold, self.scan)
 
     def _attention(self, patch: Tensor, count: Tensor) -> Tensor:
         """a(n) of each `patch` that holds `count` individuals."""
@@ -158,17 +121,23 @@ class LocalTurnover(Sweep):
         return self.least * ((usual == 0) | (torch.rand_like(usual) < 0.5))
 
     def _nursery(self, first: Tensor) -> Nursery:
-        size, chart = self.patches.size, self.chart
-        edges = windows(self.patches.edges, first, size + 1)
+        edges = windows(self.patches.edges, first, self.patches.size + 1)
         even = edges.diff() / (edges[:, -1:] - edges[:, :1])
-        if self.scan is None or not self.scan.tuned:
-            centre = self.species.centre[chart.shape]
-            return Nursery(chart, edges, even, centre.expand(len(first), size, -1))
-        points = first[:, None] + torch.arange(size, device=first.device)
-        aimed = (self.scan.tuned["level"][points] + even.log()).softmax(1).nan_to_num(0)
-        shares = torch.lerp(aimed, even, _EVEN)
-        shapes = self.scan.tuned["centre"][points].index_select(2, chart.shape).to(edges.dtype)
-        return Nursery(chart, edges, shares / shares.sum(1, keepdim=True), shapes)
+        intervals = first[:, None] + torch.arange(self.patches.size, device=first.device)
+        aimed = self.tuned["shares"][intervals] * (even > 0) + _EVEN_TURNS * even
+        shares = torch.lerp(aimed / aimed.sum(1, keepdim=True), even, _EVEN)
+        return Nursery(self.chart, edges, shares, self.tuned["shapes"][intervals])
+
+    def _note(self, turns: list[tuple[Tensor, Tensor]], tuning: Tensor) -> None:
+        """Add the births and deaths of the rows marked `tuning` [R] to the tables."""
+        shapes, happened = (torch.stack(x) for x in zip(*turns, strict=True))
+        happened = (happened & tuning).flatten()
+        shapes, happened = shapes.flatten(0, 1)[rows := needed(happened)], happened[rows]
+        found = torch.nn.functional.pad(shapes, (1, 0), value=1).where(happened[:, None], 0)
+        location = individuals(self.chart, shapes[:, None], shapes.new_ones(len(self.chart.linear)))
+        interval = self.patches.interval(location[:, 0, self.term.location])
+        interval = interval.clamp(0, self.patches.intervals - 1)
+        self.tuned["turns"] = self.tuned["turns"].index_add(0, interval, found)
 
     def sweep(self, state: State, chosen: Tensor, tuning: Tensor | None) -> Swept:
         society, name, term = state.society, self.species.name, self.term
@@ -204,7 +173,7 @@ class LocalTurnover(Sweep):
         shared = society.without_individuals().rows(chain)
         walk = PatchWalk(
             self.chart,
-            self.kinds,
+            self.planner,
             frames,
             data,
             state.beta[chain],
@@ -212,8 +181,11 @@ class LocalTurnover(Sweep):
             log_counts + counts * log_mean[:, None],
             lambda theta: self.species.prior.log_prob(theta, shared),
             self._floor(patch)[:, None, None],
+            self.tuned["usual"][patch].long(),
         )
         group, supposed, accepted = walk.run(values, alive, self.steps)
+        if tuning is not None:
+            self._note(walk.turns, tuning[chain] & picked)
 
         # The templates may not be quite linear, and the prior on the count is seldom Poisson.
         each = _templates(term, group.values, group.alive & (accepted > 0)[:, None])

@@ -1,0 +1,137 @@
+"""The steps that a patch can take, as far as they can be drawn without looking at it.
+
+Each acts on the *shapes* (D coordinates) of a pair: a partner, and the subject that moves, is born
+or dies. It maps them linearly and adds an offset. Shapes: T steps, R patches, K slots.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from samsara_torch.families.signals.chart import SignalChart
+from samsara_torch.model.placement import Placeable
+from samsara_torch.model.society import take
+from samsara_torch.proposals.base import categorical, log_normal
+
+STEP, STRETCH, JUMP, BIRTH, DEATH, SPLIT, MERGE = range(7)
+_SHARES = (
+    (0.08, 0.01, 0.01, 0.43, 0.43, 0.02, 0.02),
+    (0.12, 0.04, 0.02, 0.29, 0.29, 0.12, 0.12),
+    (0.2, 0.18, 0.04, 0.2, 0.2, 0.09, 0.09),
+)
+"""Of the kinds, in a patch that usually holds no source, one, or more. Those that undo each other
+must have the same."""
+_CHANGE = (0, 0, 0, 1, -1, 1, -1)
+_LEAST = (1, 2, 1, 0, 1, 1, 2)
+"""What each kind adds to the count, and how many individuals it needs."""
+_BOTH, _HELD = 0.25, 0.15
+"""The share of splits, merges and stretches that move both of the pair. In the other steps the
+partner is refitted, but for the second share: a refit fails where the two nearly coincide."""
+_RADII = (0.03, 1.0)
+"""In widths: the halves of a split lie apart by a distance that is log-uniform between these."""
+_STRETCHES = (0.05, 1.0)
+"""The range of the spread of the log of the factor by which a pair is stretched."""
+_SCATTER = 0.6
+"""Of a newcomer about the shape that is expected at its place, in widths."""
+
+
+@dataclass
+class Nursery:
+    """Where the newcomers of R patches go: to one of n intervals, near a shape that suits it."""
+
+    chart: SignalChart
+    edges: Tensor  # [R, n + 1]
+    shares: Tensor  # [R, n]
+    shapes: Tensor  # [R, n, D]
+
+    def __post_init__(self) -> None:
+        chart = self.chart
+        self.along = chart.shape == chart.location
+        self.column = list(chart.periods).index(chart.location or 0)
+        self.logarithmic = chart.coordinates.logarithmic[chart.shape][self.column]
+        self.widths = _SCATTER * chart.widths[chart.shape]
+        self.levels = (self.shares / self.edges.diff()).log().nan_to_num(-math.inf, -math.inf)
+
+    def draw(self, times: int) -> Tensor:
+        """Shapes [R, times, D]."""
+        uniform = self.edges.new_empty((2, len(self.edges), times)).uniform_()
+        at = categorical(self.shares.cumsum(1), uniform[0])
+        x = torch.lerp(take(self.edges, at + 1), take(self.edges, at), uniform[1])
+        centre = take(self.shapes, at)
+        others = centre + self.widths * torch.randn_like(centre)
+        return torch.where(self.along, x.log().where(self.logarithmic, x)[..., None], others)
+
+    def log_prob(self, shapes: Tensor) -> tuple[Tensor, Tensor]:
+        """The density [R, K] of `shapes` [R, K, D], and whether [R, K] they are in the patch."""
+        u = shapes[..., self.column]
+        found = torch.searchsorted(self.edges, u.exp().where(self.logarithmic, u)) - 1
+        at = found.clamp(0, self.shares.shape[1] - 1)
+        logs = log_normal(shapes - take(self.shapes, at), self.widths)
+        logs = logs.masked_fill(self.along, 0).sum(2) + take(self.levels, at)
+        return logs + u * self.logarithmic, found == at
+
+
+class Plan(NamedTuple):
+    """One step of each patch; or T, with one more axis in front."""
+
+    kind: Tensor  # [R]
+    change: Tensor  # [R] in the count
+    least: Tensor  # [R] individuals that it needs
+    ranks: Tensor  # [R, 2] of the pair among the slots, which are shuffled with the living first
+    matrix: Tensor  # [R, 2, 2]
+    offset: Tensor  # [R, 2, D]
+    log_ratio: Tensor  # [R] as far as it does not depend on the state
+    refit: Tensor  # [R] whether the partner is then refitted
+
+
+class Planner(Placeable):
+    """If the species' count is fixed, it draws only the kinds that keep it."""
+
+    def __init__(self, chart: SignalChart) -> None:
+        self.change, self.least = torch.tensor(_CHANGE), torch.tensor(_LEAST)
+        allowed = (self.change == 0) | (not chart.species.count.fixed)
+        self.cumulative = (torch.tensor(_SHARES, dtype=torch.float64) * allowed).cumsum(1)
+        self.widths = chart.widths[chart.shape]
+
+    def plans(
+        self, steps: int, slots: int, nursery: Nursery, finest: Tensor, usual: Tensor
+    ) -> list[Plan]:
+        """For patches with a `usual` count [R], and a source placed to `finest` [R] at best."""
+        rows, dimension = len(finest), len(self.widths)
+        uniform = finest.new_empty((5, steps, rows)).uniform_()
+        normal = finest.new_empty((steps, rows, dimension + 1)).normal_()
+        shares = self.cumulative[usual.clamp(max=len(_SHARES) - 1)]
+        kind = categorical(shares, uniform[0].T.contiguous()).T.contiguous()
+        step, stretch, split, merge = (kind == k for k in (STEP, STRETCH, SPLIT, MERGE))
+        drawn, shaped = (kind == JUMP) | (kind == BIRTH), normal[..., 1:] * self.widths
+        # The point of the pair that stays is so far from the partner towards the subject.
+        share = (1 - uniform[1] / _BOTH).clamp(min=0) * (stretch | split | merge)
+        stride = finest * (0.7 / finest).clamp(min=3) ** uniform[2]
+        radius = _RADII[0] * (_RADII[1] / _RADII[0]) ** uniform[2]
+        apart = shaped * (radius / normal[..., 1:].norm(dim=2))[..., None]
+        log_factor = normal[..., 0] * _STRETCHES[0] * (_STRETCHES[1] / _STRETCHES[0]) ** uniform[3]
+        pull = (1 - log_factor.exp()) * stretch
+        upper, lower = share * (pull + merge), (1 - share) * pull + split
+        matrix = torch.stack([1 - upper, upper, lower, (1 - lower) * ~drawn], 2).unflatten(
+            2, (2, 2)
+        )
+        newcomers = nursery.draw(steps)
+        second = shaped * (stride * step)[..., None] + newcomers.transpose(0, 1) * drawn[..., None]
+        second = second + apart * ((1 - share) * split)[..., None]
+        offset = torch.stack([apart * (-share * split)[..., None], second], 2)
+        log_ratio = dimension * log_factor * stretch - self.log_apart(radius).where(split, 0)
+        log_ratio = log_ratio - nursery.log_prob(newcomers)[0].T.where(drawn, 0)
+        change, refit = self.change[kind], (share == 0) & ~stretch & (uniform[4] > _HELD)
+        ranks = torch.stack([(change <= 0).long(), (change > 0) * (slots - 1)], 2)
+        parts = kind, change, self.least[kind], ranks, matrix, offset, log_ratio, refit
+        return [Plan(*one) for one in zip(*parts, strict=True)]
+
+    def log_apart(self, radius: Tensor) -> Tensor:
+        """The density of an offset between the halves of a split that is `radius` widths long."""
+        half, (low, high) = len(self.widths) / 2, _RADII
+        sphere = math.log(2 * math.log(high / low)) + half * math.log(math.pi) - math.lgamma(half)
+        logs = -2 * half * radius.log() - (self.widths.log().sum() + sphere)
+        return logs.where(radius.clamp(low, high) == radius, -math.inf)

@@ -99,7 +99,7 @@ class Warmup:
     min_generations: Whole | None = _setting(
         None,
         f"Per chain. Null is {SHORTEST_WARMUP:,}, or 500 if the chains mix briskly; for most "
-        "signals it is at least 48,000 / `chains`, up to 6,000",
+        "signals it is at least 20,000 / `chains`, up to 6,000",
     )
     max_generations: Whole | None = _setting(
         None, f"Per chain. Null is {LONGEST_WARMUP:,}, or twice the minimum if that is more"
@@ -135,7 +135,7 @@ class Settings:
     species: Tree = _setting({}, "Likewise. Each is passed to that function under its name")
     rates: Literal["fixed_birth", "varying", "constant", "auto"] = _setting(
         "auto",
-        "`constant` for a plain function, else `varying`; or `fixed_birth`. See "
+        "`constant` where no table of death rates pays, else `varying`; or `fixed_birth`. See "
         "[the method](method.md#rates)",
         group=True,
     )

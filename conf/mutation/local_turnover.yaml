@@ -1,4 +1,4 @@
 local_turnover:
   _target_: samsara_torch.moves.LocalTurnover
   rate: 1
-  steps: 10
+  steps: 12

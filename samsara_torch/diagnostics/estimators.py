@@ -7,8 +7,6 @@ from scipy import special
 
 from samsara_torch.diagnostics.autocorrelation import lagged_products
 
-LEAST_SPREAD = 0.1
-"""That of a count with 1% of its weight on another value; see `Monitor.judged`."""
 # As many groups as four split chains have halves, so the usual limit of 1.01 on R-hat asks for the
 # usual 400 effective draws.
 NESTED_GROUPS = 8

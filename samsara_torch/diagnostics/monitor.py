@@ -9,13 +9,16 @@ import numpy as np
 import torch
 
 from samsara_torch.diagnostics.batches import BatchSums, CountSums
-from samsara_torch.diagnostics.estimators import LEAST_SPREAD, Estimate
+from samsara_torch.diagnostics.estimators import Estimate
 from samsara_torch.diagnostics.landmarks import Landmarks
 from samsara_torch.diagnostics.regions import Regions
 from samsara_torch.model.draws import Draws
 from samsara_torch.model.kinds import kind_of, restored
 from samsara_torch.model.model import Model
 from samsara_torch.model.society import GLOBALS
+
+LEAST_SPREAD = 0.1
+"""That of a count with 1% of its weight on another value; see `Monitor.judged`."""
 
 
 def count_label(name: str) -> str:

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from samsara_torch.diagnostics.batches import BatchSums
-from samsara_torch.diagnostics.estimators import LEAST_SPREAD
 from samsara_torch.model.draws import Draws
 from samsara_torch.model.model import Model
 from samsara_torch.model.society import Population
@@ -19,6 +18,9 @@ from samsara_torch.model.species import Species
 
 _BATCHES = 8
 """Enough for halves of nearly equal length. Each takes memory for every region."""
+_LEAST_SPREAD = 0.5
+"""Where the count varies, each quantity is judged as if it varied so much. Some of thousands of
+sources always have a brief companion; what must show is a chain that keeps one for half its run."""
 
 
 class Region(NamedTuple):
@@ -52,15 +54,15 @@ class Regions:
         return sum(len(field["edges"]) - 1 for field in self.fields.values())
 
     def above(self, limit: float) -> list[Region]:
-        """Those with a split R-hat above `limit`, worst first, judged as in `Monitor.judged`."""
+        """Those with a split R-hat above `limit`, worst first."""
         found = []
         for name, field in self.fields.items():
             edges = field["edges"].tolist()
             rhat, sd = (x.reshape(len(edges) - 1, -1) for x in self.sums[name].rhats())
-            share = (sd[:, 0] / LEAST_SPREAD) ** 2
-            rare = (share > 0) & (share < 1)
-            worst = rhat.max(1)
-            worst[rare] = np.sqrt(1 + share[rare] * (rhat[rare, 0] ** 2 - 1))
+            # The variance between the chains' halves, over that within one or the least allowed.
+            between = sd**2 * (1 - 1 / rhat.clip(min=1) ** 2)
+            forgiven = np.sqrt(1 + between / np.maximum(sd**2 - between, _LEAST_SPREAD**2))
+            worst = np.where(sd[:, :1] > 0, forgiven, rhat).max(1)
             found += [
                 Region(name, field["parameter"], edges[i], edges[i + 1], float(worst[i]))
                 for i in np.flatnonzero(worst > limit)

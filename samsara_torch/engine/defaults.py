@@ -7,7 +7,7 @@ import torch
 
 from samsara_torch.engine.cost import CHEAP, DEAR, price
 from samsara_torch.engine.options import Options
-from samsara_torch.model.likelihood import UNKNOWN_SIZE, is_plain
+from samsara_torch.model.likelihood import UNKNOWN_SIZE, IndependentLikelihood, is_plain
 from samsara_torch.model.model import Model
 from samsara_torch.model.teams import CAN_FORK
 
@@ -29,8 +29,14 @@ _THREAD_NUMBERS = 2**15
 
 
 def default_rates(model: Model) -> str:
-    """A table of death rates pays only where one pass gives all of it."""
-    pays = model.family.wants_death_rates(model) and not is_plain(model.likelihood)
+    """A table of death rates pays only where one pass gives all of it.
+
+    Nor does it for independent individuals. Births can learn their density, and are then so often
+    kept that the count travels further in runs of births and of deaths.
+    """
+    likelihood = model.likelihood
+    pays = not is_plain(likelihood) and not isinstance(likelihood, IndependentLikelihood)
+    pays = pays and model.family.wants_death_rates(model)
     return "varying" if pays else "constant"
 
 

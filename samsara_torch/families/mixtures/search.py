@@ -22,8 +22,6 @@ _PATIENCE, _PATIENCE_LAGGING = 6, 400
 regrouping in a hundred."""
 _MOST_ROUNDS, _BRIEF_ROUNDS = 100, 4
 """They bound the search. Warm-up goes on from wherever it got."""
-_NEEDLESS = 3.0
-"""Nats. Neighbours that can be merged for less are: no component comes cheaper than that."""
 _CANDIDATES = 32
 """Draws from the prior per component, where no closed form fits one to the points."""
 
@@ -88,7 +86,10 @@ def _scattered(
 def _merged(
     likelihood: MixtureLikelihood, society: Society, population: Population, fewest: int
 ) -> Population:
-    """Gaussians in one column without the needless ones, which warm-up would be slow to lose."""
+    """Gaussians in one column, with neighbours merged while that costs nothing decisive.
+
+    Warm-up would take hundreds of generations to lose such needless ones.
+    """
     name, size = likelihood.species, population.slots
     rows, every = (
         torch.arange(society.size, device=society.device),
@@ -108,8 +109,8 @@ def _merged(
         candidates = society.rows(rows).repeat(size).replace(name, population.like(tried, living))
         fits = likelihood(candidates).view(-1, size)
         loss, best = (fits[:, -1:] - fits[:, :-1]).where(alive[:, 1:], math.inf).min(1)
-        best = (best + size * torch.arange(len(rows), device=rows.device))[loss < _NEEDLESS]
-        rows = rows[loss < _NEEDLESS]
+        best = (best + size * torch.arange(len(rows), device=rows.device))[loss < _DECISIVE]
+        rows = rows[loss < _DECISIVE]
         values = population.values.index_copy(0, rows, tried[best])
         population = population.like(values, population.alive.index_copy(0, rows, living[best]))
     return population

@@ -38,7 +38,7 @@ from samsara_torch.proposals.base import Birth, Mutation
 from samsara_torch.proposals.learned import LearnedBirth
 from samsara_torch.proposals.split import SplitMerge
 
-_WARMUP_EVENTS, _LONGEST_WARMUP = 48_000, 6000
+_WARMUP_EVENTS, _LONGEST_WARMUP = 20_000, 6000
 """Over all chains, and in one: moves for signals must see rare states to learn them."""
 _MOST_CHAINS = 32
 """Even on short data these moves hold many numbers per chain, so more chains are not free."""

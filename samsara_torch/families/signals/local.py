@@ -26,6 +26,8 @@ from samsara_torch.model.state import State
 
 _SHOWN = 4096
 """Data points in the stored reconstruction: more would be too dense to read."""
+_WORKED = 16
+"""An event in all parts of the data at once costs about a template on this part of them."""
 
 
 def windows(series: Tensor, starts: Tensor, width: int) -> Tensor:
@@ -193,7 +195,8 @@ class LocalSignalLikelihood(SignalLikelihood):
             raise ConfigError(
                 "A NumpyTemplate returns its own window. Give it to SignalLikelihood instead."
             )
-        self.window = self.touched = window
+        self.window = window
+        self.touched = max(window, len(self.x) // _WORKED)
 
     def connect(self, species: Mapping[str, Species]) -> None:
         super().connect(species)

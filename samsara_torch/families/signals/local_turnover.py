@@ -8,7 +8,6 @@ target a(n) times the posterior, which leaves the posterior itself invariant. So
 next to nothing, and a rare extra source in it is still soon undone.
 """
 
-
 import torch
 from torch import Tensor
 
@@ -67,7 +66,7 @@ class LocalTurnover(Sweep):
     reshapes, compilable = True, False
     scan: ScanBirth | None = None
 
-    def __init__(self, steps: int = 10, rate: float = 1.0) -> None:
+    def __init__(self, steps: int = 12, rate: float = 1.0) -> None:
         super().__init__(rate)
         self.steps = steps
 
@@ -183,7 +182,8 @@ class LocalTurnover(Sweep):
             self._floor(patch)[:, None, None],
             self.tuned["usual"][patch].long(),
         )
-        group, supposed, accepted = walk.run(values, alive, self.steps)
+        steps = self.steps if tuning is None else -(-self.steps // 2)  # enough to learn from
+        group, supposed, accepted = walk.run(values, alive, steps)
         if tuning is not None:
             self._note(walk.turns, tuning[chain] & picked)
 
@@ -204,7 +204,7 @@ class LocalTurnover(Sweep):
         arrivals = Arrivals(places, entering, group.values.flatten(0, 1), each.flatten(0, 1))
         gains = society.new_zeros().index_add_(0, chain, gain.where(kept, 0))
         society, cache = likelihood.exchange(state, name, cells, leaving, arrivals, gains)
-        return Swept(population.values, picked * self.steps, accepted * kept, cache, society)
+        return Swept(population.values, picked * steps, accepted * kept, cache, society)
 
     def _allows(self, society: Society, growth: Tensor) -> Tensor:
         """Whether [C] the count's own prior accepts a `growth` [C] that the Poisson one did."""

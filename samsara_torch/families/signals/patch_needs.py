@@ -31,9 +31,9 @@ and, gathered for the next round:
 
 _QUIET, _SOURCE = 0.001, 0.03
 """The least attention for a patch with nothing in it, and with a lone source."""
-_DOUBT = 4.0
+_DOUBT = 2.5
 """A patch gets so many times the variance of whether it has its usual count."""
-_BLEND = 0.8
+_BLEND = 0.55
 """In widths: sources this close get all the attention. It falls with the fourth power beyond."""
 _MEMORY = 0.5
 """The share of its need, and of its turns, that a place keeps from one round to the next."""

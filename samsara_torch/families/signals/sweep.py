@@ -10,19 +10,23 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from samsara_torch.families.signals import geometry
+from samsara_torch.families.signals import geometry, homes
 from samsara_torch.families.signals.fisher import FisherMutation
 from samsara_torch.families.signals.likelihood import SignalLikelihood
 from samsara_torch.families.signals.local import LocalSignalLikelihood
 from samsara_torch.model.model import Model
 from samsara_torch.model.skipping import can_skip, idle, needed
-from samsara_torch.model.society import GLOBALS, take
+from samsara_torch.model.society import GLOBALS, select, take
 from samsara_torch.model.species import Species
 from samsara_torch.model.state import State
-from samsara_torch.proposals.base import Sweep, Swept
+from samsara_torch.proposals.base import Harvest, Sweep, Swept
 
 _LONG = 1000
 """Templates of more numbers than this go chain by chain on the CPU, to stay in its cache."""
+_AFRESH, _EARNING = (0.1, 0.7), 2.0
+"""The range of the share of fresh draws, which is so many times their acceptance."""
+_WORTH = 4.0
+"""If fresh draws renewed every individual in each sweep, sweeps could be 1 + this times rarer."""
 
 
 def obstacle(model: Model, species: Species) -> str | None:
@@ -78,7 +82,8 @@ def steps(species: Species, state: State, tried: Tensor, new: Tensor, log_ratio:
 class FisherSweep(FisherMutation, Sweep):
     """A Fisher step of every individual, in random order, as one event.
 
-    No death rate is computed in between, so a step costs little more than its template.
+    No death rate is computed in between, so a step costs little more than its template. A source
+    that warm-up has seen for long is often drawn afresh instead, from its spread there.
 
     Args:
         rate: How often it is tried, relative to the other moves.
@@ -94,18 +99,58 @@ class FisherSweep(FisherMutation, Sweep):
         self.likelihood = self.model.likelihood
 
     def demand(self, share: float) -> float:
-        return 1.0  # it already does more where there are more individuals
+        # The share is ignored, since it already does more where there are more individuals.
+        return 1 / (1 + _WORTH * float(self.tuned.get("renewed", 0)))
+
+    def adapt(self, harvest: Harvest | None, state: State) -> None:
+        super().adapt(harvest, state)
+        chart = self.chart
+        # Twins and discrete values would each need a home of their own.
+        plain = chart.twins is None and chart.span is None and not chart.coordinates.any_discrete
+        if harvest is None or not (plain and chart.periods):
+            return
+        tried, accepted, every = self.tuned.get("afresh", state.beta.new_zeros(3))
+        self.tuned = self.tuned | {
+            "homes": homes.fitted(chart, harvest.values),
+            "share": (_EARNING * (accepted + 1) / (tried + 1)).clamp(*_AFRESH),
+            "renewed": accepted / (every + 1),
+            "afresh": state.beta.new_zeros(3),
+        }
+
+    def _afresh(
+        self, state: State, new: Tensor, log_ratio: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Fresh draws in place of some of the steps to `new` [C S, P], and which [C S] are."""
+        table, old = self.tuned["homes"], self.members(state.society)
+        share = self.tuned["share"] * (state.beta == state.beta.max())
+        share, old = share.repeat_interleave(old.shape[1]), old.flatten(0, 1)
+        home = homes.home_of(table, self.chart, old)
+        fresh = (torch.rand_like(share) < share) & (home >= 0)
+        drawn, log_drawn = homes.draw(table, self.chart, old, home)
+        new = select(fresh, drawn, new)
+        arrival = homes.home_of(table, self.chart, new)
+        # A step is tried less often from within a home than from outside.
+        log_ratio = log_ratio + (-share * (arrival >= 0)).log1p() - (-share * (home >= 0)).log1p()
+        return new, log_drawn.where(arrival == home, -math.inf).where(fresh, log_ratio), fresh
 
     def sweep(self, state: State, chosen: Tensor, tuning: Tensor | None) -> Swept:
         population = state.society[self.species.name]
         tried = population.alive & chosen[:, None]
         new, log_ratio, normal = fisher_steps(self, state)
+        fresh = torch.zeros_like(tried.flatten())
+        if self.tuned.get("homes"):
+            new, log_ratio, fresh = self._afresh(state, new, log_ratio)
         drawn = steps(self.species, state, tried, new, log_ratio)
         ordered = (take(x, drawn.order) for x in (drawn.values, drawn.possible, drawn.wanted))
         taken = self._walk(state, drawn.order, *ordered)
         accepted = torch.zeros_like(tried).scatter(1, drawn.order, taken)
         if tuning is not None:
-            self.observe(normal, tried & tuning[:, None], accepted & tuning[:, None])
+            both, fresh = torch.stack([tried, accepted]) & tuning[:, None], fresh.view_as(tried)
+            self.observe(normal, *(both & ~fresh))
+            if "afresh" in self.tuned:
+                self.tuned["afresh"] = self.tuned["afresh"] + torch.cat(
+                    [both & fresh, both[:1]]
+                ).sum((1, 2))
         total, stale = self.likelihood.total(state.cache), state.cache["stale"] | taken.any(1)
         cache = {**state.cache, "total": total, "stale": stale}
         return Swept(

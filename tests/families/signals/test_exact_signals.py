@@ -194,7 +194,7 @@ def test_zeus(beta):
 LOCAL_MOVES = {
     "scan": (moves.ScanBirth(), moves.FisherMutation(rate=0.3)),
     "sweep": (moves.PriorBirth(rate=0.15), moves.LocalSweep(steps=2)),
-    "turnover": (moves.ScanBirth(rate=0.05), moves.LocalTurnover(steps=3)),
+    "turnover": (moves.ScanBirth(rate=0.05), moves.LocalTurnover(steps=2)),
     "split": (moves.PriorBirth(rate=0.15), [moves.SplitMerge(), moves.FisherMutation()]),
 }
 

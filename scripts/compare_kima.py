@@ -29,8 +29,8 @@ def sample(folder: Path, seed: int) -> st.Result:
     peer = np.load(folder / "kima.npz")
     t, velocity, error = peer["data"].T
     angles = dict.fromkeys(("omega", "anomaly"), (0, 2 * math.pi))
-    priors = {"period": st.LogUniform(1, 1e4), "amplitude": st.LogUniform(0.5, 200)}
-    priors |= {"eccentricity": (0, 0.8), **angles}
+    scales = {"period": st.LogUniform(1, 1e4), "amplitude": st.LogUniform(0.5, 200)}
+    priors = {**scales, "eccentricity": (0, 0.8), **angles}
     likelihood = st.SignalLikelihood(
         t,
         velocity,

@@ -11,7 +11,7 @@ import time
 from pathlib import Path
 
 import torch
-from matching import score
+from matching import Piece, score
 
 import samsara_torch as st
 from samsara_torch.models import crowded
@@ -27,11 +27,10 @@ def recover(overrides: list[str]) -> dict[str, float]:
         values, truth = crowded.inject(sources, seed)
         bins = torch.arange(len(values), dtype=torch.float64)
 
-        def whitened(lines: torch.Tensor) -> torch.Tensor:
-            total = torch.zeros(len(bins), dtype=torch.complex128)
+        def whitened(lines: torch.Tensor) -> Piece:
             near = slice(max(0, int(lines[:, 1].min()) - 24), int(lines[:, 1].max()) + 25)
-            total[near] = crowded.line(bins[near], *lines.T[..., None]).sum(0)
-            return torch.view_as_real(total).flatten() * 2**0.5
+            total = crowded.line(bins[near], *lines.T[..., None]).sum(0)
+            return 2 * near.start, torch.view_as_real(total).flatten().numpy() * 2**0.5
 
         found = score(result, "line", truth["line"].values[0], whitened)
         assert result.folder is not None
@@ -59,4 +58,4 @@ def recover(overrides: list[str]) -> dict[str, float]:
 
 if __name__ == "__main__":
     found, false, *_ = recover(sys.argv[1:]).values()
-    sys.exit(0 if found >= 95 and false < 1 else 1)
+    sys.exit(0 if found >= 98 and false < 1 else 1)

@@ -15,7 +15,7 @@ MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for path in PACKAGE.rglob("*.py")
 }
-EVERYONES = {"errors", "settings", "_version"}
+EVERYONES = {"errors", "settings", "_version", "_imports"}
 FACADES = {"", "__main__", "moves", "parts", "analysis"}
 FAMILIES = [path.parent.name for path in PACKAGE.glob("families/*/__init__.py")]
 

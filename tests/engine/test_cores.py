@@ -136,7 +136,7 @@ class Nudge(st.moves.Metropolis):
         ("gmm", {"mutation": Nudge(), "cores": "all"}, 4),
         ("gmm", {"chains": 4, "cores": "all"}, 2),
         ("analytic", {}, 1),
-        ("crowded", {}, 1),
+        ("crowded", {}, 2),
     ],
 )
 def test_a_default_run_takes_the_cores_that_it_can_use(name, settings, cores, monkeypatch):

@@ -145,7 +145,13 @@ def test_the_fixed_shape_path_is_exact_too(problem, mutation):
         assert_exact(problem(), None, mutation, chains=128)
 
 
-SEVERAL_AT_ONCE = moves.Recount, moves.CellSweep, moves.LayerDraw, moves.Telescope
+SEVERAL_AT_ONCE = (
+    moves.Recount,
+    moves.CellSweep,
+    moves.LayerDraw,
+    moves.Telescope,
+    moves.LocalTurnover,
+)
 
 
 @pytest.mark.parametrize("name", CASES)

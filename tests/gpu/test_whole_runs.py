@@ -95,7 +95,7 @@ CASES = {
     "weights": (mixture, {"mutation": "gaussian"}),
     "signals": (bumps, {"mutation": [*SIGNAL, moves.FisherSweep(), moves.LangevinMutation()]}),
     "tempered signals": (waves, {"temperatures": 2}),
-    "local signals": (lines, {"mutation": [*SIGNAL, moves.LocalSweep(2)]}),
+    "local signals": (lines, {"mutation": [*SIGNAL, moves.LocalSweep(2), moves.LocalTurnover(2)]}),
 }
 
 

@@ -18,9 +18,9 @@ DEVICE = os.environ.get("SAMSARA_TEST_DEVICE", "cpu")
 QUICK = {"progress": False, "report": False, "tensorboard": False, "device": DEVICE}
 
 
-def make_sampler(model, birth=None, mutation=None, kind=Sampler, **options):
+def make_sampler(model, birth=None, mutation=None, kind=Sampler, start=None, **options):
     defaults = {"chains": 256, "warmup_min": 250, "warmup_max": 250, "device": find_device(DEVICE)}
-    return kind(model, Options(**{**defaults, **options}), birth, mutation)
+    return kind(model, Options(**{**defaults, **options}), birth, mutation, start=start)
 
 
 @cache

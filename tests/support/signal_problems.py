@@ -80,6 +80,44 @@ def lines():
     )
 
 
+def _field(data, amplitudes, widths, count):
+    def line(x, log_amplitude, center, width, phase):
+        return torch.polar((log_amplitude - 0.5 * ((x - center) / width) ** 2).exp(), phase)
+
+    parameters = {
+        "log_amplitude": tuple(map(math.log, amplitudes)),
+        "center": (0, len(data) - 1),
+        "width": st.LogUniform(*widths),
+        "phase": (0, 2 * math.pi),
+    }
+    species = st.Species("line", parameters, count, periodic=["phase"])
+    template = st.Template(line, amplitude="log_amplitude", phase="phase", location="center")
+    x = np.arange(len(data))
+    return st.Model(species, st.LocalSignalLikelihood(x, data, {"line": template}, 1.0, 8))
+
+
+def _spectrum(size, *lines):
+    x, noise = np.arange(size), NOISE.ravel()[:size] + 1j * NOISE.ravel()[-size:]
+    return 0.5 * noise + sum(height * np.exp(-0.5 * (x - at) ** 2) for height, at in lines)
+
+
+@cache
+def crowd(dense=False):
+    """Lines with a floor on their amplitude and a width of any scale, in several patches; or
+    `dense`, with more of them in a patch than it can set free."""
+    if dense:
+        return _field(_spectrum(10), (0.1, 0.3), (0.1, 1.2), st.PoissonCount(8, maximum=24))
+    count = st.GeometricCount(1.5, maximum=6)
+    return _field(_spectrum(22, (1.5j, 6.3)), (1 / 3, 1), (0.1, 1.2), count)
+
+
+@cache
+def loud_blend():
+    """Too loud for weighted draws, so that the data pull a line when its neighbour changes."""
+    data = _spectrum(10, (3j, 4.0), (2.5j, 5.2))
+    return _field(data, (0.7, 6), (0.6, 1.4), st.PoissonCount(1.5, 1, 3))
+
+
 @cache
 def orbits():
     """Tones as another user might write them: a distance, a period, degrees, and late times."""

@@ -175,9 +175,8 @@ class Signals(Family):
         return 0, _MOST_CHAINS // (1 + dear)
 
     def shortest_warmup(self, model: Model, chains: int) -> int:
-        if _has_span(model) or _crowded(
-            model
-        ):  # its moves find rare states by scans, without waiting for them
+        # Their moves find rare states by scans, without waiting for them.
+        if _has_span(model) or _crowded(model):
             return 0
         return min(_WARMUP_EVENTS // chains, _LONGEST_WARMUP)
 

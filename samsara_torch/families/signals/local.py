@@ -292,7 +292,7 @@ class LocalSignalLikelihood(SignalLikelihood):
             fresh[f"stale/{name}"] = cache[f"stale/{name}"] | (gaps < term.width)
         return {**cache, **fresh}
 
-    def exchange(
+    def turn_over(
         self, state: State, name: str, cells: Tensor, leaving: Tensor, new: Arrivals, gain: Tensor
     ) -> tuple[Society, Cache]:
         """Empty the `cells` [n] that are `leaving` [n], and take in the `new` individuals.

@@ -233,7 +233,7 @@ class LocalSweep(FisherMutation, Kernel):
         moved = picked & (accepted > 0)
         gains = society.new_zeros().index_add_(0, cells // population.slots, gain.where(moved, 0))
         arrivals = Arrivals(cells, moved, theta, each)
-        society, cache = likelihood.exchange(state, term.name, cells, moved, arrivals, gains)
+        society, cache = likelihood.turn_over(state, term.name, cells, moved, arrivals, gains)
         return Swept(population.values, picked * self.steps, accepted * picked, cache, society)
 
     def _walk(

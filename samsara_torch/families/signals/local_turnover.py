@@ -203,7 +203,7 @@ class LocalTurnover(Sweep):
         places = _vacancies(population.alive, cells, leaving, chains, entering)
         arrivals = Arrivals(places, entering, group.values.flatten(0, 1), each.flatten(0, 1))
         gains = society.new_zeros().index_add_(0, chain, gain.where(kept, 0))
-        society, cache = likelihood.exchange(state, name, cells, leaving, arrivals, gains)
+        society, cache = likelihood.turn_over(state, name, cells, leaving, arrivals, gains)
         return Swept(population.values, picked * steps, accepted * kept, cache, society)
 
     def _allows(self, society: Society, growth: Tensor) -> Tensor:

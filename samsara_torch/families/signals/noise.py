@@ -81,7 +81,7 @@ class MarginalNoise(Noise):
     def __init__(self, series: Series, sigma: Tensor, basis: Tensor) -> None:
         super().__init__(series, sigma)
         self.weight, size = self.scale, basis.shape[1]
-        self.span, self.triangle = torch.linalg.scipy.linalg.qr(basis * self.weight[:, None])
+        self.span, self.triangle = torch.linalg.qr(basis * self.weight[:, None])
         spent = torch.from_numpy(
             scipy.linalg.qr(self.span.T.numpy(), mode="r", pivoting=True)[1][:size]
         ).long()

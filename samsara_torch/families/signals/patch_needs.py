@@ -31,6 +31,8 @@ and, gathered for the next round:
 
 _QUIET, _SOURCE = 0.001, 0.03
 """The least attention for a patch with nothing in it, and with a lone source."""
+_FREE = 2
+"""So many patches of each chain cost less than a step's fixed costs, and are never neglected."""
 _DOUBT = 2.5
 """A patch gets so many times the variance of whether it has its usual count."""
 _BLEND = 0.55
@@ -85,7 +87,8 @@ def _frozen(
     """From the cells' `need`, their halves' mean `occupancy`, and the chains' mean `count`."""
     table = chart.species.count_table
     count = max(chart.species.count.minimum, min(count, len(table) - 3))
-    attention, odds = patches.attention(need.clamp(_QUIET, 1))
+    least = min(1, max(_QUIET, _FREE * patches.block / patches.number))
+    attention, odds = patches.attention(need.clamp(least, 1))
     return {
         "need": need,
         "attention": attention,

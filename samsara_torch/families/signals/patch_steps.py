@@ -34,8 +34,9 @@ _RADII = (0.03, 1.0)
 """In widths: the halves of a split lie apart by a distance that is log-uniform between these."""
 _STRETCHES = (0.05, 1.0)
 """The range of the spread of the log of the factor by which a pair is stretched."""
-_SCATTER = 0.6
-"""Of a newcomer about the shape that is expected at its place, in widths."""
+_SCATTER, _STRAYS = 0.6, 0.2
+"""Of a newcomer about the shape that is expected at its place, in widths; and the share of those
+that scatter as widely as the prior instead."""
 
 
 @dataclass
@@ -49,19 +50,21 @@ class Nursery:
 
     def __post_init__(self) -> None:
         chart = self.chart
-        self.along = chart.shape == chart.location
+        self.along = chart.shape == (chart.location or 0)
         self.column = list(chart.periods).index(chart.location or 0)
         self.logarithmic = chart.coordinates.logarithmic[chart.shape][self.column]
         self.widths = _SCATTER * chart.widths[chart.shape]
+        self.centre, self.spread = chart.species.centre[chart.shape], chart.spread[chart.shape]
         self.levels = (self.shares / self.edges.diff()).log().nan_to_num(-math.inf, -math.inf)
 
     def draw(self, times: int) -> Tensor:
         """Shapes [R, times, D]."""
-        uniform = self.edges.new_empty((2, len(self.edges), times)).uniform_()
+        uniform = self.edges.new_empty((3, len(self.edges), times)).uniform_()
         at = categorical(self.shares.cumsum(1), uniform[0])
         x = torch.lerp(take(self.edges, at + 1), take(self.edges, at), uniform[1])
         centre = take(self.shapes, at)
-        others = centre + self.widths * torch.randn_like(centre)
+        normal, stray = torch.randn_like(centre), uniform[2, ..., None] < _STRAYS
+        others = (self.centre + self.spread * normal).where(stray, centre + self.widths * normal)
         return torch.where(self.along, x.log().where(self.logarithmic, x)[..., None], others)
 
     def log_prob(self, shapes: Tensor) -> tuple[Tensor, Tensor]:
@@ -69,12 +72,16 @@ class Nursery:
         u = shapes[..., self.column]
         found = torch.searchsorted(self.edges, u.exp().where(self.logarithmic, u)) - 1
         at = found.clamp(0, self.shares.shape[1] - 1)
-        logs = log_normal(shapes - take(self.shapes, at), self.widths)
-        logs = logs.masked_fill(self.along, 0).sum(2) + take(self.levels, at)
+        near, far = (
+            log_normal(shapes - centre, widths).masked_fill(self.along, 0).sum(2)
+            for centre, widths in ((take(self.shapes, at), self.widths), (self.centre, self.spread))
+        )
+        logs = torch.logaddexp(near + math.log1p(-_STRAYS), far + math.log(_STRAYS))
+        logs = logs + take(self.levels, at)
         return logs + u * self.logarithmic, found == at
 
 
-class Plan(NamedTuple):
+class PatchStep(NamedTuple):
     """One step of each patch; or T, with one more axis in front."""
 
     kind: Tensor  # [R]
@@ -98,7 +105,7 @@ class Planner(Placeable):
 
     def plans(
         self, steps: int, slots: int, nursery: Nursery, finest: Tensor, usual: Tensor
-    ) -> list[Plan]:
+    ) -> list[PatchStep]:
         """For patches with a `usual` count [R], and a source placed to `finest` [R] at best."""
         rows, dimension = len(finest), len(self.widths)
         uniform = finest.new_empty((5, steps, rows)).uniform_()
@@ -127,7 +134,7 @@ class Planner(Placeable):
         change, refit = self.change[kind], (share == 0) & ~stretch & (uniform[4] > _HELD)
         ranks = torch.stack([(change <= 0).long(), (change > 0) * (slots - 1)], 2)
         parts = kind, change, self.least[kind], ranks, matrix, offset, log_ratio, refit
-        return [Plan(*one) for one in zip(*parts, strict=True)]
+        return [PatchStep(*one) for one in zip(*parts, strict=True)]
 
     def log_apart(self, radius: Tensor) -> Tensor:
         """The density of an offset between the halves of a split that is `radius` widths long."""

@@ -17,7 +17,14 @@ from torch import Tensor
 from samsara_torch.families.signals.chart import SignalChart
 from samsara_torch.families.signals.local import Frames
 from samsara_torch.families.signals.patch_series import PatchSeries, individuals
-from samsara_torch.families.signals.patch_steps import DEATH, JUMP, MERGE, Nursery, Plan, Planner
+from samsara_torch.families.signals.patch_steps import (
+    DEATH,
+    JUMP,
+    MERGE,
+    Nursery,
+    PatchStep,
+    Planner,
+)
 from samsara_torch.model.arithmetic import half_log_det
 from samsara_torch.model.society import select, take
 
@@ -28,6 +35,11 @@ class Group(NamedTuple):
     values: Tensor  # [R, K, P]
     coefficients: Tensor  # [R, K, L]
     log_weight: Tensor  # [R] the target over the density with which the coefficients are drawn
+
+
+def _log_refit(lower: Tensor, white: Tensor) -> Tensor:
+    """The density [R] of a shift that is `white` [R, D] from its mean; see `PatchSeries.refit`."""
+    return half_log_det(lower) - white.square().sum(1) / 2
 
 
 @dataclass
@@ -76,7 +88,7 @@ class PatchWalk:
             accepted += kept
         return group, series.fit(group.coefficients) - before, accepted
 
-    def _step(self, old: Group, plan: Plan) -> tuple[Group, Tensor]:
+    def _step(self, old: Group, plan: PatchStep) -> tuple[Group, Tensor]:
         series, count = self.series, old.alive.sum(1)
         valid = (count >= plan.least) & (count + plan.change <= old.alive.shape[1])
         order = (torch.rand_like(old.shapes[..., 0]) + old.alive).argsort(1, descending=True)
@@ -94,7 +106,7 @@ class PatchWalk:
         lower, mean = series.refit(blocks, alive)
         noise = torch.randn_like(mean)
         shift = torch.linalg.solve_triangular(lower.mT, (mean + noise)[..., None], upper=True).mT
-        log_forth = half_log_det(lower) - noise.square().sum(1) / 2
+        log_forth = _log_refit(lower, noise)
         after[:, :1] += (shift * series.reach).where(refit[:, None, None], 0)
 
         log_ratio, inside = self._log_ratio(plan, before, after, refit)
@@ -114,7 +126,7 @@ class PatchWalk:
         series.put_slopes(after[:, :1], take(new.coefficients, partner), refit & valid)
         series.measure(series.slopes, series.partner, len(series.index))
         lower, mean = series.refit(series.homes.scatter(1, partner, place), old.alive)
-        log_back = half_log_det(lower) - ((shift @ lower)[:, 0] + mean).square().sum(1) / 2
+        log_back = _log_refit(lower, (shift @ lower)[:, 0] + mean)
         log_ratio = log_ratio + (log_back - log_forth).where(refit, 0)
         luck = torch.rand_like(log_ratio).log()
         accepted = valid & (luck < new.log_weight - old.log_weight + log_ratio)
@@ -123,7 +135,7 @@ class PatchWalk:
         return Group(*(select(accepted, a, b) for a, b in zip(new, old, strict=True))), accepted
 
     def _log_ratio(
-        self, plan: Plan, before: Tensor, after: Tensor, refit: Tensor
+        self, plan: PatchStep, before: Tensor, after: Tensor, refit: Tensor
     ) -> tuple[Tensor, Tensor]:
         """That [R] of the pair's shapes [R, 2, D], but for a refit; and which [R, 2] stay in."""
         log_back, inside = self.nursery.log_prob(torch.cat([before[:, 1:], after], 1))

@@ -20,7 +20,7 @@ from torch.distributions import LogNormal, Normal
 
 import samsara_torch as st
 from samsara_torch import moves
-from samsara_torch.families.signals import haze, readings, sweep
+from samsara_torch.families.signals import haze, homes, readings, sweep
 
 pytestmark = pytest.mark.long
 
@@ -43,6 +43,13 @@ def test_mutation(name, problem, beta):
     # Births are rare, so that they cannot hide a bias; that takes a longer warm-up.
     settings = {"beta": beta, "warmup_min": 500, "warmup_max": 500}
     assert_exact(problem(), moves.PriorBirth(rate=0.15), MUTATIONS[name], **settings)
+
+
+def test_fresh_draws_without_their_density_are_rejected(monkeypatch):
+    draw = homes.draw
+    monkeypatch.setattr(homes, "draw", lambda *given: (new := draw(*given)[0], 0 * new[:, 0]))
+    settings = {"warmup_min": 500, "warmup_max": 500}
+    assert_rejected(bumps(), moves.PriorBirth(rate=0.15), moves.FisherSweep(), **settings)
 
 
 @pytest.mark.parametrize("rates, beta", [("fixed_birth", 1.0), ("varying", 0.0)])
@@ -189,20 +196,6 @@ def test_zeus(beta):
         warmup_min=200,
         warmup_max=200,
     )
-
-
-LOCAL_MOVES = {
-    "scan": (moves.ScanBirth(), moves.FisherMutation(rate=0.3)),
-    "sweep": (moves.PriorBirth(rate=0.15), moves.LocalSweep(steps=2)),
-    "turnover": (moves.ScanBirth(rate=0.05), moves.LocalTurnover(steps=2)),
-    "split": (moves.PriorBirth(rate=0.15), [moves.SplitMerge(), moves.FisherMutation()]),
-}
-
-
-@both_targets
-@pytest.mark.parametrize("name", LOCAL_MOVES)
-def test_local_signals(name, beta):
-    assert_exact(lines(), *LOCAL_MOVES[name], beta=beta)
 
 
 @pytest.mark.parametrize(

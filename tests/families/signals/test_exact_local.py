@@ -1,0 +1,126 @@
+"""The moves for local signals, through the harness."""
+
+import math
+
+import pytest
+import torch
+from harness import assert_exact, assert_rejected, measure
+from signal_problems import crowd, lines, loud_blend
+
+from samsara_torch import moves
+from samsara_torch.families.signals import local_turnover, patch_walk
+from samsara_torch.model import skipping
+
+pytestmark = pytest.mark.long
+
+BRIEF = {"generations": 250, "warmup_min": 200, "warmup_max": 200, "rates": "constant"}
+MOVES = {
+    "scan": (moves.ScanBirth(), moves.FisherMutation(rate=0.3)),
+    "sweep": (moves.PriorBirth(rate=0.15), moves.LocalSweep(steps=2)),
+    "turnover": (moves.ScanBirth(rate=0.05), moves.LocalTurnover(steps=2)),
+    "split": (moves.PriorBirth(rate=0.15), [moves.SplitMerge(), moves.FisherMutation()]),
+}
+
+
+@pytest.mark.parametrize("beta", [0.0, 1.0], ids=["prior", "posterior"])
+@pytest.mark.parametrize("name", MOVES)
+def test_each_move(name, beta):
+    assert_exact(lines(), *MOVES[name], beta=beta, rates="varying")
+
+
+def turnover(kind=moves.LocalTurnover, dense=False):
+    """Other births are rare, so that they cannot hide a bias."""
+    return crowd(dense), moves.ScanBirth(rate=0.05), kind(steps=3)
+
+
+@pytest.mark.parametrize("beta", [0.0, 1.0], ids=["prior", "posterior"])
+def test_turnover_with_a_floor_a_width_and_any_count(beta):
+    assert_exact(*turnover(), beta=beta, **BRIEF)
+
+
+def from_the_prior():
+    """A dense field mixes slowly, so it starts where it must stay."""
+    return {**BRIEF, "beta": 0.0, "warmup_min": 100, "start": crowd(True).draw(256, seed=5)}
+
+
+def test_turnover_with_more_in_a_patch_than_can_be_free():
+    assert_exact(*turnover(dense=True), **from_the_prior())
+
+
+def test_turnover_that_forgets_that_only_some_are_free_is_rejected():
+    class Forgetful(moves.LocalTurnover):
+        def _freedom(self, patch):
+            found = super()._freedom(patch)
+            return 0.7 * found if patch.ndim == 2 else found
+
+    assert_rejected(*turnover(Forgetful, dense=True), **from_the_prior())
+
+
+def test_the_defaults_with_fixed_shapes():
+    with skipping.fixed_shapes():
+        assert_exact(crowd(), chains=128, **{**BRIEF, "generations": 400})
+
+
+def test_the_defaults_with_tempering():
+    assert_exact(crowd(), chains=128, temperatures=2, **{**BRIEF, "generations": 400})
+
+
+class Inattentive(moves.LocalTurnover):
+    """Warm-up gives such faint, doubtful lines nearly all the attention that there is."""
+
+    def adapt(self, harvest, state):
+        super().adapt(harvest, state)
+        self.tuned["attention"] = torch.full_like(self.tuned["attention"], 0.3)
+
+
+def test_turnover_that_neglects_patches():
+    assert_exact(*turnover(Inattentive), **{**BRIEF, "generations": 400})
+
+
+def test_turnover_that_leaves_its_neglect_out_of_the_target_is_rejected():
+    class Unweighted(Inattentive):
+        def _attention(self, patch, count):
+            found = super()._attention(patch, count)
+            return found if patch.ndim == 1 else torch.ones_like(found)
+
+    assert_rejected(*turnover(Unweighted), **BRIEF)
+
+
+def test_turnover_that_takes_the_count_as_poisson_is_rejected():
+    class Uncorrected(moves.LocalTurnover):
+        def _allows(self, society, growth):
+            return society["line"].count + growth <= min(6, society["line"].slots)
+
+    assert_rejected(*turnover(Uncorrected), **BRIEF)
+
+
+def test_turnover_that_lifts_amplitudes_only_on_the_way_there_is_rejected(monkeypatch):
+    class OneWay(patch_walk.PatchWalk):
+        def _weight(self, factor, values, drawn, coefficients, alive):
+            return super()._weight(factor, values, coefficients, coefficients, alive)
+
+    monkeypatch.setattr(local_turnover, "PatchWalk", OneWay)
+    assert_rejected(*turnover(), **BRIEF)
+
+
+def by_other_moves():
+    mutations = [moves.FisherMutation(), moves.SplitMerge()]
+    settings = {"generations": 1500, "warmup_min": 1000, "warmup_max": 1000}
+    return measure(loud_blend(), moves.PriorBirth(), mutations, **settings)[1]
+
+
+def test_turnover_of_a_loud_blend(monkeypatch):
+    """And it is rejected without the densities of its refits, which only such data can tell."""
+    problem, expected = (loud_blend(), *turnover()[1:]), by_other_moves()
+    assert_exact(*problem, expected=expected, **BRIEF)
+    monkeypatch.setattr(patch_walk, "_log_refit", lambda lower, white: 0 * white[:, 0])
+    assert_rejected(*problem, expected=expected, **{**BRIEF, "generations": 900})
+
+
+def test_a_sweep_that_leaps_without_a_ratio_is_rejected():
+    class Careless(moves.LocalSweep):
+        def _leap(self, theta, beta, normal):
+            new, log_ratio = super()._leap(theta, beta, normal)
+            return new, log_ratio.where(log_ratio == -math.inf, 0)
+
+    assert_rejected(lines(), moves.PriorBirth(rate=0.15), Careless(steps=1))

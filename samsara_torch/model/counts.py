@@ -62,9 +62,11 @@ class CountPrior:
             )
         self.maximum = None if maximum is None and last == top else last
         normalised = logs - logs.logsumexp(0)
-        # An unbounded prior counts as proper when nothing is left in the far half of the table.
+        # An unbounded prior counts as proper when nothing is left in the far half of the table,
+        # or when it falls there faster than the count's inverse square.
         tail = normalised[len(logs) // 2 :].logsumexp(0)
-        self.proper = self.maximum is not None or bool(tail < math.log(1e-4))
+        falls = logs[-1] - logs[len(logs) * 3 // 4] < 2 * math.log(3 / 4)
+        self.proper = self.maximum is not None or bool(tail < math.log(1e-4) or falls)
         self.table = torch.full((last + 2,), -math.inf, dtype=torch.float64)
         self.table[minimum : last + 1] = (normalised if self.proper else logs)[: last + 1 - minimum]
 

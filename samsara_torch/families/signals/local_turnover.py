@@ -8,6 +8,8 @@ target a(n) times the posterior, which leaves the posterior itself invariant. So
 next to nothing, and a rare extra source in it is still soon undone.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -26,7 +28,7 @@ from samsara_torch.families.signals.patch_steps import Nursery, Planner
 from samsara_torch.families.signals.patch_walk import PatchWalk
 from samsara_torch.families.signals.patches import Opened, Patches
 from samsara_torch.model.model import Model
-from samsara_torch.model.skipping import idle, needed
+from samsara_torch.model.skipping import can_skip, idle, needed
 from samsara_torch.model.society import Society, select
 from samsara_torch.model.species import Species
 from samsara_torch.model.state import State
@@ -36,6 +38,20 @@ _MOST = 4
 """Individuals that are free in a patch. Where there are usually more, a random few are."""
 _EVEN, _EVEN_TURNS = 0.15, 3.0
 """Newcomers are placed evenly in this share of cases, and as if so many turns had been."""
+_BATCH = 1500
+"""Patches walked at a time on the CPU, where more would leave its cache."""
+
+
+class _Rows(NamedTuple):
+    """R patches, each of one chain."""
+
+    chain: Tensor  # [R], ascending
+    patch: Tensor  # [R]
+    first: Tensor  # [R] interval
+    held: Tensor  # [R] individuals in it that are not free
+    cells: Tensor  # [R, K] of those that are; see `_vacancies`
+    alive: Tensor  # [R, K]
+    picked: Tensor  # [R]; with fixed shapes, the others are worked on in vain
 
 
 def obstacle(model: Model, species: Species) -> str | None:
@@ -138,9 +154,8 @@ class LocalTurnover(Sweep):
         interval = interval.clamp(0, self.patches.intervals - 1)
         self.tuned["turns"] = self.tuned["turns"].index_add(0, interval, found)
 
-    def sweep(self, state: State, chosen: Tensor, tuning: Tensor | None) -> Swept:
-        society, name, term = state.society, self.species.name, self.term
-        population, likelihood = society[name], local_likelihood(self.model)
+    def _pick(self, society: Society, chosen: Tensor, tuning: Tensor | None) -> _Rows:
+        """The patches to work on in the `chosen` [C] chains."""
         opened = self.patches.open(self.tuned["odds"])
         count, size, slots = self._members(society, opened)
         if tuning is not None:
@@ -151,24 +166,31 @@ class LocalTurnover(Sweep):
             )
         picked = society.rand(len(opened.index)) < self._attention(opened.index, count)
         picked = (picked & opened.open & chosen[:, None] & (size <= _MOST)).flatten()
-        if idle(picked):
-            return Swept(population.values, picked, picked, state.cache)
         rows = needed(picked)
         chain, candidate = rows // len(opened.index), rows % len(opened.index)
-        patch, first, picked = opened.index[candidate], opened.first[candidate], picked[rows]
-        count, size = count.flatten()[rows, None], size.flatten()[rows, None]
-        counts = torch.arange(_MOST + 1, device=rows.device)
-        alive = (counts[:-1] < size) & picked[:, None]
-        cells = chain[:, None] * population.slots + slots.flatten(0, 1)[rows]
-        values = population.values.flatten(0, 1)[cells]
+        count, size, picked = count.flatten()[rows], size.flatten()[rows], picked[rows]
+        alive = (torch.arange(_MOST, device=rows.device) < size[:, None]) & picked[:, None]
+        cells = chain[:, None] * society[self.species.name].slots + slots.flatten(0, 1)[rows]
+        patch, first = opened.index[candidate], opened.first[candidate]
+        return _Rows(chain, patch, first, count - size, cells, alive, picked)
 
-        frames = Frames.over(term, first + 1, self.patches.size)
-        old = frames.total(state.cache[term.key].flatten(0, 1)[cells], values, alive)
-        starts = chain * len(likelihood.white) + frames.origin
+    def _walk(
+        self, state: State, rows: _Rows, steps: int, tuning: Tensor | None
+    ) -> tuple[Tensor, ...]:
+        """The new individuals [R, K, P], which are alive, and their templates [R, K, w].
+
+        Then, each [R]: the gain in log-likelihood, the steps accepted, and whether they stand.
+        """
+        society, term, chain, patch = state.society, self.term, rows.chain, rows.patch
+        values = society[self.species.name].values.flatten(0, 1)[rows.cells]
+        frames = Frames.over(term, rows.first + 1, self.patches.size)
+        old = frames.total(state.cache[term.key].flatten(0, 1)[rows.cells], values, rows.alive)
+        starts = chain * state.cache["residual"].shape[1] + frames.origin
         data = windows(state.cache["residual"], starts, frames.size) + old
-        data = data * frames.reached(first + 1, self.patches.size)  # the rest may be another's
+        data = data * frames.reached(rows.first + 1, self.patches.size)  # the rest may be another's
+        counts = torch.arange(_MOST + 1, device=chain.device)
         log_mean = self.tuned["log_mean"] + self._freedom(patch).log()
-        log_counts = self._attention(patch[:, None], count - size + counts).log()
+        log_counts = self._attention(patch[:, None], rows.held[:, None] + counts).log()
         shared = society.without_individuals().rows(chain)
         walk = PatchWalk(
             self.chart,
@@ -176,35 +198,46 @@ class LocalTurnover(Sweep):
             frames,
             data,
             state.beta[chain],
-            self._nursery(first),
+            self._nursery(rows.first),
             log_counts + counts * log_mean[:, None],
             lambda theta: self.species.prior.log_prob(theta, shared),
             self._floor(patch)[:, None, None],
             self.tuned["usual"][patch].long(),
         )
-        steps = self.steps if tuning is None else -(-self.steps // 2)  # enough to learn from
-        group, supposed, accepted = walk.run(values, alive, steps)
+        group, supposed, accepted = walk.run(values, rows.alive, steps)
         if tuning is not None:
-            self._note(walk.turns, tuning[chain] & picked)
+            self._note(walk.turns, tuning[chain] & rows.picked)
 
-        # The templates may not be quite linear, and the prior on the count is seldom Poisson.
+        # The templates may not be quite linear.
         each = _templates(term, group.values, group.alive & (accepted > 0)[:, None])
         new = frames.total(each, group.values, group.alive)
         gain = torch.linalg.vecdot(new - old, data - (new + old) / 2)
         luck = torch.rand_like(gain).log()
-        kept = picked & (accepted > 0) & (luck < state.beta[chain] * (gain - supposed))
-        growth = (group.alive.sum(1) - alive.sum(1)) * kept
-        whole = self._allows(
-            society, torch.zeros_like(population.count).index_add_(0, chain, growth)
-        )
-        kept = kept & whole[chain]
-        leaving, entering = (x.logical_and(kept[:, None]).flatten() for x in (alive, group.alive))
-        cells, chains = cells.flatten(), chain.repeat_interleave(_MOST)
+        kept = rows.picked & (accepted > 0) & (luck < state.beta[chain] * (gain - supposed))
+        return group.values, group.alive, each, gain, accepted, kept
+
+    def sweep(self, state: State, chosen: Tensor, tuning: Tensor | None) -> Swept:
+        society, name = state.society, self.species.name
+        population, rows = society[name], self._pick(society, chosen, tuning)
+        if idle(rows.picked):
+            return Swept(population.values, chosen & False, chosen & False, state.cache)
+        steps = self.steps if tuning is None else -(-self.steps // 2)  # enough to learn from
+        lots = -(-len(rows.chain) // _BATCH) if can_skip(rows.chain) else 1
+        parts = (_Rows(*x) for x in zip(*(x.tensor_split(lots) for x in rows), strict=True))
+        walked = [self._walk(state, part, steps, tuning) for part in parts]
+        values, alive, each, gain, accepted, kept = map(torch.cat, zip(*walked, strict=True))
+
+        growth = (alive.sum(1) - rows.alive.sum(1)) * kept
+        growth = torch.zeros_like(population.count).index_add_(0, rows.chain, growth)
+        kept = kept & self._allows(society, growth)[rows.chain]
+        leaving, entering = (x.logical_and(kept[:, None]).flatten() for x in (rows.alive, alive))
+        cells, chains = rows.cells.flatten(), rows.chain.repeat_interleave(_MOST)
         places = _vacancies(population.alive, cells, leaving, chains, entering)
-        arrivals = Arrivals(places, entering, group.values.flatten(0, 1), each.flatten(0, 1))
-        gains = society.new_zeros().index_add_(0, chain, gain.where(kept, 0))
+        arrivals = Arrivals(places, entering, values.flatten(0, 1), each.flatten(0, 1))
+        gains = society.new_zeros().index_add_(0, rows.chain, gain.where(kept, 0))
+        likelihood = local_likelihood(self.model)
         society, cache = likelihood.turn_over(state, name, cells, leaving, arrivals, gains)
-        return Swept(population.values, picked * steps, accepted * kept, cache, society)
+        return Swept(population.values, rows.picked * steps, accepted * kept, cache, society)
 
     def _allows(self, society: Society, growth: Tensor) -> Tensor:
         """Whether [C] the count's own prior accepts a `growth` [C] that the Poisson one did."""

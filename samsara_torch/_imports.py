@@ -4,6 +4,8 @@ They make a million objects and no garbage, and collections would add a fifth to
 """
 
 import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
 
 _collecting = gc.isenabled()
@@ -17,3 +19,21 @@ finally:
         gc.unfreeze()
     if _collecting:
         gc.enable()
+_first = True
+
+
+@contextmanager
+def set_aside() -> Iterator[None]:
+    """Keep collections off all that exists, in a program's first run.
+
+    In a later one, what the earlier runs left would never be freed.
+    """
+    global _first
+    freezing, _first = _first and not gc.get_freeze_count(), False
+    if freezing:
+        gc.freeze()
+    try:
+        yield
+    finally:
+        if freezing:
+            gc.unfreeze()

@@ -21,6 +21,7 @@ from benchmarks.common import ONE_THREAD, spread
 
 import samsara_torch as st
 
+NAMES = "period", "amplitude", "eccentricity", "jitter", "offset"
 SHIFT, WIDTH = 0.25, 1.25
 """The limits on a difference of means, in standard deviations, and on a ratio of those."""
 
@@ -52,20 +53,28 @@ def cpu_seconds(command: list[object], folder: Path) -> float:
     return usage.ru_utime + usage.ru_stime
 
 
-def agree(folder: Path) -> bool:
-    result, peer, fine = st.load(folder / "run"), np.load(folder / "kima.npz"), True
-    draws = result.thinned(4000)
-    found = {name: draws.society["planet"][name][:, 0] for name in ("period", "amplitude")}
-    found["eccentricity"] = draws.society["planet"]["eccentricity"][:, 0]
-    shared = draws.society.globals
-    found |= {"jitter": shared["jitter"], "offset": shared["background_0"]}
-    for name, x in found.items():
-        mean = np.average(x, weights=draws.weights.ravel())
-        sd = np.average((x - mean) ** 2, weights=draws.weights.ravel()) ** 0.5
-        theirs, width = peer[name].mean(), peer[name].std()
-        print(f"    {name}: {mean:.7g} +/- {sd:.2g}; kima {theirs:.7g} +/- {width:.2g}")
-        fine &= abs(mean - theirs) < SHIFT * sd and 1 / WIDTH < sd / width < WIDTH
-    return fine and result.summary["converged"]
+def draws_in(folder: Path) -> np.ndarray:
+    """Ours and kima's [2, quantities, 1000], of equal weight."""
+    result, peer = st.load(folder / "run"), np.load(folder / "kima.npz")
+    if not result.converged:
+        sys.exit("Our run has not converged.")
+    draws, random = result.thinned(8000), np.random.default_rng(0)
+    planet, shared = draws.society["planet"], draws.society.globals
+    found = [*(planet[name] for name in NAMES[:3]), shared["jitter"], shared["background_0"]]
+    weights = draws.weights.ravel() / draws.weights.sum()
+    ours = random.choice(np.column_stack(found), 1000, p=weights)
+    theirs = random.choice(np.column_stack([peer[name] for name in NAMES]), 1000)
+    return np.array([ours.T, theirs.T])
+
+
+def agree(runs: list[np.ndarray]) -> bool:
+    """Over all runs, since kima's draws repeat, and its widths scatter from run to run."""
+    pooled = np.concatenate(runs, 2)
+    (mean, theirs), (sd, width) = pooled.mean(2), pooled.std(2)
+    for row in zip(NAMES, mean, sd, theirs, width, strict=True):
+        print("  {}: {:.7g} +/- {:.2g}; kima {:.7g} +/- {:.2g}".format(*row))
+    alike = np.maximum(sd / width, width / sd) < WIDTH
+    return bool((alike & (abs(mean - theirs) < SHIFT * sd)).all())
 
 
 def main() -> None:
@@ -79,7 +88,7 @@ def main() -> None:
     if given.only_ours:
         sample(given.only_ours, given.seeds[0])
         return
-    here, python, ratios, fine = Path(__file__).resolve(), Path(given.python).absolute(), [], True
+    here, python, ratios, runs = Path(__file__).resolve(), Path(given.python).absolute(), [], []
     for seed in given.seeds:
         with tempfile.TemporaryDirectory() as name:
             folder, words = Path(name), [seed, given.steps, given.save_interval, "kima.npz"]
@@ -88,9 +97,10 @@ def main() -> None:
             ess = np.load(folder / "kima.npz")["ess"]
             print(f"  {seed}: {ours:.1f} CPU s; kima {theirs:.1f} for {ess} samples", flush=True)
             ratios.append(theirs / ours)
-            fine &= agree(folder)
+            runs.append(draws_in(folder))
+            print("    widths of the period: {:.2g}; kima {:.2g}".format(*runs[-1][:, 0].std(1)))
     print(f"51 Peg: {spread(ratios)} times sooner")
-    sys.exit(not fine)
+    sys.exit(not agree(runs))
 
 
 if __name__ == "__main__":

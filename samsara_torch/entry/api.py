@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 
+from samsara_torch._imports import set_aside
 from samsara_torch.checking.selfcheck import CheckReport
 from samsara_torch.entry.config import OWN, assign, composed, validate
 from samsara_torch.entry.job import Job, make_job
@@ -38,7 +39,8 @@ def sample(model: Model | str, *overrides: str, **settings: Any) -> Result:
     job = prepare(model, overrides, settings)
     if job.config["check"]:
         raise ConfigError("check=true is for the command line; in Python call samsara_torch.check.")
-    result = Run(job).execute()
+    with set_aside():
+        result = Run(job).execute()
     for warning in result.warnings:
         log.warning("%s", warning)
     if result.summary["stopped_by"] == "terminate":

@@ -5,6 +5,7 @@ import csv
 import numpy as np
 import pytest
 
+from samsara_torch.catalog import relabel
 from samsara_torch.catalog.sources import build_catalog, write_catalog_csv
 from samsara_torch.errors import ConfigError, DataError
 
@@ -211,6 +212,27 @@ def test_hundreds_of_sources(rng):
     truths = [source(rng, rng.random(3), [1e-6, 0.05, 0.05], draws=100) for _ in range(300)]
     catalog = build(shuffled(rng, *truths))
     assert len(catalog) == 300 and catalog[-1].probability > 0.97
+
+
+def test_a_crowd_has_the_same_catalogue_without_the_shortcut_for_lone_sources(rng, monkeypatch):
+    def at(place, probability=1.0, second=0.5):
+        return source(rng, [place, second], [1e-4, 0.02], probability, draws=100)
+
+    others = [at(0.3013, 0.6), at(0.6013, second=0.3), at(0.6014, second=0.7)]
+    values = shuffled(rng, *(at(i / 120) for i in range(120)), *others)
+    found, lone = [], relabel.lone_sources
+    monkeypatch.setattr(
+        relabel, "lone_sources", lambda *a: found.append(lone(*a)) or found[-1].copy()
+    )
+    quick = build(values)
+    assert 110 <= found[0].max() + 1 <= 120
+    monkeypatch.setattr(relabel, "lone_sources", lambda points, *_: np.full(len(points), -1))
+    rows = [
+        sorted((s.median["a"], s.median["b"], s.probability) for s in catalog)
+        for catalog in (quick, build(values))
+    ]
+    assert len(quick) == 123
+    np.testing.assert_allclose(*rows, atol=0.011)
 
 
 @pytest.mark.parametrize("draws", [1, 2, 5, 20])

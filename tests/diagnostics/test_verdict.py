@@ -142,3 +142,12 @@ def test_total_seconds_leaves_draws_and_a_marked_verdict(tmp_path, monkeypatch):
         assert {row["converged"] for row in csv.DictReader(file)} == {"0"}
     for plot in (st.plots.count, st.plots.reconstruction, st.plots.corner):
         assert "NOT CONVERGED" in [text.get_text() for text in plot(result).texts]
+
+
+@pytest.mark.parametrize("most", [1, 3])
+def test_warm_up_waits_for_rare_states_only_where_a_count_can_grow(most):
+    species = st.Species("line", {"height": (8, 50), "center": (0, 1)}, st.FlatCount(0, most))
+    data = NOISE + line(torch.tensor(X), 30, 0.5).numpy()
+    model = st.Model(species, st.SignalLikelihood(X, data, {"line": line}, 1.0))
+    summary = st.sample(model, chains=32, **QUICK).summary
+    assert summary["converged"] and (summary["warmup_events"] < 20_000) == (most == 1)

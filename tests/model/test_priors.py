@@ -252,3 +252,16 @@ def test_the_priors_are_sampled_exactly(beta):
 def test_a_prior_on_the_host_is_sampled_exactly():
     species = st.Species("s", {"x": stats.triang(0.3, -1, 3)}, st.PoissonCount(1.5, maximum=5))
     assert_exact(st.Model(species, lambda society: -0.3 * society["s"].sum(society["s"]["x"]) ** 2))
+
+
+@pytest.mark.parametrize(
+    "prior, proper",
+    [
+        (st.GeometricCount(10_000), True),
+        (st.PoissonCount(40_000), True),
+        (st.FlatCount(), False),
+        (st.CountPrior(lambda n: -n.log(), minimum=1), False),
+    ],
+)
+def test_a_broad_count_prior_is_told_from_an_improper_one(prior, proper):
+    assert prior.proper == proper and (prior.plausible_maximum() > 40_000) == proper

@@ -8,6 +8,7 @@ from multimodal import mixtures
 
 import samsara_torch as st
 from samsara_torch.checking.exactness import LIMIT, sampled_means
+from samsara_torch.families.mixtures import search
 from samsara_torch.families.mixtures.groups import Groups
 
 
@@ -43,6 +44,19 @@ def test_held_out_odds_are_ratios_of_marginal_likelihoods():
         joined = mixtures.log_evidence(np.vstack([others, points[point]]), prior)
         expected = joined - mixtures.log_evidence(others, prior) + np.log(1 + len(others))
         assert float(found[group, point]) == pytest.approx(expected)
+
+
+def test_in_one_column_needless_components_are_merged_and_no_others():
+    points = np.random.default_rng(5).normal(np.repeat([0, 15, 30], 200))[:, None]
+    model = gaussians(points)
+    society = model.draw(2, {"mix": 5})
+    halved = [[1, 30.7, 0.5], [1, -0.7, 0.5], [2, 15, 1], [1, 0.7, 0.5], [1, 29.3, 0.5]]
+    values = torch.tensor([halved, halved[::-1]], dtype=torch.float64)
+    start = society["mix"].like(values, society["mix"].alive).normalised()
+    found = search._merged(model.likelihood, society, start, 1)
+    whole = torch.tensor([[1 / 3, mean, 1] for mean in (0, 15, 30)] * 2, dtype=torch.float64)
+    torch.testing.assert_close(found.values[found.alive], whole, atol=0.011, rtol=0)
+    assert (search._merged(model.likelihood, society, start, 4).count == 4).all()
 
 
 def test_both_ends_reach_the_clusters_whatever_the_units():

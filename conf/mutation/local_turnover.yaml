@@ -1,4 +1,4 @@
 local_turnover:
   _target_: samsara_torch.moves.LocalTurnover
-  rate: 1
+  rate: 0.45
   steps: 12

@@ -372,7 +372,7 @@ class Result(StoredRun):
     @cached_property
     def _sorted_draws(self) -> Draws:
         """Those that catalogues are made of."""
-        return self.thinned(self._affordable(2000, 300_000))
+        return self.thinned(max(200, self._affordable(2000, 300_000)))
 
     @cached_property
     def _columns(self) -> dict[str, dict[str, np.ndarray]]:

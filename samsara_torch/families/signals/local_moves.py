@@ -31,8 +31,10 @@ _SCATTER = 0.35
 """Of a newcomer about the best shape, in widths: about the posterior's at an SNR of 3."""
 _STRETCH = 4
 """In windows. Three individuals in four then lie wholly inside a stretch."""
-_CLIMBS, _WIDER = 2, 1.1
-"""Newton steps from a draw to its source's peak, and the width of draws about that over its own."""
+_CLIMBS = 2
+"""Newton steps from a draw to its source's peak, about which fresh draws are made."""
+_FREEDOM = 4
+"""Of the Student's t that they come from. A Gaussian leaves a faint source stuck in its tails."""
 _BATCH = 1024
 
 
@@ -146,7 +148,7 @@ class LocalSweep(FisherMutation, Kernel):
 
     The data are cut into stretches at a random offset. In each, one individual is chosen among
     those that lie wholly inside, and may not leave, so all are conditionally independent. Draws
-    from a Gaussian about the nearest anchor take turns with Fisher steps.
+    about the nearest anchor take turns with Fisher steps.
 
     Args:
         steps: How many steps one event makes in each stretch.
@@ -189,15 +191,16 @@ class LocalSweep(FisherMutation, Kernel):
         """As `step`, but about the anchor itself."""
         chart, u = self.chart, self.chart.forward(theta)
         anchor, (axes, widths) = self._nearest(u), self._shape(u, beta)
-        centre, widths, forth = self.tuned["centre"].T[anchor], _WIDER * widths, normal[:, 1:]
+        scale = theta.new_empty((len(theta), _FREEDOM)).normal_().square().mean(1, keepdim=True)
+        centre, forth = self.tuned["centre"].T[anchor], normal[:, 1:] * scale.rsqrt()
         offset = chart.coordinates.direct((axes * (widths * forth)[:, None]).sum(2) * chart.spread)
         new = chart.inverse(centre + offset)
         unit = chart.coordinates.shortest(u - centre) / chart.spread
         back = (axes * unit[..., None]).sum(1) / widths
-        logs = (
-            (forth.square() - back.square()) / 2 + chart.log_stretch(new) - chart.log_stretch(theta)
-        )
-        return new, logs.sum(1).where(self._nearest(chart.forward(new)) == anchor, -math.inf)
+        there, here = ((x.square().sum(1) / _FREEDOM).log1p() for x in (forth, back))
+        logs = (chart.log_stretch(new) - chart.log_stretch(theta)).sum(1)
+        logs = logs + (_FREEDOM + theta.shape[1]) / 2 * (there - here)
+        return new, logs.where(self._nearest(chart.forward(new)) == anchor, -math.inf)
 
     def sweep(self, state: State, chosen: Tensor, tuning: Tensor | None) -> Swept:
         likelihood, society, term = local_likelihood(self.model), state.society, self.term

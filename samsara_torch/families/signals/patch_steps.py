@@ -16,16 +16,17 @@ from samsara_torch.model.placement import Placeable
 from samsara_torch.model.society import take
 from samsara_torch.proposals.base import categorical, log_normal
 
-STEP, STRETCH, JUMP, BIRTH, DEATH, SPLIT, MERGE = range(7)
+STEP, STRETCH, JUMP, BIRTH, DEATH, SPLIT, MERGE, PAIR_BIRTH, PAIR_DEATH = range(9)
+"""Two sources can cancel each other. Neither can then die alone, so pairs come and go too."""
 _SHARES = (
-    (0.08, 0.01, 0.01, 0.43, 0.43, 0.02, 0.02),
-    (0.12, 0.04, 0.02, 0.29, 0.29, 0.12, 0.12),
-    (0.2, 0.18, 0.04, 0.2, 0.2, 0.09, 0.09),
+    (0.08, 0.01, 0.01, 0.39, 0.39, 0.02, 0.02, 0.04, 0.04),
+    (0.12, 0.04, 0.02, 0.26, 0.26, 0.12, 0.12, 0.03, 0.03),
+    (0.2, 0.18, 0.04, 0.18, 0.18, 0.09, 0.09, 0.02, 0.02),
 )
 """Of the kinds, in a patch that usually holds no source, one, or more. Those that undo each other
 must have the same."""
-_CHANGE = (0, 0, 0, 1, -1, 1, -1)
-_LEAST = (1, 2, 1, 0, 1, 1, 2)
+_CHANGE = (0, 0, 0, 1, -1, 1, -1, 2, -2)
+_LEAST = (1, 2, 1, 0, 1, 1, 2, 0, 2)
 """What each kind adds to the count, and how many individuals it needs."""
 _BOTH, _HELD = 0.25, 0.15
 """The share of splits, merges and stretches that move both of the pair. In the other steps the
@@ -112,8 +113,10 @@ class Planner(Placeable):
         normal = finest.new_empty((steps, rows, dimension + 1)).normal_()
         shares = self.cumulative[usual.clamp(max=len(_SHARES) - 1)]
         kind = categorical(shares, uniform[0].T.contiguous()).T.contiguous()
-        step, stretch, split, merge = (kind == k for k in (STEP, STRETCH, SPLIT, MERGE))
-        drawn, shaped = (kind == JUMP) | (kind == BIRTH), normal[..., 1:] * self.widths
+        step, stretch, split, merge, paired = (
+            kind == k for k in (STEP, STRETCH, SPLIT, MERGE, PAIR_BIRTH)
+        )
+        drawn, shaped = (kind == JUMP) | (kind == BIRTH) | paired, normal[..., 1:] * self.widths
         # The point of the pair that stays is so far from the partner towards the subject.
         share = (1 - uniform[1] / _BOTH).clamp(min=0) * (stretch | split | merge)
         stride = finest * (0.7 / finest).clamp(min=3) ** uniform[2]
@@ -122,19 +125,25 @@ class Planner(Placeable):
         log_factor = normal[..., 0] * _STRETCHES[0] * (_STRETCHES[1] / _STRETCHES[0]) ** uniform[3]
         pull = (1 - log_factor.exp()) * stretch
         upper, lower = share * (pull + merge), (1 - share) * pull + split
-        matrix = torch.stack([1 - upper, upper, lower, (1 - lower) * ~drawn], 2).unflatten(
-            2, (2, 2)
-        )
+        entries = [(1 - upper) * ~paired, upper, lower, (1 - lower) * ~drawn]
+        matrix = torch.stack(entries, 2).unflatten(2, (2, 2))
         newcomers = nursery.draw(steps)
         second = shaped * (stride * step)[..., None] + newcomers.transpose(0, 1) * drawn[..., None]
         second = second + apart * ((1 - share) * split)[..., None]
-        offset = torch.stack([apart * (-share * split)[..., None], second], 2)
+        first = (second + shaped).where(paired[..., None], apart * (-share * split)[..., None])
+        offset = torch.stack([first, second], 2)
         log_ratio = dimension * log_factor * stretch - self.log_apart(radius).where(split, 0)
         log_ratio = log_ratio - nursery.log_prob(newcomers)[0].T.where(drawn, 0)
-        change, refit = self.change[kind], (share == 0) & ~stretch & (uniform[4] > _HELD)
-        ranks = torch.stack([(change <= 0).long(), (change > 0) * (slots - 1)], 2)
+        log_ratio = log_ratio - self.log_paired(shaped).where(paired, 0)
+        change = self.change[kind]
+        refit = (share == 0) & ~stretch & ~paired & (uniform[4] > _HELD)
+        ranks = torch.stack([(change <= 0) + paired * (slots - 2), (change > 0) * (slots - 1)], 2)
         parts = kind, change, self.least[kind], ranks, matrix, offset, log_ratio, refit
         return [PatchStep(*one) for one in zip(*parts, strict=True)]
+
+    def log_paired(self, offset: Tensor) -> Tensor:
+        """The density of the `offset` [..., D] between two that are born together."""
+        return log_normal(offset, self.widths).sum(-1)
 
     def log_apart(self, radius: Tensor) -> Tensor:
         """The density of an offset between the halves of a split that is `radius` widths long."""

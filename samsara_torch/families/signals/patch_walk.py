@@ -21,6 +21,7 @@ from samsara_torch.families.signals.patch_steps import (
     DEATH,
     JUMP,
     MERGE,
+    PAIR_DEATH,
     Nursery,
     PatchStep,
     Planner,
@@ -95,8 +96,9 @@ class PatchWalk:
         slots = order.gather(1, plan.ranks)
         partner, before = slots[:, :1], take(old.shapes, slots)
         after = (plan.matrix[..., None] * before[:, None]).sum(2) + plan.offset
-        alive = old.alive.scatter(1, slots[:, 1:], (plan.change >= 0)[:, None])
-        living = alive.gather(1, slots) & valid[:, None]
+        stays = old.alive.gather(1, partner)[:, 0].where(plan.change.abs() < 2, plan.change > 0)
+        living = torch.stack([stays, plan.change >= 0], 1)
+        alive, living = old.alive.scatter(1, slots, living), living & valid[:, None]
 
         series.put(series.subject, after[:, 1], living[:, 1])
         refit = plan.refit & living[:, 0]
@@ -143,7 +145,9 @@ class PatchWalk:
         origin = select(refit, after[:, 0], before[:, 0])
         radius = ((before[:, 1] - origin) / self.planner.widths).norm(dim=1)
         log_ratio = plan.log_ratio + self.planner.log_apart(radius).where(plan.kind == MERGE, 0)
-        undrawn = (plan.kind == DEATH) | (plan.kind == JUMP)
+        both = plan.kind == PAIR_DEATH
+        log_ratio = log_ratio + self.planner.log_paired(before[:, 1] - origin).where(both, 0)
+        undrawn = (plan.kind == DEATH) | (plan.kind == JUMP) | both
         return log_ratio + log_back[:, 0].where(undrawn, 0), inside[:, 1:]
 
     def _unwrapped(self, shapes: Tensor, alive: Tensor) -> Tensor:

@@ -4,12 +4,13 @@ import math
 
 import pytest
 import torch
-from harness import assert_exact, assert_rejected, measure
+from harness import assert_exact, assert_rejected, make_sampler, measure
 from signal_problems import crowd, lines, loud_blend
 
 from samsara_torch import moves
-from samsara_torch.families.signals import local_turnover, patch_walk
+from samsara_torch.families.signals import local_turnover, patch_steps, patch_walk
 from samsara_torch.model import skipping
+from samsara_torch.models import crowded
 
 pytestmark = pytest.mark.long
 
@@ -36,6 +37,24 @@ def turnover(kind=moves.LocalTurnover, dense=False):
 @pytest.mark.parametrize("beta", [0.0, 1.0], ids=["prior", "posterior"])
 def test_turnover_with_a_floor_a_width_and_any_count(beta):
     assert_exact(*turnover(), beta=beta, **BRIEF)
+
+
+def test_turnover_in_pairs(monkeypatch):
+    """And it is rejected without the density of a pair's offset."""
+    monkeypatch.setattr(patch_steps, "_SHARES", [(0.1, 0, 0, 0.05, 0.05, 0, 0, 0.4, 0.4)] * 3)
+    assert_exact(*turnover(), **BRIEF)
+    monkeypatch.setattr(patch_steps.Planner, "log_paired", lambda _, offset: 0 * offset[..., 0])
+    assert_rejected(*turnover(), **BRIEF)
+
+
+def test_two_lines_that_cancel_do_not_last():
+    model = crowded.spectrum_model(crowded.inject(4)[0] * 0)
+    pair = [
+        {"log_amplitude": 1.36, "frequency": 500.0, "width": 2.23, "phase": 0.72},
+        {"log_amplitude": 0.99, "frequency": 500.0, "width": 3.53, "phase": 3.82},
+    ]
+    sampler = make_sampler(model, start={"line": pair}, chains=32, warmup_min=0, warmup_max=0)
+    assert (sampler.advance().draws.counts("line")[:, -1] >= 2).sum() <= 1
 
 
 def from_the_prior():

@@ -14,11 +14,9 @@ from benchmarks import calls, counts, moves, running, signals
 from benchmarks.common import Bench
 
 SECTIONS: dict[str, Callable[[Bench], object]] = {
-    "crowded": signals.crowded,  # first, so that the peak memory is its own
     "analytic": counts.analytic,
     "mixture": counts.mixture,
     "signals": signals.signals,
-    "growth": signals.growth,
     "ranks": running.ranks,
 }
 ON_REQUEST = {

@@ -17,7 +17,7 @@ import samsara_torch as st
 from samsara_torch.models import crowded
 
 
-def recover(overrides: list[str]) -> dict[str, float]:
+def recover(overrides: list[str]) -> bool:
     with tempfile.TemporaryDirectory() as scratch:
         started = time.perf_counter()
         result = st.sample("crowded", f"output={scratch}", "progress=false", *overrides)
@@ -35,7 +35,6 @@ def recover(overrides: list[str]) -> dict[str, float]:
         found = score(result, "line", truth["line"].values[0], whitened)
         assert result.folder is not None
         stored = sum(path.stat().st_size for path in Path(result.folder, "samples").iterdir())
-        snapshots = int(result.counts("line").sum()) * 8 * len(result.species["line"])
     complete, false = 1 - len(found.missed) / found.loud, len(found.false) / found.claimed
     worst = max(entry["rhat"] or math.inf for entry in summary["diagnostics"].values())
     print(
@@ -44,18 +43,10 @@ def recover(overrides: list[str]) -> dict[str, float]:
         f"{summary['events']:,} events; mean count {summary['species']['line']['mean_count']:.1f}\n"
         f"  {found.loud - len(found.missed)} of {found.loud} loud sources found ({complete:.1%}); "
         f"{len(found.false)} of {found.claimed} entries false ({false:.1%})\n"
-        f"  ledger {stored / 2**20:.1f} MiB, {snapshots / stored:.0f} times smaller than "
-        "snapshots of the "
-        f"same draws; peak memory {peak:.2f} GiB"
+        f"  draws {stored / 2**30:.2f} GiB; peak memory {peak:.2f} GiB"
     )
-    return {
-        "% of loud sources found": 100 * complete,
-        "% of entries false": 100 * false,
-        "ratio of snapshots to the ledger": snapshots / stored,
-        "peak memory so far, GiB": peak,
-    }
+    return summary["converged"] and complete >= 0.98 and false < 0.01
 
 
 if __name__ == "__main__":
-    found, false, *_ = recover(sys.argv[1:]).values()
-    sys.exit(0 if found >= 98 and false < 1 else 1)
+    sys.exit(not recover(sys.argv[1:]))

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import torch
 from matching import MISMATCH
-from recover_crowded import recover
 from recover_signals import EXPERIMENT, injected
 
 import samsara_torch as st
@@ -121,20 +120,3 @@ def discovery(bench: Bench) -> None:
             f"{found['found']} of "
             f"{found['loud']} loud {name} sources, with a mean count of {found['count']:.1f}"
         )
-
-
-def growth(bench: Bench) -> None:
-    samplers = [_warm(bench, "crowded", f"model.sources={n}", "chains=8") for n in (100, 1000)]
-    few, many = np.transpose(
-        [[_events_per_second(bench, s) for s in samplers] for _ in range(bench.repeats)]
-    )
-    print(f"  events/s: {spread(few)} with 100 sources, {spread(many)} with 1,000")
-    print(f"  ratio of the cost per event: {spread(few / many)}")
-
-
-def crowded(bench: Bench) -> None:
-    """A different spectrum in each repeat."""
-    words = [f"device={bench.device}", f"run.max_seconds={10 * bench.seconds}"]
-    runs = [recover([*words, f"model.seed={seed}"]) for seed in range(bench.repeats)]
-    for figure in runs[0]:
-        print(f"  {figure}: {spread([run[figure] for run in runs])}")

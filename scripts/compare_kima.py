@@ -15,6 +15,7 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from benchmarks.common import ONE_THREAD, spread
@@ -31,7 +32,7 @@ def sample(folder: Path, seed: int) -> st.Result:
     t, velocity, error = peer["data"].T
     angles = dict.fromkeys(("omega", "anomaly"), (0, 2 * math.pi))
     scales = {"period": st.LogUniform(1, 1e4), "amplitude": st.LogUniform(0.5, 200)}
-    priors = {**scales, "eccentricity": (0, 0.8), **angles}
+    priors: dict[str, Any] = {**scales, "eccentricity": (0, 0.8), **angles}
     likelihood = st.SignalLikelihood(
         t,
         velocity,

@@ -28,7 +28,9 @@ def test_a_default_run_stops_once_converged_at_its_target():
 
 @pytest.mark.long
 def test_the_papers_diagnostics_on_a_converged_run():
-    result = st.sample("analytic", chains=16, generations=8000, target_ess=None, **QUICK)
+    result = st.sample(
+        "analytic", rates="varying", chains=16, generations=8000, target_ess=None, **QUICK
+    )
     tests = result.distance_tests("point", references=150)
     assert tests.psrf.shape == (150,) and tests.psrf.max() < 1.01
     assert 10 < result.correlation_length("point") < 400

@@ -23,6 +23,7 @@ from samsara_torch.families.signals.local import (
     windows,
 )
 from samsara_torch.families.signals.local_moves import NEEDS_LOCAL, ScanBirth, is_local
+from samsara_torch.families.signals.patch_pairs import Library
 from samsara_torch.families.signals.patch_series import individuals
 from samsara_torch.families.signals.patch_steps import Nursery, Planner
 from samsara_torch.families.signals.patch_walk import PatchWalk
@@ -199,6 +200,7 @@ class LocalTurnover(Sweep):
             data,
             state.beta[chain],
             self._nursery(rows.first),
+            Library(self.tuned["pairs"], self.chart, rows.first, rows.first + self.patches.size),
             log_counts + counts * log_mean[:, None],
             lambda theta: self.species.prior.log_prob(theta, shared),
             self._floor(patch)[:, None, None],

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from samsara_torch.families.signals import patch_pairs
 from samsara_torch.families.signals.chart import SignalChart
 from samsara_torch.families.signals.local_moves import ScanBirth
 from samsara_torch.families.signals.patches import Patches
@@ -21,6 +22,7 @@ Tables = dict[str, Any]
     need [cells]    from which the first two follow
     shares [n]      in proportion to which newcomers are placed, beside an even share
     shapes [n, D]   that suit a newcomer there
+    pairs           to jump to; see `patch_pairs`
     log_mean        of the Poisson prior that stands in for the count's own
 
 and, gathered for the next round:
@@ -37,6 +39,8 @@ _DOUBT = 2.5
 """A patch gets so many times the variance of whether it has its usual count."""
 _BLEND = 0.55
 """In widths: sources this close get all the attention. It falls with the fourth power beyond."""
+_PAIRED = 0.25
+"""The least attention where there are usually two neighbours, which may have another reading."""
 _MEMORY = 0.5
 """The share of its need, and of its turns, that a place keeps from one round to the next."""
 _SCANNED = 10.0
@@ -49,6 +53,7 @@ def first_tables(patches: Patches, chart: SignalChart) -> Tables:
     turns = nothing.new_zeros((patches.intervals, 1 + len(chart.shape)))
     tables = _frozen(patches, chart, nothing + 1, nothing.repeat(2), species.count.minimum)
     shapes = species.centre[chart.shape].expand(patches.intervals, -1)
+    tables["pairs"] = patch_pairs.none(patches, chart)
     return tables | {"need": nothing, "turns": turns, "shares": turns[:, 0], "shapes": shapes}
 
 
@@ -60,7 +65,13 @@ def learned(
     location = population.values[..., chart.location][population.alive]
     interval, occupancy = patches.interval(location), patches.by_half(location) / society.size
     blend = (_BLEND**2 / chart.gaps(society)[population.alive]).square().clamp(max=1)
-    need = patches.by_cell(interval, blend) / society.size
+    pairs = patch_pairs.gathered(old["pairs"], patches, chart, society)
+    middles = pairs["interval"][pairs["age"] == 1]
+    paired = patches.by_cell(middles, location.new_ones(len(middles))) > 0
+    # Where two are usual, one chain's blend is enough. Elsewhere it is a passing split.
+    lasting = pad(occupancy, (4, 4)).unfold(0, 10, 2).sum(1) > 1.5
+    need = patches.by_cell(interval, blend)
+    need = need.maximum(_PAIRED * paired).where(lasting, need / society.size)
     need = need.maximum(_SOURCE * (occupancy.view(-1, 2).sum(1) > 0))
     unusual = patches.centred(old["seen"])
     doubt = unusual * (1 - unusual)  # what was always unusual is usual from now on
@@ -75,6 +86,7 @@ def learned(
     turns = pad(old["turns"], (0, 0, 1, 1))
     turns = (turns[:-2] + turns[2:]) / 4 + turns[1:-1] / 2
     return _frozen(patches, chart, need, occupancy, round(len(location) / society.size)) | {
+        "pairs": pairs,
         "turns": _MEMORY * old["turns"],
         "shares": turns[:, 0] + _SCANNED * shares,
         "shapes": (turns[:, 1:] + shapes) / (turns[:, :1] + 1),

@@ -12,21 +12,22 @@ import torch
 from torch import Tensor
 
 from samsara_torch.families.signals.chart import SignalChart
+from samsara_torch.families.signals.patch_pairs import Library
 from samsara_torch.model.placement import Placeable
 from samsara_torch.model.society import take
 from samsara_torch.proposals.base import categorical, log_normal
 
-STEP, STRETCH, JUMP, BIRTH, DEATH, SPLIT, MERGE, PAIR_BIRTH, PAIR_DEATH = range(9)
+STEP, STRETCH, JUMP, BIRTH, DEATH, SPLIT, MERGE, PAIR_BIRTH, PAIR_DEATH, PAIR_JUMP = range(10)
 """Two sources can cancel each other. Neither can then die alone, so pairs come and go too."""
 _SHARES = (
-    (0.08, 0.01, 0.01, 0.39, 0.39, 0.02, 0.02, 0.04, 0.04),
-    (0.12, 0.04, 0.02, 0.26, 0.26, 0.12, 0.12, 0.03, 0.03),
-    (0.2, 0.18, 0.04, 0.18, 0.18, 0.09, 0.09, 0.02, 0.02),
+    (0.08, 0.01, 0.01, 0.39, 0.39, 0.02, 0.02, 0.04, 0.04, 0),
+    (0.12, 0.04, 0.02, 0.26, 0.26, 0.12, 0.12, 0.03, 0.03, 0),
+    (0.15, 0.13, 0.02, 0.16, 0.16, 0.08, 0.08, 0.02, 0.02, 0.18),
 )
 """Of the kinds, in a patch that usually holds no source, one, or more. Those that undo each other
 must have the same."""
-_CHANGE = (0, 0, 0, 1, -1, 1, -1, 2, -2)
-_LEAST = (1, 2, 1, 0, 1, 1, 2, 0, 2)
+_CHANGE = (0, 0, 0, 1, -1, 1, -1, 2, -2, 0)
+_LEAST = (1, 2, 1, 0, 1, 1, 2, 0, 2, 2)
 """What each kind adds to the count, and how many individuals it needs."""
 _BOTH, _HELD = 0.25, 0.15
 """The share of splits, merges and stretches that move both of the pair. In the other steps the
@@ -105,7 +106,13 @@ class Planner(Placeable):
         self.widths = chart.widths[chart.shape]
 
     def plans(
-        self, steps: int, slots: int, nursery: Nursery, finest: Tensor, usual: Tensor
+        self,
+        steps: int,
+        slots: int,
+        nursery: Nursery,
+        library: Library,
+        finest: Tensor,
+        usual: Tensor,
     ) -> list[PatchStep]:
         """For patches with a `usual` count [R], and a source placed to `finest` [R] at best."""
         rows, dimension = len(finest), len(self.widths)
@@ -131,14 +138,15 @@ class Planner(Placeable):
         second = shaped * (stride * step)[..., None] + newcomers.transpose(0, 1) * drawn[..., None]
         second = second + apart * ((1 - share) * split)[..., None]
         first = (second + shaped).where(paired[..., None], apart * (-share * split)[..., None])
-        offset = torch.stack([first, second], 2)
+        leaps = (kind == PAIR_JUMP)[..., None, None]
+        offset = library.draw(steps).where(leaps, torch.stack([first, second], 2))
         log_ratio = dimension * log_factor * stretch - self.log_apart(radius).where(split, 0)
         log_ratio = log_ratio - nursery.log_prob(newcomers)[0].T.where(drawn, 0)
         log_ratio = log_ratio - self.log_paired(shaped).where(paired, 0)
         change = self.change[kind]
-        refit = (share == 0) & ~stretch & ~paired & (uniform[4] > _HELD)
+        refit = (share == 0) & ~stretch & (kind < PAIR_BIRTH) & (uniform[4] > _HELD)
         ranks = torch.stack([(change <= 0) + paired * (slots - 2), (change > 0) * (slots - 1)], 2)
-        parts = kind, change, self.least[kind], ranks, matrix, offset, log_ratio, refit
+        parts = kind, change, self.least[kind], ranks, matrix * ~leaps, offset, log_ratio, refit
         return [PatchStep(*one) for one in zip(*parts, strict=True)]
 
     def log_paired(self, offset: Tensor) -> Tensor:

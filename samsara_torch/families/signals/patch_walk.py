@@ -16,12 +16,14 @@ from torch import Tensor
 
 from samsara_torch.families.signals.chart import SignalChart
 from samsara_torch.families.signals.local import Frames
+from samsara_torch.families.signals.patch_pairs import Library
 from samsara_torch.families.signals.patch_series import PatchSeries, individuals
 from samsara_torch.families.signals.patch_steps import (
     DEATH,
     JUMP,
     MERGE,
     PAIR_DEATH,
+    PAIR_JUMP,
     Nursery,
     PatchStep,
     Planner,
@@ -53,6 +55,7 @@ class PatchWalk:
     data: Tensor  # [R, m]
     beta: Tensor  # [R]
     nursery: Nursery
+    library: Library
     log_counts: Tensor  # [R, K + 1] multiplies the target, by the count
     log_prior: Callable[[Tensor], Tensor]  # of individuals [R, K, P]
     floor: Tensor  # [R, 1, 1] that drawn amplitudes are lifted above; see `_lifted`
@@ -84,7 +87,7 @@ class PatchWalk:
         # The loudest source that the data could hold is placed to one part in its SNR.
         finest = (self.beta * (self.data.square().sum(1) - self.data.shape[1])).clamp(min=4).rsqrt()
         accepted = torch.zeros_like(self.beta, dtype=torch.long)
-        for plan in self.planner.plans(steps, size, self.nursery, finest, self.usual):
+        for plan in self.planner.plans(steps, size, self.nursery, self.library, finest, self.usual):
             group, kept = self._step(group, plan)
             accepted += kept
         return group, series.fit(group.coefficients) - before, accepted
@@ -147,6 +150,7 @@ class PatchWalk:
         log_ratio = plan.log_ratio + self.planner.log_apart(radius).where(plan.kind == MERGE, 0)
         both = plan.kind == PAIR_DEATH
         log_ratio = log_ratio + self.planner.log_paired(before[:, 1] - origin).where(both, 0)
+        log_ratio = log_ratio + self.library.log_ratio(before, after, plan.kind == PAIR_JUMP)
         undrawn = (plan.kind == DEATH) | (plan.kind == JUMP) | both
         return log_ratio + log_back[:, 0].where(undrawn, 0), inside[:, 1:]
 

@@ -2,13 +2,14 @@
 
 import math
 
+import numpy as np
 import pytest
 import torch
 from harness import assert_exact, assert_rejected, make_sampler, measure
 from signal_problems import crowd, lines, loud_blend
 
 from samsara_torch import moves
-from samsara_torch.families.signals import local_turnover, patch_steps, patch_walk
+from samsara_torch.families.signals import local_turnover, patch_pairs, patch_steps, patch_walk
 from samsara_torch.model import skipping
 from samsara_torch.models import crowded
 
@@ -41,10 +42,47 @@ def test_turnover_with_a_floor_a_width_and_any_count(beta):
 
 def test_turnover_in_pairs(monkeypatch):
     """And it is rejected without the density of a pair's offset."""
-    monkeypatch.setattr(patch_steps, "_SHARES", [(0.1, 0, 0, 0.05, 0.05, 0, 0, 0.4, 0.4)] * 3)
+    monkeypatch.setattr(patch_steps, "_SHARES", [(0.1, 0, 0, 0.05, 0.05, 0, 0, 0.4, 0.4, 0)] * 3)
     assert_exact(*turnover(), **BRIEF)
     monkeypatch.setattr(patch_steps.Planner, "log_paired", lambda _, offset: 0 * offset[..., 0])
     assert_rejected(*turnover(), **BRIEF)
+
+
+def test_turnover_with_jumps_of_pairs(monkeypatch):
+    """And it is rejected without their densities."""
+
+    class Lopsided(moves.LocalTurnover):
+        """Pairs from warm-up are so like the target that their density would hardly matter."""
+
+        def adapt(self, harvest, state):
+            super().adapt(harvest, state)
+            pairs = self.tuned["pairs"]
+            pairs["shapes"] = pairs["shapes"].index_fill(
+                2, torch.tensor([1], device=state.beta.device), -0.3
+            )
+
+    monkeypatch.setattr(patch_steps, "_SHARES", [(0, 0, 0, 0.15, 0.15, 0, 0, 0, 0, 0.7)] * 3)
+    settings = {**from_the_prior(), "start": crowd().draw(256, seed=5)}
+    assert_exact(*turnover(Lopsided), **settings)
+    monkeypatch.setattr(patch_pairs.Library, "log_ratio", lambda _, x, y, wanted: 0 * x[:, 0, 0])
+    assert_rejected(*turnover(Lopsided), **settings)
+
+
+def test_both_readings_of_a_blend_are_visited():
+    """Two narrow lines in phase look much like a broad line less a narrow one."""
+    apart = [(1.72, 39.35, 2.41, 3.1), (1.33, 47.6, 2.05, 3.1)]
+    nested = [(2.36, 43.0, 3.88, 3.1), (2.17, 43.6, 2.18, 6.24)]
+    both = torch.tensor([apart, nested], dtype=torch.float64)
+    data = crowded.line(torch.arange(400.0).double(), *both.flatten(0, 1).T[..., None]).sum(0) / 2
+    model = crowded.spectrum_model(data.numpy())
+    start = model.draw(16, {"line": 2})
+    start["line"].values[:] = both.repeat(8, 1, 1)
+    sampler = make_sampler(model, start=start, chains=16, warmup_min=150, warmup_max=150)
+    while not sampler.warm:
+        sampler.warm_up()
+    blocks = [sampler.advance().draws.values("line")[..., 1] for _ in range(3)]
+    gaps = np.hstack([np.nanmax(x, 2) - np.nanmin(x, 2) for x in blocks])
+    assert ((gaps < 3).any(1) & (gaps > 6).any(1)).sum() >= 12
 
 
 def test_two_lines_that_cancel_do_not_last():

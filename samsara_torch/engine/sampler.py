@@ -38,6 +38,7 @@ from samsara_torch.model.placement import place
 from samsara_torch.model.randomness import borrowed
 from samsara_torch.model.society import Society
 from samsara_torch.model.state import Fault
+from samsara_torch.native import routines
 from samsara_torch.proposals.base import Birth, Mutation
 from samsara_torch.proposals.plan import Choice, make_plan
 
@@ -86,6 +87,7 @@ class Sampler:
         require_memory(model, {n: s.count.minimum + 2 for n, s in model.species.items()}, options)
         keep_freed_memory()
         self.random = _seeded(options)
+        self.compiled: routines.Made | None = None if options.compile is False else {}
         with self._own_generator(), explained("setting up"):
             plan = make_plan(model, birth, mutation, options.temperatures > 1)
             society = starting_society(model, options.chains * options.temperatures, start)
@@ -138,7 +140,7 @@ class Sampler:
     @contextmanager
     def _own_generator(self) -> Iterator[None]:
         device = self.options.device
-        with borrowed(device), torch.inference_mode():
+        with borrowed(device), torch.inference_mode(), routines.using(self.compiled):
             validating = Distribution._validate_args
             torch.set_rng_state(self.random["cpu"])
             if device.type == "cuda":

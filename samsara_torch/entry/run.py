@@ -24,6 +24,7 @@ from samsara_torch.errors import ConfigError, ModelError, StorageError
 from samsara_torch.model.calls import Calls
 from samsara_torch.model.draws import Draws
 from samsara_torch.model.pool import Pool
+from samsara_torch.native import routines
 from samsara_torch.proposals.base import Kernel
 from samsara_torch.report.dashboard import Dashboard
 from samsara_torch.report.files import write_report
@@ -378,7 +379,8 @@ class Run:
     def _store_derived(self, draws: Draws, result: Result | None = None) -> dict[str, Any]:
         tree: dict[str, Any] = {"curves": {}, "occupied": {}}
         try:
-            tree = derive(self.model, draws, self.options.cores)
+            with routines.using(None if self.options.compile is False else {}):
+                tree = derive(self.model, draws, self.options.cores)
             if result is not None:
                 tree |= result._with_model(self.config["report"] and result.folder is not None)
         except Exception as error:  # a mistake in a curve must not cost the draws

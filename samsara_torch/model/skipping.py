@@ -4,13 +4,17 @@ On any other device, and under compilation, nothing may depend on data. The same
 computes every row and masks the result.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 from samsara_torch.model.society import Population, take
+from samsara_torch.native import routines
+
+T = TypeVar("T")
 
 _skipping = True
 
@@ -28,6 +32,11 @@ def fixed_shapes() -> Iterator[None]:
 
 def can_skip(x: Tensor) -> bool:
     return not torch.compiler.is_compiling() and _skipping and x.device.type == "cpu"
+
+
+def compiled(x: Tensor, owner: object, make: Callable[[], T | None]) -> T | None:
+    """The `owner`'s work in C, which `make` builds once, if that can serve tensors like `x`."""
+    return routines.once(owner, make) if can_skip(x) and x.dtype == torch.float64 else None
 
 
 def needed(mask: Tensor) -> Tensor:

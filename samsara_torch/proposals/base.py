@@ -237,8 +237,8 @@ class Mutation(Move):
     """True if a very low acceptance rate is no sign of trouble, and deserves no warning."""
     useful: float | None = None
     """For a default move that a run can do without: the acceptance that earns it its whole rate."""
-    supplants: type | None = None
-    """For a default move: another of its species that it does the work of, as far as it runs."""
+    supplants: tuple[type, ...] = ()
+    """For a default move: others of its species that it does the work of, as far as it runs."""
     repeated = False
     """True if an event may make several proposals in a row, because the death rates that would be
     computed in between cost one evaluation for each individual."""

@@ -159,7 +159,7 @@ class Plan(Placeable):
                 rates.append(move.rate * share)
         for new, rate in zip(self.mutations, rates[len(self.births) :], strict=True):
             for i, old in enumerate(self.moves):
-                if new.automatic and type(old) is new.supplants and old.species is new.species:
+                if new.automatic and isinstance(old, new.supplants) and old.species is new.species:
                     rates[i] *= max(_LEAST_EARNED, 1 - rate / new.rate)
         # An event of several proposals takes longer, and would crowd the others out.
         return [rate / times**0.5 for rate, times in zip(rates, self.repeats(counts), strict=True)]

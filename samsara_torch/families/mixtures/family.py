@@ -59,7 +59,9 @@ class Mixtures(Family):
 
     def mutations(self, model: Model, species: Species, tempered: bool) -> Sequence[Mutation]:
         if hierarchy_of(model, species) and not tempered:
-            return [Telescope(rate=_TELESCOPE)]
+            # It splits only neighbours. A narrow component inside a broad one needs the others.
+            others = [SplitMerge(), Regroup(rate=_REGROUPING)] if has_groups(model, species) else []
+            return [Telescope(rate=_TELESCOPE), *others * (not species.count.fixed)]
         if not has_groups(model, species):
             return ()
         gibbs = is_conjugate(model, species) and not tempered

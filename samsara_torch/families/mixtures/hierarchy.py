@@ -1,4 +1,4 @@
-"""Richardson & Green's (1997) priors for components in one column, recognised in a model."""
+"""The usual priors for components in one column, recognised in a model."""
 
 from dataclasses import dataclass
 
@@ -8,6 +8,7 @@ from torch.distributions import Gamma, InverseGamma, Normal
 
 from samsara_torch.families.mixtures.likelihood import GaussianMixture
 from samsara_torch.families.mixtures.species import MixtureSpecies
+from samsara_torch.families.mixtures.wishart import NormalInverseWishart
 from samsara_torch.model import distributions
 from samsara_torch.model.model import Model
 from samsara_torch.model.priors import IndependentPrior
@@ -15,9 +16,9 @@ from samsara_torch.model.society import GLOBALS, Society
 from samsara_torch.model.species import Species
 
 NEEDS = (
-    "it needs a GaussianMixture of one column, a normal prior on the mean, an inverse gamma one on "
-    "the variance whose rate is fixed or is the model's only global and has a gamma prior, a "
-    "fixed concentration, and no joint prior"
+    "it needs a GaussianMixture of one column, a fixed concentration, no joint prior, and either a "
+    "NormalInverseWishart prior or a normal one on the mean and an inverse gamma one on the "
+    "variance, whose rate is fixed or is the model's only global and has a gamma prior"
 )
 _PROBES = 64
 
@@ -26,7 +27,8 @@ _PROBES = 64
 class Hierarchy:
     """mean ~ N(centre, 1 / kappa) and 1 / variance ~ Gamma(shape, rate).
 
-    If `rate` is None it is the global, which has the prior Gamma(*hyper).
+    If `rate` is None it is the global, which has the prior Gamma(*hyper), as in Richardson & Green
+    (1997). If they are `tied`, the mean's variance is the component's over kappa.
     """
 
     centre: float
@@ -34,6 +36,7 @@ class Hierarchy:
     shape: float
     rate: float | None
     hyper: tuple[float, float] = (0.0, 0.0)
+    tied: bool = False
 
     def rates(self, society: Society) -> Tensor:
         """[C, 1]"""
@@ -44,8 +47,9 @@ class Hierarchy:
     def log_prior(self, mean: Tensor, variance: Tensor, rate: Tensor) -> Tensor:
         """That [C, K] of components, less what depends on neither them nor the `rate` [C, 1]."""
         ratio = rate / variance
-        logs = (self.shape * ratio.log() - ratio).sub_(variance.log())
-        return logs.sub_((mean - self.centre).square(), alpha=self.kappa / 2)
+        logs = (self.shape * ratio.log() - ratio).sub_(variance.log(), alpha=1 + self.tied / 2)
+        squares = (mean - self.centre).square()
+        return logs.sub_(squares / variance if self.tied else squares, alpha=self.kappa / 2)
 
 
 def hierarchy_of(model: Model, species: Species) -> Hierarchy | None:
@@ -56,9 +60,13 @@ def hierarchy_of(model: Model, species: Species) -> Hierarchy | None:
         and likelihood.layout.dimension == 1
         and type(species) is MixtureSpecies
         and bool((species.alpha == species.alpha[0]).all())
-        and type(prior) is IndependentPrior
         and model.joint_prior is None
     ):
+        return None
+    if type(prior) is NormalInverseWishart:
+        shape, rate = prior.nu / 2, float(prior.scale) / 2
+        return Hierarchy(float(prior.mean), prior.kappa, shape, rate, tied=True)
+    if type(prior) is not IndependentPrior:
         return None
     mean, variance = prior.factors
     if type(mean) not in (Normal, distributions.Normal):

@@ -115,13 +115,14 @@ class MixtureLikelihood(Likelihood):
             change = others - rescaling - relative[:, None]
             total = total.index_copy(0, rows, relative + top.sum((1, 2)))
             removal = removal.index_put((rows[:, None], slots), change)
-        return {"total": total, "removal": removal, "stale": torch.zeros_like(cache["stale"])}
+        fresh = torch.zeros_like(cache["stale"])
+        return {"total": total, "removal": removal, "stale": fresh, "unsummed": fresh.clone()}
 
     def refresh_total(self, society: Society, cache: Cache) -> Cache:
-        if idle(cache["stale"]):
+        if idle(cache["unsummed"]):
             return cache
-        total = self._totals(society, needed(cache["stale"]), cache["total"])
-        return {**cache, "total": total, "stale": torch.zeros_like(cache["stale"])}
+        total = self._totals(society, needed(cache["unsummed"]), cache["total"])
+        return {**cache, "total": total, "unsummed": torch.zeros_like(cache["stale"])}
 
     def _without_underflow(self, population: Population, rest: Tensor) -> Tensor:
         """The summed logs [B, S] of `rest` [B, S, n], also where a point's best component goes."""
@@ -131,7 +132,8 @@ class MixtureLikelihood(Likelihood):
         return rest.log().scatter(1, best, runners_up - top).sum(2)
 
     def adopt(self, society: Society, cache: Cache, changed: Tensor) -> Cache:
-        return {**cache, "stale": cache["stale"] | changed}
+        """The removals are then `stale`, and the total is `unsummed`."""
+        return cache | {key: cache[key] | changed for key in ("stale", "unsummed")}
 
     def leave_one_out(self, society: Society, cache: Cache, name: str, removable: Tensor) -> Tensor:
         return cache["removal"] if name == self.species else society.new_zeros(1)
@@ -142,7 +144,7 @@ class MixtureLikelihood(Likelihood):
         if edit.species != self.species:
             return old.new_zeros(), {}
         total = self._totals(new, needed(active), cache["total"])
-        return total - cache["total"], {"stale": active}
+        return total - cache["total"], {"total": total, "stale": active}
 
 
 class GaussianMixture(MixtureLikelihood):

@@ -4,6 +4,7 @@ Shapes: C chains, S slots, n points. A component is its weight, its mean and its
 """
 
 import math
+from pathlib import Path
 
 import torch
 from torch import Tensor
@@ -12,26 +13,33 @@ from samsara_torch.families.mixtures import hierarchy
 from samsara_torch.families.mixtures.likelihood import GaussianMixture
 from samsara_torch.families.mixtures.species import MixtureSpecies
 from samsara_torch.model.arithmetic import exp_, sum_of_logs
-from samsara_torch.model.skipping import can_skip
-from samsara_torch.model.society import GLOBALS, Population, select, take
+from samsara_torch.model.skipping import can_skip, compiled
+from samsara_torch.model.society import GLOBALS, Population, Society, put, select, take
 from samsara_torch.model.state import State
+from samsara_torch.native.routines import Routine, routine, text
 from samsara_torch.proposals.base import Harvest, Kernel, Swept, categorical
 
 _BEYOND = 4
 """It reaches counts so much larger than any that warm-up has seen."""
+_IN_TORCH, _IN_C = 2, (1, 16)
+"""Sweeps in an event by default, and their range in C."""
+_EVENT, _EXTRA = 120_000, 100
+"""An event in C is to sweep so many points over all chains, as if each chain had so many more."""
 
 
 class Telescope(Kernel):
-    """Splits and merges, and then a Gibbs sweep in which the count is drawn too.
+    """Splits, merges, births and deaths, and then a Gibbs sweep in which the count is drawn too.
 
-    The splits are Richardson & Green's (1997), with the points' components summed over. The points
-    are then allotted, and the count is drawn given the components that hold any, as in `Recount`.
-    It suits a normal prior on the mean and an inverse gamma one on the variance, whose rate may be
-    a global with a gamma prior.
+    The splits are Richardson & Green's (1997), with the points' components summed over. Newcomers
+    come from the prior, but with a weight as small as the data leave room for. The points are then
+    allotted, and the count is drawn given the components that hold any, as in `Recount`.
+    It suits a `NormalInverseWishart` prior; or a normal one on the mean and an inverse gamma one on
+    the variance, whose rate may be a global with a gamma prior.
 
     Args:
-        sweeps: How many one event makes.
-        splits: The splits or merges that are proposed in each.
+        sweeps: How many one event makes. By default two in torch; in C, as many as outweigh the
+            fixed costs of an event.
+        splits: The splits or merges that are proposed in each, and as many births or deaths.
         rate: How often it is tried, relative to the other moves.
     """
 
@@ -39,12 +47,12 @@ class Telescope(Kernel):
     compilable = False  # its loops would unroll
     species: MixtureSpecies
 
-    def __init__(self, sweeps: int = 2, splits: int = 2, rate: float = 1.0) -> None:
+    def __init__(self, sweeps: int | None = None, splits: int = 2, rate: float = 1.0) -> None:
         super().__init__(rate)
         self.sweeps, self.splits = sweeps, splits
 
     def setup(self) -> None:
-        self.require_whole("sweeps", self.sweeps)
+        self.require_whole("sweeps", 1 if self.sweeps is None else self.sweeps)
         self.require_whole("splits", self.splits)
         prior, likelihood = hierarchy.hierarchy_of(self.model, self.species), self.model.likelihood
         self.require(prior is not None, hierarchy.NEEDS)
@@ -54,6 +62,7 @@ class Telescope(Kernel):
         self.powers = likelihood.centred.T ** torch.arange(3)  # [n, 3]
         self.signs = self.points.new_tensor([-1, 1, 1])
         self.level = math.log(prior.kappa / (2 * math.pi)) / 2 - math.lgamma(prior.shape)
+        self.smallness = math.sqrt(len(self.points))  # a newcomer's weight is Beta(1, this + k)
         self.tuned["most"] = 0
 
     def demand(self, share: float) -> float:
@@ -71,13 +80,16 @@ class Telescope(Kernel):
         society, beta, name = state.society, state.beta, self.species.name
         old, rate = society[name], self.prior.rates(society)
         population, chances = old, self._chances(old.slots, beta[0])
-        for _ in range(self.sweeps):
+        if built := compiled(beta, self, lambda: routine(text(Path(__file__).with_suffix(".c")))):
+            return self._in_c(built, state, chosen, chances)
+        for _ in range(self.sweeps or _IN_TORCH):
             part = self._packed(population)
             shares = self._logs(part.values).masked_fill_(~part.alive[..., None], -math.inf)
             top = shares.amax(1, keepdim=True)
             exp_(shares.sub_(top))
             for _ in range(self.splits * (self.tuned["most"] > 1 and old.slots > 1)):
                 part = self._split_or_merge(part, shares, top, rate, beta)
+                part = self._birth_or_death(part, shares, top, rate, beta)
             cumulative = shares.cumsum_(1)
             running = cumulative.gt_(torch.rand_like(top) * cumulative[:, -1:]) @ self.powers
             sums = running.diff(dim=1, prepend=torch.zeros_like(running[:, :1]))
@@ -85,17 +97,64 @@ class Telescope(Kernel):
             sums = torch.nn.functional.pad(sums, (0, 0, 0, old.slots - part.slots))
             sums = sums * beta[:, None, None]
             population, rate = self._drawn(part.resized(old.slots), sums, chances)
-        new = society.replace(name, population)
-        if self.prior.rate is None:
-            new = new.replace(GLOBALS, new[GLOBALS].like(rate[:, None], new[GLOBALS].alive))
-        new = new.where(chosen, society)
+        new = self._with(society, population, rate).where(chosen, society)
         return Swept(new[name].values, chosen, chosen, society=new)
 
+    def _in_c(self, built: Routine, state: State, chosen: Tensor, chances: Tensor) -> Swept:
+        society, prior, n = state.society, self.prior, len(self.points)
+        old = society[self.species.name]
+        values, alive, rate, total = (
+            x.clone(memory_format=torch.contiguous_format)
+            for x in (old.values, old.alive, prior.rates(society), state.cache["total"])
+        )
+        enough = round(_EVENT / (society.size * (n + _EXTRA)))
+        built(
+            chains=society.size,
+            slots=old.slots,
+            n=n,
+            sweeps=self.sweeps or min(max(_IN_C[0], enough), _IN_C[1]),
+            splits=self.splits,
+            most=self._most(old.slots),
+            tied=prior.tied,
+            rate_varies=prior.rate is None,
+            origin=self.origin,
+            alpha=self.alpha,
+            centre=prior.centre,
+            kappa=prior.kappa,
+            shape=prior.shape,
+            hyper_shape=prior.hyper[0],
+            hyper_rate=prior.hyper[1],
+            level=self.level,
+            smallness=self.smallness,
+            points=self.powers[:, 1],
+            beta=state.beta,
+            count_table=self.species.count_table,
+            chances=chances,
+            chosen=chosen,
+            values=values,
+            alive=alive,
+            rate=rate,
+            total=total,
+        )
+        cache = state.cache | {"total": total, "stale": state.cache["stale"] | chosen}
+        new = self._with(society, old.like(values, alive), rate)
+        return Swept(values, chosen, chosen, cache, new)
+
+    def _with(self, society: Society, population: Population, rate: Tensor) -> Society:
+        new = society.replace(self.species.name, population)
+        if self.prior.rate is not None:
+            return new
+        return new.replace(GLOBALS, new[GLOBALS].like(rate[:, None], new[GLOBALS].alive))
+
+    def _most(self, slots: int) -> int:
+        return min(self.tuned["most"], slots)
+
     def _packed(self, population: Population) -> Population:
-        """Without the slots that neither a component nor a split can need."""
+        """Without the slots that neither a component nor a newcomer can need."""
         if not can_skip(population.alive):
             return population
-        return population.resized(min(population.slots, int(population.count.max()) + self.splits))
+        room = 2 * self.splits
+        return population.resized(min(population.slots, int(population.count.max()) + room))
 
     def _logs(self, values: Tensor) -> Tensor:
         """log(weight * density) [C, K, n] of `values` [C, K, 3], but for a constant."""
@@ -105,7 +164,7 @@ class Telescope(Kernel):
 
     def _chances(self, slots: int, beta: Tensor) -> Tensor:
         """Cumulative, of each count [slots + 1, most] given how many components hold a point."""
-        k = torch.arange(1, max(1, self.tuned["most"]) + 1, device=beta.device)
+        k = torch.arange(1, max(1, self._most(slots)) + 1, device=beta.device)
         empty = (k - torch.arange(slots + 1, device=beta.device)[:, None]).to(beta.dtype)
         logs = self.species.count_table[k] + (empty[0] + 1).lgamma() - (empty + 1).lgamma()
         logs = logs + empty * math.lgamma(self.alpha)
@@ -121,11 +180,15 @@ class Telescope(Kernel):
         count = count.where(old.count[:, None] <= self.tuned["most"], old.count[:, None])
         alive = held | ((~held).cumsum(1) <= count - holding)
 
-        precision = precision.where(held, 0)
+        precision = (torch.ones_like(precision) if prior.tied else precision).where(held, 0)
         sureness = number * precision + prior.kappa
         mean = (first * precision + prior.kappa * (prior.centre - self.origin)) / sureness
-        mean = mean.addcmul_(torch.randn_like(mean), sureness.rsqrt())
+        offset = torch.randn_like(mean) * sureness.rsqrt()
+        if not prior.tied:
+            mean = mean + offset
         scatter = torch.addcmul(second, mean, number * mean - 2 * first).clamp(min=0)
+        if prior.tied:  # the variance is drawn with the mean integrated out
+            scatter = scatter + prior.kappa * (mean + self.origin - prior.centre).square()
         # The empty components are integrated out of the rate's draw, and drawn after it.
         hyper = prior.hyper[0] + prior.shape * holding.to(number.dtype)
         shapes = torch.cat([self.alpha + number, prior.shape + number / 2, hyper], 1)
@@ -135,7 +198,9 @@ class Telescope(Kernel):
         else:
             rate = torch.full_like(last, prior.rate)
         weight = mass / (mass * alive).sum(1, keepdim=True)
-        values = torch.stack([weight, mean + self.origin, (rate + scatter / 2) / gamma], 2)
+        variance = (rate + scatter / 2) / gamma
+        mean = mean.addcmul(offset, variance.sqrt()) if prior.tied else mean
+        values = torch.stack([weight, mean + self.origin, variance], 2)
         return old.like(values, alive), rate
 
     def _split_or_merge(
@@ -178,6 +243,39 @@ class Telescope(Kernel):
             old.values.scatter(1, slots[..., None].expand_as(values), values),
             old.alive.scatter(1, slots, select(accepted, alive, take(old.alive, slots))),
         )
+
+    def _birth_or_death(
+        self, old: Population, shares: Tensor, top: Tensor, rate: Tensor, beta: Tensor
+    ) -> Population:
+        """As `_split_or_merge`; it also updates `top` [C, 1, n], since all the weights change."""
+        prior, u = self.prior, torch.rand((3, len(top), 1), dtype=top.dtype, device=top.device)
+        born = u[0, :, 0] < 0.5
+        fewer, slot = old.count - (~born).long(), select(born, old.vacancy(), old.pick())
+        b, table = self.smallness + fewer.to(top.dtype), self.species.count_table
+        variance = rate / torch._standard_gamma(torch.full_like(rate, prior.shape))
+        width = (variance / prior.kappa).sqrt() if prior.tied else prior.kappa**-0.5
+        odds = (-(-u[1]).log1p() / b[:, None]).expm1()
+        fresh = torch.stack([odds, prior.centre + width * torch.randn_like(rate), variance], 2)
+        one = select(born, fresh, take(old.values, slot))
+        others = old.alive.scatter(1, slot, False).to(top.dtype)
+        rest = (others * old.values[..., 0]).sum(1)
+        odds, own = one[:, 0, 0] / rest, exp_(self._logs(one).sub_(top))
+        log_rest = -odds.log1p()
+        gain = (own / (others[:, None] @ shares)).log1p_().sum((1, 2)) + own.shape[2] * log_rest
+        log_birth = table[fewer + 1] - table[fewer] - b.log() + gain.where(beta > 0.5, 0)
+        log_birth = log_birth + (self.alpha - 1) * (odds.log() + log_rest)
+        log_birth = log_birth + (self.alpha * fewer - b) * log_rest
+        accepted = (fewer < self._most(old.slots)) & log_birth.isfinite()
+        accepted = accepted & (u[2, :, 0].log() < log_birth.where(born, -log_birth))
+        index = slot[..., None].expand_as(own)
+        shares.scatter_(
+            1, index, select(accepted, own * born[:, None, None], shares.gather(1, index))
+        )
+        top.sub_((rest + one[:, 0, 0] * born).log().where(accepted, 0)[:, None, None])
+        values = select(
+            accepted, old.values.scatter(1, slot[..., None].expand_as(one), one), old.values
+        )
+        return old.like(values, put(old.alive, slot, born[:, None], accepted)).normalised()
 
 
 def _trio(

@@ -68,7 +68,7 @@ class LayerDraw(Leap):
 
     species: Layers
     compilable = False  # its length follows the count
-    seldom_accepted, useful, supplants = True, 0.4, CellSweep
+    seldom_accepted, useful, supplants = True, 0.4, (CellSweep,)
 
     def setup(self) -> None:
         reason = obstacle(self.model, self.species)

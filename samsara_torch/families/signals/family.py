@@ -7,6 +7,7 @@ from torch import Tensor
 
 from samsara_torch.families.signals import (
     bank,
+    compiled_sweep,
     geometry,
     joint,
     local_moves,
@@ -21,8 +22,10 @@ from samsara_torch.families.signals import (
     span_search,
     sweep,
 )
+from samsara_torch.families.signals.band_turnover import BandTurnover
 from samsara_torch.families.signals.bank_birth import BankBirth
 from samsara_torch.families.signals.chart import SignalChart, chart_of
+from samsara_torch.families.signals.faint_turnover import FaintTurnover
 from samsara_torch.families.signals.fisher import FisherMutation
 from samsara_torch.families.signals.local import LocalSignalLikelihood
 from samsara_torch.families.signals.local_search import LocalSearch
@@ -70,6 +73,11 @@ def _banked(model: Model, species: Species) -> bool:
     if periodogram.obstacle(model, species) is None or bank.obstacle(model, species):
         return False
     return bank.cells(model, species) > _MANY_TEMPLATES
+
+
+def _in_bands(model: Model, species: Species) -> bool:
+    """Whether the data are long enough for moves in C to beat those on all chains at once."""
+    return (model.likelihood.size or 0) > _LONG and compiled_sweep.obstacle(model, species) is None
 
 
 def _has_span(model: Model) -> bool:
@@ -125,6 +133,9 @@ class Signals(Family):
         short = (model.likelihood.size or 0) <= _LONG and not terms[0].opaque
         if short and pool.obstacle(model, species) is None and _banked(model, species):
             moves.append(pool.BirthPool(rate=0.6))
+        if _in_bands(model, species):
+            moves.append(BandTurnover(rate=0.3))
+            moves += [] if species.count.fixed else [FaintTurnover(rate=0.3)]
         if redraw.obstacle(model, species) is None:
             moves.append(redraw.BlendRedraw(rate=0.3))
         if (
@@ -176,7 +187,8 @@ class Signals(Family):
 
     def shortest_warmup(self, model: Model, chains: int) -> int:
         # Their moves find rare states by scans, without waiting for them.
-        if _has_span(model) or _crowded(model):
+        banded = all(_in_bands(model, s) for name, s in model.species.items() if name != GLOBALS)
+        if _has_span(model) or _crowded(model) or banded:
             return 0
         return min(_WARMUP_EVENTS // chains, _LONGEST_WARMUP)
 

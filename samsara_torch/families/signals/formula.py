@@ -1,6 +1,7 @@
 """How a template, a background or a sigma is called, in whichever natural way it was written."""
 
 import inspect
+import math
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from typing import Any
@@ -12,7 +13,9 @@ from samsara_torch.errors import ConfigError, DataError
 from samsara_torch.model.functions import requested
 from samsara_torch.model.kinds import grouped
 from samsara_torch.model.placement import Placeable
+from samsara_torch.model.skipping import can_skip, compiled
 from samsara_torch.model.translation import Translated
+from samsara_torch.native.pointwise import Pointwise, alike, batch_of, pointwise
 
 _AXES = {"x", "t", "time", "times", "f", "frequency", "freq", "wavelength", "energy", "_", "args"}
 """Names that plainly stand for x, in a function that takes nothing else."""
@@ -26,6 +29,8 @@ class Formula(Placeable):
 
     fallible = False
     """True if a result that is NaN throughout stands for zero likelihood."""
+    fusable = False
+    """True if it is known to stay in torch, so that it may be traced and run in C."""
 
     def __init__(
         self,
@@ -91,6 +96,10 @@ class Formula(Placeable):
 
     def __call__(self, x: Tensor, parameters: dict[str, Tensor], wanted: tuple[int, ...]) -> Tensor:
         """The result, as a view of shape `wanted`: [B, K], then the data's axes."""
+        if self.suits_c(x, parameters, wanted) and (
+            fused := compiled(x, self, lambda: self._fused(x, parameters))
+        ):
+            return fused(x, parameters)
         arguments, keywords = self._arguments(x, parameters)
         value = self.function.apply(arguments, keywords)
         whole = isinstance(value, Tensor) and value.shape == wanted
@@ -100,6 +109,28 @@ class Formula(Placeable):
             value = torch.where(self.gaps & value.isnan(), 0, value)
         value = value**2 if self.squared else value
         return value if whole else value.expand(wanted)
+
+    def plain(self, x: Tensor, parameters: dict[str, Tensor]) -> Tensor:
+        """The result for one channel."""
+        return self(x, parameters, (*batch_of(parameters), x.shape[-1]))
+
+    def _fused(self, x: Tensor, parameters: dict[str, Tensor]) -> Pointwise | None:
+        made = pointwise(self.plain, x, parameters)
+        return made if made and alike(made(x, parameters), self.plain(x, parameters)) else None
+
+    def suits_c(self, x: Tensor, parameters: dict[str, Tensor], wanted: tuple[int, ...]) -> bool:
+        """Whether there is one channel, and no derivative is being taken."""
+        return (
+            self.fusable
+            and can_skip(x)
+            and self.gaps is None
+            and len(wanted) == 3
+            and x.ndim in (1, 3)
+            and x.shape[-1] == wanted[2] > 1
+            and math.prod(wanted) > 0
+            and not torch.is_grad_enabled()
+            and batch_of(parameters) == wanted[:2]
+        )
 
     def _checked(self, value: Any, x: Tensor, wanted: tuple[int, ...]) -> Tensor:
         # With only the data's axes, or none, it is the same for every individual.

@@ -54,7 +54,7 @@ class JointSweep(FisherMutation, Leap):
     """
 
     compilable = False  # its loop would unroll once for each slot
-    seldom_accepted, useful, supplants = True, 0.4, sweep.FisherSweep
+    seldom_accepted, useful, supplants = True, 0.4, (sweep.FisherSweep,)
 
     def setup(self) -> None:
         reason = obstacle(self.model, self.species)

@@ -77,11 +77,10 @@ class LocalTerm(Term):
             self.noise.scale, first * self.stride, self.width
         )
 
-    def _whitened(self, parameters: list[Tensor], shared: dict[str, Tensor]) -> Tensor:
+    def _scaled(self, value: Tensor, parameters: list[Tensor]) -> Tensor:
         start = self.first(parameters[self.location]) * self.stride
-        return self.noise.numbers(self.raw(parameters, shared)) * windows(
-            self.noise.scale, start, self.width
-        )
+        each = self.noise.numbers(value).unflatten(1, (start.shape[1], -1))
+        return (each * windows(self.noise.scale, start, self.width)[:, :, None]).flatten(1, 2)
 
 
 @dataclass

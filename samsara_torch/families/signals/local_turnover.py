@@ -25,11 +25,12 @@ from samsara_torch.families.signals.local import (
 from samsara_torch.families.signals.local_moves import NEEDS_LOCAL, ScanBirth, is_local
 from samsara_torch.families.signals.patch_pairs import Library
 from samsara_torch.families.signals.patch_series import individuals
+from samsara_torch.families.signals.patch_source import Walker, least_amplitude, walker
 from samsara_torch.families.signals.patch_steps import Nursery, Planner
 from samsara_torch.families.signals.patch_walk import PatchWalk
 from samsara_torch.families.signals.patches import Opened, Patches
 from samsara_torch.model.model import Model
-from samsara_torch.model.skipping import can_skip, idle, needed
+from samsara_torch.model.skipping import can_skip, compiled, idle, needed
 from samsara_torch.model.society import Society, select
 from samsara_torch.model.species import Species
 from samsara_torch.model.state import State
@@ -39,6 +40,8 @@ _MOST = 4
 """Individuals that are free in a patch. Where there are usually more, a random few are."""
 _EVEN, _EVEN_TURNS = 0.15, 3.0
 """Newcomers are placed evenly in this share of cases, and as if so many turns had been."""
+_IN_TORCH, _IN_C = 12, 36
+"""Steps by default: so many outweigh the cost of opening a patch."""
 _BATCH = 1500
 """Patches walked at a time on the CPU, where more would leave its cache."""
 
@@ -76,29 +79,27 @@ class LocalTurnover(Sweep):
     where the blends and the doubtful sources are, and most of the work goes there.
 
     Args:
-        steps: How many steps one event makes in each patch that it works on.
+        steps: How many steps one event makes in each patch that it works on. By default 12 in
+            torch, and 36 in C.
         rate: How often it is tried, relative to the other moves.
     """
 
     reshapes, compilable = True, False
     scan: ScanBirth | None = None
 
-    def __init__(self, steps: int = 12, rate: float = 1.0) -> None:
+    def __init__(self, steps: int | None = None, rate: float = 1.0) -> None:
         super().__init__(rate)
         self.steps = steps
 
     def setup(self) -> None:
         reason = obstacle(self.model, self.species)
         self.require(reason is None, reason or "")
-        self.require_whole("steps", self.steps)
+        self.require_whole("steps", 1 if self.steps is None else self.steps)
         self.chart = chart_of(self.model, self.species)
         self.planner = Planner(self.chart)
         self.term = local_likelihood(self.model).by_name[self.species.name]
         self.patches = Patches(self.term, self.species.limits[:, self.term.location])
-        ends = (
-            self.chart.gain.forward(self.species.limits[:, self.chart.linear[0]]) / self.chart.unit
-        )
-        self.least = ends.min().clamp(min=0).nan_to_num(0, 0)
+        self.least = least_amplitude(self.chart)
         self.tuned = patch_needs.first_tables(self.patches, self.chart)
 
     def meet(self, birth: Birth) -> None:
@@ -175,6 +176,11 @@ class LocalTurnover(Sweep):
         patch, first = opened.index[candidate], opened.first[candidate]
         return _Rows(chain, patch, first, count - size, cells, alive, picked)
 
+    def _walker(self, like: Tensor) -> Walker | None:
+        return compiled(
+            like, self, lambda: walker(self.model, self.chart, self.term, "local_walk.c", _MOST)
+        )
+
     def _walk(
         self, state: State, rows: _Rows, steps: int, tuning: Tensor | None
     ) -> tuple[Tensor, ...]:
@@ -206,24 +212,29 @@ class LocalTurnover(Sweep):
             self._floor(patch)[:, None, None],
             self.tuned["usual"][patch].long(),
         )
-        group, supposed, accepted = walk.run(values, rows.alive, steps)
+        if built := self._walker(values):
+            walked = walk.run_in_c(built, values, rows.alive, steps, tuning is not None)
+        else:
+            walked = walk.run(values, rows.alive, steps)
+        values, alive, supposed, accepted = walked
         if tuning is not None:
             self._note(walk.turns, tuning[chain] & rows.picked)
 
         # The templates may not be quite linear.
-        each = _templates(term, group.values, group.alive & (accepted > 0)[:, None])
-        new = frames.total(each, group.values, group.alive)
+        each = _templates(term, values, alive & (accepted > 0)[:, None])
+        new = frames.total(each, values, alive)
         gain = torch.linalg.vecdot(new - old, data - (new + old) / 2)
         luck = torch.rand_like(gain).log()
         kept = rows.picked & (accepted > 0) & (luck < state.beta[chain] * (gain - supposed))
-        return group.values, group.alive, each, gain, accepted, kept
+        return values, alive, each, gain, accepted, kept
 
     def sweep(self, state: State, chosen: Tensor, tuning: Tensor | None) -> Swept:
         society, name = state.society, self.species.name
         population, rows = society[name], self._pick(society, chosen, tuning)
         if idle(rows.picked):
             return Swept(population.values, chosen & False, chosen & False, state.cache)
-        steps = self.steps if tuning is None else -(-self.steps // 2)  # enough to learn from
+        steps = self.steps or (_IN_C if self._walker(state.beta) else _IN_TORCH)
+        steps = steps if tuning is None else -(-steps // 2)  # enough to learn from
         lots = -(-len(rows.chain) // _BATCH) if can_skip(rows.chain) else 1
         parts = (_Rows(*x) for x in zip(*(x.tensor_split(lots) for x in rows), strict=True))
         walked = [self._walk(state, part, steps, tuning) for part in parts]

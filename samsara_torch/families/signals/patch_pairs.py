@@ -19,7 +19,7 @@ Pairs = dict[str, Tensor]
 
 _CHAINS, _ROUNDS = 8, 4
 """Pairs come from so many chains, and are kept for so many rounds."""
-_JITTERS = (0.02, 0.06, 0.18, 0.54)
+JITTERS = (0.02, 0.06, 0.18, 0.54)
 """In resolutions: a jump lands so far from a pair. The last can reach a reading that none held."""
 
 
@@ -47,6 +47,12 @@ def gathered(old: Pairs, patches: Patches, chart: SignalChart, society: Society)
     return {key: x[order] + (key == "age") for key, x in both.items()}
 
 
+def jitters(chart: SignalChart) -> Tensor:
+    """The widths [J, D] with which a jump may land about a pair."""
+    widths = torch.stack([x * chart.resolution for x in JITTERS]).minimum(chart.spread)
+    return widths.index_select(1, chart.shape)
+
+
 class Library:
     """The pairs of the patches that run from the intervals `first` [R] to `end` [R]."""
 
@@ -54,8 +60,7 @@ class Library:
         self.shapes, self.begin = pairs["shapes"], torch.searchsorted(pairs["interval"], first)
         self.held = torch.searchsorted(pairs["interval"], end) - self.begin
         self.size = self.held.clamp(1, _CHAINS * _ROUNDS)  # of more, some at even steps
-        jitters = torch.stack([x * chart.resolution for x in _JITTERS]).minimum(chart.spread)
-        self.jitters = jitters.index_select(1, chart.shape)
+        self.jitters = jitters(chart)
 
     def _pairs(self, rows: Tensor, ranks: Tensor) -> Tensor:
         """Those [..., 2, D] that have `ranks` in the patches `rows`."""
@@ -68,7 +73,7 @@ class Library:
         rows = torch.arange(len(self.size), device=uniform.device)
         pair = self._pairs(rows, (uniform[0] * self.size).long())
         pair = pair.where(uniform[1, ..., None, None] < 0.5, pair.flip(2))
-        jitter = self.jitters[(uniform[2] * len(_JITTERS)).long()]
+        jitter = self.jitters[(uniform[2] * len(JITTERS)).long()]
         return pair + jitter[:, :, None] * torch.randn_like(pair)
 
     def log_ratio(self, before: Tensor, after: Tensor, wanted: Tensor) -> Tensor:

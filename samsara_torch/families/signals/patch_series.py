@@ -27,6 +27,11 @@ def individuals(chart: SignalChart, shapes: Tensor, coefficients: Tensor) -> Ten
     return chart.with_coefficients(u.index_copy_(2, chart.shape, shapes), coefficients)
 
 
+def reach(chart: SignalChart) -> Tensor:
+    """How far [P] a refit may go."""
+    return (_REACH * chart.resolution).minimum(_WIDEST * chart.spread)
+
+
 class PatchSeries:
     """For `shapes` [R, K, D] that are `alive` [R, K], and `data` [R, m] at the power `beta` [R]."""
 
@@ -41,7 +46,7 @@ class PatchSeries:
     ) -> None:
         self.chart, self.frames, self.root = chart, frames, beta.sqrt()[:, None]
         (rows, slots, dimension), self.linear = shapes.shape, len(chart.linear)
-        self.reach = (_REACH * chart.resolution).minimum(_WIDEST * chart.spread)[chart.shape]
+        self.reach = reach(chart)[chart.shape]
         self.nudges = torch.nn.functional.pad(_NUDGE * self.reach.diag(), (0, 0, 1, 0))
         self.units = torch.eye(self.linear, dtype=data.dtype, device=data.device)
         self.data = slots * self.linear  # where each part begins

@@ -29,14 +29,14 @@ must have the same."""
 _CHANGE = (0, 0, 0, 1, -1, 1, -1, 2, -2, 0)
 _LEAST = (1, 2, 1, 0, 1, 1, 2, 0, 2, 2)
 """What each kind adds to the count, and how many individuals it needs."""
-_BOTH, _HELD = 0.25, 0.15
+BOTH, HELD = 0.25, 0.15
 """The share of splits, merges and stretches that move both of the pair. In the other steps the
 partner is refitted, but for the second share: a refit fails where the two nearly coincide."""
-_RADII = (0.03, 1.0)
+RADII = (0.03, 1.0)
 """In widths: the halves of a split lie apart by a distance that is log-uniform between these."""
-_STRETCHES = (0.05, 1.0)
+STRETCHES = (0.05, 1.0)
 """The range of the spread of the log of the factor by which a pair is stretched."""
-_SCATTER, _STRAYS = 0.6, 0.2
+SCATTER, STRAYS = 0.6, 0.2
 """Of a newcomer about the shape that is expected at its place, in widths; and the share of those
 that scatter as widely as the prior instead."""
 
@@ -55,7 +55,7 @@ class Nursery:
         self.along = chart.shape == (chart.location or 0)
         self.column = list(chart.periods).index(chart.location or 0)
         self.logarithmic = chart.coordinates.logarithmic[chart.shape][self.column]
-        self.widths = _SCATTER * chart.widths[chart.shape]
+        self.widths = SCATTER * chart.widths[chart.shape]
         self.centre, self.spread = chart.species.centre[chart.shape], chart.spread[chart.shape]
         self.levels = (self.shares / self.edges.diff()).log().nan_to_num(-math.inf, -math.inf)
 
@@ -65,7 +65,7 @@ class Nursery:
         at = categorical(self.shares.cumsum(1), uniform[0])
         x = torch.lerp(take(self.edges, at + 1), take(self.edges, at), uniform[1])
         centre = take(self.shapes, at)
-        normal, stray = torch.randn_like(centre), uniform[2, ..., None] < _STRAYS
+        normal, stray = torch.randn_like(centre), uniform[2, ..., None] < STRAYS
         others = (self.centre + self.spread * normal).where(stray, centre + self.widths * normal)
         return torch.where(self.along, x.log().where(self.logarithmic, x)[..., None], others)
 
@@ -78,7 +78,7 @@ class Nursery:
             log_normal(shapes - centre, widths).masked_fill(self.along, 0).sum(2)
             for centre, widths in ((take(self.shapes, at), self.widths), (self.centre, self.spread))
         )
-        logs = torch.logaddexp(near + math.log1p(-_STRAYS), far + math.log(_STRAYS))
+        logs = torch.logaddexp(near + math.log1p(-STRAYS), far + math.log(STRAYS))
         logs = logs + take(self.levels, at)
         return logs + u * self.logarithmic, found == at
 
@@ -125,11 +125,11 @@ class Planner(Placeable):
         )
         drawn, shaped = (kind == JUMP) | (kind == BIRTH) | paired, normal[..., 1:] * self.widths
         # The point of the pair that stays is so far from the partner towards the subject.
-        share = (1 - uniform[1] / _BOTH).clamp(min=0) * (stretch | split | merge)
+        share = (1 - uniform[1] / BOTH).clamp(min=0) * (stretch | split | merge)
         stride = finest * (0.7 / finest).clamp(min=3) ** uniform[2]
-        radius = _RADII[0] * (_RADII[1] / _RADII[0]) ** uniform[2]
+        radius = RADII[0] * (RADII[1] / RADII[0]) ** uniform[2]
         apart = shaped * (radius / normal[..., 1:].norm(dim=2))[..., None]
-        log_factor = normal[..., 0] * _STRETCHES[0] * (_STRETCHES[1] / _STRETCHES[0]) ** uniform[3]
+        log_factor = normal[..., 0] * STRETCHES[0] * (STRETCHES[1] / STRETCHES[0]) ** uniform[3]
         pull = (1 - log_factor.exp()) * stretch
         upper, lower = share * (pull + merge), (1 - share) * pull + split
         entries = [(1 - upper) * ~paired, upper, lower, (1 - lower) * ~drawn]
@@ -144,7 +144,7 @@ class Planner(Placeable):
         log_ratio = log_ratio - nursery.log_prob(newcomers)[0].T.where(drawn, 0)
         log_ratio = log_ratio - self.log_paired(shaped).where(paired, 0)
         change = self.change[kind]
-        refit = (share == 0) & ~stretch & (kind < PAIR_BIRTH) & (uniform[4] > _HELD)
+        refit = (share == 0) & ~stretch & (kind < PAIR_BIRTH) & (uniform[4] > HELD)
         ranks = torch.stack([(change <= 0) + paired * (slots - 2), (change > 0) * (slots - 1)], 2)
         parts = kind, change, self.least[kind], ranks, matrix * ~leaps, offset, log_ratio, refit
         return [PatchStep(*one) for one in zip(*parts, strict=True)]
@@ -155,7 +155,12 @@ class Planner(Placeable):
 
     def log_apart(self, radius: Tensor) -> Tensor:
         """The density of an offset between the halves of a split that is `radius` widths long."""
-        half, (low, high) = len(self.widths) / 2, _RADII
-        sphere = math.log(2 * math.log(high / low)) + half * math.log(math.pi) - math.lgamma(half)
-        logs = -2 * half * radius.log() - (self.widths.log().sum() + sphere)
-        return logs.where(radius.clamp(low, high) == radius, -math.inf)
+        dimension = len(self.widths)
+        logs = -dimension * radius.log() - (self.widths.log().sum() + log_sphere(dimension))
+        return logs.where(radius.clamp(*RADII) == radius, -math.inf)
+
+
+def log_sphere(dimension: int) -> float:
+    """What normalises the density of a split's offset."""
+    half, (low, high) = dimension / 2, RADII
+    return math.log(2 * math.log(high / low)) + half * math.log(math.pi) - math.lgamma(half)

@@ -18,6 +18,7 @@ from samsara_torch.families.signals.chart import SignalChart
 from samsara_torch.families.signals.local import Frames
 from samsara_torch.families.signals.patch_pairs import Library
 from samsara_torch.families.signals.patch_series import PatchSeries, individuals
+from samsara_torch.families.signals.patch_source import Walker
 from samsara_torch.families.signals.patch_steps import (
     DEATH,
     JUMP,
@@ -63,8 +64,8 @@ class PatchWalk:
     # For each step, the subject's shape [R, D] and whether [R] it was born or died.
     turns: list[tuple[Tensor, Tensor]] = field(default_factory=list)
 
-    def run(self, values: Tensor, alive: Tensor, steps: int) -> tuple[Group, Tensor, Tensor]:
-        """The groups after `steps` from `values` [R, K, P] that are `alive` [R, K].
+    def run(self, values: Tensor, alive: Tensor, steps: int) -> tuple[Tensor, ...]:
+        """The `values` [R, K, P], and which are `alive` [R, K], after `steps`.
 
         Also the gain [R] in log-likelihood that the linear model sees, and the steps accepted [R].
         """
@@ -90,7 +91,50 @@ class PatchWalk:
         for plan in self.planner.plans(steps, size, self.nursery, self.library, finest, self.usual):
             group, kept = self._step(group, plan)
             accepted += kept
-        return group, series.fit(group.coefficients) - before, accepted
+        return group.values, group.alive, series.fit(group.coefficients) - before, accepted
+
+    def run_in_c(
+        self, walker: Walker, values: Tensor, alive: Tensor, steps: int, noting: bool
+    ) -> tuple[Tensor, ...]:
+        """As `run`. Only if it is `noting` are there `turns`."""
+        chart, term, nursery, library = self.chart, self.frames.term, self.nursery, self.library
+        values, alive, gain = values.clone(), alive.clone(), torch.zeros_like(self.beta)
+        accepted = torch.zeros_like(self.usual)
+        turns = values.new_full((len(values) * noting, steps, len(chart.shape)), math.nan)
+        walker(
+            rows=len(values),
+            steps=steps,
+            m=self.frames.size,
+            points=term.points,
+            intervals=nursery.shares.shape[1],
+            column=nursery.column,
+            logarithmic=nursery.logarithmic,
+            noting=noting,
+            axis=term.axis,
+            scale=term.noise.scale,
+            origin=self.frames.origin,
+            usual=self.usual,
+            data=self.data,
+            beta=self.beta,
+            floor=self.floor,
+            log_counts=self.log_counts,
+            edges=nursery.edges,
+            shares=nursery.shares,
+            suited=nursery.shapes,
+            pairs=library.shapes,
+            begin=library.begin,
+            held=library.held,
+            listed=library.size,
+            shapes=chart.forward(values).index_select(2, chart.shape),
+            coefficients=chart.coefficients(values)[0],
+            values=values,
+            alive=alive,
+            gain=gain,
+            turns=turns,
+            accepted=accepted,
+        )
+        self.turns = list(zip(turns.unbind(1), turns[..., 0].isfinite().unbind(1), strict=True))
+        return values, alive, gain, accepted
 
     def _step(self, old: Group, plan: PatchStep) -> tuple[Group, Tensor]:
         series, count = self.series, old.alive.sum(1)

@@ -16,9 +16,10 @@ from samsara_torch.families.signals.formula import Formula
 from samsara_torch.families.signals.noise import Noise
 from samsara_torch.families.signals.numpy_formula import failure
 from samsara_torch.model.placement import Placeable
-from samsara_torch.model.skipping import idle
+from samsara_torch.model.skipping import compiled, idle
 from samsara_torch.model.society import GLOBALS
 from samsara_torch.model.species import Species
+from samsara_torch.native.pointwise import Pointwise, alike, pointwise
 
 _TRIAL = (2, 3)
 """Societies and individuals in a trial call. With one of each, a tensor passes for a number."""
@@ -137,6 +138,7 @@ class Term(Placeable):
                 self.opaque, self.differences = exits.seen, differences
             if self.differences is not None:
                 differences.calibrate(templates, probes(own))
+            self.formula.fusable = self.differences is None
 
     def _hides(self, species: Species, shared: dict[str, Tensor]) -> bool:
         """Whether some parameter has an effect that autograd does not see."""
@@ -242,7 +244,10 @@ class Term(Placeable):
         return self._whitened(list(values.unbind(2)), shared)
 
     def _whitened(self, parameters: list[Tensor], shared: dict[str, Tensor]) -> Tensor:
-        value = self.raw(parameters, shared)
+        return self._scaled(self.raw(parameters, shared), parameters)
+
+    def _scaled(self, value: Tensor, parameters: list[Tensor]) -> Tensor:
+        """Whiten `value` [B, K X, ...]: X series for each individual."""
         return self.noise.relative(value) if self.stochastic else self.noise.whiten(value)
 
     def linearised(
@@ -250,7 +255,7 @@ class Term(Placeable):
     ) -> tuple[Tensor, Tensor]:
         """Contributions [B, K, m] and their derivatives [B, K, P, m], read only where `wanted`."""
         if self.differences is None:
-            return self._by_autograd(values, shared)
+            return self._in_c(values, shared) or self._by_autograd(values, shared)
         points = self.differences.around(values)
         wanted = torch.ones_like(values[..., 0], dtype=torch.bool) if wanted is None else wanted
         alive = wanted[..., None].expand(points.shape[:3]).flatten(1)
@@ -259,6 +264,29 @@ class Term(Placeable):
             for x in self.living(points.flatten(1, 2), shared, alive)
         )
         return found[:, :, 0], self.differences.jacobian(points, found, failed)
+
+    def _in_c(self, values: Tensor, shared: dict[str, Tensor]) -> tuple[Tensor, Tensor] | None:
+        parameters = list(values.unbind(2))
+        x, arguments = self._axis(parameters), self._arguments(parameters, shared)
+
+        def jacobian(slopes: Pointwise) -> Tensor:
+            found = self._scaled(slopes(x, arguments), parameters)
+            return found.view(*values.shape, -1).nan_to_num_(0, 0, 0)
+
+        def make() -> Pointwise | None:
+            names = {i: name for name, i in self.columns.items()}
+            by = [names.get(i, "") for i in range(len(parameters))]
+            made = pointwise(self.formula.plain, x, arguments, by)
+            return (
+                made
+                if made and alike(jacobian(made), self._by_autograd(values, shared)[1])
+                else None
+            )
+
+        if not self.formula.suits_c(x, arguments, (*values.shape[:2], *self.shape)):
+            return None
+        slopes = compiled(values, self, make)
+        return slopes and (self(values, shared), jacobian(slopes))
 
     def _by_autograd(self, values: Tensor, shared: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
         # A gradient is linear in its seed, so differentiating it by the seed gives a Jacobian's

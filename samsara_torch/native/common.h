@@ -1,0 +1,138 @@
+/* What every routine may use: random numbers, and functions that a compiler can vectorise.
+ *
+ * The C library's exp, log and sin are calls that stop a loop from being vectorised, unless NaN and
+ * infinity are given up. These keep both, and are good to a few units in the last place.
+ */
+#include <math.h>
+#include <stdbool.h>
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define INLINE static inline __attribute__((always_inline))
+#define PRAGMA(text) _Pragma(#text)
+#define VECTOR PRAGMA(omp simd)
+#define SUMMING(...) PRAGMA(omp simd reduction(+ : __VA_ARGS__))
+#define EACH(i, n) for (int64_t i = 0; i < (n); i++)
+#define PI 3.14159265358979323846
+#define LOG_TURN 1.83787706640934548356 /* log(2 pi) */
+
+INLINE double square(double x) { return x * x; }
+INLINE double larger(double a, double b) { return a > b ? a : b; }
+INLINE double smaller(double a, double b) { return a < b ? a : b; }
+INLINE int64_t between(int64_t x, int64_t low, int64_t high) {
+    return x < low ? low : x > high ? high : x;
+}
+INLINE uint64_t bits_of(double x) { uint64_t b; memcpy(&b, &x, 8); return b; }
+INLINE double from_bits(uint64_t b) { double x; memcpy(&x, &b, 8); return x; }
+
+/* Adding this rounds a number to a whole one, which is then in the sum's last bits. */
+#define ROUNDER 0x1.8p52
+
+/* Zero from -708 down, where the true value is subnormal, and infinite from 709 up. */
+INLINE double fast_exp(double x) {
+    double shifted = x * 1.44269504088896340736 + ROUNDER, n = shifted - ROUNDER;
+    double r = x - n * 0x1.62e42fee00000p-1 - n * 0x1.a39ef35793c76p-33, r2 = r * r;
+    /* Odd and even terms apart, so that neither chain waits for the other. */
+    double even = 1.0 / 479001600, odd = 1.0 / 39916800;
+    even = even * r2 + 1.0 / 3628800, odd = odd * r2 + 1.0 / 362880;
+    even = even * r2 + 1.0 / 40320, odd = odd * r2 + 1.0 / 5040;
+    even = even * r2 + 1.0 / 720, odd = odd * r2 + 1.0 / 120;
+    even = even * r2 + 1.0 / 24, odd = odd * r2 + 1.0 / 6;
+    even = even * r2 + 0.5, odd = odd * r2 + 1;
+    double found = (1 + (odd * r + even * r2)) * from_bits((bits_of(shifted) + 1023) << 52);
+    return x < -708 ? 0 : x > 709 ? INFINITY : found;
+}
+
+/* Subnormal numbers count as zero. */
+INLINE double fast_log(double x) {
+    uint64_t moved = bits_of(x) + (bits_of(1) - bits_of(0.70710678118654752440));
+    double n = from_bits((moved >> 52) | bits_of(0x1p52)) - (0x1p52 + 1023);
+    double m = from_bits(bits_of(x) - (moved & 0x7ffULL << 52) + bits_of(1));
+    double s = (m - 1) / (m + 1), z = s * s, p = 1.0 / 19;
+    p = p * z + 1.0 / 17, p = p * z + 1.0 / 15, p = p * z + 1.0 / 13, p = p * z + 1.0 / 11;
+    p = p * z + 1.0 / 9, p = p * z + 1.0 / 7, p = p * z + 1.0 / 5, p = p * z + 1.0 / 3;
+    double found = n * 0.69314718055994530942 + 2 * (s + s * z * p);
+    return x < 0 ? NAN : x < 0x1p-1022 ? -INFINITY : x < INFINITY ? found : x;
+}
+
+/* sin(x + half * pi). The error grows as the rounding of x itself does. */
+INLINE double shifted_sine(double x, double half) {
+    double shifted = (x * (1 / PI) + half) + ROUNDER, n = (shifted - ROUNDER) - half;
+    double r = x - n * 0x1.921fb54400000p+1 - n * 0x1.0b4611a626331p-33, z = r * r, z2 = z * z;
+    double even = -1.0 / 121645100408832000, odd = 1.0 / 355687428096000;
+    even = even * z2 - 1.0 / 1307674368000, odd = odd * z2 + 1.0 / 6227020800;
+    even = even * z2 - 1.0 / 39916800, odd = odd * z2 + 1.0 / 362880;
+    even = even * z2 - 1.0 / 5040, odd = odd * z2 + 1.0 / 120;
+    even = even * z2 - 1.0 / 6;
+    return from_bits(bits_of(r + r * z * (even + odd * z)) ^ bits_of(shifted) << 63);
+}
+INLINE double fast_sin(double x) { return shifted_sine(x, 0); }
+INLINE double fast_cos(double x) { return shifted_sine(x, 0.5); }
+
+INLINE double dot(const double *a, const double *b, int64_t n) {
+    /* Four sums, since one would wait for its own additions. */
+    double s0 = 0, s1 = 0, s2 = 0, s3 = 0;
+    int64_t q = n / 16 * 4;
+    SUMMING(s0, s1, s2, s3) EACH(i, q) {
+        s0 += a[i] * b[i], s1 += a[q + i] * b[q + i];
+        s2 += a[2 * q + i] * b[2 * q + i], s3 += a[3 * q + i] * b[3 * q + i];
+    }
+    for (int64_t i = 4 * q; i < n; i++) s0 += a[i] * b[i];
+    return s0 + s1 + s2 + s3;
+}
+
+/* How many of the ascending `x` [n] are below `value`. */
+static int64_t below(const double *x, int64_t n, double value) {
+    int64_t low = 0;
+    while (low < n) {
+        int64_t middle = (low + n) / 2;
+        if (x[middle] < value) low = middle + 1; else n = middle;
+    }
+    return low;
+}
+
+/* SplitMix64 (Steele, Lea & Flood 2014). Each row starts at a scrambled place of its own. */
+typedef struct { uint64_t count; } Random;
+
+INLINE uint64_t scrambled(uint64_t z) {
+    z = (z ^ z >> 30) * 0xbf58476d1ce4e5b9;
+    z = (z ^ z >> 27) * 0x94d049bb133111eb;
+    return z ^ z >> 31;
+}
+INLINE Random stream(int64_t seed, int64_t row) {
+    return (Random){scrambled(scrambled(seed) + row)};
+}
+
+/* Strictly between 0 and 1. */
+INLINE double uniform(Random *random) {
+    uint64_t bits = scrambled(random->count += 0x9e3779b97f4a7c15);
+    return from_bits(bits >> 12 | bits_of(1)) - (1 - 0x1p-53);
+}
+INLINE int64_t one_of(Random *random, int64_t n) { return (int64_t)(uniform(random) * n); }
+
+static double normal(Random *random) {
+    double radius = sqrt(-2 * fast_log(uniform(random)));
+    return radius * fast_cos(2 * PI * uniform(random));
+}
+
+/* Of unit rate, by the method of Marsaglia & Tsang (2000). */
+static double gamma_draw(Random *random, double shape) {
+    if (shape < 1) {
+        double boost = fast_exp(fast_log(uniform(random)) / shape);
+        return larger(gamma_draw(random, shape + 1) * boost, 0x1p-1022);
+    }
+    double d = shape - 1.0 / 3, c = 1 / sqrt(9 * d);
+    for (;;) {
+        double x = normal(random), v = 1 + c * x, u = uniform(random);
+        if (v <= 0) continue;
+        v = v * v * v;
+        if (u < 1 - 0.0331 * square(x * x)) return d * v;
+        if (!(fast_log(u) >= x * x / 2 + d * (1 - v + fast_log(v)))) return d * v;
+    }
+}
+
+/* An index drawn by the `cumulative` weights [n]. */
+static int64_t categorical(Random *random, const double *cumulative, int64_t n) {
+    return between(below(cumulative, n, uniform(random) * cumulative[n - 1]), 0, n - 1);
+}

@@ -1,0 +1,124 @@
+"""A torch function that treats each point of an axis alike, as one loop in C."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from samsara_torch.native.expressions import Real, Untraceable, derivatives, is_slow, ordered
+from samsara_torch.native.routines import Routine, routine
+from samsara_torch.native.tracing import Tracer, tracing
+
+LOOP = "VECTOR EACH(i, n)"
+_FEWEST = 3
+"""Operations at each point. With fewer, torch is as fast."""
+_SAME = 1e-7
+"""Of the largest value: phases of up to 1e8 radians agree so well, however they are rounded."""
+_SOURCE = """
+typedef struct {
+    int64_t rows, size, n, x_step, out_step;
+    const double *k, *parameters, *x;
+    double *out;
+} Given;
+
+int run(const Given *g) {
+    EACH(r, g->rows)
+        along(g->k, g->parameters + r * g->size, g->x + r * g->x_step, g->n, g->out + r * g->out_step);
+    return 0;
+}
+"""
+
+
+def at_a_point(tracer: Tracer, function: Callable[[Tensor], Tensor], x: Tensor) -> list[list[Real]]:
+    """For each series of `function(x)` [..., n], its one or two real numbers at the point `x[i]`."""
+    points = tracer.given(x.flatten()[:2].view(*[1] * (x.ndim - 1), 2), ["x[i]", "other"], True)
+    found = function(points)
+    series = [tracer.reals(one[0]) for one in found.reshape(-1, 2)]
+    others = tracer.reals(found[..., 1])
+    if any("other" in node.along for parts in series for node in parts) or any(
+        "x[i]" in node.along for node in others
+    ):
+        raise Untraceable("it mixes the points")
+    return series
+
+
+def alike(found: Tensor, expected: Tensor) -> bool:
+    """Whether they differ by no more than rounding, on the scale of each series [..., n]."""
+    if found.shape != expected.shape or found.dtype != expected.dtype:
+        return False
+    scale = expected.abs().nan_to_num(0, 0, 0).amax(-1, keepdim=True)
+    close = (found == expected) | ((found - expected).abs() <= _SAME * scale)
+    return bool((close | (found.isnan() & expected.isnan())).all())
+
+
+@dataclass
+class Pointwise:
+    """It gives so many `series` for each individual."""
+
+    routine: Routine
+    constants: Tensor
+    dtype: torch.dtype
+    series: int
+
+    def __call__(self, x: Tensor, parameters: Mapping[str, Tensor]) -> Tensor:
+        """The result [B, K series, n] at `x` [n] or [B, K, n]; each parameter is [B, K or 1, 1]."""
+        batch, n = batch_of(parameters), x.shape[-1]
+        given = torch.cat([value.expand(*batch, 1) for value in parameters.values()], 2)
+        found = torch.empty((batch[0], batch[1] * self.series, n), dtype=self.dtype)
+        self.routine(
+            rows=batch[0] * batch[1],
+            size=len(parameters),
+            n=n,
+            x_step=n * (x.ndim > 1),
+            out_step=n * self.series * (1 + found.is_complex()),
+            k=self.constants,
+            parameters=given,
+            x=x.expand(*batch, n) if x.ndim > 1 else x,
+            out=torch.view_as_real(found) if found.is_complex() else found,
+        )
+        return found
+
+
+def batch_of(parameters: Mapping[str, Tensor]) -> tuple[int, ...]:
+    return max((tuple(x.shape[:2]) for x in parameters.values()), default=())
+
+
+def pointwise(
+    function: Callable[[Tensor, dict[str, Tensor]], Tensor],
+    x: Tensor,
+    parameters: dict[str, Tensor],
+    by: Sequence[str] = (),
+) -> Pointwise | None:
+    """`function`, or its derivatives `by` some names, if it can be traced and would gain by that.
+
+    A trace cannot see all that Python can do, so compare the two before you trust it.
+    """
+    try:
+        with tracing() as tracer:
+            first = {
+                name: tracer.given(value[:1, :1], [f"p[{i}]"])
+                for i, (name, value) in enumerate(parameters.items())
+            }
+            (parts,) = at_a_point(tracer, lambda points: function(points, first), x)
+            inputs = {name: tracer.reals(value)[0] for name, value in first.items()}
+            nothing = Real(tracer.graph, "")
+            series = [derivatives(parts, inputs.get(name, nothing)) for name in by] or [parts]
+    except Untraceable:
+        return None
+    nodes = ordered(parts)
+    repeated = [node for node in nodes if node.along and node.parts]
+    # A parameter that seems to do nothing may have acted where the trace could not see.
+    unused = set(inputs.values()) - set(nodes)
+    if unused or len(repeated) < _FEWEST or any(map(is_slow, repeated)):
+        return None
+    head = "along(const double *k, const double *p, const double *x, int64_t n, double *out)"
+    outputs = {
+        f"out[{len(parts)} * ({row} * n + i) + {j}]": node
+        for row, numbers in enumerate(series)
+        for j, node in enumerate(numbers)
+    }
+    built = routine(tracer.graph.function(head, outputs, LOOP) + _SOURCE)
+    constants = torch.tensor(tracer.graph.constants, dtype=torch.float64)
+    dtype = torch.complex128 if len(parts) == 2 else torch.float64
+    return built and Pointwise(built, constants, dtype, len(series))

@@ -9,7 +9,9 @@ from samsara_torch.families.partitions.births import CellBirth
 from samsara_torch.families.partitions.cell_sweep import CellSweep
 from samsara_torch.families.partitions.layer_draw import LayerDraw
 from samsara_torch.families.partitions.sweeps import ValueDraw
+from samsara_torch.families.signals.band_turnover import BandTurnover
 from samsara_torch.families.signals.bank_birth import BankBirth
+from samsara_torch.families.signals.faint_turnover import FaintTurnover
 from samsara_torch.families.signals.fisher import FisherMutation
 from samsara_torch.families.signals.joint import JointSweep
 from samsara_torch.families.signals.langevin import LangevinMutation
@@ -47,6 +49,7 @@ from samsara_torch.proposals.split import SplitMerge
 __all__ = [
     "AutoBirth",
     "AutoMutation",
+    "BandTurnover",
     "BankBirth",
     "Birth",
     "BirthPool",
@@ -59,6 +62,7 @@ __all__ = [
     "DiscreteStep",
     "DistributionBirth",
     "ExternalSampler",
+    "FaintTurnover",
     "FisherMutation",
     "FisherSweep",
     "GaussianBirth",

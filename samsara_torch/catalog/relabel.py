@@ -25,7 +25,7 @@ from samsara_torch.catalog.source_fit import (
 )
 from samsara_torch.catalog.source_search import find_sources, is_source
 
-_EDGES = 4000
+_EDGES = 1000
 """Given to the solver at a time: its cost grows faster than their number."""
 MAX_SEARCHES = 6
 MAX_ALTERNATIONS = 12

@@ -393,7 +393,7 @@ class Evolver:
         old = chains.state.society
         chains.state = State(society, cache, self.model.log_prior(society), chains.state.beta)
         for name in changed:
-            if name in chains.log_births:
+            if name in chains.log_births and society[name] is not old[name]:
                 logs = chains.log_births[name]
                 chains.log_births[name] = _revised(self.births[name], old, logs, society)
 

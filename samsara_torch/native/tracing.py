@@ -90,7 +90,7 @@ class Tracer(TorchDispatchMode):
             raise Untraceable("it holds a long array")
         if (found := self._shadow(x)) is not None:
             return found
-        return self._numbered([self._constant(value) for value in x.flatten().tolist()], x)
+        return self._numbered([self._constant(value) for value in _values(x)], x)
 
     def _write(self, x: Tensor, numbers: Tensor) -> None:
         if x.dtype not in (torch.float64, torch.complex128, torch.bool):
@@ -162,7 +162,7 @@ class Tracer(TorchDispatchMode):
             for x in given
         ]
         found, zero = [], self.graph.number(0)
-        for value, *parts in zip(result.flatten().tolist(), *columns, strict=True):
+        for value, *parts in zip(_values(result), *columns, strict=True):
             if result.is_complex() and name not in ("complex", "polar"):
                 whole = (x if isinstance(x, Complex) else Complex(x, zero) for x in parts)
                 found.append(COMPLEX[name](*whole, **kwargs))
@@ -187,6 +187,10 @@ class Tracer(TorchDispatchMode):
             total = reduce(_REDUCING[name], parts, self.graph.number(name == "all"))
             found.append(total.call("sqrt") if norm else total)
         return self._numbered(found, result)
+
+
+def _values(x: Tensor) -> list[Any]:
+    return Tensor.tolist(x.flatten())  # an `_Input` too
 
 
 def _is_index(x: Tensor, name: str) -> bool:

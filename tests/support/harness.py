@@ -13,6 +13,7 @@ from samsara_torch.checking import exactness
 from samsara_torch.engine.options import Options
 from samsara_torch.engine.sampler import Sampler
 from samsara_torch.entry.devices import find_device
+from samsara_torch.native import routines
 
 DEVICE = os.environ.get("SAMSARA_TEST_DEVICE", "cpu")
 QUICK = {"progress": False, "report": False, "tensorboard": False, "device": DEVICE}
@@ -56,6 +57,15 @@ def assert_exact(model, birth=None, mutation=None, **settings):
 def assert_rejected(model, birth=None, mutation=None, **settings):
     comparison = measure(model, birth, mutation, **settings)[0]
     assert comparison.errors > 2 * exactness.LIMIT, str(comparison)
+
+
+IN_C = {"compile": "auto", "device": torch.device("cpu")}
+"""Without this the harness runs in torch, as a GPU does."""
+
+
+def miswrite(monkeypatch, module, right, wrong):
+    """Put a mistake into the C that `module` reads."""
+    monkeypatch.setattr(module, "text", lambda path: routines.text(path).replace(right, wrong))
 
 
 def total_variation(found, expected):

@@ -58,10 +58,14 @@ class Mixtures(Family):
         return [PriorBirth()] if has_groups(model, species) and _columns(model) > _LEARNABLE else ()
 
     def mutations(self, model: Model, species: Species, tempered: bool) -> Sequence[Mutation]:
+        regrouping = _REGROUPING * min(1.0, _FEW_POINTS / (model.likelihood.size or 1))
         if hierarchy_of(model, species) and not tempered:
             # It splits only neighbours. A narrow component inside a broad one needs the others.
-            others = [SplitMerge(), Regroup(rate=_REGROUPING)] if has_groups(model, species) else []
-            return [Telescope(rate=_TELESCOPE), *others * (not species.count.fixed)]
+            blind = _splits_blindly(model, species) and species.count.maximum != 1
+            return [
+                Telescope(rate=_TELESCOPE),
+                *[SplitMerge(), Regroup(rate=2 * regrouping)] * blind,
+            ]
         if not has_groups(model, species):
             return ()
         gibbs = is_conjugate(model, species) and not tempered
@@ -72,8 +76,7 @@ class Mixtures(Family):
         sparse = isinstance(species, MixtureSpecies) and float(species.alpha[2]) < 1
         recounts = [Recount()] if sparse and not species.count.fixed else []
         if gibbs and _splits_blindly(model, species):
-            share = min(1.0, _FEW_POINTS / (model.likelihood.size or 1))
-            return [step, SplitMerge(rate=2), Regroup(rate=_REGROUPING * share), *recounts]
+            return [step, SplitMerge(rate=2), Regroup(rate=regrouping), *recounts]
         regroup = Regroup()
         regroup.useful = _USEFUL_REGROUPING
         return [step, regroup, *recounts]

@@ -24,7 +24,8 @@ _BEYOND = 4
 _IN_TORCH, _IN_C = 2, (1, 16)
 """Sweeps in an event by default, and their range in C."""
 _EVENT, _EXTRA = 120_000, 100
-"""An event in C is to sweep so many points over all chains, as if each chain had so many more."""
+"""An event in C is to sweep so many points over all chains, as if each chain had so many more.
+Warm-up makes do with half."""
 
 
 class Telescope(Kernel):
@@ -81,7 +82,7 @@ class Telescope(Kernel):
         old, rate = society[name], self.prior.rates(society)
         population, chances = old, self._chances(old.slots, beta[0])
         if built := compiled(beta, self, lambda: routine(text(Path(__file__).with_suffix(".c")))):
-            return self._in_c(built, state, chosen, chances)
+            return self._in_c(built, state, chosen, chances, warming=tuning is not None)
         for _ in range(self.sweeps or _IN_TORCH):
             part = self._packed(population)
             shares = self._logs(part.values).masked_fill_(~part.alive[..., None], -math.inf)
@@ -100,14 +101,16 @@ class Telescope(Kernel):
         new = self._with(society, population, rate).where(chosen, society)
         return Swept(new[name].values, chosen, chosen, society=new)
 
-    def _in_c(self, built: Routine, state: State, chosen: Tensor, chances: Tensor) -> Swept:
+    def _in_c(
+        self, built: Routine, state: State, chosen: Tensor, chances: Tensor, warming: bool
+    ) -> Swept:
         society, prior, n = state.society, self.prior, len(self.points)
         old = society[self.species.name]
         values, alive, rate, total = (
             x.clone(memory_format=torch.contiguous_format)
             for x in (old.values, old.alive, prior.rates(society), state.cache["total"])
         )
-        enough = round(_EVENT / (society.size * (n + _EXTRA)))
+        enough = round(_EVENT / (society.size * (n + _EXTRA) * (1 + warming)))
         built(
             chains=society.size,
             slots=old.slots,

@@ -23,7 +23,7 @@ _MOST = 6
 """Individuals that a band can hold and still be walked."""
 _NUMBERS = 2**25
 """In all the bases, which is 128 MiB. The bands with the most sources are served first."""
-_LONE, _DOUBT = 0.1, 2.0
+_LONE, _DOUBT = 0.2, 2.0
 """A lone source's attention, and so many times the share of the societies where it is not alone."""
 _SHARE = 0.85
 """Of its own rate, if every lasting source has a band. The moves that it supplants get the rest."""
@@ -42,8 +42,7 @@ class _Band(NamedTuple):
 class BandTurnover(CompiledSweep):
     """Births, deaths, splits, merges and refits about each lasting source, on compressed data.
 
-    It runs in C. Where that cannot be had, as on a GPU, it does nothing, and as a default it gets
-    no time.
+    It needs the CPU and a C compiler.
 
     Args:
         visits: How many walks one event makes in a band that needs them all.

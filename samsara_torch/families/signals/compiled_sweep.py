@@ -15,6 +15,11 @@ from samsara_torch.model.species import Species
 from samsara_torch.model.state import State
 from samsara_torch.proposals.base import Sweep, Swept
 
+_NEEDS_C = (
+    "it needs the CPU, a C compiler, compile=auto or true, and a template and a prior that treat "
+    "each number alike in plain arithmetic; mutation=auto uses it only where it can"
+)
+
 
 def obstacle(model: Model, species: Species) -> str | None:
     """Why a `CompiledSweep` cannot serve `species`, if there is a reason."""
@@ -34,7 +39,7 @@ def obstacle(model: Model, species: Species) -> str | None:
 
 
 class CompiledSweep(Sweep):
-    """Where C cannot be had, as on a GPU, it does nothing, and as a default it gets no time."""
+    """Where C cannot be had, as on a GPU, such a default gets no time, and a choice is refused."""
 
     reshapes, compilable = True, False
 
@@ -52,7 +57,9 @@ class CompiledSweep(Sweep):
         raise NotImplementedError
 
     def walker(self, state: State) -> Walker | None:
-        return compiled(state.beta, self, self.build)
+        found = compiled(state.beta, self, self.build)
+        self.require(found is not None or self.automatic, _NEEDS_C)
+        return found
 
     def sweep(self, state: State, chosen: Tensor, tuning: Tensor | None) -> Swept:
         society, cache, name = state.society, state.cache, self.species.name

@@ -18,7 +18,7 @@ _SHARE, _UNSTEADY = 0.8, 0.1
 class FaintTurnover(CompiledSweep):
     """Births from the species' own proposal, and deaths among its faint individuals, in C.
 
-    Where C cannot be had, as on a GPU, it does nothing, and as a default it gets no time.
+    It needs the CPU and a C compiler.
 
     Args:
         steps: How many births or deaths one event proposes.

@@ -59,6 +59,7 @@ class Formula(Placeable):
         self.axis = first.name if first and self.leads else "x" if self.named else ""
         self.parameters = tuple(dict.fromkeys(name for name in used if name != self.axis))
         self.function = Translated(function, role, unit, units)
+        self.identity = object()  # which its copies share, so that it is traced once
         self.gaps: Tensor | None = None  # where its NaNs are of no account
 
     def _arguments(
@@ -97,7 +98,7 @@ class Formula(Placeable):
     def __call__(self, x: Tensor, parameters: dict[str, Tensor], wanted: tuple[int, ...]) -> Tensor:
         """The result, as a view of shape `wanted`: [B, K], then the data's axes."""
         if self.suits_c(x, parameters, wanted) and (
-            fused := compiled(x, self, lambda: self._fused(x, parameters))
+            fused := compiled(x, self.identity, lambda: self._fused(x, parameters))
         ):
             return fused(x, parameters)
         arguments, keywords = self._arguments(x, parameters)

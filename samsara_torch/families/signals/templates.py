@@ -113,6 +113,7 @@ class Term(Placeable):
                     f"{list(species.names)}."
                 )
         self.shape = tuple(noise.precision.shape) if stochastic else noise.shape
+        self.identity = object()  # as a `Formula` has
         self.width = len(noise.scale)  # whitened numbers
 
     def settle(self, species: Mapping[str, Species], used: Tensor) -> None:
@@ -285,7 +286,7 @@ class Term(Placeable):
 
         if not self.formula.suits_c(x, arguments, (*values.shape[:2], *self.shape)):
             return None
-        slopes = compiled(values, self, make)
+        slopes = compiled(values, self.identity, make)
         return slopes and (self(values, shared), jacobian(slopes))
 
     def _by_autograd(self, values: Tensor, shared: dict[str, Tensor]) -> tuple[Tensor, Tensor]:

@@ -1,10 +1,10 @@
-"""Whole sweeps under Richardson & Green's priors, through the harness."""
+"""Whole sweeps of a mixture in one column, through the harness, in torch and in C."""
 
 from dataclasses import replace
 
 import pytest
 import torch
-from harness import assert_exact, assert_rejected, make_sampler, one_column
+from harness import IN_C, assert_exact, assert_rejected, make_sampler, miswrite, mixture, one_column
 from torch.distributions import Gamma, InverseGamma, LogNormal, Normal
 
 import samsara_torch as st
@@ -30,6 +30,38 @@ RARE_BIRTHS, BRIEF = moves.PriorBirth(rate=0.2), {"generations": 300, "rates": "
 )
 def test_it_is_exact(problem, settings):
     assert_exact(one_column(*problem), RARE_BIRTHS, moves.Telescope(rate=3), **BRIEF | settings)
+
+
+@long
+@pytest.mark.parametrize("beta", [0.0, 1.0], ids=["prior", "posterior"])
+@pytest.mark.parametrize(
+    "problem, where",
+    [
+        (mixture, {}),
+        (mixture, IN_C),
+        (one_column, IN_C),
+        (lambda: one_column(False, 0.6), IN_C | {"rates": "varying"}),
+        (lambda: one_column(True, 2.5), IN_C),
+    ],
+)
+def test_it_is_exact_with_either_prior_and_in_c(problem, where, beta):
+    assert_exact(problem(), RARE_BIRTHS, moves.Telescope(2, rate=3), beta=beta, **BRIEF | where)
+
+
+@long
+@pytest.mark.parametrize(
+    "right, wrong",
+    [
+        ("fewer * jacobian", "(fewer + 1) * jacobian"),
+        ("g->alpha * fewer - b", "g->alpha * fewer - b + 1"),
+        ("(1 + 0.5 * g->tied)", "1"),
+        ("g->tied * g->kappa * square(shift - centre)", "0"),
+    ],
+)
+def test_mistakes_in_c_are_rejected(right, wrong, monkeypatch):
+    miswrite(monkeypatch, telescope, right, wrong)
+    longer = BRIEF | IN_C | {"generations": 600}
+    assert_rejected(mixture(), RARE_BIRTHS, moves.Telescope(2, 6, rate=3), **longer)
 
 
 @long

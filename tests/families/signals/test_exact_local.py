@@ -1,15 +1,22 @@
 """The moves for local signals, through the harness."""
 
 import math
+from functools import cache
 
 import numpy as np
 import pytest
 import torch
-from harness import assert_exact, assert_rejected, make_sampler, measure
+from harness import IN_C, assert_exact, assert_rejected, make_sampler, measure, miswrite
 from signal_problems import crowd, lines, loud_blend
 
 from samsara_torch import moves
-from samsara_torch.families.signals import local_turnover, patch_pairs, patch_steps, patch_walk
+from samsara_torch.families.signals import (
+    local_turnover,
+    patch_pairs,
+    patch_source,
+    patch_steps,
+    patch_walk,
+)
 from samsara_torch.model import skipping
 from samsara_torch.models import crowded
 
@@ -160,6 +167,7 @@ def test_turnover_that_lifts_amplitudes_only_on_the_way_there_is_rejected(monkey
     assert_rejected(*turnover(), **BRIEF)
 
 
+@cache
 def by_other_moves():
     mutations = [moves.FisherMutation(), moves.SplitMerge()]
     settings = {"generations": 1500, "warmup_min": 1000, "warmup_max": 1000}
@@ -172,6 +180,39 @@ def test_turnover_of_a_loud_blend(monkeypatch):
     assert_exact(*problem, expected=expected, **BRIEF)
     monkeypatch.setattr(patch_walk, "_log_refit", lambda lower, white: 0 * white[:, 0])
     assert_rejected(*problem, expected=expected, **{**BRIEF, "generations": 900})
+
+
+@pytest.mark.parametrize("beta", [0.0, 1.0], ids=["prior", "posterior"])
+@pytest.mark.parametrize("problem", [lines, crowd])
+def test_turnover_in_c(problem, beta):
+    assert_exact(problem(), *turnover()[1:], beta=beta, **BRIEF | IN_C)
+
+
+def test_turnover_in_c_with_more_in_a_patch_than_can_be_free():
+    assert_exact(*turnover(dense=True), **from_the_prior() | IN_C)
+
+
+def test_the_defaults_in_c_with_tempering():
+    assert_exact(crowd(), chains=128, temperatures=2, **{**BRIEF, "generations": 400} | IN_C)
+
+
+def test_pairs_in_c(monkeypatch):
+    """And they are rejected without the density of an offset, or with half that of a jump."""
+    shares = [(0.1, 0, 0, 0.05, 0.05, 0, 0, 0.2, 0.2, 0.4)] * 3
+    monkeypatch.setattr(patch_steps, "_SHARES", shares)
+    assert_exact(*turnover(), **BRIEF | IN_C)
+    for density in ("logs -= log_paired(w, a, b)", "logs -= log_library(w, a, b)"):
+        miswrite(monkeypatch, patch_source, density, "")
+        assert_rejected(*turnover(), **BRIEF | IN_C)
+
+
+def test_a_loud_blend_in_c(monkeypatch):
+    """And it is rejected if the way back from a refit is left out of its ratio."""
+    problem = loud_blend(), moves.ScanBirth(rate=0.05), moves.LocalTurnover(steps=20)
+    settings = {"expected": by_other_moves(), **BRIEF, **IN_C}
+    assert_exact(*problem, **settings)
+    miswrite(monkeypatch, patch_source, "margin += log_gaussian(&f, first, x)", "margin += 0")
+    assert_rejected(*problem, **settings)
 
 
 def test_a_sweep_that_leaps_without_a_ratio_is_rejected():

@@ -99,7 +99,7 @@ class Warmup:
     min_generations: Whole | None = _setting(
         None,
         f"Per chain. Null is {SHORTEST_WARMUP:,}, or 500 if the chains mix briskly; for most "
-        "signals it is at least 20,000 / `chains`, up to 6,000",
+        "signals on short data it is at least 20,000 / `chains`, up to 6,000",
     )
     max_generations: Whole | None = _setting(
         None, f"Per chain. Null is {LONGEST_WARMUP:,}, or twice the minimum if that is more"

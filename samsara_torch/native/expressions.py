@@ -25,7 +25,7 @@ class Untraceable(Exception):
 
 @dataclass(eq=False)
 class Real:
-    """`form` is C, with a {} for each of the `parts`. `along` names the points that it depends on."""
+    """`form` is C, with a {} for each of the `parts`. `along` names the points that it uses."""
 
     graph: "Graph"
     form: str

@@ -23,15 +23,17 @@ typedef struct {
 } Given;
 
 int run(const Given *g) {
-    EACH(r, g->rows)
-        along(g->k, g->parameters + r * g->size, g->x + r * g->x_step, g->n, g->out + r * g->out_step);
+    EACH(r, g->rows) {
+        const double *x = g->x + r * g->x_step;
+        along(g->k, g->parameters + r * g->size, x, g->n, g->out + r * g->out_step);
+    }
     return 0;
 }
 """
 
 
 def at_a_point(tracer: Tracer, function: Callable[[Tensor], Tensor], x: Tensor) -> list[list[Real]]:
-    """For each series of `function(x)` [..., n], its one or two real numbers at the point `x[i]`."""
+    """For each series of `function(x)` [..., n], its one or two real numbers at `x[i]`."""
     points = tracer.given(x.flatten()[:2].view(*[1] * (x.ndim - 1), 2), ["x[i]", "other"], True)
     found = function(points)
     series = [tracer.reals(one[0]) for one in found.reshape(-1, 2)]

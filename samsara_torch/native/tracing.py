@@ -1,8 +1,8 @@
 """What a torch function does to each number of a few small tensors, as expressions.
 
-The function runs on real tensors. Each block of memory that depends on an input has a *shadow*, which
-holds the index of an expression in place of each number. Views of the memory are thus views of its
-shadow, and an operation that only moves numbers about is done to both.
+The function runs on real tensors. Each block of memory that depends on an input has a *shadow*,
+which holds the index of an expression in place of each number. Views of the memory are thus views
+of its shadow, and an operation that only moves numbers about is done to both.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -203,7 +203,7 @@ def _listed(result: Any) -> list[Tensor]:
 
 @contextmanager
 def tracing() -> Iterator[Tracer]:
-    """Whatever stops a function here, it is `Untraceable`: torch will run it, or say what is wrong."""
+    """Any failure in here is `Untraceable`: torch will run the function, or say what is wrong."""
     try:
         # In inference mode, operations would arrive before they are broken down.
         with torch.inference_mode(False), torch.no_grad(), Tracer() as tracer:

@@ -139,12 +139,14 @@ static void split_or_merge(Chain *chain) {
 static Component drawn(Chain *chain, Component c, double number, double first, double second) {
     const Given *g = chain->given;
     Random *random = &chain->random;
-    double centre = g->centre - g->origin - c.mean, gamma = gamma_draw(random, g->shape + number / 2);
+    double centre = g->centre - g->origin - c.mean;
+    double gamma = gamma_draw(random, g->shape + number / 2);
     double precision = g->tied ? 1 : 1 / c.variance, sureness = number * precision + g->kappa;
     double shift = (first * precision + g->kappa * centre) / sureness;
     if (!g->tied) shift += normal(random) / sqrt(sureness);
     double scatter = larger(0, second + shift * (number * shift - 2 * first));
-    c.variance = (chain->rate + (scatter + g->tied * g->kappa * square(shift - centre)) / 2) / gamma;
+    scatter += g->tied * g->kappa * square(shift - centre);
+    c.variance = (chain->rate + scatter / 2) / gamma;
     if (g->tied) shift += normal(random) * sqrt(c.variance / sureness);
     return (Component){gamma_draw(random, g->alpha + number), c.mean + shift, c.variance};
 }
@@ -153,7 +155,8 @@ static void birth_or_death(Chain *chain) {
     const Given *g = chain->given;
     Random *random = &chain->random;
     bool born = uniform(random) < 0.5;
-    int64_t fewer = chain->count - !born, at = born ? fewer : one_of(random, chain->count), n = g->n;
+    int64_t n = g->n, fewer = chain->count - !born;
+    int64_t at = born ? fewer : one_of(random, chain->count);
     if (fewer < 1 || fewer >= g->most) return;
     Component *each = chain->each;
     double **shares = chain->shares, rest = 0, b = g->smallness + fewer;
@@ -163,7 +166,8 @@ static void birth_or_death(Chain *chain) {
         logs_of(g, each[at], shares[at]), to_shares(chain, shares[at]);
     }
     EACH(j, chain->count) rest += j == at ? 0 : each[j].weight;
-    double log_rest = -log1p(each[at].weight / rest), log_w = fast_log(each[at].weight / rest) + log_rest;
+    double odds = each[at].weight / rest, log_rest = -log1p(odds);
+    double log_w = fast_log(odds) + log_rest;
     double log_birth = g->count_table[fewer + 1] - g->count_table[fewer] - fast_log(b);
     log_birth += (g->alpha - 1) * log_w + (g->alpha * fewer - b) * log_rest;
     if (chain->sees) {
@@ -228,13 +232,15 @@ int run(const Given *g) {
         chain.top = room, chain.rest = room + n, chain.work = room + 2 * n;
         Component *stored = (Component *)g->values + c * slots;
         bool *alive = g->alive + c * slots;
-        EACH(j, slots) if (alive[j]) each[chain.count] = stored[j], each[chain.count++].mean -= g->origin;
+        EACH(j, slots) if (alive[j])
+            each[chain.count] = stored[j], each[chain.count++].mean -= g->origin;
         share_out(&chain);
         EACH(sweep, g->sweeps) {
             EACH(step, g->splits) split_or_merge(&chain), birth_or_death(&chain);
             allot_and_draw(&chain), share_out(&chain);
         }
-        EACH(j, slots) if ((alive[j] = j < chain.count)) stored[j] = each[j], stored[j].mean += g->origin;
+        EACH(j, slots) alive[j] = j < chain.count;
+        EACH(j, chain.count) stored[j] = each[j], stored[j].mean += g->origin;
         sum_others(&chain, -1, -1);
         double total = sum_of_logs(chain.rest, n) - n * LOG_TURN / 2;
         EACH(i, n) total += chain.top[i];

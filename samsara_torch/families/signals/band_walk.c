@@ -49,7 +49,8 @@ static void series_of(const Walk *w, const double *shape, const double *anchor, 
 }
 
 /* The `data` [r] that the band's `held` slots are to fit. Leaves their sum in `change`. */
-static void project(const Band *band, int64_t c, const int64_t *slots, int held, int64_t r, double *data) {
+static void project(const Band *band, int64_t c, const int64_t *slots, int held, int64_t r,
+                    double *data) {
     const Given *g = band->given;
     int64_t m = g->m;
     double *restrict sum = band->change;
@@ -64,13 +65,15 @@ static void project(const Band *band, int64_t c, const int64_t *slots, int held,
     for (int64_t j = 0; j < r; j += 4) {
         const float *b = band->basis + j * m;
         float s0 = 0, s1 = 0, s2 = 0, s3 = 0;
-        SUMMING(s0, s1, s2, s3) EACH(i, m)
-            s0 += b[i] * x[i], s1 += b[m + i] * x[i], s2 += b[2 * m + i] * x[i], s3 += b[3 * m + i] * x[i];
+        SUMMING(s0, s1, s2, s3) EACH(i, m) {
+            s0 += b[i] * x[i], s1 += b[m + i] * x[i];
+            s2 += b[2 * m + i] * x[i], s3 += b[3 * m + i] * x[i];
+        }
         data[j] = s0, data[j + 1] = s1, data[j + 2] = s2, data[j + 3] = s3;
     }
 }
 
-/* The true gain in log-likelihood from the `group`. Leaves what the residual would gain in `change`. */
+/* The `group`'s true gain in log-likelihood. Leaves what the residual would gain in `change`. */
 static double true_gain(const Band *band, int64_t c, const Group *group) {
     const Given *g = band->given;
     int64_t m = g->m;
@@ -127,7 +130,8 @@ static void visit(const Band *band, Walk *w, int64_t c) {
     int64_t accepted = walk(w, &group, g->steps, NULL, &supposed), next = 0;
     g->tally[0] += g->steps;
     if (!accepted) return;
-    if (!(fast_log(uniform(&w->random)) < w->beta * (true_gain(band, c, &group) - supposed))) return;
+    double log_ratio = w->beta * (true_gain(band, c, &group) - supposed);
+    if (!(fast_log(uniform(&w->random)) < log_ratio)) return;
     g->tally[1] += accepted;
     double *restrict residual = g->residual + c * g->m;
     VECTOR EACH(i, g->m) residual[i] += band->change[i];
@@ -146,9 +150,9 @@ int run(const Given *g) {
         EACH(c, g->chains) if (g->chosen[c]) {
             Walk w = {
                 .given = &band, .k = g->k, .scales = (const Scales *)g->scales, .room = room,
-                .random = stream(g->seed, b * g->chains + c), .m = g->ranks[b], .usual = g->usual[b],
+                .random = stream(g->seed, b * g->chains + c), .m = g->ranks[b],
                 .intervals = 1, .column = g->column, .edges = g->edges + 2 * b, .shares = &whole,
-                .shapes = g->suited + b * D,
+                .shapes = g->suited + b * D, .usual = g->usual[b],
             };
             EACH(again, g->visits) visit(&band, &w, c);
         }

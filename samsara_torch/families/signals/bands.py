@@ -27,7 +27,7 @@ _MARGIN, _LONGEST = 3, 6
 _EXAMPLES, _LARGEST = 160, 112
 """Series from which a basis is found, and the most dimensions that they can be trusted to show."""
 _ERROR, _FINEST = 0.02, 3e-7
-"""The length of what a basis may miss of a template: in units of the noise, and of its own length."""
+"""What a basis may miss of a template: in units of the noise, and of its own length."""
 _LOT = 16
 """Ranks are multiples of this, as `band_walk.c` needs."""
 

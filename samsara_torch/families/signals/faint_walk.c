@@ -44,7 +44,8 @@ int run(const Given *g) {
                 if (!((own_power = dot(fresh, fresh, m)) < g->loudest)) continue;
             } else {
                 slot = faint[which = one_of(&random, few)];
-                own = g->each + (c * slots + slot) * m, own_power = power[slot], own_worth = worth[slot];
+                own = g->each + (c * slots + slot) * m;
+                own_power = power[slot], own_worth = worth[slot];
             }
             double sign = born ? 1 : -1, gain = dot(own, residual, m) - sign * own_power / 2;
             double log_birth = g->log_counts[fewer + 1] - g->log_counts[fewer] + own_worth;

@@ -80,7 +80,7 @@ class LocalTurnover(Sweep):
 
     Args:
         steps: How many steps one event makes in each patch that it works on. By default 12 in
-            torch, and 36 in C.
+            torch and 36 in C, where a blend gets more and a quiet patch fewer.
         rate: How often it is tried, relative to the other moves.
     """
 
@@ -106,8 +106,9 @@ class LocalTurnover(Sweep):
         self.scan = next((part for part in birth.parts() if isinstance(part, ScanBirth)), None)
 
     def adapt(self, harvest: Harvest | None, state: State) -> None:
-        cold = state.society.rows((state.beta == state.beta.max()).nonzero()[:, 0])
-        self.tuned = patch_needs.learned(self.tuned, self.patches, self.chart, cold, self.scan)
+        rows = (state.beta == state.beta.max()).nonzero()[:, 0]
+        cold, snr = state.society.rows(rows), state.cache[self.term.key].norm(dim=2)[rows]
+        self.tuned = patch_needs.learned(self.tuned, self.patches, self.chart, cold, snr, self.scan)
 
     def _attention(self, patch: Tensor, count: Tensor) -> Tensor:
         """a(n) of each `patch` that holds `count` individuals."""
@@ -213,7 +214,8 @@ class LocalTurnover(Sweep):
             self.tuned["usual"][patch].long(),
         )
         if built := self._walker(values):
-            walked = walk.run_in_c(built, values, rows.alive, steps, tuning is not None)
+            each = (steps * self.tuned["effort"][patch]).ceil().long()
+            walked = walk.run_in_c(built, values, rows.alive, each, tuning is not None)
         else:
             walked = walk.run(values, rows.alive, steps)
         values, alive, supposed, accepted = walked

@@ -1,10 +1,10 @@
 /* `PatchWalk.run` for R patches of a local template. It follows patch_walk.h. */
 
 typedef struct {
-    int64_t seed, rows, steps, m, points, intervals, column, logarithmic, noting;
+    int64_t seed, rows, m, points, intervals, column, logarithmic, longest;
     const double *k, *scales;
     const double *axis, *scale;              /* of all the data */
-    const int64_t *origin, *usual;           /* [R] */
+    const int64_t *origin, *usual, *steps;   /* [R] */
     const double *data, *beta, *floor;       /* [R, m], [R], [R] */
     const double *log_counts;                /* [R, K + 1] */
     const double *edges, *shares, *suited;   /* the nursery's */
@@ -13,7 +13,7 @@ typedef struct {
     const double *shapes, *coefficients;     /* [R, K, D], [R, K, L] */
     double *values;                          /* [R, K, P] */
     bool *alive;                             /* [R, K] */
-    double *gain, *turns;                    /* [R], and if `noting` [R, steps, D] */
+    double *gain, *turns;                    /* [R], [R, longest, D], which may be empty */
     int64_t *accepted;                       /* [R] */
 } Given;
 
@@ -39,7 +39,8 @@ int run(const Given *g) {
     if (!room) return 1;
     EACH(r, g->rows) {
         Walk w = {
-            .given = g, .k = g->k, .scales = (const Scales *)g->scales, .random = stream(g->seed, r),
+            .given = g, .k = g->k, .scales = (const Scales *)g->scales,
+            .random = stream(g->seed, r),
             .m = g->m, .place = g->origin[r], .usual = g->usual[r], .most = K, .beta = g->beta[r],
             .floor = g->floor[r], .data = g->data + r * g->m, .room = room,
             .intervals = g->intervals, .column = g->column, .logarithmic = g->logarithmic,
@@ -53,8 +54,8 @@ int run(const Given *g) {
         memcpy(group.shape, g->shapes + r * K * D, sizeof group.shape);
         memcpy(group.theta, g->values + r * K * P, sizeof group.theta);
         memcpy(group.coefficients, g->coefficients + r * K * L, sizeof group.coefficients);
-        double *turns = g->noting ? g->turns + r * g->steps * D : NULL;
-        g->accepted[r] = walk(&w, &group, g->steps, turns, g->gain + r);
+        double *turns = g->longest ? g->turns + r * g->longest * D : NULL;
+        g->accepted[r] = walk(&w, &group, g->steps[r], turns, g->gain + r);
         memcpy(g->alive + r * K, group.alive, sizeof group.alive);
         memcpy(g->values + r * K * P, group.theta, sizeof group.theta);
     }

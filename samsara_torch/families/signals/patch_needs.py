@@ -19,6 +19,7 @@ Tables = dict[str, Any]
     attention [G]   the chance that an open patch is worked on while it has its usual count
     odds [G]        of its opening
     usual [G]       its count
+    effort [G]      multiplies its steps in C, where patches need not keep pace
     need [cells]    from which the first two follow
     shares [n]      in proportion to which newcomers are placed, beside an even share
     shapes [n, D]   that suit a newcomer there
@@ -33,6 +34,10 @@ and, gathered for the next round:
 
 _QUIET, _SOURCE = 0.001, 0.03
 """The least attention for a patch with nothing in it, and with a lone source."""
+_FAINT = 12.0
+"""Below this SNR a source is too skewed for `LocalSweep`, and needs attention as 1 / SNR^2."""
+_EFFORTS = (0.5, 1.0, 3.5)
+"""Of a quiet patch, of one that gets attention, and of a close blend."""
 _FREE = 2
 """So many patches of each chain cost less than a step's fixed costs, and are never neglected."""
 _DOUBT = 2.5
@@ -54,13 +59,19 @@ def first_tables(patches: Patches, chart: SignalChart) -> Tables:
     tables = _frozen(patches, chart, nothing + 1, nothing.repeat(2), species.count.minimum)
     shapes = species.centre[chart.shape].expand(patches.intervals, -1)
     tables["pairs"] = patch_pairs.none(patches, chart)
+    tables["effort"] = torch.ones_like(tables["odds"])
     return tables | {"need": nothing, "turns": turns, "shares": turns[:, 0], "shapes": shapes}
 
 
 def learned(
-    old: Tables, patches: Patches, chart: SignalChart, society: Society, scan: ScanBirth | None
+    old: Tables,
+    patches: Patches,
+    chart: SignalChart,
+    society: Society,
+    snr: Tensor,
+    scan: ScanBirth | None,
 ) -> Tables:
-    """The tables for the next round, given the cold chains' `society`."""
+    """The tables for the next round, given the cold chains' `society` and its `snr` [C, S]."""
     population = society[chart.species.name]
     location = population.values[..., chart.location][population.alive]
     interval, occupancy = patches.interval(location), patches.by_half(location) / society.size
@@ -71,8 +82,11 @@ def learned(
     # Where two are usual, one chain's blend is enough. Elsewhere it is a passing split.
     lasting = pad(occupancy, (4, 4)).unfold(0, 10, 2).sum(1) > 1.5
     need = patches.by_cell(interval, blend)
+    close = (need / society.size).where(lasting, 0)
     need = need.maximum(_PAIRED * paired).where(lasting, need / society.size)
-    need = need.maximum(_SOURCE * (occupancy.view(-1, 2).sum(1) > 0))
+    faintness = (_FAINT / snr[population.alive].clamp(_FAINT / 3, _FAINT)).square()
+    sources = patches.by_cell(interval, faintness) / occupancy.view(-1, 2).sum(1) / society.size
+    need = need.maximum(_SOURCE * sources.nan_to_num(0, 0))
     unusual = patches.centred(old["seen"])
     doubt = unusual * (1 - unusual)  # what was always unusual is usual from now on
     shares, shapes = old["turns"][:, 0] * 0, old["shapes"]
@@ -85,7 +99,11 @@ def learned(
     need = need.maximum(_DOUBT * doubt).maximum(_MEMORY * old["need"]).clamp(max=1)
     turns = pad(old["turns"], (0, 0, 1, 1))
     turns = (turns[:-2] + turns[2:]) / 4 + turns[1:-1] / 2
-    return _frozen(patches, chart, need, occupancy, round(len(location) / society.size)) | {
+    tables = _frozen(patches, chart, need, occupancy, round(len(location) / society.size))
+    quiet, usual, most = _EFFORTS
+    effort = quiet + (usual - quiet) * (tables["attention"] / _PAIRED).clamp(max=1)
+    return tables | {
+        "effort": effort + (most - usual) * (patches.totals(close) / 2).clamp(max=1),
         "pairs": pairs,
         "turns": _MEMORY * old["turns"],
         "shares": turns[:, 0] + _SCANNED * shares,

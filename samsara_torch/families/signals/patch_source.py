@@ -21,7 +21,7 @@ _CONSTANTS = {
     "TOGETHER": 0.5,  # the share of refits that free every neighbour, and not just the partner
     "CAREFUL": 0.3,  # the share that take more than one of Newton's steps
     "PASSES": 3,  # so many
-    "NEWTON": 0.4,  # the share of plain steps in which all the shapes are refitted, and none is pushed
+    "NEWTON": 0.4,  # the share of plain steps in which all are refitted, and none is pushed
     "DAMPED": 0.01,  # half of those are shortened, by a factor of down to this
     "NUDGE": 1e-3,  # of the reach, for finite differences
     "SHARPEST": 20.0,  # no refit's log density is above this in each coordinate
@@ -35,12 +35,13 @@ typedef struct {
 } Given;
 
 int run(const Given *g) {
+    int64_t m = STRIDE * g->n;
     EACH(r, g->rows) {
         double *theta = g->theta + r * P;
         individual(g->k, g->shapes + r * D, g->coefficients + r * L, theta);
         density(g->k, theta, g->logs + r);
-        units(g->k, g->shapes + r * D, g->x, g->n, g->series + r * L * STRIDE * g->n, STRIDE * g->n);
-        template(g->k, theta, g->x, g->n, g->whole + r * STRIDE * g->n);
+        units(g->k, g->shapes + r * D, g->x, g->n, g->series + r * L * m, m);
+        template(g->k, theta, g->x, g->n, g->whole + r * m);
     }
     return 0;
 }

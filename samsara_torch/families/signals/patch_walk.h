@@ -146,7 +146,7 @@ static double fit(const Group *g) {
     return total;
 }
 
-/* Set the target over the density of the coefficients, which are drawn first if they are `fresh`. */
+/* Set the target over the density of the coefficients, which are first drawn if `fresh`. */
 static void weigh(Walk *w, Group *g, bool fresh) {
     Factor f;
     double noise[DATA], drawn[DATA], logs = w->by_count[g->count], prior;
@@ -192,7 +192,8 @@ static bool aim(Walk *w, Group *g, const bool *free, int passes, double damped, 
         solve(f, 0, NULL, x);
         const double *c = x, *shift = x + f->size - extra;
         EACH(s, K) if (g->alive[s]) EACH(l, L) g->coefficients[s][l] = *c++;
-        EACH(s, K) if (free[s]) EACH(d, D) g->shape[s][d] += *shift++ * damped * w->scales->reach[d];
+        EACH(s, K) if (free[s]) EACH(d, D)
+            g->shape[s][d] += *shift++ * damped * w->scales->reach[d];
         place(w, g, free, a, b);
     }
 }
@@ -248,7 +249,8 @@ static double log_paired(const Walk *w, const double *a, const double *b) {
 
 static double log_apart(const Walk *w, const double *a, const double *b) {
     double squares = 0, volume = 1;
-    EACH(d, D) squares += square((a[d] - b[d]) / w->scales->widths[d]), volume *= w->scales->widths[d];
+    const double *widths = w->scales->widths;
+    EACH(d, D) squares += square((a[d] - b[d]) / widths[d]), volume *= widths[d];
     if (!(squares >= square(NEAREST) && squares <= square(FARTHEST))) return -INFINITY;
     return -D / 2.0 * fast_log(squares) - fast_log(volume) - LOG_SPHERE;
 }
@@ -266,7 +268,8 @@ static double log_library(const Walk *w, const double *a, const double *b) {
         EACH(rank, w->listed) EACH(turn, 2) {
             const double *first = pair_of(w, rank) + turn * D, *second = first + (1 - 2 * turn) * D;
             *next = level;
-            EACH(d, D) *next -= (square(a[d] - first[d]) + square(b[d] - second[d])) * square(inverse[d]) / 2;
+            EACH(d, D)
+                *next -= (square(a[d] - first[d]) + square(b[d] - second[d])) * square(inverse[d]) / 2;
             top = larger(top, *next++);
         }
     }
@@ -279,13 +282,14 @@ INLINE double log_uniform(Random *random, double low, double high) {
 }
 
 /* Change the shapes `a` of a partner and `b` of a subject by a step of `kind`, in which the point
- * that is a `share` of the way from `a` to `b` stays. Gives the part of the log ratio that is known. */
+ * that is a `share` of the way from `a` to `b` stays. Gives what is known of the log ratio. */
 static double displace(Walk *w, int kind, double share, double finest, double *a, double *b) {
     Random *random = &w->random;
     double offset[D], length = 0, logs = 0;
     EACH(d, D) length += square(offset[d] = normal(random)), offset[d] *= w->scales->widths[d];
     if (kind == JUMP || kind == DEATH || kind == PAIR_DEATH) logs += log_newcomer(w, b);
-    if (kind == JUMP || kind == BIRTH || kind == PAIR_BIRTH) newcomer(w, b), logs -= log_newcomer(w, b);
+    if (kind == JUMP || kind == BIRTH || kind == PAIR_BIRTH)
+        newcomer(w, b), logs -= log_newcomer(w, b);
     if (kind == STEP) {
         double stride = log_uniform(random, finest, larger(0.7, 3 * finest));
         EACH(d, D) b[d] += stride * offset[d];
@@ -348,12 +352,16 @@ static bool step(Walk *w, Group *old, double finest, double *turned) {
     double log_ratio = newton ? 0 : displace(w, kind, share, finest, a, b);
     new.count += change, new.alive[subject] = change >= 0, moved[subject] = change >= 0 && !newton;
     if (both) new.alive[partner] = moved[partner] = kind != PAIR_DEATH;
-    EACH(s, K) freed += free[s] = new.alive[s] && !moved[s] && (newton || (!held && (all || s == partner)));
+    EACH(s, K) {
+        free[s] = new.alive[s] && !moved[s] && (newton || (!held && (all || s == partner)));
+        freed += free[s];
+    }
     if (!(log_ratio > -INFINITY)) return false;
     EACH(s, K) if (moved[s] && interval_of(w, new.shape[s]) < 0) return false;
     /* A split that is followed by a refit places the subject by where the partner was before. */
     bool later = kind == MERGE && free[partner];
-    if (kind == MERGE && !later) log_ratio += log_apart(w, old->shape[partner], old->shape[subject]);
+    if (kind == MERGE && !later)
+        log_ratio += log_apart(w, old->shape[partner], old->shape[subject]);
     if (!(log_ratio > -INFINITY)) return false;
     place(w, &new, moved, old, old);
 

@@ -94,13 +94,14 @@ class PatchWalk:
         return group.values, group.alive, series.fit(group.coefficients) - before, accepted
 
     def run_in_c(
-        self, walker: Walker, values: Tensor, alive: Tensor, steps: int, noting: bool
+        self, walker: Walker, values: Tensor, alive: Tensor, steps: Tensor, noting: bool
     ) -> tuple[Tensor, ...]:
-        """As `run`. Only if it is `noting` are there `turns`."""
+        """As `run`, with `steps` [R] for each. Only if it is `noting` are there `turns`."""
         chart, term, nursery, library = self.chart, self.frames.term, self.nursery, self.library
         values, alive, gain = values.clone(), alive.clone(), torch.zeros_like(self.beta)
         accepted = torch.zeros_like(self.usual)
-        turns = values.new_full((len(values) * noting, steps, len(chart.shape)), math.nan)
+        longest = int(steps.max()) if noting else 0
+        turns = values.new_full((len(values), longest, len(chart.shape)), math.nan)
         walker(
             rows=len(values),
             steps=steps,
@@ -109,7 +110,7 @@ class PatchWalk:
             intervals=nursery.shares.shape[1],
             column=nursery.column,
             logarithmic=nursery.logarithmic,
-            noting=noting,
+            longest=longest,
             axis=term.axis,
             scale=term.noise.scale,
             origin=self.frames.origin,

@@ -47,15 +47,21 @@ def test_turnover_with_a_floor_a_width_and_any_count(beta):
     assert_exact(*turnover(), beta=beta, **BRIEF)
 
 
-def test_turnover_in_pairs(monkeypatch):
+both_forms = pytest.mark.parametrize("where", [{}, IN_C], ids=["torch", "in_c"])
+
+
+@both_forms
+def test_turnover_in_pairs(where, monkeypatch):
     """And it is rejected without the density of a pair's offset."""
     monkeypatch.setattr(patch_steps, "_SHARES", [(0.1, 0, 0, 0.05, 0.05, 0, 0, 0.4, 0.4, 0)] * 3)
-    assert_exact(*turnover(), **BRIEF)
+    assert_exact(*turnover(), **BRIEF | where)
     monkeypatch.setattr(patch_steps.Planner, "log_paired", lambda _, offset: 0 * offset[..., 0])
-    assert_rejected(*turnover(), **BRIEF)
+    miswrite(monkeypatch, patch_source, "log_paired(w, a, b)", "0")
+    assert_rejected(*turnover(), **BRIEF | where)
 
 
-def test_turnover_with_jumps_of_pairs(monkeypatch):
+@both_forms
+def test_turnover_with_jumps_of_pairs(where, monkeypatch):
     """And it is rejected without their densities."""
 
     class Lopsided(moves.LocalTurnover):
@@ -69,9 +75,10 @@ def test_turnover_with_jumps_of_pairs(monkeypatch):
             )
 
     monkeypatch.setattr(patch_steps, "_SHARES", [(0, 0, 0, 0.15, 0.15, 0, 0, 0, 0, 0.7)] * 3)
-    settings = {**from_the_prior(), "start": crowd().draw(256, seed=5)}
+    settings = {**from_the_prior(), "start": crowd().draw(256, seed=5), **where}
     assert_exact(*turnover(Lopsided), **settings)
     monkeypatch.setattr(patch_pairs.Library, "log_ratio", lambda _, x, y, wanted: 0 * x[:, 0, 0])
+    miswrite(monkeypatch, patch_source, "log_library(w, a, b)", "0")
     assert_rejected(*turnover(Lopsided), **settings)
 
 
@@ -196,22 +203,12 @@ def test_the_defaults_in_c_with_tempering():
     assert_exact(crowd(), chains=128, temperatures=2, **{**BRIEF, "generations": 400} | IN_C)
 
 
-def test_pairs_in_c(monkeypatch):
-    """And they are rejected without the density of an offset, or with half that of a jump."""
-    shares = [(0.1, 0, 0, 0.05, 0.05, 0, 0, 0.2, 0.2, 0.4)] * 3
-    monkeypatch.setattr(patch_steps, "_SHARES", shares)
-    assert_exact(*turnover(), **BRIEF | IN_C)
-    for density in ("logs -= log_paired(w, a, b)", "logs -= log_library(w, a, b)"):
-        miswrite(monkeypatch, patch_source, density, "")
-        assert_rejected(*turnover(), **BRIEF | IN_C)
-
-
 def test_a_loud_blend_in_c(monkeypatch):
-    """And it is rejected if the way back from a refit is left out of its ratio."""
+    """And it is rejected without the densities of its refits."""
     problem = loud_blend(), moves.ScanBirth(rate=0.05), moves.LocalTurnover(steps=20)
     settings = {"expected": by_other_moves(), **BRIEF, **IN_C}
     assert_exact(*problem, **settings)
-    miswrite(monkeypatch, patch_source, "margin += log_gaussian(&f, first, x)", "margin += 0")
+    miswrite(monkeypatch, patch_source, "log_gaussian(&f, first, x)", "0")
     assert_rejected(*problem, **settings)
 
 

@@ -123,4 +123,4 @@ def pointwise(
     built = routine(tracer.graph.function(head, outputs, LOOP) + _SOURCE)
     constants = torch.tensor(tracer.graph.constants, dtype=torch.float64)
     dtype = torch.complex128 if len(parts) == 2 else torch.float64
-    return built and Pointwise(built, constants, dtype, len(series))
+    return Pointwise(built, constants, dtype, len(series)) if built else None

@@ -144,6 +144,7 @@ def _compiled(source: str, target: Path) -> Path:
         errors="replace",
         stdin=subprocess.DEVNULL,
         timeout=_PATIENCE,
+        start_new_session=True,  # or Ctrl-C would pass for a broken compiler
     )
     return target
 

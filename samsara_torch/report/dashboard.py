@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -79,6 +80,7 @@ class Dashboard:
         self, folder: Path | None, config: dict[str, Any], header: Tree, generation: int
     ) -> None:
         self._file: EventFile | None = None
+        self._cores = header["engine"]["cores"]
         self._thin, self._chains = header["thin"], min(CHAINS, header["chains"])
         self._species = [name for name in header["model"]["species"] if name != GLOBALS]
         self._names = ["log-posterior", *(f"count of {name}" for name in self._species)]
@@ -255,13 +257,19 @@ class Dashboard:
             traces = np.concatenate(values, 1).reshape(len(self._names), self._chains, -1)
             steps = np.concatenate(generations)
             pictures["traces"] = figures.traces_figure(steps, traces, self._names)
-        for name, figure in pictures.items():
+
+        def png(name: str) -> bytes:
+            figure = pictures[name]
             if not summary["converged"]:
                 figures.mark_unconverged(figure)
             # A card is some 330 pixels wide, where the text of a full-size figure is a blur.
             figure.set_size_inches(4.4, 0.8 * figure.get_figheight())
             dpi = 150 if name.startswith("reconstruction") else 75  # worth seeing at full size
-            file.image(summary["generations"], f"figures/{name}", figures.as_png(figure, dpi))
+            return figures.as_png(figure, dpi)
+
+        contents = figures.drawn([partial(png, name) for name in pictures], self._cores)
+        for name, content in zip(pictures, contents, strict=True):
+            file.image(summary["generations"], f"figures/{name}", content)
         file.flush()
 
     def _layout(self) -> bytes:

@@ -7,18 +7,22 @@ from __future__ import annotations
 
 import io
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from itertools import combinations
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from samsara_torch.diagnostics.autocorrelation import correlation_length
+from samsara_torch.model.randomness import seeded
+from samsara_torch.model.teams import in_teams
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+T = TypeVar("T")
 
 DARK, MEDIUM, LIGHT, GREY = "#0b4f8a", "#6aa9d8", "#c3ddf0", "#777777"
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
@@ -71,6 +75,14 @@ def as_png(figure: Figure, dpi: int = 130) -> bytes:
         figure.set_canvas(canvas)
         figure.set_dpi(usual)
     return buffer.getvalue()
+
+
+def drawn(jobs: Sequence[Callable[[], T]], cores: int) -> list[T]:
+    """What each of `jobs` gives, with the `cores` taking turns."""
+    turns = [slice(i, None, cores) for i in range(cores)]
+    with seeded(0):
+        lots = in_teams(lambda turn: [job() for job in jobs[turn]], turns)
+    return [lots[i % cores][i // cores] for i in range(len(jobs))]
 
 
 def legible(name: str, length: int = 40) -> str:

@@ -13,11 +13,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from samsara_torch.catalog.sources import write_catalog_csv
-from samsara_torch.model.randomness import seeded
 from samsara_torch.model.society import GLOBALS
-from samsara_torch.model.teams import in_teams
 from samsara_torch.report import plots
-from samsara_torch.report.figures import as_png
+from samsara_torch.report.figures import as_png, drawn
 from samsara_torch.report.page import page
 from samsara_torch.results.answer import dated
 from samsara_torch.results.result import Result
@@ -54,11 +52,9 @@ def _write_files(result: Result, folder: Path, cores: int) -> dict[str, bytes]:
             write_catalog_csv(catalogs, table, result.converged, dated(result._about))
             write_atomically(folder / table.name, table.read_bytes())
     figures = list(_figures(result))
-    turns = [slice(i, None, cores) for i in range(cores)]
-    with seeded(0):
-        lots = in_teams(lambda turn: {stem: _drawn(draw) for stem, draw in figures[turn]}, turns)
-    for i, (stem, _) in enumerate(figures):
-        path, content = folder / "plots" / f"{stem}.png", lots[i % cores][stem]
+    contents = drawn([partial(_drawn, draw) for _, draw in figures], cores)
+    for (stem, _), content in zip(figures, contents, strict=True):
+        path = folder / "plots" / f"{stem}.png"
         if isinstance(content, str):
             log.warning("Could not draw %s: %s", path.name, content)
         if isinstance(content, bytes):

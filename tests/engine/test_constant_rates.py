@@ -83,9 +83,9 @@ def test_it_is_the_default_without_an_incremental_formula_and_a_choice_is_kept()
         job = prepare(model, overrides, QUICK)
         return engine_options(job.config, job.model).rates
 
-    assert (chosen(blobs()), chosen(mixture())) == ("constant", "varying")
+    assert (chosen(blobs()), chosen(mixture(2))) == ("constant", "varying")
     assert chosen(blobs(), "rates=varying") == "varying"
-    assert chosen(mixture(), "rates=constant") == "constant"
+    assert chosen(mixture(2), "rates=constant") == "constant"
 
 
 def test_births_are_learned_where_individuals_come_and_go():

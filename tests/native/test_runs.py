@@ -154,6 +154,7 @@ def test_a_template_whose_trace_is_wrong_stays_in_torch():
         st.sample(long_series(scaled), mutation=moves.BandTurnover(), generations=20, **SHORT)
 
 
+@pytest.mark.long
 def test_a_template_is_traced_anew_in_each_run():
     gain = torch.tensor(1.0, dtype=torch.float64)
     model = long_series(lambda t, **given: gain * tone(t, **given))

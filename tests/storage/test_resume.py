@@ -144,4 +144,6 @@ def test_seeds_decide_the_draws_and_leave_the_callers_generators_alone(tmp_path,
     assert torch.distributions.Distribution._validate_args
     torch.manual_seed(456)
     assert_same_draws(first, st.sample(mixture(), seed=0, **SMALL))
-    assert not np.array_equal(first.weights, st.sample(mixture(), seed=1, **SMALL).weights)
+    assert not np.array_equal(
+        first.log_posterior, st.sample(mixture(), seed=1, **SMALL).log_posterior
+    )

@@ -50,7 +50,7 @@ CASES = {
         **SHORT,
     ),
     "one column": lambda: make_sampler(one_column(), rates="constant", **SHORT),
-    "one conjugate column": lambda: make_sampler(mixture(), **SHORT),
+    "one conjugate column": lambda: make_sampler(mixture(), None, moves.Telescope(), **SHORT),
     "jumps": lambda: make_sampler(
         orbits(), moves.BankBirth(), [moves.ModeJump(), moves.NeighbourStep()], **SHORT
     ),

@@ -58,28 +58,24 @@ class Mixtures(Family):
         return [PriorBirth()] if has_groups(model, species) and _columns(model) > _LEARNABLE else ()
 
     def mutations(self, model: Model, species: Species, tempered: bool) -> Sequence[Mutation]:
-        regrouping = _REGROUPING * min(1.0, _FEW_POINTS / (model.likelihood.size or 1))
-        if hierarchy_of(model, species) and not tempered:
-            # It splits only neighbours. A narrow component inside a broad one needs the others.
-            blind = _splits_blindly(model, species) and species.count.maximum != 1
-            return [
-                Telescope(rate=_TELESCOPE),
-                *[SplitMerge(), Regroup(rate=2 * regrouping)] * blind,
-            ]
+        whole = (
+            [Telescope(rate=_TELESCOPE)] if hierarchy_of(model, species) and not tempered else []
+        )
         if not has_groups(model, species):
-            return ()
+            return whole
         gibbs = is_conjugate(model, species) and not tempered
-        step = BlockedGibbs() if gibbs else GaussianMutation()
+        steps: list[Mutation] = [BlockedGibbs() if gibbs else GaussianMutation(), *whole]
         if species.count.maximum == 1:
-            return [step]
+            return steps
         # With larger concentrations, few components are empty.
         sparse = isinstance(species, MixtureSpecies) and float(species.alpha[2]) < 1
         recounts = [Recount()] if sparse and not species.count.fixed else []
         if gibbs and _splits_blindly(model, species):
-            return [step, SplitMerge(rate=2), Regroup(rate=regrouping), *recounts]
+            share = min(1.0, _FEW_POINTS / (model.likelihood.size or 1))
+            return [*steps, SplitMerge(rate=2), Regroup(rate=_REGROUPING * share), *recounts]
         regroup = Regroup()
         regroup.useful = _USEFUL_REGROUPING
-        return [step, regroup, *recounts]
+        return [*steps, regroup, *recounts]
 
     def wants_death_rates(self, model: Model) -> bool:
         return not any(hierarchy_of(model, species) for species in model.species.values())

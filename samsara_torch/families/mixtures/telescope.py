@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from samsara_torch.families.mixtures import hierarchy
+from samsara_torch.families.mixtures.gibbs import BlockedGibbs
 from samsara_torch.families.mixtures.likelihood import GaussianMixture
 from samsara_torch.families.mixtures.species import MixtureSpecies
 from samsara_torch.model.arithmetic import exp_, sum_of_logs
@@ -46,6 +47,7 @@ class Telescope(Kernel):
 
     moves_weights = follows_beta = reshapes = True
     compilable = False  # its loops would unroll
+    supplants = (BlockedGibbs,)
     species: MixtureSpecies
 
     def __init__(self, sweeps: int | None = None, splits: int = 2, rate: float = 1.0) -> None:
@@ -67,9 +69,14 @@ class Telescope(Kernel):
         self.tuned["most"] = 0
 
     def demand(self, share: float) -> float:
-        return 1.0
+        # In torch, the moves that a conjugate prior allows are faster.
+        return float(self.tuned.get("in_c", False) or not self.prior.tied)
+
+    def _routine(self, state: State) -> Routine | None:
+        return compiled(state.beta, self, lambda: routine(text(Path(__file__).with_suffix(".c"))))
 
     def adapt(self, harvest: Harvest | None, state: State) -> None:
+        self.tuned["in_c"] = self._routine(state) is not None
         counts = state.society[self.species.name].count if harvest is None else harvest.count
         allowed = self.species.count.maximum or len(self.species.count_table) - 2
         self.tuned["most"] = min(int(counts.max()) + _BEYOND, allowed)
@@ -81,7 +88,7 @@ class Telescope(Kernel):
         society, beta, name = state.society, state.beta, self.species.name
         old, rate = society[name], self.prior.rates(society)
         population, chances = old, self._chances(old.slots, beta[0])
-        if built := compiled(beta, self, lambda: routine(text(Path(__file__).with_suffix(".c")))):
+        if built := self._routine(state):
             return self._in_c(built, state, chosen, chances, warming=tuning is not None)
         for _ in range(self.sweeps or _IN_TORCH):
             part = self._packed(population)

@@ -107,7 +107,7 @@ def walker(
         head += _defined(_constants(shapes.shape[1]) | {"K": slots}) + text(here / "patch_walk.h")
         fixed["scales"] = _scales(chart)
     built = routine(head + text(here / driver))
-    return built and partial(built, **fixed)
+    return partial(built, **fixed) if built else None
 
 
 def least_amplitude(chart: SignalChart) -> Tensor:
@@ -167,8 +167,8 @@ def _is_right(
     if (location := functions.chart.location) is not None:
         middle, half = int(torch.searchsorted(x, theta[0, location])), functions.term.shape[0] // 2
         x = x[max(0, middle - half - 1) : middle + half + 1]
-    series = functions.units(shapes, x), functions.template(theta, x)
-    series, whole = ((torch.view_as_real(y) if y.is_complex() else y).flatten(1) for y in series)
+    both = functions.units(shapes, x), functions.template(theta, x)
+    series, whole = ((torch.view_as_real(y) if y.is_complex() else y).flatten(1) for y in both)
     expected = {"theta": theta, "logs": functions.density(theta), "series": series, "whole": whole}
     found = {key: y.new_zeros(y.shape) for key, y in expected.items()}
     if check is None:

@@ -287,7 +287,7 @@ class Term(Placeable):
         if not self.formula.suits_c(x, arguments, (*values.shape[:2], *self.shape)):
             return None
         slopes = compiled(values, self.identity, make)
-        return slopes and (self(values, shared), jacobian(slopes))
+        return (self(values, shared), jacobian(slopes)) if slopes else None
 
     def _by_autograd(self, values: Tensor, shared: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
         # A gradient is linear in its seed, so differentiating it by the seed gives a Jacobian's

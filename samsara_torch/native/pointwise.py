@@ -15,6 +15,8 @@ _FEWEST = 3
 """Operations at each point. With fewer, torch is as fast."""
 _SAME = 1e-7
 """Of the largest value: phases of up to 1e8 radians agree so well, however they are rounded."""
+_TINY = 1e-280
+"""C takes subnormal numbers as zero."""
 _SOURCE = """
 typedef struct {
     int64_t rows, size, n, x_step, out_step;
@@ -50,7 +52,7 @@ def alike(found: Tensor, expected: Tensor) -> bool:
     if found.shape != expected.shape or found.dtype != expected.dtype:
         return False
     scale = expected.abs().nan_to_num(0, 0, 0).amax(-1, keepdim=True)
-    close = (found == expected) | ((found - expected).abs() <= _SAME * scale)
+    close = (found == expected) | ((found - expected).abs() <= _SAME * scale + _TINY)
     return bool((close | (found.isnan() & expected.isnan())).all())
 
 

@@ -88,7 +88,7 @@ class BandTurnover(CompiledSweep):
             if numbers < _NUMBERS and band.usual < _MOST and (basis := self._basis(band.key)):
                 kept.append(band)
                 numbers += basis.series.numel()
-        self.bases = {band.key: self.bases[band.key] for band in kept}
+        self.bases = {band.key: self.bases[band.key] for band in found if band.key in self.bases}
         self.tuned = {}
         if kept:
             served, wanted = (sum(max(1, band.usual) for band in x) for x in (kept, found))
@@ -126,8 +126,8 @@ class BandTurnover(CompiledSweep):
     def _packed(self) -> dict[str, Any]:
         """The bands as `band_walk.c` takes them."""
         if self.packed[0] != (keys := self._keys()):
-            found = [basis for key in keys if (basis := self._basis(key))]
-            assert len(found) == len(keys)
+            # On another machine, rounding may leave a resumed run without one.
+            found = [self._basis(key) or bands.blind(self.term) for key in keys]
             series, nodes, maps = zip(*found, strict=True)
             packed = {
                 "bands": len(keys),

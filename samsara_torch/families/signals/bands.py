@@ -15,6 +15,7 @@ from torch.nn.functional import pad
 from samsara_torch.families.signals.chart import SignalChart
 from samsara_torch.families.signals.patch_series import individuals
 from samsara_torch.families.signals.templates import Term
+from samsara_torch.model.arithmetic import cholesky
 from samsara_torch.model.chart import OVERLAP
 from samsara_torch.model.model import Model
 from samsara_torch.model.randomness import seeded
@@ -28,6 +29,8 @@ _EXAMPLES, _LARGEST = 160, 112
 """Series from which a basis is found, and the most dimensions that they can be trusted to show."""
 _ERROR, _FINEST = 0.02, 3e-7
 """What a basis may miss of a template: in units of the noise, and of its own length."""
+_LONGEST_DATA = 2**18
+"""Beyond it, those series would take over 300 MiB."""
 _LOT = 16
 """Ranks are multiples of this, as `band_walk.c` needs."""
 
@@ -53,12 +56,20 @@ def lasting(x: Tensor, societies: int) -> list[tuple[int, int]]:
     return found
 
 
+def blind(term: Term) -> Basis:
+    """One that sees nothing, and so leaves all to the test with the real templates."""
+    nothing = term.axis.new_zeros((1 + term.noise.complex, _LOT))
+    return Basis(torch.zeros((_LOT, term.width), dtype=torch.float32), term.axis[:1], nothing)
+
+
 def basis(model: Model, chart: SignalChart, term: Term, ends: Tensor, snr: float) -> Basis | None:
     """That of the band with `ends` [2], for sources up to an `snr`; None if it would be too large.
 
     The same arguments always give the same basis, so none is checkpointed.
     """
     linear = len(chart.linear)
+    if term.width > _LONGEST_DATA:
+        return None
     with seeded(0), one_thread():
         shapes = chart.forward(model.individuals(term.name, _EXAMPLES // linear))[:, chart.shape]
         angles = torch.linspace(0, math.pi, len(shapes), dtype=shapes.dtype)
@@ -73,7 +84,10 @@ def basis(model: Model, chart: SignalChart, term: Term, ends: Tensor, snr: float
         rank = min(_LOT * -(-needed // _LOT), int((powers > _FINEST**2).sum()))
         found = (mixtures[:, :rank] * powers[:rank].rsqrt()).T @ series
         # The weakest directions have lost digits.
-        found = torch.linalg.cholesky(found @ found.T).inverse() @ found
+        factor = cholesky(found @ found.T)
+        if factor.isnan().any():
+            return None
+        found = factor.inverse() @ found
         order, stride = list(range(found.shape[1])), 1 + term.noise.complex
         for i, pivot in enumerate(torch.linalg.lu_factor(found.T)[1].tolist()):
             order[i], order[pivot - 1] = order[pivot - 1], order[i]

@@ -62,6 +62,11 @@ def test_a_poor_basis_costs_only_time(poor_bases, monkeypatch):
     assert_rejected(bumps(), RARE, moves.BandTurnover(2, 5), **BRIEF)
 
 
+def test_so_does_a_basis_that_sees_nothing(monkeypatch):
+    monkeypatch.setattr(bands, "basis", lambda model, chart, term, *_: bands.blind(term))
+    assert_exact(bumps(), RARE, moves.BandTurnover(2, 5), **BRIEF)
+
+
 def test_neglect_that_is_left_out_of_the_target_is_rejected(monkeypatch):
     miswrite(monkeypatch, patch_source, "+= fast_log(attention)", "+= 0")
     assert_rejected(bumps(), RARE, Inattentive(2, 10), **BRIEF)

@@ -68,5 +68,7 @@ CASES = {
     "spans": lambda: make_sampler(polarised_lines(), **SHORT),
     "cells": lambda: make_sampler(tiles(), search=False, **SHORT),
     "tempered layers": lambda: make_sampler(steps(), temperatures=2, search=False, **SHORT),
-    "local signals": lambda: make_sampler(lines(), **SHORT),
+    "local signals": lambda: make_sampler(
+        lines(), None, [moves.LocalTurnover(steps=2), moves.LocalSweep()], **SHORT
+    ),
 }

@@ -271,6 +271,22 @@ def test_a_run_stored_in_format_1_opens_whole(form, tmp_path):
     assert result.data["points"].ravel().tolist() == [-1.0, 0.5, 2.0]
 
 
+@pytest.mark.parametrize("name", ["kinds", "layers"])
+def test_a_run_stored_by_release_2_opens_whole(name):
+    stored = Path(__file__).parents[1] / "stored"
+    expected = json.loads((stored / "format_1_release_2.json").read_text())[name]
+    result = st.load(stored / f"format_1_{name}")
+    assert result.weights.sum() == pytest.approx(expected["weights"])
+    assert {s: result.counts(s).sum() for s in result.species} == expected["counts"]
+    for s in result.species:
+        assert result.individuals(s)[0].sum(0) == pytest.approx(expected["individuals"][s])
+        assert {key: list(x) for key, x in result.labels(s).items()} == expected["labels"][s]
+    curves = {key: found["median"].sum() for key, found in result.reconstructions.items()}
+    assert curves == pytest.approx(expected["curves"])
+    ess = {label: entry["ess"] for label, entry in result.summary["diagnostics"].items()}
+    assert ess == pytest.approx(expected["ess"])
+
+
 def test_resuming_without_a_checkpoint_overwrites_nothing(folder):
     (folder / "checkpoint.h5").unlink()
     before = contents(folder)

@@ -1,4 +1,7 @@
-"""Programs written against release 1 still work. Nothing in `release_1/` is ever edited."""
+"""Programs written against a release still work. Nothing in a `release_*/` is ever edited.
+
+Each holds what its release added.
+"""
 
 import importlib
 import inspect
@@ -12,6 +15,9 @@ from examples import run_examples
 from hydra.utils import get_object
 
 FROZEN = Path(__file__).parent / "release_1"
+each_release = pytest.mark.parametrize(
+    "release", sorted(FROZEN.parent.glob("release_*")), ids=lambda folder: folder.name
+)
 
 
 @pytest.mark.parametrize("page", sorted(FROZEN.glob("*.md")), ids=lambda page: page.stem)
@@ -19,8 +25,9 @@ def test_its_examples_run(page, tmp_path, monkeypatch):
     run_examples(page, tmp_path, monkeypatch)
 
 
-def test_its_hydra_targets_resolve():
-    assert all(callable(get_object(name)) for name in (FROZEN / "targets.txt").read_text().split())
+@each_release
+def test_its_hydra_targets_resolve(release):
+    assert all(callable(get_object(name)) for name in (release / "targets.txt").read_text().split())
 
 
 def spelt(parameter):
@@ -29,8 +36,9 @@ def spelt(parameter):
     return stars + parameter.name + default
 
 
-def test_its_names_keep_their_arguments():
-    for path, expected in json.loads((FROZEN / "signatures.json").read_text()).items():
+@each_release
+def test_its_names_keep_their_arguments(release):
+    for path, expected in json.loads((release / "signatures.json").read_text()).items():
         module, name = path.rsplit(".", 1)
         found = get_object(path)
         if module != "samsara_torch.plots":  # that was only ever an attribute

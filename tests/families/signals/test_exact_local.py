@@ -75,11 +75,13 @@ def test_turnover_with_jumps_of_pairs(where, monkeypatch):
             )
 
     monkeypatch.setattr(patch_steps, "_SHARES", [(0, 0, 0, 0.15, 0.15, 0, 0, 0, 0, 0.7)] * 3)
-    settings = {**from_the_prior(), "start": crowd().draw(256, seed=5), **where}
-    assert_exact(*turnover(Lopsided), **settings)
+    # The mistake in C shows only in patches that hold a pair, which a sparse field seldom has.
+    problem = turnover(Lopsided, dense=bool(where))
+    settings = {**from_the_prior(), "start": problem[0].draw(256, seed=5), **where}
+    assert_exact(*problem, **settings)
     monkeypatch.setattr(patch_pairs.Library, "log_ratio", lambda _, x, y, wanted: 0 * x[:, 0, 0])
     miswrite(monkeypatch, patch_source, "log_library(w, a, b)", "0")
-    assert_rejected(*turnover(Lopsided), **settings)
+    assert_rejected(*problem, **settings)
 
 
 def test_both_readings_of_a_blend_are_visited():
@@ -209,7 +211,9 @@ def test_a_loud_blend_in_c(monkeypatch):
     settings = {"expected": by_other_moves(), **BRIEF, **IN_C}
     assert_exact(*problem, **settings)
     miswrite(monkeypatch, patch_source, "log_gaussian(&f, first, x)", "0")
-    assert_rejected(*problem, **settings)
+    monkeypatch.setitem(patch_source._CONSTANTS, "HELD", 0.0)  # so that every step has a refit
+    monkeypatch.setitem(patch_source._CONSTANTS, "TOGETHER", 1.0)
+    assert_rejected(*problem, **settings | {"generations": 500})
 
 
 def test_a_sweep_that_leaps_without_a_ratio_is_rejected():

@@ -4,6 +4,7 @@ python scripts/recover_crowded.py [OVERRIDE ...]
 """
 
 import math
+import os
 import resource
 import sys
 import tempfile
@@ -23,6 +24,7 @@ def recover(overrides: list[str]) -> bool:
         result = st.sample("crowded", f"output={scratch}", "progress=false", *overrides)
         seconds, summary = time.perf_counter() - started, result.summary
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+        cpu = sum(os.times()[:4])  # since the command, with that of the other cores
         sources, seed = (result.config["model"][key] for key in ("sources", "seed"))
         values, truth = crowded.inject(sources, seed)
         bins = torch.arange(len(values), dtype=torch.float64)
@@ -39,7 +41,7 @@ def recover(overrides: list[str]) -> bool:
     worst = max(entry["rhat"] or math.inf for entry in summary["diagnostics"].values())
     print(
         f"crowded: converged {summary['converged']} (largest R-hat {worst:.3f}) "
-        f"after {seconds:.0f} s ({summary['warmup_seconds']:.0f} s of warm-up), "
+        f"after {seconds:.0f} s ({summary['warmup_seconds']:.0f} s of warm-up), {cpu:.0f} CPU s, "
         f"{summary['events']:,} events; mean count {summary['species']['line']['mean_count']:.1f}\n"
         f"  {found.loud - len(found.missed)} of {found.loud} loud sources found ({complete:.1%}); "
         f"{len(found.false)} of {found.claimed} entries false ({false:.1%})\n"

@@ -54,6 +54,7 @@ def assert_exact(model, birth=None, mutation=None, **settings):
         max(error for name, (_, error) in found.items() if name.startswith(("p(", "mean"))) < 0.015
     )
     assert (tally[:, 1] > 100).all(), tally
+    return found
 
 
 def assert_rejected(model, birth=None, mutation=None, **settings):

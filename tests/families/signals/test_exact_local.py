@@ -1,7 +1,6 @@
 """The moves for local signals, through the harness."""
 
 import math
-from functools import cache
 
 import numpy as np
 import pytest
@@ -176,19 +175,23 @@ def test_turnover_that_lifts_amplitudes_only_on_the_way_there_is_rejected(monkey
     assert_rejected(*turnover(), **BRIEF)
 
 
-@cache
-def by_other_moves():
-    mutations = [moves.FisherMutation(), moves.SplitMerge()]
-    settings = {"generations": 1500, "warmup_min": 1000, "warmup_max": 1000}
-    return measure(loud_blend(), moves.PriorBirth(), mutations, **settings)[1]
-
-
 def test_turnover_of_a_loud_blend(monkeypatch):
-    """And it is rejected without the densities of its refits, which only such data can tell."""
-    problem, expected = (loud_blend(), *turnover()[1:]), by_other_moves()
-    assert_exact(*problem, expected=expected, **BRIEF)
+    """In torch and in C, it agrees with other moves. Both are rejected without the densities of
+    their refits, which only such data can tell."""
+    others = [moves.FisherMutation(), moves.SplitMerge()]
+    lengths = {"generations": 1500, "warmup_min": 1000, "warmup_max": 1000}
+    expected = measure(loud_blend(), moves.PriorBirth(), others, **lengths)[1]
+
+    def problem(steps):
+        return loud_blend(), moves.ScanBirth(rate=0.05), moves.LocalTurnover(steps)
+
+    assert_exact(*problem(3), expected=expected, **BRIEF)
+    # Its errors are smaller than the other moves', which would hide much of a bias.
+    sharper = assert_exact(*problem(20), expected=expected, **BRIEF | IN_C)
     monkeypatch.setattr(patch_walk, "_log_refit", lambda lower, white: 0 * white[:, 0])
-    assert_rejected(*problem, expected=expected, **{**BRIEF, "generations": 900})
+    assert_rejected(*problem(3), expected=sharper, **BRIEF | {"generations": 900})
+    miswrite(monkeypatch, patch_source, "log_gaussian(&f, first, x)", "0")
+    assert_rejected(*problem(20), expected=sharper, **BRIEF | IN_C)
 
 
 @pytest.mark.parametrize("beta", [0.0, 1.0], ids=["prior", "posterior"])
@@ -203,17 +206,6 @@ def test_turnover_in_c_with_more_in_a_patch_than_can_be_free():
 
 def test_the_defaults_in_c_with_tempering():
     assert_exact(crowd(), chains=128, temperatures=2, **{**BRIEF, "generations": 400} | IN_C)
-
-
-def test_a_loud_blend_in_c(monkeypatch):
-    """And it is rejected without the densities of its refits."""
-    problem = loud_blend(), moves.ScanBirth(rate=0.05), moves.LocalTurnover(steps=20)
-    settings = {"expected": by_other_moves(), **BRIEF, **IN_C}
-    assert_exact(*problem, **settings)
-    miswrite(monkeypatch, patch_source, "log_gaussian(&f, first, x)", "0")
-    monkeypatch.setitem(patch_source._CONSTANTS, "HELD", 0.0)  # so that every step has a refit
-    monkeypatch.setitem(patch_source._CONSTANTS, "TOGETHER", 1.0)
-    assert_rejected(*problem, **settings | {"generations": 500})
 
 
 def test_a_sweep_that_leaps_without_a_ratio_is_rejected():

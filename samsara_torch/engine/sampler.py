@@ -203,9 +203,8 @@ class Sampler:
                 warmup.accepted = warmup.accepted | {move.key: accepted / (rejected + accepted)}
         learning = self.emulation is not None and self.emulation.learning
         peaks, harvests = warmup.peaks, warmup.end_round(self.options, learning)
-        for move in self.plan.moves:
-            if not (isinstance(move, Birth) and move.scans() and move.species.name in warmup.full):
-                move.adapt(harvests[move.species.name], state)
+        idle = [m for n, m in self.plan.births.items() if n in warmup.full and m.scans()]
+        self.plan.adapt(harvests, state, self.options.cores, idle)
         if self.emulation:
             self.emulation.end_round(warmup, self.society)
         if self.scout.active and not warmup.settling:
@@ -247,8 +246,7 @@ class Sampler:
             state = self._begin().state
             self.warmup.best = float((state.log_prior + state.cache["total"]).max())
             if self.scout.tracks.finished or time.monotonic() >= self.deadline:
-                for move in self.plan.moves:
-                    move.adapt(None, state)
+                self.plan.adapt({}, state, self.options.cores)
                 self.society = self._fitted(self.society)
                 self._balance()
         return events

@@ -17,19 +17,17 @@ from samsara_torch.diagnostics.monitor import Monitor
 from samsara_torch.engine.cost import CHEAP, price
 from samsara_torch.engine.sampler import Block, Sampler
 from samsara_torch.engine.shards import Shards, share
+from samsara_torch.entry.ending import Ending
 from samsara_torch.entry.interrupts import REASONS, Abandoned, Requests, stop_requests
 from samsara_torch.entry.job import Job
 from samsara_torch.entry.progress import ProgressBar
 from samsara_torch.errors import ConfigError, ModelError, StorageError
 from samsara_torch.model.calls import Calls
-from samsara_torch.model.draws import Draws
 from samsara_torch.model.pool import Pool
-from samsara_torch.native import routines
 from samsara_torch.proposals.base import Kernel
 from samsara_torch.report.dashboard import Dashboard
 from samsara_torch.report.files import write_report
 from samsara_torch.report.recent import Recent
-from samsara_torch.results.derived import derive
 from samsara_torch.results.result import Result
 from samsara_torch.results.summary import summarise
 from samsara_torch.settings import Settings, as_yaml
@@ -144,6 +142,7 @@ class Run:
         self.buffer = SegmentBuffer(species, options.chains, form)
         self.monitor = Monitor(species, options.chains)
         self.recent = Recent()
+        self.ending = Ending(self.model, self.store, options, self.config["report"])
         self.status = ""
         self.progress = Progress([[0, 0] for _ in self.header["labels"]], self.limits["target_ess"])
 
@@ -155,7 +154,7 @@ class Run:
             with stop_requests() as requests:
                 with closing(dashboard), self.calls.opened(), self.pool.opened():
                     self._sample_and_save(requests, dashboard)
-                result = self._report(requests, dashboard)
+                result = self.ending.report(requests, dashboard, self.recent)
         if "terminate" in requests.reasons and self.progress.stopped_by != "terminate":
             raise SystemExit(128 + signal.SIGTERM)  # it came once the run itself had ended
         return result
@@ -181,19 +180,6 @@ class Run:
             write_report(error.result, full=False)
             raise
         self._checkpoint(derive=False)
-
-    def _report(self, requests: Requests, dashboard: Dashboard) -> Result:
-        result = Result(self.store, self.model)
-        try:
-            with requests.bounded("terminate"):
-                if result.draws:
-                    self._store_derived(result.thinned(2000), result)
-                write_report(result, self.config["report"], self.options.cores)
-                dashboard.finish(result, self.recent)
-        except Abandoned:
-            write_report(result, full=False)
-            log.warning("The report was cut short: python -m samsara_torch report FOLDER ends it.")
-        return result
 
     def _open(self) -> None:
         if self.store.has(CHECKPOINT):
@@ -374,19 +360,7 @@ class Run:
 
     def _derive(self) -> dict[str, Any]:
         """Reconstruct from the latest draws, and store that for a run that never gets to finish."""
-        return self._store_derived(self.recent.societies())
-
-    def _store_derived(self, draws: Draws, result: Result | None = None) -> dict[str, Any]:
-        tree: dict[str, Any] = {"curves": {}, "occupied": {}}
-        try:
-            with routines.using(None if self.options.compile is False else {}):
-                tree = derive(self.model, draws, self.options.cores)
-            if result is not None:
-                tree |= result._with_model(self.config["report"] and result.folder is not None)
-        except Exception as error:  # a mistake in a curve must not cost the draws
-            log.warning("The model's curves could not be evaluated: %r", error)
-        self.store.write(DERIVED, tree)
-        return tree
+        return self.ending.derive(self.recent.societies())
 
     def _checkpoint(self, derive: bool = True) -> None:
         if self.buffer.blocks:

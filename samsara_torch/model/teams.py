@@ -5,6 +5,7 @@ and whatever a fork fails to deliver is done here instead, with the same result 
 """
 
 import io
+import mmap
 import os
 import pickle
 import select
@@ -13,7 +14,7 @@ import sys
 import threading
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
@@ -67,6 +68,32 @@ def in_teams(work: Callable[[slice], T], parts: list[slice]) -> list[T]:
                 # Giving back its memory takes a while, which the caller need not wait for.
                 threading.Thread(target=_reap, args=(pid,), daemon=True).start()
     return found
+
+
+def in_turns(jobs: Sequence[Callable[[], T]], cores: int) -> list[T]:
+    """What each of `jobs` gives, whichever core does it. The longest should come first.
+
+    The very first is done in this process, so it alone may change what the caller then reads.
+    """
+    seeds, cores = torch.randint(2**62, (len(jobs),)).tolist(), min(cores, len(jobs))
+
+    def do(i: int) -> T:
+        with seeded(seeds[i]):
+            return jobs[i]()
+
+    def team(own: slice) -> dict[int, T]:
+        found = {own.start: do(own.start)}
+        for i in range(cores, len(jobs)):
+            if not taken[i]:  # there is no lock, since a job done twice gives the same
+                taken[i] = 1
+                found[i] = do(i)
+        return found
+
+    done: dict[int, T] = {}
+    with mmap.mmap(-1, 1 + len(jobs)) as taken:
+        for found in in_teams(team, shares(cores, cores)) if jobs else ():
+            done |= found
+    return [done[i] if i in done else do(i) for i in range(len(jobs))]
 
 
 @contextmanager

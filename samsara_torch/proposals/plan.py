@@ -3,7 +3,8 @@
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias, TypeVar
+from functools import partial
+from typing import Any, TypeAlias, TypeVar
 
 from samsara_torch.errors import ConfigError
 from samsara_torch.model.likelihood import FunctionLikelihood
@@ -11,8 +12,10 @@ from samsara_torch.model.model import Model
 from samsara_torch.model.placement import Placeable
 from samsara_torch.model.society import GLOBALS
 from samsara_torch.model.species import Species
+from samsara_torch.model.state import State
+from samsara_torch.model.teams import in_turns
 from samsara_torch.proposals import mode_jump
-from samsara_torch.proposals.base import Birth, Kernel, Move, Mutation
+from samsara_torch.proposals.base import Birth, Harvest, Kernel, Move, Mutation
 from samsara_torch.proposals.births import MixedBirth
 from samsara_torch.proposals.discrete import DiscreteStep, for_kinds
 from samsara_torch.proposals.learned import LearnedBirth
@@ -112,6 +115,33 @@ class Plan(Placeable):
         """The slots that the moves count on."""
         rooms = [move.room() for move in self.mutations]
         return {name: max(room.get(name, 0) for room in rooms) for name in self.model.species}
+
+    def adapt(
+        self, harvests: Mapping[str, Harvest], state: State, cores: int, idle: Sequence[Move] = ()
+    ) -> None:
+        """Have the moves that are not `idle` learn, each from its species' harvest if it has one.
+
+        Given a second core, the births learn there, since they keep nothing but what is `tuned`.
+        """
+
+        def learn(moves: Sequence[Move]) -> list[dict[str, Any]]:
+            for move in moves:
+                move.adapt(harvests.get(move.species.name), state)
+            return [part.tuned for move in moves for part in move.parts()]
+
+        births = [birth for birth in self.births.values() if birth not in idle]
+        later = self.mutations
+        if cores > 1 and births:
+            # A mutation that meets its species' birth may read what that has just learned.
+            later = [move for move in later if type(move).meet is not Mutation.meet]
+            apart = [move for move in self.mutations if move not in later]
+            learned = in_turns([partial(learn, apart), partial(learn, births)], cores)[1]
+            parts = [part for birth in births for part in birth.parts()]
+            for part, tuned in zip(parts, learned, strict=True):
+                part.tuned = tuned
+        else:
+            learn(births)
+        learn(later)
 
     def repeats(self, counts: Mapping[str, float]) -> list[int]:
         """The proposals that each of `moves` makes in one event, given the mean `counts`."""

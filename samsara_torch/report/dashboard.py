@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -27,6 +27,9 @@ from samsara_torch.results.result import Result
 from samsara_torch.results.summary import as_text
 from samsara_torch.settings import as_yaml
 from samsara_torch.storage.trees import Tree
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 CHAINS = 3
 """Chains whose traces are shown."""
@@ -239,27 +242,21 @@ class Dashboard:
         self, file: EventFile, summary: dict[str, Any], acf: np.ndarray, curves: Tree
     ) -> None:
         pictures = {
-            f"reconstruction of {name}": figures.reconstruction_figure(name, curve)
+            f"reconstruction of {name}": partial(figures.reconstruction_figure, name, curve)
             for name, curve in curves.items()
         }
-        for name, entry in summary["species"].items():
-            pictures[f"p(N) of {name}"] = figure = figures.new_figure(6.4, 3.6)
-            p, errors = (
-                {int(count): value or 0.0 for count, value in entry[key].items()}
-                for key in ("count", "count_error")
-            )
-            title = f"Count of {figures.legible(name)}"
-            figures.draw_count_posterior(figure.subplots(), p, errors, title)
-        functions = {"log-posterior": acf}
-        pictures["autocorrelation"] = figures.autocorrelation_figure(functions, self._thin)
         if self._points:
             _, generations, values = zip(*self._points, strict=True)
             traces = np.concatenate(values, 1).reshape(len(self._names), self._chains, -1)
             steps = np.concatenate(generations)
-            pictures["traces"] = figures.traces_figure(steps, traces, self._names)
+            pictures["traces"] = partial(figures.traces_figure, steps, traces, self._names)
+        for name, entry in summary["species"].items():
+            pictures[f"p(N) of {name}"] = partial(_count_figure, name, entry)
+        functions = {"log-posterior": acf}
+        pictures["autocorrelation"] = partial(figures.autocorrelation_figure, functions, self._thin)
 
         def png(name: str) -> bytes:
-            figure = pictures[name]
+            figure = pictures[name]()
             if not summary["converged"]:
                 figures.mark_unconverged(figure)
             # A card is some 330 pixels wide, where the text of a full-size figure is a blur.
@@ -328,6 +325,16 @@ class Dashboard:
         }
         layout = [{"title": title, "chart": charts} for title, charts in categories.items()]
         return Layout(category=layout).SerializeToString()
+
+
+def _count_figure(name: str, entry: dict[str, Any]) -> Figure:
+    figure = figures.new_figure(6.4, 3.6)
+    p, errors = (
+        {int(count): value or 0.0 for count, value in entry[key].items()}
+        for key in ("count", "count_error")
+    )
+    figures.draw_count_posterior(figure.subplots(), p, errors, f"Count of {figures.legible(name)}")
+    return figure
 
 
 def _convergence(summary: dict[str, Any]) -> dict[str, float]:

@@ -9,6 +9,7 @@ import io
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from importlib import import_module
 from itertools import combinations
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -16,7 +17,7 @@ import numpy as np
 
 from samsara_torch.diagnostics.autocorrelation import correlation_length
 from samsara_torch.model.randomness import seeded
-from samsara_torch.model.teams import in_teams
+from samsara_torch.model.teams import in_turns
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -77,12 +78,16 @@ def as_png(figure: Figure, dpi: int = 130) -> bytes:
     return buffer.getvalue()
 
 
+def load_libraries() -> None:
+    """Before a fork, or each process would."""
+    for name in ("matplotlib.figure", "matplotlib.backends.backend_agg"):
+        import_module(name)
+
+
 def drawn(jobs: Sequence[Callable[[], T]], cores: int) -> list[T]:
-    """What each of `jobs` gives, with the `cores` taking turns."""
-    turns = [slice(i, None, cores) for i in range(cores)]
+    """What each of `jobs` gives."""
     with seeded(0):
-        lots = in_teams(lambda turn: [job() for job in jobs[turn]], turns)
-    return [lots[i % cores][i // cores] for i in range(len(jobs))]
+        return in_turns(jobs, cores)
 
 
 def legible(name: str, length: int = 40) -> str:

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING
 from samsara_torch.catalog.sources import write_catalog_csv
 from samsara_torch.model.society import GLOBALS
 from samsara_torch.report import plots
-from samsara_torch.report.figures import as_png, drawn
+from samsara_torch.report.figures import as_png, drawn, load_libraries
 from samsara_torch.report.page import page
 from samsara_torch.results.answer import dated
 from samsara_torch.results.result import Result
@@ -31,6 +31,13 @@ PARAMETERS = 12
 """A saved corner plot shows no more than these, as its cost grows with their square."""
 
 log = logging.getLogger("samsara_torch")
+
+
+def prepare_report(result: Result) -> None:
+    """Do now what the plots all need, and so cannot be shared among cores with them."""
+    load_libraries()
+    for name in result.catalogued:
+        result.catalog(name)
 
 
 def write_report(result: Result, full: bool = True, cores: int = 1) -> None:

@@ -17,7 +17,7 @@ from samsara_torch.model.likelihood import Curve
 from samsara_torch.model.model import Model
 from samsara_torch.model.randomness import seeded
 from samsara_torch.model.society import Society
-from samsara_torch.model.teams import in_teams, shares
+from samsara_torch.model.teams import in_turns
 from samsara_torch.storage.trees import Tree
 
 BANDS = {"low_90": 0.05, "low_68": 0.16, "median": 0.5, "high_68": 0.84, "high_90": 0.95}
@@ -39,10 +39,6 @@ def evaluate(
     if len(values) != society.size:
         raise ConfigError("A function of the society must return one row per society in its batch.")
     return values
-
-
-def _evaluate_rows(curve: Curve, society: Society, rows: slice) -> np.ndarray:
-    return evaluate(curve.function, society.rows(rows), np.shape(curve.x)[0])
 
 
 def bands(values: np.ndarray, weights: np.ndarray) -> dict[str, np.ndarray]:
@@ -79,34 +75,45 @@ def bin_edges(values: np.ndarray, bins: int | np.ndarray, step: int) -> np.ndarr
 
 
 @seeded(0)
+def derive(
+    model: Model, draws: Draws, cores: int = 1, meanwhile: Callable[[], Tree] = dict
+) -> Tree:
+    """Each of the model's curves with its bands, and each mixture's occupied count.
+
+    Also what this process gets from `meanwhile`, while any other cores begin on those.
+    """
+    curves = model.curves
+    jobs = [partial(_reconstruction, model, draws, curve) for curve in curves.values()]
+    more, *found, occupied = in_turns([meanwhile, *jobs, partial(_occupied, model, draws)], cores)
+    return {"curves": dict(zip(curves, found, strict=True)), "occupied": occupied, **more}
+
+
+def _reconstruction(model: Model, draws: Draws, curve: Curve) -> Tree:
+    x, weights = np.asarray(curve.x, dtype=float), draws.weights.ravel()
+    # Long curves use fewer draws, to bound memory and time.
+    size = min(len(weights), max(200, _NUMBERS // len(x)))
+    rows = np.linspace(0, len(weights) - 1, size).astype(int)
+    values = evaluate(curve.function, draws.society.rows(torch.from_numpy(rows)), len(x))
+    mean = np.average(values, 0, weights[rows])
+    return {
+        "x": x,
+        **bands(values, weights[rows]),
+        "mean": mean,
+        "spread": np.sqrt(np.average((values - mean) ** 2, 0, weights[rows])),
+        "averaged": curve.averaged,
+        "data": None if curve.data is None else np.asarray(curve.data, dtype=float),
+        "histogram": curve.histogram,
+        "scale": curve.scale,
+        "label": model.about.get("x", "x") if curve.label == "x" else curve.label,
+    }
+
+
 @torch.no_grad()
-def derive(model: Model, draws: Draws, cores: int = 1) -> Tree:
-    """Each of the model's curves with its bands, and each mixture's occupied count."""
-    weights = draws.weights.ravel()
-    tree: Tree = {"curves": {}, "occupied": {}}
-    for name, curve in model.curves.items():
-        x = np.asarray(curve.x, dtype=float)
-        # Long curves use fewer draws, to bound memory and time.
-        size = min(len(weights), max(200, _NUMBERS // len(x)))
-        rows = np.linspace(0, len(weights) - 1, size).astype(int)
-        chosen = draws.society.rows(torch.from_numpy(rows))
-        parts = shares(size, cores)
-        values = np.concatenate(in_teams(partial(_evaluate_rows, curve, chosen), parts))
-        mean = np.average(values, 0, weights[rows])
-        tree["curves"][name] = {
-            "x": x,
-            **bands(values, weights[rows]),
-            "mean": mean,
-            "spread": np.sqrt(np.average((values - mean) ** 2, 0, weights[rows])),
-            "averaged": curve.averaged,
-            "data": None if curve.data is None else np.asarray(curve.data, dtype=float),
-            "histogram": curve.histogram,
-            "scale": curve.scale,
-            "label": model.about.get("x", "x") if curve.label == "x" else curve.label,
-        }
+def _occupied(model: Model, draws: Draws) -> Tree:
     pieces = _pieces(draws.society, model.likelihood.size or 1)
-    found = [model.likelihood.occupied(piece) for piece in pieces]
+    found, tree = [model.likelihood.occupied(piece) for piece in pieces], {}
     for name in found[0]:
-        mass = np.bincount(torch.cat([part[name] for part in found]).numpy(), weights)
-        tree["occupied"][name] = {str(k): m / mass.sum() for k, m in enumerate(mass.tolist()) if m}
+        counts = torch.cat([part[name] for part in found]).numpy()
+        mass = np.bincount(counts, draws.weights.ravel())
+        tree[name] = {str(k): m / mass.sum() for k, m in enumerate(mass.tolist()) if m}
     return tree

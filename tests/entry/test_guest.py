@@ -125,7 +125,7 @@ PHASES = {
     "warm-up": ("samsara_torch.engine.warmup._monitored", 2),
     "sampling": ("samsara_torch.engine.sampler.Draws", 2),
     "inspection": ("samsara_torch.engine.sampler.rounding_problems", 1),
-    "report": ("samsara_torch.entry.run.derive", 1),
+    "report": ("samsara_torch.entry.ending.derive", 1),
 }
 
 

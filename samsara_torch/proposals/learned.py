@@ -74,10 +74,10 @@ class LearnedBirth(PriorBlend):
         if harvest is None:
             return
         theta, coordinates = self.species.free(harvest.values), self.species.coordinates
+        # An individual that lives long is seen many times, and is still one point.
+        distinct, index = theta.unique(dim=0, return_inverse=True)
 
         def fit(weight: Tensor) -> density.Density | None:
-            # An individual that lives long is seen many times, and is still one point.
-            distinct, index = theta.unique(dim=0, return_inverse=True)
             merged = weight.new_zeros(len(distinct)).index_add(0, index, weight)
             chosen = torch.randperm(len(distinct), device=theta.device)[:_FIT_POINTS]
             u = coordinates.forward(distinct[chosen])

@@ -1,6 +1,7 @@
 """A residual's match with every chirping sinusoid on a grid, by FFT."""
 
 import math
+from functools import cached_property
 
 import torch
 from scipy.fft import next_fast_len
@@ -60,6 +61,12 @@ class ChirpGrid(Placeable):
         self.recentre = torch.exp(2j * math.pi * self.frequencies * (span / 2))
         self.power = likelihood.noise.sine_power(self.frequencies).clamp(min=1e-300)
 
+    @cached_property
+    def _unchirp(self) -> Tensor:
+        """[rows, n] what takes each row's chirp out of the data."""
+        turn = torch.exp(-1j * math.pi * self.chirps[:, None] * (self.x - self.middle) ** 2)
+        return turn.to(torch.complex64)
+
     def scan(self, state: State) -> tuple[Tensor, Tensor]:
         """Each chain's complex matched-filter SNR [C, cells], and its noise level [C]."""
         cache, noise = state.cache, self.likelihood.noise
@@ -71,9 +78,8 @@ class ChirpGrid(Placeable):
             .sum(1)
         )
         series = (series / (level[:, None] * self.power.mean()).sqrt()).to(torch.complex64)
-        turn = torch.exp(-1j * math.pi * self.chirps[:, None] * (self.x - self.middle) ** 2)
         gridded = series.new_zeros((len(level), self.rows, self.length))
-        gridded.index_add_(2, self.grid, series[:, None] * turn.to(series.dtype))
+        gridded.index_add_(2, self.grid, series[:, None] * self._unchirp)
         spectrum = torch.fft.fft(gridded).index_select(2, self.aliases)
         factor = self.recentre * (self.power.mean() / self.power).sqrt()
         return spectrum.mul_(factor.to(series.dtype)).flatten(1), level.sqrt()

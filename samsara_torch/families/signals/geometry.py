@@ -1,6 +1,5 @@
 """The local shape of a signal likelihood, shared by the moves and the search that use it."""
 
-import itertools
 import math
 from collections.abc import Iterable, Iterator
 
@@ -70,16 +69,18 @@ def stripped(
     Their residuals show every place where a birth can be undone by a death.
     """
     cold = (state.beta == state.beta.max()).nonzero()[:chains]
-    for row, mortal in itertools.product(cold, _MORTAL):
+    for row in cold:
         society = state.society.rows(row)
         population, likelihood = society[species.name], model.likelihood
         cache = likelihood.refresh(society, likelihood.prepare(society))
         change = likelihood.leave_one_out(society, cache, species.name, population.alive)
-        kept = population.like(population.values, population.alive & (change < -mortal))
         table = species.count.table
         count = min(int(population.count), len(table) - 3)
         odds = math.log(count + 1) + float(table[count + 1] - table[count])
-        yield State.of(model, society.replace(species.name, kept), society.new_zeros() + 1), odds
+        for mortal in _MORTAL:
+            kept = population.like(population.values, population.alive & (change < -mortal))
+            rest = society.replace(species.name, kept)
+            yield State.of(model, rest, society.new_zeros() + 1), odds
 
 
 def pooled(tables: Iterable[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor] | None:

@@ -122,7 +122,7 @@ class Periodogram(ChirpGrid):
     def shortlist(self, state: State, size: int) -> tuple[Tensor, Tensor]:
         """Each chain's best newcomers [C, size, P], and their gains in log-likelihood."""
         snr, level = self.scan(state)
-        power, cell = torch.view_as_real(snr).square().sum(2).topk(min(size, snr.shape[1]))
+        power, cell = snr.real.square().add_(snr.imag.square()).topk(min(size, snr.shape[1]))
         best = snr.gather(1, cell).to(torch.complex128)
         amplitude = self.fitted(cell, best, level[:, None])[0]
         inside = 0.25 + state.society.rand(cell.shape[1], len(self.species.names)) / 2

@@ -1,4 +1,4 @@
 faint_turnover:
   _target_: samsara_torch.moves.FaintTurnover
-  rate: 0.3
-  steps: 32   # births or deaths in one event
+  rate: 0.4
+  steps: 64   # births or deaths in one event

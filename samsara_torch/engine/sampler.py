@@ -249,6 +249,8 @@ class Sampler:
                 self.plan.adapt({}, state, self.options.cores)
                 self.society = self._fitted(self.society)
                 self._balance()
+                if self.plan.is_thorough():
+                    self.warmup.quicken(self.options)
         return events
 
     def advance(self) -> Block:

@@ -47,6 +47,7 @@ class Warmup:
     stable: bool = False
     agreed: bool = False  # in the last round
     brisk: bool = False  # in the last round, so that a short warm-up will do
+    quick: bool = False  # events do so much that the first two rounds are a block each
     closed: bool = False  # no count could grow in the last round, and none fell
     cut: bool = False  # by a limit on time
     stuck: int = 0  # rounds in a row in which the chains stayed far apart
@@ -89,11 +90,16 @@ class Warmup:
             wanted = max(done // _SETTLING[self.stable], least - done)
             length = min(max(BLOCK, wanted * (not self.cut)), most - done)
         else:
-            length = min(
-                max(_SHORTEST_ROUND, BLOCK * (done // _SHORTEST_ROUND)),
-                int(_ADAPTING * most) - done,
-            )
+            shortest = BLOCK if self.quick and self.rounds < 2 else _SHORTEST_ROUND
+            length = max(shortest, BLOCK * (done // _SHORTEST_ROUND))
+            length = min(length, int(_ADAPTING * most) - done)
         self.round_start, self.round_end = done, done + length
+
+    def quicken(self, options: Options) -> None:
+        """Begin with short rounds, unless the run asks for a length. Brisk chains end it sooner."""
+        if options.warmup_brisk is not None and not self.generations:
+            self.quick = True
+            self._plan_round(options)
 
     def hurry(self) -> None:
         """End this round with the next block, and settle in one more."""

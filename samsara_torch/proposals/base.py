@@ -247,6 +247,10 @@ class Mutation(Move):
         """The slots that it counts on, by species. Any chain is sure of one that is empty."""
         return {}
 
+    def is_thorough(self) -> bool:
+        """Whether, as it is now tuned, a single event renews most of the species."""
+        return False
+
     def meet(self, birth: Birth) -> None:
         """Take note of the species' `birth`, once both are bound. A fixed count has none."""
 

@@ -111,6 +111,11 @@ class Plan(Placeable):
         """Whether any species has its default mutations."""
         return any(m.automatic and m.species.name != GLOBALS for m in self.mutations)
 
+    def is_thorough(self) -> bool:
+        """Whether every species has a mutation that renews most of it in one event."""
+        served = {move.species.name for move in self.mutations if move.is_thorough()}
+        return served == set(self.model.species)
+
     def room(self) -> dict[str, int]:
         """The slots that the moves count on."""
         rooms = [move.room() for move in self.mutations]

@@ -94,6 +94,34 @@ def test_the_draws_do_not_depend_on_what_becomes_of_a_fork(fault, monkeypatch):
     assert found.summary["calls"] == expected.summary["calls"]
 
 
+@pytest.mark.parametrize("fault", ["none", "dies"])
+def test_jobs_give_the_same_on_any_number_of_cores(fault):
+    home = os.getpid()
+
+    def job():
+        time.sleep(0.02)
+        if fault == "dies" and os.getpid() != home:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return float(torch.rand(())), os.getpid()
+
+    found = []
+    for cores in (1, 3):
+        torch.manual_seed(0)
+        found.append(teams.in_turns([job] * 7, cores))
+    (expected, _), (numbers, places) = (zip(*x, strict=True) for x in found)
+    assert numbers == expected and len(set(numbers)) == 7
+    assert places[0] == home and len(set(places)) == (3 if fault == "none" else 1)
+    assert teams.in_turns([], 2) == []
+
+
+def test_a_birth_keeps_what_it_learns_on_another_core():
+    job = prepare(walkers(), (), SHORT | {"call_seconds": 1e-5})
+    sampler = job.sampler(job.options())
+    while not sampler.warm:
+        sampler.warm_up()
+    assert "mean" in sampler.plan.births["s"].tuned
+
+
 def test_an_error_in_a_later_team_names_its_chain():
     def function(society):
         total = society["s"].sum(society["s"]["x"])

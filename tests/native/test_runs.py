@@ -12,6 +12,7 @@ from signal_problems import crowd
 
 import samsara_torch as st
 from samsara_torch import moves
+from samsara_torch.entry.api import prepare
 from samsara_torch.errors import ConfigError
 from samsara_torch.native import routines
 
@@ -102,6 +103,21 @@ def test_a_resumed_run_has_the_draws_of_an_unbroken_one(problem, tmp_path):
     resumed = st.sample(problem(), generations=200, output=tmp_path, resume=True, **SHORT)
     np.testing.assert_array_equal(resumed.log_posterior, whole.log_posterior)
     assert problem is not long_series or accepted(whole)["BandTurnover"] > 1000
+
+
+@pytest.mark.parametrize(
+    "settings, length",
+    [({}, 100), ({"compile": False}, 200), ({"warmup": {"min_generations": 1000}}, 200)],
+)
+def test_warm_up_has_short_rounds_only_where_bands_serve(settings, length):
+    job = prepare(long_series(), (), {"device": "cpu", "chains": 2, "cores": 1, **settings})
+    sampler = job.sampler(job.options())
+    while not sampler.scout.tracks.finished:
+        sampler.warm_up()
+    sampler.mark()
+    restored = job.sampler(job.options())
+    restored.restore(sampler.marked())
+    assert restored.warmup.round_end == length and not restored.warmup.settling
 
 
 @pytest.mark.long

@@ -23,8 +23,18 @@ _MOST = 6
 """Individuals that a band can hold and still be walked."""
 _NUMBERS = 2**25
 """In all the bases, which is 128 MiB. The bands with the most sources are served first."""
-_LONE, _DOUBT = 0.2, 2.0
+_LONE, _DOUBT = 0.36, 3.0
 """A lone source's attention, and so many times the share of the societies where it is not alone."""
+_GENTLE = 0.5
+"""The share of the steps at a fixed count that nudge amplitudes and phases, not redraw them."""
+_KINDS = (
+    (0.08, 0.01, 0.01, 0.39, 0.39, 0.02, 0.02, 0.04, 0.04, 0),
+    (0.3, 0.04, 0.06, 0.15, 0.15, 0.12, 0.12, 0.03, 0.03, 0),
+    (0.15, 0.13, 0.02, 0.16, 0.16, 0.08, 0.08, 0.02, 0.02, 0.18),
+)
+"""Their shares, as in `patch_steps`. A band's lone source is surer, and gets more plain steps."""
+_THOROUGH = 0.8
+"""The share of the lasting sources that must have bands for an event to renew the species."""
 _SHARE = 0.85
 """Of its own rate, if every lasting source has a band. The moves that it supplants get the rest."""
 
@@ -52,7 +62,7 @@ class BandTurnover(CompiledSweep):
 
     supplants = FisherSweep, BlendRedraw, SplitMerge
 
-    def __init__(self, visits: int = 3, steps: int = 40, rate: float = 1.0) -> None:
+    def __init__(self, visits: int = 5, steps: int = 24, rate: float = 1.0) -> None:
         super().__init__(rate)
         self.visits, self.steps = visits, steps
 
@@ -66,10 +76,13 @@ class BandTurnover(CompiledSweep):
         self.packed: tuple[list[Key], dict[str, Any]] = [], {}
 
     def build(self) -> Walker | None:
-        return walker(self.model, self.chart, self.term, "band_walk.c", _MOST)
+        return walker(self.model, self.chart, self.term, "band_walk.c", _MOST, _KINDS)
 
     def demand(self, share: float) -> float:
         return _SHARE * self.tuned.get("served", 0.0)
+
+    def is_thorough(self) -> bool:
+        return self.tuned.get("served", 0.0) >= _THOROUGH
 
     def _keys(self) -> list[Key]:
         return [tuple(key) for key in self.tuned["keys"].tolist()] if self.tuned else []
@@ -151,6 +164,7 @@ class BandTurnover(CompiledSweep):
             "steps": self.steps,
             "column": chart.axis,
             "least": self.least,
+            "gentle": _GENTLE,
             "shapes": chart.forward(values).index_select(2, chart.shape),
             "coefficients": chart.coefficients(values)[0].contiguous(),
         }

@@ -2,7 +2,7 @@
 
 typedef struct {
     int64_t seed, chains, slots, bands, visits, steps, m, column, cached, largest;
-    double least;
+    double least, gentle;
     const double *k, *scales;
     const double *axis, *scale;       /* [m / STRIDE], [m] */
     const double *log_counts;         /* [S + 1] the prior of each count of unordered individuals */
@@ -152,7 +152,7 @@ int run(const Given *g) {
                 .given = &band, .k = g->k, .scales = (const Scales *)g->scales, .room = room,
                 .random = stream(g->seed, b * g->chains + c), .m = g->ranks[b],
                 .intervals = 1, .column = g->column, .edges = g->edges + 2 * b, .shares = &whole,
-                .shapes = g->suited + b * D, .usual = g->usual[b],
+                .shapes = g->suited + b * D, .usual = g->usual[b], .gentle = g->gentle,
             };
             EACH(again, g->visits) visit(&band, &w, c);
         }

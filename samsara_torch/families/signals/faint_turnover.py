@@ -28,7 +28,7 @@ class FaintTurnover(CompiledSweep):
     birth: Birth | None = None
     supplants = (Birth,)
 
-    def __init__(self, steps: int = 32, rate: float = 1.0) -> None:
+    def __init__(self, steps: int = 64, rate: float = 1.0) -> None:
         super().__init__(rate)
         self.steps = steps
 

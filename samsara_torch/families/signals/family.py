@@ -134,8 +134,8 @@ class Signals(Family):
         if short and pool.obstacle(model, species) is None and _banked(model, species):
             moves.append(pool.BirthPool(rate=0.6))
         if _in_bands(model, species):
-            moves.append(BandTurnover(rate=0.3))
-            moves += [] if species.count.fixed else [FaintTurnover(rate=0.3)]
+            moves.append(BandTurnover(rate=0.4))
+            moves += [] if species.count.fixed else [FaintTurnover(rate=0.4)]
         if redraw.obstacle(model, species) is None:
             moves.append(redraw.BlendRedraw(rate=0.3))
         if (

@@ -23,6 +23,7 @@ _CONSTANTS = {
     "PASSES": 3,  # so many
     "NEWTON": 0.4,  # the share of plain steps in which all are refitted, and none is pushed
     "DAMPED": 0.01,  # half of those are shortened, by a factor of down to this
+    "SHORTEST": 0.1,  # of the gentle steps of coefficients, in their widths
     "NUDGE": 1e-3,  # of the reach, for finite differences
     "SHARPEST": 20.0,  # no refit's log density is above this in each coordinate
 }
@@ -82,7 +83,12 @@ class _Functions:
 
 
 def walker(
-    model: Model, chart: SignalChart, term: Term, driver: str, slots: int = 0
+    model: Model,
+    chart: SignalChart,
+    term: Term,
+    driver: str,
+    slots: int = 0,
+    shares: patch_steps.Shares = (),
 ) -> Walker | None:
     """That of the file `driver`, which has `patch_walk.h` if a patch has `slots`.
 
@@ -105,7 +111,7 @@ def walker(
     here, fixed = Path(__file__).parent, {"k": k}
     if slots:
         head += _defined(_constants(shapes.shape[1]) | {"K": slots}) + text(here / "patch_walk.h")
-        fixed["scales"] = _scales(chart)
+        fixed["scales"] = _scales(chart, shares)
     built = routine(head + text(here / driver))
     return partial(built, **fixed) if built else None
 
@@ -190,7 +196,7 @@ def _constants(dimension: int) -> dict[str, float]:
     return found | _CONSTANTS
 
 
-def _scales(chart: SignalChart) -> Tensor:
+def _scales(chart: SignalChart, shares: patch_steps.Shares) -> Tensor:
     """The numbers of a `Scales`."""
     coordinates, angle = chart.coordinates, chart.coordinates.periodic
     ends = coordinates.low.where(angle, -math.inf), coordinates.high.where(angle, math.inf)
@@ -200,4 +206,4 @@ def _scales(chart: SignalChart) -> Tensor:
     if chart.warps or chart.shears:  # the species' own centre is in other coordinates
         rows[2] = chart.forward(coordinates.inverse(chart.species.centre))
     rows = torch.cat([rows[:, chart.shape], patch_pairs.jitters(chart)])
-    return torch.cat([rows.flatten(), patch_steps.Planner(chart).cumulative.flatten()])
+    return torch.cat([rows.flatten(), patch_steps.Planner(chart, shares).cumulative.flatten()])

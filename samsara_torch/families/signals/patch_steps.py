@@ -19,7 +19,8 @@ from samsara_torch.proposals.base import categorical, log_normal
 
 STEP, STRETCH, JUMP, BIRTH, DEATH, SPLIT, MERGE, PAIR_BIRTH, PAIR_DEATH, PAIR_JUMP = range(10)
 """Two sources can cancel each other. Neither can then die alone, so pairs come and go too."""
-_SHARES = (
+Shares = tuple[tuple[float, ...], ...]
+_SHARES: Shares = (
     (0.08, 0.01, 0.01, 0.39, 0.39, 0.02, 0.02, 0.04, 0.04, 0),
     (0.12, 0.04, 0.02, 0.26, 0.26, 0.12, 0.12, 0.03, 0.03, 0),
     (0.15, 0.13, 0.02, 0.16, 0.16, 0.08, 0.08, 0.02, 0.02, 0.18),
@@ -99,10 +100,11 @@ class PatchStep(NamedTuple):
 class Planner(Placeable):
     """If the species' count is fixed, it draws only the kinds that keep it."""
 
-    def __init__(self, chart: SignalChart) -> None:
+    def __init__(self, chart: SignalChart, shares: Shares = ()) -> None:
         self.change, self.least = torch.tensor(_CHANGE), torch.tensor(_LEAST)
         allowed = (self.change == 0) | (not chart.species.count.fixed)
-        self.cumulative = (torch.tensor(_SHARES, dtype=torch.float64) * allowed).cumsum(1)
+        table = torch.tensor(shares or _SHARES, dtype=torch.float64)
+        self.cumulative = (table * allowed).cumsum(1)
         self.widths = chart.widths[chart.shape]
 
     def plans(

@@ -27,6 +27,7 @@ typedef struct {
     bool alive[K];
     int block[K]; /* which of its slot's three holds its series */
     double shape[K][D], theta[K][P], coefficients[K][L];
+    double noise[DATA]; /* the living's coefficients, whitened by their Gaussian */
     double overlaps[DATA + 1][DATA + 1], log_weight;
 } Group;
 
@@ -38,6 +39,7 @@ typedef struct {
     int64_t m, place, usual;
     int most;                /* individuals that there is room for */
     double beta, floor, by_count[K + 1];
+    double gentle;           /* the share of steps at a fixed count that keep most of the `noise` */
     const double *data;      /* [m] */
     double *room;            /* ROOM(m) */
     /* The nursery: `edges` [intervals + 1] of one `column`, and shapes [intervals, D] that suit. */
@@ -116,12 +118,18 @@ static void solve(const Factor *f, int first, const double *noise, double *x) {
     }
 }
 
+/* Entry `i` of the noise from which `solve` would make `x`. */
+INLINE double whitened(const Factor *f, int i, const double *x) {
+    double white = -f->lower[f->size][i];
+    for (int j = i; j < f->size; j++) white += f->lower[j][i] * x[j];
+    return white;
+}
+
 /* The Gaussian's log density at the entries of `x` from `first` on, but for its 2 pi. */
 static double log_gaussian(const Factor *f, int first, const double *x) {
     double volume = 1, squares = 0;
     for (int i = first; i < f->size; i++) {
-        double white = -f->lower[f->size][i];
-        for (int j = i; j < f->size; j++) white += f->lower[j][i] * x[j];
+        double white = whitened(f, i, x);
         volume *= f->lower[i][i], squares += white * white;
     }
     return fast_log(volume) - squares / 2;
@@ -146,15 +154,17 @@ static double fit(const Group *g) {
     return total;
 }
 
-/* Set the target over the density of the coefficients, which are first drawn if `fresh`. */
-static void weigh(Walk *w, Group *g, bool fresh) {
+/* Set the target over the density of the coefficients, after a step of length `fresh` in their
+ * noise: 0 keeps them, and 1 draws them anew. Any length is reversible for a unit Gaussian (Cotter
+ * et al. 2013), and so has the same ratio. */
+static void weigh(Walk *w, Group *g, double fresh) {
     Factor f;
-    double noise[DATA], drawn[DATA], logs = w->by_count[g->count], prior;
+    double drawn[DATA], logs = w->by_count[g->count], kept = sqrt(1 - fresh * fresh), prior;
     g->log_weight = NAN;
     if (!factorise(w, g, NULL, 0, &f)) return;
     if (fresh) {
-        EACH(i, f.size) noise[i] = normal(&w->random);
-        solve(&f, 0, noise, drawn);
+        EACH(i, f.size) g->noise[i] = (kept ? kept * g->noise[i] : 0) + fresh * normal(&w->random);
+        solve(&f, 0, g->noise, drawn);
     }
     double *own = drawn;
     EACH(s, K) if (g->alive[s]) {
@@ -164,6 +174,7 @@ static void weigh(Walk *w, Group *g, bool fresh) {
         density(w->k, g->theta[s], &prior);
         logs += prior - (factor == 1 ? 0 : (4 - L) * fast_log(factor)), own += L;
     }
+    if (!fresh) EACH(i, f.size) g->noise[i] = whitened(&f, i, drawn);
     g->log_weight = logs + w->beta * fit(g) - log_gaussian(&f, 0, drawn);
 }
 
@@ -381,7 +392,9 @@ static bool step(Walk *w, Group *old, double finest, double *turned) {
         if (!(log_ratio > -INFINITY)) return false;
         place(w, &new, free, old, old);
     }
-    weigh(w, &new, true);
+    /* An amplitude that is pressed against its prior's bound would seldom survive a new draw. */
+    bool gentle = !change && w->gentle && uniform(random) < w->gentle;
+    weigh(w, &new, gentle ? log_uniform(random, SHORTEST, 1) : 1);
     double margin = new.log_weight - old->log_weight + log_ratio - fast_log(uniform(random));
     if (!(margin > -freed * D * SHARPEST)) return false;
     if (freed) {
@@ -416,7 +429,7 @@ static int64_t walk(Walk *w, Group *g, int64_t steps, double *turns, double *gai
     double orders = 0;
     EACH(n, K) orders += fast_log(n + 1), w->by_count[n + 1] += (n + 1) * L * LOG_TURN / 2 - orders;
     Group blank = *g;
-    place(w, g, alive, &blank, &blank), weigh(w, g, false);
+    place(w, g, alive, &blank, &blank), weigh(w, g, 0);
     double before = fit(g), power = dot(w->data, w->data, w->m) - w->m;
     /* The loudest source that the data could hold is placed to one part in its SNR. */
     double finest = 1 / sqrt(larger(4, w->beta * power));

@@ -4,12 +4,12 @@ from functools import cache
 
 import numpy as np
 import pytest
-from harness import IN_C, assert_exact, assert_rejected, measure, miswrite
+from harness import IN_C, QUICK, assert_exact, assert_rejected, measure, miswrite
 from signal_problems import NOISE, X, bump, bumps, orbits, waves
 
 import samsara_torch as st
 from samsara_torch import moves
-from samsara_torch.families.signals import bands, faint_turnover, patch_source
+from samsara_torch.families.signals import band_turnover, bands, faint_turnover, patch_source
 
 pytestmark = pytest.mark.long
 both_targets = pytest.mark.parametrize("beta", [0.0, 1.0], ids=["prior", "posterior"])
@@ -90,6 +90,37 @@ def test_a_loud_blend_agrees_with_other_moves(monkeypatch):
     miswrite(monkeypatch, patch_source, "&back, free, passes", "&back, free, 1")
     monkeypatch.setitem(patch_source._CONSTANTS, "CAREFUL", 1.0)
     assert_rejected(*problem, expected=expected, **BRIEF)
+
+
+@cache
+def pressed_bump():
+    """Its best amplitude is four of its errors above the prior's range."""
+    shape = np.exp(-0.5 * ((X - 0.5) / 0.2) ** 2)
+    top = 5 - 4 / np.linalg.norm(shape)
+    priors = {"amplitude": (0.5, top), "center": (0, 1), "width": (0.19, 0.21)}
+    species = st.Species("bump", priors, st.PoissonCount(0.01, 1, 1))
+    return st.Model(species, st.SignalLikelihood(X, 5 * shape, {"bump": bump}, sigma=1.0))
+
+
+def test_an_amplitude_at_its_bound_is_exact(monkeypatch):
+    """It is rejected if the gentle steps shrink the noise that they should keep."""
+    lengths = {"generations": 2000, "warmup_min": 1000, "warmup_max": 1000}
+    expected = measure(pressed_bump(), None, moves.FisherMutation(), **lengths)[1]
+    problem = pressed_bump(), None, moves.BandTurnover(1, 30)
+    assert_exact(*problem, expected=expected, **BRIEF)
+    miswrite(monkeypatch, patch_source, "sqrt(1 - fresh * fresh)", "1 - fresh / 4")
+    assert_rejected(*problem, expected=expected, **BRIEF)
+
+
+def test_an_amplitude_at_its_bound_still_moves(monkeypatch):
+    def accepted():
+        settings = QUICK | {"device": "cpu", "generations": 100, "warmup": {"max_generations": 100}}
+        result = st.sample(pressed_bump(), mutation=moves.BandTurnover(1, 30), **settings)
+        return result.summary["moves"][0]["accepted"]
+
+    gently = accepted()
+    monkeypatch.setattr(band_turnover, "_GENTLE", 0)
+    assert gently > 20 * accepted() + 100
 
 
 FAINT = moves.LearnedBirth(rate=0.1), [moves.FaintTurnover(8), moves.FisherMutation(rate=0.3)]

@@ -5,12 +5,16 @@
 Against a commit, the two run at once on one core each, so they see the same machine, and CPU time
 is compared. `--against core` runs this checkout on all cores and then on one, and compares wall
 time. Either needs two idle cores. A seed also chooses the data, where a case has a choice.
+
+`--program FILE` times models of your own: it runs `python FILE CASE OVERRIDE ...`, which must pass
+the overrides on to `sample`.
 """
 
 import argparse
 import compileall
 import json
 import os
+import shlex
 import subprocess
 import sys
 import tempfile
@@ -44,7 +48,7 @@ class Timing:
 
 def words_of(case: str, seed: int, scratch: Path) -> list[str]:
     name = case.removesuffix("_points")
-    words = [f"+experiment={name}", f"seed={seed}", "progress=false"]
+    words = ["-m", "samsara_torch", f"+experiment={name}", f"seed={seed}", "progress=false"]
     if name != case:
         random, path = np.random.default_rng(seed), scratch / f"{case}_{seed}.txt"
         owner = random.choice(3, _POINTS[name], p=random.dirichlet([4, 4, 4]))
@@ -57,14 +61,15 @@ def words_of(case: str, seed: int, scratch: Path) -> list[str]:
 
 def timed(folder: Path, words: list[str], scratch: Path, one_core: bool) -> Timing:
     output = Path(tempfile.mkdtemp(dir=scratch), "run")
-    command = [sys.executable, "-m", "samsara_torch", *words, f"output={output}"]
+    command = [sys.executable, *words, f"output={output}"]
     every = {key: x for key, x in os.environ.items() if not key.endswith("_NUM_THREADS")}
     environment, quiet = (ONE_THREAD if one_core else every), subprocess.DEVNULL
     started = time.time()
-    process = subprocess.Popen(
-        command, cwd=folder, env={**environment, "PYTHONPATH": ""}, stdout=quiet, stderr=quiet
-    )
+    environment = {**environment, "PYTHONPATH": str(folder)}
+    process = subprocess.Popen(command, cwd=folder, env=environment, stdout=quiet, stderr=quiet)
     usage, wall = os.wait4(process.pid, 0)[2], time.time() - started
+    if not (output / "summary.json").exists():
+        sys.exit(f"This left no run in {folder}: {shlex.join(command)}")
     summary = json.loads((output / "summary.json").read_text())
     phases = [(output / "run.h5").stat().st_mtime - started]
     phases += [summary["warmup_seconds"], summary["sampling_seconds"] + summary["compile_seconds"]]
@@ -77,6 +82,7 @@ def main() -> None:
     parser.add_argument("words", nargs="*", help="cases and overrides")
     parser.add_argument("--against", default="1a05990", help="a commit, or core")
     parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
+    parser.add_argument("--program", type=Path, help="a Python file that takes the cases")
     given = parser.parse_intermixed_args()
     overrides, by_cores = [word for word in given.words if "=" in word], given.against == "core"
     source = nullcontext(ROOT) if by_cores else checkout(given.against)
@@ -91,7 +97,10 @@ def main() -> None:
         for case in [word for word in given.words if "=" not in word] or CASES:
             ratios, scratch = [], Path(name)
             for seed in given.seeds:
-                words = [*words_of(case, seed, scratch), *overrides]
+                if given.program:
+                    words = [str(given.program.resolve()), case, f"seed={seed}", *overrides]
+                else:
+                    words = [*words_of(case, seed, scratch), *overrides]
                 sides = (ROOT, not by_cores), (other, True)
                 running = [threads.submit(timed, at, words, scratch, one) for at, one in sides]
                 ours, theirs = (run.result() for run in running)

@@ -12,7 +12,12 @@ from hydra.errors import InstantiationException
 from hydra.utils import get_object, instantiate
 
 from samsara_torch.checking.selfcheck import CheckReport, SelfCheck
-from samsara_torch.engine.capacity import require_chains, require_rows, require_start
+from samsara_torch.engine.capacity import (
+    keep_freed_memory,
+    require_chains,
+    require_rows,
+    require_start,
+)
 from samsara_torch.engine.cost import CHEAP, call_seconds
 from samsara_torch.engine.defaults import (
     default_chains,
@@ -51,6 +56,7 @@ class Job:
 
     def options(self, ranks: int = 1) -> Options:
         """The engine's options for a run, with its chains shared among the cores."""
+        keep_freed_memory()  # the defaults probe the model with large batches
         config, options = self.config, engine_options(self.config, self.model, ranks)
         wanted, begun = config["cores"], _resumed(config)
         obstacles = {

@@ -16,6 +16,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
@@ -28,7 +29,8 @@ T = TypeVar("T")
 CAN_FORK = sys.platform == "linux"
 """Elsewhere there is no fork, or system libraries do not survive one."""
 _PATIENCE, _LAG = 30.0, 20
-"""A fork has hung once it takes so many seconds more than so many times the first team's time."""
+"""A fork has hung once it takes so many seconds more than so many times the first team's time, and
+has not computed for that many seconds either."""
 
 
 def shares(size: int, teams: int) -> list[slice]:
@@ -56,7 +58,7 @@ def in_teams(work: Callable[[slice], T], parts: list[slice]) -> list[T]:
             found = [team(0)]
             deadline = time.monotonic() + _PATIENCE + _LAG * (time.monotonic() - started)
             for i in range(1, len(parts)):
-                answer = _received(forks[i][1], deadline) if i in forks else None
+                answer = _received(*forks[i], deadline) if i in forks else None
                 if answer:
                     calls.count(*answer[1:])
                 found.append(answer[0] if answer else team(i))
@@ -151,13 +153,23 @@ def _tensor(array: Any) -> torch.Tensor:
     return torch.tensor(array)
 
 
-def _received(pipe: int, deadline: float) -> tuple[Any, int, int] | None:
-    pieces, waiting = [], select.poll()
+def _received(pid: int, pipe: int, deadline: float) -> tuple[Any, int, int] | None:
+    pieces, waiting, spent = list[bytes](), select.poll(), _spent(pid)
     waiting.register(pipe, select.POLLIN)
-    while waiting.poll(1e3 * max(0, deadline - time.monotonic())):
-        pieces.append(os.read(pipe, 2**20))
-        if not pieces[-1]:
-            with suppress(EOFError, pickle.UnpicklingError):
-                return pickle.loads(b"".join(pieces))
-            break
+    while not pieces or pieces[-1]:
+        if waiting.poll(1e3 * max(_PATIENCE, deadline - time.monotonic())):
+            pieces.append(os.read(pipe, 2**20))
+        elif (now := _spent(pid)) != spent:
+            spent = now
+        else:
+            return None
+    with suppress(EOFError, pickle.UnpicklingError):
+        return pickle.loads(b"".join(pieces))
     return None
+
+
+def _spent(pid: int) -> list[bytes]:
+    """Something that changes for as long as the process computes."""
+    with suppress(OSError):
+        return Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()[11:13]
+    return []

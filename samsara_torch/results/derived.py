@@ -83,8 +83,10 @@ def derive(
     Also what this process gets from `meanwhile`, while any other cores begin on those.
     """
     curves = model.curves
-    jobs = [partial(_reconstruction, model, draws, curve) for curve in curves.values()]
-    more, *found, occupied = in_turns([meanwhile, *jobs, partial(_occupied, model, draws)], cores)
+    jobs: list[Callable[[], Tree]] = [meanwhile]
+    jobs += [partial(_reconstruction, model, draws, curve) for curve in curves.values()]
+    jobs.append(partial(_occupied, model, draws))
+    more, *found, occupied = in_turns(jobs, cores)
     return {"curves": dict(zip(curves, found, strict=True)), "occupied": occupied, **more}
 
 

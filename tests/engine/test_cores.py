@@ -114,6 +114,18 @@ def test_jobs_give_the_same_on_any_number_of_cores(fault):
     assert teams.in_turns([], 2) == []
 
 
+def test_a_long_job_beside_a_short_one_is_waited_for(monkeypatch):
+    def long():
+        while time.process_time() < 1:  # a fork's clock starts at zero
+            pass
+        return os.getpid()
+
+    monkeypatch.setattr(teams, "_PATIENCE", 0.3)
+    monkeypatch.setattr(teams, "_LAG", 0)
+    first, second = teams.in_turns([os.getpid, long], 2)
+    assert first == os.getpid() != second
+
+
 def test_a_birth_keeps_what_it_learns_on_another_core():
     job = prepare(walkers(), (), SHORT | {"call_seconds": 1e-5})
     sampler = job.sampler(job.options())

@@ -155,8 +155,8 @@ static double fit(const Group *g) {
 }
 
 /* Set the target over the density of the coefficients, after a step of length `fresh` in their
- * noise: 0 keeps them, and 1 draws them anew. Any length is reversible for a unit Gaussian (Cotter
- * et al. 2013), and so has the same ratio. */
+ * noise: 0 keeps them, and 1 draws them anew. Any length is reversible for a unit Gaussian, as in
+ * the preconditioned Crank-Nicolson method, and so has the same ratio. */
 static void weigh(Walk *w, Group *g, double fresh) {
     Factor f;
     double drawn[DATA], logs = w->by_count[g->count], kept = sqrt(1 - fresh * fresh), prior;

@@ -13,6 +13,7 @@ from torch import Tensor
 from samsara_torch.families.signals import bands
 from samsara_torch.families.signals.compiled_sweep import CompiledSweep
 from samsara_torch.families.signals.patch_source import Walker, least_amplitude, walker
+from samsara_torch.families.signals.patch_steps import IN_BANDS
 from samsara_torch.families.signals.redraw import BlendRedraw
 from samsara_torch.families.signals.sweep import FisherSweep
 from samsara_torch.model.state import State
@@ -27,12 +28,6 @@ _LONE, _DOUBT = 0.36, 3.0
 """A lone source's attention, and so many times the share of the societies where it is not alone."""
 _GENTLE = 0.5
 """The share of the steps at a fixed count that nudge amplitudes and phases, not redraw them."""
-_KINDS = (
-    (0.08, 0.01, 0.01, 0.39, 0.39, 0.02, 0.02, 0.04, 0.04, 0),
-    (0.3, 0.04, 0.06, 0.15, 0.15, 0.12, 0.12, 0.03, 0.03, 0),
-    (0.15, 0.13, 0.02, 0.16, 0.16, 0.08, 0.08, 0.02, 0.02, 0.18),
-)
-"""Their shares, as in `patch_steps`. A band's lone source is surer, and gets more plain steps."""
 _THOROUGH = 0.8
 """The share of the lasting sources that must have bands for an event to renew the species."""
 _SHARE = 0.85
@@ -76,7 +71,7 @@ class BandTurnover(CompiledSweep):
         self.packed: tuple[list[Key], dict[str, Any]] = [], {}
 
     def build(self) -> Walker | None:
-        return walker(self.model, self.chart, self.term, "band_walk.c", _MOST, _KINDS)
+        return walker(self.model, self.chart, self.term, "band_walk.c", _MOST, IN_BANDS)
 
     def demand(self, share: float) -> float:
         return _SHARE * self.tuned.get("served", 0.0)

@@ -27,6 +27,8 @@ _SHARES: Shares = (
 )
 """Of the kinds, in a patch that usually holds no source, one, or more. Those that undo each other
 must have the same."""
+IN_BANDS = _SHARES[0], (0.3, 0.04, 0.06, 0.15, 0.15, 0.12, 0.12, 0.03, 0.03, 0), _SHARES[2]
+"""The same for a band, whose lone source is surer, and gets more plain steps."""
 _CHANGE = (0, 0, 0, 1, -1, 1, -1, 2, -2, 0)
 _LEAST = (1, 2, 1, 0, 1, 1, 2, 0, 2, 2)
 """What each kind adds to the count, and how many individuals it needs."""

@@ -1,15 +1,11 @@
-"""From settings to the objects that they describe."""
+"""From settings to a job: a model, its moves and the engine's options."""
 
-import inspect
 import logging
-import traceback
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
-from hydra.errors import InstantiationException
-from hydra.utils import get_object, instantiate
 
 from samsara_torch.checking.selfcheck import CheckReport, SelfCheck
 from samsara_torch.engine.capacity import (
@@ -29,16 +25,17 @@ from samsara_torch.engine.options import Options
 from samsara_torch.engine.probe import obstacle
 from samsara_torch.engine.sampler import Sampler
 from samsara_torch.engine.start import Start, starting_counts
-from samsara_torch.entry.config import DATA_OPTIONS, Config
+from samsara_torch.entry.building import build_model, instantiated, read_data
+from samsara_torch.entry.config import Config
 from samsara_torch.entry.devices import Claim, find_device, why_not_gpus
-from samsara_torch.errors import ConfigError, SamsaraError
+from samsara_torch.errors import ConfigError
 from samsara_torch.model.model import Model
 from samsara_torch.model.society import GLOBALS
 from samsara_torch.proposals.base import Birth, Mutation
 from samsara_torch.proposals.plan import Choice
 from samsara_torch.settings import LONGEST_WARMUP, SHORTEST_WARMUP, SPAN
 from samsara_torch.storage.folder import CHECKPOINT, HEADER, Store
-from samsara_torch.tables import read_table
+from samsara_torch.tables import Table
 
 log = logging.getLogger("samsara_torch")
 
@@ -53,6 +50,8 @@ class Job:
     pool: Any = None
     command: str = ""
     """What a user would type to get this job."""
+    table: Table | None = None
+    """The user's data, if an experiment was given any."""
 
     def options(self, ranks: int = 1) -> Options:
         """The engine's options for a run, with its chains shared among the cores."""
@@ -125,10 +124,15 @@ class Job:
         return check.run()
 
 
-def make_job(config: Config, model: Model | None = None, **objects: Any) -> Job:
-    """Build what `config` describes, except for the `model` and other `objects` that are given."""
+def make_job(
+    config: Config, model: Model | None = None, table: Table | None = None, **objects: Any
+) -> Job:
+    """Build what `config` describes, but for the `model`, `table` and `objects` that are given."""
     if model is None:
-        model = _build_model(config)
+        table = read_data(config) if table is None else table
+        model = build_model(config, table)
+        for note in model.about.get("notes", ()):
+            log.info("%s", note)
     elif config["model"] or config["species"] or config["data"]["path"]:
         raise ConfigError("A Model was passed, so an experiment or data.path would have no effect.")
     require_rows(model, config["limits"]["rows"])
@@ -139,9 +143,8 @@ def make_job(config: Config, model: Model | None = None, **objects: Any) -> Job:
                 "birth and mutation."
             )
     parts = {kind: _moves(config, model, kind) for kind in ("birth", "mutation")}
-    job = Job(
-        config, model, **{**parts, "start": config["start"], "pool": config["pool"], **objects}
-    )
+    objects = {**parts, "start": config["start"], "pool": config["pool"], **objects}
+    job = Job(config, model, table=table, **objects)
     if job.pool is not None and model.likelihood.traceable:
         raise ConfigError(
             "pool would have no effect: this likelihood takes all chains at once, in torch. Write "
@@ -173,74 +176,10 @@ def _moves(config: Config, model: Model, kind: str) -> dict[str, Any]:
         shared = name != GLOBALS and not (kind == "birth" and species.count.fixed)
         if own or shared:
             group, used = own or config[kind], used or not own
-            chosen[name] = [_instantiate(node, f"{kind}.{key}") for key, node in group.items()]
+            chosen[name] = [instantiated(node, f"{kind}.{key}") for key, node in group.items()]
     if not used and list(config[kind]) != ["auto"]:
         raise ConfigError(f"{kind}={','.join(config[kind])} would have no effect on any species.")
     return chosen
-
-
-def _build_model(config: Config) -> Model:
-    node = config["model"]
-    if not node or "_target_" not in node:
-        raise ConfigError(
-            "No model was chosen. Add +experiment=gmm, or another that --help lists, or your own "
-            "through --config-dir."
-        )
-    arguments = {
-        name: _instantiate(entry, f"species.{name}") for name, entry in config["species"].items()
-    }
-    for key, value in node.items():
-        if key != "_target_":
-            nested = isinstance(value, dict | list)
-            arguments[key] = _instantiate(value, f"model.{key}") if nested else value
-    try:
-        build = get_object(node["_target_"])
-    except Exception as error:
-        raise ConfigError(f"Cannot import {node['_target_']}: {error.__cause__ or error}") from None
-    signature, path = inspect.signature(build), config["data"]["path"]
-    data = signature.parameters.get("data")
-    if path is not None:
-        if data is None:
-            raise ConfigError(
-                f"{node['_target_']} takes no data, so data.path would have no effect."
-            )
-        options = {key: config["data"][key] for key in DATA_OPTIONS}
-        table = arguments["data"] = read_table(path, **options, limits=config["limits"])
-        for note in table.notes:
-            log.info("%s", note)
-    elif data is not None and data.default is data.empty:
-        raise ConfigError(f"{node['_target_']} needs data: add data.path=FILE.")
-    try:
-        signature.bind(**arguments)
-    except TypeError as error:
-        raise ConfigError(
-            f"The settings do not fit {node['_target_']}: {error}. Each key under model and "
-            "species must be one of its arguments."
-        ) from None
-    try:
-        model = build(**arguments)
-    except SamsaraError:
-        raise
-    except Exception as error:
-        place = traceback.extract_tb(error.__traceback__)[:2][-1]
-        raise ConfigError(
-            f"{node['_target_']} raised {error!r} at {place.filename}, line {place.lineno}."
-        ) from error
-    if not isinstance(model, Model):
-        raise ConfigError(f"{node['_target_']} must return a samsara_torch.Model, not {model!r}.")
-    for note in model.about.get("notes", ()):
-        log.info("%s", note)
-    return model
-
-
-def _instantiate(node: Any, key: str) -> Any:
-    try:
-        return instantiate(node, _convert_="all")
-    except InstantiationException as error:
-        cause = error.__cause__ or error
-        raise ConfigError(
-            f"{key}: {cause if isinstance(cause, SamsaraError) else repr(cause)}"
-        ) from None
 
 
 def engine_options(config: Config, model: Model, ranks: int = 1) -> Options:

@@ -10,7 +10,7 @@ import numpy as np
 
 from samsara_torch.errors import DataError
 from samsara_torch.tables.request import Request
-from samsara_torch.tables.table import Aside, Table, choose, fill_names, listing
+from samsara_torch.tables.table import Aside, Table, choose, fill_names, listing, without_gaps
 from samsara_torch.tables.times import BadTime, Calendar, Moments, from_array, from_cells
 
 COUNTER = re.compile(r"index|idx|id|row|obs|#|no\.?|nr\.?|\.\.\.1", re.I)
@@ -50,6 +50,9 @@ class Assembly:
     def table(self) -> Table:
         names, chosen = self.names, self.chosen
         times, repeats = self._times()
+        for j in [j for j, x in self.numbers.items() if not chosen and np.isnan(x).all()]:
+            self.notes.append(f"Set aside {names[j]!r}, which is empty.")
+            del self.numbers[j]
         firsts = [position for position in times if position not in repeats]
         # Dates are labels more often than data, so they are used unasked only if nothing else is.
         used = [j for j in chosen or sorted(self.numbers) or firsts if j not in self.texts]
@@ -89,7 +92,7 @@ class Assembly:
         rows, unused = len(columns[0]), sorted(set(range(len(names))) - {*used, *(chosen or times)})
         summary = f"Read {rows} row{'s' * (rows != 1)} of {listing(headings)}"
         summary += f"; not used: {listing([names[j] for j in unused])}." if unused else "."
-        return Table(
+        whole = Table(
             tuple(headings),
             np.column_stack(columns),
             (summary, *self.notes),
@@ -100,6 +103,7 @@ class Assembly:
             {names[j]: texts for j, texts in self.texts.items()},
             self.dates,
         )
+        return without_gaps(whole)
 
     def _times(self) -> tuple[dict[int, tuple[np.ndarray | str, str]], set[int]]:
         """Each column's numbers or error, and its meaning; and the columns that repeat another."""

@@ -18,7 +18,7 @@ _TO_PYTHON = {
     ",": str.maketrans("dD,", "ee.", "." + _GROUP_SPACES),
 }
 _MISSING = re.compile(
-    r"|[-+]?(?:nan|inf|infinity|∞)|na|n/a|n\.a\.|<na>|null|none|missing|[?.]|#\S+", re.I
+    r"|[-+]?(?:nan|inf|infinity|∞)|na|n/a|n\.a\.|<na>|null|none|missing|\\nodata|[?.]|#\S+", re.I
 )
 _SYMBOL = (
     r"(?:[pnuµμmckMGT]?(?:s|m|g|Hz|V|A|W|J|K|eV|pc|Jy|yr|Pa|rad)|(?i:sec|seconds?|min|minutes?"

@@ -5,12 +5,14 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from importlib.util import find_spec
 from numbers import Integral, Real
+from typing import Any
 
 from samsara_torch.errors import DataError
 from samsara_torch.settings import Limits
 from samsara_torch.tables.arrays import read_hdf5, read_npy, read_npz
 from samsara_torch.tables.astronomy import read_ecsv, read_fits
 from samsara_torch.tables.excel import read_excel
+from samsara_torch.tables.frames import from_object
 from samsara_torch.tables.layout import DELIMITERS
 from samsara_torch.tables.lines import read_lines
 from samsara_torch.tables.parquet import read_parquet
@@ -104,6 +106,22 @@ def read_table(
         raise DataError(f"{name}: cannot be read ({cause}). Check data.path.") from error
     except MemoryError:
         raise DataError(f"{name}: does not fit in memory. Use a part of the data.") from None
+
+
+def as_table(data: Any, **options: Any) -> Table:
+    """A table from a DataFrame, a Series, an astropy table, an array, or a dict or tuple.
+
+    The options are those of `read_table` that apply to every format.
+    """
+    if isinstance(data, Table):
+        return data
+    get = options.get
+    calendar = Calendar(get("date_order"), get("time_unit"), get("time_origin"))
+    columns, limits = _columns(get("columns"), "data"), _limits(get("limits") or {})
+    request = Request(
+        columns, None, calendar, limits, None, None, None, None, 0, bool(get("labels"))
+    )
+    return from_object(data, request)
 
 
 def _read(source: Source, request: Request, options: list[str]) -> Table:

@@ -1,7 +1,7 @@
 """A table of numbers, and how its columns are found by name or position."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +37,9 @@ class Table:
         texts: The columns of text, by name, as arrays of strings.
         dates: For each column of dates, the origin of its numbers since 1970 and their unit, both
             in seconds.
+        rows: Array `[rows]`: each row's position among the file's data rows, gaps counted.
+        whole: The same table before rows with gaps were left out, with NaN in the gaps. `None` if
+            no row was.
     """
 
     names: tuple[str, ...]
@@ -48,16 +51,24 @@ class Table:
     aside: tuple[Aside, ...] = field(default=(), repr=False)
     texts: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False)
     dates: Mapping[str, tuple[float, float]] = field(default_factory=dict, repr=False)
+    rows: np.ndarray = field(default_factory=lambda: np.arange(0), repr=False)
+    whole: "Table | None" = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        if not len(self.rows):
+            object.__setattr__(self, "rows", np.arange(len(self.values)))
 
     def __getitem__(self, name: str) -> np.ndarray:
         """The column called `name`, ignoring letter case and surrounding space."""
-        position = self._position(name)
-        if position is None:
-            raise DataError(
-                f"{self.source}: no column is called {name!r}; found {self._found()}. "
-                "Rename it in the file, or include it in data.columns."
-            )
-        return self._column(position)
+        return self._column(self._required(name))
+
+    def subset(self, names: Sequence[str]) -> "Table":
+        """These columns of numbers, dates or text, in which only their own gaps cost a row.
+
+        Its `notes` are empty, or count the rows that were left out.
+        """
+        texts = [name for name in names if name in self.texts]
+        return self._subset([self._required(name) for name in names if name not in texts], texts)
 
     def select(self, *names: str) -> tuple[np.ndarray, ...]:
         """The columns that a model needs: by name, or else by order where that is no guess."""
@@ -97,6 +108,37 @@ class Table:
         names = [*self.names, *(column.name for column in self.aside)]
         return [(names[position], self._column(position)) for position in self._order()]
 
+    def _subset(self, positions: list[int], texts: Sequence[str] = ()) -> "Table":
+        whole, count = self.whole or self, len(self.names)
+        plain = [position for position in positions if position < count]
+        aside = [
+            Aside(
+                self.aside[j - count].name, whole._column(j), sum(k < count for k in positions[:i])
+            )
+            for i, j in enumerate(positions)
+            if j >= count
+        ]
+        names = tuple(self.names[position] for position in plain)
+        part = replace(
+            whole,
+            names=names,
+            values=whole.values[:, plain],
+            notes=(),
+            units={name: unit for name, unit in self.units.items() if name in names},
+            aside=tuple(aside),
+            texts={name: whole.texts[name] for name in texts},
+        )
+        return without_gaps(part, texts)
+
+    def _required(self, name: str) -> int:
+        position = self._position(name)
+        if position is None:
+            raise DataError(
+                f"{self.source}: no column is called {name!r}; found {self._found()}. "
+                "Rename it in the file, or include it in data.columns."
+            )
+        return position
+
     def _position(self, name: str) -> int | None:
         """Among `names` followed by `aside`."""
         position = _find(self.names, name, self.source)
@@ -124,6 +166,34 @@ class Table:
         if isinstance(values, str):
             raise DataError(values)
         return values.copy()
+
+
+def without_gaps(whole: Table, texts: Sequence[str] = ()) -> Table:
+    """Leave out the rows with NaN among the numbers or dates, or a blank in one of `texts`."""
+    aside = [(name, values) for name, values, _ in whole.aside if not isinstance(values, str)]
+    gaps = [
+        (name, np.isnan(x)) for name, x in (*zip(whole.names, whole.values.T, strict=True), *aside)
+    ]
+    gaps += [(name, whole.texts[name] == "") for name in texts]
+    kept = ~np.any([gap for _, gap in gaps], axis=0)
+    if kept.all():
+        return whole
+    note = (
+        f"Left out {(~kept).sum()} of {len(kept)} rows, which have a gap "
+        f"in {listing([name for name, gap in gaps if gap.any()])}. Later rows keep their place."
+    )
+    return replace(
+        whole,
+        values=whole.values[kept],
+        notes=(*whole.notes, note),
+        aside=tuple(
+            Aside(name, values if isinstance(values, str) else values[kept], place)
+            for name, values, place in whole.aside
+        ),
+        texts={name: cells[kept] for name, cells in whole.texts.items()},
+        rows=whole.rows[kept],
+        whole=whole,
+    )
 
 
 def listing(names: Sequence[str], limit: int = 12) -> str:

@@ -192,7 +192,8 @@ def _numbers(lines: Lines, layout: Layout, name: str, cells: list[str], decimal:
             pass
     matches = NUMBER[decimal].fullmatch
     values = np.array([float(to_python(c, decimal)) if matches(c) else np.nan for c in cells])
-    bad = np.flatnonzero(~np.isfinite(values))
+    gaps = np.array([is_missing(c) and "inf" not in c.lower() for c in cells])
+    bad = np.flatnonzero(~np.isfinite(values) & ~gaps)
     if not bad.size:
         return values
     index, cell = layout.start + int(bad[0]), cells[bad[0]]

@@ -108,7 +108,8 @@ def _times(array: np.ndarray) -> np.ndarray | list[str] | None:
 def _numbers(array: np.ndarray, name: str, parts: Assembly) -> np.ndarray:
     masked = np.ma.getmaskarray(array)
     values = np.asarray(np.ma.getdata(array), complex if array.dtype.kind == "c" else float)
-    bad = np.argwhere(masked | ~np.isfinite(values))
+    values = np.where(masked, np.nan, values)
+    bad = np.argwhere(np.isinf(values))
     if len(bad):
         first = tuple(bad[0])
         what = "masked or null" if masked[first] else f"{values[first]}, not a finite number"

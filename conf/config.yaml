@@ -13,7 +13,7 @@ hydra:
   run:
     dir: .
   sweep:
-    dir: runs/sweep/${now:%Y-%m-%d_%H-%M-%S}
+    dir: ${samsara_torch.new_folder:runs/sweep/${now:%Y-%m-%d_%H-%M-%S}}
     subdir: .
   job:
     name: samsara_torch

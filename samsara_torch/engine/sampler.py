@@ -112,6 +112,7 @@ class Sampler:
         self.scout = Scout(self.plan, options, options.search and start is None)
         self.generations = 0  # after warm-up
         self.grown_at = 0
+        self.scored: dict[str, Any] | None = None
         self.mark()
 
     def _arrange(self, options: Options) -> None:
@@ -244,6 +245,7 @@ class Sampler:
             society, events = self.scout.search(self.society, self.ladder.beta(self.order))
             self.society = self._fitted(society)
             state = self._begin().state
+            self._score(state.society, state.log_prior, state.cache["total"])
             self.warmup.best = float((state.log_prior + state.cache["total"]).max())
             if self.scout.tracks.finished or time.monotonic() >= self.deadline:
                 self.plan.adapt({}, state, self.options.cores)
@@ -292,7 +294,14 @@ class Sampler:
         self.order, self.ladder = batch.order, batch.ladder
         if passage.grown:
             self.grown_at = self.generations
+        start = passage.records[0]  # evaluated afresh, so no rounding has built up in it
+        self._score(start.society, start.log_prior, start.log_likelihood)
         return passage.records, passage.orders, passage.tally
+
+    def _score(self, society: Society, log_prior: Tensor, log_likelihood: Tensor) -> None:
+        """Keep states with the model's values [B] at them, for a resume to check its model on."""
+        populations = {n: [p.values, p.alive] for n, p in society.populations.items()}
+        self.scored = {"society": populations, "prior": log_prior, "total": log_likelihood}
 
     def mark(self) -> None:
         """Remember everything needed to go on from here. Later blocks do not write to it."""
@@ -312,6 +321,7 @@ class Sampler:
             "heat": [self.options.temperatures, self.options.hottest],
             "generations": self.generations,
             "grown_at": self.grown_at,
+            "scored": self.scored,
         }
 
     def marked(self) -> dict[str, Any]:
@@ -374,6 +384,7 @@ class Sampler:
         self.evolver.repeats = state["repeats"]
         self.warmup = Warmup(**state["warmup"])
         self.generations, self.grown_at = state["generations"], state["grown_at"]
+        self.scored = state.get("scored")
         self.stepper.reset()
         self.mark()
 

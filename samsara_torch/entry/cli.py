@@ -7,7 +7,8 @@ import shlex
 import signal
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import hydra
@@ -35,7 +36,8 @@ from samsara_torch.model.calls import Calls
 from samsara_torch.report.files import write_report
 from samsara_torch.results import answer
 from samsara_torch.results.result import Result, load
-from samsara_torch.storage.folder import PAGE
+from samsara_torch.storage.folder import claim_folder
+from samsara_torch.storage.ownership import PAGE
 from samsara_torch.tables import is_pipe
 
 _SHOWN = 12
@@ -90,19 +92,21 @@ def _run(composed: DictConfig) -> int:
     for source in context.runtime.config_sources:
         if source.provider == "command-line":
             sys.path.insert(0, source.path)  # so that the user's modules can be imported
-    name = context.runtime.choices.get("experiment") or "run"
     if context.mode == RunMode.MULTIRUN:
         label = re.sub(r"[^\w=,.+-]+", "_", context.job.override_dirname)[:100]
         config["output"] = str(
             Path(str(config["output"] or context.sweep.dir), f"{context.job.num}_{label}")
         )
-    elif config["output"] is None:
-        config["output"] = _unused(Path("runs", name, time.strftime("%Y-%m-%d_%H-%M-%S")))
     if config["check"]:
         report = _alone(config).check()
         print(report)
         return 0 if report.passed else 1
-    result = Run(_alone(config)).execute() if launched_ranks() == 1 else _run_shared(config)
+    if launched_ranks() == 1:
+        job = _alone(config)
+        with _with_output(job, config["output"]):
+            result: Result | None = Run(job).execute()
+    else:
+        result = _run_shared(config)
     if result is None:
         return 0
     _show(result)
@@ -169,7 +173,8 @@ def _run_shared(config: Config) -> Result | None:
             serve(error)
             return None
         if rank == 0:
-            return Run(job, launched_ranks()).execute()
+            with _with_output(job, config["output"]):
+                return Run(job, launched_ranks()).execute()
         with Calls().opened():
             serve(sampler)
     return None
@@ -190,9 +195,18 @@ def _agreed(config: Config, command: str = "") -> Job:
     return job
 
 
-def _unused(folder: Path) -> str:
-    candidates = (Path(f"{folder}{f'_{i}' if i else ''}") for i in range(10_000))
-    return str(next(path for path in candidates if not path.exists()))
+@contextmanager
+def _with_output(job: Job, given: str | None) -> Iterator[None]:
+    """Unless an output was `given`, claim a new folder for the job, named after the time."""
+    if given is None:
+        name = HydraConfig.get().runtime.choices.get("experiment") or "run"
+        job.config["output"] = claim_folder(Path("runs", name, time.strftime("%Y-%m-%d_%H-%M-%S")))
+    try:
+        yield
+    finally:
+        if given is None:
+            with suppress(OSError):
+                Path(job.config["output"]).rmdir()  # it is empty if the run was refused
 
 
 def _report(arguments: list[str]) -> int:

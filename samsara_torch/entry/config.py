@@ -17,6 +17,7 @@ from samsara_torch.entry.paths import with_paths_as_text
 from samsara_torch.errors import ConfigError
 from samsara_torch.model.randomness import borrowed
 from samsara_torch.settings import SECTIONS, SETTINGS, Data, Settings
+from samsara_torch.storage.folder import claim_folder
 
 Config = dict[str, Any]
 DATA_OPTIONS = tuple(entry.name for entry in fields(Data) if entry.name != "path")
@@ -29,6 +30,10 @@ BARE_SECTIONS = ("run", "tempering", "storage")
 ConfigStore.instance().store(
     "samsara_torch_settings",
     {k: v for k, v in asdict(Settings()).items() if k in SECTIONS or not SETTINGS[k].group},
+)
+# A sweep claims its folder once, and its jobs get the name from the cache.
+OmegaConf.register_new_resolver(
+    "samsara_torch.new_folder", claim_folder, use_cache=True, replace=True
 )
 
 

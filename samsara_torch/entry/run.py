@@ -4,14 +4,12 @@ import logging
 import math
 import signal
 import time
-import uuid
 from contextlib import closing, suppress
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
 
-from samsara_torch._version import __version__
 from samsara_torch.diagnostics import verdict
 from samsara_torch.diagnostics.monitor import Monitor
 from samsara_torch.engine.cost import CHEAP, price
@@ -20,33 +18,21 @@ from samsara_torch.engine.shards import Shards, share
 from samsara_torch.entry.ending import Ending
 from samsara_torch.entry.interrupts import REASONS, Abandoned, Requests, stop_requests
 from samsara_torch.entry.job import Job
+from samsara_torch.entry.opening import checkpoint_to_resume, describe_run
 from samsara_torch.entry.progress import ProgressBar
-from samsara_torch.errors import ConfigError, ModelError, StorageError
+from samsara_torch.errors import ConfigError, ModelError
 from samsara_torch.model.calls import Calls
 from samsara_torch.model.pool import Pool
-from samsara_torch.proposals.base import Kernel
 from samsara_torch.report.dashboard import Dashboard
 from samsara_torch.report.files import write_report
 from samsara_torch.report.recent import Recent
 from samsara_torch.results.result import Result
 from samsara_torch.results.summary import summarise
 from samsara_torch.settings import Settings, as_yaml
-from samsara_torch.storage.folder import (
-    CHECKPOINT,
-    DERIVED,
-    FORMAT_VERSION,
-    HEADER,
-    Store,
-    segment_name,
-)
-from samsara_torch.storage.header import (
-    describe_model,
-    describe_move,
-    differences,
-    model_differences,
-)
+from samsara_torch.storage.folder import CHECKPOINT, DERIVED, HEADER, Store, segment_name
+from samsara_torch.storage.ownership import CONFIG
 from samsara_torch.storage.segments import SegmentBuffer
-from samsara_torch.storage.trees import write_atomically
+from samsara_torch.storage.trees import Tree
 
 SEGMENT_BYTES = 2**23
 """Draws are written out at this size, which bounds memory."""
@@ -57,8 +43,6 @@ _WARMUP_SHARE = 0.5
 """Of run.total_seconds: a run is trusted only once it is as long as its warm-up."""
 _REPORT_SECONDS = 5
 """Of run.total_seconds, set aside for the catalogue and plots."""
-_WHOLE_SHARE = 0.1
-"""With more of the mutations than this rewriting every individual, a ledger saves nothing."""
 
 _UNINSPECTED = "The fit has not been inspected yet. If the run has ended, use resume=true."
 
@@ -101,7 +85,6 @@ class Run:
             self.sampler: Sampler | Shards = (
                 job.sampler(options) if ranks == 1 else Shards(job.sampler(share(options)))
             )
-            described = describe_model(job.model)
         if options.cores > 1:
             self.config = {**self.config, "cores": options.cores}  # as `call_seconds` below
         if price(options.call_seconds) != CHEAP:
@@ -111,35 +94,11 @@ class Run:
                 log.info("Calls are dear. If they can run side by side, pool=all uses every core.")
         # Ranks are always in the middle of an exchange, which one of them cannot leave.
         self.impatient = tuple(REASONS.values()) if ranks == 1 else ()
-        plan, form = self.sampler.plan, self.config["storage"]["form"]
-        if form == "auto":
-            # Kernels and mixture births rewrite every individual, so a ledger would save nothing.
-            kernels = sum(move.rate for move in plan.mutations if isinstance(move, Kernel))
-            whole = kernels > _WHOLE_SHARE * sum(move.rate for move in plan.mutations)
-            whole |= any(move.species.simplex for move in plan.moves)
-            form = "snapshots" if whole else "ledger"
-        free = ("compile", "cuda_graphs", "max_count", "warmup_brisk")  # may differ on resuming
-        engine = {key: value for key, value in asdict(options).items() if key not in free}
-        engine |= {"device": options.device.type, "dtype": str(options.dtype), "form": form}
-        self.header: dict[str, Any] = {
-            "format_version": FORMAT_VERSION,
-            "version": __version__,
-            "id": uuid.uuid4().hex,
-            "config": self.config,
-            "command": job.command,
-            "chains": options.chains,
-            "temperatures": options.temperatures,
-            "thin": options.thin,
-            "form": form,
-            "labels": [list(label) for label in self.sampler.evolver.labels],
-            "seldom_accepted": [move.label for move in plan.mutations if move.seldom_accepted],
-            "engine": engine,
-            "moves": [describe_move(part) for move in plan.moves for part in move.parts()],
-            "model": described,
-        }
+        with self.calls.opened():
+            self.header = describe_run(job, self.config, options, self.sampler)
         species = self.header["model"]["species"]
         self.store = Store(None if self.config["output"] is None else str(self.config["output"]))
-        self.buffer = SegmentBuffer(species, options.chains, form)
+        self.buffer = SegmentBuffer(species, options.chains, self.header["form"])
         self.monitor = Monitor(species, options.chains)
         self.recent = Recent()
         self.ending = Ending(self.model, self.store, options, self.config["report"])
@@ -182,39 +141,21 @@ class Run:
         self._checkpoint(derive=False)
 
     def _open(self) -> None:
-        if self.store.has(CHECKPOINT):
-            self._resume()
-        elif self.store.has(segment_name(0)):
-            raise StorageError(
-                f"The run in {self.store.folder} is damaged: it has draws but no {CHECKPOINT}. "
-                "Restore that from a copy, or choose another output."
-            )
-        else:
-            if self.store.has(HEADER):
-                self.store.header()  # refuses a file of that name that is not ours
+        with self.calls.opened():
+            checkpoint = checkpoint_to_resume(self.store, self.header, self.model)
+        if checkpoint is None:
             self.store.write(HEADER, self.header)
             self._checkpoint()
+        else:
+            self._resume(checkpoint)
         if self.store.folder is not None:
-            write_atomically(self.store.folder / "config.yaml", as_yaml(self.config).encode())
+            self.store.publish(CONFIG, as_yaml(self.config).encode())
             log.info("Writing to %s", self.store.folder)
             if self.config["tensorboard"]:
                 log.info("Dashboard: tensorboard --logdir %s", self.store.folder)
 
-    def _resume(self) -> None:
-        stored = self.store.header()
-        found = model_differences(stored["model"], self.model)
-        found += differences(
-            {"call_seconds": CHEAP, "emulate": True, "cores": 1, **stored["engine"]},
-            self.header["engine"],
-            "",
-        )
-        found += differences(stored["moves"], self.header["moves"], "moves")
-        if found:
-            raise StorageError(
-                f"Cannot resume {self.store.folder}: {'; '.join(found[:5])}. Restore the "
-                "original, or start a new run in another output."
-            )
-        checkpoint, species = self.store.read(CHECKPOINT), stored["model"]["species"]
+    def _resume(self, checkpoint: Tree) -> None:
+        species = self.header["model"]["species"]
         self.sampler.restore(checkpoint["sampler"])
         self.buffer.restore(checkpoint["books"])
         self.monitor = Monitor.from_state(species, self.options.chains, checkpoint["monitor"])

@@ -26,6 +26,7 @@ from samsara_torch.report.tensorboard_file import EventFile, scalar_tag
 from samsara_torch.results.result import Result
 from samsara_torch.results.summary import as_text
 from samsara_torch.settings import as_yaml
+from samsara_torch.storage.ownership import DASHBOARD
 from samsara_torch.storage.trees import Tree
 
 if TYPE_CHECKING:
@@ -105,7 +106,7 @@ class Dashboard:
         self._events, self._seconds = 0, 0.0
         if folder is not None:
             with self._guard():
-                self._file = file = EventFile(folder / "tensorboard", generation)
+                self._file = file = EventFile(folder / DASHBOARD, generation)
                 file.string(
                     generation, "custom_scalars__config__", "custom_scalars", self._layout()
                 )

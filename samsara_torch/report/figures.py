@@ -64,14 +64,16 @@ def mark_unconverged(figure: Figure) -> Figure:
     return figure
 
 
-def as_png(figure: Figure, dpi: int = 130) -> bytes:
+def as_png(figure: Figure, dpi: int = 130, comment: str | None = None) -> bytes:
     """`savefig` would draw it twice."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
     buffer, canvas, usual = io.BytesIO(), figure.canvas, figure.dpi
     try:
         figure.set_dpi(dpi)
-        FigureCanvasAgg(figure).print_png(buffer, pil_kwargs={"compress_level": 3})
+        FigureCanvasAgg(figure).print_png(
+            buffer, metadata={"Comment": comment}, pil_kwargs={"compress_level": 3}
+        )
     finally:
         figure.set_canvas(canvas)
         figure.set_dpi(usual)

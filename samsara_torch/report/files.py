@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import hashlib
 import json
 import logging
-import re
 import tempfile
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -19,14 +17,19 @@ from samsara_torch.report.figures import as_png, drawn, load_libraries
 from samsara_torch.report.page import page
 from samsara_torch.results.answer import dated
 from samsara_torch.results.result import Result
-from samsara_torch.storage.folder import PAGE
-from samsara_torch.storage.trees import write_atomically
+from samsara_torch.storage.ownership import (
+    CATALOG,
+    PAGE,
+    SOURCES,
+    SUMMARY,
+    as_stem,
+    plot_comment,
+    plot_name,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-SOURCES = 3
-"""Sources of each species that get a corner plot; one, if it has over half of `PARAMETERS`."""
 PARAMETERS = 12
 """A saved corner plot shows no more than these, as its cost grows with their square."""
 
@@ -45,37 +48,35 @@ def write_report(result: Result, full: bool = True, cores: int = 1) -> None:
     if result.folder is None:
         return
     text = json.dumps(result.summary, indent=2, allow_nan=False)
-    write_atomically(result.folder / "summary.json", text.encode())
-    pictures = _write_files(result, result.folder, cores) if full and result.draws else {}
-    write_atomically(result.folder / PAGE, page(result, result._header, pictures).encode())
+    result._store.publish(SUMMARY, text.encode())
+    pictures = _write_files(result, cores) if full and result.draws else {}
+    result._store.publish(PAGE, page(result, result._header, pictures).encode())
 
 
-def _write_files(result: Result, folder: Path, cores: int) -> dict[str, bytes]:
+def _write_files(result: Result, cores: int) -> dict[str, bytes]:
     """Write the catalogue and the plots, and return the plots by stem."""
     pictures = {}
     if catalogs := [result.catalog(name) for name in result.catalogued]:
         with tempfile.TemporaryDirectory() as scratch:
-            table = Path(scratch, "catalog.csv")
+            table = Path(scratch, CATALOG)
             write_catalog_csv(catalogs, table, result.converged, dated(result._about))
-            write_atomically(folder / table.name, table.read_bytes())
+            result._store.publish(CATALOG, table.read_bytes())
     figures = list(_figures(result))
-    contents = drawn([partial(_drawn, draw) for _, draw in figures], cores)
+    contents = drawn([partial(_drawn, stem, draw) for stem, draw in figures], cores)
     for (stem, _), content in zip(figures, contents, strict=True):
-        path = folder / "plots" / f"{stem}.png"
         if isinstance(content, str):
-            log.warning("Could not draw %s: %s", path.name, content)
-        if isinstance(content, bytes):
-            write_atomically(path, content)
+            log.warning("Could not draw %s: %s", plot_name(stem), content)
+        elif content is not None:
             pictures[stem] = content
-        else:
-            path.unlink(missing_ok=True)  # left by a report on fewer draws
+        # Without a picture, this removes the one that a report on fewer draws has left.
+        result._store.publish(plot_name(stem), pictures.get(stem))
     return pictures
 
 
-def _drawn(draw: Callable[[], Figure] | None) -> bytes | str | None:
+def _drawn(stem: str, draw: Callable[[], Figure] | None) -> bytes | str | None:
     """The picture, if there is one to `draw`, or what went wrong."""
     try:
-        return None if draw is None else as_png(draw())
+        return None if draw is None else as_png(draw(), comment=plot_comment(stem))
     except Exception as error:  # days of sampling must not end in a traceback over a plot
         return repr(error)
 
@@ -86,10 +87,10 @@ def _figures(result: Result) -> Iterator[tuple[str, Callable[[], Figure] | None]
     yield "fit", partial(plots.fit, result) if fit else None
     yield "folded", partial(plots.folded, result) if fit and fit["folds"] else None
     for name in result.reconstructions:
-        yield f"reconstruction_{_stem(name)}", partial(plots.reconstruction, result, name)
+        yield f"reconstruction_{as_stem(name)}", partial(plots.reconstruction, result, name)
     yield "autocorrelation", partial(plots.autocorrelation, result)
     for name, parameters in result.species.items():
-        stem, shown = _stem(name), parameters[:PARAMETERS]
+        stem, shown = as_stem(name), parameters[:PARAMETERS]
         if name == GLOBALS:
             yield "globals", partial(plots.global_parameters, result, shown)
             continue
@@ -98,15 +99,8 @@ def _figures(result: Result) -> Iterator[tuple[str, Callable[[], Figure] | None]
         if name not in result.catalogued:
             continue
         yield f"psrf_{stem}", partial(plots.psrf, result, name)
+        # With many parameters, each corner plot is slow to draw.
         sources = min(len(result.catalog(name)), SOURCES if 2 * len(shown) <= PARAMETERS else 1)
         for i in range(SOURCES):
             draw = partial(plots.source, result, name, i, shown)
             yield f"source_{i}_{stem}", draw if i < sources else None
-
-
-def _stem(name: str) -> str:
-    """Part of a file name that is safe, and distinct even where the file system ignores case."""
-    plain = re.sub(r"[^a-z0-9_]+", "_", name.lower())[:40]
-    if plain == name:
-        return name
-    return f"{plain}-{hashlib.sha256(name.encode(errors='surrogatepass')).hexdigest()[:8]}"

@@ -30,8 +30,8 @@ from samsara_torch.model.regression import Regression
 from samsara_torch.model.society import GLOBALS, Society
 from samsara_torch.results import answer, columns, derived, export, fit, reweighting
 from samsara_torch.results.summary import as_text, summarise
+from samsara_torch.storage.comparison import differences_from_run
 from samsara_torch.storage.folder import DERIVED, Store
-from samsara_torch.storage.header import model_differences
 from samsara_torch.storage.reader import CHUNK, INDIVIDUALS, StoredRun
 from samsara_torch.storage.trees import Tree
 
@@ -506,7 +506,7 @@ def load(folder: str | Path, model: Model | None = None) -> Result:
         The run as of its last checkpoint.
     """
     store = Store(folder)
-    if model is not None and (found := model_differences(store.header()["model"], model)):
+    if model is not None and (found := differences_from_run(store, model)):
         raise ConfigError(
             f"That is not the model of the run in {folder}: {'; '.join(found[:5])}. Give the "
             "original, or none."

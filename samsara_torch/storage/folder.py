@@ -5,21 +5,26 @@ writer that resumes, sees a consistent run whenever the previous writer was stop
 """
 
 import logging
-import shutil
+import os
+import re
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
+from itertools import count, takewhile
 from pathlib import Path
 
 import filelock
 
 from samsara_torch.errors import StorageError
-from samsara_torch.storage.trees import UNSUPPORTED, Tree, read_tree, write_tree
+from samsara_torch.storage import ownership
+from samsara_torch.storage.trees import UNSUPPORTED, Tree, read_tree, write_atomically, write_tree
 
 FORMAT_VERSION = 1
 HEADER, CHECKPOINT, DERIVED = "run.h5", "checkpoint.h5", "derived.h5"
-PAGE = "report.html"
-_OUTPUTS = (CHECKPOINT, HEADER, DERIVED, "summary.json", "catalog.csv", "config.yaml", PAGE)
-_FOLDERS = ("samples", "plots", "tensorboard")
+_SAMPLES, _LOCK = "samples", ".lock"
+_NAMES = (CHECKPOINT, HEADER, DERIVED, *ownership.READABLE)
+_FOLDERS = (_SAMPLES, ownership.PLOTS, ownership.DASHBOARD)
+_PARTIAL = re.compile(rf"\.({'|'.join(map(re.escape, _NAMES))}|\d{{6}}\.h5)\.\d+\.partial")
+"""What `write_atomically` leaves if it is killed."""
 _LATER_ENTRIES = {"seldom_accepted": ["SplitMerge"]}
 """What a header means if it was written before these entries existed."""
 
@@ -27,7 +32,7 @@ log = logging.getLogger("samsara_torch")
 
 
 def segment_name(index: int) -> str:
-    return f"samples/{index:06d}.h5"
+    return f"{_SAMPLES}/{index:06d}.h5"
 
 
 class Store:
@@ -70,8 +75,8 @@ class Store:
     def header(self) -> Tree:
         if not self.has(HEADER) and not self.has(CHECKPOINT):
             raise StorageError(f"{self.folder} holds no run: there is no {HEADER} in it.")
-        header = self.read(HEADER)
-        version = header.get("format_version")
+        # Someone else's file may be of any size, so this first reading skips nearly all.
+        version = self.read(HEADER, skip=("/[!f]*",)).get("format_version")
         if not isinstance(version, int):
             raise StorageError(
                 f"{HEADER} in {self.folder} is damaged, or is not from samsara_torch."
@@ -81,7 +86,7 @@ class Store:
                 f"{self.folder} has the newer format {version}, and this release reads up to "
                 f"{FORMAT_VERSION}. Upgrade samsara_torch."
             )
-        return {**_LATER_ENTRIES, **header}
+        return {**_LATER_ENTRIES, **self.read(HEADER)}
 
     @contextmanager
     def writing(self, resume: bool, overwrite: bool) -> Iterator[None]:
@@ -89,7 +94,8 @@ class Store:
         if self._root is None:
             yield
             return
-        lock = filelock.FileLock(self._root / ".lock")
+        self._require_no_strangers(self._root)
+        lock = filelock.FileLock(self._root / _LOCK)
         try:
             self._root.mkdir(parents=True, exist_ok=True)
             lock.acquire(timeout=0)
@@ -110,24 +116,89 @@ class Store:
         finally:
             lock.release()
 
-    def _make_way(self, folder: Path, resume: bool, overwrite: bool) -> None:
-        present = [name for name in (*_OUTPUTS, *_FOLDERS) if (folder / name).exists()]
-        ours = HEADER in present
-        if present and not ours:
+    def _require_no_strangers(self, folder: Path) -> None:
+        """Refuse a folder that was never a run, if it has files with the names of a run's."""
+        if self.has(HEADER):
+            try:
+                self.header()
+            except StorageError as error:
+                error.add_note("Nothing there was changed. Choose another output.")
+                raise
+            return
+        present = [name for name in (*_NAMES, *_FOLDERS) if os.path.lexists(folder / name)]
+        with suppress(OSError):
+            present += [_LOCK] * bool((folder / _LOCK).lstat().st_size)  # locking would empty it
+        if present and not self.has(HEADER):  # unless another process has just begun a run
             raise StorageError(
-                f"{folder} holds {present} but no {HEADER}, and a run would write over them. "
+                f"{self.folder} holds {present} but no {HEADER}, and a run would write over them. "
                 "Choose another output."
             )
-        if ours and not (resume or overwrite):
+
+    def _make_way(self, folder: Path, resume: bool, overwrite: bool) -> None:
+        if self.has(HEADER) and not (resume or overwrite):
             raise StorageError(
                 f"{folder} already holds a run. Go on with it (resume=true), choose another "
                 "output, or replace it (overwrite=true)."
             )
-        if overwrite:
-            # The checkpoint goes first, which tells readers. The header goes last:
-            # a folder left half-cleared is still known to be a run's.
-            for name in sorted(present, key=lambda name: name == HEADER):
-                path = folder / name
-                shutil.rmtree(path) if path.is_dir() else path.unlink()
-        for partial in [*folder.glob(".*.partial"), *folder.glob("samples/.*.partial")]:
-            partial.unlink(missing_ok=True)
+        if self.has(HEADER) and overwrite:
+            self._remove_run(folder)
+        for path in [*folder.glob(".*.partial"), *folder.glob(f"{_SAMPLES}/.*.partial")]:
+            if _PARTIAL.fullmatch(path.name):
+                path.unlink(missing_ok=True)
+
+    def _remove_run(self, folder: Path) -> None:
+        segments = [*takewhile(self.has, map(segment_name, count()))]
+        # The checkpoint goes first, which tells readers. The header goes last, and the segments
+        # from the end: what is left of a half-cleared folder is still known to be a run's.
+        names = [CHECKPOINT, *reversed(segments), DERIVED, HEADER]
+        if linked := [name for name in (_SAMPLES, *names) if ownership.is_linked(folder, name)]:
+            raise StorageError(
+                f"{linked[0]} in {self.folder} is a symbolic link, and overwrite=true removes "
+                "nothing through one. Remove the link, or choose another output."
+            )
+        first, *rest = (folder / name for name in names)
+        for path in [first, *ownership.readable_files(folder, self._early_plots()), *rest]:
+            path.unlink(missing_ok=True)
+        for name in _FOLDERS:
+            with suppress(OSError):  # it holds something else, or is a link
+                (folder / name).rmdir()
+
+    def _early_plots(self) -> set[str]:
+        header, curves = self.header(), {}
+        if header.get("version") != "0.1.0":
+            return set()
+        with suppress(StorageError):
+            curves = self.read(DERIVED)["curves"]
+        return ownership.early_plots(header["model"]["species"], curves)
+
+    def publish(self, name: str, content: bytes | None) -> None:
+        """Write a file for people to read, or remove it if `content` is None.
+
+        Someone else's file of that name is left as it is.
+        """
+        assert self._root is not None
+        path = self._root / name
+        if os.path.lexists(path) and not (
+            ownership.is_ours(self._root, name, ())
+            or ownership.is_ours(self._root, name, self._early_plots())  # this reads the header
+        ):
+            if content is not None:
+                log.warning("%s is not this run's own file, so it is left as it is.", path)
+        elif content is not None:
+            write_atomically(path, content)
+        elif path.exists():
+            path.unlink()
+
+
+def claim_folder(name: str | Path) -> str:
+    """Make a new folder: `name`, or else `name_1`, `name_2`, ... No two callers get the same."""
+    try:
+        Path(name).parent.mkdir(parents=True, exist_ok=True)
+        for number in count():
+            folder = f"{name}_{number}" if number else str(name)
+            with suppress(FileExistsError):
+                Path(folder).mkdir()
+                break
+    except OSError as error:
+        raise StorageError(f"Cannot make {name}: {error}. Choose an output.") from error
+    return folder

@@ -63,6 +63,13 @@ def describe_model(model: Model) -> Tree:
     }
 
 
+def release(header: Tree) -> int:
+    """The release that began a run. Two wrote version 0.1.0, and only the second an `id`."""
+    if header["version"] == "0.1.0":
+        return 2 if "id" in header else 1
+    return int(header["version"].split(".")[1])
+
+
 def column_names(entry: Tree) -> tuple[str, ...]:
     """Those of a species that `describe_model` has described, with their kinds."""
     return restored(entry["parameters"], entry.get("kinds", {}))
@@ -118,6 +125,10 @@ def model_differences(stored: Tree, model: Model) -> list[str]:
         }
 
     found = list(differences(structure(stored), structure(now), "species"))
+    for name in stored.get("priors", {}).keys() & now["priors"].keys():
+        old, new = (tree["priors"][name]["count"] for tree in (stored, now))
+        if not _same(stored["count_priors"][name], now["count_priors"][name], 1e-12) and old != new:
+            found.insert(0, f"the count prior of {name!r} was {old!r} and is now {new!r}")
     if found or list(stored["species"]) != list(now["species"]):
         return found or ["the species are in another order"]
     for key, what in (("count_priors", "the count prior of"), ("data", "the data")):

@@ -1,19 +1,14 @@
 """How many slots each species gets, and whether a run is within its limits and the memory."""
 
 import ctypes
-import os
 import platform
-import re
 from collections.abc import Mapping
-from contextlib import suppress
 from functools import cache
-from pathlib import Path
-
-import torch
 
 from samsara_torch.engine.options import Options
 from samsara_torch.errors import ConfigError, DataError, ModelError
 from samsara_torch.model.counts import LARGEST_COUNT, CountPrior
+from samsara_torch.model.memory import OutOfMemory, gib, tightest
 from samsara_torch.model.model import Model
 from samsara_torch.model.society import Society
 from samsara_torch.settings import past_limit
@@ -28,6 +23,7 @@ def with_room(
 ) -> Society:
     """`society`, with slots for a little more than `peaks` individuals, and at `least` so many."""
     slots = {name: society[name].slots for name in society}
+    held = _needed(model, slots, options)
     for name, peak in peaks.items():
         prior = model.species[name].count
         limit = _most(prior, options)
@@ -39,7 +35,7 @@ def with_room(
             )
         wanted = max(peak + 2 + peak // 8, (least or {}).get(name, 0))
         slots[name] = max(1, wanted if prior.maximum is None else min(wanted, prior.maximum))
-    require_memory(model, slots, options)
+    require_memory(model, slots, options, held)
     return Society({name: society[name].resized(slots[name]) for name in society})
 
 
@@ -62,7 +58,7 @@ def require_chains(model: Model, options: Options, limit: int) -> None:
         needed = _needed(model, {n: s.count.minimum + 2 for n, s in model.species.items()}, options)
         raise ConfigError(
             f"chains={options.chains} at tempering.temperatures={options.temperatures} is past "
-            f"limits.chains={limit}, and would need about {needed / 2**30:.3g} GiB. Set chains="
+            f"limits.chains={limit}, and would need about {gib(needed)}. Set chains="
             f"{max(1, limit // options.temperatures)} or fewer, use fewer temperatures, or raise "
             "limits.chains."
         )
@@ -88,42 +84,26 @@ def _needed(model: Model, slots: Mapping[str, int], options: Options) -> int:
     return options.chains * options.temperatures * numbers * options.dtype.itemsize
 
 
-def require_memory(model: Model, slots: Mapping[str, int], options: Options) -> None:
+def require_memory(model: Model, slots: Mapping[str, int], options: Options, held: int = 0) -> None:
+    """Refuse at once, with a number of chains that would fit, what is plainly too large.
+
+    `held` bytes of what is needed are allocated already. Whatever this estimate misses is refused
+    when it is asked for, by `memory.limited`.
+    """
     rows = options.chains * options.temperatures
-    needed, available = _needed(model, slots, options), _memory(options.device)
-    if needed > available:
-        raise ConfigError(
-            f"{rows} chains with room for {dict(slots)} need about {needed / 2**30:.3g} GiB, and "
-            f"{options.device} has {available / 2**30:.3g} GiB. Set chains="
-            f"{max(1, int(options.chains * available / needed / 2))} or fewer, cap the count, or "
-            "use less data."
+    needed = _needed(model, slots, options)
+    if needed > held and (limit := tightest(options.device)) and needed - held > limit.free:
+        fitting = options.chains * (limit.free + held) / needed
+        fewer = (
+            f"Set chains={max(1, int(fitting / 2))} or fewer,"
+            if fitting >= 1
+            else "Even chains=1 is too many:"
         )
-
-
-def _memory(device: torch.device) -> float:
-    if device.type == "cuda":
-        return torch.cuda.get_device_properties(device).total_memory
-    try:
-        total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError):
-        return torch.inf
-    for file in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            total = min(total, int(Path("/sys/fs/cgroup", file).read_text()))
-    return min(total, _allowance())
-
-
-@cache
-def _allowance() -> float:
-    """What `ulimit -v` and `ulimit -d`, which batch systems set, left before the first run."""
-    left = [torch.inf]
-    with suppress(OSError):
-        limits, status = (Path("/proc/self", name).read_text() for name in ("limits", "status"))
-        for kind, use in (("address space", "VmSize"), ("data size", "VmData")):
-            limit = re.search(rf"Max {kind}\s+(\d+)", limits)
-            if limit and (used := re.search(rf"{use}:\s+(\d+) kB", status)):
-                left.append(int(limit[1]) - 1024 * int(used[1]))
-    return min(left)
+        raise OutOfMemory(
+            f"{rows} chains with room for {dict(slots)} need about {gib(needed)} of memory, but "
+            f"{limit}, of which {gib(limit.free + held)} is free. {fewer} cap the count, use less "
+            f"data, or {limit.remedy}."
+        )
 
 
 @cache

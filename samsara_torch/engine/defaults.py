@@ -15,7 +15,7 @@ _NUMBERS = {"cpu": 2**12, "cuda": 2**17}
 """Per individual over all chains: about as many as take the time of an operation's fixed cost."""
 _MOST_CHAINS = {"cpu": 256, "cuda": 4096}
 """More would lengthen warm-up for no faster sampling."""
-_FEWEST_CHAINS, _FEWEST_ON_LONG_DATA, _FEWEST_LADDERS = 32, 16, 8
+_FEWEST_CHAINS, _FEWEST_ON_LONG_DATA, FEWEST_LADDERS = 32, 16, 8
 """R-hat needs several chains. Each is dearer on long data, and dearer still as a ladder."""
 _FOR_DEAR_CALLS = 16
 """Each must be warmed up, but fewer would not keep two workers evenly busy."""
@@ -48,19 +48,17 @@ def default_chains(
     size, kind = likelihood.size or UNKNOWN_SIZE, device.type if likelihood.traceable else "cpu"
     if price(call_seconds) != CHEAP:  # there is no fixed cost to hide
         return (
-            _FOR_DEAR_CALLS
-            if price(call_seconds) == DEAR and temperatures == 1
-            else _FEWEST_LADDERS
+            _FOR_DEAR_CALLS if price(call_seconds) == DEAR and temperatures == 1 else FEWEST_LADDERS
         )
     if size > _VERY_LONG and kind == "cpu":
-        return _FEWEST_LADDERS
+        return FEWEST_LADDERS
     least, most = model.family.chain_range(model)
     least, most = (
         max(_FEWEST_CHAINS, least),
         min(_MOST_CHAINS[kind], most if kind == "cpu" else math.inf),
     )
     if temperatures > 1 or size > _LONG:
-        least = _FEWEST_LADDERS if temperatures > 1 else _FEWEST_ON_LONG_DATA
+        least = FEWEST_LADDERS if temperatures > 1 else _FEWEST_ON_LONG_DATA
     budget = max(1, _NUMBERS[kind] // (size * temperatures))
     return int(min(most, max(least, 2 ** budget.bit_length() // 2)))
 

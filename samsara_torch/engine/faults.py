@@ -10,6 +10,7 @@ from torch import Tensor
 
 from samsara_torch.errors import ModelError, PoolError, SamsaraError
 from samsara_torch.model.likelihood import POINT
+from samsara_torch.model.memory import limited, refuse_if_out_of_memory
 from samsara_torch.model.model import Model
 from samsara_torch.model.society import Society
 from samsara_torch.model.state import Fault
@@ -19,8 +20,9 @@ from samsara_torch.model.state import Fault
 def explained(activity: str) -> Iterator[None]:
     """Report an exception from the user's code outside a step, where no one society is to blame."""
     try:
-        yield
-    except (SamsaraError, MemoryError):
+        with limited():
+            yield
+    except SamsaraError:
         raise
     except Exception as error:
         cause = error.__cause__ if isinstance(error, Fault) and error.__cause__ else error
@@ -44,6 +46,7 @@ def explain(
 
     The rows belong to so many `chains` in turn, which are numbered from `first`.
     """
+    refuse_if_out_of_memory(cause)
     rows = list(rows)
     point = getattr(cause, POINT, None)
     _stop_if_known(cause, (first + r % chains for r in rows if society.individuals(r) == point))

@@ -6,7 +6,7 @@ updates in place, and a block is a run of replays with no visit to the host.
 
 import copy
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import is_dataclass, replace
 from typing import Any, TypeVar
 
@@ -16,11 +16,10 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from samsara_torch.engine.chains import Chains, Record, Step
-from samsara_torch.errors import ConfigError
 from samsara_torch.model.society import Population, Society
 
 T = TypeVar("T")
-Work = Callable[[], None]
+Work = Callable[[], object]
 
 
 class CudaCapture:
@@ -37,26 +36,39 @@ class CudaCapture:
     def __call__(self, work: Work) -> Work:
         with torch.cuda.device(self.device), self._aside():
             work()  # lets libraries set themselves up
-            # A sync would spoil the capture and leave the generator unusable; here it only raises.
+            # A sync would spoil the capture; here it only raises, and says where it is.
             debugging = torch.cuda.get_sync_debug_mode()
             torch.cuda.set_sync_debug_mode("error")
             try:
                 work()
             finally:
                 torch.cuda.set_sync_debug_mode(debugging)
-            self.graphs.append(graph := torch.cuda.CUDAGraph())
             try:
-                with torch.cuda.graph(graph, self.pool, self.stream, "thread_local"):
-                    work()
-            except Exception as error:
-                raise ConfigError(
-                    f"A step could not be captured as a CUDA graph ({error}). Go on with "
-                    "cuda_graphs=false resume=true."
-                ) from error
+                return self._captured(work)
+            except Exception:
+                self._recover()
+                raise
+
+    def _captured(self, work: Work) -> Work:
+        self.graphs.append(graph := torch.cuda.CUDAGraph())
+        with torch.cuda.graph(graph, self.pool, self.stream, "thread_local"):
+            work()
         return graph.replay
+
+    def _recover(self) -> None:
+        """Undo what a failed capture leaves behind. How much that is depends on torch's version."""
+        # The allocator may still be recording to the pool, and would then free nothing.
+        with suppress(RuntimeError):
+            torch._C._cuda_endAllocateToPool(torch.cuda.current_device(), self.pool)
+        self.pool = torch.cuda.graph_pool_handle()
+        # The generator may refuse to draw until a capture has ended well. Replacing its state would
+        # cut it off from the graphs that were captured earlier.
+        scratch = torch.zeros(1, device=self.device)
+        self._captured(scratch.zero_)
 
     @contextmanager
     def _aside(self) -> Iterator[None]:
+        """Work on the side stream. This also leaves it again, which a failed capture does not."""
         torch.cuda.synchronize()
         try:
             with torch.cuda.stream(self.stream):

@@ -11,8 +11,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from samsara_torch.engine.numerics import pinned
 from samsara_torch.model.calls import Calls
 from samsara_torch.model.captured import is_library
+from samsara_torch.model.memory import OutOfMemory, limited
 from samsara_torch.model.model import Model
 from samsara_torch.model.placement import place
 from samsara_torch.model.randomness import borrowed, seeded
@@ -54,7 +56,7 @@ def obstacle(
 
 @contextmanager
 def _borrowed_generators(device: torch.device) -> Iterator[None]:
-    with borrowed(device), seeded(0):
+    with borrowed(device), seeded(0), pinned(device):
         yield
 
 
@@ -116,8 +118,10 @@ def _move(move: Move, society: Society) -> list[Tensor]:
 def _failure(trial: Callable[[], Any], kind: str) -> str | None:
     """How `trial` fails on a device of this `kind`."""
     try:
-        with torch.inference_mode(), _unvalidated():
+        with limited(), torch.inference_mode(), _unvalidated():
             result = trial()
+    except OutOfMemory:
+        raise  # which is no fault of this part
     except Exception as error:
         return _described(error)
     for x in result if isinstance(result, list) else [result]:

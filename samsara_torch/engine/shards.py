@@ -10,6 +10,7 @@ import signal
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from datetime import timedelta
 from typing import Any, TypeVar
 
 import numpy as np
@@ -21,12 +22,19 @@ from samsara_torch.engine.sampler import Block, Sampler
 from samsara_torch.errors import ConfigError, RankError, SamsaraError
 from samsara_torch.model.draws import Draws
 from samsara_torch.model.family import Doubts
+from samsara_torch.model.memory import limited
 from samsara_torch.model.placement import place
 
 T = TypeVar("T")
 
+_JOINING = timedelta(minutes=30)
+"""For every rank to start."""
+_WAITING = timedelta(days=3650)
+"""For a rank's answer: in effect for ever, since a block or a report takes as long as it takes. A
+rank that dies closes its connections, and the others notice that at once."""
+
 _group: dist.ProcessGroup | None = None
-"""What the ranks talk over during a run; None is the group that they first joined."""
+"""What the ranks talk over once they have joined."""
 
 
 def launched_ranks() -> int:
@@ -37,8 +45,10 @@ def launched_ranks() -> int:
 @contextmanager
 def process_group() -> Iterator[int]:
     """Join the other ranks, and yield this one's number. Rank 0 dismisses the others at the end."""
-    # Gloo works whatever the devices are, so the ranks can agree on those over it.
-    dist.init_process_group("gloo")
+    global _group
+    # Only pickles from the host are sent, so Gloo serves whatever the devices are.
+    dist.init_process_group("gloo", timeout=_JOINING)
+    _group = dist.new_group(backend="gloo", timeout=_WAITING)
     try:
         yield dist.get_rank()
     except RankError:
@@ -53,7 +63,7 @@ def exchange(own: T | SamsaraError) -> list[T]:
     """Every rank's value. If any is an error, all ranks raise it."""
     values: list[Any] = [None] * dist.get_world_size()
     with _talking():
-        dist.all_gather_object(values, own)
+        dist.all_gather_object(values, own, group=_group)
     for rank, value in enumerate(values):
         if isinstance(value, SamsaraError):
             if rank:
@@ -63,13 +73,9 @@ def exchange(own: T | SamsaraError) -> list[T]:
 
 
 def connect(device: torch.device) -> None:
-    """Go over to NCCL if the ranks have agreed on GPUs."""
-    global _group
+    """Make a rank's GPU the current one, so that nothing of its work lands on another rank's."""
     if device.type == "cuda":
-        torch.cuda.set_device(device)  # NCCL sends objects through the current device
-        if dist.is_nccl_available():
-            with _talking():
-                _group = dist.new_group(backend="nccl")
+        torch.cuda.set_device(device)
 
 
 def _dismiss() -> None:
@@ -107,7 +113,8 @@ def _answer(sampler: Sampler | SamsaraError, method: str, arguments: list[Any] |
     if method == "warm_up" and sampler.warm:
         return 0, True
     try:
-        value = getattr(sampler, method)(*([arguments[dist.get_rank()]] if arguments else []))
+        with limited():
+            value = getattr(sampler, method)(*([arguments[dist.get_rank()]] if arguments else []))
     except SamsaraError as error:
         error.add_note(f"(On rank {dist.get_rank()}.)")
         return error

@@ -13,7 +13,6 @@ from samsara_torch.engine import graphs
 from samsara_torch.engine.chains import Chains, Record, Step
 from samsara_torch.engine.evolver import Evolver
 from samsara_torch.engine.options import Options
-from samsara_torch.errors import ConfigError
 from samsara_torch.model.likelihood import UNKNOWN_SIZE
 from samsara_torch.model.randomness import borrowed
 from samsara_torch.model.skipping import fixed_shapes
@@ -51,6 +50,7 @@ class Stepper:
         self._may_compile = in_torch and (pays if options.compile == "auto" else options.compile)
         self._may_compile = self._may_compile and options.cores == 1
         self._may_replay = in_torch and options.cuda_graphs
+        self._uncaptured: set[tuple[int, ...]] = set()  # schedules that are not tried again
         self.reset()
 
     def reset(self) -> None:
@@ -110,13 +110,14 @@ class Stepper:
         """Capture each schedule that allows it, and say whether any did."""
         replay = graphs.Replay(self.step, begin(), capture)
         for scheduled in self._schedules(_CAPTURED_SHARE):
+            if scheduled in self._uncaptured:
+                continue
             try:
                 replay.add(scheduled, scheduled in (self._compiled or ()))
                 _verify(replay, self.evolver.step, begin(), scheduled)
-            except ConfigError:
-                raise
             except Exception as error:
                 replay.graphs.pop(scheduled, None)
+                self._uncaptured.add(scheduled)
                 moves = " and ".join(self.evolver.moves[i].label for i in scheduled)
                 log.warning("%s will run without a CUDA graph (%s).", moves, _reason(error))
         if replay.graphs:
@@ -125,7 +126,9 @@ class Stepper:
 
 
 def _reason(error: Exception) -> str:
-    return (str(error.__cause__ or error).strip() or repr(error)).splitlines()[0]
+    # When a capture fails, CUDA's last word is only that there was an earlier error.
+    first = error.__cause__ or error.__context__ or error
+    return (str(first).strip() or repr(first)).splitlines()[0]
 
 
 def _verify(fast: Step, plain: Step, chains: Chains, scheduled: tuple[int, ...]) -> None:

@@ -36,8 +36,9 @@ def find_device(name: str) -> torch.device:
     rank = int(os.environ["LOCAL_RANK"])
     if rank >= count:
         raise ConfigError(
-            f"Each rank needs a GPU of its own, and local rank {rank} is on a node with {count}. "
-            f"Start torchrun with --nproc-per-node {count}, or use device=cpu."
+            f"Each rank takes a GPU of its own, and local rank {rank} is on a node with {count}. "
+            f"Start torchrun with --nproc-per-node {count}, share one with device=cuda:0, or use "
+            "device=cpu."
         )
     return torch.device("cuda", rank)
 
@@ -51,11 +52,6 @@ def why_not_gpus(name: str, claims: Sequence[Claim]) -> str | None:
     reason = next((claim.reason for claim in claims if claim.reason), None)
     if reason is None and any(gpus) and None in gpus:
         reason = f"Rank {gpus.index(None)} has no GPU, and all ranks use one kind of device."
-    elif reason is None and any(gpus) and len(set(gpus)) < len(gpus):
-        reason = (
-            "Several ranks would share one GPU, which NCCL does not allow. Use device=cuda with "
-            "one rank per GPU, and choose the GPUs with CUDA_VISIBLE_DEVICES."
-        )
     if reason is not None and name != "auto":
         raise ConfigError(f"device={name} cannot be used. {reason}")
     return reason

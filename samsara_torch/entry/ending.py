@@ -9,6 +9,7 @@ from functools import partial
 from samsara_torch.engine.options import Options
 from samsara_torch.entry.interrupts import Abandoned, Requests
 from samsara_torch.model.draws import Draws
+from samsara_torch.model.memory import OutOfMemory, limited
 from samsara_torch.model.model import Model
 from samsara_torch.native import routines
 from samsara_torch.report.dashboard import Dashboard
@@ -32,7 +33,7 @@ class Ending:
     def report(self, requests: Requests, dashboard: Dashboard, recent: Recent) -> Result:
         result = Result(self.store, self.model)
         try:
-            with requests.bounded("terminate"):
+            with requests.bounded("terminate"), limited():
                 if result.draws:
                     self.derive(result.thinned(2000), result)
                 write_report(result, self.full, self.options.cores)
@@ -40,6 +41,13 @@ class Ending:
         except Abandoned:
             write_report(result, full=False)
             log.warning("The report was cut short: python -m samsara_torch report FOLDER ends it.")
+        except OutOfMemory as error:
+            write_report(result, full=False)
+            log.warning(
+                "The draws are saved, but the report was cut short. %s Then python -m "
+                "samsara_torch report FOLDER ends it.",
+                error,
+            )
         return result
 
     def derive(self, draws: Draws, result: Result | None = None) -> Tree:
@@ -63,6 +71,9 @@ class Ending:
 @contextmanager
 def _forgiven() -> Iterator[None]:
     try:
-        yield
+        with limited():
+            yield
+    except OutOfMemory as error:
+        log.warning("The reconstructions are left out. %s", error)
     except Exception as error:  # a mistake in a curve must not cost the draws
         log.warning("The model's curves could not be evaluated: %r", error)

@@ -11,11 +11,13 @@ from samsara_torch.checking.selfcheck import CheckReport, SelfCheck
 from samsara_torch.engine.capacity import (
     keep_freed_memory,
     require_chains,
+    require_memory,
     require_rows,
     require_start,
 )
 from samsara_torch.engine.cost import CHEAP, call_seconds
 from samsara_torch.engine.defaults import (
+    FEWEST_LADDERS,
     default_chains,
     default_cores,
     default_rates,
@@ -29,6 +31,7 @@ from samsara_torch.entry.building import build_model, instantiated, read_data
 from samsara_torch.entry.config import Config
 from samsara_torch.entry.devices import Claim, find_device, why_not_gpus
 from samsara_torch.errors import ConfigError
+from samsara_torch.model.memory import limited
 from samsara_torch.model.model import Model
 from samsara_torch.model.society import GLOBALS
 from samsara_torch.proposals.base import Birth, Mutation
@@ -53,6 +56,7 @@ class Job:
     table: Table | None = None
     """The user's data, if an experiment was given any."""
 
+    @limited()
     def options(self, ranks: int = 1) -> Options:
         """The engine's options for a run, with its chains shared among the cores."""
         keep_freed_memory()  # the defaults probe the model with large batches
@@ -80,6 +84,7 @@ class Job:
             )
         return replace(options, cores=min(cores, options.chains))
 
+    @limited()
     def sampler(self, options: Options) -> Sampler:
         require_start(self.model, starting_counts(self.model, self.start), options)
         return Sampler(self.model, options, self.birth, self.mutation, self.start)
@@ -116,6 +121,7 @@ class Job:
             log.warning("Running on the CPU. %s", reason)
             self.config = {**self.config, "device": "cpu"}
 
+    @limited()
     def check(self) -> CheckReport:
         options = engine_options(self.config, self.model)
         generations = self.config["run"]["generations"] or max(600, 50_000 // options.chains)
@@ -124,6 +130,7 @@ class Job:
         return check.run()
 
 
+@limited()
 def make_job(
     config: Config, model: Model | None = None, table: Table | None = None, **objects: Any
 ) -> Job:
@@ -182,6 +189,7 @@ def _moves(config: Config, model: Model, kind: str) -> dict[str, Any]:
     return chosen
 
 
+@limited()
 def engine_options(config: Config, model: Model, ranks: int = 1) -> Options:
     device, temperatures = find_device(config["device"]), config["tempering"]["temperatures"]
     least, most = config["warmup"]["min_generations"], config["warmup"]["max_generations"]
@@ -195,7 +203,13 @@ def engine_options(config: Config, model: Model, ranks: int = 1) -> Options:
         )
     # A run goes on as it began, whatever a timer says today.
     chains, rates, seconds = config["chains"], config["rates"], config["call_seconds"]
-    begun = _resumed(config)
+    begun, dtype = _resumed(config), getattr(torch, config["dtype"])
+    # The defaults probe the model, which on long data is itself slow and large.
+    fewest = FEWEST_LADDERS if chains == "auto" else max(1, chains // ranks)
+    if fewest * temperatures <= config["limits"]["chains"]:  # or that is the limit to name
+        smallest = Options(chains=fewest, temperatures=temperatures, device=device, dtype=dtype)
+        slots = {name: species.count.minimum + 2 for name, species in model.species.items()}
+        require_memory(model, slots, replace(smallest, thin=config["storage"]["thin"]))
     if rates == "auto":
         rates = begun.get("rates") or default_rates(model)
     if seconds == "auto" and (begun or ranks > 1):  # ranks might not agree on a time
@@ -215,7 +229,7 @@ def engine_options(config: Config, model: Model, ranks: int = 1) -> Options:
         chains=chains,
         ranks=ranks,
         device=device,
-        dtype=getattr(torch, config["dtype"]),
+        dtype=dtype,
         rates=rates,
         call_seconds=seconds,
         emulate=config["emulate"],

@@ -15,6 +15,7 @@ from samsara_torch.model.counts import FlatCount
 from samsara_torch.model.functions import check_columns
 from samsara_torch.model.kinds import encoded, grouped
 from samsara_torch.model.likelihood import Curve, FunctionLikelihood, Likelihood
+from samsara_torch.model.memory import limited
 from samsara_torch.model.placement import Placeable, place
 from samsara_torch.model.priors import PriorSpec
 from samsara_torch.model.randomness import seeded
@@ -43,6 +44,7 @@ class Model(Placeable):
             parameters that are dates too. `leading` lists the columns that tables show first.
     """
 
+    @limited()
     def __init__(
         self,
         species: Species | Sequence[Species],

@@ -22,6 +22,7 @@ from typing import Any, TypeVar
 import torch
 
 from samsara_torch.model import calls
+from samsara_torch.model.memory import limit_fork
 from samsara_torch.model.randomness import seeded
 
 T = TypeVar("T")
@@ -53,7 +54,7 @@ def in_teams(work: Callable[[slice], T], parts: list[slice]) -> list[T]:
         try:
             for i in range(1, len(parts)) if CAN_FORK else ():
                 with suppress(OSError):
-                    forks[i] = _forked(team, i)
+                    forks[i] = _forked(team, i, len(parts))
             started = time.monotonic()
             found = [team(0)]
             deadline = time.monotonic() + _PATIENCE + _LAG * (time.monotonic() - started)
@@ -109,7 +110,7 @@ def one_thread() -> Iterator[None]:
         torch.set_num_threads(threads)
 
 
-def _forked(team: Callable[[int], Any], number: int) -> tuple[int, int]:
+def _forked(team: Callable[[int], Any], number: int, teams: int) -> tuple[int, int]:
     """The process and the pipe that will deliver `team(number)`, and the calls that it made."""
     reading, writing = os.pipe()
     try:
@@ -126,6 +127,7 @@ def _forked(team: Callable[[int], Any], number: int) -> tuple[int, int]:
         # Those are the run's to act on.
         signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT, signal.SIGTERM])
         os.close(reading)
+        limit_fork(teams)
         account, buffer = calls.Calls(), io.BytesIO()
         with account.opened():
             found = team(number)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import samsara_torch as st
-from samsara_torch.engine import capacity, sampler
+from samsara_torch.engine import sampler
 from samsara_torch.entry.api import prepare
 from samsara_torch.entry.run import Run
 from samsara_torch.errors import ConfigError, DataError
@@ -79,9 +79,3 @@ def test_limits_reach_the_reader(tmp_path):
     np.savetxt(path := tmp_path / "points.txt", np.eye(4))
     with pytest.raises(DataError, match="points.txt.*limits.columns=3"):
         st.sample("gmm", f"data.path={path}", "limits.columns=3")
-
-
-def test_a_cap_on_the_process_counts_as_its_memory(monkeypatch):
-    monkeypatch.setattr(capacity, "_allowance", lambda: 2**28)
-    with pytest.raises(ConfigError, match="cpu has 0.25 GiB"):
-        st.sample(model(), chains=50_000, device="cpu")

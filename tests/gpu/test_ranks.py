@@ -19,7 +19,7 @@ def join(monkeypatch):
     """Agree on a device as local rank 1 of 2, given what rank 0 claims."""
 
     def agree(name, gpus, first, local_rank=1):
-        def gather(values, own):
+        def gather(values, own, group):
             values[:] = first, own
 
         dist = mock.Mock(all_gather_object=gather, get_world_size=lambda: 2)
@@ -28,6 +28,9 @@ def join(monkeypatch):
             "device_count": lambda: gpus,
             "current_device": lambda: 0,
             "set_device": mock.Mock(),
+            "mem_get_info": lambda device: (2**34, 2**34),
+            "memory_reserved": lambda device: 0,
+            "memory_allocated": lambda device: 0,
             "get_device_properties": lambda device: SimpleNamespace(uuid=f"GPU-{device.index}"),
         }
         monkeypatch.setenv("WORLD_SIZE", "2")
@@ -40,7 +43,7 @@ def join(monkeypatch):
             device = job.engine_options(agreed.config, agreed.model, 2).device
         on_gpu = device.type == "cuda"
         assert cuda["set_device"].call_args_list == [mock.call(device)] * on_gpu
-        assert dist.new_group.call_args_list == [mock.call(backend="nccl")] * on_gpu
+        assert not dist.new_group.called
         return str(device)
 
     return agree
@@ -55,10 +58,9 @@ def test_a_rank_that_is_shown_one_gpu_takes_it(join):
     assert join("cuda", 1, Claim("another"), local_rank=0) == "cuda:0"
 
 
-def test_a_numbered_gpu_serves_one_rank_per_node(join):
+def test_ranks_may_share_a_numbered_gpu(join):
     assert join("cuda:1", 2, Claim("on another node"), local_rank=0) == "cuda:1"
-    with pytest.raises(ConfigError, match="share one GPU.*CUDA_VISIBLE_DEVICES"):
-        join("cuda:0", 2, Claim("GPU-0"))
+    assert join("cuda:0", 2, Claim("GPU-0")) == "cuda:0"
 
 
 def test_more_ranks_than_gpus(join, caplog):

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from samsara_torch.families.mixtures.wishart import GaussianLayout
+from samsara_torch.model.arithmetic import product
 from samsara_torch.model.chart import Chart, Splitting
 from samsara_torch.model.species import Species
 
@@ -47,6 +48,6 @@ class GaussianSplitting(Splitting):
 
     def between(self, offset: Tensor, shares: Tensor) -> Tensor:
         apart = self.layout.unpack(offset)[0]
-        return shares.prod(1, keepdim=True) * self.layout.pack(
+        return product(shares)[:, None] * self.layout.pack(
             0 * apart, apart[:, :, None] * apart[:, None]
         )

@@ -17,6 +17,7 @@ from samsara_torch.model.arithmetic import cholesky, exp_, half_log_det, solve_l
 from samsara_torch.model.arrays import ratio, spelt
 from samsara_torch.model.functions import requested
 from samsara_torch.model.likelihood import Cache, Curve, Likelihood, find_species
+from samsara_torch.model.memory import limited
 from samsara_torch.model.skipping import idle, needed, packed
 from samsara_torch.model.society import Edit, Population, Society, take
 from samsara_torch.model.species import Species
@@ -163,6 +164,7 @@ class GaussianMixture(MixtureLikelihood):
         >>> model = st.Model(mix, st.GaussianMixture("mix", points))
     """
 
+    @limited()
     def __init__(self, species: str, data: ArrayLike, labels: tuple[str, ...] = ()) -> None:
         points, self.unit = as_points(data)
         self.species, self.data, self.size = species, {"points": points}, points.numel()

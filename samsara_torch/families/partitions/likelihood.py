@@ -15,6 +15,7 @@ from samsara_torch.families.partitions.operators import Operator, as_matrix
 from samsara_torch.families.partitions.species import partitions_of
 from samsara_torch.model.arrays import as_data
 from samsara_torch.model.likelihood import Cache, Likelihood
+from samsara_torch.model.memory import limited
 from samsara_torch.model.skipping import can_skip
 from samsara_torch.model.society import Edit, Society
 from samsara_torch.model.species import Species
@@ -36,6 +37,7 @@ class FieldLikelihood(Likelihood):
             points. With several fields it is a dict by field, and a single data set is the sum.
     """
 
+    @limited()
     def __init__(
         self,
         points: ArrayLike,

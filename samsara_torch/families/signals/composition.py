@@ -18,6 +18,7 @@ from samsara_torch.families.signals.numpy_formula import NumpyFormula
 from samsara_torch.families.signals.series import Series
 from samsara_torch.families.signals.templates import NumpyTemplate, Template, Term
 from samsara_torch.model.likelihood import Curve, Likelihood, find_species
+from samsara_torch.model.memory import limited
 from samsara_torch.model.society import GLOBALS, Society
 from samsara_torch.model.species import Species
 
@@ -31,6 +32,7 @@ class Composition(Likelihood):
     law: Law | None = None
     """Of the noise, unless that is Gaussian."""
 
+    @limited()
     def __init__(
         self,
         x: ArrayLike,

@@ -18,6 +18,7 @@ from samsara_torch.families.signals.composition import Given
 from samsara_torch.families.signals.likelihood import SignalLikelihood
 from samsara_torch.families.signals.templates import NumpyTemplate, Template, Term
 from samsara_torch.model.likelihood import Cache, Curve
+from samsara_torch.model.memory import limited
 from samsara_torch.model.model import Model
 from samsara_torch.model.skipping import needed
 from samsara_torch.model.society import Edit, Society, select, take
@@ -166,6 +167,7 @@ class LocalSignalLikelihood(SignalLikelihood):
 
     terms: list[LocalTerm]  # type: ignore[assignment]
 
+    @limited()
     def __init__(
         self,
         x: ArrayLike,

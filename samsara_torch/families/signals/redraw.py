@@ -9,7 +9,7 @@ from torch import Tensor
 from samsara_torch.families.signals import blends, geometry
 from samsara_torch.families.signals.chart import chart_of
 from samsara_torch.families.signals.likelihood import SignalLikelihood
-from samsara_torch.model.arithmetic import cholesky, exp_, half_log_det, solve_lower
+from samsara_torch.model.arithmetic import cholesky, exp_, half_log_det, product, solve_lower
 from samsara_torch.model.model import Model
 from samsara_torch.model.skipping import can_skip, idle, needed
 from samsara_torch.model.society import Edit, Society, take
@@ -184,7 +184,7 @@ class BlendRedraw(Mutation):
             squares = (whiten @ offsets).square_().sum(2)  # [rows, M, orders]
             clouds = exp_(squares.div_(_SPREAD).log1p_().mul_(-2 - size / 2)).sum(2)
             fitting = (atlas["count"][entries] == n) & (entries >= 0)
-            volumes = whiten.diagonal(dim1=2, dim2=3).prod(2) * fitting
+            volumes = product(whiten.diagonal(dim1=2, dim2=3)) * fitting
             level = math.lgamma(2 + size / 2) - size / 2 * math.log(math.pi * _SPREAD)
             found = total.index_copy(0, rows, (clouds * volumes).sum(1).log() + level)
             total = torch.where(count == n, found, total)

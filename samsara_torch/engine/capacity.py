@@ -13,6 +13,9 @@ from samsara_torch.model.model import Model
 from samsara_torch.model.society import Society
 from samsara_torch.settings import past_limit
 
+_MARGIN = 4
+"""By which the advised number of chains is below the most that the estimate allows."""
+
 
 def with_room(
     model: Model,
@@ -76,11 +79,11 @@ def require_start(model: Model, counts: Mapping[str, int], options: Options) -> 
 
 
 def _needed(model: Model, slots: Mapping[str, int], options: Options) -> int:
-    """Bytes."""
+    """Bytes, on the low side: a run that would fit must not be refused on this."""
     parameters = sum(slots[name] * (len(s.names) + 4) for name, s in model.species.items())
     # A block's stored generations exist three times over while they move to the host.
     recorded = 3 * (options.block // options.thin + 8) * (parameters + 8)
-    numbers = 2 * model.likelihood.numbers_per_chain(sum(slots.values())) + recorded
+    numbers = model.likelihood.numbers_per_chain(sum(slots.values())) + recorded
     return options.chains * options.temperatures * numbers * options.dtype.itemsize
 
 
@@ -95,7 +98,7 @@ def require_memory(model: Model, slots: Mapping[str, int], options: Options, hel
     if needed > held and (limit := tightest(options.device)) and needed - held > limit.free:
         fitting = options.chains * (limit.free + held) / needed
         fewer = (
-            f"Set chains={max(1, int(fitting / 2))} or fewer,"
+            f"Set chains={max(1, int(fitting / _MARGIN))} or fewer,"
             if fitting >= 1
             else "Even chains=1 is too many:"
         )

@@ -33,6 +33,7 @@ from samsara_torch.entry.paths import quoted, with_paths_as_text
 from samsara_torch.entry.run import Run
 from samsara_torch.errors import ConfigError, RankError, SamsaraError
 from samsara_torch.model.calls import Calls
+from samsara_torch.model.memory import limited
 from samsara_torch.report.files import write_report
 from samsara_torch.results import answer
 from samsara_torch.results.result import Result, load
@@ -77,7 +78,8 @@ def _reporting_errors(action: Callable[[], int | None]) -> int:
     log.setLevel(logging.INFO)
     log.propagate = False
     try:
-        return action() or 0
+        with limited():
+            return action() or 0
     except SamsaraError as error:
         print("Error:", error, *getattr(error, "__notes__", ()), file=sys.stderr)
         return 1

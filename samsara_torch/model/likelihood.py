@@ -112,8 +112,8 @@ class Likelihood(Placeable):
         raise ConfigError(f"{type(self).__name__} does not define `simulate`.")
 
     def numbers_per_chain(self, slots: int) -> int:
-        """Roughly how many numbers a step holds per chain, for the memory estimate."""
-        return slots * slots * (self.size or 4)
+        """The fewest numbers that a step holds per chain, to refuse early what cannot fit."""
+        return slots
 
     def prepare(self, society: Society) -> Cache:
         """Compute the cache from nothing. Called once per block, so rounding cannot build up."""
@@ -313,9 +313,6 @@ class IndependentLikelihood(Likelihood):
             self.functions[name] = Translated(term, f"the likelihood term of {name!r}")
             example = species[name].example[None, None]
             self.functions[name].settle((), {p: example[..., names.index(p)] for p in used})
-
-    def numbers_per_chain(self, slots: int) -> int:
-        return slots
 
     def _terms(self, name: str, values: Tensor, alive: Tensor) -> Tensor:
         arguments = {parameter: values[..., i] for parameter, i in self.columns[name].items()}

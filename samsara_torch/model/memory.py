@@ -7,6 +7,7 @@ allocation that is too large then fails at once, wherever it is made, and is rep
 
 import errno
 import math
+import os
 import re
 import sys
 import threading
@@ -71,8 +72,6 @@ def tightest(device: torch.device | None = None) -> Limit | None:
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         remedy = "use device=cpu or a GPU with more memory free"
         return Limit(f"the memory limit of {device}", total, free + cached, remedy)
-    if sys.platform != "linux":
-        return None
     return min([*_machine(), *_cgroups(), *_ulimits()], key=lambda limit: limit.free, default=None)
 
 
@@ -89,8 +88,11 @@ def _machine() -> Iterator[Limit]:
     if "MemAvailable" in sizes:
         total = sizes["MemTotal"] + sizes.get("SwapTotal", 0)
         free = sizes["MemAvailable"] + sizes.get("SwapFree", 0)
-        remedy = "use a machine with more memory free"
-        yield Limit("the machine's memory limit", total, free, remedy)
+    elif "SC_PHYS_PAGES" in getattr(os, "sysconf_names", ()):  # macOS tells only the total
+        total = free = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    else:
+        return
+    yield Limit("the machine's memory limit", total, free, "use a machine with more memory free")
 
 
 def _cgroups() -> Iterator[Limit]:
@@ -119,6 +121,8 @@ def _cgroups() -> Iterator[Limit]:
 
 
 def _ulimits() -> Iterator[Limit]:
+    if sys.platform != "linux":
+        return
     sizes = _sizes(_PROC / "self/status")
     limits = {
         ("-v", "VmSize"): resource.getrlimit(resource.RLIMIT_AS)[0],

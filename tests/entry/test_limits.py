@@ -62,7 +62,11 @@ def test_the_setting_that_is_named_lifts_the_limit(build, settings, name, enough
         (model, {"chains": 10**6}, "limits.chains"),
         (model, {"start": {"a": 10**9}}, "run.max_count"),
         (lambda: model(st.FlatCount(0, 10**9)), {}, "65536.*run.max_count"),
-        (lambda: model(st.FlatCount(0, 60_000)), {"start": {"a": 60_000}}, "GiB.*chains="),
+        (
+            lambda: model(st.FlatCount(0, 60_000)),
+            {"start": {"a": 60_000}, "chains": 50_000},
+            "GiB.*chains=",
+        ),
         (
             lambda: model(likelihood=st.FunctionLikelihood(sum, y=np.zeros(5_000_001))),
             {},

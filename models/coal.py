@@ -10,7 +10,7 @@ from torch.distributions import Exponential
 
 from samsara_torch import Curve, FunctionLikelihood, Model, PoissonCount, Society, Species, Table
 from samsara_torch.errors import DataError
-from samsara_torch.models import datasets
+from samsara_torch.models import datasets, measurements
 
 
 def steps(society: Society, window: float) -> tuple[Tensor, Tensor]:
@@ -23,9 +23,11 @@ def steps(society: Society, window: float) -> tuple[Tensor, Tensor]:
 
 
 def build(window: float = 40907, data: Table | None = None) -> Model:
+    notes: list[str] = []
     if data is None:
         days = np.round((datasets.column("boot", "coal", "date") - 1851) * 365.25)
     else:
+        data, notes = measurements.complete(data, data.names)
         days = data.single()
     if days.min() < 0 or days.max() > window:
         raise DataError(
@@ -59,6 +61,7 @@ def build(window: float = 40907, data: Table | None = None) -> Model:
         FunctionLikelihood(log_likelihood, days=np.sort(days)),
         globals={"first_rate": rate},
         log_prior=spacing,
+        about={"notes": notes or None},
         curves={
             "rate": Curve(grid, rate_curve, days, histogram=True, scale=len(days), label="day")
         },

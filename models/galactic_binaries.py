@@ -22,6 +22,7 @@ from samsara_torch import (
     Table,
 )
 from samsara_torch.errors import ConfigError, DataError
+from samsara_torch.models import measurements
 
 YEAR, LIGHT, ARM = 31558149.7635456, 299792458.0, 2.5e9
 """A sidereal year in s, the speed of light in m/s, and LISA's arm in m."""
@@ -199,7 +200,11 @@ def read(data: Table, start: float, tdi2: bool) -> tuple[Band, np.ndarray, np.nd
     """A user's band, its A and E, and their spectral density if the file has one."""
     names = ["frequency", "a_real", "a_imag", "e_real", "e_imag"]
     own = "psd" in map(str.lower, data.names) or (data.positional and len(data.names) == 6)
-    f, *columns = (column.real for column in data.select(*names, *["psd"] * own))
+    wanted = {**dict.fromkeys([*names, *["psd"] * own]), "frequency": "Hz"}
+    found, gaps = measurements.selected(data, wanted)
+    if gaps:
+        raise DataError(f"{data.source}: some cells are blank or NaN, and a band needs every bin.")
+    f, *columns = (column.real for column in found)
     if len(f) < 2 or not 0 < f[0] < f[-1] < 1:
         raise DataError(f"{data.source}: the frequencies must be in Hz, and rise from above 0.")
     first = round(f[0] * (len(f) - 1) / (f[-1] - f[0]))

@@ -9,7 +9,7 @@ from torch.distributions import Gamma, InverseGamma, Normal
 
 from samsara_torch import FlatCount, GaussianMixture, MixtureSpecies, Model, Society, Table
 from samsara_torch.errors import DataError
-from samsara_torch.models import datasets
+from samsara_torch.models import datasets, measurements
 from samsara_torch.moves import Kernel
 
 
@@ -55,6 +55,7 @@ class Gibbs(Kernel):
 
 
 def build(data: Table | None = None) -> Model:
+    data, notes = (None, []) if data is None else measurements.complete(data, data.names)
     points, label = (
         (velocities(), "velocity (1000 km/s)") if data is None else (data.single(), data.names[0])
     )
@@ -71,4 +72,5 @@ def build(data: Table | None = None) -> Model:
         MixtureSpecies("mix", parameters, FlatCount(1, 30)),
         GaussianMixture("mix", points, (label,)),
         globals={"beta": Gamma(0.2, 10 / (high - low) ** 2)},
+        about={"notes": notes or None},
     )

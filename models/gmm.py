@@ -12,6 +12,7 @@ from samsara_torch import (
     NormalInverseWishart,
     Table,
 )
+from samsara_torch.models import measurements
 
 WEIGHTS, MEANS, SIGMAS = (0.1, 0.6, 0.3), (2.0, 3.0, 0.0), (0.05, 1.0, 0.4)
 
@@ -35,5 +36,9 @@ def components(
 
 
 def build(mix: Callable[[np.ndarray], MixtureSpecies], data: Table | None = None) -> Model:
-    points, labels = (simulate(), ("x",)) if data is None else (data.values, data.names)
-    return Model(mix(points), GaussianMixture("mix", points, labels))
+    points, labels, notes = simulate(), ["x"], None
+    if data is not None:
+        data, notes = measurements.complete(data, data.names)
+        points, labels = data.values, list(data.names)
+    likelihood = GaussianMixture("mix", points, tuple(labels))
+    return Model(mix(points), likelihood, about={"notes": notes or None})

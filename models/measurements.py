@@ -1,8 +1,7 @@
-"""A user's file as y against x: which columns those are, and the scales that priors follow."""
+"""A user's table as y against x, in consistent units, and the scales that priors follow."""
 
-import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import PurePath
 from typing import Any
 
@@ -10,16 +9,17 @@ import numpy as np
 
 from samsara_torch import Table
 from samsara_torch.errors import ConfigError, DataError
+from samsara_torch.models import headings, roles, units
+from samsara_torch.models.origins import require_one_origin
 
-_X = re.compile(r"x|t|time|date|[bhmr]?jd\w*|year", re.I)
-_Y = re.compile(r"y|value|velocity|vel|rv|vrad|mnvel", re.I)
-_ERROR = re.compile(
-    r".*(err|sigma|uncert|\bunc|std|\bsd\b|\bs\.d\.|_sd|_sig|\bsig).*"
-    r"|d[_ ]?(y|rv|vel|mag|flux)|e_.*|e(y|rv|mag|flux)|s(y|vrad)",
-    re.I,
-)
-_GROUP = re.compile(r"(inst|tel|spectro|group|observ|facility|source|set|dataset).*", re.I)
-_FEWEST, _MOST_GROUPS = 8, 20
+_FEWEST = 8
+"""Distinct values of x. Fewer say nothing about the noise."""
+_WIDEST_ERROR = 10
+"""Errors that are this many times the scatter of y are in another unit, or are no errors."""
+_WIDEST_ERROR_OF_NO_UNIT = 3
+"""The same where only one of the two columns states its unit."""
+_DATE_UNITS = "s", "min", "h", "d", "yr"
+"""What data.time_unit can make dates count."""
 _MAD = 1.4826
 """A normal's standard deviation over its median absolute deviation."""
 _FINEST = 1e-6
@@ -35,6 +35,11 @@ class Measurements:
     errors: np.ndarray | None = None
     groups: np.ndarray | None = None
     about: dict[str, Any] = field(default_factory=dict)
+    x_unit: str | None = None
+    y_unit: str | None = None
+    """Of the errors too. Either is None unless the data state it."""
+    may_be_days: bool = False
+    """Whether x is a time that could be a Julian date."""
 
     @property
     def span(self) -> float:
@@ -64,6 +69,9 @@ class Measurements:
         if x_range is not None:
             low, high = self.ends(x_range)
             kept = (self.x >= low) & (self.x <= high)
+        if self.may_be_days:
+            groups = None if self.groups is None else self.groups[kept]
+            require_one_origin(self.x[kept], groups, self.about["x"])
         if len(np.unique(self.x[kept])) < _FEWEST:
             raise DataError(
                 f"There are {len(np.unique(self.x[kept]))} distinct values of {self.about['x']!r} "
@@ -80,7 +88,9 @@ class Measurements:
                 "leave that column out with data.columns."
             )
         about = {**self.about, "title": f"{what} in {self.about['title']}"}
-        return Measurements(self.x[order], self.y[order], errors, groups, about)
+        return replace(
+            self, x=self.x[order], y=self.y[order], errors=errors, groups=groups, about=about
+        )
 
     def ends(self, x_range: Any, key: str = "range") -> list[float]:
         try:
@@ -104,70 +114,144 @@ def example(x: np.ndarray, y: np.ndarray, names: tuple[str, str], **more: Any) -
     return Measurements(x, y, about=about, **more)
 
 
-def _claim(columns: dict[str, np.ndarray], pattern: re.Pattern[str]) -> str | None:
-    """The only one of the `columns` that has such a name, whatever unit follows that."""
-    bare = {name: re.sub(r"\s*[(\[].*[)\]]$", "", name).strip() for name in columns}
-    found = [name for name in columns if pattern.fullmatch(bare[name])]
-    return found[0] if len(found) == 1 else None
+def complete(table: Table, names: Sequence[str]) -> tuple[Table, list[str]]:
+    """The rows that have no gap in these columns, and a note of how many do."""
+    part = table.subset(names) if table.whole or table.texts else replace(table, notes=())
+    if not len(part.rows):
+        raise DataError(
+            f"{table.source}: every row has a gap in one of {list(names)}. Choose other columns "
+            "with data.columns."
+        )
+    return part, list(part.notes)
+
+
+def selected(table: Table, wanted: dict[str, str | None]) -> tuple[list[np.ndarray], list[str]]:
+    """`Table.select`, converted to the units `wanted` from stated ones; and notes of gaps."""
+    names = [name for name, _ in (table.whole or table).in_order()]
+    parsed = headings.parse(names, table.units)
+    known = {heading.words: name for name, heading in parsed.items()}
+    found = [known.get(headings.words(name), "") for name in wanted]
+    if not all(found) or len(known) < len(names):
+        # Tell which columns `select` takes by their values, since it may go by order.
+        whole = table.whole or table
+        found = [
+            next(name for name, x in whole.in_order() if np.array_equal(x, column, equal_nan=True))
+            for column in whole.select(*wanted)
+        ]
+    part, notes = complete(table, list(dict.fromkeys(found)))
+    columns = []
+    for name, target in zip(found, wanted.values(), strict=True):
+        unit = parsed[name].unit if parsed[name].sure else None
+        factor = units.ratio(unit, target) if unit and target else 1.0
+        if factor is None:
+            raise DataError(f"{table.source}: {name!r} is in {unit}, and the model needs {target}.")
+        columns.append(factor * part[name])
+    return columns, notes
 
 
 def read(table: Table, usual: Sequence[str] = "xy", grouped: bool = False) -> Measurements:
-    """x, y, the errors and, if `grouped`, the instruments: by name, or else in that order.
+    """x, y, the errors and, if `grouped`, the instruments.
 
     The `usual` names label the axes of a file that has none.
     """
-    listed = table.in_order()
-    left, chosen = dict(listed), dict.fromkeys(("x", "y", "errors", "groups")[: 3 + grouped], "")
-    if len(left) < len(listed) or np.iscomplexobj(table.values):
-        raise DataError(f"{table.source}: the columns must be real, and have distinct names.")
-    names = list(left)
-    if not table.positional:
-        patterns = {"errors": _ERROR, "groups": _GROUP, "x": _X, "y": _Y}
-        for role, pattern in patterns.items():
-            if role in chosen and len(names) > 1 and (name := _claim(left, pattern)):
-                chosen[role] = name
-                del left[name]
-    # With a header, a column is taken for the errors only if its name says so.
-    wanted = [r for r in chosen if not chosen[r] and (table.positional or r in ("x", "y"))]
-    wanted = wanted[1:] if len(names) == 1 else wanted
-    if wanted and (len(left) > len(wanted) or (not table.positional and len(left) < len(wanted))):
-        order = (
-            "time, velocity, error and instrument" if grouped else "x, y and optionally the error"
-        )
-        raise DataError(
-            f"{table.source}: it is not clear which of the columns {names} to use. Set "
-            f"data.columns to the names or positions (from 0) of {order}."
-        )
-    chosen |= dict(zip(wanted, left, strict=False))
-    columns: dict[str, Any] = dict(listed)
-    if not chosen["x"]:
-        chosen["x"] = table.aside[0].name if len(table.aside) == 1 else "row"
-        columns[chosen["x"]] = (
-            table[chosen["x"]]
-            if len(table.aside) == 1
-            else np.arange(len(table.values), dtype=float)
-        )
-    if grouped and not chosen["groups"]:
-        few = {name: x for name, x in table.texts.items() if len(set(x)) <= _MOST_GROUPS}
-        chosen["groups"] = (
-            _claim(dict(table.texts), _GROUP) or (len(few) == 1 and next(iter(few))) or ""
-        )
-        columns |= table.texts
-    if chosen.get("groups") and len(set(columns[chosen["groups"]])) > _MOST_GROUPS:
-        raise DataError(
-            f"{table.source}: {chosen['groups']!r} has over {_MOST_GROUPS} distinct values, too "
-            "many for instruments. Choose the columns with data.columns."
-        )
+    found = roles.assign(table, grouped)
+    chosen = {role: column.name for role, column in vars(found).items() if column is not None}
+    if found.x is None and len(table.aside) == 1:
+        chosen = {"x": table.aside[0].name, **chosen}  # the file's own numbers for its rows
+    part, gaps = complete(table, list(chosen.values()))
+    values = {
+        role: part.texts[name] if name in part.texts else part[name]
+        for role, name in chosen.items()
+    }
+    if "x" not in chosen:
+        chosen, values["x"] = {"x": "row", **chosen}, part.rows.astype(float)
 
     def label(name: str, otherwise: str) -> str:
-        if re.fullmatch(r"column \d+", name):
-            return otherwise
-        return f"{name} ({table.units[name]})" if name in table.units else name
+        unit = table.units.get(name, "")
+        name = otherwise if headings.UNNAMED.fullmatch(name) else name
+        return name if not unit or unit in headings.in_brackets(name) else f"{name} ({unit})"
 
-    used = ", ".join(f"{name!r} as {role}" for role, name in chosen.items() if name)
-    about: dict[str, Any] = {"title": PurePath(table.source).name, "notes": [f"Using {used}."]}
+    used = ", ".join(f"{name!r} as {role}" for role, name in chosen.items())
+    unused = [name for name in table.names if name not in chosen.values()]
+    notes = [f"Using {used}" + f"; not {', '.join(map(repr, unused[:12]))}" * bool(unused) + "."]
+    about: dict[str, Any] = {"title": PurePath(table.source).name, "notes": notes + gaps}
     about |= {role: label(chosen[role], word) for role, word in zip("xy", usual, strict=True)}
+    points = Measurements(**values, about=about, y_unit=_stated(found.y, "m/s"))
     if chosen["x"] in table.dates:
         about["dates"] = table.dates[chosen["x"]]
-    found = {role: columns[name] for role, name in chosen.items() if name}
-    return Measurements(**found, about=about)
+        points.x_unit = next(
+            unit for unit in _DATE_UNITS if units.ratio(unit, "s") == about["dates"][1]
+        )
+    elif found.x is not None:
+        points.x_unit = _stated(found.x, "s")
+        in_days = points.x_unit is None or units.ratio(points.x_unit, "d") == 1
+        points.may_be_days = in_days and (found.x.is_time or usual[0] == "time")
+    if found.errors is not None:
+        points = _with_deviations(points, found.y, found.errors, table.source)
+    return points
+
+
+def _stated(column: roles.Column, kind: str) -> str | None:
+    """The column's unit, if it surely has one or what may be one is of that `kind`."""
+    heading = column.heading
+    return heading.unit if heading.sure or heading.unit_is(kind) else None
+
+
+def _with_deviations(
+    points: Measurements, y: roles.Column, errors: roles.Column, source: str
+) -> Measurements:
+    """`points` with its errors as standard deviations in the unit of y."""
+    assert points.errors is not None
+    power, notes = roles.power(errors), points.about["notes"]
+    if power == -2 and (empty := points.errors == 0).any():
+        notes.append(f"Left out {empty.sum()} rows in which {errors.name!r} is zero.")
+        columns = {role: getattr(points, role) for role in ("x", "y", "errors", "groups")}
+        kept = {role: values[~empty] for role, values in columns.items() if values is not None}
+        points = replace(points, **kept)
+    raw = np.asarray(points.errors)
+    factor, one_sided = _error_scale(points, y.heading, errors.heading, power, source)
+    # A sign is kept for `finished` to refuse, unless model.range leaves that row out.
+    points.errors = factor * (np.sign(raw) * np.abs(raw) ** (1 / power) if power != 1 else raw)
+    if power != 1:
+        notes.append(f"{errors.name!r} is taken as {'1 / ' * (power < 0)}the variance.")
+    if np.ndim(factor):
+        notes.append(f"{errors.name!r} is taken as relative to {y.name!r}.")
+    elif factor != 1:
+        notes.append(f"The errors are multiplied by {factor:.6g}, to be in the unit of {y.name!r}.")
+    elif one_sided:
+        notes.append(f"{y.name!r} and {errors.name!r} are taken to be in the same unit.")
+    if points.y_unit is None and errors.heading.unit_is("m/s") and power == 1:
+        points.y_unit = errors.heading.unit
+    typical, scatter = (np.median(points.errors), points.y.std()) if len(raw) else (0, 0)
+    if typical > (_WIDEST_ERROR_OF_NO_UNIT if one_sided else _WIDEST_ERROR) * scatter > 0:
+        raise DataError(
+            f"{source}: {errors.name!r} is {typical / scatter:.3g} times the scatter of "
+            f"{y.name!r}, too large to be its error. If their units differ, state both in the "
+            "names, as in 'rv (km/s)' and 'error (m/s)'. Else leave it out with data.columns."
+        )
+    return points
+
+
+def _error_scale(
+    points: Measurements, y: headings.Heading, errors: headings.Heading, power: int, source: str
+) -> tuple[Any, bool]:
+    """What turns errors into the unit of y, and whether only one of the two states a unit."""
+    own, target = errors.unit, y.unit
+    if target is None and any(word.endswith(("mag", "magnitude")) for word in y.words):
+        target = "mag"
+    if own and target and (factor := units.ratio(own, target, power)) is not None:
+        return factor, False
+    own = own if errors.sure or (own and units.is_fraction(own)) else None
+    relative = {"rel", "relative", "frac", "fractional"} & {*errors.words, *errors.remarks}
+    relative -= {*y.words, *y.remarks}
+    if power == 1 and (units.is_fraction(own) if own else relative):
+        # Beside magnitudes, or values about zero, they could as well be absolute.
+        if target != "mag" and (y.sure or points.y.min() >= 0 or points.y.max() <= 0):
+            return units.parse(own or "").size * np.abs(points.y), False
+    elif not (own and (y.sure or not units.parse(own).powers)):
+        return 1.0, bool(own) != y.sure
+    raise DataError(
+        f"{source}: the unit of {errors.name!r} ({own or 'relative'}) does not convert to that of "
+        f"{y.name!r} ({target or 'not stated'}), so it cannot be its error. Correct the units in "
+        "the file, or choose the columns with data.columns."
+    )

@@ -1,7 +1,7 @@
 """The paper's overlapping signals: chirping sines and Lorentzians in white noise."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from samsara_torch import Model, SignalLikelihood, Society, Species, Table, Template
 from samsara_torch.errors import ConfigError
+from samsara_torch.models import measurements
 
 TIMES = 500.0 * np.arange(6312)
 SIGMA = math.sqrt(1e-45)
@@ -46,9 +47,14 @@ TEMPLATES = {
 
 
 def series_model(
-    sine: Species, lor: Species, values: np.ndarray | None, times: np.ndarray = TIMES
+    sine: Species,
+    lor: Species,
+    values: np.ndarray | None,
+    times: np.ndarray = TIMES,
+    notes: Sequence[str] = (),
 ) -> Model:
-    return Model([sine, lor], SignalLikelihood(times, values, TEMPLATES, SIGMA))
+    likelihood = SignalLikelihood(times, values, TEMPLATES, SIGMA)
+    return Model([sine, lor], likelihood, about={"notes": notes or None})
 
 
 def inject(
@@ -76,5 +82,5 @@ def build(
         return series_model(sine, lor, inject(sine, lor, **given)[0])
     if given:
         raise ConfigError("model.injection has no effect with data.path; drop one of them.")
-    times, values = data.select("time", "value")
-    return series_model(sine, lor, values, times)
+    (times, values), notes = measurements.selected(data, {"time": "s", "value": None})
+    return series_model(sine, lor, values, times, notes)

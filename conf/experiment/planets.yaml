@@ -13,6 +13,8 @@ model:
   noise: null
   sigma: null
   star_mass: 1
+  time_unit: null
+  velocity_unit: null
 
 data:
   labels: true

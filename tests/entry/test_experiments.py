@@ -115,7 +115,8 @@ def test_the_posterior_owes_nothing_to_units_origins_or_the_order_of_rows(
     moved = 2.4e6 + 24 * X[order], 1e-6 * (y[order] + 70), 1e-6 * ERRORS[order]
     found = []
     for columns in ((X, y, ERRORS), moved):
-        model = model_of(experiment, written(tmp_path / "f.csv", "", *columns[: 2 + errors]))
+        path = written(tmp_path / "f.csv", "", *columns[: 2 + errors])
+        model = model_of(experiment, path, *["model.velocity_unit=m/s"] * (experiment == "planets"))
         society = model.draw(20, {EXPERIMENTS[experiment]: 2}, seed=0)
         logs = torch.stack([model.likelihood(society), model.log_prior(society)])
         found.append(logs - logs[:, :1])
@@ -211,7 +212,7 @@ def test_bad_overrides(words, error, message):
 @pytest.mark.parametrize(
     "header, columns, message",
     [
-        ("wavelength,flux,ivar", (X, Y, ERRORS), "Set data.columns"),
+        ("wavelength,a,weight", (X, Y, ERRORS), "Set data.columns"),
         ("", (X, Y, ERRORS, ERRORS), "Set data.columns"),
         ("", (X, Y, Y), "errors must be positive"),
         ("", (X, 0 * Y + 1), "is constant"),

@@ -1,0 +1,337 @@
+"""Which of a table's columns are x, y, the errors and the instruments.
+
+Whole words of the headings propose a role, and units and values can rule it out. What is then
+still unclear is asked.
+"""
+
+import re
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NoReturn
+
+import numpy as np
+
+from samsara_torch import Table
+from samsara_torch.errors import DataError
+from samsara_torch.models import headings
+from samsara_torch.models.headings import Heading
+
+MOST_INSTRUMENTS = 20
+"""A column with more distinct values than this measures something."""
+
+
+def _set(words: str) -> frozenset[str]:
+    return frozenset(words.split())
+
+
+_TIME = _set("t time times date dates datetime timestamp year zeit datum temps tiempo tempo fecha")
+_JULIAN_DATE = re.compile(r"[bhmrtk]{0,2}jd(?:utc|tdb|tt|obs|mid)?|jdb")
+_ABOUT_TIME = _set(
+    "obs observation mid utc ut tdb tt bary barycentric julian decimal elapsed unix gps stamp of in"
+)
+"""Words that leave a time a time, where exposure, reaction or dead do not."""
+_PERIODS = _set("month week day days hour hours minute minutes second seconds years quarter epoch")
+_AXES = _PERIODS | _set(
+    "wavelength wave wavelen wl lambda λ wavenumber frequency freq energy channel theta θ angle "
+    "shift depth position distance step iteration"
+)
+_VELOCITY = _set("rv rvs vel velocity vrad vr mnvel radvel hrv")
+_VALUES = _set("y value values flux intensity counts signal mag magnitude absorbance transmittance")
+_ERROR = _set(
+    "err errs error errors sigma σ unc uncert uncertainty uncertainties sd std stdev stddev stderr "
+    "se sem esd ± fehler erreur incertitude unsicherheit"
+)
+_VARIANCE = _set("variance var ivar invvar")
+_GLUED = "error|err|sigma|sig|uncert|unc|stdev|std|sd|ivar|var"
+"""Written without a break before or after their quantity, as in yerr and errvel."""
+_MARKS = "delta|[desuδ]"
+"""Mean an error only before a quantity of the table, as in dy, e_RV, svrad and u(T)."""
+_ABOUT_ERROR = _set(
+    "standard dev deviation bar bars of on in the 1 one stat statistical tot total abs absolute "
+    "meas measurement formal internal est estimated inverse inv rel relative frac fractional"
+)
+_NO_DEVIATION = re.compile(
+    r"lo|low|lower|hi|high|up|upper|plus|minus|pos|neg|min|max|sys|syst|systematic|ci|hpd|"
+    r"confidence|margin|expanded|squared?|sq|log|ln|[2-9]|\d\d"
+)
+"""One side of an error, a part of it, a multiple or a function."""
+_WEIGHT = _set("weight weights wt wgt w")
+_INSTRUMENT = re.compile(
+    r"(?:ins|inst|instr|instrument|tel|telescope|spectro|spectrograph|spectrometer|group|observer|"
+    r"observatory|facility|site|source|set|dataset)s?(?:name|id|code|no|num|number|index|label)?"
+)
+_SPECTROGRAPH = re.compile(
+    r"(?i)(?<![a-z])(harps|hires|espresso|coralie|sophie|elodie|carmenes|neid|expres|feros|apf|pfs)"
+)
+_COMMENT = _set("flag flags quality comment comments note notes remark remarks status weather")
+
+
+@dataclass(frozen=True)
+class Column:
+    heading: Heading
+    values: np.ndarray
+    """Without its gaps."""
+    dated: bool = False
+
+    @property
+    def name(self) -> str:
+        return self.heading.name
+
+    @cached_property
+    def words(self) -> tuple[str, ...]:
+        """Those of the heading, with s.d. as one word."""
+        joined = re.sub(r"\bs ([de])( m)?\b", r"s\1", " ".join(self.heading.words))
+        return tuple(joined.split())
+
+    @cached_property
+    def sorted(self) -> bool:
+        steps = np.diff(self.values)
+        return bool((steps >= 0).all() or (steps <= 0).all()) and bool(steps.any())
+
+    @cached_property
+    def is_time(self) -> bool:
+        words, heading = {word for word in self.words if not word.isdigit()}, self.heading
+        if self.dated or any(map(_JULIAN_DATE.fullmatch, words)):
+            return True
+        if not (words & _TIME and words <= _TIME | _ABOUT_TIME):
+            return False
+        # Without a unit, a capital T is more often a temperature.
+        return heading.unit_is("s") if heading.unit else not re.match(r"T\b|T_", self.name)
+
+    @cached_property
+    def x_rank(self) -> int:
+        """How plainly the name says x. Below zero it says y."""
+        words = set(self.words)
+        if words in ({"x"}, {"y"}):
+            return 3 if words == {"x"} else -3
+        if self.is_time:
+            return 2
+        if words <= _VELOCITY | {"value", "radial"} and words:
+            return -2
+        return -1 if words & (_VALUES | _VELOCITY) else 1 if words & _AXES else 0
+
+    @property
+    def names_instruments(self) -> bool:
+        return bool(_INSTRUMENT.fullmatch("".join(self.words)))
+
+    @property
+    def few_labels(self) -> bool:
+        return len(set(self.values)) <= min(MOST_INSTRUMENTS, len(self.values) / 2)
+
+    def is_called(self, quantity: str) -> bool:
+        """Whether an error of that `quantity`, its words joined, is this column's."""
+        spans = range(len(self.words) + 1)
+        parts = {"".join(self.words[i:j]) for j in spans for i in range(j)}
+        return quantity in parts or (quantity in _VELOCITY | {"v"} and bool(parts & _VELOCITY))
+
+
+@dataclass(frozen=True)
+class Roles:
+    x: Column | None
+    """None for the row number."""
+    y: Column
+    errors: Column | None = None
+    groups: Column | None = None
+
+
+def assign(table: Table, grouped: bool) -> Roles:
+    """The roles of the columns. Only if `grouped` is there one of instruments."""
+    whole = table.whole or table  # a gap in one column must not hide the values of another
+    listed = whole.in_order()
+    if len(dict(listed)) < len(listed) or np.iscomplexobj(table.values):
+        raise DataError(f"{table.source}: the columns must be real, and have distinct names.")
+    parsed = headings.parse([*dict(listed), *whole.texts], table.units)
+    numbers = [
+        Column(
+            parsed[name], values[~np.isnan(values)], name not in table.names or name in table.dates
+        )
+        for name, values in listed
+    ]
+    texts = [Column(parsed[name], cells[cells != ""]) for name, cells in whole.texts.items()]
+    choice = _Choice(table.source, numbers, texts if grouped else None)
+    return choice.by_order() if table.positional else choice.by_name()
+
+
+def power(errors: Column) -> int:
+    """The power of the standard deviation that the column holds."""
+    name = "".join(errors.words)
+    if re.search(r"^ivar|ivar$|inv(erse)?var", name):
+        return -2
+    return 2 if {"var", "variance"} & {*errors.words} or errors.words[-1:] == ("yvar",) else 1
+
+
+class _Choice:
+    """`texts` is None unless the experiment takes instruments."""
+
+    def __init__(self, source: str, numbers: list[Column], texts: list[Column] | None) -> None:
+        self.source, self.numbers, self.texts = source, numbers, texts
+
+    def by_order(self) -> Roles:
+        numbers, grouped = self.numbers, self.texts is not None
+        if len(numbers) > 3 + grouped:
+            self.ask("there are more columns than the experiment takes")
+        padded = [None] * (len(numbers) == 1) + [*numbers, None, None]
+        x, y, errors, groups = padded[:4]
+        assert y is not None
+        if errors is not None and set(errors.words) & _WEIGHT - {"w"}:
+            raise DataError(
+                f"{self.source}: {errors.name!r} is a weight, and the errors must be standard "
+                "deviations. Leave it out of data.columns, or name it ivar if it is 1/variance."
+            )
+        if grouped and groups is None and errors is not None and errors.names_instruments:
+            errors, groups = None, errors
+        if groups is None and self.texts:
+            # A column that has a name here was chosen by the user.
+            groups = self.only([text for text in self.texts if text.words or text.few_labels])
+        return Roles(x, y, errors, self.instruments(groups))
+
+    def by_name(self) -> Roles:
+        if len(self.numbers) == 1:
+            return Roles(None, self.numbers[0])
+        named = [] if self.texts is None else [*self.numbers, *self.texts]
+        named = [column for column in named if column.names_instruments]
+        left = [column for column in self.numbers if all(column is not c for c in named)]
+        quantities = {c.name: of for c in left if (of := _error_of(c, left)) is not None}
+        errors = [column for column in left if column.name in quantities]
+        left = [column for column in left if column.name not in quantities]
+        if len(left) == 1 and errors and not left[0].is_called(quantities[errors[0].name]):
+            # Beside x alone, sigma or error is what was measured.
+            alone = left[0].x_rank > 0 or (left[0].x_rank == 0 and left[0].sorted)
+            left += [errors.pop(0)] if alone else []
+        x, y = self.axes(left, [quantities[column.name] for column in errors])
+        others = [column for column in left if column is not y]
+        own = [c for c in errors if y.is_called(quantities[c.name])]
+        errors = own or [
+            c for c in errors if not any(other.is_called(quantities[c.name]) for other in others)
+        ]
+        return Roles(x, y, self.errors(errors, quantities, y), self.groups(named))
+
+    def axes(self, columns: list[Column], quantities: list[str]) -> tuple[Column | None, Column]:
+        """x and y. `quantities` are those that the table has errors of."""
+        if len(columns) == 2:
+            return self.pair(*columns)
+        if len(columns) < 2:
+            if not columns or columns[0].x_rank >= 0 or self.texts is not None:
+                self.ask("no two columns are plainly x and y")
+            return None, columns[0]
+        ranked = sorted(columns, key=lambda column: -column.x_rank)
+        x = ranked[0]
+        if x.x_rank <= max(0, ranked[1].x_rank) or (x.x_rank == 1 and not x.sorted):
+            self.ask("no one column is plainly x")
+        finer = [column.name for column in ranked[1:] if set(column.words) & _PERIODS]
+        if finer and x.is_time and len(set(x.values)) <= len(x.values) / 2:
+            self.ask(f"{x.name!r} and {finer[0]!r} seem to be parts of one date")
+        ys = [c for c in ranked[1:] if c.x_rank == ranked[-1].x_rank < 0] or ranked[1:]
+        if len(ys) > 1 or ys[0].x_rank >= 0:
+            ys = [column for column in ys if any(map(column.is_called, quantities))]
+        if len(ys) != 1:
+            self.ask("no one column is plainly y")
+        return x, ys[0]
+
+    def pair(self, first: Column, second: Column) -> tuple[Column, Column]:
+        """x comes first, unless the names or the values say otherwise."""
+        names_agree = first.x_rank >= second.x_rank
+        if first.x_rank > second.x_rank and (first.x_rank > 1 or second.x_rank < 0):
+            return first, second
+        if second.dated and first.x_rank < 2:
+            return second, first
+        if not names_agree and (first.x_rank == -3 or second.x_rank == 3):
+            return second, first
+        if first.x_rank < 0 and second.x_rank == 2:
+            return second, first
+        if first.sorted != second.sorted:
+            # A time can be what is measured, but is then unlikely to be all that is out of order.
+            if first.sorted and (second.x_rank < 2 or first.x_rank == 1):
+                return first, second
+            if second.sorted and not names_agree:
+                return second, first
+        elif names_agree or (first.x_rank >= 0 and second.x_rank < 2):
+            return first, second
+        elif first.x_rank < 0 < second.x_rank or (second.x_rank == 2 and not first.sorted):
+            return second, first
+        return self.ask(f"either of {first.name!r} and {second.name!r} could be x")
+
+    def errors(self, found: list[Column], quantities: dict[str, str], y: Column) -> Column | None:
+        """The one of the columns that are named as errors, and not of something else."""
+        errors = self.only(found)
+        if errors is None:
+            return None
+        quantity, said = quantities[errors.name], [*errors.words, *errors.heading.remarks]
+        said = [word for word in said if word not in (*y.words, *y.heading.remarks)]
+        if any(map(_NO_DEVIATION.fullmatch, said)):
+            self.ask(f"{errors.name!r} may not be one standard deviation")
+        short = any(word.startswith(quantity) for word in y.words)
+        usual = quantity in _VALUES | _VELOCITY
+        if quantity and not (y.is_called(quantity) or short or usual):
+            self.ask(f"{errors.name!r} may or may not be the error of {y.name!r}")
+        return errors
+
+    def groups(self, named: list[Column]) -> Column | None:
+        if named or self.texts is None:
+            return self.instruments(self.only(named))
+        labels = [text for text in self.texts if text.few_labels and len(set(text.values)) > 1]
+        known = [text for text in labels if any(map(_SPECTROGRAPH.search, set(text.values)))]
+        unclear = [text.name for text in labels if not set(text.words) & _COMMENT]
+        if unclear and not known:
+            self.ask(f"{unclear[0]!r} may or may not name instruments")
+        return self.only(known)
+
+    def instruments(self, column: Column | None) -> Column | None:
+        if column is not None and not column.few_labels:
+            self.ask(f"{column.name!r} has too many distinct values to name instruments")
+        return column
+
+    def only(self, rivals: list[Column]) -> Column | None:
+        if len(rivals) > 1:
+            self.ask(f"{rivals[0].name!r} and {rivals[1].name!r} could have the same role")
+        return rivals[0] if rivals else None
+
+    def ask(self, reason: str) -> NoReturn:
+        names = [column.name for column in [*self.numbers, *(self.texts or ())]]
+        order = (
+            "x, y and optionally the error"
+            if self.texts is None
+            else "time, velocity, error and optionally instrument"
+        )
+        raise DataError(
+            f"{self.source}: it is not clear which of the columns {names[:30]} to use, since "
+            f"{reason}. Set data.columns to the names or positions (from 0) of {order}, as in "
+            "'data.columns=[0,1]'."
+        )
+
+
+def _error_of(column: Column, columns: list[Column]) -> str | None:
+    """The quantity whose error the column is named as: "" if unsaid, and None if it is no error."""
+    others = [other for other in columns if other is not column]
+
+    def present(quantity: str) -> bool:
+        return any(other.is_called(quantity) for other in others)
+
+    marks = _ERROR | _VARIANCE
+    words = [*column.words, *(word for word in column.heading.remarks if word in marks)]
+    if column.dated or column.name.startswith("Se") and words[0] == "se":  # selenium
+        return None
+    if set(words) & (_COMMENT | {"code", "count", "rate", "mask"}) and not any(map(present, words)):
+        return None
+    plain = [
+        word for word in words if word not in _ABOUT_ERROR and not _NO_DEVIATION.fullmatch(word)
+    ]
+    quantity = "".join(word for word in plain if word not in marks)
+    if set(words) & _ERROR:
+        return quantity
+    if set(words) & _VARIANCE:
+        # var1 and var_a are variables.
+        numbered = words[0] == "var" and words[-1].isdigit()
+        return quantity if not numbered and (not quantity or present(quantity)) else None
+    for pattern in (rf"(?:{_GLUED})(.+)", rf"(.+?)(?:{_GLUED})"):
+        glued = re.fullmatch(pattern, quantity)
+        if glued and (present(glued[1]) or glued[1] in _VALUES | _VELOCITY | {"x"}):
+            return glued[1]
+    if not (column.values >= 0).all():
+        return None  # dy is a difference, and sig a signal
+    if quantity == "sig" or (quantity == "e" and present("y")):
+        return "" if any(other.x_rank < 0 for other in others) else None
+    marked = re.fullmatch(rf"(?:{_MARKS})(.+)", quantity)
+    if marked and (present(marked[1]) or marked[1] in _VELOCITY | {"y", "mag", "flux"}):
+        return marked[1]
+    return None

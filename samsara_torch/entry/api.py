@@ -2,6 +2,8 @@
 
 import logging
 import signal
+import sys
+from collections.abc import Mapping
 from numbers import Real
 from os import PathLike, fspath
 from typing import Any
@@ -10,6 +12,7 @@ import torch
 
 from samsara_torch._imports import set_aside
 from samsara_torch.checking.selfcheck import CheckReport
+from samsara_torch.entry.building import read_data
 from samsara_torch.entry.config import OWN, assign, composed, validate
 from samsara_torch.entry.job import Job, make_job
 from samsara_torch.entry.run import Run
@@ -31,7 +34,8 @@ def sample(model: Model | str, *overrides: str, **settings: Any) -> Result:
             those of `run`, `tempering` and `storage` can also stand alone, `generations=1000`.
             `birth` and `mutation` take a name, a move, a list of either, or a dict of moves by
             species. `pool` also takes any object with a `map`. Nothing is written unless `output`
-            names a folder.
+            names a folder. For an experiment, `data` also takes the data themselves: a DataFrame,
+            a table, a dict of columns, an array, or a tuple such as `(x, y, errors)`.
 
     Returns:
         The draws and the verdict. Ctrl-C ends the run, and returns the draws so far.
@@ -39,6 +43,7 @@ def sample(model: Model | str, *overrides: str, **settings: Any) -> Result:
     job = prepare(model, overrides, settings)
     if job.config["check"]:
         raise ConfigError("check=true is for the command line; in Python call samsara_torch.check.")
+    _show_notes(job)
     with set_aside():
         result = Run(job).execute()
     for warning in result.warnings:
@@ -79,9 +84,13 @@ def prepare(model: Model | str, overrides: tuple[str, ...], settings: dict[str, 
             "ones are overrides such as 'seed=1'."
         )
     words = [f"+experiment={model}"] if isinstance(model, str) else []
-    objects, values = {}, {}
+    objects, values, data = {}, {}, None
     for key, value in settings.items():
-        if key in ("birth", "mutation") and isinstance(value, str):
+        if key == "data" and isinstance(value, str | PathLike):
+            values["data.path"] = fspath(value)
+        elif key == "data" and not _are_settings(value):
+            data = value
+        elif key in ("birth", "mutation") and isinstance(value, str):
             words.append(f"{key}={value}")
         elif key in ("birth", "mutation") and _names(value):
             words.append(f"{key}=[{','.join(value)}]")
@@ -92,17 +101,43 @@ def prepare(model: Model | str, overrides: tuple[str, ...], settings: dict[str, 
     config = composed([*words, *overrides])
     for key, value in values.items():
         assign(config, key, value)
-    validate(config)
-    job = make_job(config, None if isinstance(model, str) else model, **objects)
+    if data is not None and not isinstance(model, str):
+        raise ConfigError("A Model has its data already, so data= would have no effect.")
+    validate(config, in_memory=data is not None)
+    table = None if data is None else read_data(config, data)
+    job = make_job(config, None if isinstance(model, str) else model, table, **objects)
     job.command = _as_typed(model, overrides, settings)
     job.settle_device()
     return job
+
+
+def _show_notes(job: Job) -> None:
+    """Say what an experiment made of its data, unless the user's own logging has done so."""
+    if job.table is None or log.isEnabledFor(logging.INFO):
+        return
+    for note in job.model.about.get("notes", ()):
+        if note.startswith("Left out"):
+            log.warning("%s", note)
+        elif job.config["progress"]:
+            print(note, file=sys.stderr)
+
+
+def _are_settings(data: Any) -> bool:
+    """Whether the keyword `data` holds settings such as `path`, and not columns."""
+    if not isinstance(data, Mapping):
+        return False
+    return not any(
+        _is_object(value) and not isinstance(value, PathLike) and key != "columns"
+        for key, value in data.items()
+    )
 
 
 def _as_typed(model: Model | str, overrides: tuple[str, ...], settings: dict[str, Any]) -> str:
     """The call, with a name for each object and without the run's own folder."""
 
     def spelt(key: str, value: Any) -> str:
+        if key == "data" and _is_object(_textual(value)) and not _are_settings(value):
+            return key
         value = _textual(value)
         return repr(value) if not _is_object(value) or _names(value) or type(value) is dict else key
 

@@ -4,33 +4,72 @@ import inspect
 import logging
 import traceback
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from hydra.errors import InstantiationException
 from hydra.utils import get_object, instantiate
 
 from samsara_torch.entry.config import DATA_OPTIONS, Config
 from samsara_torch.errors import ConfigError, SamsaraError
 from samsara_torch.model.model import Model
-from samsara_torch.tables import Table, read_table
+from samsara_torch.tables import Table, as_table, read_table
+
+_FILE_OPTIONS = ("delimiter", "decimal", "encoding", "header", "skip_rows", "dataset")
+"""The options of `data` that mean nothing for a table in memory."""
 
 log = logging.getLogger("samsara_torch")
 
 
-def read_data(config: Config) -> Table | None:
-    """The experiment's table, from `data.path`. None if it runs without one."""
+def read_data(config: Config, data: Any = None) -> Table | None:
+    """The experiment's table, from `data` in memory or from `data.path`. None without either."""
     path = config["data"]["path"]
-    if path is None:
+    if path is None and data is None:
         return None
     if "data" not in inspect.signature(_builder(config)).parameters:
+        given = "data=" if path is None else "data.path"
         raise ConfigError(
-            f"{config['model']['_target_']} takes no data, so data.path would have no effect."
+            f"{config['model']['_target_']} takes no data, so {given} would have no effect."
         )
     options = {key: config["data"][key] for key in DATA_OPTIONS}
-    table = read_table(path, **options, limits=config["limits"])
-    for note in table.notes:
+    if data is None:
+        table = read_table(path, **options, limits=config["limits"])
+    else:
+        table = _from_memory(data, options, config["limits"])
+    # A shipped experiment counts the gaps itself, in the columns that it uses.
+    shipped = config["model"]["_target_"].startswith("samsara_torch.models.")
+    for note in ((table.whole or table) if shipped else table).notes:
         log.info("%s", note)
     return table
+
+
+def _from_memory(data: Any, options: dict[str, Any], limits: Any) -> Table:
+    options = {key: value for key, value in options.items() if value is not None}
+    if unused := [key for key in options if key in _FILE_OPTIONS]:
+        raise ConfigError(f"data.{unused[0]} is for a file, and has no effect with data=; drop it.")
+    if isinstance(data, Table):
+        return _with_options(data, options)
+    if isinstance(data, list) and all(np.ndim(x) == 1 and len(x) > len(data) for x in data):
+        data = tuple(data)  # [x, y] holds columns, where a list of short lists holds rows
+    if isinstance(data, tuple) and "columns" not in options:
+        # Columns of a frame go by order too, and their names may state units.
+        names = [getattr(column, "name", None) for column in data]
+        if all(isinstance(name, str) for name in names) and len(set(names)) == len(data) > 0:
+            data, options["columns"] = dict(zip(names, data, strict=True)), names
+    return as_table(data, **options, limits=limits)
+
+
+def _with_options(table: Table, options: dict[str, Any]) -> Table:
+    """A table that has been read can still give up columns, and no more."""
+    if unused := [key for key in options if key not in ("columns", "labels")]:
+        raise ConfigError(f"data.{unused[0]} comes too late for a Table. Give it to read_table.")
+    if "columns" not in options:
+        return table
+    names = np.atleast_1d(np.array(options["columns"], dtype=object)).tolist()
+    if not all(isinstance(name, str) for name in names):
+        raise ConfigError("A Table no longer has the file's positions, so give data.columns names.")
+    return replace(table.subset(names), positional=True)
 
 
 def build_model(config: Config, table: Table | None) -> Model:

@@ -13,7 +13,7 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from samsara_torch.entry.paths import with_paths_as_text
+from samsara_torch.entry.paths import refuse_unparsable, with_paths_as_text
 from samsara_torch.errors import ConfigError
 from samsara_torch.model.randomness import borrowed
 from samsara_torch.settings import SECTIONS, SETTINGS, Data, Settings
@@ -44,7 +44,7 @@ def _unknown(name: str) -> ConfigError:
 
 
 def refuse_misspelt(overrides: Sequence[str]) -> None:
-    """Catch an unknown key before Hydra does, since it would advise adding it with a plus."""
+    """Catch an unknown key or bad syntax before Hydra does, since its advice would mislead."""
     for word in overrides:
         name = word.partition("=")[0]
         if "=" in word and re.fullmatch(r"[a-z_.]+", name):
@@ -58,6 +58,7 @@ def refuse_misspelt(overrides: Sequence[str]) -> None:
             )
             if not known:
                 raise _unknown(name)
+    refuse_unparsable(overrides)
 
 
 @borrowed()  # Hydra is one for the whole process, so threads take turns with it too
@@ -105,8 +106,11 @@ def _leaves(config: Config) -> Iterator[tuple[Config, str, str]]:
             yield config, key, key
 
 
-def validate(config: Config) -> None:
-    """Refuse unknown keys, wrong values, and settings that would have no effect."""
+def validate(config: Config, in_memory: bool = False) -> None:
+    """Refuse unknown keys, wrong values, and settings that would have no effect.
+
+    `in_memory` says that the data were given as an object, and not as a file.
+    """
     if "experiment" in config:
         raise ConfigError("An experiment's YAML file must begin with the line: # @package _global_")
     for section, key, name in _leaves(config):
@@ -128,7 +132,10 @@ def validate(config: Config) -> None:
             config["resume"] and config["overwrite"]
         ),
         f"data.{''.join(given[:1])} has no effect without data.path.": (
-            given and config["data"]["path"] is None
+            given and config["data"]["path"] is None and not in_memory
+        ),
+        "The data were given twice, as data= and as data.path; drop one.": (
+            in_memory and config["data"]["path"] is not None
         ),
         "span has no effect without species_order=turn.": config["span"] and not turns,
         "tempering.hottest has no effect unless tempering.temperatures is 2 or more.": (

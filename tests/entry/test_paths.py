@@ -16,6 +16,7 @@ from samsara_torch.entry.api import prepare
 from samsara_torch.entry.config import composed
 from samsara_torch.entry.paths import with_paths_as_text
 from samsara_torch.entry.run import Run
+from samsara_torch.errors import ConfigError
 from samsara_torch.settings import as_yaml
 
 NAMES = [
@@ -112,3 +113,42 @@ def test_the_command_to_go_on_goes_on(flags, command, monkeypatch, capsys):
     result = st.load(header.parent)
     assert header.parts[0] == "it's ${x} (2)" and result.summary["generations"] == 10
     assert result.config["data"]["path"] == "é [1].csv"
+
+
+@pytest.mark.parametrize(
+    "words, meant",
+    [
+        (["data.columns=[depth,T (C)]"], ["depth", "T (C)"]),
+        (["data.columns=[0, rv [km/s],'a, b',Größe]"], [0, "rv [km/s]", "a, b", "Größe"]),
+        (["data.columns=[f(x,y),it's,$a,#]"], ["f(x,y)", "it's", "$a", "#"]),
+        (["data.columns=depth,T (°C)"], ["depth", "T (°C)"]),
+        (["data.columns=durée"], "durée"),
+        (["data.columns=[depth,air", "temperature]", "seed=1"], ["depth", "air temperature"]),
+    ],
+)
+def test_column_names_need_no_quotes(words, meant):
+    assert composed(words)["data"]["columns"] == meant
+
+
+def test_a_sweep_may_be_over_column_names():
+    words = with_paths_as_text(["data.columns=[a,b (c)],[a,d]", "data.delimiter=;"], sweep=True)
+    assert words == ['data.columns=[a,"b (c)"],[a,d]', 'data.delimiter=";"']
+
+
+@pytest.mark.parametrize(
+    "word, meant",
+    [("+model.a=[é,T (C),3]", ["é", "T (C)", 3]), ('+model.a=it\'s "x" $y', 'it\'s "x" $y')],
+)
+def test_the_advice_on_quotes_works_in_a_shell(word, meant, command, capsys):
+    command("+experiment=gmm", word, status=1)
+    advice = capsys.readouterr().err.split("the whole: ")[1]
+    assert composed(["+experiment=gmm", *shlex.split(advice)])["model"]["a"] == meant
+
+
+@pytest.mark.parametrize(
+    "word, message",
+    [("data.columns=[a,T (C]", "brackets"), ("seed = 1", "KEY=VALUE"), ("é", "KEY=VALUE")],
+)
+def test_other_mistakes_of_syntax_are_named(word, message):
+    with pytest.raises(ConfigError, match=message):
+        st.sample("gmm", word)

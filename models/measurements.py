@@ -159,7 +159,7 @@ def read(table: Table, usual: Sequence[str] = "xy", grouped: bool = False) -> Me
     if found.x is None and len(table.aside) == 1:
         chosen = {"x": table.aside[0].name, **chosen}  # the file's own numbers for its rows
     part, gaps = complete(table, list(chosen.values()))
-    values = {
+    values: dict[str, Any] = {
         role: part.texts[name] if name in part.texts else part[name]
         for role, name in chosen.items()
     }
@@ -237,8 +237,9 @@ def _error_scale(
 ) -> tuple[Any, bool]:
     """What turns errors into the unit of y, and whether only one of the two states a unit."""
     own, target = errors.unit, y.unit
-    if target is None and any(word.endswith(("mag", "magnitude")) for word in y.words):
-        target = "mag"
+    magnitudes = any(word.endswith(("mag", "magnitude")) for word in y.words)
+    if magnitudes and (target is None or (len(target) == 1 and errors.unit_is("mag"))):
+        target = "mag"  # the V of mag (V) is a filter
     if own and target and (factor := units.ratio(own, target, power)) is not None:
         return factor, False
     own = own if errors.sure or (own and units.is_fraction(own)) else None

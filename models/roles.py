@@ -18,6 +18,8 @@ from samsara_torch.models.headings import Heading
 
 MOST_INSTRUMENTS = 20
 """A column with more distinct values than this measures something."""
+_PLAINLY_X = 2
+"""The rank of a column that is named x or holds times."""
 
 
 def _set(words: str) -> frozenset[str]:
@@ -36,10 +38,12 @@ _AXES = _PERIODS | _set(
     "shift depth position distance step iteration"
 )
 _VELOCITY = _set("rv rvs vel velocity vrad vr mnvel radvel hrv")
-_VALUES = _set("y value values flux intensity counts signal mag magnitude absorbance transmittance")
+_VALUES = _set(
+    "y value values flux intensity count counts signal mag magnitude absorbance transmittance"
+)
 _ERROR = _set(
     "err errs error errors sigma σ unc uncert uncertainty uncertainties sd std stdev stddev stderr "
-    "se sem esd ± fehler erreur incertitude unsicherheit"
+    "errorbar errorbars se sem esd ± fehler erreur incertitude unsicherheit"
 )
 _VARIANCE = _set("variance var ivar invvar")
 _GLUED = "error|err|sigma|sig|uncert|unc|stdev|std|sd|ivar|var"
@@ -66,7 +70,7 @@ _SPECTROGRAPH = re.compile(
 _COMMENT = _set("flag flags quality comment comments note notes remark remarks status weather")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Column:
     heading: Heading
     values: np.ndarray
@@ -102,11 +106,9 @@ class Column:
     def x_rank(self) -> int:
         """How plainly the name says x. Below zero it says y."""
         words = set(self.words)
-        if words in ({"x"}, {"y"}):
-            return 3 if words == {"x"} else -3
-        if self.is_time:
-            return 2
-        if words <= _VELOCITY | {"value", "radial"} and words:
+        if self.is_time or words == {"x"}:
+            return _PLAINLY_X
+        if words and words <= _VELOCITY | {"y", "value", "radial"}:
             return -2
         return -1 if words & (_VALUES | _VELOCITY) else 1 if words & _AXES else 0
 
@@ -190,21 +192,15 @@ class _Choice:
             return Roles(None, self.numbers[0])
         named = [] if self.texts is None else [*self.numbers, *self.texts]
         named = [column for column in named if column.names_instruments]
-        left = [column for column in self.numbers if all(column is not c for c in named)]
-        quantities = {c.name: of for c in left if (of := _error_of(c, left)) is not None}
-        errors = [column for column in left if column.name in quantities]
-        left = [column for column in left if column.name not in quantities]
-        if len(left) == 1 and errors and not left[0].is_called(quantities[errors[0].name]):
-            # Beside x alone, sigma or error is what was measured.
-            alone = left[0].x_rank > 0 or (left[0].x_rank == 0 and left[0].sorted)
-            left += [errors.pop(0)] if alone else []
-        x, y = self.axes(left, [quantities[column.name] for column in errors])
+        left = [column for column in self.numbers if column not in named]
+        errors = {column: of for column in left if (of := _error_of(column, left)) is not None}
+        left = [column for column in left if column not in errors]
+        if len(left) == 1 and errors and (left[0].x_rank > 0 or left[0].sorted):
+            left.append(next(iter(errors)))  # beside x alone, sigma or error is what was measured
+            del errors[left[1]]
+        x, y = self.axes(left, list(errors.values()))
         others = [column for column in left if column is not y]
-        own = [c for c in errors if y.is_called(quantities[c.name])]
-        errors = own or [
-            c for c in errors if not any(other.is_called(quantities[c.name]) for other in others)
-        ]
-        return Roles(x, y, self.errors(errors, quantities, y), self.groups(named))
+        return Roles(x, y, self.errors(errors, x, y, others), self.groups(named))
 
     def axes(self, columns: list[Column], quantities: list[str]) -> tuple[Column | None, Column]:
         """x and y. `quantities` are those that the table has errors of."""
@@ -221,48 +217,67 @@ class _Choice:
         finer = [column.name for column in ranked[1:] if set(column.words) & _PERIODS]
         if finer and x.is_time and len(set(x.values)) <= len(x.values) / 2:
             self.ask(f"{x.name!r} and {finer[0]!r} seem to be parts of one date")
-        ys = [c for c in ranked[1:] if c.x_rank == ranked[-1].x_rank < 0] or ranked[1:]
-        if len(ys) > 1 or ys[0].x_rank >= 0:
-            ys = [column for column in ys if any(map(column.is_called, quantities))]
+        # flux is y, where sky_flux need not be.
+        ys = [c for c in ranked[1:] if c.x_rank == -2] or [
+            c for c in ranked[1:] if c.words and set(c.words) <= _VALUES
+        ]
         if len(ys) != 1:
+            ys = [column for column in ys or ranked[1:] if any(map(column.is_called, quantities))]
+        if len(ys) != 1 or (ys[0].sorted and x.x_rank < _PLAINLY_X):  # a spectrum's velocity
             self.ask("no one column is plainly y")
         return x, ys[0]
 
     def pair(self, first: Column, second: Column) -> tuple[Column, Column]:
-        """x comes first, unless the names or the values say otherwise."""
-        names_agree = first.x_rank >= second.x_rank
-        if first.x_rank > second.x_rank and (first.x_rank > 1 or second.x_rank < 0):
-            return first, second
-        if second.dated and first.x_rank < 2:
-            return second, first
-        if not names_agree and (first.x_rank == -3 or second.x_rank == 3):
-            return second, first
-        if first.x_rank < 0 and second.x_rank == 2:
-            return second, first
-        if first.sorted != second.sorted:
-            # A time can be what is measured, but is then unlikely to be all that is out of order.
-            if first.sorted and (second.x_rank < 2 or first.x_rank == 1):
+        """x comes first, unless the names say otherwise. Being sorted is a sign of x."""
+        one, two = first.x_rank, second.x_rank
+        for x, y in ((first, second), (second, first)):
+            plainly_x = x.x_rank == _PLAINLY_X and (y.x_rank < 0 or x.dated or x is first)
+            if x.x_rank > y.x_rank and (plainly_x or y.words == ("y",)):
+                return x, y
+        if first.sorted and not second.sorted:
+            # A time can be what is measured, but takes another name for x to overrule it.
+            if two < _PLAINLY_X or one > 0:
                 return first, second
-            if second.sorted and not names_agree:
+        elif second.sorted and not first.sorted:
+            if two > one:
                 return second, first
-        elif names_agree or (first.x_rank >= 0 and second.x_rank < 2):
+            if one >= 0 > two:
+                return first, second
+        elif one >= two or (one >= 0 and two < _PLAINLY_X):
             return first, second
-        elif first.x_rank < 0 < second.x_rank or (second.x_rank == 2 and not first.sorted):
+        elif one < 0 < two or (two == _PLAINLY_X and not first.sorted):
             return second, first
         return self.ask(f"either of {first.name!r} and {second.name!r} could be x")
 
-    def errors(self, found: list[Column], quantities: dict[str, str], y: Column) -> Column | None:
-        """The one of the columns that are named as errors, and not of something else."""
-        errors = self.only(found)
+    def errors(
+        self, found: dict[Column, str], x: Column | None, y: Column, others: list[Column]
+    ) -> Column | None:
+        """The errors of y. `found` gives each column of errors the quantity that it names."""
+
+        def short_for_y(quantity: str) -> bool:
+            return bool(quantity) and any(word.startswith(quantity) for word in y.words)
+
+        errors = self.only(
+            [column for column, quantity in found.items() if y.is_called(quantity)]
+            or [
+                column
+                for column, quantity in found.items()
+                if not any(other.is_called(quantity) for other in others)
+                or (len(quantity) == 1 and short_for_y(quantity))
+            ]
+        )
         if errors is None:
             return None
-        quantity, said = quantities[errors.name], [*errors.words, *errors.heading.remarks]
-        said = [word for word in said if word not in (*y.words, *y.heading.remarks)]
+        said = {*errors.words, *errors.heading.remarks} - {*y.words, *y.heading.remarks}
         if any(map(_NO_DEVIATION.fullmatch, said)):
             self.ask(f"{errors.name!r} may not be one standard deviation")
-        short = any(word.startswith(quantity) for word in y.words)
-        usual = quantity in _VALUES | _VELOCITY
-        if quantity and not (y.is_called(quantity) or short or usual):
+        quantity = found[errors]
+        of_y = y.is_called(quantity) or short_for_y(quantity) or quantity in _VALUES | _VELOCITY
+        # Only the case of a letter tells the error of T from that of t.
+        if x is not None and x.is_called(quantity) and len(quantity) == 1:
+            letters = re.findall(r"[^\W\d_]", errors.name.split(" (")[0])
+            of_y = y.name[0] in letters and x.name[0] not in letters
+        if quantity and not of_y:
             self.ask(f"{errors.name!r} may or may not be the error of {y.name!r}")
         return errors
 
@@ -316,7 +331,9 @@ def _error_of(column: Column, columns: list[Column]) -> str | None:
     plain = [
         word for word in words if word not in _ABOUT_ERROR and not _NO_DEVIATION.fullmatch(word)
     ]
-    quantity = "".join(word for word in plain if word not in marks)
+    quantity = "".join(word for word in words if word not in marks)
+    if not present(quantity):
+        quantity = "".join(word for word in plain if word not in marks)
     if set(words) & _ERROR:
         return quantity
     if set(words) & _VARIANCE:

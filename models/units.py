@@ -56,7 +56,29 @@ _RELATED = [
 _UNRELATED = [
     *("Jy jy jansky", "mag magnitude", "count ct cnt", "cps", "ADU adu", "Crab", "Hz hertz"),
     *("V volt", "A amp ampere", "W watt", "Ω Ohm ohm", "S", "F", "H", "N newton", "g gram"),
-    *("L l liter litre", "mol", "M", "b barn", "Bq", "Gy", "Sv", "Gal", "Da", "dB", "OD", "ppt"),
+    *(
+        "L l liter litre",
+        "mol",
+        "M",
+        "b barn",
+        "Bq",
+        "Gy",
+        "Sv",
+        "Gal",
+        "Da",
+        "dB",
+        "OD",
+        "ppt",
+        "electron",
+        "Oe",
+        "emu",
+        "Ci",
+        "lx",
+        "lm",
+        "sr",
+        "Wb",
+        "IU",
+    ),
 ]
 _SYMBOLS = {
     spelling: (base, size)
@@ -64,7 +86,8 @@ _SYMBOLS = {
     for spelling in spellings.split()
 }
 VELOCITY = re.compile(
-    r"(?<![a-z])([kcm]?m)[ _./*]*(?:per[ _]|p)?s(?:ec)?(?:[ _^*{$]*[-−⁻]?[1¹]\}?\$?)?(?![a-z0-9])",
+    r"(?:(?<![a-z])|(?<=rv)|(?<=err))"
+    r"([kcm]?m)[ _./*]*(?:per[ _]|p)?s(?:ec)?(?:[ _^*{$]*[-−⁻]?[1¹]\}?\$?)?(?![a-z0-9])",
     re.I,
 )
 """km/s, KM/S, km s-1, kms, km_s, kmps and the like. Its group is the length."""
@@ -96,7 +119,7 @@ def parse(text: str) -> Unit:
     text = re.sub(r"\\mu ?", "μ", text)
     text = _REMARK.sub("", re.sub(r"\\math\w+|\\rm|[\\${}]", "", text)).strip()
     text = re.sub(r"(?i)(?:°|deg(?:rees?)?)[ _.]*([CF])(?:elsius|ahrenheit)?\b", _degrees, text)
-    text = re.sub(r"(?i)per ?cent\b", "%", text)
+    text = re.sub(r"(?i)per ?cent\b", "%", re.sub(r"\be-(?!\d)", "electron", text))
     if group := re.fullmatch(r"\((.+)\)\^?([-+]?\d)", text):  # (km/s)^2
         inner, power = parse(group[1]), int(group[2])
         return Unit(inner.size**power, {b: p * power for b, p in inner.powers.items()}, inner.known)

@@ -63,6 +63,8 @@ CLEAR = cases("""
     xy: velocity,intensity | velocity (km/s),T (K) | temperature,frequency | time,weight | var1,var2
     xy: dose,reaction time | B,Kerr | time,variance | 2theta,counts | m/z,intensity | Zeit,Wert
     xy: week,sales | angle,t (deg) | position,design | pressure,temperature | height,t/°C
+    xy: time,x | x,t | value,count
+    xye: t,T,T_err | t,d18O,d18O_err | mjd,mag (V),err (mag) | t,y,errorbar
     yx: y,x | signal,time | flux,wavelength | sales,week | T (C),time | rv,BJD | T (C),Time (s)
     xye: time,rv,err | BJD_TDB,RV,e_RV | jdb,vrad,svrad | time,mnvel,errvel | x,y,yerr | x,y,dy
     xye: t,y,sigma | x,y,e | wavelength,flux,flux_err | MJD,mag,magerr | HJD,Vmag,e_Vmag
@@ -96,6 +98,8 @@ UNCLEAR = cases("""
     xyee: x,y,err_lo,err_hi | x,y,stat_err,sys_err
     yx: a,b | n (mol),b
     xo: size,time
+    xye: t,T,t_err | t,temperature,T_err | time,sky_counts,star
+    xsy: frequency,velocity,Tmb
     sx: distance,time
     nsy: year,month,value
     sxy: time,MJD,flux

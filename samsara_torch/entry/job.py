@@ -31,6 +31,7 @@ from samsara_torch.entry.building import build_model, instantiated, read_data
 from samsara_torch.entry.config import Config
 from samsara_torch.entry.devices import Claim, find_device, why_not_gpus
 from samsara_torch.errors import ConfigError
+from samsara_torch.model.counts import DefaultCount
 from samsara_torch.model.memory import limited
 from samsara_torch.model.model import Model
 from samsara_torch.model.society import GLOBALS
@@ -143,6 +144,9 @@ def make_job(
     elif config["model"] or config["species"] or config["data"]["path"]:
         raise ConfigError("A Model was passed, so an experiment or data.path would have no effect.")
     require_rows(model, config["limits"]["rows"])
+    for name, species in model.species.items():
+        if isinstance(species.count, DefaultCount):
+            log.warning("Count prior of %r: %s. Give count= to choose one.", name, species.count)
     for name, entry in config["moves"].items():
         if name not in model.species or not set(entry) <= {"birth", "mutation"}:
             raise ConfigError(

@@ -11,6 +11,9 @@ from samsara_torch.errors import ConfigError
 
 LARGEST_COUNT = 2**16
 """No population grows past this; a run that tries to is stopped, never truncated."""
+_DEFAULT_MEAN = 10
+"""Each further individual is then 10/11 as probable, so data that say anything decide the count,
+and the prior leaves nothing beyond the default `run.max_count`."""
 
 
 class CountPrior:
@@ -129,6 +132,20 @@ class GeometricCount(CountPrior):
         _check_mean(mean)
         self.law = f"Geometric of mean {mean:g}"
         super().__init__(lambda n: n * math.log(mean / (1 + mean)), minimum, maximum)
+
+
+class DefaultCount(GeometricCount):
+    """The prior of a species that was given none.
+
+    A flat one would leave the posterior improper wherever individuals can be too faint to matter.
+    A geometric one assumes the least for a given mean: every further individual costs the same.
+    """
+
+    def __init__(self, minimum: int) -> None:
+        super().__init__(_DEFAULT_MEAN, minimum)
+
+    def __str__(self) -> str:
+        return f"{super().__str__()} (the default)"
 
 
 def _check_mean(mean: float) -> None:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from samsara_torch.errors import ConfigError
 from samsara_torch.model.coordinates import Coordinates
-from samsara_torch.model.counts import CountPrior, FlatCount
+from samsara_torch.model.counts import CountPrior, DefaultCount, FlatCount
 from samsara_torch.model.kinds import grouped, kind_of
 from samsara_torch.model.placement import Placeable
 from samsara_torch.model.priors import Prior, PriorSpec, as_prior
@@ -32,7 +32,8 @@ class Species(Placeable):
         parameters: Each parameter's prior: a torch or SciPy distribution, `(low, high)` for a
             uniform one, a range, a list of labels, a list of priors for a vector, or a function
             of global parameters that returns a distribution.
-        count: The prior on the number of individuals; flat and unbounded by default.
+        count: The prior on the number of individuals. By default it is geometric with a mean of
+            10; `FlatCount()` is flat and unbounded.
         periodic: Parameters that wrap around at the bounds of their prior.
 
     Example:
@@ -43,6 +44,8 @@ class Species(Placeable):
 
     simplex = False
     """True if column 0 is a weight, and each population's weights sum to one."""
+    fewest = 0
+    """The smallest count that makes sense, at which the default count prior starts."""
 
     def __init__(
         self,
@@ -61,7 +64,7 @@ class Species(Placeable):
         self.name = name
         self.prior = as_prior(parameters)
         self.names = self.prior.names
-        self.count = count or FlatCount()
+        self.count = count or DefaultCount(self.fewest)
         self.count_table = self.count.table
         self.periods: dict[str, tuple[float, float]] = {}
         bounds = dict(zip(self.names, self.prior.bounds, strict=True))

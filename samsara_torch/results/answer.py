@@ -76,6 +76,8 @@ def sentence(name: str, entry: Mapping[str, Any], catalog: Catalog | None) -> st
     low, high = counts[p.cumsum().searchsorted(np.array([0.05, 0.95]) * p.sum())]
     text = f"{name}: the count is most probably {counts[p.argmax()]} ({p.max():.0%})"
     text += "." if low == high else f", and its 90% interval is {low} to {high}."
+    if entry.get("count_prior_is_default"):
+        text += f" Count prior: {entry['count_prior']}."
     if catalog is None:
         return text
     sure = sum(source.probability > SURE for source in catalog)

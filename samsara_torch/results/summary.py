@@ -54,6 +54,9 @@ def summarise(header: Tree, progress: Tree, monitor: Monitor) -> dict[str, Any]:
                 "mean_count_error": estimate.error if estimate else 0.0,
                 "ess": estimate.ess if estimate else None,
             }
+            if prior := header["model"].get("priors", {}).get(name):  # release 1 has none
+                populations[name]["count_prior"] = prior["count"]
+                populations[name]["count_prior_is_default"] = prior.get("default_count", False)
     rows = header["chains"] * warmup.get("temperatures", header["temperatures"])
     diagnostics = {
         label: {key: asdict(e)[key] for key in ("ess", "rhat", "nested_rhat", "drift", "constant")}
@@ -136,6 +139,8 @@ def as_text(summary: dict[str, Any]) -> str:
             f"{name}: mean count {entry['mean_count']:.3f} +/- "
             f"{entry['mean_count_error']:.3f}{ess}",
         ]
+        if entry.get("count_prior_is_default"):
+            lines.append(f"  count prior: {entry['count_prior']}")
         likeliest = sorted(entry["count"], key=entry["count"].get, reverse=True)[:12]
         for count, p in entry["count"].items():
             if count in likeliest and p >= 5e-4:

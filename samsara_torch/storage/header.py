@@ -1,13 +1,14 @@
 """What a run records about its model, and how a changed model is recognised on resuming."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 
+from samsara_torch.model.counts import DefaultCount
 from samsara_torch.model.kinds import all_real, described, restored, snapped
 from samsara_torch.model.model import Model
 from samsara_torch.model.society import Population, Society
@@ -49,7 +50,11 @@ def describe_model(model: Model) -> Tree:
         "catalogued": list(model.family.catalogued(model)),
         "about": model.about,
         "priors": {
-            name: {"count": str(s.count), "parameters": s.prior.factor_laws()}
+            name: {
+                "count": str(s.count),
+                "default_count": isinstance(s.count, DefaultCount),
+                "parameters": s.prior.factor_laws(),
+            }
             for name, s in model.species.items()
         },
         "count_priors": {
@@ -63,7 +68,7 @@ def describe_model(model: Model) -> Tree:
     }
 
 
-def release(header: Tree) -> int:
+def release(header: Mapping[str, Any]) -> int:
     """The release that began a run. Two wrote version 0.1.0, and only the second an `id`."""
     if header["version"] == "0.1.0":
         return 2 if "id" in header else 1

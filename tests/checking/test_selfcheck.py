@@ -15,7 +15,7 @@ QUICK = {"chains": 128, "generations": 300}
 
 
 def model(likelihood=None):
-    return st.Model(st.Species("s", {"x": Gamma(3.0, 2.0)}), likelihood)
+    return st.Model(st.Species("s", {"x": Gamma(3.0, 2.0)}, st.FlatCount()), likelihood)
 
 
 def failures(*arguments, **settings):

@@ -135,7 +135,7 @@ def test_tempering_joins_modes_and_gives_the_evidence():
 
 
 def test_warnings_about_drift_and_rejection():
-    flat = st.Species("s", {"x": (0, 1)})
+    flat = st.Species("s", {"x": (0, 1)}, st.FlatCount())
     growing = st.Model(flat, st.IndependentLikelihood({"s": lambda x: 0.1 + 0 * x}))
     result = st.sample(growing, chains=64, generations=600, warmup={"max_generations": 0}, **QUICK)
     assert not result.converged and any(

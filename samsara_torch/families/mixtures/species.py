@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from samsara_torch.errors import ConfigError
-from samsara_torch.model.counts import CountPrior, FlatCount
+from samsara_torch.model.counts import CountPrior
 from samsara_torch.model.priors import Prior, PriorSpec
 from samsara_torch.model.society import Population, Society
 from samsara_torch.model.species import Species
@@ -20,14 +20,15 @@ class MixtureSpecies(Species):
         name: How the likelihood and the results refer to it.
         parameters: The priors of all but the weight, as for `Species`; or a `Prior` such as
             `NormalInverseWishart`.
-        count: The prior on the number of components, which must exclude zero. By default it is flat
-            from one up.
+        count: The prior on the number of components, which must exclude zero. By default it is
+            that of `Species`, from one up.
         concentration: That of the weights' Dirichlet prior. A positive number, or "1/k" for one
             over the number of components.
         periodic: Parameters that wrap around at the bounds of their prior.
     """
 
     simplex = True
+    fewest = 1
 
     def __init__(
         self,
@@ -37,7 +38,7 @@ class MixtureSpecies(Species):
         concentration: float | str = 1.0,
         periodic: Sequence[str] = (),
     ) -> None:
-        super().__init__(name, parameters, count or FlatCount(1), periodic)
+        super().__init__(name, parameters, count, periodic)
         if self.count.minimum < 1:
             raise ConfigError(f"The mixture {name!r} needs a count prior with minimum=1 or more.")
         if "weight" in self.names:

@@ -32,16 +32,19 @@ class Voronoi(Partition):
         axes: One, two or three coordinates of a site, each with its bounds. They share a unit.
         fields: The prior of each value that a cell holds. It may be a function of the axes and of
             global parameters, or on one axis a table by position.
-        count: The prior on the number of cells, which starts at one or more.
+        count: The prior on the number of cells, which starts at one or more. None is the default
+            of `Species`, from one up.
         linear: On one axis, whether the fields run straight from site to site.
     """
+
+    fewest = 1
 
     def __init__(
         self,
         name: str,
         axes: Mapping[str, PriorSpec],
         fields: Mapping[str, FieldPrior],
-        count: CountPrior,
+        count: CountPrior | None,
         *,
         linear: bool = False,
     ) -> None:

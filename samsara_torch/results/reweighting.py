@@ -1,7 +1,7 @@
 """p(N) under other priors, from the draws of a run.
 
 Weights cannot show what a run never visited. So each limit of the visits is checked: beyond it, the
-new posterior must be bounded by what the run saw at the limit.
+new posterior must be negligible, going by what the run saw at the limit.
 """
 
 import math
@@ -26,6 +26,10 @@ _FEWEST = 100
 """Effective draws that the new weights must leave."""
 _EDGE, _QUANTILES = 0.02, 20_000
 """The share of the old prior that counts as its edge, and the draws that locate it."""
+_MEASURED = 1 / 3
+"""The relative error up to which a p(N) is known well enough to extrapolate from."""
+_SCATTERED = 8
+"""From so many chains on, their scatter alone gives the error of a rare count."""
 _AGAIN = "Run again with the new prior."
 
 
@@ -76,12 +80,11 @@ def reweighted(
     table, laws = stored
     if not isinstance(count, CountPrior | None):
         raise ConfigError(f"count must be a count prior, such as PoissonCount(3), not {count!r}.")
-    shift = np.zeros(len(table) + 1)
-    if count is not None:
-        old, new = np.full((2, len(shift)), -math.inf)
-        old[: len(table)], new[: len(count.table)] = table, count.table.numpy()[: len(shift)]
-        with np.errstate(invalid="ignore"):
-            shift = np.where(new > -math.inf, new - old, -math.inf)
+    old, new = np.full((2, len(table) + 1), -math.inf)
+    wanted = table if count is None else count.table.numpy()[: len(new)]
+    old[: len(table)], new[: len(wanted)] = table, wanted
+    with np.errstate(invalid="ignore"):
+        shift = np.where(new > -math.inf, new - old, -math.inf)
     population, weights, counts = draws.society[name], draws.weights, draws.counts(name)
 
     def summed(each: torch.Tensor) -> np.ndarray:
@@ -111,24 +114,29 @@ def reweighted(
                 f"Individuals lie at the {side} end of the run's prior of {change.name!r}, and no "
                 f"draw shows what lies beyond it. {_AGAIN}"
             )
+    scatter = mass - mass.sum(1, keepdims=True) * posterior
+    errors = np.sqrt((scatter**2).sum(0) * len(mass) / max(1, len(mass) - 1))
+    left = ess * (weights**2).sum() / weights.sum() ** 2 / (new_weights**2).sum()
+    error = errors.max()
+    if len(mass) < _SCATTERED:
+        seen_as = np.bincount(counts.ravel(), weights.ravel()) / weights.sum()
+        errors = np.maximum(errors, posterior / np.sqrt(ess * seen_as).clip(min=1e-300))
+    typical = np.average(np.exp(logs - logs.max()), weights=weights)
     for seen, step in ((counts.min(), -1), (counts.max(), 1)):
-        # An unseen count has at most about one effective draw's share of the old posterior.
-        unseen, typical = seen + step, np.average(np.exp(logs - logs.max()), weights=weights)
-        if (
-            unseen < 0
-            or shift[unseen] == -math.inf
-            or (count is None and table[unseen] == -math.inf)
-        ):
+        unseen = seen + step
+        if unseen < 0 or new[unseen] == -math.inf:
             continue
-        bound = math.exp(min(700, shift[unseen] + logs.max() - total.max())) * typical / scale / ess
-        if (posterior[seen] if shift[unseen] == math.inf else bound) > _LARGEST_MISS:
+        # An unseen count has at most about one effective draw's share of the old posterior.
+        log_limit = shift[unseen] + logs.max() - total.max() + math.log(typical / scale / ess)
+        missed = _beyond(posterior, errors, new, unseen, step, log_limit)
+        # What is missed is absent from the unseen counts, and shared out among the seen ones.
+        miss = max(missed.max(), missed.sum() * posterior.max())
+        # Nothing is known of a count that the old prior ruled out, if the draws press against it.
+        if max(miss, posterior[seen] * (old[unseen] == -math.inf)) > _LARGEST_MISS:
             raise ConfigError(
                 f"The run never had {unseen} of {name!r}, which the new prior may favour. Raise "
                 "run.target_ess, or run again with the new prior."
             )
-    left = ess * (weights**2).sum() / weights.sum() ** 2 / (new_weights**2).sum()
-    scatter = mass - mass.sum(1, keepdims=True) * posterior
-    error = np.sqrt((scatter**2).sum(0) * len(mass) / max(1, len(mass) - 1)).max()
     if left < _FEWEST or error > _LARGEST_ERROR:
         raise ConfigError(
             f"The new weights leave about {left:.0f} effective draws, and errors of {error:.3f} in "
@@ -136,3 +144,33 @@ def reweighted(
             "with the new prior."
         )
     return {k: p for k, p in enumerate(posterior.tolist()) if p}
+
+
+def _beyond(
+    posterior: np.ndarray,
+    errors: np.ndarray,
+    log_prior: np.ndarray,
+    unseen: int,
+    step: int,
+    log_limit: float,
+) -> np.ndarray:
+    """The new posterior at `unseen` and at each count beyond it, in the direction of `step`.
+
+    The evidence p(data | N) is taken to go on changing by a constant factor per count. That is the
+    factor between the outermost two counts that are well measured, plus its error; or a smaller
+    one, if `unseen` would then have more than `exp(log_limit)` and so should have been seen.
+    """
+    measured = np.flatnonzero((posterior > 0) & (errors <= _MEASURED * posterior))
+    last = int(measured[::step][-1] if len(measured) else posterior.argmax())
+
+    def log_evidence(count: int) -> float:
+        return math.log(posterior[count]) - log_prior[count]
+
+    slope = (log_limit - log_prior[unseen] - log_evidence(last)) / abs(unseen - last)
+    if (inner := last - step) in measured:
+        error = math.hypot(errors[last] / posterior[last], errors[inner] / posterior[inner])
+        slope = min(slope, log_evidence(last) - log_evidence(inner) + error)
+    counts = np.arange(len(log_prior))[unseen::step]
+    counts = counts[log_prior[counts] > -math.inf]
+    logs = log_evidence(last) + slope * abs(counts - last) + log_prior[counts]
+    return np.exp(logs.clip(max=0))

@@ -11,6 +11,8 @@ from scipy import optimize, stats
 
 import samsara_torch as st
 from samsara_torch.errors import ConfigError
+from samsara_torch.model.draws import Draws
+from samsara_torch.results.reweighting import reweighted
 
 X = np.linspace(0, 10, 30)
 Y = 1 + 0.3 * X + 5 * np.exp(-((X - 4) ** 2)) + np.random.default_rng(0).normal(0, 0.5, 30)
@@ -165,6 +167,27 @@ def test_reweighting_meets_the_closed_form(points, count, size, mean):
 def test_reweighting_is_refused_where_the_draws_cannot_tell(points, count, priors, words):
     with pytest.raises(ConfigError, match=words):
         points.reweighted_counts("point", count, priors)
+
+
+def test_a_mildly_different_count_prior_is_not_refused():
+    """Counts in the tail are rare, but their new weights are large."""
+    random, counts, old = np.random.default_rng(0), np.arange(60), st.PoissonCount(1)
+
+    def posterior(prior):
+        mass = prior.table[:60].exp().numpy() * 1.1**counts * (counts >= 3)
+        return mass / mass.sum()
+
+    drawn = np.append(random.choice(60, 32 * 1000 - 1, p=posterior(old)), 9).reshape(32, -1)
+    alive = torch.from_numpy(np.arange(drawn.max()) < drawn.reshape(-1, 1))
+    society = st.Society({"s": st.Population(alive[..., None].double(), alive, ("x",))})
+    draws = Draws(np.arange(1000), np.ones(drawn.shape), 0 * drawn, 0 * drawn, society)
+    stored = old.table[:60].numpy(), {}
+    for new in (st.PoissonCount(2), st.GeometricCount(0.5)):
+        found = reweighted(draws, "s", stored, new, {}, ess=1000)
+        assert total_variation(found, dict(enumerate(posterior(new)))) < 0.03
+    for new in (st.GeometricCount(10), st.FlatCount(0, 30)):  # most of these lie beyond the draws
+        with pytest.raises(ConfigError, match="never had|effective draws"):
+            reweighted(draws, "s", stored, new, {}, ess=1000)
 
 
 def test_reweighting_does_not_reach_past_a_cap():

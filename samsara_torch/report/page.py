@@ -1,16 +1,20 @@
 """`report.html`: one page with no script, which needs no other file and no network."""
 
 import base64
+import html
+import re
 from collections.abc import Mapping
 from typing import Any
 
 from samsara_torch.model.priors import Law
 from samsara_torch.model.society import GLOBALS
+from samsara_torch.report.redaction import Redaction
 from samsara_torch.results import answer
 from samsara_torch.results.answer import Rows, html_table, plain
 from samsara_torch.results.result import Result
 from samsara_torch.results.summary import effort
 from samsara_torch.settings import as_yaml
+from samsara_torch.storage.header import release
 
 _SOURCES, _LEADING, _QUANTITIES = 300, 8, 12
 """Rows of a catalogue, of the answer's own table, and of the diagnostics."""
@@ -71,6 +75,9 @@ def page(result: Result, header: Mapping[str, Any], pictures: Mapping[str, bytes
     """`pictures` are the run's PNG files by stem. Without them the page has no catalogue either."""
     summary, about, left = result.summary, header["model"].get("about", {}), dict(pictures)
     catalogs = [result.catalog(name) for name in result.catalogued] if pictures else []
+    names = [name for species, columns in result.species.items() for name in (species, *columns)]
+    names += [about.get("x", ""), about.get("y", ""), *header.get("column_names", ())]
+    redaction = Redaction(result.config, names)
 
     def images(*starts: str) -> str:
         return "".join(
@@ -107,20 +114,28 @@ def page(result: Result, header: Mapping[str, Any], pictures: Mapping[str, bytes
         diagnostics += html_table(rows) + _aside("The quantities with the largest R-hat.")
     priors = html_table(_priors(header["model"]["priors"])) if "priors" in header["model"] else ""
     if notes := "\n".join(about.get("notes", ())):
-        priors += f"<pre>{plain(notes)}</pre>"
-    command = f"<pre>{plain(header['command'])}</pre>" if header.get("command") else ""
+        priors += f"<pre>{plain(redaction.text(notes))}</pre>"
+    command = redaction.command(header.get("command", ""))
+    settings = as_yaml(redaction.settings(result.config))
     sections = {
         "The answer": found,
         "The fit": fit,
         "The catalogue": listed + _folded("Posteriors", images("source_", "corner_", "globals")),
         "Diagnostics": diagnostics + images("count_") + _folded("More", images("")),
         "Priors": priors,
-        "To reproduce it": command
-        + _aside(f"With samsara_torch {header['version']}, on the same kind of machine.")
-        + _folded("All settings", f"<pre>{plain(as_yaml(result.config))}</pre>"),
+        "To reproduce it": f"<pre>{plain(command)}</pre>" * bool(command)
+        + _aside(
+            f"With samsara_torch {header['version']} (release {release(header)}), on the same kind "
+            "of machine. Paths are shown without their folders."
+        )
+        + _folded("All settings", f"<pre>{plain(settings)}</pre>"),
     }
-    title = plain(about.get("title") or f"How many: {', '.join(summary['species'])}")
+    title = plain(
+        redaction.text(about.get("title", "")) or f"How many: {', '.join(summary['species'])}"
+    )
     body = "".join(f"<h2>{name}</h2>\n{text}\n" for name, text in sections.items() if text)
+    # Warnings, priors and labels may quote a path too, so all text between tags is gone through.
+    body = re.sub(r"(?<=>)[^<]+", lambda text: plain(redaction.paths(html.unescape(text[0]))), body)
     return (
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">\n'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">\n'

@@ -7,6 +7,7 @@ from samsara_torch import analysis as analysis
 from samsara_torch import moves, parts
 from samsara_torch._version import __version__
 from samsara_torch.entry.api import check, sample
+from samsara_torch.entry.loading import load
 from samsara_torch.errors import ForwardFailure, SamsaraError
 from samsara_torch.families.mixtures.likelihood import GaussianMixture, MixtureLikelihood
 from samsara_torch.families.mixtures.species import MixtureSpecies
@@ -35,7 +36,7 @@ from samsara_torch.model.society import Edit, Population, Society
 from samsara_torch.model.species import Species
 from samsara_torch.model.state import State
 from samsara_torch.report import plots
-from samsara_torch.results.result import Result, load
+from samsara_torch.results.result import Result
 from samsara_torch.tables import Table, read_table
 
 # A wheel holds conf/ and models/ inside the package; a checkout holds them beside it.

@@ -2,23 +2,24 @@
 
 from __future__ import annotations
 
-import csv
 import math
-import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
-from typing import overload
+from typing import TYPE_CHECKING, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from samsara_torch.catalog.relabel import group_by_label, relabel
 from samsara_torch.catalog.source_fit import UNLABELLED, Floats, Ints
-from samsara_torch.diagnostics.digits import as_date, likeliest, shown
+from samsara_torch.catalog.tabular import as_dataframe
+from samsara_torch.diagnostics.digits import likeliest, shown
 from samsara_torch.diagnostics.weighted import cut_open
 from samsara_torch.errors import ConfigError, DataError
 from samsara_torch.model.kinds import all_real, grouped, kind_of
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -98,7 +99,8 @@ class Catalog:
     """The sources of one species, by falling probability.
 
     `weights` [draws] are the normalised weights of all draws. `unassigned` is the mean number of
-    individuals per draw that belong to no source.
+    individuals per draw that belong to no source. `dates` has the scale, as in `Table.dates`, of
+    each parameter that is a date.
     """
 
     species: str
@@ -106,6 +108,7 @@ class Catalog:
     sources: tuple[Source, ...]
     weights: Floats = field(repr=False)
     unassigned: float
+    dates: Mapping[str, Sequence[float]] = field(default_factory=dict, repr=False)
 
     def __len__(self) -> int:
         return len(self.sources)
@@ -122,6 +125,10 @@ class Catalog:
     def __getitem__(self, index: slice) -> tuple[Source, ...]: ...
     def __getitem__(self, index: int | slice) -> Source | tuple[Source, ...]:
         return self.sources[index]
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """One row per source, with its probability, medians and 90% intervals, for pandas."""
+        return as_dataframe(self)
 
     def to_petra(self) -> Floats:
         """Equal-weight draws [draws, sources, P], NaN where a source is absent.
@@ -253,63 +260,3 @@ def _check_draws(values: Floats, weights: Floats, names: tuple[str, ...], specie
         raise DataError(f"The weights for {species!r} must be finite and non-negative.")
     if len(weights) and not weights.any():
         raise DataError(f"The weights for {species!r} are all 0; at least one must be positive.")
-
-
-def write_catalog_csv(
-    catalogs: Iterable[Catalog],
-    path: str | os.PathLike[str],
-    converged: bool | None = None,
-    dates: Mapping[str, Sequence[float]] | None = None,
-) -> None:
-    """Write one row per source: species, probability, medians, then the 90% intervals.
-
-    A category has its likeliest label for a median, and after the intervals the probability of each
-    label, as has an integer of two values. A parameter with a scale in `dates` then has its median
-    and interval again, as dates.
-    If it is given, whether the run `converged` comes last, as 1 or 0.
-    """
-    catalogs = list(catalogs)
-    names = list(dict.fromkeys(name for catalog in catalogs for name in catalog.parameters))
-    every = [name for catalog in catalogs for name in catalog.parameters]
-    ordered = list(dict.fromkeys(name for name in every if not kind_of(name).labels))
-    options = list(dict.fromkeys((name, x) for name in every for x in kind_of(name).options))
-    wanted = ["species", "probability", *names]
-    wanted += [f"{name}_{end}" for name in ordered for end in ("low", "high")]
-    wanted += [f"p({name}={option})" for name, option in options]
-    dates = {name: scale for name, scale in (dates or {}).items() if name in ordered}
-    wanted += [f"{name}{end}_date" for name in dates for end in ("", "_low", "_high")]
-    verdict = [] if converged is None else [int(converged)]
-    with Path(path).open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file)
-        writer.writerow(_distinct([*map(_as_text, wanted), *["converged"] * len(verdict)]))
-        for catalog in catalogs:
-            for source in catalog:
-                interval, chances = source.interval(0.9), source.probabilities
-                best = {name: max(p, key=p.__getitem__) for name, p in chances.items()}
-                central = {k: _as_text(x) if isinstance(x, str) else x for k, x in best.items()}
-                row = [_as_text(catalog.species), source.probability]
-                medians = {**central, **source.median}
-                row += [medians.get(name, "") for name in names]
-                row += [end for name in ordered for end in interval.get(name, ("", ""))]
-                row += [chances.get(name, {}).get(option, "") for name, option in options]
-                for name, scale in dates.items():
-                    three = (source.median[name], *interval[name]) if name in interval else ()
-                    row += [as_date(x, scale, 0) for x in three] or [""] * 3
-                writer.writerow(row + verdict)
-
-
-def _as_text(name: str) -> str:
-    """Put an apostrophe before a name that a spreadsheet would run as a formula."""
-    risky = name.lstrip().startswith(("=", "+", "-", "@")) or name.startswith(("\t", "\r", "\n"))
-    return f"'{name}" if risky else name
-
-
-def _distinct(columns: list[str]) -> list[str]:
-    """Add underscores to each repeat of a column name, never taking another column's name."""
-    result: list[str] = []
-    for column in columns:
-        if column in result:
-            while column in result or column in columns:
-                column += "_"
-        result.append(column)
-    return result

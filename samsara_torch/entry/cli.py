@@ -28,6 +28,7 @@ from samsara_torch.entry.config import OWN, Config, plain, refuse_misspelt, vali
 from samsara_torch.entry.devices import Claim, find_device
 from samsara_torch.entry.interrupts import REASONS
 from samsara_torch.entry.job import Job, engine_options, make_job
+from samsara_torch.entry.loading import load
 from samsara_torch.entry.own_configs import own_configs_first
 from samsara_torch.entry.paths import quoted, with_paths_as_text
 from samsara_torch.entry.run import Run
@@ -36,7 +37,7 @@ from samsara_torch.model.calls import Calls
 from samsara_torch.model.memory import limited
 from samsara_torch.report.files import write_report
 from samsara_torch.results import answer
-from samsara_torch.results.result import Result, load
+from samsara_torch.results.result import Result
 from samsara_torch.storage.folder import claim_folder
 from samsara_torch.storage.ownership import PAGE
 from samsara_torch.tables import is_pipe

@@ -8,6 +8,7 @@ from functools import partial
 
 from samsara_torch.engine.options import Options
 from samsara_torch.entry.interrupts import Abandoned, Requests
+from samsara_torch.entry.loading import rebuilt_model
 from samsara_torch.model.draws import Draws
 from samsara_torch.model.memory import OutOfMemory, limited
 from samsara_torch.model.model import Model
@@ -31,7 +32,7 @@ class Ending:
     full: bool  # with the catalogue and the plots
 
     def report(self, requests: Requests, dashboard: Dashboard, recent: Recent) -> Result:
-        result = Result(self.store, self.model)
+        result = Result(self.store, self.model, rebuilt_model)
         try:
             with requests.bounded("terminate"), limited():
                 if result.draws:

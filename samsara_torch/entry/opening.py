@@ -10,6 +10,7 @@ from samsara_torch.engine.sampler import Sampler
 from samsara_torch.engine.shards import Shards
 from samsara_torch.entry.config import Config
 from samsara_torch.entry.job import Job
+from samsara_torch.entry.loading import as_tree
 from samsara_torch.errors import StorageError
 from samsara_torch.model.model import Model
 from samsara_torch.proposals.base import Kernel
@@ -39,7 +40,7 @@ def describe_run(job: Job, config: Config, options: Options, sampler: Sampler | 
         form = "snapshots" if whole else "ledger"
     engine: dict[str, Any] = {k: v for k, v in asdict(options).items() if k not in _FREE_OPTIONS}
     engine |= {"device": options.device.type, "dtype": str(options.dtype), "form": form}
-    return {
+    header = {
         "format_version": FORMAT_VERSION,
         "version": __version__,
         "id": uuid.uuid4().hex,
@@ -55,6 +56,11 @@ def describe_run(job: Job, config: Config, options: Options, sampler: Sampler | 
         "moves": [describe_move(part) for move in plan.moves for part in move.parts()],
         "model": describe_model(job.model),
     }
+    if (table := job.table) is not None:
+        header["column_names"] = [*table.names, *table.texts, *(x.name for x in table.aside)]
+        if job.model.family.regression(job.model) is not None:  # only predictions need it
+            header["table"] = as_tree(table)
+    return header
 
 
 def checkpoint_to_resume(store: Store, header: Tree, model: Model) -> Tree | None:

@@ -10,12 +10,11 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from samsara_torch.catalog.sources import write_catalog_csv
+from samsara_torch.catalog.tabular import write_catalog_csv
 from samsara_torch.model.society import GLOBALS
 from samsara_torch.report import plots
 from samsara_torch.report.figures import as_png, drawn, load_libraries
 from samsara_torch.report.page import page
-from samsara_torch.results.answer import dated
 from samsara_torch.results.result import Result
 from samsara_torch.storage.ownership import (
     CATALOG,
@@ -59,7 +58,7 @@ def _write_files(result: Result, cores: int) -> dict[str, bytes]:
     if catalogs := [result.catalog(name) for name in result.catalogued]:
         with tempfile.TemporaryDirectory() as scratch:
             table = Path(scratch, CATALOG)
-            write_catalog_csv(catalogs, table, result.converged, dated(result._about))
+            write_catalog_csv(catalogs, table, result.converged)
             result._store.publish(CATALOG, table.read_bytes())
     figures = list(_figures(result))
     contents = drawn([partial(_drawn, stem, draw) for stem, draw in figures], cores)

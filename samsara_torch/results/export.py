@@ -1,4 +1,4 @@
-"""Equal-weight draws for ArviZ."""
+"""Equal-weight draws, and their export to ArviZ."""
 
 import inspect
 import warnings
@@ -22,31 +22,14 @@ _LIMIT = 2**30
 
 
 def to_arviz(result: StoredRun, slots: dict[str, int], draws: int | None) -> Any:
-    """`draws` equal-weight draws per chain; by default as many as are stored, within 128 MiB.
-
-    `slots` holds each species' largest count.
-    All chains are read at the same even spacing in continuous time. A chain that covered more time
-    thus yields more draws, as it must if the pooled mean is to be the weighted mean. ArviZ needs
-    chains of one length, so the last draws of the longer chains fill up the ends of the shorter;
-    `sample_stats` gives the `source_chain` and `generation` of each.
-    """
+    """The draws of `equal_weights`. `sample_stats` has the source chain and generation of each."""
     try:
         import arviz
     except ImportError as error:
         raise ConfigError(
             'Exporting needs the `arviz` extra: run pip install ".[arviz]" in the checkout.'
         ) from error
-    numbers = result.chains * (4 + sum(1 + n * len(result.species[s]) for s, n in slots.items()))
-    if draws is None:
-        draws = max(1, min(result.draws, _NUMBERS // numbers))
-    if not isinstance(draws, Integral) or draws < 1:
-        raise ConfigError(f"draws is a positive whole number per chain, not {draws!r}.")
-    if draws * numbers > _LIMIT:
-        raise ConfigError(
-            f"{draws} draws per chain would take {draws * numbers / 2**27:,.0f} GiB. "
-            f"Ask for draws={_LIMIT // numbers} or fewer."
-        )
-    individuals, stats = _resample(result, int(draws), slots)
+    individuals, stats = equal_weights(result, slots, draws)
 
     taken = {"chain", "draw", *stats}
     posterior, dims = {}, {}
@@ -63,7 +46,7 @@ def to_arviz(result: StoredRun, slots: dict[str, int], draws: int | None) -> Any
             posterior[key] = x if slot else x[:, :, 0].astype(np.int64 if kind.step else float)
             dims[key] = slot + [_unique(f"{key}_dim_{i}", taken) for i in range(len(kind.shape))]
             labels |= {key: list(kind.labels)} if kind.worded else {}
-    groups = {"posterior": posterior, "sample_stats": stats}
+    groups: dict[str, Any] = {"posterior": posterior, "sample_stats": stats}
     with warnings.catch_warnings():
         # ArviZ takes many short chains for a transposed array.
         warnings.filterwarnings("ignore", ".*[Mm]ore chains|.*chain dimension")
@@ -76,10 +59,28 @@ def to_arviz(result: StoredRun, slots: dict[str, int], draws: int | None) -> Any
     return data
 
 
-def _resample(
-    result: StoredRun, draws: int, slots: dict[str, int]
+def equal_weights(
+    result: StoredRun, slots: dict[str, int], draws: int | None
 ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-    """Each species' NaN-padded values [C, draws, S, P], and the statistics [C, draws]."""
+    """Each species' NaN-padded values [C, draws, S, P], and the statistics [C, draws].
+
+    `slots` holds each species' largest count. By default there are as many `draws` per chain as
+    are stored, within 128 MiB.
+    All chains are read at the same even spacing in continuous time. A chain that covered more time
+    thus yields more draws, as it must if the pooled mean is to be the weighted mean. For chains of
+    one length, the last draws of the longer chains fill up the ends of the shorter.
+    """
+    numbers = result.chains * (4 + sum(1 + n * len(result.species[s]) for s, n in slots.items()))
+    if draws is None:
+        draws = max(1, min(result.draws, _NUMBERS // numbers))
+    if not isinstance(draws, Integral) or draws < 1:
+        raise ConfigError(f"draws is a positive whole number per chain, not {draws!r}.")
+    if draws * numbers > _LIMIT:
+        raise ConfigError(
+            f"{draws} draws per chain would take {draws * numbers / 2**27:,.0f} GiB. "
+            f"Ask for draws={_LIMIT // numbers} or fewer."
+        )
+    draws = int(draws)
     chains, size = result.chains, result.chains * draws
     totals = np.zeros(chains)
     for _, clock in _clocks(result):

@@ -6,8 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
-from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -28,12 +27,14 @@ from samsara_torch.model.priors import PriorSpec
 from samsara_torch.model.randomness import seeded
 from samsara_torch.model.regression import Regression
 from samsara_torch.model.society import GLOBALS, Society
-from samsara_torch.results import answer, columns, derived, export, fit, reweighting
+from samsara_torch.results import answer, columns, derived, export, fit, frames, reweighting
 from samsara_torch.results.summary import as_text, summarise
-from samsara_torch.storage.comparison import differences_from_run
 from samsara_torch.storage.folder import DERIVED, Store
 from samsara_torch.storage.reader import CHUNK, INDIVIDUALS, StoredRun
 from samsara_torch.storage.trees import Tree
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Quantity = str | Callable[[Society], torch.Tensor]
 """A species (its count), a global parameter, "log_posterior", "log_likelihood", or a function
@@ -60,11 +61,17 @@ class Result(StoredRun):
     Args:
         store: The run's files. Use `load` to open a folder.
         model: The run's own, for predictions.
+        rebuild: Gives that model from the files, when a prediction needs it and there is none.
     """
 
-    def __init__(self, store: Store, model: Model | None = None) -> None:
+    def __init__(
+        self,
+        store: Store,
+        model: Model | None = None,
+        rebuild: Callable[[Store], Model] | None = None,
+    ) -> None:
         super().__init__(store)
-        self._model = model
+        self._model, self._rebuild = model, rebuild
         self._monitor = Monitor.from_state(self._species, self.chains, self._checkpoint["monitor"])
         self._catalogs: dict[str, Catalog] = {}
 
@@ -72,7 +79,8 @@ class Result(StoredRun):
         return as_text(self.summary)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_model": None}  # a user's functions may not survive pickling
+        # A model's functions may not survive pickling.
+        return {key: x for key, x in vars(self).items() if key != "_rebuilt"} | {"_model": None}
 
     def _repr_html_(self) -> str:
         summary, catalogs = (
@@ -261,8 +269,7 @@ class Result(StoredRun):
     def predict(self, x: ArrayLike, size: int = 1000, given: Given = None) -> dict[str, np.ndarray]:
         """The model's curve at any `x`, without noise or the groups' offsets, as from `bands`.
 
-        It is for one real series, and needs the model: a result from `sample` has it, and `load`
-        takes it.
+        It is for one real series. A stored run of your own model needs `load(folder, model)`.
         """
         array = read(x, "x")
         at = array.tensor("x")
@@ -276,14 +283,16 @@ class Result(StoredRun):
             values = derived.evaluate(function, draws.society, max(1024, at.numel()))
         return derived.bands(values.reshape(-1, *at.shape), draws.weights)
 
+    @cached_property
+    def _rebuilt(self) -> Model:
+        if self._rebuild is None:
+            raise ConfigError("This needs the model's code. Use load(folder, model).")
+        self._require_same_run()
+        return self._rebuild(self._store)
+
     def _regression(self) -> Regression:
-        if self._model is None:
-            raise ConfigError(
-                "This needs the model's code, which a run does not store. Use load(folder, model), "
-                "or repeat the run's own call, as in sample('changes', 'data.path=a.csv', "
-                "output=folder, resume=True)."
-            )
-        if (regression := self._model.family.regression(self._model)) is None:
+        model = self._model or self._rebuilt
+        if (regression := model.family.regression(model)) is None:
             raise ConfigError(
                 "This is for one real series along one axis, in a SignalLikelihood or a direct "
                 "FieldLikelihood. Use result.bands or result.reconstructions."
@@ -365,6 +374,7 @@ class Result(StoredRun):
         )
         more = self._columns.get(name, {}) | columns.evaluated(derived or {}, draws.society, name)
         catalog = columns.extended(catalog, draws.society, more)
+        catalog = replace(catalog, dates=answer.dated(self._about))
         if not (derived or given):
             self._catalogs[name] = catalog
         return catalog
@@ -451,8 +461,22 @@ class Result(StoredRun):
 
     def to_arviz(self, draws: int | None = None) -> Any:
         """Equal-weight draws for ArviZ; needs the `arviz` extra."""
-        slots = {name: max(1, *self.count_posterior(name)) for name in self.species}
-        return export.to_arviz(self, slots, draws)
+        return export.to_arviz(self, self._slots(), draws)
+
+    def to_dataframe(self, name: str | None = None, draws: int | None = None) -> "pd.DataFrame":
+        """Draws of equal weight for pandas, so that a plain histogram or mean is right.
+
+        Args:
+            name: A species, for one row per individual, with the number of its `draw`. Without it
+                there is one row per draw, empty ones included, with each count and the globals.
+            draws: Per chain. By default as many as are stored, within 128 MiB.
+        """
+        if name is not None:
+            self._entry(name)
+        return frames.to_dataframe(self, self._slots(), name, draws)
+
+    def _slots(self) -> dict[str, int]:
+        return {name: max(1, *self.count_posterior(name)) for name in self.species}
 
     def _affordable(self, size: int, individuals: int = CHUNK) -> int:
         """`size` societies, or fewer if they would hold more than `individuals`."""
@@ -493,22 +517,3 @@ def _members(draws: Draws, name: str) -> tuple[np.ndarray, np.ndarray]:
     population = draws.society[name]
     weights = np.repeat(draws.weights.ravel(), population.count.numpy())
     return population.values[population.alive].numpy(), weights
-
-
-def load(folder: str | Path, model: Model | None = None) -> Result:
-    """Open a stored run, finished or not. It needs no model code, and by itself runs none.
-
-    Args:
-        folder: The run's.
-        model: The model that was sampled, if you want predictions.
-
-    Returns:
-        The run as of its last checkpoint.
-    """
-    store = Store(folder)
-    if model is not None and (found := differences_from_run(store, model)):
-        raise ConfigError(
-            f"That is not the model of the run in {folder}: {'; '.join(found[:5])}. Give the "
-            "original, or none."
-        )
-    return Result(store, model)

@@ -55,7 +55,7 @@ def differences_from_run(store: Store, model: Model) -> list[str]:
         rows = np.unique(np.linspace(0, draws.weights.size - 1, size).astype(int))
         society = draws.society.rows(torch.from_numpy(rows))
         old = np.stack([draws.log_prior.ravel()[rows], draws.log_likelihood.ravel()[rows]])
-        if found := _value_differences(model, society, old, engine["dtype"]):
+        if found := _value_differences(model, society, old, engine):
             return found
     return []
 
@@ -83,18 +83,18 @@ def _comparable(draws: Draws, model: Model) -> Draws:
     return draws
 
 
-def _value_differences(model: Model, society: Society, old: np.ndarray, dtype: str) -> list[str]:
-    """Compare with `old` [2, B], the log-prior and log-likelihood that a run in `dtype` stored."""
-    known = np.isfinite(old)
+def _value_differences(model: Model, society: Society, old: np.ndarray, engine: Tree) -> list[str]:
+    """Compare with `old` [2, B], the log-prior and log-likelihood that the `engine` stored."""
+    known, dtype, chains = np.isfinite(old), engine["dtype"], engine["chains"]
     try:
-        new = _evaluated(model, society)
+        new = _evaluated(model, society, chains)
     except Exception as error:  # whatever the user's code raises, it did not when the run stored it
         return [f"the model raises {error!r} at a stored state"]
     tolerance = _ABSOLUTE + _RELATIVE[dtype] * np.abs(old)
     with np.errstate(invalid="ignore"):
         if dtype == "torch.float32":
             twin = place(model, "cpu", torch.float32)
-            rounding = np.abs(_evaluated(twin, society.to("cpu", torch.float32)) - new)
+            rounding = np.abs(_evaluated(twin, society.to("cpu", torch.float32), chains) - new)
             tolerance += _ROUNDING_MARGIN * np.nan_to_num(rounding, posinf=0).max(1, keepdims=True)
             # Rounding may put a state just outside a bound of the prior in double precision.
             known &= np.isfinite(new[0]) | (np.isfinite(new[0]).mean() < 0.99)
@@ -110,14 +110,16 @@ def _value_differences(model: Model, society: Society, old: np.ndarray, dtype: s
     return []
 
 
-def _evaluated(model: Model, society: Society) -> np.ndarray:
+def _evaluated(model: Model, society: Society, chains: int) -> np.ndarray:
     """The log-prior and log-likelihood [2, B]. The likelihood is not called outside the prior."""
     slots = sum(society[name].slots for name in society)
+    # A function may hold data that the model does not list, but it has coped with `chains` rows.
+    batch = max(1, min(chains, _BATCH_VALUES // (slots * _data_size(model))))
     values = np.full((2, society.size), -math.inf)
     with seeded(0), torch.no_grad():
         values[0] = model.log_prior(society).numpy()
         inside = torch.from_numpy(np.flatnonzero(values[0] > -math.inf))
-        for rows in inside.split(max(1, _BATCH_VALUES // (slots * _data_size(model)))):
+        for rows in inside.split(batch):
             if len(rows):
                 values[1, rows.numpy()] = model.likelihood(society.rows(rows)).numpy()
     return values

@@ -86,7 +86,7 @@ class Store:
                 f"{self.folder} has the newer format {version}, and this release reads up to "
                 f"{FORMAT_VERSION}. Upgrade samsara_torch."
             )
-        return {**_LATER_ENTRIES, **self.read(HEADER)}
+        return {**_LATER_ENTRIES, **self.read(HEADER, skip=("/table",))}
 
     @contextmanager
     def writing(self, resume: bool, overwrite: bool) -> Iterator[None]:

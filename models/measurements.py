@@ -202,7 +202,7 @@ def _with_deviations(
 ) -> Measurements:
     """`points` with its errors as standard deviations in the unit of y."""
     assert points.errors is not None
-    power, notes = roles.power(errors), points.about["notes"]
+    power, notes = roles.power(errors, y), points.about["notes"]
     if power == -2 and (empty := points.errors == 0).any():
         notes.append(f"Left out {empty.sum()} rows in which {errors.name!r} is zero.")
         columns = {role: getattr(points, role) for role in ("x", "y", "errors", "groups")}

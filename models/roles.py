@@ -18,6 +18,8 @@ from samsara_torch.models.headings import Heading
 
 MOST_INSTRUMENTS = 20
 """A column with more distinct values than this measures something."""
+_MOST_COLUMNS = 500
+"""Among more than this, names single out nothing, and comparing them all takes long."""
 _PLAINLY_X = 2
 """The rank of a column that is named x or holds times."""
 
@@ -88,6 +90,12 @@ class Column:
         return tuple(joined.split())
 
     @cached_property
+    def phrases(self) -> set[str]:
+        """Each run of neighbouring words, joined."""
+        ends = range(len(self.words) + 1)
+        return {"".join(self.words[start:end]) for end in ends for start in range(end)}
+
+    @cached_property
     def sorted(self) -> bool:
         steps = np.diff(self.values)
         return bool((steps >= 0).all() or (steps <= 0).all()) and bool(steps.any())
@@ -104,7 +112,7 @@ class Column:
 
     @cached_property
     def x_rank(self) -> int:
-        """How plainly the name says x. Below zero it says y."""
+        """How plainly the name says x: 2 for a time, 1 for another axis, and below 0 for a y."""
         words = set(self.words)
         if self.is_time or words == {"x"}:
             return _PLAINLY_X
@@ -122,9 +130,8 @@ class Column:
 
     def is_called(self, quantity: str) -> bool:
         """Whether an error of that `quantity`, its words joined, is this column's."""
-        spans = range(len(self.words) + 1)
-        parts = {"".join(self.words[i:j]) for j in spans for i in range(j)}
-        return quantity in parts or (quantity in _VELOCITY | {"v"} and bool(parts & _VELOCITY))
+        velocities = quantity in {*_VELOCITY, "v"} and bool(self.phrases & _VELOCITY)
+        return velocities or quantity in self.phrases
 
 
 @dataclass(frozen=True)
@@ -142,6 +149,12 @@ def assign(table: Table, grouped: bool) -> Roles:
     listed = whole.in_order()
     if len(dict(listed)) < len(listed) or np.iscomplexobj(table.values):
         raise DataError(f"{table.source}: the columns must be real, and have distinct names.")
+    sideways = table.positional and len(listed) > max(4, len(whole.values))
+    if sideways or len(listed) > _MOST_COLUMNS:
+        raise DataError(
+            f"{table.source}: there are {len(listed)} columns of {len(whole.values)} rows. Set "
+            "data.columns to those to use, or transpose the data if each row is a variable."
+        )
     parsed = headings.parse([*dict(listed), *whole.texts], table.units)
     numbers = [
         Column(
@@ -154,12 +167,13 @@ def assign(table: Table, grouped: bool) -> Roles:
     return choice.by_order() if table.positional else choice.by_name()
 
 
-def power(errors: Column) -> int:
-    """The power of the standard deviation that the column holds."""
-    name = "".join(errors.words)
-    if re.search(r"^ivar|ivar$|inv(erse)?var", name):
+def power(errors: Column, y: Column) -> int:
+    """The power of the standard deviation that `errors` holds: 2 for a variance."""
+    name = "".join(word for word in errors.words if word not in y.words)
+    if re.search(r"ivar(?!i)|inv(erse)?var", name):
         return -2
-    return 2 if {"var", "variance"} & {*errors.words} or errors.words[-1:] == ("yvar",) else 1
+    # var3 is a variable.
+    return 2 if re.search(r"variance|var$|^var(?![i\d])", name) else 1
 
 
 class _Choice:
@@ -195,7 +209,7 @@ class _Choice:
         left = [column for column in self.numbers if column not in named]
         errors = {column: of for column in left if (of := _error_of(column, left)) is not None}
         left = [column for column in left if column not in errors]
-        if len(left) == 1 and errors and (left[0].x_rank > 0 or left[0].sorted):
+        if len(left) == 1 and errors and left[0].x_rank >= (0 if left[0].sorted else 1):
             left.append(next(iter(errors)))  # beside x alone, sigma or error is what was measured
             del errors[left[1]]
         x, y = self.axes(left, list(errors.values()))
@@ -223,7 +237,8 @@ class _Choice:
         ]
         if len(ys) != 1:
             ys = [column for column in ys or ranked[1:] if any(map(column.is_called, quantities))]
-        if len(ys) != 1 or (ys[0].sorted and x.x_rank < _PLAINLY_X):  # a spectrum's velocity
+        # A sorted velocity beside a frequency is a second axis.
+        if len(ys) != 1 or (ys[0].sorted and x.x_rank < _PLAINLY_X):
             self.ask("no one column is plainly y")
         return x, ys[0]
 
@@ -235,7 +250,7 @@ class _Choice:
             if x.x_rank > y.x_rank and (plainly_x or y.words == ("y",)):
                 return x, y
         if first.sorted and not second.sorted:
-            # A time can be what is measured, but takes another name for x to overrule it.
+            # A time out of order may be y. Ask, unless the first column is named as an axis.
             if two < _PLAINLY_X or one > 0:
                 return first, second
         elif second.sorted and not first.sorted:
@@ -324,7 +339,8 @@ def _error_of(column: Column, columns: list[Column]) -> str | None:
 
     marks = _ERROR | _VARIANCE
     words = [*column.words, *(word for word in column.heading.remarks if word in marks)]
-    if column.dated or column.name.startswith("Se") and words[0] == "se":  # selenium
+    selenium = re.match(r"Se\b", column.name)
+    if column.dated or selenium:
         return None
     if set(words) & (_COMMENT | {"code", "count", "rate", "mask"}) and not any(map(present, words)):
         return None

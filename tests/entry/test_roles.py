@@ -156,6 +156,8 @@ def test_changes_are_sought_along_the_first_column(file, header):
         ("t,flux,percent error", 100 * E / Y),
         ("t,flux,rel_err", E / Y),
         ("t,flux,variance", E**2),
+        ("t,flux,fluxvar", E**2),
+        ("t,variance,variance_err", E),
         ("t,flux (Jy),flux_var (mJy^2)", 1e6 * E**2),
         ("wavelength,flux,ivar", E**-2),
         ("wavelength,flux,inverse variance", E**-2),
@@ -178,6 +180,11 @@ def test_errors_become_standard_deviations_in_the_unit_of_y(file, header, errors
 def test_errors_that_do_not_suit_y_are_refused(file, header, y, errors, message):
     with pytest.raises(DataError, match=message):
         points_of(file(header, "x", y, errors))
+
+
+def test_a_table_on_its_side_is_named_as_such(file):
+    with pytest.raises(DataError, match="transpose"):
+        points_of(file("", *np.c_[X, Y]))
 
 
 def test_a_weight_is_not_taken_for_an_error_even_on_request(file):

@@ -8,7 +8,7 @@ from functools import cache
 from samsara_torch.engine.options import Options
 from samsara_torch.errors import ConfigError, DataError, ModelError
 from samsara_torch.model.counts import LARGEST_COUNT, CountPrior
-from samsara_torch.model.memory import OutOfMemory, gib, tightest
+from samsara_torch.model.memory import OutOfMemory, in_units, tightest
 from samsara_torch.model.model import Model
 from samsara_torch.model.society import Society
 from samsara_torch.settings import past_limit
@@ -61,7 +61,7 @@ def require_chains(model: Model, options: Options, limit: int) -> None:
         needed = _needed(model, {n: s.count.minimum + 2 for n, s in model.species.items()}, options)
         raise ConfigError(
             f"chains={options.chains} at tempering.temperatures={options.temperatures} is past "
-            f"limits.chains={limit}, and would need about {gib(needed)}. Set chains="
+            f"limits.chains={limit}, and would need about {in_units(needed)}. Set chains="
             f"{max(1, limit // options.temperatures)} or fewer, use fewer temperatures, or raise "
             "limits.chains."
         )
@@ -103,9 +103,9 @@ def require_memory(model: Model, slots: Mapping[str, int], options: Options, hel
             else "Even chains=1 is too many:"
         )
         raise OutOfMemory(
-            f"{rows} chains with room for {dict(slots)} need about {gib(needed)} of memory, but "
-            f"{limit}, of which {gib(limit.free + held)} is free. {fewer} cap the count, use less "
-            f"data, or {limit.remedy}."
+            f"{rows} chains with room for {dict(slots)} need about {in_units(needed)} of memory, "
+            f"but {limit}, of which {in_units(limit.free + held)} is free. {fewer} cap the count, "
+            f"use less data, or {limit.remedy}."
         )
 
 

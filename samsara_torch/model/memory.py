@@ -11,6 +11,7 @@ import os
 import re
 import sys
 import threading
+import time
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -31,6 +32,8 @@ _RESERVE = 2**25
 """Bytes that are kept back, to save the draws with after an allocation has failed."""
 _STACKS = 2**24
 """Bytes of stack for each of torch's further threads, which count as data but are hardly used."""
+_FRESH = 0.25
+"""Seconds for which a measurement serves. It takes a millisecond, and a block may take twenty."""
 _FAILED_ALLOCATION = re.compile(
     "can't allocate memory|cannot allocate memory|out of memory|not enough memory|bad_alloc|"
     "_ALLOC_FAILED|memory allocation failed|failed to map segment",
@@ -39,6 +42,7 @@ _FAILED_ALLOCATION = re.compile(
 """How torch's allocators, C++, CUDA's libraries, MKL, HDF5 and the loader say it."""
 
 _lock = threading.RLock()
+_lowered_at = -math.inf
 _own_limits: list[tuple[int, int]] = []
 """The limit on data that the process came with, once for each `limited` that is open."""
 _earlier: ContextVar[BaseException | None] = ContextVar("earlier", default=None)
@@ -58,11 +62,13 @@ class Limit(NamedTuple):
     remedy: str
 
     def __str__(self) -> str:
-        return f"{self.name} is {gib(self.total)}"
+        return f"{self.name} is {in_units(self.total)}"
 
 
-def gib(size: float) -> str:
-    return f"{max(size, 0) / 2**30:.3g} GiB"
+def in_units(size: float) -> str:
+    """A number of bytes, for people to read."""
+    power = next((power for power in (4, 3, 2) if size >= 1000 * 1024 ** (power - 1)), 1)
+    return f"{max(size, 0) / 1024**power:.3g} {'KMGT'[power - 1]}iB"
 
 
 def tightest(device: torch.device | None = None) -> Limit | None:
@@ -138,12 +144,14 @@ def _own_limit() -> tuple[int, int]:
     return next(iter(_own_limits), None) or resource.getrlimit(resource.RLIMIT_DATA)
 
 
-def _lower_limit(sharers: int = 1) -> None:
+def _lower_limit(sharers: int = 1, reserve: int = _RESERVE) -> None:
     """Let the process's data grow by no more than its share of what is free now."""
+    global _lowered_at
+    _lowered_at = time.monotonic()
     limit, held = tightest(), _sizes(_PROC / "self/status").get("VmData")
     if limit is None or held is None:
         return
-    spare = max(limit.free - _RESERVE, limit.free / 2, 0) / sharers
+    spare = max(limit.free - reserve, limit.free / 2, 0) / sharers
     wanted = int(held + spare) + _STACKS * (torch.get_num_threads() - 1)
     soft, hard = _own_limit()
     most = math.inf if soft == resource.RLIM_INFINITY else soft
@@ -152,6 +160,8 @@ def _lower_limit(sharers: int = 1) -> None:
 
 
 def _restore_limit() -> None:
+    global _lowered_at
+    _lowered_at = -math.inf
     if sys.platform == "linux":
         with suppress(OSError, ValueError):
             resource.setrlimit(resource.RLIMIT_DATA, _own_limit())
@@ -165,7 +175,8 @@ def _within_free_memory() -> Iterator[None]:
     with _lock:
         _own_limits.append(_own_limit())
     try:
-        _lower_limit()
+        if time.monotonic() - _lowered_at > _FRESH:
+            _lower_limit()
         yield
     finally:
         with _lock:
@@ -212,10 +223,11 @@ def refuse_if_out_of_memory(error: BaseException | None) -> None:
     failure = next(filter(_is_failed_allocation, reversed(chain)), None)
     if failure is None:
         return
-    if _own_limits:
-        _restore_limit()  # which releases the reserve
     for link in chain:
         traceback.clear_frames(link.__traceback__)  # or their arrays would live as long as it
+    if _own_limits:
+        _restore_limit()  # measuring takes memory too
+        _lower_limit(reserve=0)
     on_gpu = re.search(r"CUDA|CU\w+_ALLOC_FAILED", str(failure))
     number = re.search(r"GPU (\d+)", str(failure))
     device = torch.device(f"cuda:{number[1]}" if number else "cuda") if on_gpu else None
@@ -247,4 +259,4 @@ def _asked(failure: BaseException) -> str:
     size = re.search(r"to allocate ([\d.]+) (bytes|[KMGTPE]iB)", str(failure))
     if size is None:
         return ""
-    return f" for another {gib(float(size[1]) * 1024 ** 'bKMGTPE'.index(size[2][0]))}"
+    return f" for another {in_units(float(size[1]) * 1024 ** 'bKMGTPE'.index(size[2][0]))}"

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from samsara_torch.catalog.relabel import group_by_label, relabel
 from samsara_torch.catalog.source_fit import UNLABELLED, Floats, Ints
 from samsara_torch.catalog.tabular import as_dataframe
+from samsara_torch.catalog.tabular import write_catalog_csv as write_catalog_csv  # public here
 from samsara_torch.diagnostics.digits import likeliest, shown
 from samsara_torch.diagnostics.weighted import cut_open
 from samsara_torch.errors import ConfigError, DataError

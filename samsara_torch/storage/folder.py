@@ -147,10 +147,9 @@ class Store:
                 path.unlink(missing_ok=True)
 
     def _remove_run(self, folder: Path) -> None:
-        segments = [*takewhile(self.has, map(segment_name, count()))]
-        # The checkpoint goes first, which tells readers. The header goes last, and the segments
-        # from the end: what is left of a half-cleared folder is still known to be a run's.
-        names = [CHECKPOINT, *reversed(segments), DERIVED, HEADER]
+        # The checkpoint goes first, which tells readers. The header goes last:
+        # a folder left half-cleared is still known to be a run's.
+        names = [CHECKPOINT, *self._draw_files(), HEADER]
         if linked := [name for name in (_SAMPLES, *names) if ownership.is_linked(folder, name)]:
             raise StorageError(
                 f"{linked[0]} in {self.folder} is a symbolic link, and overwrite=true removes "
@@ -162,6 +161,18 @@ class Store:
         for name in _FOLDERS:
             with suppress(OSError):  # it holds something else, or is a link
                 (folder / name).rmdir()
+
+    def _draw_files(self) -> list[str]:
+        """The segments go last first, so that those left by a kill still count up from zero."""
+        return [*reversed([*takewhile(self.has, map(segment_name, count()))]), DERIVED]
+
+    def remove_draws(self) -> None:
+        """Remove the segments and what was derived from them, once the checkpoint lists none."""
+        for name in self._draw_files():
+            if self._root is None:
+                self._memory.pop(name, None)
+            else:
+                (self._root / name).unlink(missing_ok=True)
 
     def _early_plots(self) -> set[str]:
         header, curves = self.header(), {}

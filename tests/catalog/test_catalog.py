@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 from samsara_torch.catalog import relabel
-from samsara_torch.catalog.sources import build_catalog
-from samsara_torch.catalog.tabular import write_catalog_csv
+from samsara_torch.catalog.sources import build_catalog, write_catalog_csv
 from samsara_torch.errors import ConfigError, DataError
 
 DRAWS = 1000

@@ -7,7 +7,7 @@ import pytest
 from harness import QUICK
 
 import samsara_torch as st
-from samsara_torch.catalog.tabular import write_catalog_csv
+from samsara_torch.catalog.sources import write_catalog_csv
 from samsara_torch.diagnostics.digits import shown
 from samsara_torch.report.figures import traces_figure
 

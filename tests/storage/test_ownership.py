@@ -122,6 +122,14 @@ def test_the_plots_of_an_earlier_release_are_known_by_name(tmp_path):
     assert list(files(run)) == ["plots/count_mine.png"]
 
 
+def test_the_draws_alone_can_be_removed(run):
+    names = ["run.h5", "checkpoint.h5", "derived.h5", "samples/000000.h5"]
+    for store in (Store(run), sample(None)._store):
+        assert all(map(store.has, names))
+        store.remove_draws()
+        assert list(filter(store.has, names)) == names[:2]
+
+
 def test_a_run_of_a_newer_format_is_not_overwritten(run):
     write_tree(run / "run.h5", {"format_version": 9})
     with pytest.raises(StorageError, match="newer format"):

@@ -201,15 +201,18 @@ def _agreed(config: Config, command: str = "") -> Job:
 @contextmanager
 def _with_output(job: Job, given: str | None) -> Iterator[None]:
     """Unless an output was `given`, claim a new folder for the job, named after the time."""
+    made: list[Path] = []
     if given is None:
-        name = HydraConfig.get().runtime.choices.get("experiment") or "run"
-        job.config["output"] = claim_folder(Path("runs", name, time.strftime("%Y-%m-%d_%H-%M-%S")))
+        parent = Path("runs", HydraConfig.get().runtime.choices.get("experiment") or "run")
+        made = [folder for folder in (parent, parent.parent) if not folder.exists()]
+        job.config["output"] = claim_folder(parent / time.strftime("%Y-%m-%d_%H-%M-%S"))
+        made.insert(0, Path(job.config["output"]))
     try:
         yield
     finally:
-        if given is None:
-            with suppress(OSError):
-                Path(job.config["output"]).rmdir()  # it is empty if the run was refused
+        with suppress(OSError):
+            for folder in made:
+                folder.rmdir()  # they are empty only if the run was refused
 
 
 def _report(arguments: list[str]) -> int:

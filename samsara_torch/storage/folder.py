@@ -208,7 +208,7 @@ def claim_folder(name: str | Path) -> str:
         for number in count():
             folder = f"{name}_{number}" if number else str(name)
             with suppress(FileExistsError):
-                Path(folder).mkdir()
+                Path(folder).mkdir(parents=True)  # a refused run may just have removed the parent
                 break
     except OSError as error:
         raise StorageError(f"Cannot make {name}: {error}. Choose an output.") from error

@@ -13,7 +13,7 @@ _PATH = re.compile(
     rf"(?<![\w.)\]}}/\\~%])(?:(?:file://|~(?:[A-Za-z][\w.-]*)?)?(?:/+{_PART})+/?"  # POSIX
     rf"|(?:[A-Za-z]:|\\\\+\w[\w.-]+)(?:[\\/]+{_PART})+)"  # Windows
 )
-_ABSOLUTE = re.compile(r"/[^/\s][^/]*/|~[\w.-]*/|\.\./|[A-Za-z]:[\\/]")
+_ABSOLUTE = re.compile(r"/+[^/\s]|~[\w.-]*/|\.\./|[A-Za-z]:[\\/]")
 _HOME = re.compile(r"[\\/](?:home|Users)[\\/]+([^\\/\n]+)")
 _EXTENSION = re.compile(r"\.[A-Za-z]\w{0,6}\.?$")
 _FILE = re.compile(r"(?<![\w.-])[\w.-]+\.[A-Za-z][A-Za-z0-9]{0,6}(?![\w=(.-]*[\w=(])")
@@ -49,10 +49,10 @@ class Redaction:
         paths = {home, *(text.rstrip("/") for text in given if _ABSOLUTE.match(text))} - {"/", "~"}
         # Known paths are found whole, whatever spaces, quotes or brackets they hold.
         self._known = sorted(paths, key=len, reverse=True)
-        users = {_last(home), *(name for path in paths for name in _HOME.findall(path))}
+        users = {name for path in paths for name in _HOME.findall(path)}
         with suppress(KeyError, OSError):  # an account without a name, as in some containers
             users.add(getpass.getuser())
-        self._users = users - {*_ANONYMOUS, "", "~"}
+        self._users = users - {*_ANONYMOUS, ""}
         self._home = home
 
     def paths(self, text: str) -> str:
@@ -76,7 +76,8 @@ class Redaction:
         """The same without user names, for text that the user wrote."""
         text = _FILE.sub(self._in_file_name, self.paths(text))
         for user in self._users - self._names:
-            text = re.sub(rf"(?<!\w){re.escape(user)}(?!\w)", _USER, text)
+            # Before an equals sign, it is part of the name of a setting.
+            text = re.sub(rf"(?<!\w){re.escape(user)}(?!\w|[\w.]*=)", _USER, text)
         return text
 
     def settings(self, node: Any) -> Any:

@@ -45,11 +45,9 @@ def to_dataframe(
         before = [("draw", alive[name].nonzero()[0])]
         own = _typed(result.species[name], values[name][alive[name]])
     # Where two names clash, the user's own is kept.
-    names = distinct([key for key, _ in (*own, *before, *after)])
-    columns = list(zip(names, (x for _, x in (*own, *before, *after)), strict=True))
-    columns[: len(own) + len(before)] = (
-        columns[len(own) : len(own) + len(before)] + columns[: len(own)]
-    )
+    added = distinct([key for key, _ in (*own, *before, *after)])[len(own) :]
+    renamed = [(key, x) for key, (_, x) in zip(added, (*before, *after), strict=True)]
+    columns = renamed[: len(before)] + own + renamed[len(before) :]
     return pd.DataFrame(dict(columns)).rename_axis("draw" if name is None else None)
 
 

@@ -60,8 +60,16 @@ def test_other_text_stays(text):
 
 def test_a_user_with_the_name_of_a_setting_or_parameter(monkeypatch):
     monkeypatch.setenv("LOGNAME", "max")
-    assert Redaction(CONFIG, []).text("run.max_count=3 max.csv") == "run.max_count=3 USER.csv"
+    assert Redaction(CONFIG, []).text("run.max_count=3 a.max=1 max.csv") == (
+        "run.max_count=3 a.max=1 USER.csv"
+    )
     assert Redaction(CONFIG, ["max"]).text("The prior of max") == "The prior of max"
+
+
+@pytest.mark.parametrize("path", ["/rv.csv", "//lab/mine/rv.csv", "../../mine/rv.csv", "~/rv.csv"])
+def test_every_spelling_of_the_data_path(path):
+    redaction = Redaction({"data": {"path": path}, "output": None}, [])
+    assert redaction.command(f"python data.path={path}") == "python data.path=rv.csv"
 
 
 def text_of(folder):

@@ -87,7 +87,9 @@ class CountPrior:
         """The count above which a proper prior leaves under 1e-9; otherwise the minimum."""
         if self.maximum is not None:
             return self.maximum
-        return int((self.table.exp().cumsum(0) < 1 - 1e-9).sum()) if self.proper else self.minimum
+        if not self.proper:
+            return self.minimum
+        return int((self.table.cpu().exp().cumsum(0) < 1 - 1e-9).sum())
 
 
 class FlatCount(CountPrior):

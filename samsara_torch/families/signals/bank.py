@@ -10,7 +10,7 @@ from torch import Tensor
 from samsara_torch.families.signals import geometry
 from samsara_torch.families.signals.chart import SignalChart, chart_of
 from samsara_torch.families.signals.local import LocalSignalLikelihood
-from samsara_torch.model.arithmetic import cholesky, solve_lower
+from samsara_torch.model.arithmetic import cholesky, product, solve_lower
 from samsara_torch.model.model import Model
 from samsara_torch.model.randomness import seeded
 from samsara_torch.model.society import GLOBALS
@@ -64,7 +64,7 @@ def extent(model: Model, species: Species) -> tuple[Tensor, Tensor, Tensor]:
 
 def cells(model: Model, species: Species) -> float:
     """About how many distinct templates the prior holds."""
-    return float(extent(model, species)[2].prod())
+    return float(product(extent(model, species)[2]))
 
 
 def coverage(model: Model, species: Species) -> float:
@@ -103,7 +103,7 @@ class Bank:
         term = likelihood.terms_of(species.name)[0]
         low, high, lengths = extent(model, species)
         numbers = _numbers(model, species)
-        wanted = _PER_CELL * float(lengths.prod())
+        wanted = _PER_CELL * float(product(lengths))
         even = int(min(wanted, _room(model, species)))
         size = max(even + even // 8, 64, min(_FEWEST, _FEWEST_NUMBERS // numbers))
         with seeded(0, low.device):

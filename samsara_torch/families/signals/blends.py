@@ -68,9 +68,8 @@ def survey(
     region = torch.cat([torch.full_like(f[4][:, 0], g) for g, f in enumerate(found)])
     whiten, tangle = _clouds(likelihood, chart, values[index], present, centre[region], state)
     # Visits go where individuals are tangled. Each lone one gets a few, for its rare splits.
-    need = (
-        region.bincount((tangle.nan_to_num(0) / _TANGLE).clamp(0, _MOST_NEED)) / region.bincount()
-    )
+    each = (tangle.nan_to_num(0) / _TANGLE).clamp(0, _MOST_NEED)
+    need = each.new_zeros(len(found)).index_add_(0, region, each) / region.bincount()
     need = need + min(_LONE_NEED, _ALL_LONE_NEED / len(found))
 
     clouds = present.sum(1), places[index] * present[..., None], whiten, region

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from samsara_torch.families.signals import bank
 from samsara_torch.families.signals.chart import SignalChart, chart_of
+from samsara_torch.model.arithmetic import product
 from samsara_torch.model.model import Model
 from samsara_torch.model.species import Species
 from samsara_torch.model.state import State
@@ -50,7 +51,7 @@ def fitted(model: Model, species: Species, views: list[State], old: Haze) -> Haz
         u = chart.forward(values)
         index, inside = _locate(haze, u)
         logs = (_POWER * logs).nan_to_num(-math.inf, -math.inf, -math.inf).where(inside, -math.inf)
-        empty = u.new_full((int(cells.prod()),), -math.inf)
+        empty = u.new_full((int(product(cells)),), -math.inf)
         tables.append(empty.scatter_reduce(0, index, logs, "amax").softmax(0))
         faint.append(values[: len(u) // _FAINT])
     shares = torch.stack(tables).mean(0)

@@ -16,9 +16,12 @@ import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+import scipy
 import torch
 
 from samsara_torch.errors import ConfigError
@@ -32,6 +35,8 @@ _RESERVE = 2**25
 """Bytes that are kept back, to save the draws with after an allocation has failed."""
 _STACKS = 2**24
 """Bytes of stack for each of torch's further threads, which count as data but are hardly used."""
+_BLAS = 66 * 2**20
+"""Bytes that cover the work spaces of NumPy's OpenBLAS and of SciPy's, 32 MiB each."""
 _FRESH = 0.25
 """Seconds for which a measurement serves. It takes a millisecond, and a block may take twenty."""
 _FAILED_ALLOCATION = re.compile(
@@ -167,6 +172,14 @@ def _restore_limit() -> None:
             resource.setrlimit(resource.RLIMIT_DATA, _own_limit())
 
 
+@cache
+def _start_blas() -> None:
+    """OpenBLAS takes its work space at its first call. If it cannot, it hangs or exits."""
+    np.empty(_BLAS, np.uint8)  # which raises an error instead
+    np.linalg.inv(np.eye(2))
+    scipy.linalg.lu_factor(np.eye(2))
+
+
 @contextmanager
 def _within_free_memory() -> Iterator[None]:
     if sys.platform != "linux":
@@ -175,6 +188,7 @@ def _within_free_memory() -> Iterator[None]:
     with _lock:
         _own_limits.append(_own_limit())
     try:
+        _start_blas()
         if time.monotonic() - _lowered_at > _FRESH:
             _lower_limit()
         yield
@@ -192,14 +206,14 @@ def limited() -> Iterator[None]:
     What is free is measured on entry, so long work enters again for each of its parts.
     """
     token = _earlier.set(sys.exception())
-    with _within_free_memory():
-        try:
+    try:
+        with _within_free_memory():
             yield
-        except Exception as error:
-            refuse_if_out_of_memory(error)
-            raise
-        finally:
-            _earlier.reset(token)
+    except Exception as error:
+        refuse_if_out_of_memory(error)
+        raise
+    finally:
+        _earlier.reset(token)
 
 
 def limit_fork(processes: int) -> None:
@@ -250,6 +264,8 @@ def _is_failed_allocation(error: BaseException) -> bool:
         return True
     if isinstance(error, OSError) and error.errno == errno.ENOMEM:
         return True
+    if isinstance(error, RuntimeError) and str(error) == "can't start new thread":
+        return (limit := tightest()) is not None and limit.free < 2 * _RESERVE  # for its stack
     said = isinstance(error, RuntimeError | OSError | ImportError)
     return said and bool(_FAILED_ALLOCATION.search(str(error)))
 

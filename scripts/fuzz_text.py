@@ -4,6 +4,7 @@ python scripts/fuzz_text.py [CASES [SEED]]
 """
 
 import contextlib
+import csv
 import logging
 import random
 import sys
@@ -14,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from pandas.errors import ParserError
 
 from samsara_torch.errors import DataError
 from samsara_torch.tables import read_table
@@ -30,6 +32,8 @@ SEEDS = [
     "|a|b|\n|---|---|\n|0|1 000|\n|1|2 000|\n",
     "date v\n31 Jan 2024 1:00 PM UTC 1.5\n1 Feb 2024 2:00 AM UTC 2.5\n",
     'a,"b\nc",d\n1,"x\ny",2.5\n2,z,3.5\n',
+    "# scan 1\nx y\n1 2\n2 NaN\n3 4\n\n# scan 2\nx y\n1 5\n2 6\n3 7\nEND\n",
+    "date,v [mJy]\n20240131,1.5\n20240201,\n,\n20240203,2\nTotal,3.5\n",
     "9,172\n9,35\n16,084\n",
 ]
 PIECES = [
@@ -42,6 +46,7 @@ OPTIONS: dict[str, list[Any]] = {
     "decimal": ["point", "comma"],
     "encoding": ["utf-16", "latin-1", "utf-7", "unicode_escape"],
     "header": [True, False],
+    "dataset": [1, "all"],
     "skip_rows": [1, 3],
     "date_order": ["dmy", "mdy"],
     "time_origin": ["first", "2024-01-01"],
@@ -71,6 +76,16 @@ def cases(count: int, seed: int) -> Iterator[tuple[bytes, dict[str, Any]]]:
         )
 
 
+@contextlib.contextmanager
+def refusals_pass() -> Iterator[None]:
+    """But for a crash of ours, which the reader would blame on the file."""
+    try:
+        yield
+    except DataError as error:
+        if not isinstance(error.__cause__, DataError | csv.Error | ParserError | None):
+            raise
+
+
 def fuzz(count: int, seed: int, path: Path) -> tuple[int, float]:
     """How many cases gave a table, and the most CPU seconds that any took."""
     tables, slowest = 0, 0.0
@@ -78,9 +93,10 @@ def fuzz(count: int, seed: int, path: Path) -> tuple[int, float]:
         path.write_bytes(raw)
         began = time.process_time()
         try:
-            with contextlib.suppress(DataError):
+            with refusals_pass():
                 table = read_table(path, **options)
-                assert table.values.shape[1:] == (len(table.names),) and len(table.values)
+                assert table.values.shape[1:] == (len(table.names),)
+                assert len(table.values) == len(table.rows)
                 assert np.isfinite(table.values).all()
                 tables += 1
                 assert np.isfinite(table.select("time", "value")).all()

@@ -1,6 +1,7 @@
 """The reader behind `data.path`: users' files as tables of numbers."""
 
-from samsara_torch.tables.reader import as_table, read_table
+from samsara_torch.tables.frames import as_table
+from samsara_torch.tables.reader import read_table
 from samsara_torch.tables.source import is_pipe
 from samsara_torch.tables.table import Table
 

@@ -1,134 +1,102 @@
-"""Read `.npy`, `.npz` and HDF5 files."""
+"""Read `.npy`, `.npz` and HDF5 files, of which netCDF-4 is one kind."""
 
+import math
 import re
 import zipfile
-from typing import IO
+from collections.abc import Mapping
+from typing import IO, Any
 
 import h5py
 import numpy as np
 
 from samsara_torch.errors import DataError
+from samsara_torch.tables.assembly import assemble, columns_of
 from samsara_torch.tables.request import Request
-from samsara_torch.tables.source import Source
 from samsara_torch.tables.table import Table, listing
-from samsara_torch.tables.typed import split, typed_table
-
-Extent = tuple[tuple[int, ...], int, int]
 
 
-def read_npy(source: Source, request: Request) -> Table:
-    """Read a plain or structured array."""
-    request.admit_arrays(source.name, [_declared(source.stream)])
-    array = _load(source.stream, source.name)
-    return typed_table(source.name, *split(array, source.name), request, source.notes)
+def read_numpy(stream: IO[bytes], request: Request) -> Table:
+    """Read one array, or an archive's one-dimensional arrays of equal length as the columns."""
+    files, extents, npy = {"": stream}, {}, np.lib.format
+    if stream.seek(0) or stream.read(2) == b"PK":
+        archive = zipfile.ZipFile(stream)
+        request.admit(columns=len(archive.namelist()))
+        files = {name.removesuffix(".npy"): archive.open(name) for name in archive.namelist()}
+    if request.dataset:
+        files = dict([list(files.items())[request.part("array", request.dataset, list(files), [])]])
+    for name, file in files.items():
+        file.seek(0)
+        first = npy.read_magic(file) == (1, 0)  # version 3 differs from 2 only in its names
+        shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(file)
+        extents[name], _ = (shape, dtype), file.seek(0)
+    names = _one_table(extents, request)
+    if any(extents[name][1].hasobject for name in names):  # pickles, which run code when loaded
+        raise DataError("holds Python objects, which are never loaded. Save an array of floats.")
+    arrays = [npy.read_array(files[name]) for name in names]
+    names = [re.sub(r"^arr_\d+$", "", name) for name in names]  # savez's name for the unnamed
+    return _assemble(names, arrays, [""] * len(names), request)
 
 
-def read_npz(source: Source, request: Request) -> Table:
-    """Read one array, or one-dimensional arrays of equal length as the columns."""
-    archive, notes = zipfile.ZipFile(source.stream), source.notes
-    request.admit(source.name, columns=len(archive.namelist()))
-    extents = {name[:-4]: _declared(archive.open(name)) for name in archive.namelist()}
-    names = [name for name, extent in extents.items() if extent[0]] or list(extents)
-    if request.dataset is not None:
-        names = [list(extents)[request.part(source.name, list(extents), [], "array")]]
-    elif not _side_by_side([extents[name] for name in names]):
-        # The columns asked for may settle which arrays are meant.
-        names = [name for name in names if name in (request.columns or ())] or names
-    if len(names) > 1 and not _side_by_side([extents[name] for name in names]):
-        raise _no_table(source.name, names)
-    if others := [name for name in extents if name not in names]:
-        notes.append(f"Passed over the arrays {listing(others)}.")
-    request.admit_arrays(source.name, [extents[name] for name in names])
-    arrays = [_load(archive.open(f"{name}.npy"), source.name) for name in names]
-    if not _side_by_side([extents[names[0]]]):
-        notes.append(f"Used the array {names[0]!r}.")
-        names, arrays = split(arrays[0], source.name)
-    elif all(re.fullmatch(r"arr_\d+", name) for name in names):
-        names = [""] * len(names)  # what savez calls the arrays that were given no name
-    return typed_table(source.name, names, arrays, request, notes)
-
-
-def read_hdf5(source: Source, request: Request) -> Table:
+def read_hdf5(stream: IO[bytes], request: Request) -> Table:
     """Read one dataset, or a group whose one-dimensional datasets are the columns."""
-    file, dataset = source.name, request.dataset
     # Links to other files are followed only from a path.
-    with h5py.File(source.path or source.stream, "r") as root:
-        node = root.get(dataset or "/")
-        if not isinstance(node, h5py.Dataset | h5py.Group):
-            raise DataError(
-                f"{file}: data.dataset={dataset} does not exist. "
-                f"Choose among {listing([item.name for item in _datasets(root)])}."
-            )
-        found = [node] if isinstance(node, h5py.Dataset) else _datasets(node)
-        if not found:
-            raise DataError(f"{file}: no dataset in {node.name}. Check data.path and data.dataset.")
-        shapes = {(item.parent.name, item.shape) for item in found}
-        if len(found) > 1 and (found[0].ndim != 1 or len(shapes) > 1):
-            raise _no_table(file, [item.name for item in found])
-        node = found[0] if len(found) == 1 else found[0].parent
-        name = f"{file}:{node.name}"
-        request.admit_arrays(name, [_extent(item.shape or (), item.dtype) for item in found])
-        names = [item.name.rpartition("/")[2] for item in found]
-        arrays = [_values(item) for item in found]
-        units = dict(enumerate(map(_unit, found)))
-        if len(found) == 1 and (node.ndim != 1 or node.dtype.names):
-            names, arrays = split(arrays[0], name)
-            units = dict.fromkeys(range(len(names)), units[0])
-        notes = [*source.notes, f"Used HDF5 path {node.name}."]
-        return typed_table(name, names, arrays, request, notes, units)
+    with h5py.File(getattr(stream, "name", stream), "r") as root:
+        if not (found := _datasets(root.get(request.dataset or "/"))):
+            choices = listing(list(_datasets(root))) or "a file that has one"
+            raise DataError(f"there is no such dataset. Set data.dataset to one of {choices}.")
+        paths = _one_table({p: (d.shape or (), d.dtype) for p, d in found.items()}, request)
+        request.notes.append(f"Used the HDF5 paths {listing(paths)}.")
+        arrays, units = zip(*(_unpacked(found[path]) for path in paths), strict=True)
+    return _assemble([path.split("/")[-1] for path in paths], list(arrays), list(units), request)
 
 
-def _extent(shape: tuple[int, ...], dtype: np.dtype) -> Extent:
-    return shape, dtype.itemsize, len(dtype.names or ())
+def _assemble(names: list[str], arrays: list[Any], units: list[str], request: Request) -> Table:
+    if arrays[0].ndim != 1 or arrays[0].dtype.names:
+        names, arrays = columns_of(arrays[0])
+        units *= len(names)
+    return assemble(names, arrays, units, request, all_data=True)
 
 
-def _declared(stream: IO[bytes]) -> Extent:
-    """What a `.npy` header says is to come. Version 3 differs from 2 only in its names."""
-    npy = np.lib.format
-    first = npy.read_magic(stream) == (1, 0)
-    shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(stream)
-    return _extent(shape, dtype)
+def _one_table(extents: Mapping[str, tuple[Any, np.dtype]], request: Request) -> list[str]:
+    """Of arrays with these shapes and types, those that form a table within the limits."""
+    names = [name for name, (shape, _) in extents.items() if shape] or list(extents)
+    for group in (names, [name for name in names if name.split("/")[-1] in request.columns]):
+        forms = {(n.rpartition("/")[0], extents[n][0], extents[n][1].names) for n in group}
+        if len(group) == 1 or [(len(shape), fields) for _, shape, fields in forms] == [(1, None)]:
+            shape, dtype = extents[group[0]]
+            count = len(group) * len(dtype.names or "1")
+            size = math.prod(shape) * max(8 * count, dtype.itemsize)  # at least float64 in memory
+            request.admit(math.prod(shape[:1]), count * math.prod(shape[1:2]), min(size, 1e30))
+            if others := [name for name in extents if name not in group]:
+                request.notes.append(f"Passed over the arrays {listing(others)}.")
+            return group
+    remedy = "Choose one with data.dataset, or several of one length with data.columns"
+    raise DataError(f"the datasets {listing(names)} do not form one table. {remedy}.")
 
 
-def _load(stream: IO[bytes], source: str) -> np.ndarray:
-    """Pickles run code when loaded, so they are refused."""
-    stream.seek(0)
-    try:
-        return np.lib.format.read_array(stream, allow_pickle=False)
-    except (ValueError, EOFError) as error:
-        raise DataError(
-            f"{source}: damaged, or holds Python objects, which are never loaded ({error}). "
-            "Save it again with numpy.save(path, numpy.asarray(values, dtype=float))."
-        ) from error
+def _datasets(node: Any) -> dict[str, h5py.Dataset]:
+    """Those at or under a node, but for the empty ones that netCDF keeps for its dimensions."""
+    items = [node]
+    if isinstance(node, h5py.Group):
+        node.visititems(lambda _, item: items.append(item))
+    found = [item for item in items if isinstance(item, h5py.Dataset)]
+    return {d.name: d for d in found if "not a netCDF variable" not in str(d.attrs.get("NAME"))}
 
 
-def _side_by_side(extents: list[Extent]) -> bool:
-    shape = extents[0][0]
-    return len(shape) == 1 and all(other == shape and not fields for other, _, fields in extents)
-
-
-def _no_table(source: str, names: list[str]) -> DataError:
-    return DataError(
-        f"{source}: holds several datasets that do not form one table: {listing(names)}. "
-        "Choose one with data.dataset."
-    )
-
-
-def _datasets(group: h5py.Group) -> list[h5py.Dataset]:
-    items: list[object] = []
-    group.visititems(lambda _, item: items.append(item))
-    return [item for item in items if isinstance(item, h5py.Dataset)]
-
-
-def _values(dataset: h5py.Dataset) -> np.ndarray:
-    """Masked where it holds the value that netCDF's attributes declare as missing."""
-    array = np.asarray(dataset[()])
-    for key in ("_FillValue", "missing_value"):
-        if key in dataset.attrs and array.dtype.kind in "iuf":
-            array = np.ma.masked_where(np.isin(array, dataset.attrs[key]), array)
-    return array
-
-
-def _unit(dataset: h5py.Dataset) -> str:
-    unit = dataset.attrs.get("units", dataset.attrs.get("unit", ""))
-    return unit.decode(errors="replace") if isinstance(unit, bytes) else str(unit)
+def _unpacked(dataset: h5py.Dataset) -> tuple[np.ndarray, str]:
+    """The values, masked and scaled as netCDF's attributes say, and their unit."""
+    array, stated = np.asarray(dataset[()]), dict(dataset.attrs)
+    stated |= {k: v.decode(errors="replace") for k, v in stated.items() if isinstance(v, bytes)}
+    unit, calendar = str(stated.get("units", stated.get("unit", ""))), stated.get("calendar", "")
+    if not re.fullmatch("(?i)|standard|.*gregorian", calendar):
+        unit += f" ({calendar})"  # which keeps a climate model's days from being taken as dates
+    if array.dtype.kind not in "iuf":
+        return array, unit
+    default = dataset.fillvalue if "DIMENSION_LIST" in stated and dataset.fillvalue else []
+    fills = np.r_[stated.get("_FillValue", default), stated.get("missing_value", [])]
+    mask = np.isin(array, fills.astype(array.dtype))
+    if stated.get("_Unsigned") == "true":
+        array = array.view(array.dtype.str.replace("i", "u"))
+    low, high = stated.get("valid_range", (-np.inf, np.inf))
+    scaled = array.astype(float) * stated.get("scale_factor", 1) + stated.get("add_offset", 0)
+    return np.ma.masked_array(scaled, mask | (array < low) | (array > high)), unit

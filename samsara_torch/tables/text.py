@@ -1,211 +1,180 @@
-"""Turn the rows of a text file into columns of numbers."""
+"""Turn the lines of a text file, or the rows of a sheet, into columns."""
 
+import io
 import re
+from collections.abc import Iterator
+from functools import partial
+from itertools import islice, repeat
+from typing import IO, Any
 
 import numpy as np
 
-from samsara_torch.tables.assembly import COUNTER, Assembly
-from samsara_torch.tables.cells import (
-    NUMBER,
-    common_unit,
-    is_missing,
-    is_quantity,
-    tidy,
-    to_python,
-)
-from samsara_torch.tables.layout import Layout, find_layout, split
-from samsara_torch.tables.lines import Lines
+from samsara_torch.errors import DataError
+from samsara_torch.tables import cells
+from samsara_torch.tables.assembly import assemble
+from samsara_torch.tables.layout import Layout, find_blocks, find_delimiter, find_layout, sample
+from samsara_torch.tables.lines import SPARE_LINES, Lines, decode, gather, split
 from samsara_torch.tables.request import Request
-from samsara_torch.tables.table import Table
-from samsara_torch.tables.times import are_times, find_cuts, is_zone
+from samsara_torch.tables.table import Table, listing
+from samsara_torch.tables.times import MONTH, ZONE, is_time
 
-_UNNAMED = re.compile(r"|unnamed: ?\d+|row[ ._]?names", re.I)
-_WORD = {".": "point", ",": "comma"}
-
-
-def read_text(lines: Lines, request: Request) -> Table:
-    """Read the chosen columns, or all those that hold data."""
-    layout = find_layout(lines, request.delimiter, request.decimal, request.header)
-    request.admit(lines.source, len(lines.texts) - layout.start, len(layout.names))
-    cells = _columns(lines, layout)
-    lines.notes += layout.notes
-    parts = Assembly(
-        lines.source,
-        layout.names,
-        request,
-        lambda row: lines.where(layout.start + row),
-        lines.notes,
-    )
-    parts.units = {j: unit.strip("[]() ") for j, unit in enumerate(layout.units) if unit != "-"}
-    taken = _take_times(parts, cells, layout.delimiter)
-    if parts.chosen is None:
-        used = [j for j in range(len(cells)) if j not in taken and _holds_data(parts, j, cells[j])]
-    else:
-        used = [j for j in parts.chosen if j not in parts.times]
-        if request.labels:
-            parts.texts = {j: np.array(cells[j], dtype=object) for j in used if _is_text(cells[j])}
-            used = [j for j in used if j not in parts.texts]
-    for j in used:
-        if unit := common_unit(cells[j]):
-            cells[j] = [cell.removesuffix(unit) for cell in cells[j]]
-            parts.units[j] = unit.strip()
-            lines.notes.append(f"Removed {unit.strip()!r} from every cell of {parts.names[j]!r}.")
-    decimal = request.decimal or _decimal(lines, layout, [cells[j] for j in used])
-    parts.numbers = {j: _numbers(lines, layout, parts.names[j], cells[j], decimal) for j in used}
-    return parts.table()
+_HEAD_LINES = 10  # the most that the titles and names above a row of RDB types may take up
+_RDB_TYPES = re.compile(r'(?:"?\d*[NSDM][<>]?"?(?:[\s,;]+|$))+', re.I)  # such as 10N, for numbers
+_SPACED_TIME = re.compile(
+    rf"(?i)(?<!\S)(?:\d\d? {MONTH} \d{{4}}|{MONTH} \d\d?,? \d{{4}}|\d{{4}} {MONTH} \d\d?"
+    rf"|[^\s:]{{1,14}}:[\d:.]+(?: [AP]M(?: {ZONE})?| {ZONE}))(?!\S)"
+)
+_REMARKED_UNIT = re.compile(  # in a title or comment, as in "rv in km/s" or "rv [km/s]"
+    rf"(?=\b(\w+?)(?i: *[(\[]| (?:is |are )?in |[ _]units?\W+)({cells.UNIT.pattern})(?![\w/]))"
+)
+_GLANCE = 1000  # rows that are enough to tell what a sheet or a column holds
+_SHOWS_POINT = re.compile(r"[-+]?(?![1-9]\d{0,2}\.\d{3}(?!\d))\d*\.")
+_READING = {"header": None, "na_filter": False, "skipinitialspace": True, "low_memory": False}
 
 
-def _take_times(parts: Assembly, cells: list[list[str]], delimiter: str) -> set[int]:
-    """Hand over the dates and times, and give the positions of all their pieces."""
-    cuts = set(find_cuts([column[0] for column in cells]) if delimiter == " " else ())
-    pieces: dict[int, list[int]] = {}
-    for position, column in enumerate(cells):
-        # A piece with a name of its own is a column, and a time of day is joined later.
-        alone = position not in cuts or (parts.given[position] and column[0] not in ("AM", "PM"))
-        if alone or not (all(map(is_zone, column)) if is_zone(column[0]) else ":" not in column[0]):
-            first = position
-        pieces.setdefault(first, []).append(position)
-    for first, group in pieces.items():
-        column = cells[first]
-        if len(group) > 1:
-            column = list(map(" ".join, zip(*(cells[j] for j in group), strict=True)))
-        if are_times(column):
-            parts.times[first], parts.spans[first] = column, len(group)
-    return {position for first in parts.times for position in pieces[first]}
+def read_text(stream: IO[bytes], request: Request) -> Table:
+    lines = gather(decode(stream, request), Lines("line", request.delimiter), request)
+    return _table(lines, request, "", request.dataset)
 
 
-def _columns(lines: Lines, layout: Layout) -> list[list[str]]:
-    width, delimiter = len(layout.names), layout.delimiter
-    # One flat list: a million row lists would keep the garbage collector busy.
-    flat: list[str] = []
-    for index in range(layout.start, len(lines.texts)):
-        cells = split(lines.texts[index], delimiter)
-        if len(cells) != width:
-            if len(cells) < width or "".join(cells[width:]).strip():
-                raise lines.error(
-                    index,
-                    f"expected {width} cell(s), found {len(cells)} in {lines.texts[index][:60]!r}. "
-                    "Correct the line or start it with #, or check data.delimiter and "
-                    "data.skip_rows.",
-                )
-            del cells[width:]
-        flat += cells
-    return [list(map(tidy, flat[j::width])) for j in range(width)]
+def read_excel(stream: IO[bytes], request: Request) -> Table:
+    """People lay out a sheet as they do a text file, so its cells are spelt out as one."""
+    import openpyxl
+
+    def filled(sheet: Any) -> int:
+        rows = islice(_rows(sheet), _GLANCE * (sheet.sheet_state == "visible" and not wanted))
+        return sum(any(cells.is_number(cell) or is_time(cell) for cell in row) for row in rows)
+
+    wanted, _, block = request.dataset.partition(":")  # no sheet has a colon in its name
+    book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
+    # A cover sheet has a date or a version on one row.
+    counts, rows, width = [min(2, filled(sheet)) for sheet in book.worksheets], [], 0
+    likely = [i for i, count in enumerate(counts) if count == max(1, *counts)]
+    sheet = book.worksheets[request.part("sheet", wanted, [s.title for s in book], likely)]
+    for row in _rows(sheet):
+        rows.append(row)
+        width = max(width, len(row))
+        request.admit(len(rows) - SPARE_LINES, width, 8 * len(rows) * width)
+    texts = ["\t".join(row) + "\t" * (width - max(1, len(row))) for row in rows]
+    return _table(gather(texts, Lines("row", "\t"), request), request, f"{sheet.title}:", block)
 
 
-def _is_text(cells: list[str]) -> bool:
-    # One number makes it a numeric column, so that damage is reported rather than set aside.
-    return not (
-        is_quantity(cells[0]) or any(map(is_quantity, set(cells))) or all(map(is_missing, cells))
-    )
+def _rows(sheet: Any) -> Iterator[list[str]]:
+    def spelt(value: Any) -> str:
+        if hasattr(value, "total_seconds"):  # a duration
+            minutes, seconds = divmod(value.total_seconds(), 60)
+            return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
+        text = "" if value is None else " ".join(str(value).split())
+        return '"' + text.replace('"', '""') + '"' if '"' in text or " #" in text else text
+
+    sheet.reset_dimensions()  # many programs declare the wrong ones, and rows would be lost
+    return (list(map(spelt, row)) for row in sheet.iter_rows(values_only=True))
 
 
-def _holds_data(parts: Assembly, position: int, cells: list[str]) -> bool:
-    given, name = parts.given[position], parts.names[position]
-    if not given and not any(cells):
-        return False
-    if _is_text(cells):
-        parts.texts[position] = np.array(cells, dtype=object)
-        parts.notes.append(f"Set aside {name!r}, which holds text such as {max(cells)[:30]!r}.")
-        return False
-    if len(parts.given) == 1 or not all(map(str.isdecimal, cells)):
-        return True
-    counts = cells[0] in ("0", "1") and all(
-        cell == str(i) for i, cell in enumerate(cells, int(cells[0]))
-    )
-    # Only the name tells a row counter from times 0, 1, 2, ...
-    unnamed = _UNNAMED.fullmatch(given) and (given or (position == 0 and any(parts.given)))
-    if (unnamed and len(set(cells)) == len(cells)) or (counts and COUNTER.fullmatch(given)):
-        parts.labels[position] = np.array(list(map(float, cells)))
-        parts.notes.append(f"Set aside {name!r} as a row index; data.columns can include it.")
-        return False
-    if counts and len(cells) > 2:
-        parts.notes.append(f"Kept {name!r}, which counts the rows; data.columns can leave it out.")
-    return True
+def _table(lines: Lines, request: Request, prefix: str, block: str) -> Table:
+    """Read the chosen columns of a `block`, which data.dataset names after a `prefix`."""
+    _drop_types(lines, ".rdb" in request.name.lower())
+    _quote_times(lines)
+    layout, frame = _join(find_blocks(lines), request, prefix, block)
+    names = [name or f"column {j}" for j, name in enumerate(layout.names)]
+    head = [text for number, text in lines.comments.items() if number < frame.index[0]]
+    remarks = _REMARKED_UNIT.findall("\n".join(head + lines.texts[: layout.start]))
+    stated = {name.lower(): unit for name, unit in remarks}
+    units = [unit or stated.get(names[j].lower(), "") for j, unit in enumerate(layout.units)]
+    request.notes += layout.notes
+
+    def where(row: int) -> str:
+        return f"{lines.noun} {frame.index[row]}"
+
+    arrays, numeric = [column.to_numpy() for _, column in frame.items()], {}
+    for j in request.chosen(names) or range(len(names)):
+        # Of a column that pandas has read, the first rows will do to show the decimal mark.
+        part = arrays[j] if arrays[j].dtype == object else arrays[j][:_GLANCE]
+        column = [str(cell).strip() for cell in part]
+        # One number makes a column numeric, so that damage is reported and not set aside as text.
+        numbers = not cells.holds_times(column) and any(map(cells.is_quantity, set(column)))
+        if numbers or all(map(cells.is_missing, column)):
+            numeric[j], unit = cells.without_unit(column)
+            units[j] = unit or units[j]
+    decimal = request.decimal or cells.find_decimal(numeric.values(), layout.delimiter, where)
+    if decimal == "," or layout.delimiter == ";":
+        request.notes.append(f"Read {decimal!r} as the decimal mark; data.decimal sets another.")
+    for j in [j for j in numeric if arrays[j].dtype == object]:
+        arrays[j] = cells.to_numbers(numeric[j], decimal, names[j], where)
+    return assemble(layout.names, arrays, units, request, where)
 
 
-def _decimal(lines: Lines, layout: Layout, columns: list[list[str]]) -> str:
-    """The file's decimal mark, as shown by any number that can be read in only one way."""
-    shown: dict[str, tuple[int, str]] = {}
-    unclear: dict[str, tuple[int, str]] = {}
-    for cells in columns:
-        doubtful = []
-        joined = "".join(cells)
-        for index, cell in enumerate(cells if "." in joined or "," in joined else ()):
-            marks = [mark for mark in ".," if NUMBER[mark].fullmatch(cell)]
-            if len(marks) == 1:
-                shown.setdefault(marks[0], (layout.start + index, cell))
-                break
-            if marks and ("." in cell or "," in cell):
-                doubtful.append((layout.start + index, cell))
-        else:
-            if doubtful and "," in joined:
-                unclear.setdefault(",", doubtful[0])
-            elif doubtful and _points_may_group(cells, layout.delimiter):
-                unclear.setdefault(".", doubtful[0])
-    if len(shown) == 2:
-        raise lines.error(
-            shown[","][0],
-            f"{shown[','][1]!r} has a decimal comma, but {shown['.'][1]!r} on line "
-            f"{lines.numbers[shown['.'][0]]} has a decimal point. Use one mark throughout.",
-        )
-    if "," in shown:
-        lines.notes.append("Read commas as decimal marks, and any points as thousands separators.")
-        return ","
-    if doubt := unclear.get(".") or (None if shown else unclear.get(",")):
-        point, comma = (float(to_python(doubt[1], mark)) for mark in ".,")
-        # data.decimal=comma is no help if another column has decimal points.
-        second = "remove the thousands separators" if shown else "data.decimal=comma"
-        raise lines.error(
-            doubt[0],
-            f"{doubt[1]!r} may mean {point:.15g} or {comma:.15g}. Set data.decimal=point for the "
-            f"first, or {second} for the second.",
-        )
-    if unclear:
-        lines.notes.append("Read commas inside numbers as thousands separators.")
-    elif not shown and layout.delimiter == ";" and any("." in c for col in columns for c in col):
-        lines.notes.append("Read points as decimal marks; data.decimal=comma makes them thousands.")
-    return "."
+def _join(blocks: list[Lines], request: Request, prefix: str, wanted: str) -> tuple[Layout, Any]:
+    """The layout of the wanted blocks, and a DataFrame of their cells by line number."""
+    import pandas as pd
+
+    choices = {str(i): [block] for i, block in enumerate(blocks)} | {"all": blocks}
+    if (chosen := choices.get(wanted or "0" * (len(blocks) == 1))) is None:
+        spans = [f"{i}: lines {b.numbers[0]}-{b.numbers[-1]}" for i, b in enumerate(blocks)]
+        remedy = f"Choose one with data.dataset={prefix}0, or join them: data.dataset={prefix}all"
+        raise DataError(f"holds {len(blocks)} blocks of data: {listing(spans)}. {remedy}.")
+    first, *_ = layouts = [find_layout(block, request) for block in chosen]
+    top = first if any(first.names) or chosen[0] is blocks[0] else find_layout(blocks[0], request)
+    if len(top.names) == len(first.names):  # one header may stand above them all
+        first.names, first.units = top.names, top.units
+    for block, other in zip(chosen, layouts, strict=True):
+        named = any(other.names) and (other.start or set(other.names) == set(first.names))
+        same = (other.names, other.units) == (first.names, first.units)
+        if len(other.names) != len(first.names) or (named and not same):
+            raise block.error(0, "this block has other columns. Choose one with data.dataset.")
+    return first, pd.concat(map(_tokenised, chosen, layouts, repeat(request.decimal)))
 
 
-def _points_may_group(cells: list[str], delimiter: str) -> bool:
-    """Whether a column of numbers like 1.234 gives reason to doubt the usual reading.
+def _tokenised(lines: Lines, layout: Layout, decimal: str | None) -> Any:
+    """A DataFrame by line number, of numbers where they leave no doubt, and otherwise of text."""
+    import pandas as pd
 
-    A fixed format would write 500 as 500.000 and a shortest one 1.500 as 1.5, so 500 beside 1.500
-    suggests thousands, as does the semicolon of the countries that group digits this way.
-    """
-    return any(cell.lstrip("+-").isdecimal() for cell in cells) and (
-        delimiter == ";" or any("." in cell and cell.endswith("0") for cell in cells)
-    )
+    texts, mark, width = lines.texts[layout.start : layout.end], layout.delimiter, len(layout.names)
+    # pandas would fill a short row with blanks, and cut a long one.
+    for index, text in enumerate(texts):
+        count = len(text.split()) if mark == " " else text.count(mark or "\x1f") + 1
+        if count != width or '"' in text or not text.isascii():
+            row = split(text, mark)
+            if len(row) < width or any(row[width:]):
+                problem = f"expected {width} cell(s), found {len(row)} in {text[:60]!r}"
+                remedy = "Correct the line or start it with #, or check data.delimiter"
+                raise lines.error(layout.start + index, f"{problem}. {remedy}.")
+    sep = mark if mark and mark.isascii() else "\x1f"  # pandas' tokeniser takes a single byte
+    content = "\n".join(texts).replace(mark or sep, sep).encode(errors="replace")
+    exact = {"float_precision": "round_trip"} if pd.__version__ < "3.1" else {}  # later the default
+    read = partial(pd.read_csv, sep=r"\s+" if sep == " " else sep, **_READING, **exact)
+    frame = read(io.BytesIO(content), usecols=range(width))
+    # 1.500 may be a thousand and a half, unless another number in its column shows the point.
+    top = [split(text, mark) for text in texts[:_HEAD_LINES]] * (decimal != ",")
+    clear = {j for row in top for j, cell in enumerate(row) if _SHOWS_POINT.match(cell)}
+    if unsure := [j for j in frame if frame[j].dtype.kind not in ("iOf" if j in clear else "iO")]:
+        frame[unsure] = read(io.BytesIO(content), usecols=unsure, dtype=object)
+    if len(frame) != len(texts):
+        raise lines.error(layout.start, "a quote below is never closed. Remove the stray quotes.")
+    frame.index = filled = np.array(lines.numbers[layout.start : layout.end])
+    head = lines.numbers[layout.start - 1] if layout.start and any(layout.names) else filled[0]
+    # In a single column an empty line is an empty cell, unless the file is double-spaced.
+    single = width == 1 and not (len(filled) > 2 and (np.diff(filled) == 2).all())
+    inside = lines.empty.keys() & range(head, filled[-1])
+    gaps = [n for n in inside if single or (mark.strip(" ") and mark in lines.empty[n])]
+    return frame.reindex(np.union1d(filled, gaps)) if gaps else frame
 
 
-def _numbers(lines: Lines, layout: Layout, name: str, cells: list[str], decimal: str) -> np.ndarray:
-    joined = "".join(cells)
-    # The quick way, where float cannot accept too much: it would take 1_000, and 1.000 as 1.
-    if "_" not in joined and (decimal == "." or "." not in joined):
-        plain = cells if decimal == "." else [cell.replace(",", ".") for cell in cells]
-        try:
-            values = np.fromiter(map(float, plain), np.float64, len(cells))
-            if np.isfinite(values).all():
-                return values
-        except ValueError:
-            pass
-    matches = NUMBER[decimal].fullmatch
-    values = np.array([float(to_python(c, decimal)) if matches(c) else np.nan for c in cells])
-    gaps = np.array([is_missing(c) and "inf" not in c.lower() for c in cells])
-    bad = np.flatnonzero(~np.isfinite(values) & ~gaps)
-    if not bad.size:
-        return values
-    index, cell = layout.start + int(bad[0]), cells[bad[0]]
-    remedy = "Correct or remove the row, or leave the column out with data.columns."
-    if is_missing(cell) or matches(cell):
-        cause = f"is {cell!r}, not a finite number" if cell else "is empty"
-    elif NUMBER["," if decimal == "." else "."].fullmatch(cell):
-        cause = f"is {cell!r}, not a number with a decimal {_WORD[decimal]}"
-        remedy = "Use one decimal mark throughout, and check data.decimal and data.delimiter."
-    else:
-        cause = f"is {cell[:60]!r}, not a number"
-        if not bad[0]:
-            remedy += " If the line is a header or title, set data.header=true or data.skip_rows."
-    count = f" ({bad.size} such rows)" if bad.size > 1 else ""
-    raise lines.error(index, f"{name!r} {cause}{count}. {remedy}")
+def _drop_types(lines: Lines, is_rdb: bool) -> None:
+    """Skip the row of types under the names of an RDB table, which may come on a pipe too."""
+    for index in range(1, min(len(lines.texts) - 1, _HEAD_LINES if is_rdb else 2)):
+        text, below = lines.texts[index : index + 2]
+        telling = is_rdb or ("\t" in text and re.search(r"[\dN]", text))  # s and m alone are units
+        if telling and _RDB_TYPES.fullmatch(text) and not _RDB_TYPES.fullmatch(below):
+            del lines.texts[index], lines.numbers[index]
+            return
+
+
+def _quote_times(lines: Lines) -> None:
+    """Where spaces delimit, make one cell of `31 Jan 2024`, and of `1:00 PM`."""
+    rows, top = sample(lines.texts), lines.texts[0]
+    # A header such as `day month year` gives each part a column.
+    parted = not re.search(r"\d", top) and len(top.split()) == len(rows[0].split())
+    spaced = _SPACED_TIME.search(rows[0]) and find_delimiter(lines) == " "
+    if spaced and not parted and '"' not in rows[0]:
+        lines.texts[:] = [_SPACED_TIME.sub(r'"\g<0>"', text) for text in lines.texts]

@@ -1,105 +1,44 @@
-"""Dates and times as numbers."""
+"""Dates and times as numbers. pandas parses them; what it would only guess at is refused."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from datetime import date
-from functools import lru_cache
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from samsara_torch.errors import DataError
 
-_UNITS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86400, "years": 31557600}
-_ORDERS = {"dmy": "day first", "mdy": "month first"}
-_MONTHS = "january february march april may june july august september october november december"
-_SHORT = [name[:3] for name in _MONTHS.split()]
-_MONTH = rf"(?:{'|'.join([*_MONTHS.split(), 'sept', *_SHORT])})\.?"
-_DATE = (
-    r"\d{4}-\d\d?-\d\d?|\d{4}/\d\d?/\d\d?|\d{4}\.\d\d?\.\d\d?|\d{8}(?=T)"
-    r"|[12]\d{3}(?:[-/](?:0[1-9]|1[0-2])|-W\d\d(?:-\d)?|-[0-3]\d\d)"
-    r"|\d\d?(?:-\d\d?-|/\d\d?/|\.\d\d?\.)(?:\d{4}|\d\d)"
-    rf"|(?:\d\d?[- /.]{{0,2}})?{_MONTH}[- /]?(?:\d{{4}}|\d\d)|{_MONTH} \d\d?,? \d{{4}}"
-    rf"|\d{{4}}[- /]{_MONTH}[- /]\d\d?"
-)
+SECOND = np.timedelta64(1, "s")
+SECONDS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86400, "years": 31557600}
+MONTH = r"(?:jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec)(?:r?uary|ch|il|[eyt]|ust|\w*ber)?\.?"
 # After a space, -15 or -1000 is more likely a value than an offset.
-_ZONE_APART = r"Z|(?-i:UTC|[A-Z]{1,4}T)|[-+]\d\d:\d\d|(?:[-+]0\d|\+1[0-4])(?:00|30|45)"
-_ZONE = rf"(?:UTC|GMT|(?<! ))[-+]\d\d(?::?\d\d)?|{_ZONE_APART}"
-_CLOCK = (
-    r"(?P<hour>\d{1,4}(?=:)|(?<=T)\d\d)(?::?(?P<minute>\d\d)"
-    r"(?::?(?P<second>\d\d)(?P<fraction>[.,]\d{1,18})?)?)?"
-    rf"(?: ?(?P<half>[AP]M))?(?: ?(?P<zone>{_ZONE}))?"
+ZONE = r"(?:Z|(?-i:UTC|[A-Z]{1,4}T)|[-+]\d\d:\d\d|(?:[-+]0\d|\+1[0-4])(?:00|30|45))"
+_DATE = (
+    r"\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2(?:\d{4}|\d\d)|\d{8}(?=T)"
+    r"|[12]\d{3}(?:[-/](?:0[1-9]|1[0-2])|-W\d\d(?:-\d)?|-[0-3]\d\d)"
+    rf"|(?:\d\d?[- /.]{{0,2}})?{MONTH}[- /]?(?:\d{{4}}|\d\d)|{MONTH} \d\d?,? \d{{4}}"
+    rf"|\d{{4}}[- /]{MONTH}[- /]\d\d?"
 )
-_TIME = re.compile(rf"(?P<date>{_DATE})?(?:(?(date)(?:T|_|,? {{1,3}})){_CLOCK})?", re.I | re.A)
-_TAIL = re.compile(rf"[AP]M|{_ZONE_APART}")
-_EPOCH = date(1970, 1, 1).toordinal()
-
-
-class BadTime(Exception):
-    """Its arguments are the row, and the cause and remedy."""
-
-
-@dataclass(frozen=True)
-class Moments:
-    """Seconds since 1970 if `dated`, else since midnight; in two parts, to lose no digit."""
-
-    whole: np.ndarray
-    fraction: np.ndarray
-    dated: bool
-    remark: str = ""
-
-    @property
-    def whole_days(self) -> bool:
-        return self.dated and not (self.whole % _UNITS["days"]).any() and not self.fraction.any()
-
-    def at(self, clock: "Moments") -> "Moments":
-        """These days at those times of day."""
-        return replace(self, whole=self.whole + clock.whole, fraction=clock.fraction)
-
-
-@dataclass(frozen=True)
-class Calendar:
-    """The options `data.date_order`, `data.time_unit` and `data.time_origin`."""
-
-    order: str | None = None
-    unit: str | None = None
-    origin: str | None = None
-
-    def __post_init__(self) -> None:
-        for option, value, known in (
-            ("date_order", self.order, list(_ORDERS)),
-            ("time_unit", self.unit, list(_UNITS)),
-        ):
-            if value is not None and value not in known:
-                raise DataError(f"data.{option}={value!r} is unknown. Use {', '.join(known)}.")
-        if self.origin not in (None, "first"):
-            try:
-                from_cells([str(self.origin)], self.order)
-            except BadTime:
-                raise DataError(
-                    f"data.time_origin={self.origin!r} is unknown. Use first, or a date such as "
-                    "2024-01-31 or 2024-01-31T12:00:00."
-                ) from None
-
-    def scale(self, moments: Moments) -> tuple[float, float]:
-        """For dates: the origin of their `numbers`, since 1970, and the unit, both in seconds."""
-        unit = _UNITS[self.unit or "days"]
-        first = moments.whole[0] + moments.fraction[0]
-        return float(first - unit * self.numbers(moments)[0][0]), float(unit)
-
-    def numbers(self, moments: Moments) -> tuple[np.ndarray, str]:
-        """The moments as numbers, and what those mean."""
-        whole, fraction, unit = moments.whole, moments.fraction, self.unit or "days"
-        since = "1970-01-01 00:00 UTC" if moments.dated else "00:00:00"
-        if self.origin == "first":
-            whole, fraction, since = whole - whole[0], fraction - fraction[0], "the first row"
-        elif self.origin is not None:
-            origin = from_cells([str(self.origin)], self.order)
-            if origin.dated == moments.dated:
-                whole, fraction = whole - origin.whole, fraction - origin.fraction
-                since = str(self.origin)
-        meaning = f"{unit} since {since}" + f" ({moments.remark})" * bool(moments.remark)
-        return (whole + fraction) / _UNITS[unit], meaning
+_CLOCK = r"(?:\d{1,4}(?=:)|(?<=T)\d\d)(?::?\d\d(?::?\d\d(?:[.,]\d{1,18})?)?)?(?: ?[AP]M)?"
+_TIME = re.compile(
+    rf"(?:{_DATE})?(?:(?:^|(?<=\d)(?:T|_|,? {{1,3}}))(?P<clock>{_CLOCK})"
+    rf"(?: ?(?P<zone>(?:UTC|GMT|(?<! ))[-+]\d\d(?::?\d\d)?|{ZONE}))?)?",
+    re.I | re.A,
+)
+_YEAR_LAST = re.compile(r"^(\d\d?)([-/.])(\d\d?)\2(\d{4})", re.M)
+_FORMATS = ("ISO8601", "%Y-%j", "%G-W%V-%u", "%Y-%m-%d %I:%M:%S %p", "mixed")  # the last is slow
+_LATE = re.compile(r"2(?<=[ T]2)(?:4:00(?::00)?(?!:)|3:59:60)")  # one second after 23:59:59
+_Y, _M, _D = r"(1[5-9]\d\d|2[01]\d\d)", r"(0[1-9]|1[0-2])", r"(0[1-9]|[12]\d|3[01])"
+# Dates written as one whole number, each with its usual spelling.
+_DIGITS = {
+    _Y + _M + _D: r"\1-\2-\3",
+    _Y + _M + _D + r"((?:[01]\d|2[0-3])(?:[0-5]\d){0,2})": r"\1\2\3T\4",
+    _Y + _M: r"\1-\2",
+    _Y + r"([0-2]\d\d|3[0-6]\d)": r"\1-\2",
+    r"([0-3]?\d)" + _D + _Y: r"\1/\2/\3",
+    r"([0-3]\d)" + _M + _D: r"\1/\2/\3",  # to be refused, for want of a century
+}
+_DATE_WORDS = {"date", "dates", "datetime", "datum", "fecha", "month", "ymd", "yyyymmdd", "yyyymm"}
+_TIME_WORDS = {"time", "timestamp", "t", "day", "night", "epoch", "when", "utc"}
 
 
 def is_time(cell: str) -> bool:
@@ -107,134 +46,84 @@ def is_time(cell: str) -> bool:
     return bool(cell and _TIME.fullmatch(cell))
 
 
-def are_times(cells: Sequence[str]) -> bool:
-    """Whether a column is one of dates or times, whatever a few of its cells may hold."""
-    sample = [cell for cell in cells[:: 1 + len(cells) // 200] if cell]
-    return bool(sample) and 2 * sum(map(is_time, sample)) >= len(sample)
+def spell_digits(name: str, values: np.ndarray) -> list[str] | None:
+    """Numbers such as 20240131 as the text of dates, if they and their column's name say so."""
+    words = set(re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))
+    named, known = bool(words & _DATE_WORDS), values[np.isfinite(values)]
+    if not (named or words & _TIME_WORDS or not name) or (known % 1).any():
+        return None
+    # Under a name that is not plainly a date's, it takes a full date in every row.
+    for pattern, spelling in list(_DIGITS.items())[: None if named else 2]:
+        fits = [bool(re.fullmatch(pattern, f"{x:.0f}")) for x in known[:: 1 + len(known) // 1000]]
+        if np.mean(fits) >= (0.9 if named else 1):
+            text = "\n".join(f"{value:.0f}" for value in values).replace("nan", "")
+            return re.sub(f"(?m)^{pattern}$", spelling, text).split("\n")
+    return None
 
 
-def find_cuts(row: Sequence[str]) -> list[int]:
-    """The positions of the cells that a space has cut off the date or time before them."""
-    cuts, before = [], ""
-    for position, cell in enumerate(row):
-        spelt = " ".join(row[max(0, position - 2) : position + 1])
-        fits = ":" in before if is_zone(cell) else ":" in cell and is_time(f"{before} {cell}")
-        if fits and is_time(before):
-            cuts.append(position)
-        elif position > 1 and ":" not in spelt and is_time(spelt):  # as in 31 Jan 2024
-            cuts += [position - 1, position]
-            cell = spelt
-        before = f"{before} {cell}" if is_zone(cell) and cuts[-1:] == [position] else cell
-    return cuts
+def from_count(values: np.ndarray, unit: str) -> np.ndarray | None:
+    """Numbers in a unit such as `days since 1990-01-01` as `datetime64`."""
+    # Before 1600 the origin may be a date in the Julian calendar.
+    if match := re.fullmatch(r"(second|minute|hour|day)s? since ((?:1[6-9]|2\d)\d\d-[^(]+)", unit):
+        origin = _parsed(match[2], True)[0].astype("M8[us]")
+        return origin + (values * SECONDS[match[1] + "s"] * 1e6).round().astype("m8[us]")
+    return None
 
 
-def is_zone(cell: str) -> bool:
-    """Whether the cell could finish a time of day, as a zone or as AM or PM."""
-    return bool(_TAIL.fullmatch(cell))
+def from_cells(cells: Sequence[str], order: str | None, where: Callable[[int], str]) -> np.ndarray:
+    """Text as `datetime64` in UTC, or as `timedelta64` if it has no dates. A blank gives NaT."""
+
+    def refuse(row: int, problem: str) -> DataError:
+        remedy = "Write every row like 2024-01-31, 12:00:00 or 2024-01-31T12:00:00+01:00"
+        return DataError(f"{where(row)} is {cells[row][:60]!r}, but {problem}. {remedy}.")
+
+    text, forms, dated = "\n".join(cells).upper(), set[tuple[bool, bool]](), False
+    # Cells that differ only in their digits have one form, which is checked once.
+    shapes = text.translate(str.maketrans("123456789", "0" * 9)).split("\n")
+    for row in map(shapes.index, filter(None, dict.fromkeys(shapes))):
+        if not (match := _TIME.fullmatch(cell := cells[row])):
+            raise refuse(row, "it is no date or time")
+        dated, zone = match.start("clock") != 0, match["zone"] or ""
+        if len(forms := forms | {(dated, bool(zone))}) > 1:
+            raise refuse(row, "only some rows have a date, or a time zone")
+        if zone.isalpha() and zone.upper() not in ("Z", "UT", "UTC", "GMT"):
+            raise refuse(row, f"{zone} may be the name of several zones")
+        if dated and not re.match(r"[^:]*\d{4}", cell):
+            raise refuse(row, "its year has no century")
+    if found := _YEAR_LAST.search(text):
+        # Any date after the 12th shows the order, and nobody who writes points puts months first.
+        telling = (m for m in _YEAR_LAST.finditer(text) if max(int(m[1]), int(m[3])) > 12)
+        order = order or next(("mdy" if int(m[3]) > 12 else "dmy" for m in telling), None)
+        if order is None and found[2] != ".":
+            place = where(text.count("\n", 0, found.start()))
+            remedy = "Set data.date_order=dmy or data.date_order=mdy"
+            raise DataError(f"{place} is {found[0]!r}, with the day or the month first. {remedy}.")
+        text = _YEAR_LAST.sub(r"\4-\1-\3" if order == "mdy" else r"\4-\3-\1", text)
+        text = re.sub(r"(?m)^\d{4}-(?:1[3-9]|[2-9]\d)-.*", "?", text)  # pandas would swap these
+    times = _parsed(text, dated)
+    if bad := [row for row in np.flatnonzero(np.isnat(times)).tolist() if cells[row]]:
+        raise refuse(bad[0], "there is no such time, day or month")
+    return times
 
 
-def from_array(array: np.ndarray) -> Moments:
-    """From `datetime64` or `timedelta64`."""
-    missing = np.flatnonzero(np.ma.getmaskarray(array) | np.isnat(np.ma.getdata(array)))
-    if missing.size:
-        raise BadTime(int(missing[0]), "is missing. Correct or remove the row.")
-    array, kind = np.ma.getdata(array), array.dtype.kind
-    whole = array.astype(f"{kind}8[s]")
-    fraction = (array.astype(np.result_type(array, whole)) - whole) / np.timedelta64(1, "s")
-    return Moments(whole.astype(np.int64), fraction, kind == "M")
+def _parsed(text: str, dated: bool) -> np.ndarray:
+    """Each line's date or time, or NaT."""
+    import pandas as pd
 
-
-def from_cells(cells: Sequence[str], order: str | None) -> Moments:
-    """From text. Dates without a zone are taken as UTC, so every day has 24 hours."""
-    order, remarks = _order(cells, order)
-    whole, fraction = np.zeros(len(cells), np.int64), np.zeros(len(cells))
-    dated, zoned = None, None
-    for row, cell in enumerate(cells):
-        try:
-            match = _TIME.fullmatch(cell) if cell else None
-            if match is None:
-                raise ValueError("it is no date or time")
-            day = match["date"]
-            seconds = _clock(match) if match["hour"] else 0
-            whole[row] = seconds + (_days(day, order) * _UNITS["days"] if day else 0)
-            if match["fraction"]:
-                fraction[row] = float("." + match["fraction"][1:])
-            if row and dated != bool(day):
-                raise ValueError("only some rows have a date")
-            if row and zoned != bool(match["zone"]):
-                raise ValueError("only some rows have a time zone")
-            dated, zoned = bool(day), bool(match["zone"])
-        except ValueError as error:
-            raise BadTime(
-                row,
-                f"is {cell[:60]!r}, but {error}. Write every row like 2024-01-31, 12:00:00 or "
-                "2024-01-31T12:00:00+01:00.",
-            ) from None
-    if dated and not zoned:
-        remarks.append("no zone is given, so UTC is assumed")
-    if not dated and cells[0].count(":") == 1:
-        remarks.append("read as hours:minutes")
-    if not dated and (np.diff(whole) < -_UNITS["days"] / 2).any():
-        remarks.append("they start again at midnight, since there is no date")
-    return Moments(whole, fraction, bool(dated), "; ".join(remarks))
-
-
-def _order(cells: Sequence[str], order: str | None) -> tuple[str | None, list[str]]:
-    """Whether day or month comes first, as the option or any date after the 12th shows."""
-    pattern = re.compile(r"(\d\d?)([-/.])(\d\d?)\2\d{4}", re.A)
-    found = [(row, match) for row, cell in enumerate(cells) if (match := pattern.match(cell))]
-    if not found:
-        return order, []
-    for _, match in found if order is None else ():
-        # Nobody who writes dates with points puts the month first.
-        if int(match[1]) > 12 or int(match[3]) > 12 or match[2] == ".":
-            order = "mdy" if int(match[3]) > 12 else "dmy"
-            break
-    if order is None:
-        row, match = found[0]
-        raise BadTime(
-            row,
-            f"is {match[0]!r}, a date with either the day or the month first. "
-            "Set data.date_order=dmy or data.date_order=mdy.",
-        )
-    return order, [_ORDERS[order]]
-
-
-@lru_cache(4096)
-def _days(text: str, order: str | None) -> int:
-    """Since 1970. A month or a week stands for its first day."""
-    parts = re.findall(r"\d+", text)
-    numbers = list(map(int, parts))
-    name = re.search(_MONTH, text, re.I)
-    if "W" in text.upper() or len(parts[0]) == 8:
-        return date.fromisoformat(text.upper()).toordinal() - _EPOCH
-    if len(parts[0]) != 4 and len(parts[-1]) != 4:
-        raise ValueError("its year has no century")
-    year = numbers.pop(0 if len(parts[0]) == 4 else -1)
-    if name:
-        numbers.insert(0, _SHORT.index(name[0][:3].lower()) + 1)
-    elif len(parts[-1]) == 3:
-        ordinal = date(year, 1, 1).toordinal() + numbers[0] - 1
-        if date.fromordinal(ordinal).year != year:
-            raise ValueError("that year has no such day")
-        return ordinal - _EPOCH
-    elif len(parts[0]) != 4 and order == "dmy":
-        numbers.reverse()
-    return date(year, numbers[0], [*numbers, 1][1]).toordinal() - _EPOCH
-
-
-def _clock(match: re.Match[str]) -> int:
-    """Whole seconds since midnight UTC. Without a date it may be a duration of many hours."""
-    hour, minute, second = int(match["hour"]), int(match["minute"] or 0), int(match["second"] or 0)
-    most = 12 if match["half"] else 24 if match["date"] else hour
-    if hour > most or minute > 59 or second > 60:
-        raise ValueError("there is no such time")
-    if match["half"]:
-        hour = hour % 12 + 12 * (match["half"].upper() == "PM")
-    zone = (match["zone"] or "").upper().replace(":", "")
-    offset = re.sub(r"^(?:UTC?|GMT|Z)", "", zone)
-    if offset[:1] in ("+", "-"):
-        hour, minute = hour - int(offset[:3]), minute - int(offset[0] + (offset[3:] or "0"))
-    elif offset:
-        raise ValueError(f"{zone} may be the name of several zones")
-    return 3600 * hour + 60 * minute + second
+    # pandas would reverse the sign of GMT+1, as POSIX does, and wants a day in a week.
+    text = re.sub(r"(?m)W\d\d$", r"\g<0>-1", re.sub("(?:UTC|GMT)(?=[-+])", "", text))
+    text = text.replace(", ", " ").replace("_", " ").replace(",", ".")
+    if not dated and not re.search("[-+A-Z]", text):  # which may be durations, as 36:00:00 is
+        spans = re.sub(r"(?m)^\d+:\d\d$", r"\g<0>:00", text).split("\n")
+        return pd.to_timedelta(spans, errors="coerce").to_numpy()
+    text = text if dated else re.sub(r"(?m)^(?=.)", "1970-01-01 ", text)
+    cells = np.array(_LATE.sub("23:59:59", text).split("\n"), object)
+    times = np.full(len(cells), np.datetime64("NaT", "us"))
+    for form in _FORMATS:
+        left = np.isnat(times) & (cells != "")
+        found = pd.to_datetime(cells[left], format=form, utc=True, errors="coerce")
+        times = times.astype(np.result_type(times, found.dtype.base))
+        times[left] = found.tz_localize(None)
+    if _LATE.search(text):
+        times += np.array([bool(_LATE.search(cell)) for cell in text.split("\n")], "m8[s]")
+    return times if dated else times - np.datetime64(0, "s")

@@ -13,6 +13,7 @@ import zipfile
 from decimal import Decimal
 from functools import cache
 from pathlib import Path
+from unittest.mock import Mock
 
 import astropy.units as u
 import h5py
@@ -27,7 +28,8 @@ from astropy.table import MaskedColumn, QTable, Table
 from astropy.time import Time
 
 from samsara_torch.errors import DataError
-from samsara_torch.tables import read_table
+from samsara_torch.model.arrays import as_data
+from samsara_torch.tables import as_table, read_table
 
 TIME, VALUE = np.arange(400) / 8, np.random.default_rng(0).normal(size=400).round(12)
 SERIES = {"time": TIME, "value": VALUE}
@@ -197,16 +199,26 @@ def test_ecsv_gives_what_it_gives_as_text(read):
 
 
 @pytest.mark.parametrize("form", ["FITS", "ECSV", "Parquet"])
-def test_astropy_keeps_masks_units_and_times(read, form, caplog):
-    for values in ([1, 2, 3], [1.5, 2.5, 3.5]):
+def test_astropy_keeps_masks_and_units(read, form):
+    for values in ([1, 2, 3], [1.5, 2, 3]):
         holed = Table({"x": [0.5, 1, 2], "y": MaskedColumn(values, mask=[0, 1, 0])})
-        with pytest.raises(DataError, match=r"row 1 \(from 0\): 'y' is masked"):
-            read(astropy(holed, form))
+        table = read(astropy(holed, form))
+        assert table.values.tolist() == [[0.5, values[0]], [2, 3]] and table.rows.tolist() == [0, 2]
         assert read(astropy(holed, form), columns="x").single().tolist() == [0.5, 1, 2]
-    days = Time([2460000.25, 2460001.5], format="jd")
-    table = read(astropy(QTable({"t": days, "f": [1, 2] * u.Jy, "e": [5, 6] * u.mJy}), form))
-    assert table.values.tolist() == [[2460000.25, 1, 5], [2460001.5, 2, 6]]
-    assert "'f' in Jy, 'e' in mJy" in table.notes[-1] and "'e' is in mJy but" in caplog.text
+    table = read(astropy(QTable({"f": [1, 2] * u.Jy, "e": [5, 6] * u.mJy}), form))
+    assert table.values.tolist() == [[1, 5], [2, 6]] and table.units == {"f": "Jy", "e": "mJy"}
+
+
+@pytest.mark.parametrize(("scale", "ahead"), [("utc", 0), ("tai", 37), ("tdb", 69.184)])
+@pytest.mark.parametrize("spelling", ["jd", "mjd", "isot"])
+def test_an_astropy_time_is_one_number_by_every_route(read, scale, ahead, spelling):
+    time = Time([2460000.25, 2460001.5], format="jd", scale=scale).replicate(spelling)
+    columns = {"t": time, "y": [1.5, 2]}
+    direct = as_data(time, "t").numpy()
+    np.testing.assert_allclose(direct * 86400, [1677261600 - ahead, 1677369600 - ahead], 0, 0.002)
+    files = [read(astropy(QTable(columns), form)) for form in ("FITS", "ECSV", "Parquet")]
+    for table in (*files, as_table(QTable(columns)), as_table(columns)):
+        np.testing.assert_allclose(table["t"], direct, rtol=0, atol=1e-11)
 
 
 @pytest.mark.filterwarnings("ignore:unexpected datatype")
@@ -227,8 +239,14 @@ def test_dates_in_any_format(read):
         table = read(content, time_unit="seconds")
         assert [list(column) for column in table.select("time", "value")] == [SECONDS, [1.5, 2.5]]
         assert table.names == ("value",)
-    with pytest.raises(DataError, match="row 1 .*'time' is missing"):
-        read(WRITERS["Parquet"]({**columns, "time": [STAMPS[0], None]}))["time"]
+    table = read(WRITERS["Parquet"]({**columns, "time": [STAMPS[0], None]}))
+    assert table["time"].tolist() == [19753.5] and table.single().tolist() == [1.5, 2.5]
+
+
+@pytest.mark.parametrize("form", WRITERS)
+def test_a_gap_costs_its_row_in_any_format(read, form):
+    table = read(WRITERS[form]({"time": [0.5, 1, 2], "value": [1.5, np.nan, 3]}))
+    assert table.values.tolist() == [[0.5, 1.5], [2, 3]] and table.rows.tolist() == [0, 2]
 
 
 def test_npz(read):
@@ -244,14 +262,88 @@ def test_npz(read):
         read(written(np.savez, x=np.array([{}])))
 
 
-def test_hdf5_attributes(read):
-    def write(buffer, values):
+def netcdf(time=(), **attributes):
+    def write(buffer):
         with h5py.File(buffer, "w") as file:
-            file.create_dataset("v", data=values).attrs.update(units="km", _FillValue=-999)
+            file.create_dataset("time", data=[0.0, 12, 24]).attrs.update(time)
+            file.create_dataset("T", data=np.int16([0, 100, -999])).attrs.update(attributes)
+            file["crs"] = 0
 
-    assert read(written(write, [1, 2])).units == {"v": "km"}
-    with pytest.raises(DataError, match="row 1 .*masked"):
-        read(written(write, [1, -999]))
+    return written(write)
+
+
+def test_netcdf_is_unpacked(read):
+    packed = {"scale_factor": 0.01, "add_offset": [273.15], "units": np.bytes_("K")}
+    for gap in ({"_FillValue": -999}, {"missing_value": [-999.0]}, {"valid_range": [0, 500]}):
+        table = read(netcdf(**packed, **gap))
+        assert table["T"].tolist() == pytest.approx([273.15, 274.15]) and table.units == {"T": "K"}
+    since = {"units": "hours since 2024-01-31 00:00:00"}
+    assert read(netcdf(since))["time"].tolist() == [19753, 19753.5, 19754]
+    assert read(netcdf(since | {"calendar": "360_day"}))["time"].tolist() == [0, 12, 24]
+
+
+@pytest.mark.parametrize(
+    ("cards", "axis"),
+    [
+        ({"CRVAL1": 4000, "CDELT1": 2}, [4000, 4002, 4004]),
+        ({"CRVAL1": 4000, "CDELT1": 1, "CD1_1": -2, "CRPIX1": 2}, [4002, 4000, 3998]),
+        ({"CRVAL1": 3, "CD1_1": 1, "CRPIX1": 1, "DC-FLAG": 1}, [1e3, 1e4, 1e5]),
+        (
+            {"CRVAL1": 50, "CDELT1": 5, "CRPIX1": 1, "CTYPE1": "WAVE-LOG"},
+            50 * np.exp([0, 0.1, 0.2]),
+        ),
+    ],
+)
+def test_a_fits_spectrum_has_its_axis(read, cards, axis):
+    for shape in ((3,), (1, 1, 3)):
+        hdu = fits.PrimaryHDU(np.int16([2, 4, 6]).reshape(shape))
+        hdu.header.update(cards, CUNIT1="nm", BSCALE=0.5, BUNIT="mJy")
+        table = read(written(hdu.writeto))
+        np.testing.assert_allclose(table.values, np.c_[axis, [1, 2, 3]])
+        assert [table.units[name] for name in table.names] == ["nm", "mJy"]
+
+
+@pytest.mark.parametrize(
+    ("unit", "cards", "days"),
+    [
+        ("BJD - 2457000, days", {"BJDREFI": 2457000, "BJDREFF": 0.5}, [2457000.5, 2500200.5]),
+        ("s", {"MJDREF": 50814.0, "TIMEZERO": 86400}, [50815, 50815.5]),
+    ],
+)
+def test_a_fits_time_gets_its_reference(read, unit, cards, days):
+    hdu = fits.BinTableHDU.from_columns([fits.Column("TIME", "D", unit, array=[0, 43200])])
+    hdu.header.update(cards)
+    table = read(hdus(hdu))
+    assert table["time"].tolist() == days and table.units == {"TIME": "d"}
+
+
+@pytest.mark.parametrize(
+    ("content", "name"),
+    [
+        (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", ".xls"),
+        (b"PK\3\4" + bytes(26) + b"mimetypeapplication/vnd.oasis.opendocument", ".ods"),
+        (b"MATLAB 5.0 MAT-file", ".mat"),
+        (b"CDF\1\0\0\0\0", "netCDF-3"),
+        (b"root\0\0\xf3", "ROOT"),
+        (b'{\n"x": [1, 2]}', "JSON"),
+        (b"[[1.5, 2],\n[2.5, 3]]", "JSON"),
+        (b"[\n1.5,\n2.5\n]", "JSON"),
+        (b'<?xml version="1.0"?>\n<a>1</a>', "XML"),
+        (b"%PDF-1.4\n1 0 obj", "PDF"),
+        (b"\x89PNG\r\n", "image"),
+        (b"$SPEC_ID:\n\n$DATA:\n0 1\n5\n6\n", ".spe"),
+    ],
+)
+def test_a_format_that_is_not_read_is_named(read, content, name):
+    with pytest.raises(DataError, match=f"{name}.*not read.*CSV"):
+        read(content)
+
+
+@pytest.mark.parametrize("error", [MemoryError(), pd.errors.ParserError("C error: out of memory")])
+def test_running_out_of_memory_is_named(read, monkeypatch, error):
+    monkeypatch.setattr(pd, "read_csv", Mock(side_effect=error))
+    with pytest.raises(DataError, match="does not fit in memory"):
+        read(series("text"))
 
 
 def test_fits_hdus(read):
@@ -274,8 +366,7 @@ def test_fits_scaled_null_and_vector_columns(read):
     assert read(scaled([1, 2])).single().tolist() == [10.5, 11]
     text = fits.TableHDU.from_columns([fits.Column("x", "I4", null="*", array=[1, -1])])
     for content in (scaled([1, -1]), hdus(text).replace(b"  -1", b"*   ")):
-        with pytest.raises(DataError, match="row 1 .*masked or null"):
-            read(content)
+        assert read(content).rows.tolist() == [0]
     assert is_series(read(WRITERS["FITS"]({"time": [TIME], "value": [VALUE], "z": [0.5]})))
     content = WRITERS["FITS"]({"t": [0.5, 1.5], "v": [[1, 2], [3, 4]]})
     assert read(content).names == ("t",) and "data.columns can" in read(content).notes[-1]
@@ -301,8 +392,7 @@ def test_parquet(read):
         [Decimal(1), None],
         pa.array([1, None]).dictionary_encode(),
     ):
-        with pytest.raises(DataError, match="row 1 .*'a' is masked or null"):
-            read(parquet(a=column))
+        assert read(parquet(a=column)).rows.tolist() == [0]
 
 
 def test_excel(read):
@@ -316,5 +406,29 @@ def test_excel(read):
         read(content)
     for hole in ([None, 3], ["#N/A", 3], ["=1+1", 3], []):
         full = [1.5, 2][: len(hole) or 1]
-        with pytest.raises(DataError, match="row 3: 'a' is"):
-            read(workbook(Data=[["a", "b"][: len(full)], full, hole, full, full]))
+        table = read(workbook(Data=[["a", "b"][: len(full)], full, hole, full, full]))
+        assert table.rows.tolist() == [0, 2, 3]
+    with pytest.raises(DataError, match="row 3: 'a' is"):
+        read(workbook(Data=[["a"], [1.5], ["about 2"], [3]]))
+    content = workbook(Data=[*rows[:5], [], *rows[:6]])
+    with pytest.raises(DataError, match="2 blocks.*data.dataset=Data:all"):
+        read(content)
+    assert len(read(content, dataset="Data:1").values) == 4
+
+
+def test_objects_give_what_their_files_give():
+    frame = pd.DataFrame(SERIES)
+    arrays = (Table(SERIES), np.array(Table(SERIES)))
+    for data in (frame, frame.set_index("time")["value"], frame[::-1][::-1], SERIES, *arrays):
+        assert is_series(as_table(data))
+    for data in ((TIME, VALUE), np.c_[TIME, VALUE], pd.Series(VALUE, TIME)):
+        assert np.array_equal(as_table(data).select("t", "y"), [TIME, VALUE])
+    table = as_table(pd.Series([1, None], STAMPS, "Int64", "n"), time_unit="seconds")
+    assert table.select("time", "n") == (SECONDS[0], 1) and as_table(table) is table
+    table = as_table({"date": [20240131, 20240201], "rv": [1, 2] * u.km / u.s, "e": [0.5, "n/a"]})
+    assert table.subset(["date"])["date"].tolist() == [19753, 19754] and table.units == {
+        "rv": "km / s"
+    }
+    assert table.values.tolist() == [[1, 0.5]]
+    with pytest.raises(DataError, match="differ in length"):
+        as_table(([1, 2], [1]))

@@ -32,6 +32,8 @@ SPELLINGS = {
     "1/31/2024 12:00:00 AM": JANUARY_31,
     "1/31/2024 1:00 PM": NOON + 3600,
     "12:00:01.5": 43201.5,
+    "2024-01-30T24:00": JANUARY_31,
+    "2024-01-31T13:00GMT+01:00": NOON,
     "36:00:00": 1.5 * DAY,
 }
 
@@ -107,8 +109,10 @@ def test_an_origin_keeps_the_nanoseconds(read):
         ("2024-01-31T25:00,1.5\n", {}, "no such time"),
         ("2024-01-31 12:00 CST,1.5\n", {}, "CST"),
         ("2024-01-31T12:00Z,1.5\n2024-01-31T13:00,2\n", {}, "line 2.*zone"),
-        ("2024-01-30,1.5\n,2.5\n2024-01-31,2\n", {}, "line 2.*no date"),
-        ("2024-01-29,NaN\n2024-01-30,1.5\n2024-01-31,2\n", {}, "line 1.*finite"),
+        ("2024-01-30,1.5\nsoon,2.5\n2024-01-31,2\n", {}, "line 2.*no date"),
+        ("date,value\n20230228,1.5\n20230229,2\n", {}, "line 3.*day"),
+        ("date,value\n240131,1.5\n240201,2\n", {}, "line 2.*century"),
+        ("date,value\n01022024,1.5\n02022024,2\n", {}, "line 2.*data.date_order"),
         ("2024-01-30,1.5,0.1\n2024-01-31,2.5,0.1\n", {}, "dates or times.*data.columns"),
         ("2024-01-30 12:00 1.5 0.1\n", {}, "dates or times.*data.columns"),
         ("0.5,1.5\n", {"time_unit": "days"}, "no effect"),
@@ -119,3 +123,38 @@ def test_an_origin_keeps_the_nanoseconds(read):
 def test_refusals(read, content, options, message):
     with pytest.raises(DataError, match=message):
         read(content, **options).select("time", "value")
+
+
+@pytest.mark.parametrize(
+    ("name", "cells", "days"),
+    [
+        ("date", "20240131 20240201", [19753, 19754]),
+        ("Obs_Date (UT)", "20240131.0 20240201.0", [19753, 19754]),
+        ("time", "20240131120000 20240201060000", [19753.5, 19754.25]),
+        ("TIMESTAMP_START", "202401311200 202402010600", [19753.5, 19754.25]),
+        ("date", "2024013112 2024020106", [19753.5, 19754.25]),
+        ("month", "202312 202401", [19692, 19723]),
+        ("date", "2024031 2024032", [19753, 19754]),
+        ("date", "31012024 01022024", [19753, 19754]),
+    ],
+)
+def test_digits_under_a_date_header_are_dates(read, name, cells, days):
+    table = read(f"{name},value\n" + "".join(f"{cell},1.5\n" for cell in cells.split()))
+    assert table[name].tolist() == days and table.dates == {name: (0, DAY)}
+
+
+@pytest.mark.parametrize(
+    ("name", "values"),
+    [
+        ("counts", [20240131, 20240201]),
+        ("update", [20240131, 20240201]),
+        ("time", [20240131, 20240132]),
+        ("time", [200001, 200002]),
+        ("date", [2460000, 2460001]),
+        ("date", [1990, 1991]),
+        ("timestamp", [1706702400, 1706745600]),
+    ],
+)
+def test_other_digits_stay_numbers(read, name, values):
+    table = read(f"{name},value\n" + "".join(f"{value},1.5\n" for value in values))
+    assert table[name].tolist() == values and not table.dates

@@ -33,8 +33,7 @@ def file(tmp_path):
         """A column is an array or a key of SERIES. NaN is written as a blank."""
         columns = [SERIES[c] if isinstance(c, str) else np.asarray(c) for c in columns]
         rows = [",".join(map(str, row)) for row in zip(*(c.tolist() for c in columns), strict=True)]
-        rows = [row.replace("nan", "") for row in rows] if len(columns) > 1 else rows
-        text = "\n".join([header] * bool(header) + rows)
+        text = "\n".join([header] * bool(header) + [row.replace("nan", "") for row in rows])
         (tmp_path / "f.csv").write_text(text + "\n", encoding="utf-8")
         return tmp_path / "f.csv"
 

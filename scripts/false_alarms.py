@@ -28,7 +28,9 @@ def run(experiment: str, columns: list[np.ndarray]) -> tuple[st.Result, list[tup
         (file := Path(folder, "data.csv")).write_text(
             "\n".join(",".join(map(str, r)) for r in rows)
         )
-        result = st.sample(experiment, f"data.path={file}", progress=False)
+        # Rescaled data would make planets ask for its units, which only set its derived columns.
+        units = ["model.time_unit=d", "model.velocity_unit=m/s"] * (experiment == "planets")
+        result = st.sample(experiment, f"data.path={file}", *units, progress=False)
     catalog = result.catalog(result.catalogued[0])
     return result, [(s.probability, s.median[PLACES[experiment]]) for s in catalog]
 

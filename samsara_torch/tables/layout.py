@@ -21,7 +21,7 @@ _SAMPLE_LENGTH = 200_000  # characters, which bounds the time spent on a wide on
 # Cells such as "about 3" or "1-2", which are more likely a spoilt value than a name.
 _NEAR_NUMBER = re.compile(r".{0,40}\s[-+]?\d[\d.,]*(?:[eE][-+]?\d+)?|\d[\d\W_]*")
 _UNIT_OR_RULE = re.compile(rf"{UNIT.pattern}|\[.*\]|\(.*\)|[-=:–—]+")  # as under a header
-_SUMMARY = re.compile(r"(?i)\W*(?:\w*totals?|sum|mean|average|std\w*|\d+ (?:row|point|line)s)\b")
+_SUMMARY = re.compile(r"(?i)\W*(?:\w*totals?|sum|mean|average|std|stdev|\d+ (?:row|point|line)s)\b")
 _WORD = "[A-Za-z]{4}"
 # What differs between the headings of two blocks, and what is never a heading.
 _PARTICULARS = re.compile(r"[:=].*|\d+|\b(scan|region|block|run|spectrum|sweep|frame|trace)\b.*")

@@ -71,6 +71,7 @@ def test_a_footer_is_skipped(read, footer, gap):
 def test_totals_are_no_data(read):
     assert read("site,v\na,1.5\nb,2\nTotal,3.5\n").single().tolist() == [1.5, 2]
     assert read("v\n1.5\n2.5\nEND\n").single().tolist() == [1.5, 2.5]
+    assert read("sample,v\na,1.5\nStd1,2\n").single().tolist() == [1.5, 2]
 
 
 @pytest.mark.parametrize("damage", ["sensor error", "err,err", "3", "3,4,5", "3,1.5x", "x3,1.5"])

@@ -47,6 +47,8 @@ _FAILED_ALLOCATION = re.compile(
 """How torch's allocators, C++, CUDA's libraries, MKL, HDF5 and the loader say it."""
 
 _lock = threading.RLock()
+_sharers = 1
+"""Among how many processes the free memory is divided; more than one only in a fork."""
 _lowered_at = -math.inf
 _own_limits: list[tuple[int, int]] = []
 """The limit on data that the process came with, once for each `limited` that is open."""
@@ -149,14 +151,14 @@ def _own_limit() -> tuple[int, int]:
     return next(iter(_own_limits), None) or resource.getrlimit(resource.RLIMIT_DATA)
 
 
-def _lower_limit(sharers: int = 1, reserve: int = _RESERVE) -> None:
+def _lower_limit(reserve: int = _RESERVE) -> None:
     """Let the process's data grow by no more than its share of what is free now."""
     global _lowered_at
     _lowered_at = time.monotonic()
     limit, held = tightest(), _sizes(_PROC / "self/status").get("VmData")
     if limit is None or held is None:
         return
-    spare = max(limit.free - reserve, limit.free / 2, 0) / sharers
+    spare = max(limit.free - reserve, limit.free / 2, 0) / _sharers
     wanted = int(held + spare) + _STACKS * (torch.get_num_threads() - 1)
     soft, hard = _own_limit()
     most = math.inf if soft == resource.RLIM_INFINITY else soft
@@ -221,7 +223,9 @@ def limit_fork(processes: int) -> None:
 
     The pages that it copies from its parent escape that limit, so it also asks to be killed first.
     """
-    _lower_limit(processes)
+    global _sharers
+    _sharers *= processes
+    _lower_limit()
     with suppress(OSError):
         (_PROC / "self/oom_score_adj").write_text("1000")
 
@@ -249,14 +253,10 @@ def refuse_if_out_of_memory(error: BaseException | None) -> None:
     with suppress(RuntimeError):  # a GPU may be too full even to answer
         limit = tightest(device)
     bound, remedy = (f": {limit}", limit.remedy) if limit else ("", "raise the memory limit")
-    refusal = OutOfMemory(
+    raise OutOfMemory(
         f"There is not enough memory{_asked(failure)}{bound}. Use less data, use fewer chains, or "
         f"{remedy}."
-    )
-    refusal.result = getattr(chain[0], "result", None)
-    for note in getattr(chain[0], "__notes__", ()) if refusal.result else ():
-        refusal.add_note(note)
-    raise refusal from failure
+    ) from failure
 
 
 def _is_failed_allocation(error: BaseException) -> bool:

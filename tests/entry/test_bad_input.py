@@ -131,7 +131,7 @@ def test_a_chosen_start():
             {},
             "minimum <= maximum",
         ),
-        ([], {"chains": 10**9}, r"need about .* GiB.*Set chains="),
+        ([], {"chains": 10**9}, r"need about .* TiB.*Set chains="),
         ([], {"start": {"point": [{"theta_1": 99, "theta_2": 0}]}}, "outside its prior"),
         ([], {"start": {"pint": 2}}, "pint"),
         ([], {"birth": moves.GaussianMutation()}, "must be a Birth"),

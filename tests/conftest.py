@@ -1,12 +1,41 @@
 import os
 
+import pytest
+
 # Tests run side by side, and idle worker threads would spin against each other.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--device", default="cpu", help="where the exactness tests sample: cpu, cuda")
+    parser.addoption(
+        "--device",
+        default=os.environ.get("SAMSARA_TEST_DEVICE", "cpu"),
+        choices=["cpu", "cuda", "simulated"],
+        help="where the exactness tests and those in tests/gpu sample",
+    )
+    parser.addoption("--device-log", help="a file for each test's outcome, devices and warnings")
 
 
 def pytest_configure(config):
-    os.environ["SAMSARA_TEST_DEVICE"] = config.getoption("--device")
+    device = config.getoption("--device")
+    os.environ["SAMSARA_TEST_DEVICE"] = "cpu" if device == "cpu" else "cuda"
+    if device == "cuda":
+        import torch
+
+        if not torch.cuda.is_available():
+            raise pytest.UsageError("The tests were asked to use cuda, but torch sees no GPU.")
+    if path := config.getoption("--device-log"):
+        from device_log import DeviceLog
+
+        config.pluginmanager.register(DeviceLog(path, real=device != "simulated"))
+
+
+@pytest.fixture(autouse=True)
+def simulated_device(request):
+    if request.config.getoption("--device") != "simulated":
+        yield
+        return
+    from simulated_cuda import simulated_cuda
+
+    with simulated_cuda():
+        yield

@@ -88,3 +88,15 @@ def test_another_ranks_error_stops_this_one(join):
 def test_a_checkpoint_travels_on_the_host(gpu):
     sampler = SimpleNamespace(warm=True, marked=lambda: {"clock": torch.ones(2, device="cuda")})
     assert not on(shards._answer(sampler, "marked", None)[0]["clock"])
+
+
+def test_ranks_wait_for_each_other_over_gloo_as_long_as_it_takes(monkeypatch):
+    dist = mock.Mock(get_rank=lambda: 0, get_world_size=lambda: 1)
+    monkeypatch.setattr(shards, "dist", dist)
+    with shards.process_group():
+        shards.exchange(None)
+        shards.Shards(mock.Mock())
+    made = dist.new_group.call_args.kwargs
+    assert made["backend"] == "gloo" and made["timeout"].days > 365
+    talk = [call for call in dist.method_calls if "object" in call[0]]
+    assert len(talk) == 4 and all(call.kwargs["group"] is dist.new_group() for call in talk)

@@ -134,7 +134,7 @@ def test_a_likelihood_that_reads_a_tensor_runs_without_graphs(gpu, caplog):
 
     st.sample(st.Model(st.Species("s", {"x": (0, 1)}, st.FlatCount(1, 1)), log_likelihood), **SHORT)
     assert_on_gpu(gpu, caplog, captured=False)
-    assert "without a CUDA graph" in caplog.text and not gpu.state.replays
+    assert "without a CUDA graph" in caplog.text and not gpu.replays
 
 
 @pytest.mark.long

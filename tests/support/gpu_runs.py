@@ -1,11 +1,12 @@
-"""Short runs on the simulated GPU, and a record of where they ran."""
+"""Short runs on a GPU, and a record of where they ran. It is simulated unless --device=cuda."""
 
+from contextlib import nullcontext
 from types import SimpleNamespace
 
 import pytest
-from simulated_cuda import on, simulated_cuda
+from simulated_cuda import simulated_cuda
 
-from samsara_torch.engine import stepper
+from samsara_torch.engine import graphs, stepper
 from samsara_torch.engine.sampler import Sampler
 
 SHORT = {
@@ -19,23 +20,36 @@ SHORT = {
 
 
 @pytest.fixture(name="gpu")
-def simulated_gpu(monkeypatch):
-    """`blocks` says of each block of sampling whether its chains were on the device."""
-    blocks, advance = [], Sampler.advance
+def simulated_gpu(request, monkeypatch):
+    """`blocks` says of each block of sampling whether its chains were on the device.
 
-    def watched(self):
-        block = advance(self)
-        blocks.append(all(on(self.society[name].values) for name in self.society))
+    `state` is the simulation's, or None where the GPU is real, or is to be treated as real.
+    """
+    simulated = request.config.getoption("--device") == "cpu"
+    seen = SimpleNamespace(blocks=[], replays=0, hazards=set())
+    advance, replay = Sampler.advance, graphs.Replay.__call__
+
+    def watched(self, *arguments):
+        block = advance(self, *arguments)
+        seen.blocks.append(all(self.society[name].values.is_cuda for name in self.society))
         return block
 
+    def counted(self, chains, scheduled):
+        seen.replays += scheduled in self.graphs
+        return replay(self, chains, scheduled)
+
     monkeypatch.setattr(Sampler, "advance", watched)
-    monkeypatch.setattr(stepper, "_TRIAL_STEPS", 1)
-    with simulated_cuda() as state:
-        yield SimpleNamespace(blocks=blocks, state=state)
+    monkeypatch.setattr(graphs.Replay, "__call__", counted)
+    if simulated:
+        monkeypatch.setattr(stepper, "_TRIAL_STEPS", 1)
+    with simulated_cuda() if simulated else nullcontext() as seen.state:
+        if simulated:
+            seen.hazards = seen.state.hazards
+        yield seen
 
 
 def assert_on_gpu(gpu, caplog, captured=True):
-    """Every block ran on the device and, if `captured`, no step was refused a graph."""
+    """Every block ran on the device, repeatably, and if `captured` no step was refused a graph."""
     assert gpu.blocks and all(gpu.blocks), caplog.text
     if captured:
-        assert gpu.state.replays and "without a CUDA graph" not in caplog.text, caplog.text
+        assert gpu.replays and "without a CUDA graph" not in caplog.text, caplog.text

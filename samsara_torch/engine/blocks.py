@@ -12,15 +12,19 @@ from torch.nn.functional import pad
 
 from samsara_torch.engine.capacity import with_room
 from samsara_torch.engine.chains import Chains, Record, Removal
+from samsara_torch.engine.comparison import compare, require_same
 from samsara_torch.engine.defaults import wants_threads
-from samsara_torch.engine.faults import explain
+from samsara_torch.engine.evolver import Evolver
+from samsara_torch.engine.faults import explain, explained
 from samsara_torch.engine.options import Options
 from samsara_torch.engine.stepper import Stepper
 from samsara_torch.engine.tempering import SWAP_EVERY, Ladder
 from samsara_torch.errors import SamsaraError
+from samsara_torch.model.deadline import overdue
 from samsara_torch.model.society import Society
 from samsara_torch.model.state import Fault
 from samsara_torch.model.teams import in_teams, one_thread, shares
+from samsara_torch.native import routines
 
 
 @dataclass
@@ -55,12 +59,16 @@ class Passage:
     orders: list[Tensor] = field(default_factory=list)
     tally: Any = 0  # [labels, 2] rejections and acceptances
     grown: bool = False
+    length: int = 0  # generations that every chain has made
 
 
 def run_block(
     batch: Batch, stepper: Stepper, options: Options, generations: range, thin: int, tuning: bool
 ) -> Passage:
-    """Take every chain through `generations`; keep each `thin`-th and its `order`."""
+    """Take every chain through `generations`; keep each `thin`-th and its `order`.
+
+    Once a deadline has passed, the block ends with the generation under way.
+    """
     arguments = stepper, options, generations, thin, tuning
     if options.cores == 1:
         with nullcontext() if wants_threads(stepper.evolver.model, options) else one_thread():
@@ -91,8 +99,10 @@ def _passage(
     chains alone, each from the generation at which it stopped.
     """
     evolver, ladder, passage = stepper.evolver, batch.ladder, Passage(batch := replace(batch))
+    likelihood = evolver.model.likelihood
     kept: dict[int, tuple[Record, Tensor]] = {}
     done = torch.zeros(batch.society.size, dtype=torch.long, device=options.device)
+    fresh: dict[tuple[int, ...], Record] = {}  # what each move in C has left
     begin, length, tempered = 0, len(generations), ladder.size > 1
     while begin < length:
         society = batch.society
@@ -106,6 +116,8 @@ def _passage(
                     chains, record = evolver.step(chains, scheduled, cold)
                 else:
                     chains, record = stepper.step(chains, scheduled)
+                if scheduled not in fresh and _in_c(evolver, scheduled):
+                    fresh[scheduled] = _as_it_stands(evolver, chains, record)
                 if position % thin == 0:
                     kept[position] = _merged(stepper.keep(record), batch.order, kept.get(position))
                     if tempered:
@@ -115,6 +127,9 @@ def _passage(
                     chains, batch.order = ladder.swap(
                         evolver, chains, batch.order, parity, record.active
                     )
+                if not begin and overdue():  # a later pass has to catch up with the first
+                    length = position + 1
+                    break
         except (SamsaraError, MemoryError):
             raise
         except Exception as error:
@@ -125,6 +140,9 @@ def _passage(
         done, passage.tally = chains.lag + length, passage.tally + chains.tally
         if chains.failed.any():
             rows = chains.failed.nonzero().flatten().tolist()
+            held = chains.state.cache["total"]
+            if routines.in_use() and len(odd := (~held.isfinite()).nonzero()[:, 0]):
+                require_same(likelihood, batch.society.rows(odd), held[odd])  # whose fault is it?
             explain(evolver.model, batch.society, rows, ladder.chains, None, batch.first)
         if (begin := int(done.min())) < length:
             society, passage.grown = batch.society, True
@@ -134,7 +152,23 @@ def _passage(
             stepper.reset()
     passage.records, passage.orders = map(list, zip(*kept.values(), strict=True))
     passage.tally[:, 0] -= passage.tally[:, 1]
+    passage.length = length
+    if routines.in_use():
+        with explained("comparing compiled code with torch"):
+            compare(likelihood, passage.records, list(fresh.values()))
     return passage
+
+
+def _in_c(evolver: Evolver, scheduled: tuple[int, ...]) -> bool:
+    compiled = routines.in_use()
+    return bool(compiled) and any(evolver.moves[i] in compiled for i in scheduled)
+
+
+def _as_it_stands(evolver: Evolver, chains: Chains, record: Record) -> Record:
+    """The state after a step. The next one may compute its log-likelihood again in torch."""
+    state = chains.state
+    total = evolver.model.likelihood.refresh_total(state.society, state.cache)["total"]
+    return replace(record, society=state.society, log_likelihood=total)
 
 
 def _merged(
@@ -181,8 +215,9 @@ def _joined(whole: Batch, parts: list[Passage]) -> Passage:
     )
     return Passage(
         batch,
-        [record(records) for records in zip(*(part.records for part in parts), strict=True)],
-        [torch.cat(orders, 1) for orders in zip(*(part.orders for part in parts), strict=True)],
+        [record(records) for records in zip(*(part.records for part in parts), strict=False)],
+        [torch.cat(orders, 1) for orders in zip(*(part.orders for part in parts), strict=False)],
         sum(part.tally for part in parts),
         any(part.grown for part in parts),
+        min(part.length for part in parts),
     )

@@ -13,14 +13,15 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from samsara_torch.engine.blocks import Batch, run_block
+from samsara_torch.engine.blocks import Batch, Passage, run_block
 from samsara_torch.engine.capacity import keep_freed_memory, require_memory, with_room
-from samsara_torch.engine.chains import Chains, Record
+from samsara_torch.engine.chains import Chains
 from samsara_torch.engine.clocks import ByRate, InTurn
 from samsara_torch.engine.emulation import Emulation
 from samsara_torch.engine.escalation import ladder_for
 from samsara_torch.engine.evolver import Evolver
 from samsara_torch.engine.faults import explain, explained
+from samsara_torch.engine.numerics import pinned
 from samsara_torch.engine.options import BLOCK, Options
 from samsara_torch.engine.precision import rounding_problems
 from samsara_torch.engine.rates import RATES
@@ -33,6 +34,7 @@ from samsara_torch.errors import ConfigError
 from samsara_torch.model.deadline import until
 from samsara_torch.model.draws import Draws
 from samsara_torch.model.family import Doubts
+from samsara_torch.model.memory import limited
 from samsara_torch.model.model import Model
 from samsara_torch.model.placement import place
 from samsara_torch.model.randomness import borrowed
@@ -46,6 +48,10 @@ _WARMUP_THIN = 5
 """Warm-up looks at every so many generations, whatever is stored later."""
 _FEWEST_TRIES = 50
 """In a round, for a move's acceptance to count as measured."""
+_OVERTIME = 0.1
+"""Of warm-up's allowance: once it is spent, the last round gets so much more, as does settling."""
+_LEAST_OVERTIME = 0.5
+"""Seconds, in which a small problem makes a whole block."""
 
 log = logging.getLogger("samsara_torch")
 
@@ -57,6 +63,7 @@ class Block:
     draws: Draws
     tally: np.ndarray  # [labels, 2] rejections and acceptances in the kept chains' ladders
     compile_seconds: float
+    end: int  # the generation reached, which falls short of a whole block if time ran out
 
 
 class Sampler:
@@ -75,7 +82,7 @@ class Sampler:
         mutation: Choice[Mutation] = None,
         start: Start = None,
     ) -> None:
-        self.options = options
+        self.options, self._given = options, (model, options, birth, mutation, start)
         if options.temperatures > 1 or options.beta < 1:
             model = model.heated()
         if options.dtype != torch.float64 and not model.likelihood.single_precision:
@@ -108,7 +115,7 @@ class Sampler:
         self._set_rates(self.evolver.rates)
         self._arrange(options)
         self.society = self._fitted(society.to(options.device, options.dtype))
-        self.warmup, self.deadline = Warmup.begin(options), math.inf
+        self.warmup, self.deadline, self.overtime = Warmup.begin(options), math.inf, 0.0
         self.scout = Scout(self.plan, options, options.search and start is None)
         self.generations = 0  # after warm-up
         self.grown_at = 0
@@ -133,6 +140,12 @@ class Sampler:
     def limit(self, seconds: float) -> None:
         """Cut warm-up short once it has taken so many more `seconds`."""
         self.deadline = time.monotonic() + seconds
+        self.overtime = max(_LEAST_OVERTIME, _OVERTIME * seconds)
+
+    def start_over(self) -> None:
+        """Forget all that compiled code had a part in, and begin again in torch alone."""
+        model, options, *rest = self._given
+        Sampler.__init__(self, model, replace(options, compile=False), *rest)
 
     @property
     def warm(self) -> bool:
@@ -141,7 +154,13 @@ class Sampler:
     @contextmanager
     def _own_generator(self) -> Iterator[None]:
         device = self.options.device
-        with borrowed(device), torch.inference_mode(), routines.using(self.compiled):
+        with (
+            borrowed(device),
+            pinned(device),
+            limited(),
+            torch.inference_mode(),
+            routines.using(self.compiled),
+        ):
             validating = Distribution._validate_args
             torch.set_rng_state(self.random["cpu"])
             if device.type == "cuda":
@@ -168,7 +187,7 @@ class Sampler:
         """
         warmup = self.warmup
         if not warmup.cut and time.monotonic() >= self.deadline:
-            warmup.hurry()
+            warmup.hurry(0 if warmup.settling else BLOCK)
             if warmup.finished:
                 return 0
         if not (self.scout.tracks.finished or warmup.cut):
@@ -177,7 +196,12 @@ class Sampler:
         with self._own_generator():
             emulation = None if warmup.settling else self.emulation
             self.evolver.witness = emulation.witness if emulation else None
-            records, orders, tally = self._run(warmup.generations, length, _WARMUP_THIN)
+            with until(self.deadline + self.overtime * (1 + warmup.settling)):
+                passage = self._run(warmup.generations, length, _WARMUP_THIN)
+            records, orders, tally = passage.records, passage.orders, passage.tally
+            if passage.length < length:
+                length = passage.length
+                warmup.hurry(length)
             self.evolver.witness = None
             if emulation:
                 present = records[-1].log_likelihood[self.ladder.rows(orders[-1])[0]]
@@ -223,7 +247,7 @@ class Sampler:
     def _exploring(self) -> Iterator[None]:
         """Searches end at the deadline, and a model that fails in one is shown where."""
         try:
-            with until(self.deadline):
+            with until(self.deadline, self.overtime):
                 yield
         except Fault as fault:
             rows = range(fault.society.size)
@@ -255,8 +279,9 @@ class Sampler:
                     self.warmup.quicken(self.options)
         return events
 
-    def advance(self) -> Block:
-        """Run the next block of sampling."""
+    def advance(self, seconds: float = math.inf) -> Block:
+        """Run the next block of sampling. If `seconds` cut it short, go on from the last `mark`."""
+        deadline = time.monotonic() + seconds
         options, started = self.options, time.perf_counter()
         random = self.random  # the trials of a faster step must not change the draws
         with self._own_generator():
@@ -264,8 +289,9 @@ class Sampler:
         self.random = random
         compile_seconds = time.perf_counter() - started
         first = self.warmup.generations + self.generations
-        with self._own_generator():
-            records, orders, tally = self._run(first, options.block, options.thin)
+        with self._own_generator(), until(deadline):
+            passage = self._run(first, options.block, options.thin)
+        records, orders = passage.records, passage.orders
         if options.temperatures > 1:
             records = [r.rows(self.ladder.rows(o)[0]) for r, o in zip(records, orders, strict=True)]
         scalars = torch.stack(
@@ -273,11 +299,11 @@ class Sampler:
         )
         society = Society.concatenated([record.society for record in records], options.chains)
         weights, log_prior, log_likelihood = scalars.cpu().double().numpy()
-        generations = self.generations + np.arange(0, options.block, options.thin)
-        self.generations += options.block
+        generations = self.generations + np.arange(0, passage.length, options.thin)
+        self.generations += passage.length
         society = society.to("cpu", torch.float64)
         draws = Draws(generations, weights, log_prior, log_likelihood, society)
-        return Block(draws, tally.cpu().numpy(), compile_seconds)
+        return Block(draws, passage.tally.cpu().numpy(), compile_seconds, self.generations)
 
     def _batch(self) -> Batch:
         return Batch(self.society, self.clock, self.order, self.ladder)
@@ -285,8 +311,8 @@ class Sampler:
     def _begin(self) -> Chains:
         return self._batch().begin(self.stepper)
 
-    def _run(self, first: int, length: int, thin: int) -> tuple[list[Record], list[Tensor], Tensor]:
-        """One block: each `thin`-th generation with its `order`, and the moves' tally."""
+    def _run(self, first: int, length: int, thin: int) -> Passage:
+        """One block, of which each `thin`-th generation is kept."""
         generations, tuning = range(first, first + length), not self.warmup.settling
         passage = run_block(self._batch(), self.stepper, self.options, generations, thin, tuning)
         batch = passage.batch
@@ -296,7 +322,7 @@ class Sampler:
             self.grown_at = self.generations
         start = passage.records[0]  # evaluated afresh, so no rounding has built up in it
         self._score(start.society, start.log_prior, start.log_likelihood)
-        return passage.records, passage.orders, passage.tally
+        return passage
 
     def _score(self, society: Society, log_prior: Tensor, log_likelihood: Tensor) -> None:
         """Keep states with the model's values [B] at them, for a resume to check its model on."""

@@ -12,6 +12,7 @@ from torch import Tensor
 from samsara_torch.engine.cost import thrift
 from samsara_torch.engine.options import Options
 from samsara_torch.engine.start import starting_society
+from samsara_torch.model.deadline import optional
 from samsara_torch.model.likelihood import UNKNOWN_SIZE
 from samsara_torch.model.placement import place
 from samsara_torch.model.society import Society
@@ -73,9 +74,11 @@ class Scout:
             society = found.starts
         events, known = found.events, max(1, len(self._real_modes()))
         if jump is not None:
-            if not tracks.batches:
-                events += jump.survey(self._blank(max(1, _PLATEAUS // self.thrift)), searched=False)
-            events += jump.survey(found.independent, searched=True)
+            with optional():
+                if not tracks.batches:
+                    plateaus = self._blank(max(1, _PLATEAUS // self.thrift))
+                    events += jump.survey(plateaus, searched=False)
+                events += jump.survey(found.independent, searched=True)
         tracks.batches, tracks.events = tracks.batches + 1, tracks.events + events
         tracks.searches += found.independent.size
         # How often a blind search ends in a mode says nothing of its weight. So if there are

@@ -175,12 +175,18 @@ class Shards:
     def doubts(self) -> Doubts:
         return self.local.doubts()
 
-    def advance(self) -> Block:
-        blocks = self._ask("advance")
+    def start_over(self) -> None:
+        self._ask("start_over")
+        self.plan, self.evolver = self.local.plan, self.local.evolver
+
+    def advance(self, seconds: float = math.inf) -> Block:
+        blocks = self._ask("advance", [seconds] * dist.get_world_size())
+        end = min(block.end for block in blocks)
         return Block(
-            Draws.side_by_side([block.draws for block in blocks]),
+            Draws.side_by_side([b.draws.select(b.draws.generations < end) for b in blocks]),
             np.sum([block.tally for block in blocks], 0),
             max(block.compile_seconds for block in blocks),
+            end,
         )
 
     def mark(self) -> None:

@@ -101,10 +101,10 @@ class Warmup:
             self.quick = True
             self._plan_round(options)
 
-    def hurry(self) -> None:
-        """End this round with the next block, and settle in one more."""
+    def hurry(self, generations: int) -> None:
+        """End this round within so many more `generations`, and settle in one block."""
         self.cut = True
-        self.round_end = min(self.round_end, self.generations + BLOCK * (not self.settling))
+        self.round_end = min(self.round_end, self.generations + generations)
 
     def observe(
         self,

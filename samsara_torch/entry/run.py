@@ -5,13 +5,14 @@ import math
 import signal
 import time
 from contextlib import closing, suppress
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from samsara_torch.diagnostics import verdict
 from samsara_torch.diagnostics.monitor import Monitor
+from samsara_torch.engine.comparison import Disagreement
 from samsara_torch.engine.cost import CHEAP, price
 from samsara_torch.engine.sampler import Block, Sampler
 from samsara_torch.engine.shards import Shards, share
@@ -22,6 +23,7 @@ from samsara_torch.entry.opening import checkpoint_to_resume, describe_run
 from samsara_torch.entry.progress import ProgressBar
 from samsara_torch.errors import ConfigError, ModelError
 from samsara_torch.model.calls import Calls
+from samsara_torch.model.memory import limited
 from samsara_torch.model.pool import Pool
 from samsara_torch.report.dashboard import Dashboard
 from samsara_torch.report.files import write_report
@@ -71,9 +73,13 @@ class Progress:
     warmup_calls: int = 0
     calls: int | None = 0  # None once some have gone uncounted, in a compiled step or another rank
     failed_calls: int = 0
+    disagreement: str | None = (
+        None  # of compiled code with torch, since which there is no such code
+    )
 
 
 class Run:
+    @limited()
     def __init__(self, job: Job, ranks: int = 1) -> None:
         self.begun = time.monotonic()
         self.config, self.model, self.limits = job.config, job.model, job.config["run"]
@@ -96,27 +102,52 @@ class Run:
         self.impatient = tuple(REASONS.values()) if ranks == 1 else ()
         with self.calls.opened():
             self.header = describe_run(job, self.config, options, self.sampler)
-        species = self.header["model"]["species"]
         self.store = Store(None if self.config["output"] is None else str(self.config["output"]))
-        self.buffer = SegmentBuffer(species, options.chains, self.header["form"])
-        self.monitor = Monitor(species, options.chains)
-        self.recent = Recent()
         self.ending = Ending(self.model, self.store, options, self.config["report"])
-        self.status = ""
+        self._clear()
+
+    def _clear(self) -> None:
+        species, chains = self.header["model"]["species"], self.options.chains
+        self.buffer = SegmentBuffer(species, chains, self.header["form"])
+        self.monitor, self.recent, self.status = Monitor(species, chains), Recent(), ""
         self.progress = Progress([[0, 0] for _ in self.header["labels"]], self.limits["target_ess"])
 
+    @limited()
     def execute(self) -> Result:
         with self.store.writing(self.config["resume"], self.config["overwrite"]):
             self._open()
-            folder = self.store.folder if self.config["tensorboard"] else None
-            dashboard = Dashboard(folder, self.config, self.header, self.progress.generations)
             with stop_requests() as requests:
-                with closing(dashboard), self.calls.opened(), self.pool.opened():
-                    self._sample_and_save(requests, dashboard)
+                with self.calls.opened(), self.pool.opened():
+                    try:
+                        dashboard = self._sample(requests)
+                    except Disagreement as error:
+                        self._start_over(str(error))
+                        dashboard = self._sample(requests)
                 result = self.ending.report(requests, dashboard, self.recent)
         if "terminate" in requests.reasons and self.progress.stopped_by != "terminate":
             raise SystemExit(128 + signal.SIGTERM)  # it came once the run itself had ended
         return result
+
+    def _sample(self, requests: Requests) -> Dashboard:
+        folder = self.store.folder if self.config["tensorboard"] else None
+        dashboard = Dashboard(folder, self.config, self.header, self.progress.generations)
+        with closing(dashboard):
+            self._sample_and_save(requests, dashboard)
+        return dashboard
+
+    def _start_over(self, disagreement: str) -> None:
+        """Drop every draw, since the fault may have touched any, and warm-up's findings too."""
+        log.warning("%s The draws so far are dropped, and the run goes on in torch.", disagreement)
+        self._leave_compiled_code()
+        self._clear()
+        self.progress.disagreement = disagreement
+        self.progress.warmup_seconds = time.monotonic() - self.begun
+        self._checkpoint()
+        self.store.remove_draws()
+
+    def _leave_compiled_code(self) -> None:
+        self.sampler.start_over()
+        self.ending.options = replace(self.options, compile=False)
 
     def _sample_and_save(self, requests: Requests, dashboard: Dashboard) -> None:
         progress = self.progress
@@ -156,17 +187,21 @@ class Run:
 
     def _resume(self, checkpoint: Tree) -> None:
         species = self.header["model"]["species"]
+        if checkpoint["progress"].get("disagreement"):
+            self._leave_compiled_code()
         self.sampler.restore(checkpoint["sampler"])
         self.buffer.restore(checkpoint["books"])
         self.monitor = Monitor.from_state(species, self.options.chains, checkpoint["monitor"])
         fresh = {"target_ess": self.limits["target_ess"], "stopped_by": None}
         self.progress = Progress(**{**checkpoint["progress"], **fresh})
+        spent = self.progress.warmup_seconds + self.progress.sampling_seconds
+        self.begun -= spent + self.progress.compile_seconds
         log.info("Resuming at generation %d.", self.progress.generations)
 
+    @limited()
     def _loop(self, requests: Requests, dashboard: Dashboard) -> str:
         """Run until a limit or a request to stop, and name it."""
         progress, saved = self.progress, time.monotonic()
-        self.begun -= progress.warmup_seconds + progress.sampling_seconds + progress.compile_seconds
         self.sampler.limit(self._warmup_allowance() - (saved - self.begun))
         with closing(ProgressBar(self.config["progress"], self.limits["generations"])) as bar:
             while True:
@@ -175,7 +210,9 @@ class Run:
                         return reason
                 started, warm = time.perf_counter(), self.sampler.warm
                 with requests.bounded(*self.impatient):
-                    done = self.sampler.advance() if warm else self.sampler.warm_up()
+                    done = (
+                        self.sampler.advance(self._time_left()) if warm else self.sampler.warm_up()
+                    )
                 self._count_calls(warm)
                 if isinstance(done, Block):
                     self._take(done, started, dashboard, requests)
@@ -224,6 +261,8 @@ class Run:
         self.progress.doubts = {}  # in case it is given up
         doubts = self.sampler.doubts()
         self.progress.doubts = {key: list(found) for key, found in doubts._asdict().items()}
+        if found := self.progress.disagreement:
+            self.progress.doubts["cautions"].append(f"{found} So all these draws are from torch.")
         return list(doubts.problems)
 
     def _shortfall(self) -> float:
@@ -250,20 +289,22 @@ class Run:
             return "generations"
         if limits["max_seconds"] is not None and progress.sampling_seconds >= limits["max_seconds"]:
             return "max_seconds"
-        total = limits["total_seconds"] or math.inf
+        return "total_seconds" if progress.generations and self._time_left() <= 0 else None
+
+    def _time_left(self) -> float:
+        """Seconds of `run.total_seconds` that remain for sampling."""
+        total = self.limits["total_seconds"] or math.inf
         if self.config["report"] and self.store.folder is not None:
             total -= min(_REPORT_SECONDS, total / 4)
-        if progress.generations and time.monotonic() - self.begun >= total:
-            return "total_seconds"
-        return None
+        return total - (time.monotonic() - self.begun)
 
     def _take(self, block: Block, started: float, dashboard: Dashboard, requests: Requests) -> None:
         progress = self.progress
         draws, first = block.draws, int(block.draws.generations[0])
         whole_end = first + self.options.block
-        end = min(whole_end, self.limits["generations"] or whole_end)
-        # Blocks always run whole. If the limit cuts one, the checkpoint stays at its start and an
-        # extension runs it again, so the draws do not depend on where a run was stopped.
+        end = max(progress.generations, min(block.end, self.limits["generations"] or whole_end))
+        # If a limit cuts a block, the checkpoint stays at its start and an extension runs it again,
+        # so the draws do not depend on where a run was stopped.
         if end == whole_end:
             self.sampler.mark()
         if progress.generations == first:

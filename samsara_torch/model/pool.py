@@ -20,6 +20,7 @@ import cloudpickle
 import joblib
 
 from samsara_torch.errors import ConfigError, ForwardFailure, PoolError
+from samsara_torch.model.deadline import give_up_if_late
 from samsara_torch.model.workers import WATCH_SECONDS, Workers
 
 _SIZES = "_max_workers", "_processes", "num_workers", "size"
@@ -56,6 +57,7 @@ def outcomes(
 def _each(function: Callable[[Any], Any], points: Sequence[Any]) -> list[Any]:
     found = []
     for point in points:
+        give_up_if_late()
         try:
             found.append(function(point))
         except Exception as error:

@@ -4,7 +4,7 @@ On any other device, and under compilation, nothing may depend on data. The same
 computes every row and masks the result.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar
 
@@ -34,7 +34,7 @@ def can_skip(x: Tensor) -> bool:
     return not torch.compiler.is_compiling() and _skipping and x.device.type == "cpu"
 
 
-def compiled(x: Tensor, owner: object, make: Callable[[], T | None]) -> T | None:
+def compiled(x: Tensor, owner: Hashable, make: Callable[[], T | None]) -> T | None:
     """The `owner`'s work in C, which `make` builds once, if that can serve tensors like `x`."""
     return routines.once(owner, make) if can_skip(x) and x.dtype == torch.float64 else None
 

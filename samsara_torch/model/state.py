@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from samsara_torch.model.deadline import give_up_if_late
 from samsara_torch.model.likelihood import Cache
 from samsara_torch.model.model import Model
 from samsara_torch.model.skipping import idle
@@ -42,6 +43,7 @@ class State:
 
     @classmethod
     def of(cls, model: Model, society: Society, beta: Tensor) -> "State":
+        give_up_if_late()
         return cls(society, model.likelihood.prepare(society), model.log_prior(society), beta)
 
     @property
@@ -76,6 +78,7 @@ class Trial:
     def __init__(
         self, model: Model, state: State, edit: Edit, active: Tensor, current: Edit | None = None
     ) -> None:
+        give_up_if_late()
         old = state.society
         self.model, self.state = model, state
         self.current = current or old.contents(edit.species, edit.slots)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from samsara_torch.model.arithmetic import cholesky, half_log_det
-from samsara_torch.model.deadline import overdue
+from samsara_torch.model.deadline import give_up_if_late, overdue
 from samsara_torch.model.likelihood import UNKNOWN_SIZE
 from samsara_torch.model.model import Model
 from samsara_torch.model.society import Society, select, take
@@ -119,6 +119,7 @@ class Landscape:
         rows, total = (prior > -math.inf).nonzero()[:, 0], torch.full_like(prior, -math.inf)
         found = []
         for lot in self._lots(society.rows(rows)):
+            give_up_if_late()
             try:
                 found.append(self.model.likelihood(lot))
             except Exception as error:

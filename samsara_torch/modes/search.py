@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from samsara_torch.model.deadline import overdue
+from samsara_torch.model.deadline import optional, overdue
 from samsara_torch.model.model import Model
 from samsara_torch.model.placement import place
 from samsara_torch.model.society import Edit, Society, select, take
@@ -68,15 +68,15 @@ def search(
         return Found(starts, first, events)
     landscape = Landscape(place(model, society.device, torch.float64), thrift)
     general = Greedy(landscape, first.to(society.device, torch.float64), max_count, effort)
-    first = (general.follow_up() if own else general.from_nothing()).to(
-        society.device, society.dtype
-    )
+    with optional():
+        (general.follow_up if own else general.from_nothing)()
+    first = general.society.to(society.device, society.dtype)
     rows = torch.arange(society.size, device=society.device)
     starts = with_rows(starts, rows[: first.size], first) if own else first.rows(rows % first.size)
     if not own:
-        first = Society.concatenated(
-            [first, general.unselected().to(society.device, society.dtype)]
-        )
+        with optional():
+            unselected = general.unselected().to(society.device, society.dtype)
+            first = Society.concatenated([first, unselected])
     return Found(starts, first, events + landscape.events, not own)
 
 
@@ -104,7 +104,7 @@ class Greedy:
         self.climbs = _UNSELECTED[effort > 0] // landscape.thrift
         self.eagerness = society.rand()
 
-    def from_nothing(self) -> Society:
+    def from_nothing(self) -> None:
         """Search from both ends: every other row starts with too many individuals."""
         size = self.society.size
         crowded = self._drawn(size, 1, _EXTRA)
@@ -118,7 +118,7 @@ class Greedy:
                 )
                 society = self._best_draw(society, species, slot)
         self.society = society
-        return self._improve(torch.arange(size, device=rows.device))
+        self._improve(torch.arange(size, device=rows.device))
 
     def unselected(self) -> Society:
         """Small societies straight from the prior, which are only climbed.
@@ -138,16 +138,15 @@ class Greedy:
             counts[name] = (fewest + extra).clamp(max=self.most.get(name, fewest))
         return self.model.draw(size, counts)
 
-    def follow_up(self) -> Society:
+    def follow_up(self) -> None:
         """Go on from a family's search, which weighs a newcomer before the rest have made room."""
-        if not self.smooth:
-            return self.society
-        self.tries = _OFFSPRING
-        return self._improve(self.landscape.climbable(self.society).nonzero()[:_FOLLOW_UPS, 0])
+        if self.smooth:
+            self.tries = _OFFSPRING
+            self._improve(self.landscape.climbable(self.society).nonzero()[:_FOLLOW_UPS, 0])
 
-    def _improve(self, rows: Tensor) -> Society:
+    def _improve(self, rows: Tensor) -> None:
         if not len(rows):
-            return self.society
+            return
         self.score = torch.full_like(self.eagerness, -math.inf)
         self._offer(rows, _trimmed(self.society.rows(rows)), None)
         for _ in range(_CYCLES):
@@ -160,7 +159,6 @@ class Greedy:
             rows = torch.cat([rows[:0], *better]).unique()
             if not len(rows) or overdue():
                 break
-        return self.society
 
     def _offer(self, rows: Tensor, society: Society, focus: tuple[str, Tensor] | None) -> Tensor:
         """Fit `society` in place of `rows`, and keep it where it is better; return those rows."""

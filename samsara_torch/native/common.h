@@ -9,6 +9,10 @@
 #include <stdlib.h>
 #include <string.h>
 
+#if defined(__FAST_MATH__) || __FINITE_MATH_ONLY__
+#error "fast-math is forced on, and would give wrong results"
+#endif
+
 #define INLINE static inline __attribute__((always_inline))
 #define PRAGMA(text) _Pragma(#text)
 #define VECTOR PRAGMA(omp simd)
@@ -56,6 +60,14 @@ INLINE double fast_log(double x) {
     return x < 0 ? NAN : x < 0x1p-1022 ? -INFINITY : x < INFINITY ? found : x;
 }
 
+/* As the C library's pow, whatever the signs; the error grows with the result's logarithm. */
+INLINE double fast_pow(double x, double y) {
+    double size = fabs(x), found = size == 1 ? 1 : fast_exp(y * fast_log(size));
+    bool whole = rint(y) == y, odd = whole & (rint(y / 2) != y / 2);
+    found = odd ? copysign(found, x) : found;
+    return y == 0 ? 1 : (x < 0) & (x > -INFINITY) & !whole ? NAN : found;
+}
+
 /* sin(x + half * pi). The error grows as the rounding of x itself does. */
 INLINE double shifted_sine(double x, double half) {
     double shifted = (x * (1 / PI) + half) + ROUNDER, n = (shifted - ROUNDER) - half;
@@ -69,6 +81,16 @@ INLINE double shifted_sine(double x, double half) {
 }
 INLINE double fast_sin(double x) { return shifted_sine(x, 0); }
 INLINE double fast_cos(double x) { return shifted_sine(x, 0.5); }
+
+/* What builds.py checks of each build: those functions, and the arithmetic that they rely on. */
+void self_test(const double *x, const double *y, double *restrict out, int64_t n) {
+    VECTOR EACH(i, n) {
+        double a = x[i], b = y[i], *o = out + i;
+        o[0] = fast_exp(a), o[n] = fast_log(a), o[2 * n] = fast_sin(a), o[3 * n] = fast_cos(a);
+        o[4 * n] = fast_pow(a, b), o[5 * n] = a != a ? 1.0 : 0.0, o[6 * n] = a < b ? 1.0 : 0.0;
+        o[7 * n] = (a + 0x1p60) - 0x1p60, o[8 * n] = a / b * 0;
+    }
+}
 
 INLINE double dot(const double *a, const double *b, int64_t n) {
     /* Four sums, since one would wait for its own additions. */

@@ -9,7 +9,7 @@ from typing import Any
 _MOST = 3000
 """Operations. More would keep the compiler busy for longer than they could save."""
 _VECTORISED = {"exp": "fast_exp", "log": "fast_log", "sin": "fast_sin", "cos": "fast_cos"}
-_VECTORISED |= {"abs": "fabs", "round": "rint"}
+_VECTORISED |= {"pow": "fast_pow", "abs": "fabs", "round": "rint"}
 _VECTORISED |= {name: name for name in ("sqrt", "floor", "ceil", "trunc", "copysign")}
 _SLOW = "tan tanh sinh cosh asin acos atan atan2 asinh acosh atanh erf erfc log1p expm1 lgamma fmod"
 FUNCTIONS = _VECTORISED | {name: name for name in _SLOW.split()}
@@ -25,12 +25,12 @@ class Untraceable(Exception):
 
 @dataclass(eq=False)
 class Real:
-    """`form` is C, with a {} for each of the `parts`. `along` names the points that it uses."""
+    """`form` is C, with a {} for each of the `parts`. It is `along` x if it uses `x[i]`."""
 
     graph: "Graph"
     form: str
     parts: tuple["Real", ...] = ()
-    along: frozenset[str] = frozenset()
+    along: bool = False
     value: float | None = None  # of a constant
 
     def __add__(self, other: Any) -> "Real":
@@ -75,14 +75,13 @@ class Graph:
         if (key := (form, *parts)) not in self.known:
             if len(self.known) > _MOST:
                 raise Untraceable("it has too many operations")
-            along = frozenset[str]().union(*(part.along for part in parts))
-            self.known[key] = Real(self, form, parts, along)
+            self.known[key] = Real(self, form, parts, any(part.along for part in parts))
         return self.known[key]
 
     def function(self, head: str, outputs: Mapping[str, Real], loop: str = "") -> str:
         """C with the signature `head` that assigns `outputs`.
 
-        What is `along` any point goes in the `loop`, as do all the outputs if there is one.
+        What is `along` x goes in the `loop`, as do all the outputs if there is one.
         """
         names: dict[Real, str] = {}
         before, inside = list[str](), list[str]()
@@ -137,6 +136,7 @@ def _slopes(node: Real) -> Sequence[Any]:
         "{} / {}": lambda: (one / b, -(node / b)),
         "fast_exp({})": lambda: (node,),
         "fast_log({})": lambda: (one / a,),
+        "fast_pow({}, {})": lambda: (b * a.call("pow", b - 1), node * a.call("log")),
         "fast_sin({})": lambda: (a.call("cos"),),
         "fast_cos({})": lambda: (-a.call("sin"),),
         "sqrt({})": lambda: (node.graph.number(0.5) / node,),

@@ -36,15 +36,8 @@ int run(const Given *g) {
 
 def at_a_point(tracer: Tracer, function: Callable[[Tensor], Tensor], x: Tensor) -> list[list[Real]]:
     """For each series of `function(x)` [..., n], its one or two real numbers at `x[i]`."""
-    points = tracer.given(x.flatten()[:2].view(*[1] * (x.ndim - 1), 2), ["x[i]", "other"], True)
-    found = function(points)
-    series = [tracer.reals(one[0]) for one in found.reshape(-1, 2)]
-    others = tracer.reals(found[..., 1])
-    if any("other" in node.along for parts in series for node in parts) or any(
-        "x[i]" in node.along for node in others
-    ):
-        raise Untraceable("it mixes the points")
-    return series
+    row = x.reshape(-1, x.shape[-1])[0].view(*[1] * (x.ndim - 1), -1)
+    return tracer.series(function(tracer.points(row)), row.numel())
 
 
 def alike(found: Tensor, expected: Tensor) -> bool:
@@ -96,7 +89,8 @@ def pointwise(
 ) -> Pointwise | None:
     """`function`, or its derivatives `by` some names, if it can be traced and would gain by that.
 
-    A trace cannot see all that Python can do, so compare the two before you trust it.
+    It holds for any `x` with as many axes and points. A trace cannot see all that Python can do, so
+    compare the two before you trust it.
     """
     try:
         with tracing() as tracer:

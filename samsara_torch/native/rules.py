@@ -6,10 +6,10 @@ from collections.abc import Callable
 from functools import reduce
 from typing import Any, NamedTuple
 
-from samsara_torch.native.expressions import CHOICE, DETACHED, FUNCTIONS, Real, Untraceable
+from samsara_torch.native.expressions import CHOICE, DETACHED, FUNCTIONS, Real
 
 _HIGHEST_POWER = 8
-"""A whole exponent makes a product, which unlike a logarithm suits a negative base."""
+"""Up to this, a whole exponent makes a product, which is faster than a logarithm."""
 
 
 class Complex(NamedTuple):
@@ -34,6 +34,7 @@ def _extreme(sign: str) -> Callable[..., Real]:
 _where, _maximum, _minimum = _formula(CHOICE), _extreme(">"), _extreme("<")
 both = _formula("({} != 0) & ({} != 0) ? 1.0 : 0.0")
 either = _formula("({} != 0) | ({} != 0) ? 1.0 : 0.0")
+_isnan = _formula("{0} != {0} ? 1.0 : 0.0")
 
 
 def _reciprocal(x: Real) -> Real:
@@ -42,10 +43,8 @@ def _reciprocal(x: Real) -> Real:
 
 def _power(x: Real, exponent: Real) -> Real:
     power = exponent.value
-    if power is None or (2 * power) % 1:
-        return (x.call("log") * exponent).call("exp")
-    if abs(power) > _HIGHEST_POWER:
-        raise Untraceable("it takes a high power")
+    if power is None or not (power % 1 == 0 or abs(power) == 0.5) or abs(power) > _HIGHEST_POWER:
+        return x.call("pow", exponent)
     factors = [x] * int(abs(power)) + [x.call("sqrt")] * bool(power % 1)
     found = reduce(Real.__mul__, factors) if factors else x.graph.number(1)
     return found if power >= 0 else _reciprocal(found)
@@ -54,6 +53,12 @@ def _power(x: Real, exponent: Real) -> Real:
 def _clamp(x: Real, low: Real | None = None, high: Real | None = None) -> Real:
     x = x if low is None else _maximum(x, low)
     return x if high is None else _minimum(x, high)
+
+
+def _lerp(a: Real, b: Real, share: Real) -> Real:
+    """From the nearer end, as torch's is, so that it gives each end exactly."""
+    near = a.graph.node("fabs({}) < 0.5 ? 1.0 : 0.0", share)
+    return _where(near, a, b) + (b - a) * _where(near, share, share - 1)
 
 
 def _remainder(x: Real, y: Real) -> Real:
@@ -98,7 +103,7 @@ REAL: dict[str, Callable[..., Any]] = {
     "neg": Real.__neg__,
     "addcmul": lambda a, b, c, value=1: a + b * value * c,
     "addcdiv": lambda a, b, c, value=1: a + b * value / c,
-    "lerp": lambda a, b, share: a + (b - a) * share,
+    "lerp": _lerp,
     "reciprocal": _reciprocal,
     "rsqrt": lambda x: _reciprocal(x.call("sqrt")),
     "detach": _formula(DETACHED),
@@ -108,8 +113,8 @@ REAL: dict[str, Callable[..., Any]] = {
     "sigmoid": lambda x: _reciprocal((-x).call("exp") + 1),
     "sinc": lambda x: _where(x, (x * math.pi).call("sin") / (x * math.pi), 1),
     "sign": _formula("{0} < 0 ? -1.0 : {0} > 0 ? 1.0 : 0.0"),
-    "isnan": _formula("{0} != {0} ? 1.0 : 0.0"),
-    "xlogy": lambda x, y: _where(x, x * y.call("log"), 0),
+    "isnan": _isnan,
+    "xlogy": lambda x, y: _where(either(x, _isnan(y)), x * y.call("log"), 0),
     "deg2rad": lambda x: x * (math.pi / 180),
     "rad2deg": lambda x: x * (180 / math.pi),
     "relu": lambda x: _maximum(x, 0),

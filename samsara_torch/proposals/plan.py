@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, TypeAlias, TypeVar
 
 from samsara_torch.errors import ConfigError
+from samsara_torch.model.deadline import optional
 from samsara_torch.model.likelihood import FunctionLikelihood
 from samsara_torch.model.model import Model
 from samsara_torch.model.placement import Placeable
@@ -89,6 +90,16 @@ def _general(model: Model, species: Species) -> list[Mutation]:
     return moves
 
 
+def _adapt_in_time(move: Move, harvest: Harvest | None, state: State) -> None:
+    """If time runs out first, the move stays as it was."""
+    before = [dict(part.tuned) for part in move.parts()]
+    with optional():
+        move.adapt(harvest, state)
+        return
+    for part, tuned in zip(move.parts(), before, strict=True):
+        part.tuned = tuned
+
+
 @dataclass
 class Plan(Placeable):
     """A model with its moves bound. Species of fixed count have no birth."""
@@ -131,7 +142,7 @@ class Plan(Placeable):
 
         def learn(moves: Sequence[Move]) -> list[dict[str, Any]]:
             for move in moves:
-                move.adapt(harvests.get(move.species.name), state)
+                _adapt_in_time(move, harvests.get(move.species.name), state)
             return [part.tuned for move in moves for part in move.parts()]
 
         births = [birth for birth in self.births.values() if birth not in idle]

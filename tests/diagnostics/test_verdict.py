@@ -136,7 +136,7 @@ def test_total_seconds_leaves_draws_and_a_marked_verdict(tmp_path, monkeypatch):
     monkeypatch.undo()
     summary = json.loads((tmp_path / "summary.json").read_text())
     assert result.draws and summary["stopped_by"] == "total_seconds" and summary["warmup"]["cut"]
-    assert summary["warmup_events"] >= 200 * 8, "one block adapts, and one more settles"
+    assert 2 * 8 <= summary["warmup_events"] < 100 * 8, "both last rounds are cut short"
     assert not summary["converged"] and str(result).startswith("NOT CONVERGED")
     with (tmp_path / "catalog.csv").open() as file:
         assert {row["converged"] for row in csv.DictReader(file)} == {"0"}

@@ -2,7 +2,6 @@
 
 import logging
 import math
-import shutil
 
 import numpy as np
 import pytest
@@ -14,13 +13,8 @@ import samsara_torch as st
 from samsara_torch import moves
 from samsara_torch.entry.api import prepare
 from samsara_torch.errors import ConfigError
-from samsara_torch.native import routines
 
 SHORT = {**QUICK, "device": "cpu", "chains": 4, "warmup": {"max_generations": 100}}
-DOUBLING = """
-typedef struct { int64_t n; const double *x; double *out; } Given;
-int run(const Given *g) { EACH(i, g->n) g->out[i] = 2 * g->x[i]; return 0; }
-"""
 
 
 def tone(t, amplitude, frequency, phase):
@@ -37,51 +31,6 @@ def long_series(function=tone, kind=float):
 
 def accepted(result):
     return {move["move"]: move["accepted"] for move in result.summary["moves"]}
-
-
-@pytest.fixture
-def nothing_cached(tmp_path, monkeypatch):
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    for function in (routines.routine, routines._note):
-        function.cache_clear()
-    yield tmp_path / "samsara_torch"
-    routines.routine.cache_clear()
-
-
-def doubled():
-    x, out = torch.arange(6.0).double()[::2], torch.zeros(3).double()
-    routines.routine(DOUBLING)(n=3, x=x, out=out)
-    return out.tolist()
-
-
-def test_compiled_code_is_kept_between_runs(nothing_cached, monkeypatch):
-    assert doubled() == [0, 4, 8] and [path.suffix for path in nothing_cached.iterdir()] == [".so"]
-    routines.routine.cache_clear()
-    monkeypatch.setenv("CC", "no-such-compiler")
-    assert doubled() == [0, 4, 8]
-
-
-def test_a_cache_that_others_can_write_is_not_used(nothing_cached):
-    nothing_cached.mkdir()
-    nothing_cached.chmod(0o777)
-    assert doubled() == [0, 4, 8] and not list(nothing_cached.iterdir())
-
-
-def test_a_file_that_is_not_code_is_built_again(nothing_cached, tmp_path, monkeypatch):
-    doubled()
-    (built,) = nothing_cached.iterdir()
-    shutil.copytree(nothing_cached, other := tmp_path / "other" / "samsara_torch")
-    (other / built.name).write_bytes(b"")
-    monkeypatch.setenv("XDG_CACHE_HOME", str(other.parent))
-    routines.routine.cache_clear()
-    assert doubled() == [0, 4, 8] and (other / built.name).stat().st_size
-
-
-def test_a_wrong_argument_never_reaches_c():
-    run, x = routines.routine(DOUBLING), torch.zeros(4).double()
-    for given in ({"x": x}, {"x": x.float(), "out": x}, {"x": x, "out": x[::2]}):
-        with pytest.raises(TypeError):
-            run(n=2, **given)
 
 
 @pytest.mark.long
@@ -149,7 +98,7 @@ def test_the_cache_stays_that_of_the_society(problem):
         for generation in range(60):
             chains = evolver.step(chains, evolver.schedule(generation))[0]
         state, removals = evolver.survey(chains)
-    assert any(made for _, made in sampler.compiled.values())
+    assert any(sampler.compiled.values())
     torch.testing.assert_close(state.cache["total"], likelihood(state.society))
     for name, removal in removals.items():
         alive = removal.removable
@@ -159,9 +108,9 @@ def test_the_cache_stays_that_of_the_society(problem):
 
 
 @pytest.mark.long
-def test_a_template_whose_trace_is_wrong_stays_in_torch():
+def test_a_template_that_cannot_be_traced_stays_in_torch():
     def scaled(t, amplitude, frequency, phase):
-        return tone(t, amplitude, frequency, phase) * (t.shape[-1] / 2100)
+        return tone(t, amplitude, frequency, phase) * (torch.arange(t.shape[-1]) < 2090)
 
     found = st.sample(long_series(scaled), generations=20, **SHORT)
     plain = st.sample(long_series(scaled), generations=20, compile=False, **SHORT)

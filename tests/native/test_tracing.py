@@ -12,6 +12,13 @@ from samsara_torch.native.pointwise import alike, pointwise
 
 X = torch.linspace(0.3, 9, 37, dtype=torch.float64)
 TABLE = torch.linspace(1, 2, 37, dtype=torch.float64)
+STEP = (torch.arange(100) < 30).double()
+COUNTER, ZERO = torch.zeros((), dtype=torch.float64), torch.zeros(1, dtype=torch.long)
+
+
+def edited(y, where, value):
+    y[..., where] = value
+    return y
 
 
 def drawn(*names, seed=0):
@@ -86,10 +93,45 @@ def test_values_and_derivatives_are_those_of_torch(name):
         lambda x, a, b: a * (b * x).erf(),
         lambda x, a, b: a * x.sin() * x,
         lambda x, a, b: 1 / 0,
+        lambda x, a, b: a * (b * x).sin() * edited(torch.ones_like(x), slice(30, None), 0.5),
+        lambda x, a, b: edited(a * (b * x).sin(), slice(-3, None), 0),
+        lambda x, a, b: edited(a * (b * x).sin(), 20, 0),
+        lambda x, a, b: a * (b * x).sin() * (torch.arange(len(x)) < 30),
+        lambda x, a, b: a * (b * x).sin() * STEP[: len(x)],
+        lambda x, a, b: a * (b * x).sin() * (x.flip(0) if len(x) > 10 else x),
+        lambda x, a, b: a * (b * x).sin() * torch.from_numpy(np.asarray(x) < 100),
+        lambda x, a, b: a * (b * x).sin() * torch.rand(()),
+        lambda x, a, b: a * (b * x.mul_(1)).sin(),
+        lambda x, a, b: a * (b * x).sin() * COUNTER.add_(1),
+        lambda x, a, b: (y := a * (b * x).sin(), y.detach().mul_(2))[0],
+        lambda x, a, b: a * (b * x).sin() * (b[0, 0, 0] > torch.full((1,), 0.5)),
+        lambda x, a, b: (a * (b * x).sin()).index_put_((ZERO,), a * x, accumulate=True),
     ],
 )
 def test_what_cannot_be_traced_faithfully_or_would_not_gain_is_refused(function):
-    assert compiled(function) is None
+    assert compiled(function) is None and COUNTER == 0
+
+
+def test_the_length_of_x_is_the_true_one():
+    def function(x, a, b):
+        return a * (b * x).sin() * (len(x) if len(x) > 10 else 1)
+
+    given = drawn("a", "b")
+    torch.testing.assert_close(compiled(function)(X, given), function(X, **given))
+
+
+def test_powers_are_those_of_torch_whatever_the_signs():
+    values = [math.nan, math.inf, -math.inf, 0.0, -0.0, 1, -1, 2, -3, 0.5, -0.5, 1.5, -7.25, 59]
+    x = torch.tensor(values, dtype=X.dtype)
+    given = {"a": x.view(1, -1, 1), "b": torch.ones(1, len(x), 1, dtype=X.dtype)}
+    for function in (
+        lambda x, a, b: a ** (x * b) * b,
+        lambda x, a, b: (x * b) ** a * b,
+        lambda x, a, b: (x * b * a) ** 1.5,
+        lambda x, a, b: (x * b * a) ** -11,
+    ):
+        found, expected = compiled(function)(x, given), function(x, **given)
+        torch.testing.assert_close(found, expected, rtol=1e-12, atol=0, equal_nan=True)
 
 
 def test_other_constants_need_no_other_code():

@@ -35,7 +35,7 @@ def measure(
     """Compare a sampler with direct draws: from the prior at beta=0, from the posterior at 1."""
     sampler = make_sampler(model, birth, mutation, beta=beta, **options)
     found, tally = exactness.sampled_means(sampler, exactness.label_free(model), generations)
-    made = (sampler.compiled or {}).values()
+    made = (sampler.compiled or {}).items()
     assert all(found for owner, found in made if owner in sampler.plan.moves), "C was not used"
     # A default move that has nothing to do, as a jump with no mode, is given no time.
     idle = [i for i, rate in enumerate(sampler.evolver.rates) if rate == 0]

@@ -12,6 +12,7 @@ from torch import Tensor
 from samsara_torch.families.mixtures.likelihood import GaussianMixture, MixtureLikelihood
 from samsara_torch.families.mixtures.wishart import NormalInverseWishart
 from samsara_torch.model.arithmetic import cholesky, exp_, half_log_det, solve_lower, sum_of_logs
+from samsara_torch.model.deadline import give_up_if_late
 from samsara_torch.model.model import Model
 from samsara_torch.model.placement import Placeable
 from samsara_torch.model.society import Society
@@ -68,6 +69,7 @@ class Groups(Placeable):
 
     def statistics(self, member: Tensor, beta: Tensor) -> Tensor:
         """Sufficient statistics [B, K, F], the first of which is the number of points."""
+        give_up_if_late()
         return member @ self.features * beta[:, None, None]
 
     def posterior(self, statistics: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:

@@ -15,6 +15,7 @@ from samsara_torch.families.mixtures.points import as_points, as_rows
 from samsara_torch.families.mixtures.wishart import GaussianLayout
 from samsara_torch.model.arithmetic import cholesky, exp_, half_log_det, solve_lower, sum_of_logs
 from samsara_torch.model.arrays import ratio, spelt
+from samsara_torch.model.deadline import give_up_if_late
 from samsara_torch.model.functions import requested
 from samsara_torch.model.likelihood import Cache, Curve, Likelihood, find_species
 from samsara_torch.model.memory import limited
@@ -63,6 +64,7 @@ class MixtureLikelihood(Likelihood):
 
     def weighted(self, values: Tensor, alive: Tensor) -> Tensor:
         """log(weight * density) [B, K, n] of components `values` [B, K, P]; -inf if not `alive`."""
+        give_up_if_late()
         logs = self.density(self.data["points"], **self._arguments(values)) + values[..., :1].log()
         return torch.where(alive[..., None], logs, -math.inf)
 
@@ -188,6 +190,7 @@ class GaussianMixture(MixtureLikelihood):
             )
 
     def weighted(self, values: Tensor, alive: Tensor) -> Tensor:
+        give_up_if_late()
         m = self.layout.dimension
         mean, covariance = self.layout.unpack(values[..., 1:])
         factor = cholesky(covariance)

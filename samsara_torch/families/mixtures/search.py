@@ -9,7 +9,7 @@ from samsara_torch.families.mixtures.groups import Groups, draw_members, has_gro
 from samsara_torch.families.mixtures.likelihood import MixtureLikelihood
 from samsara_torch.families.mixtures.partitions import Partitions
 from samsara_torch.families.mixtures.species import MixtureSpecies
-from samsara_torch.model.deadline import overdue
+from samsara_torch.model.deadline import optional, overdue
 from samsara_torch.model.model import Model
 from samsara_torch.model.society import Population, Society, select, take
 
@@ -44,16 +44,19 @@ def search(
     many = max(fewest, min(fewest + _SURPLUS, most, len(likelihood.data["points"])))
     upper = torch.arange(society.size, device=society.device) % 2 == 1
     alive = torch.arange(many, device=society.device) < torch.where(upper, many, fewest)[:, None]
+    population, events = society[species.name], 0
     if has_groups(model, species):
         # Hot rows climb at full power too, and relax later: tempering a partition's posterior
         # would reward more groups, for the many ways to fill them.
         rounds = _BRIEF_ROUNDS if brief else _MOST_ROUNDS
         population, events = _Climb(model, species, most).run(alive, torch.ones_like(beta), rounds)
         if brief:
-            population = _merged(likelihood, society, population, fewest)
+            with optional():
+                population = _merged(likelihood, society, population, fewest)
     else:
-        population = _scattered(likelihood, species, society, alive)
-        events = _CANDIDATES * many * society.size
+        with optional():
+            population = _scattered(likelihood, species, society, alive)
+            events = _CANDIDATES * many * society.size
 
     # A joint prior, or rounding, may rule out what was found. Such a row keeps its start.
     slots = max(population.slots, society[species.name].slots)
@@ -137,7 +140,12 @@ class _Climb:
             # The chains that rest lend their room in the batch: the others keep their best try.
             tries = len(beta) // len(rows)
             copies = rows.repeat_interleave(tries)
-            members, living, masses = self._round(member[copies], alive[copies], beta[copies])
+            found = None
+            with optional():
+                found = self._round(member[copies], alive[copies], beta[copies])
+            if found is None:
+                break
+            members, living, masses = found
             reached, best = masses.view(-1, tries).max(1)
             best = best + tries * torch.arange(len(rows), device=rows.device)
             member[rows], alive[rows] = members[best], living[best]

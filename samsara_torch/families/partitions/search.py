@@ -12,7 +12,7 @@ from samsara_torch.families.partitions.cell_sweep import CellSweep
 from samsara_torch.families.partitions.conditional import residual_after
 from samsara_torch.families.partitions.geometry import Cells
 from samsara_torch.families.partitions.sweeps import ValueDraw, bounded_log_prior
-from samsara_torch.model.deadline import overdue
+from samsara_torch.model.deadline import optional, overdue
 from samsara_torch.model.model import Model
 from samsara_torch.model.placement import place
 from samsara_torch.model.society import Society
@@ -43,31 +43,33 @@ def scatter(
     name, everyone = species.name, torch.ones_like(beta, dtype=torch.bool)
     best, highest, events = society, torch.full_like(beta, -math.inf), 0
     charge = _CHARGE[0] + (_CHARGE[1] - _CHARGE[0]) * society.rand()
-    for count in _counts(draw, max_count):
-        if overdue():
-            break
-        slots = max(count, best[name].slots)
-        population = species.draw(torch.full_like(beta, count).long(), slots, society)
-        state = State.of(model, society.replace(name, population), beta)
-        for _ in range(_FITS):
-            state, evidence = _fitted(draw, state)
-            for _ in range(_STEPS):
-                state = sweep.walked(state, everyone, everyone)
-        evidence = evidence - charge * count
-        society, better = state.society, evidence > highest
-        better = better & (bounded_log_prior(model, society) + state.cache["total"]).isfinite()
-        best = society.where(better, best.replace(name, best[name].resized(slots)))
-        highest, events = torch.where(better, evidence, highest), events + _FITS * society.size
+    with optional():
+        for count in _counts(draw, max_count):
+            if overdue():
+                break
+            slots = max(count, best[name].slots)
+            population = species.draw(torch.full_like(beta, count).long(), slots, society)
+            state = State.of(model, society.replace(name, population), beta)
+            for _ in range(_FITS):
+                state, evidence = _fitted(draw, state)
+                for _ in range(_STEPS):
+                    state = sweep.walked(state, everyone, everyone)
+            evidence = evidence - charge * count
+            society, better = state.society, evidence > highest
+            better = better & (bounded_log_prior(model, society) + state.cache["total"]).isfinite()
+            best = society.where(better, best.replace(name, best[name].resized(slots)))
+            highest, events = torch.where(better, evidence, highest), events + _FITS * society.size
     most = species.count.maximum or max(max_count, species.count.plausible_maximum())
     room = min(int(best[name].count.max()) + _SWEEPS // 2, most)
     state = State.of(model, best.replace(name, best[name].resized(max(1, room))), beta)
-    for _ in range(_SWEEPS):
-        if overdue():
-            break
-        sweep.adapt(None, state)
-        for move in (sweep, draw):
-            state, tried, _ = move.run(state, everyone, everyone)
-            events += int(tried.sum())
+    with optional():
+        for _ in range(_SWEEPS):
+            if overdue():
+                break
+            sweep.adapt(None, state)
+            for move in (sweep, draw):
+                state, tried, _ = move.run(state, everyone, everyone)
+                events += int(tried.sum())
     return state.society, events
 
 

@@ -10,6 +10,7 @@ from samsara_torch.families.partitions.conditional import Conditional, residual_
 from samsara_torch.families.partitions.geometry import Cells, Cover
 from samsara_torch.families.partitions.likelihood import FieldLikelihood
 from samsara_torch.families.partitions.species import Partition
+from samsara_torch.model.deadline import give_up_if_late
 from samsara_torch.model.model import Model
 from samsara_torch.model.skipping import idle, needed
 from samsara_torch.model.society import Society, select
@@ -84,6 +85,7 @@ class LinearSweep(Sweep):
 
     def settle(self, state: State, candidate: Candidate, active: Tensor) -> tuple[State, Tensor]:
         """Accept or reject, and say where [C] the candidate was kept."""
+        give_up_if_late()
         society = self.species.holding(state.society, candidate.cells)
         try:
             log_prior = bounded_log_prior(self.model, society)

@@ -19,6 +19,10 @@ from samsara_torch.model.species import Species
 
 _PRIOR_DRAWS, _PROBES = 256, 32
 """Enough to measure the prior's width to a tenth, and a typical template's derivatives."""
+_PROBED_NUMBERS = 2**21
+"""In the probes' templates together, which takes about two seconds. So long data get fewer."""
+_FEWEST_PROBES = 4
+"""For a median and a scatter."""
 _RESOLUTIONS = (1e-12, 100)
 """The range of a resolution, in prior widths; it is infinite for a parameter with no effect."""
 _UNIT_QUANTILE = 0.9
@@ -47,7 +51,8 @@ class SignalChart(Chart):
             isinstance(likelihood, LocalSignalLikelihood),
         )
         template = terms[0].template
-        society = model.draw(_PROBES, dict.fromkeys(model.species, 1))
+        probes = min(_PROBES, max(_FEWEST_PROBES, _PROBED_NUMBERS // terms[0].width))
+        society = model.draw(probes, dict.fromkeys(model.species, 1))
         amplitude, phase, gains = amplitude or template.amplitude, template.phase, {}
         signal = species.name != GLOBALS and not any(term.stochastic for term in terms)
         if signal:

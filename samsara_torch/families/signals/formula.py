@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from samsara_torch.errors import ConfigError, DataError
+from samsara_torch.model.deadline import give_up_if_late
 from samsara_torch.model.functions import requested
 from samsara_torch.model.kinds import grouped
 from samsara_torch.model.placement import Placeable
@@ -97,8 +98,11 @@ class Formula(Placeable):
 
     def __call__(self, x: Tensor, parameters: dict[str, Tensor], wanted: tuple[int, ...]) -> Tensor:
         """The result, as a view of shape `wanted`: [B, K], then the data's axes."""
+        give_up_if_late()
         if self.suits_c(x, parameters, wanted) and (
-            fused := compiled(x, self.identity, lambda: self._fused(x, parameters))
+            fused := compiled(
+                x, (self.identity, x.ndim, wanted[2]), lambda: self._fused(x, parameters)
+            )
         ):
             return fused(x, parameters)
         arguments, keywords = self._arguments(x, parameters)

@@ -14,7 +14,7 @@ from samsara_torch.families.signals.search import (
     PROMISING,
     WORTH,
 )
-from samsara_torch.model.deadline import overdue
+from samsara_torch.model.deadline import optional, overdue
 from samsara_torch.model.model import Model
 from samsara_torch.model.society import Society, select
 from samsara_torch.model.species import Species
@@ -53,12 +53,13 @@ class LocalSearch:
             for s in self.model.species.values()
             if s.name in self.likelihood.by_name and not s.count.fixed
         ]
-        for _ in range(0 if overdue() else _ROUNDS):
-            changes = 0
-            for species in growing:
-                changes += self._add(species) + self._prune(species)
-            if not changes or overdue():
-                break
+        with optional():
+            for _ in range(0 if overdue() else _ROUNDS):
+                changes = 0
+                for species in growing:
+                    changes += self._add(species) + self._prune(species)
+                if not changes or overdue():
+                    break
         # The search does not look at the joint prior, so it may have ended where that is zero.
         return (
             self.one

@@ -1,8 +1,7 @@
 """The walk of a patch in C, with a species' template, chart and prior traced into it."""
 
 import math
-from collections.abc import Callable
-from functools import partial
+from dataclasses import dataclass
 from pathlib import Path
 
 import torch
@@ -12,6 +11,7 @@ from samsara_torch.families.signals import patch_pairs, patch_series, patch_step
 from samsara_torch.families.signals.chart import SignalChart
 from samsara_torch.families.signals.templates import Term
 from samsara_torch.model.model import Model
+from samsara_torch.model.society import Society
 from samsara_torch.native.expressions import Untraceable
 from samsara_torch.native.pointwise import LOOP, alike, at_a_point
 from samsara_torch.native.routines import Routine, routine, text
@@ -28,6 +28,10 @@ _CONSTANTS = {
     "SHARPEST": 20.0,  # no refit's log density is above this in each coordinate
 }
 _PROBES = 8
+_NATS = 1e-4
+"""By so much the log prior in C may differ from that in torch, beyond rounding."""
+_INWARDS = 1e-6
+"""Individuals are moved this far towards a typical one: on a bound, rounding picks the side."""
 _CHECK = """
 typedef struct {
     int64_t rows, n;
@@ -47,10 +51,6 @@ int run(const Given *g) {
     return 0;
 }
 """
-
-
-Walker = Callable[..., None]
-"""A routine, with the arguments that are the same in every call."""
 
 
 class _Functions:
@@ -82,6 +82,31 @@ class _Functions:
         return torch.complex128 if self.term.noise.complex else torch.float64
 
 
+@dataclass
+class Walker:
+    """A routine, with the arguments that are the same in every call, and a check of its trace."""
+
+    routine: Routine
+    fixed: dict[str, Tensor]
+    check: Routine
+    functions: _Functions
+
+    def __call__(self, **values: Tensor | float) -> None:
+        self.routine(**self.fixed, **values)
+
+    def agrees(self, society: Society) -> bool:
+        """Whether the traced chart and prior are those of torch at the individuals of `society`.
+
+        Errors in the template show in the log-likelihood, so it is evaluated at no point here.
+        """
+        species, nowhere = self.functions.chart.species, self.functions.term.axis[:0]
+        population = society[species.name]
+        theta = population.values[population.alive].lerp(species.example, _INWARDS)
+        return not len(theta) or _is_right(
+            self.check, self.fixed["k"], self.functions, theta, nowhere
+        )
+
+
 def walker(
     model: Model,
     chart: SignalChart,
@@ -106,14 +131,15 @@ def walker(
     sizes = {"P": theta.shape[1], "D": shapes.shape[1], "L": len(chart.linear)}
     sizes["STRIDE"] = 1 + term.noise.complex
     head, k = _defined(sizes) + traced, torch.tensor(tracer.graph.constants, dtype=torch.float64)
-    if not _is_right(routine(head + _CHECK), k, functions, shapes, coefficients):
+    check = routine(head + _CHECK)
+    if not (check and _is_right(check, k, functions, theta, _points(functions, theta[0]))):
         return None
     here, fixed = Path(__file__).parent, {"k": k}
     if slots:
         head += _defined(_constants(shapes.shape[1]) | {"K": slots}) + text(here / "patch_walk.h")
         fixed["scales"] = _scales(chart, shares)
     built = routine(head + text(here / driver))
-    return partial(built, **fixed) if built else None
+    return Walker(built, fixed, check, functions) if built else None
 
 
 def least_amplitude(chart: SignalChart) -> Tensor:
@@ -136,8 +162,9 @@ def _traced(
 ) -> str:
     shape, theta = tracer.array(shape, "shape"), tracer.array(theta, "theta")
     made = tracer.reals(functions.individual(shape, tracer.array(coefficients, "c")))
-    units = at_a_point(tracer, lambda x: functions.units(shape, x), functions.term.axis)
-    (whole,) = at_a_point(tracer, lambda x: functions.template(theta, x), functions.term.axis)
+    points = functions.term.axis[: functions.term.shape[0]]  # as many as the likelihood gives it
+    units = at_a_point(tracer, lambda x: functions.units(shape, x), points)
+    (whole,) = at_a_point(tracer, lambda x: functions.template(theta, x), points)
     write, along = tracer.graph.function, "const double *x, int64_t n, double *out"
     parts = [
         write(
@@ -166,22 +193,35 @@ def _traced(
     return "".join(parts)
 
 
-def _is_right(
-    check: Routine | None, k: Tensor, functions: _Functions, shapes: Tensor, coefficients: Tensor
-) -> bool:
-    theta, x = functions.individual(shapes, coefficients), functions.term.axis
-    if (location := functions.chart.location) is not None:
-        middle, half = int(torch.searchsorted(x, theta[0, location])), functions.term.shape[0] // 2
-        x = x[max(0, middle - half - 1) : middle + half + 1]
-    both = functions.units(shapes, x), functions.template(theta, x)
-    series, whole = ((torch.view_as_real(y) if y.is_complex() else y).flatten(1) for y in both)
-    expected = {"theta": theta, "logs": functions.density(theta), "series": series, "whole": whole}
-    found = {key: y.new_zeros(y.shape) for key, y in expected.items()}
-    if check is None:
-        return False
-    check(rows=len(theta), n=len(x), k=k, x=x, shapes=shapes, coefficients=coefficients, **found)
-    found["theta"], expected["theta"] = found["theta"].T, theta.T  # each has a scale of its own
-    return all(alike(found[key], y) for key, y in expected.items())
+def _points(functions: _Functions, theta: Tensor) -> Tensor:
+    """The points that the template of one individual `theta` [P] is evaluated at."""
+    x, size = functions.term.axis, functions.term.shape[0]
+    if (location := functions.chart.location) is None:
+        return x
+    first = int(torch.searchsorted(x, theta[location])) - size // 2
+    return x[min(max(first, 0), len(x) - size) :][:size]
+
+
+def _is_right(check: Routine, k: Tensor, functions: _Functions, theta: Tensor, x: Tensor) -> bool:
+    """Whether C gives what torch does for individuals `theta` [R, P], at the points `x`."""
+    chart, rows, size = functions.chart, len(theta), len(x) * (1 + functions.term.noise.complex)
+    shapes, coefficients = chart.forward(theta)[:, chart.shape], chart.coefficients(theta)[0]
+    found = {
+        "theta": theta.new_zeros(theta.shape),
+        "logs": theta.new_zeros(rows),
+        "series": theta.new_zeros((rows * len(chart.linear), size)),
+        "whole": theta.new_zeros((rows, size)),
+    }
+    check(rows=rows, n=len(x), k=k, x=x, shapes=shapes, coefficients=coefficients, **found)
+    # From here on both take the same individuals, since rounding may cross a prior's bound.
+    theta = found["theta"]
+    pairs = [(theta.T, functions.individual(shapes, coefficients).T)]  # each has its own scale
+    if len(x):
+        both = {"series": functions.units(shapes, x), "whole": functions.template(theta, x)}
+        for key, y in both.items():
+            pairs.append((found[key], (torch.view_as_real(y) if y.is_complex() else y).flatten(1)))
+    logs = torch.allclose(found["logs"], functions.density(theta), 1e-9, _NATS, equal_nan=True)
+    return logs and all(alike(*pair) for pair in pairs)
 
 
 def _defined(constants: dict[str, int] | dict[str, float]) -> str:

@@ -13,7 +13,7 @@ from torch import Tensor
 from samsara_torch.families.signals import bank, geometry, peaks
 from samsara_torch.families.signals.chart import chart_of
 from samsara_torch.families.signals.likelihood import SignalLikelihood
-from samsara_torch.model.deadline import overdue
+from samsara_torch.model.deadline import optional, overdue
 from samsara_torch.model.model import Model
 from samsara_torch.model.society import Edit, Society, take
 from samsara_torch.model.species import Species
@@ -60,6 +60,11 @@ class Search:
         self.growing = [s for s in self.signals if not s.count.fixed]
 
     def run(self) -> Society:
+        with optional():
+            self._improve()
+        return self.state.society
+
+    def _improve(self) -> None:
         for species in self.signals:
             if species.count.minimum:
                 self._fit_fixed()
@@ -73,7 +78,6 @@ class Search:
                 self._fit_fixed()
             if overdue() or not (self._sweep() or added):
                 break
-        return self.state.society
 
     def _score(self) -> Tensor:
         counts = sum(self.state.society[s.name].count for s in self.growing)

@@ -51,5 +51,6 @@ def simulated_gpu(request, monkeypatch):
 def assert_on_gpu(gpu, caplog, captured=True):
     """Every block ran on the device, repeatably, and if `captured` no step was refused a graph."""
     assert gpu.blocks and all(gpu.blocks), caplog.text
+    assert not gpu.hazards, sorted(gpu.hazards)
     if captured:
         assert gpu.replays and "without a CUDA graph" not in caplog.text, caplog.text

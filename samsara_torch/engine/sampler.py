@@ -144,8 +144,8 @@ class Sampler:
 
     def start_over(self) -> None:
         """Forget all that compiled code had a part in, and begin again in torch alone."""
-        model, options, *rest = self._given
-        Sampler.__init__(self, model, replace(options, compile=False), *rest)
+        model, options, birth, mutation, start = self._given
+        Sampler.__init__(self, model, replace(options, compile=False), birth, mutation, start)
 
     @property
     def warm(self) -> bool:

@@ -1,5 +1,6 @@
 """A torch function that treats each point of an axis alike, as one loop in C."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -21,13 +22,16 @@ _SOURCE = """
 typedef struct {
     int64_t rows, size, n, x_step, out_step;
     const double *k, *parameters, *x;
-    double *out;
+    double *out, *sum;
 } Given;
 
 int run(const Given *g) {
     EACH(r, g->rows) {
         const double *x = g->x + r * g->x_step;
         along(g->k, g->parameters + r * g->size, x, g->n, g->out + r * g->out_step);
+        double sum = 0, *row = g->out + r * g->out_step;
+        SUMMING(sum) EACH(i, g->out_step) sum += row[i];
+        *g->sum += sum;
     }
     return 0;
 }
@@ -60,10 +64,20 @@ class Pointwise:
 
     def __call__(self, x: Tensor, parameters: Mapping[str, Tensor]) -> Tensor:
         """The result [B, K series, n] at `x` [n] or [B, K, n]; each parameter is [B, K or 1, 1]."""
+        return self._run(x, parameters)[0]
+
+    def if_finite(self, x: Tensor, parameters: Mapping[str, Tensor]) -> Tensor | None:
+        """None unless all of it is finite: C overflows and underflows a little before torch."""
+        found, finite = self._run(x, parameters)
+        return found if finite else None
+
+    def _run(self, x: Tensor, parameters: Mapping[str, Tensor]) -> tuple[Tensor, bool]:
         batch, n = batch_of(parameters), x.shape[-1]
         given = torch.cat([value.expand(*batch, 1) for value in parameters.values()], 2)
         found = torch.empty((batch[0], batch[1] * self.series, n), dtype=self.dtype)
+        total = torch.zeros(1, dtype=torch.float64)
         self.routine(
+            sum=total,
             rows=batch[0] * batch[1],
             size=len(parameters),
             n=n,
@@ -74,7 +88,7 @@ class Pointwise:
             x=x.expand(*batch, n) if x.ndim > 1 else x,
             out=torch.view_as_real(found) if found.is_complex() else found,
         )
-        return found
+        return found, math.isfinite(total)
 
 
 def batch_of(parameters: Mapping[str, Tensor]) -> tuple[int, ...]:

@@ -50,10 +50,11 @@ def read_table(
 ) -> Table:
     """Read delimited text, `.npy`, `.npz`, HDF5, FITS, ECSV, Parquet or Excel, compressed or not.
 
-    `path` is a file or a pipe, or `-` for standard input. Each keyword is the option `data.KEYWORD`
-    of the manual's page on data files, and is detected if left at `None`. `limits` gives other
-    values for `rows`, `columns` and `megabytes`, as in `{"rows": 10**8}`.
-    A file that cannot be read without guessing raises `DataError`.
+    Args:
+        path: A file, a pipe, or `-` for standard input. One that is ambiguous raises `DataError`.
+        columns, delimiter, decimal, encoding, header, skip_rows: As the settings under `data`.
+        dataset, date_order, time_unit, time_origin, labels: Likewise. What is `None` is detected.
+        limits: Other values for `rows`, `columns` and `megabytes`, as in `{"rows": 10**8}`.
     """
     options = dict(locals())
     if not isinstance(path, str | os.PathLike):

@@ -4,6 +4,7 @@ import csv
 import json
 import math
 import time
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from harness import QUICK
 import samsara_torch as st
 from samsara_torch import moves
 from samsara_torch.engine import escalation
+from samsara_torch.model import deadline
 from samsara_torch.proposals import mode_jump
 
 X = np.linspace(0, 1, 300)
@@ -128,15 +130,16 @@ def test_chains_that_jumps_cannot_join_get_a_ladder_and_resume_with_it(monkeypat
 
 
 def test_total_seconds_leaves_draws_and_a_marked_verdict(tmp_path, monkeypatch):
-    """The clock gains a second at each look, so that the machine's speed plays no part."""
+    """The clock gains a second at each look between blocks, whatever the machine's speed."""
     ticks = iter(range(10**6))
     monkeypatch.setattr(time, "monotonic", lambda: float(next(ticks)))
+    monkeypatch.setattr(deadline, "time", SimpleNamespace(monotonic=lambda: -math.inf))
     settings = {**QUICK, "report": True, "chains": 8, "output": tmp_path}
     result = st.sample(lines(NOISE + 20 * (X[90] == X)), total_seconds=5, **settings)
     monkeypatch.undo()
     summary = json.loads((tmp_path / "summary.json").read_text())
     assert result.draws and summary["stopped_by"] == "total_seconds" and summary["warmup"]["cut"]
-    assert 2 * 8 <= summary["warmup_events"] < 100 * 8, "both last rounds are cut short"
+    assert summary["warmup_events"] >= 200 * 8, "one block adapts, and one more settles"
     assert not summary["converged"] and str(result).startswith("NOT CONVERGED")
     with (tmp_path / "catalog.csv").open() as file:
         assert {row["converged"] for row in csv.DictReader(file)} == {"0"}

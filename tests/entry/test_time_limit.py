@@ -62,4 +62,6 @@ def test_a_block_that_time_cut_short_is_run_again_on_resuming(cores, monkeypatch
         cut = st.sample(model, generations=200, total_seconds=50, **settings)
     assert 100 < cut.summary["generations"] < 200
     resumed = st.sample(model, generations=200, **settings)
-    np.testing.assert_array_equal(resumed.log_posterior, whole.log_posterior)
+    kept = cut.log_posterior.shape[1]
+    np.testing.assert_array_equal(resumed.log_posterior[:, :kept], cut.log_posterior)
+    np.testing.assert_array_equal(resumed.log_posterior[:, kept:], whole.log_posterior[:, kept:])

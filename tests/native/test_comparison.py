@@ -38,9 +38,16 @@ def wrong_in_a_corner(monkeypatch, value):
     monkeypatch.setattr(pointwise, "_SOURCE", pointwise._SOURCE.replace(call, call + fault))
 
 
-@pytest.mark.parametrize("value", ["out[390] * 0.95", "NAN"])
-def test_a_wrong_template_gives_way_to_torch(value, monkeypatch, caplog):
-    wrong_in_a_corner(monkeypatch, value)
+def test_a_nan_in_c_is_left_to_torch(monkeypatch):
+    wrong_in_a_corner(monkeypatch, "NAN")
+    model = one_line()
+    draws = st.sample(model, generations=50, **SHORT).thinned()
+    np.testing.assert_allclose(draws.log_likelihood.ravel(), model.likelihood(draws.society))
+    assert np.nanmax(draws.values("line")[..., 0]) > 20.5
+
+
+def test_a_wrong_template_gives_way_to_torch(monkeypatch, caplog):
+    wrong_in_a_corner(monkeypatch, "out[390] * 0.95")
     found = st.sample(one_line(), generations=50, **SHORT)
     assert "goes on in torch" in caplog.text and "from torch" in " ".join(found.warnings)
     plain = st.sample(one_line(), generations=50, compile=False, **SHORT)

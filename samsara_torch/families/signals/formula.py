@@ -104,7 +104,9 @@ class Formula(Placeable):
                 x, (self.identity, x.ndim, wanted[2]), lambda: self._fused(x, parameters)
             )
         ):
-            return fused(x, parameters)
+            value = fused.if_finite(x, parameters)
+            if value is not None:
+                return value
         arguments, keywords = self._arguments(x, parameters)
         value = self.function.apply(arguments, keywords)
         whole = isinstance(value, Tensor) and value.shape == wanted

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import torch
-from benchmarks import calls, counts, moves, running, signals
+from benchmarks import calls, checks, counts, moves, running, signals
 from benchmarks.common import Bench
 
 SECTIONS: dict[str, Callable[[Bench], object]] = {
@@ -27,6 +27,8 @@ ON_REQUEST = {
     "numpy_pulses": calls.numpy_pulses,
     "layers": calls.layers,
     "workers": calls.workers,
+    "comparison": checks.comparison,
+    "time_limit": checks.time_limit,
 }
 
 if __name__ == "__main__":

@@ -22,6 +22,7 @@ _decoded = partial(from_bytes, cp_isolation=_ENCODINGS, steps=1, chunk_size=1, t
 _ERROR = r"#(?:N/[AD]\b|NV\b|[A-ZÀ-Ý/0]+[!?]|#{2,}[,;\t])"
 _COMMENT = re.compile(rf"(?!{_ERROR})(?:#|%|//|```)")
 _END_COMMENT = re.compile(rf"(?<=\d)[ \t]+(?!{_ERROR})#")
+_FILLED = re.compile(r"(?:-9{3,}(?:\.0*)?(?:[\s,;]+|$)){2,}")  # a row of -999, as an end marker
 
 
 @dataclass
@@ -68,7 +69,7 @@ def gather(rows: list[str], lines: Lines, request: Request) -> Lines:
     _join_broken_cells(rows)
     for number, row in enumerate(rows[request.skip_rows :], request.skip_rows + 1):
         if not row[:1].isdigit() or "#" in row:  # which spares nearly every line these tests
-            if not (bare := row.strip()).strip(',;|" \t'):
+            if not (bare := row.strip()).strip(',;|" \t') or _FILLED.fullmatch(bare):
                 lines.empty[number] = row
                 continue
             if _COMMENT.match(bare) and bare[:2] not in ("#,", "#;"):

@@ -1,6 +1,5 @@
 """Open a file, hand it to the reader of its format, and name it in whatever goes wrong."""
 
-import io
 import os
 import re
 import sys
@@ -65,8 +64,7 @@ def read_table(
         if path == "-":
             if sys.stdin is None or sys.stdin.isatty():
                 raise DataError("nothing is piped in. Set data.path to a file.")
-            stream = getattr(sys.stdin, "buffer", None) or io.BytesIO(sys.stdin.read().encode())
-            return _read(stream, True, request)
+            return _read(sys.stdin.buffer, True, request)
         with open(file, "rb") as stream:  # noqa: PTH123
             return _read(stream, is_pipe(file), request)
     except Exception as error:

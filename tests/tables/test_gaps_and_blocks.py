@@ -68,6 +68,12 @@ def test_a_footer_is_skipped(read, footer, gap):
     assert table.values.tolist() == ROWS and "footer" in " ".join(table.notes)
 
 
+@pytest.mark.parametrize("gap", ",\t ")
+def test_a_row_of_fill_values_is_no_data(read, gap):
+    assert read(lines(gap=gap) + f"-999{gap}-9999.0\n").values.tolist() == ROWS
+    assert read(lines(gap=gap) + f"-999{gap}3\n").values.tolist() == [*ROWS, [-999, 3]]
+
+
 def test_totals_are_no_data(read):
     assert read("site,v\na,1.5\nb,2\nTotal,3.5\n").single().tolist() == [1.5, 2]
     assert read("v\n1.5\n2.5\nEND\n").single().tolist() == [1.5, 2.5]

@@ -147,7 +147,7 @@ def test_a_failing_plot_costs_only_itself(result, monkeypatch, caplog, tmp_path)
     monkeypatch.setattr(files, "_figures", figures)
     (result.folder / "plots" / "count_point.png").unlink()
     files.write_report(result)
-    assert "Could not draw bad.png" in caplog.text
+    assert "Could not draw plots/bad.png" in caplog.text
     assert (result.folder / "plots" / "count_point.png").exists()
 
 

@@ -48,8 +48,8 @@ def signal_after_each_block(monkeypatch, number):
     for method in ("warm_up", "advance"):
         unpatched = getattr(Sampler, method)
 
-        def then_signal(self, original=unpatched):
-            value = original(self)
+        def then_signal(self, *arguments, original=unpatched):
+            value = original(self, *arguments)
             os.kill(os.getpid(), number)
             return value
 

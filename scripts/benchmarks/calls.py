@@ -70,9 +70,9 @@ def _ours(bench: Bench, name: str, seconds: float, seed: int) -> tuple[st.Result
     """CPU time runs from the first block of sampling to the end, storage and dashboard included."""
     began, advance = [], Sampler.advance
 
-    def timed(sampler: Sampler) -> Any:
+    def timed(sampler: Sampler, seconds: float) -> Any:
         began.append(time.process_time())
-        return advance(sampler)
+        return advance(sampler, seconds)
 
     with mock.patch.object(Sampler, "advance", timed):
         result = bench.ours(model_of(name), seed=seed, max_seconds=seconds)

@@ -168,3 +168,10 @@ def test_ranks_that_cannot_have_their_device_stop_with_one_message(tmp_path):
     first, second = start_ranks(tmp_path, *ENDLESS, "device=cuda:99")
     assert "device=cuda:99 is absent" in finish(first, 1)
     assert "absent" not in finish(second)
+
+
+def test_a_folder_with_the_name_of_the_package_does_not_hide_it(tmp_path):
+    (tmp_path / "samsara_torch").mkdir()
+    process = start(tmp_path, "+experiment=gmm", "run.generations=10", *SMALL, PYTHONPATH="")
+    output = process.communicate()[0]
+    assert process.returncode == 0, output

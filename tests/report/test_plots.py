@@ -24,6 +24,7 @@ from samsara_torch.report import files
 from samsara_torch.report.corner import corner_figure
 from samsara_torch.report.figures import as_png, legible, reconstruction_figure
 from samsara_torch.results.derived import BANDS
+from samsara_torch.storage.ownership import as_stem
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 
@@ -135,7 +136,7 @@ def test_one_chain_of_an_awkward_model(tmp_path, caplog, generations):
 
 def test_names_give_distinct_files_and_legible_text():
     names = ["a", "A", "a/b", "a_b", "a.b", "源", "星", "x" * 50, "x" * 51, ".", ".."]
-    assert len({files._stem(name).lower() for name in names}) == len(names)
+    assert len({as_stem(name).lower() for name in names}) == len(names)
     assert legible("θ\n源") == "θ\\n\\u6e90"
 
 

@@ -27,8 +27,8 @@ _CALL_SECONDS = 1.0
 """What a comparison may spend on calls to a slow function."""
 _BATCH_VALUES = 2**20
 """Individuals times data values in one evaluation, which bounds its memory."""
-_ABSOLUTE = 1e-5
-"""Nats by which a chain's running total may have drifted. No run could resolve this."""
+_ABSOLUTE = 5e-3
+"""Nats, which no run could resolve. C and torch round a loud tone's phase at Julian dates apart."""
 _RELATIVE = {"torch.float64": 1e-9, "torch.float32": 2e-5}
 """The same as a share of the total, which is rounded at each of a block's hundreds of updates."""
 _ROUNDING_MARGIN = 10

@@ -152,3 +152,18 @@ def test_the_version_names_the_release_everywhere():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     assert project["version"] == st.__version__
     assert f"\nversion: {st.__version__}\n" in (ROOT / "CITATION.cff").read_text()
+
+
+def test_rounding_in_compiled_code_is_no_change_of_model(tmp_path):
+    def tone(t, amplitude, frequency, phase):
+        return amplitude * (2 * np.pi * frequency * t + phase).cos()
+
+    random = np.random.default_rng(0)
+    t = 2_459_000 + np.sort(random.uniform(0, 3, 300))
+    y = 300 * np.cos(2 * np.pi * 20.3 * t + 1) + random.normal(size=300)
+    priors = {"amplitude": (1, 1000), "frequency": (20, 21), "phase": (0, 2 * np.pi)}
+    species = st.Species("s", priors, st.PoissonCount(1))
+    model = st.Model(species, st.SignalLikelihood(t, y, {"s": tone}, sigma=1))
+    result = st.sample(model, output=tmp_path, **{**TINY, "warmup": {"max_generations": 100}})
+    assert differences_from_run(Store(tmp_path), model) == []
+    assert "from torch" not in " ".join(result.warnings)

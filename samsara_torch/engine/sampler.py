@@ -186,7 +186,12 @@ class Sampler:
         A sweep counts once for each of its proposals.
         """
         warmup = self.warmup
-        if not warmup.cut and time.monotonic() >= self.deadline:
+        late = time.monotonic() - self.deadline
+        if late >= 2 * self.overtime:  # there is no time even for the last rounds
+            warmup.abandon()
+            self.ladder.reset()
+            return 0
+        if not warmup.cut and late >= 0:
             warmup.hurry(0 if warmup.settling else BLOCK)
             if warmup.finished:
                 return 0

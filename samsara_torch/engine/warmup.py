@@ -106,6 +106,9 @@ class Warmup:
         self.cut = True
         self.round_end = min(self.round_end, self.generations + generations)
 
+    def abandon(self) -> None:
+        self.cut, self.settling, self.round_end = True, True, self.generations
+
     def observe(
         self,
         model: Model,

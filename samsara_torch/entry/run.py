@@ -158,7 +158,9 @@ class Run:
                 if self.impatient:
                     self.sampler.restore(self.sampler.marked())
                 progress.stopped_by = requests.reasons[0]
-            if progress.generations and progress.stopped_by != "target_ess":
+            # With no time left, a look at the fit is not worth it if there can be no verdict.
+            least = verdict.MIN_DRAWS if progress.stopped_by == "total_seconds" else 1
+            if self.monitor.sums.draws >= least and progress.stopped_by != "target_ess":
                 with suppress(Abandoned), requests.bounded("terminate"):
                     self._inspect()
         except (ModelError, ConfigError) as error:

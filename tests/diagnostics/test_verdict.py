@@ -130,9 +130,9 @@ def test_chains_that_jumps_cannot_join_get_a_ladder_and_resume_with_it(monkeypat
 
 
 def test_total_seconds_leaves_draws_and_a_marked_verdict(tmp_path, monkeypatch):
-    """The clock gains a second at each look between blocks, whatever the machine's speed."""
+    """The clock gains 1/8 s at each look between blocks, whatever the machine's speed."""
     ticks = iter(range(10**6))
-    monkeypatch.setattr(time, "monotonic", lambda: float(next(ticks)))
+    monkeypatch.setattr(time, "monotonic", lambda: next(ticks) / 8)
     monkeypatch.setattr(deadline, "time", SimpleNamespace(monotonic=lambda: -math.inf))
     settings = {**QUICK, "report": True, "chains": 8, "output": tmp_path}
     result = st.sample(lines(NOISE + 20 * (X[90] == X)), total_seconds=5, **settings)

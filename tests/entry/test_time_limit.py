@@ -8,6 +8,7 @@ import torch
 from harness import QUICK
 
 import samsara_torch as st
+from samsara_torch.entry.ending import Ending
 from samsara_torch.families.mixtures.likelihood import GaussianMixture
 from samsara_torch.families.partitions.likelihood import FieldLikelihood
 from samsara_torch.families.signals.formula import Formula
@@ -41,11 +42,19 @@ def charge(monkeypatch, owner, name):
 def test_a_run_ends_with_draws_soon_after_its_limit(experiment, data, owner, name, monkeypatch):
     now, limit = charge(monkeypatch, owner, name), LIMIT * (1 + 3 * (owner is Formula))
     settings = {**QUICK, "device": "cpu", "chains": 4, "compile": False}
-    ends = []
-    monkeypatch.setattr("samsara_torch.entry.run.Run._inspect", lambda _: ends.append(now[0]))
+    ends, report = [], Ending.report
+    monkeypatch.setattr(Ending, "report", lambda *x: (ends.append(now[0]), report(*x))[1])
     result = st.sample(experiment, data=data, total_seconds=limit, **settings)
     assert result.summary["stopped_by"] == "total_seconds" and result.draws
     assert not result.converged and limit <= ends[0] < 1.3 * limit
+
+
+def test_a_run_whose_start_takes_all_the_time_still_has_draws(monkeypatch):
+    charge(monkeypatch, Formula, "suits_c")
+    settings = {**QUICK, "device": "cpu", "chains": 4}
+    summary = st.sample("periods", data=(X, NOISE), total_seconds=1, **settings).summary
+    assert (summary["warmup_events"], summary["generations"]) == (0, 1)
+    assert summary["warmup"]["cut"] and not summary["converged"]
 
 
 @pytest.mark.parametrize("cores", [1, 2])

@@ -69,7 +69,6 @@ class Groups(Placeable):
 
     def statistics(self, member: Tensor, beta: Tensor) -> Tensor:
         """Sufficient statistics [B, K, F], the first of which is the number of points."""
-        give_up_if_late()
         return member @ self.features * beta[:, None, None]
 
     def posterior(self, statistics: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -109,6 +108,7 @@ class Groups(Placeable):
         `alpha` [B] is the weights' concentration. A point is left out of its own group, which
         would otherwise fit it so well, in many columns, that it never left.
         """
+        give_up_if_late()
         statistics = self.statistics(member, beta)
         mean, kappa, scale, nu = self.posterior(statistics)
         factor = cholesky(scale)

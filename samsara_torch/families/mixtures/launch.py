@@ -11,6 +11,7 @@ from torch import Tensor
 
 from samsara_torch.families.mixtures.groups import Groups, draw_members, relative
 from samsara_torch.families.mixtures.spacing import spacings
+from samsara_torch.model.deadline import give_up_if_late
 from samsara_torch.model.placement import Placeable
 from samsara_torch.model.skipping import needed
 from samsara_torch.model.society import select, take
@@ -50,6 +51,7 @@ class Launch(Placeable):
 
     def _distances(self, system: Tensor, seed: Tensor) -> Tensor:
         """Squared distances [B, n] from the points `seed` [B, 1], in each row's `system` [B, V]."""
+        give_up_if_late()
         norms = system @ self.norms
         origin = self.places.transpose(0, 1).index_select(0, seed[:, 0]) * system[..., None]
         products = origin.flatten(1) @ self.places.mT.flatten(0, 1)

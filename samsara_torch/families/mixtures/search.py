@@ -49,9 +49,10 @@ def search(
         # Hot rows climb at full power too, and relax later: tempering a partition's posterior
         # would reward more groups, for the many ways to fill them.
         rounds = _BRIEF_ROUNDS if brief else _MOST_ROUNDS
-        population, events = _Climb(model, species, most).run(alive, torch.ones_like(beta), rounds)
-        if brief:
-            with optional():
+        with optional():
+            climb = _Climb(model, species, most)
+            population, events = climb.run(alive, torch.ones_like(beta), rounds)
+            if brief:
                 population = _merged(likelihood, society, population, fewest)
     else:
         with optional():

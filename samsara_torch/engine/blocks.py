@@ -161,7 +161,7 @@ def _passage(
 
 def _in_c(evolver: Evolver, scheduled: tuple[int, ...]) -> bool:
     compiled = routines.in_use()
-    return bool(compiled) and any(evolver.moves[i] in compiled for i in scheduled)
+    return any(evolver.moves[i] in compiled for i in scheduled)
 
 
 def _as_it_stands(evolver: Evolver, chains: Chains, record: Record) -> Record:

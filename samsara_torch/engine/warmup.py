@@ -107,6 +107,7 @@ class Warmup:
         self.round_end = min(self.round_end, self.generations + generations)
 
     def abandon(self) -> None:
+        """End warm-up here, with no last round and no settling."""
         self.cut, self.settling, self.round_end = True, True, self.generations
 
     def observe(

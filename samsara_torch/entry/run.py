@@ -73,9 +73,7 @@ class Progress:
     warmup_calls: int = 0
     calls: int | None = 0  # None once some have gone uncounted, in a compiled step or another rank
     failed_calls: int = 0
-    disagreement: str | None = (
-        None  # of compiled code with torch, since which there is no such code
-    )
+    disagreement: str | None = None  # how C differed from torch; the run then stays in torch
 
 
 class Run:
@@ -306,7 +304,7 @@ class Run:
         whole_end = first + self.options.block
         end = max(progress.generations, min(block.end, self.limits["generations"] or whole_end))
         # If a limit cuts a block, the checkpoint stays at its start and an extension runs it again,
-        # so the draws do not depend on where a run was stopped.
+        # so later blocks do not depend on where a run was stopped.
         if end == whole_end:
             self.sampler.mark()
         if progress.generations == first:

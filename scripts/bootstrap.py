@@ -7,6 +7,7 @@
     python scripts/bootstrap.py docs                     the manual as a site, in build/site
 
 It needs nothing but Python, and installs again only when the requirements have changed.
+Both test commands list their slowest tests, and write every duration to build/durations.
 """
 
 import hashlib
@@ -63,7 +64,9 @@ def main(action: str = "", *arguments: str) -> int:
     elif action != "lint":
         chosen = ["-m", "long" if action == "test-long" else "not long"]
         workers = str(min(8, os.cpu_count() or 1))
-        steps = [["pytest", "-q", "-n", workers, "--dist", "worksteal", *chosen, *arguments]]
+        parallel = ["-n", workers, "--dist", "worksteal"]
+        timing = ["--durations=20", f"--junitxml=build/durations/{action}.xml"]
+        steps = [["pytest", "-q", *parallel, *timing, *chosen, *arguments]]
     return max(subprocess.call([python, "-m", *step], cwd=ROOT) for step in steps)
 
 

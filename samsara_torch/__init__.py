@@ -19,8 +19,8 @@ from samsara_torch.families.partitions.voronoi import Voronoi
 from samsara_torch.families.signals.likelihood import SignalLikelihood
 from samsara_torch.families.signals.local import LocalSignalLikelihood
 from samsara_torch.families.signals.templates import NumpyTemplate, Template
+from samsara_torch.inputs.distributions import IsotropicAngle, LogUniform, Normal, TruncatedNormal
 from samsara_torch.model.counts import CountPrior, FlatCount, GeometricCount, PoissonCount
-from samsara_torch.model.distributions import IsotropicAngle, LogUniform, Normal, TruncatedNormal
 from samsara_torch.model.family import Doubts, Family
 from samsara_torch.model.likelihood import (
     Cache,

@@ -17,7 +17,7 @@ from samsara_torch.catalog.tabular import write_catalog_csv as write_catalog_csv
 from samsara_torch.diagnostics.digits import likeliest, shown
 from samsara_torch.diagnostics.weighted import cut_open
 from samsara_torch.errors import ConfigError, DataError
-from samsara_torch.model.kinds import all_real, grouped, kind_of
+from samsara_torch.inputs.kinds import all_real, grouped, kind_of
 
 if TYPE_CHECKING:
     import pandas as pd

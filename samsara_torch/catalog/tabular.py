@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from samsara_torch.diagnostics.digits import as_date
-from samsara_torch.model.kinds import kind_of
+from samsara_torch.inputs.kinds import kind_of
 
 if TYPE_CHECKING:
     import pandas as pd

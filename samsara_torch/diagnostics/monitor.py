@@ -12,8 +12,8 @@ from samsara_torch.diagnostics.batches import BatchSums, CountSums
 from samsara_torch.diagnostics.estimators import Estimate
 from samsara_torch.diagnostics.landmarks import Landmarks
 from samsara_torch.diagnostics.regions import Regions
+from samsara_torch.inputs.kinds import kind_of, restored
 from samsara_torch.model.draws import Draws
-from samsara_torch.model.kinds import kind_of, restored
 from samsara_torch.model.model import Model
 from samsara_torch.model.society import GLOBALS
 

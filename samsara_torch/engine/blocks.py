@@ -23,8 +23,8 @@ from samsara_torch.errors import SamsaraError
 from samsara_torch.model.deadline import overdue
 from samsara_torch.model.society import Society
 from samsara_torch.model.state import Fault
-from samsara_torch.model.teams import in_teams, one_thread, shares
 from samsara_torch.native import routines
+from samsara_torch.parallel.forks import map_parts, one_thread, split_evenly
 
 
 @dataclass
@@ -76,15 +76,15 @@ def run_block(
     moves = [part for move in stepper.evolver.moves for part in move.parts()]
     before, learned = [move.tuned for move in moves], list[dict[str, Any]]()
 
-    def team(chains: slice) -> Passage:
+    def worker(chains: slice) -> Passage:
         for move, tuned in zip(moves, before, strict=True):
             move.tuned = dict(tuned)
         passage = _passage(batch.part(chains), *arguments)
-        if not chains.start:  # the sizes of steps are tuned on the first team's chains alone
+        if not chains.start:  # the sizes of steps are tuned on the first worker's chains alone
             learned.extend(move.tuned for move in moves)
         return passage
 
-    passages = in_teams(team, shares(options.chains, options.cores))
+    passages = map_parts(worker, split_evenly(options.chains, options.cores))
     for move, tuned in zip(moves, learned, strict=True):
         move.tuned = tuned
     return _joined(batch, passages)

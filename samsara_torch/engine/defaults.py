@@ -9,7 +9,7 @@ from samsara_torch.engine.cost import CHEAP, DEAR, price
 from samsara_torch.engine.options import Options
 from samsara_torch.model.likelihood import UNKNOWN_SIZE, IndependentLikelihood, is_plain
 from samsara_torch.model.model import Model
-from samsara_torch.model.teams import CAN_FORK
+from samsara_torch.parallel.forks import CAN_FORK
 
 _NUMBERS = {"cpu": 2**12, "cuda": 2**17}
 """Per individual over all chains: about as many as take the time of an operation's fixed cost."""
@@ -21,7 +21,7 @@ _FOR_DEAR_CALLS = 16
 """Each must be warmed up, but fewer would not keep two workers evenly busy."""
 _LONG, _VERY_LONG = 2000, 2**16
 """Numbers per individual. On very long data each chain's cache is what costs."""
-_TEAM, _TEAM_NUMBERS = 2, 3 * 2**14
+_CHAINS_PER_CORE, _NUMBERS_PER_CORE = 2, 3 * 2**14
 """The fewest chains on a core, and the fewest numbers per individual over those chains. With
 fewer, the fixed costs of a fork and of each step are as large as what is shared."""
 _THREAD_NUMBERS = 2**15
@@ -69,8 +69,8 @@ def default_cores(model: Model, options: Options, every: bool) -> int:
         return 1  # dear calls are shared out one by one, and an emulator learns from them all
     size = model.likelihood.touched or model.likelihood.size or UNKNOWN_SIZE
     numbers = options.chains * options.temperatures * size
-    most = min(torch.get_num_threads(), joblib.cpu_count(), options.chains // _TEAM)
-    return max(1, most if every else min(most, numbers // _TEAM_NUMBERS))
+    most = min(torch.get_num_threads(), joblib.cpu_count(), options.chains // _CHAINS_PER_CORE)
+    return max(1, most if every else min(most, numbers // _NUMBERS_PER_CORE))
 
 
 def wants_threads(model: Model, options: Options) -> bool:

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from samsara_torch.engine.numerics import pinned
+from samsara_torch.inputs.captured import is_library
 from samsara_torch.model.calls import Calls
-from samsara_torch.model.captured import is_library
 from samsara_torch.model.memory import OutOfMemory, limited
 from samsara_torch.model.model import Model
 from samsara_torch.model.placement import place

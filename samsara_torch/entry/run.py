@@ -24,7 +24,7 @@ from samsara_torch.entry.progress import ProgressBar
 from samsara_torch.errors import ConfigError, ModelError
 from samsara_torch.model.calls import Calls
 from samsara_torch.model.memory import limited
-from samsara_torch.model.pool import Pool
+from samsara_torch.parallel.pool import Pool
 from samsara_torch.report.dashboard import Dashboard
 from samsara_torch.report.files import write_report
 from samsara_torch.report.recent import Recent

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import torch
 
+from samsara_torch.inputs.kinds import kind_of
 from samsara_torch.model.coordinates import GAINS, Warp
-from samsara_torch.model.kinds import kind_of
 from samsara_torch.model.society import Edit
 from samsara_torch.model.species import Species
 

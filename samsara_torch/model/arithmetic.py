@@ -1,9 +1,7 @@
 """Forms of exp, log and small factorisations that are faster than torch's, or do not sync."""
 
 import math
-from collections.abc import Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -53,10 +51,3 @@ def solve_lower(factor: Tensor, right: Tensor) -> Tensor:
 def half_log_det(factor: Tensor) -> Tensor:
     """Log determinant [...] of a triangular `factor`: half that of its square."""
     return factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-
-
-def broadcast(*shapes: Sequence[int]) -> torch.Size:
-    """As `torch.broadcast_shapes`, whose first call spends half a second on importing SymPy."""
-    if torch.compiler.is_compiling():
-        return torch.broadcast_shapes(*shapes)
-    return torch.Size(np.broadcast_shapes(*shapes))

@@ -4,18 +4,56 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
+from functools import partial
 from hashlib import blake2b
 from typing import Any
 
 import numpy as np
 
 from samsara_torch.errors import ForwardFailure
-from samsara_torch.model.pool import Raised, outcomes
+from samsara_torch.model.deadline import give_up_if_late
 
 _REMEMBERED = 2**15
 """At least so many values, and at most twice that, in 10 MB: more than a block of 256 chains."""
 
 _open: "ContextVar[Calls | None]" = ContextVar("calls", default=None)
+open_pool: ContextVar[Any] = ContextVar("pool", default=None)
+"""The `parallel.pool.Pool` that the current run has opened, if any."""
+
+
+@dataclass
+class Raised:
+    """In place of a value: what the function raised."""
+
+    error: Exception
+
+
+def outcomes(
+    function: Callable[..., Any], points: Sequence[Any], data: Mapping[str, Any]
+) -> list[Any]:
+    """`function(point, **data)` at each point, or `Raised`.
+
+    The list may end at the first exception that is not a `ForwardFailure`. A pool knows a function
+    and its data by their identities, so pass the same objects each time.
+    """
+    pool = open_pool.get()
+    if pool is None or not points:
+        return evaluate_each(partial(function, **data), points)
+    return pool.outcomes(function, points, data)
+
+
+def evaluate_each(function: Callable[[Any], Any], points: Sequence[Any]) -> list[Any]:
+    found = []
+    for point in points:
+        give_up_if_late()
+        try:
+            found.append(function(point))
+        except Exception as error:
+            found.append(Raised(error))
+            if not isinstance(error, ForwardFailure):
+                break
+    return found
 
 
 class Calls:

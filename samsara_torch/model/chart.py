@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from samsara_torch.inputs.kinds import kind_of
 from samsara_torch.model.coordinates import Warp
-from samsara_torch.model.kinds import kind_of
 from samsara_torch.model.placement import Placeable
 from samsara_torch.model.society import Society, take
 from samsara_torch.model.species import Species

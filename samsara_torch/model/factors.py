@@ -11,11 +11,11 @@ from torch import Tensor
 from torch.distributions import Dirichlet, Distribution, Gamma, Independent, Uniform, VonMises
 
 from samsara_torch.errors import ConfigError, DataError
-from samsara_torch.model.arrays import as_number
-from samsara_torch.model.discrete import Unrounded, elementwise, from_labels, from_range
-from samsara_torch.model.distributions import LogUniform
-from samsara_torch.model.frozen import draws, from_scipy, is_scipy
-from samsara_torch.model.kinds import REAL, Kind, columns
+from samsara_torch.inputs.arrays import as_number
+from samsara_torch.inputs.discrete import Unrounded, elementwise, from_labels, from_range
+from samsara_torch.inputs.distributions import LogUniform
+from samsara_torch.inputs.frozen import draws, from_scipy, is_scipy
+from samsara_torch.inputs.kinds import REAL, Kind, columns
 from samsara_torch.model.placement import place
 from samsara_torch.model.randomness import seeded
 

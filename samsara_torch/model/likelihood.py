@@ -12,16 +12,16 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from samsara_torch.errors import ConfigError, DataError, ForwardFailure
+from samsara_torch.inputs.arrays import ratio, read, reordered, spelt
+from samsara_torch.inputs.functions import requested
+from samsara_torch.inputs.kinds import on_host
+from samsara_torch.inputs.translation import Translated
 from samsara_torch.model import calls
-from samsara_torch.model.arrays import ratio, read, reordered, spelt
 from samsara_torch.model.family import Family
-from samsara_torch.model.functions import requested
-from samsara_torch.model.kinds import on_host
 from samsara_torch.model.placement import Placeable
 from samsara_torch.model.skipping import idle, needed
 from samsara_torch.model.society import GLOBALS, Edit, Society, put, select, take
 from samsara_torch.model.species import Species
-from samsara_torch.model.translation import Translated
 
 Cache = dict[str, Tensor]
 """What a likelihood remembers about each chain. `total` [B] is the log-likelihood."""

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from samsara_torch.errors import ConfigError
+from samsara_torch.inputs.functions import check_columns
+from samsara_torch.inputs.kinds import encoded, grouped
 from samsara_torch.model.chart import Chart
 from samsara_torch.model.counts import FlatCount
-from samsara_torch.model.functions import check_columns
-from samsara_torch.model.kinds import encoded, grouped
 from samsara_torch.model.likelihood import Curve, FunctionLikelihood, Likelihood
 from samsara_torch.model.memory import limited
 from samsara_torch.model.placement import Placeable, place

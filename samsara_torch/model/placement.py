@@ -9,7 +9,7 @@ from torch.distributions import Distribution, Transform
 from torch.distributions.constraints import Constraint
 from torch.distributions.transforms import _InverseTransform
 
-from samsara_torch.model.captured import Placeable, moved
+from samsara_torch.inputs.captured import Placeable, moved
 
 __all__ = ["Placeable", "mapped", "place"]
 

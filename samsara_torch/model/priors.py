@@ -18,13 +18,13 @@ from torch.distributions import (
 )
 
 from samsara_torch.errors import ConfigError
+from samsara_torch.inputs.discrete import Even, Unrounded
+from samsara_torch.inputs.distributions import LogUniform
+from samsara_torch.inputs.frozen import draws
+from samsara_torch.inputs.functions import requested
+from samsara_torch.inputs.kinds import REAL, Column, columns
 from samsara_torch.model import rounding
-from samsara_torch.model.discrete import Even, Unrounded
-from samsara_torch.model.distributions import LogUniform
 from samsara_torch.model.factors import Factor, density, factors, layout
-from samsara_torch.model.frozen import draws
-from samsara_torch.model.functions import requested
-from samsara_torch.model.kinds import REAL, Column, columns
 from samsara_torch.model.placement import Placeable
 from samsara_torch.model.skipping import can_skip
 from samsara_torch.model.society import GLOBALS, Society

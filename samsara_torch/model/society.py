@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from samsara_torch.model.kinds import Parameters, all_real, on_host, snapped
+from samsara_torch.inputs.kinds import Parameters, all_real, on_host, snapped
 
 GLOBALS = "globals"
 """Global parameters are held as a species of this name with exactly one individual."""

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from samsara_torch.errors import ConfigError
+from samsara_torch.inputs.kinds import grouped, kind_of
 from samsara_torch.model.coordinates import Coordinates
 from samsara_torch.model.counts import CountPrior, DefaultCount, FlatCount
-from samsara_torch.model.kinds import grouped, kind_of
 from samsara_torch.model.placement import Placeable
 from samsara_torch.model.priors import Prior, PriorSpec, as_prior
 from samsara_torch.model.society import Population, Society

@@ -16,8 +16,8 @@ from samsara_torch.model.placement import place
 from samsara_torch.model.society import Edit, Society, select, take
 from samsara_torch.model.species import Species
 from samsara_torch.model.switches import Switches
-from samsara_torch.model.teams import in_teams, shares
 from samsara_torch.modes.landscape import Landscape
+from samsara_torch.parallel.forks import map_parts, split_evenly
 
 SEARCHES = 32
 """Rows that search at a time."""
@@ -86,7 +86,7 @@ def _familys(
     def some(rows: slice) -> tuple[Society, int] | None:
         return model.family.search(model, society.rows(rows), beta[rows], max_count)
 
-    found = [x for x in in_teams(some, shares(society.size, cores)) if x is not None]
+    found = [x for x in map_parts(some, split_evenly(society.size, cores)) if x is not None]
     if len(found) < 2:
         return next(iter(found), None)
     return Society.concatenated([starts for starts, _ in found]), sum(n for _, n in found)

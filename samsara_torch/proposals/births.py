@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
-from samsara_torch.model.kinds import grouped
+from samsara_torch.inputs.kinds import grouped
 from samsara_torch.model.priors import PriorSpec, as_prior
 from samsara_torch.model.society import Society, select, take
 from samsara_torch.model.state import State

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from samsara_torch.model.kinds import kind_of
+from samsara_torch.inputs.kinds import kind_of
 from samsara_torch.model.society import Society
 from samsara_torch.model.species import Species
 from samsara_torch.model.switches import Switches

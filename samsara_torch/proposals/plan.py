@@ -14,7 +14,7 @@ from samsara_torch.model.placement import Placeable
 from samsara_torch.model.society import GLOBALS
 from samsara_torch.model.species import Species
 from samsara_torch.model.state import State
-from samsara_torch.model.teams import in_turns
+from samsara_torch.parallel.forks import run_jobs
 from samsara_torch.proposals import mode_jump
 from samsara_torch.proposals.base import Birth, Harvest, Kernel, Move, Mutation
 from samsara_torch.proposals.births import MixedBirth
@@ -151,7 +151,7 @@ class Plan(Placeable):
             # A mutation that meets its species' birth may read what that has just learned.
             later = [move for move in later if type(move).meet is not Mutation.meet]
             apart = [move for move in self.mutations if move not in later]
-            learned = in_turns([partial(learn, apart), partial(learn, births)], cores)[1]
+            learned = run_jobs([partial(learn, apart), partial(learn, births)], cores)[1]
             parts = [part for birth in births for part in birth.parts()]
             for part, tuned in zip(parts, learned, strict=True):
                 part.tuned = tuned

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from samsara_torch.diagnostics.weighted import unwrapped, weighted_quantile
-from samsara_torch.model.kinds import Kind, kind_of
+from samsara_torch.inputs.kinds import Kind, kind_of
 from samsara_torch.report.figures import (
     DARK,
     GREY,

@@ -17,7 +17,7 @@ import numpy as np
 
 from samsara_torch.diagnostics.autocorrelation import correlation_length
 from samsara_torch.model.randomness import seeded
-from samsara_torch.model.teams import in_turns
+from samsara_torch.parallel.forks import run_jobs
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -89,7 +89,7 @@ def load_libraries() -> None:
 def drawn(jobs: Sequence[Callable[[], T]], cores: int) -> list[T]:
     """What each of `jobs` gives."""
     with seeded(0):
-        return in_turns(jobs, cores)
+        return run_jobs(jobs, cores)
 
 
 def legible(name: str, length: int = 40) -> str:

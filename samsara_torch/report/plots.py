@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Concatenate, ParamSpec
 import numpy as np
 
 from samsara_torch.errors import ConfigError
-from samsara_torch.model.kinds import grouped
+from samsara_torch.inputs.kinds import grouped
 from samsara_torch.model.society import GLOBALS
 from samsara_torch.report import figures, fit_figures
 from samsara_torch.report.corner import corner_figure

@@ -8,8 +8,8 @@ import numpy as np
 
 from samsara_torch.catalog.sources import Catalog
 from samsara_torch.errors import ConfigError
-from samsara_torch.model.functions import check_columns, requested
-from samsara_torch.model.kinds import grouped, on_host
+from samsara_torch.inputs.functions import check_columns, requested
+from samsara_torch.inputs.kinds import grouped, on_host
 from samsara_torch.model.society import GLOBALS, Society
 
 Functions = Mapping[str, Callable[..., Any]]

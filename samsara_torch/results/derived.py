@@ -11,13 +11,13 @@ import torch
 from samsara_torch.diagnostics.digits import likeliest
 from samsara_torch.diagnostics.weighted import weighted_quantile
 from samsara_torch.errors import ConfigError
+from samsara_torch.inputs.kinds import Kind
 from samsara_torch.model.draws import Draws
-from samsara_torch.model.kinds import Kind
 from samsara_torch.model.likelihood import Curve
 from samsara_torch.model.model import Model
 from samsara_torch.model.randomness import seeded
 from samsara_torch.model.society import Society
-from samsara_torch.model.teams import in_turns
+from samsara_torch.parallel.forks import run_jobs
 from samsara_torch.storage.trees import Tree
 
 BANDS = {"low_90": 0.05, "low_68": 0.16, "median": 0.5, "high_68": 0.84, "high_90": 0.95}
@@ -86,7 +86,7 @@ def derive(
     jobs: list[Callable[[], Tree]] = [meanwhile]
     jobs += [partial(_reconstruction, model, draws, curve) for curve in curves.values()]
     jobs.append(partial(_occupied, model, draws))
-    more, *found, occupied = in_turns(jobs, cores)
+    more, *found, occupied = run_jobs(jobs, cores)
     return {"curves": dict(zip(curves, found, strict=True)), "occupied": occupied, **more}
 
 

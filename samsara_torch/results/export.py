@@ -10,8 +10,8 @@ import numpy as np
 import torch
 
 from samsara_torch.errors import ConfigError
+from samsara_torch.inputs.kinds import grouped
 from samsara_torch.model.draws import Draws
-from samsara_torch.model.kinds import grouped
 from samsara_torch.model.society import GLOBALS
 from samsara_torch.storage.reader import StoredRun
 

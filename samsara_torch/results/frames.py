@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from samsara_torch.catalog.tabular import distinct
-from samsara_torch.model.kinds import kind_of
+from samsara_torch.inputs.kinds import kind_of
 from samsara_torch.model.society import GLOBALS
 from samsara_torch.results.export import equal_weights
 from samsara_torch.storage.reader import StoredRun

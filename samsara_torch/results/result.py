@@ -18,10 +18,10 @@ from samsara_torch.diagnostics.distances import DistanceTests, distance_tests
 from samsara_torch.diagnostics.monitor import Monitor
 from samsara_torch.diagnostics.weighted import unwrapped, weighted_quantile
 from samsara_torch.errors import ConfigError
-from samsara_torch.model.arrays import DAY, read
+from samsara_torch.inputs.arrays import DAY, read
+from samsara_torch.inputs.kinds import Kind, kind_of
 from samsara_torch.model.counts import CountPrior
 from samsara_torch.model.draws import Draws
-from samsara_torch.model.kinds import Kind, kind_of
 from samsara_torch.model.model import Model
 from samsara_torch.model.priors import PriorSpec
 from samsara_torch.model.randomness import seeded

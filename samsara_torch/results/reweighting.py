@@ -12,10 +12,10 @@ import numpy as np
 import torch
 
 from samsara_torch.errors import ConfigError
+from samsara_torch.inputs.distributions import LogUniform, Normal
+from samsara_torch.inputs.kinds import all_real
 from samsara_torch.model.counts import CountPrior
-from samsara_torch.model.distributions import LogUniform, Normal
 from samsara_torch.model.draws import Draws
-from samsara_torch.model.kinds import all_real
 from samsara_torch.model.priors import Law, Prior, PriorSpec, as_prior
 from samsara_torch.model.society import Society
 

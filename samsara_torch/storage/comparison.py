@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 
+from samsara_torch.inputs.kinds import grouped
 from samsara_torch.model.draws import Draws
-from samsara_torch.model.kinds import grouped
 from samsara_torch.model.model import Model
 from samsara_torch.model.placement import place
 from samsara_torch.model.randomness import seeded

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from samsara_torch.inputs.kinds import all_real, described, restored, snapped
 from samsara_torch.model.counts import DefaultCount
-from samsara_torch.model.kinds import all_real, described, restored, snapped
 from samsara_torch.model.model import Model
 from samsara_torch.model.society import Population, Society
 from samsara_torch.model.species import Species

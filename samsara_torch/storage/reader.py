@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from samsara_torch.errors import ConfigError, StorageError
+from samsara_torch.inputs.kinds import grouped
 from samsara_torch.model.draws import Draws
-from samsara_torch.model.kinds import grouped
 from samsara_torch.model.society import Society
 from samsara_torch.storage.folder import CHECKPOINT, Store, segment_name
 from samsara_torch.storage.header import column_names

@@ -13,9 +13,9 @@ import samsara_torch as st
 from samsara_torch.engine import blocks, defaults
 from samsara_torch.entry.api import prepare
 from samsara_torch.errors import ConfigError, ModelError
-from samsara_torch.model import teams
+from samsara_torch.parallel import forks
 
-pytestmark = pytest.mark.skipif(not teams.CAN_FORK, reason="it needs fork")
+pytestmark = pytest.mark.skipif(not forks.CAN_FORK, reason="it needs fork")
 SHORT = QUICK | {"device": "cpu", "chains": 7, "cores": 3, "generations": 200, "target_ess": None}
 SHORT["warmup"] = {"max_generations": 300, "search": False}
 ON_CPU = {"device": torch.device("cpu"), "cores": 2, "search": False}
@@ -54,7 +54,7 @@ def assert_same(first, second):
         ),
     ],
 )
-def test_teams_are_exact(problem, settings):
+def test_forked_chains_are_exact(problem, settings):
     assert_exact(problem(), generations=1500 if "rates" in settings else 500, **ON_CPU, **settings)
 
 
@@ -81,12 +81,12 @@ def test_the_draws_do_not_depend_on_what_becomes_of_a_fork(fault, monkeypatch):
     settings = {"generations": 100, "temperatures": 2, "warmup": {"max_generations": 100}}
     settings["warmup"]["search"] = False
     with monkeypatch.context() as patch:
-        patch.setattr(teams, "CAN_FORK", False)
+        patch.setattr(forks, "CAN_FORK", False)
         expected = run(walkers(), **settings)
     faults = {"dies": lambda: os.kill(os.getpid(), signal.SIGKILL), "hangs": lambda: time.sleep(99)}
     if fault == "hangs":
-        monkeypatch.setattr(teams, "_PATIENCE", 0.1)
-        monkeypatch.setattr(teams, "_LAG", 0)
+        monkeypatch.setattr(forks, "_PATIENCE", 0.1)
+        monkeypatch.setattr(forks, "_LAG", 0)
     if fault == "no fork":
         monkeypatch.setattr(os, "fork", lambda: os.close(-1))
     found = run(walkers(faults.get(fault, lambda: None)), **settings)
@@ -107,11 +107,11 @@ def test_jobs_give_the_same_on_any_number_of_cores(fault):
     found = []
     for cores in (1, 3):
         torch.manual_seed(0)
-        found.append(teams.in_turns([job] * 7, cores))
+        found.append(forks.run_jobs([job] * 7, cores))
     (expected, _), (numbers, places) = (zip(*x, strict=True) for x in found)
     assert numbers == expected and len(set(numbers)) == 7
     assert places[0] == home and len(set(places)) == (3 if fault == "none" else 1)
-    assert teams.in_turns([], 2) == []
+    assert forks.run_jobs([], 2) == []
 
 
 def test_a_long_job_beside_a_short_one_is_waited_for(monkeypatch):
@@ -120,9 +120,9 @@ def test_a_long_job_beside_a_short_one_is_waited_for(monkeypatch):
             pass
         return os.getpid()
 
-    monkeypatch.setattr(teams, "_PATIENCE", 0.3)
-    monkeypatch.setattr(teams, "_LAG", 0)
-    first, second = teams.in_turns([os.getpid, long], 2)
+    monkeypatch.setattr(forks, "_PATIENCE", 0.3)
+    monkeypatch.setattr(forks, "_LAG", 0)
+    first, second = forks.run_jobs([os.getpid, long], 2)
     assert first == os.getpid() != second
 
 
@@ -134,7 +134,7 @@ def test_a_birth_keeps_what_it_learns_on_another_core():
     assert "mean" in sampler.plan.births["s"].tuned
 
 
-def test_an_error_in_a_later_team_names_its_chain():
+def test_an_error_in_a_forked_worker_names_its_chain():
     def function(society):
         total = society["s"].sum(society["s"]["x"])
         return total.where((total < 3.5) | (society.size != 3), torch.nan)

@@ -13,7 +13,7 @@ from samsara_torch.entry.api import prepare
 from samsara_torch.entry.building import read_data
 from samsara_torch.entry.config import composed
 from samsara_torch.errors import ConfigError, StorageError
-from samsara_torch.model.arrays import read
+from samsara_torch.inputs.arrays import read
 
 RANDOM = np.random.default_rng(0)
 X, ERRORS = np.arange(30.0), RANDOM.uniform(1, 2, 30).round(2)

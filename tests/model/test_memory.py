@@ -15,8 +15,9 @@ from harness import QUICK
 import samsara_torch as st
 from samsara_torch.entry import ending, run
 from samsara_torch.errors import ConfigError, DataError, ModelError
-from samsara_torch.model import memory, teams
+from samsara_torch.model import memory
 from samsara_torch.model.memory import OutOfMemory, limited, tightest
+from samsara_torch.parallel import forks
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the limits are Linux's")
 resource = pytest.importorskip("resource")
@@ -175,8 +176,8 @@ def test_a_share_that_is_too_large_for_a_fork_is_done_in_turn(job):
     job(512)
     for size, processes in ((100, 2), (400, 1)):
         with limited():
-            found = teams.in_teams(
-                lambda part, size=size: (len(reserve(size)), os.getpid()), teams.shares(2, 2)
+            found = forks.map_parts(
+                lambda part, size=size: (len(reserve(size)), os.getpid()), forks.split_evenly(2, 2)
             )
         assert len(set(found)) == processes
 

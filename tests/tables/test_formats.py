@@ -28,7 +28,7 @@ from astropy.table import MaskedColumn, QTable, Table
 from astropy.time import Time
 
 from samsara_torch.errors import DataError
-from samsara_torch.model.arrays import as_data
+from samsara_torch.inputs.arrays import as_data
 from samsara_torch.tables import as_table, read_table
 
 TIME, VALUE = np.arange(400) / 8, np.random.default_rng(0).normal(size=400).round(12)

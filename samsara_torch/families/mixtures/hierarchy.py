@@ -9,7 +9,7 @@ from torch.distributions import Gamma, InverseGamma, Normal
 from samsara_torch.families.mixtures.likelihood import GaussianMixture
 from samsara_torch.families.mixtures.species import MixtureSpecies
 from samsara_torch.families.mixtures.wishart import NormalInverseWishart
-from samsara_torch.model import distributions
+from samsara_torch.inputs import distributions
 from samsara_torch.model.model import Model
 from samsara_torch.model.priors import IndependentPrior
 from samsara_torch.model.society import GLOBALS, Society

@@ -13,16 +13,16 @@ from torch import Tensor
 from samsara_torch.errors import ConfigError
 from samsara_torch.families.mixtures.points import as_points, as_rows
 from samsara_torch.families.mixtures.wishart import GaussianLayout
+from samsara_torch.inputs.arrays import ratio, spelt
+from samsara_torch.inputs.functions import requested
+from samsara_torch.inputs.translation import Translated
 from samsara_torch.model.arithmetic import cholesky, exp_, half_log_det, solve_lower, sum_of_logs
-from samsara_torch.model.arrays import ratio, spelt
 from samsara_torch.model.deadline import give_up_if_late
-from samsara_torch.model.functions import requested
 from samsara_torch.model.likelihood import Cache, Curve, Likelihood, find_species
 from samsara_torch.model.memory import limited
 from samsara_torch.model.skipping import idle, needed, packed
 from samsara_torch.model.society import Edit, Population, Society, take
 from samsara_torch.model.species import Species
-from samsara_torch.model.translation import Translated
 
 
 class MixtureLikelihood(Likelihood):

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from samsara_torch.errors import DataError
-from samsara_torch.model.arrays import read
+from samsara_torch.inputs.arrays import read
 
 _NAME = "The mixture's data"
 _BULK, _FAR = 0.9, 6.0

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from samsara_torch.errors import ConfigError, DataError
 from samsara_torch.families.mixtures.points import as_points, outliers
+from samsara_torch.inputs.arrays import product, read
 from samsara_torch.model.arithmetic import cholesky, half_log_det, solve_lower
-from samsara_torch.model.arrays import product, read
 from samsara_torch.model.placement import Placeable
 from samsara_torch.model.priors import Prior
 from samsara_torch.model.society import Society

@@ -14,9 +14,9 @@ from samsara_torch.errors import ConfigError
 from samsara_torch.families.partitions.geometry import Line
 from samsara_torch.families.partitions.noise import Noise, Sigma
 from samsara_torch.families.partitions.species import partitions_of
-from samsara_torch.model.arrays import as_data
-from samsara_torch.model.functions import requested
-from samsara_torch.model.kinds import grouped
+from samsara_torch.inputs.arrays import as_data
+from samsara_torch.inputs.functions import requested
+from samsara_torch.inputs.kinds import grouped
 from samsara_torch.model.likelihood import NumpyLikelihood
 from samsara_torch.model.society import GLOBALS, Population, Society, take
 from samsara_torch.model.species import Species

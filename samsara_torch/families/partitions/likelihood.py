@@ -13,7 +13,7 @@ from samsara_torch.families.partitions.geometry import Cover
 from samsara_torch.families.partitions.noise import Noise, Sigma
 from samsara_torch.families.partitions.operators import Operator, as_matrix
 from samsara_torch.families.partitions.species import partitions_of
-from samsara_torch.model.arrays import as_data
+from samsara_torch.inputs.arrays import as_data
 from samsara_torch.model.likelihood import Cache, Likelihood
 from samsara_torch.model.memory import limited
 from samsara_torch.model.skipping import can_skip

@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from samsara_torch.errors import ConfigError, DataError
-from samsara_torch.model.arrays import read
-from samsara_torch.model.functions import requested
+from samsara_torch.inputs.arrays import read
+from samsara_torch.inputs.functions import requested
+from samsara_torch.inputs.translation import Translated
 from samsara_torch.model.placement import Placeable, place
 from samsara_torch.model.society import GLOBALS, Society
 from samsara_torch.model.species import Species
-from samsara_torch.model.translation import Translated
 
 Sigma = ArrayLike | str | Callable[..., Any]
 """A number, one for each datum, the name of a global parameter, or a function of such."""

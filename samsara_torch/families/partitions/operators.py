@@ -8,7 +8,7 @@ from scipy import sparse
 from torch import Tensor
 
 from samsara_torch.errors import DataError
-from samsara_torch.model.arrays import as_data
+from samsara_torch.inputs.arrays import as_data
 from samsara_torch.model.placement import Placeable
 from samsara_torch.model.skipping import can_skip
 

@@ -10,10 +10,10 @@ from torch import Tensor
 from torch.distributions import Distribution, Normal, Uniform
 
 from samsara_torch.errors import ConfigError
-from samsara_torch.model.distributions import Bounded, exact
-from samsara_torch.model.frozen import draws
-from samsara_torch.model.functions import requested
-from samsara_torch.model.kinds import REAL, grouped
+from samsara_torch.inputs.distributions import Bounded, exact
+from samsara_torch.inputs.frozen import draws
+from samsara_torch.inputs.functions import requested
+from samsara_torch.inputs.kinds import REAL, grouped
 from samsara_torch.model.placement import Placeable
 from samsara_torch.model.priors import Law, Prior, PriorSpec, as_prior
 from samsara_torch.model.society import Society

@@ -15,7 +15,7 @@ from samsara_torch.families.partitions.geometry import (
     Line,
 )
 from samsara_torch.families.partitions.priors import CellPrior, FieldPrior
-from samsara_torch.model.arrays import as_data
+from samsara_torch.inputs.arrays import as_data
 from samsara_torch.model.counts import CountPrior
 from samsara_torch.model.priors import PriorSpec
 from samsara_torch.model.society import Society, take

@@ -14,8 +14,8 @@ from torch import Tensor
 
 from samsara_torch.errors import ConfigError, DataError
 from samsara_torch.families.signals.series import Series
-from samsara_torch.model.arrays import as_data
-from samsara_torch.model.distributions import Normal
+from samsara_torch.inputs.arrays import as_data
+from samsara_torch.inputs.distributions import Normal
 from samsara_torch.model.priors import PriorSpec
 
 _MOST = 100

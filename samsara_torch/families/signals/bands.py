@@ -19,7 +19,7 @@ from samsara_torch.model.arithmetic import cholesky
 from samsara_torch.model.chart import OVERLAP
 from samsara_torch.model.model import Model
 from samsara_torch.model.randomness import seeded
-from samsara_torch.model.teams import one_thread
+from samsara_torch.parallel.forks import one_thread
 
 _LASTING = 0.5
 """The share of the societies that have an individual within a width of a place that lasts."""

@@ -9,7 +9,7 @@ from samsara_torch.errors import ConfigError
 from samsara_torch.families.signals import geometry, roles, switching
 from samsara_torch.families.signals.local import LocalSignalLikelihood
 from samsara_torch.families.signals.span import Span
-from samsara_torch.model.arithmetic import broadcast
+from samsara_torch.inputs.shapes import broadcast
 from samsara_torch.model.chart import Chart
 from samsara_torch.model.coordinates import Warp
 from samsara_torch.model.model import Model

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from samsara_torch.errors import ConfigError, DataError
+from samsara_torch.inputs.functions import requested
+from samsara_torch.inputs.kinds import grouped
+from samsara_torch.inputs.translation import Translated
 from samsara_torch.model.deadline import give_up_if_late
-from samsara_torch.model.functions import requested
-from samsara_torch.model.kinds import grouped
 from samsara_torch.model.placement import Placeable
 from samsara_torch.model.skipping import can_skip, compiled
-from samsara_torch.model.translation import Translated
 from samsara_torch.native.pointwise import Pointwise, alike, batch_of, pointwise
 
 _AXES = {"x", "t", "time", "times", "f", "frequency", "freq", "wavelength", "energy", "_", "args"}

@@ -13,7 +13,7 @@ from torch import Tensor
 from samsara_torch.errors import ConfigError, DataError
 from samsara_torch.families.signals.backgrounds import grouping, taking
 from samsara_torch.families.signals.laws import Law, PoissonLaw, StudentLaw
-from samsara_torch.model.arrays import as_data
+from samsara_torch.inputs.arrays import as_data
 from samsara_torch.model.priors import PriorSpec
 
 

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from samsara_torch.errors import ConfigError, ForwardFailure, ModelError
 from samsara_torch.families.signals.formula import Formula
+from samsara_torch.inputs.arrays import read
+from samsara_torch.inputs.kinds import on_host
 from samsara_torch.model import calls
-from samsara_torch.model.arrays import read
-from samsara_torch.model.kinds import on_host
-from samsara_torch.model.pool import Raised, outcomes
+from samsara_torch.model.calls import Raised, outcomes
 
 _BATCH = 128
 """Sources in a batched call, at most. Its arrays then stay in the cache, and the batches are the

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from samsara_torch.errors import ConfigError, DataError
-from samsara_torch.model.arrays import Array, product, read, reordered
+from samsara_torch.inputs.arrays import Array, product, read, reordered
+from samsara_torch.inputs.translation import Translated
 from samsara_torch.model.placement import Placeable
-from samsara_torch.model.translation import Translated
 
 _JITTER = 1e-6
 """Steps whose scatter is a smaller share of their mean are even, whatever their type."""

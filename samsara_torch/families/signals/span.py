@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from samsara_torch.families.signals.templates import Term
-from samsara_torch.model.arithmetic import broadcast
+from samsara_torch.inputs.shapes import broadcast
 from samsara_torch.model.chart import Chart
 from samsara_torch.model.placement import Placeable
 from samsara_torch.model.society import Society

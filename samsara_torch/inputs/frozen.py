@@ -11,8 +11,8 @@ from torch import Tensor
 from torch import distributions as td
 
 from samsara_torch.errors import ConfigError
-from samsara_torch.model.discrete import Even, Listed, Unrounded
-from samsara_torch.model.distributions import Bounded, LogUniform, Normal, TruncatedNormal, exact
+from samsara_torch.inputs.discrete import Even, Listed, Unrounded
+from samsara_torch.inputs.distributions import Bounded, LogUniform, Normal, TruncatedNormal, exact
 
 _STANDARD: dict[str, Callable[..., td.Distribution]] = {
     "beta": lambda one, a, b: td.Beta(a, b, False),

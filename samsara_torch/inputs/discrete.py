@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.distributions import Categorical, Distribution, constraints
 
 from samsara_torch.errors import ConfigError
-from samsara_torch.model.arithmetic import broadcast
-from samsara_torch.model.distributions import exact
+from samsara_torch.inputs.distributions import exact
+from samsara_torch.inputs.shapes import broadcast
 
 _INSIDE = 1 - 2**-16
 """The share of a cell that draws fill, so that rounding leaves none on the next one's edge."""

@@ -1,7 +1,7 @@
 """Calls to a user's function at many points, here or shared among the workers of a pool.
 
-Code that loops over points in Python calls `outcomes`. A run opens the `Pool`, so that a model
-holds no process and can still be copied. Points go out and come back in order, and no random
+Code that loops over points in Python calls `calls.outcomes`. A run opens the `Pool`, so that a
+model holds no process and can still be copied. Points go out and come back in order, and no random
 number is drawn here, so the draws do not depend on the workers.
 """
 
@@ -11,8 +11,6 @@ import traceback
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from contextvars import ContextVar
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -20,51 +18,16 @@ import cloudpickle
 import joblib
 
 from samsara_torch.errors import ConfigError, ForwardFailure, PoolError
-from samsara_torch.model.deadline import give_up_if_late
-from samsara_torch.model.workers import WATCH_SECONDS, Workers
+from samsara_torch.model.calls import Raised, evaluate_each, open_pool
+from samsara_torch.parallel.workers import WATCH_SECONDS, Workers
 
 _SIZES = "_max_workers", "_processes", "num_workers", "size"
 """Where concurrent.futures, multiprocessing, mpi4py and schwimmbad keep their number of workers."""
 _KEPT_FUNCTIONS = 32
 """That a worker which outlives runs remembers."""
 
-_open: "ContextVar[Pool | None]" = ContextVar("pool", default=None)
 _functions: dict[str, Callable[[Any], Any]] = {}
 """In each worker, by token. A function travels with its data, so it is sent only once."""
-
-
-@dataclass
-class Raised:
-    """In place of a value: what the function raised."""
-
-    error: Exception
-
-
-def outcomes(
-    function: Callable[..., Any], points: Sequence[Any], data: Mapping[str, Any]
-) -> list[Any]:
-    """`function(point, **data)` at each point, or `Raised`.
-
-    The list may end at the first exception that is not a `ForwardFailure`. A pool knows a function
-    and its data by their identities, so pass the same objects each time.
-    """
-    pool = _open.get()
-    if pool is None or not points:
-        return _each(partial(function, **data), points)
-    return pool.outcomes(function, points, data)
-
-
-def _each(function: Callable[[Any], Any], points: Sequence[Any]) -> list[Any]:
-    found = []
-    for point in points:
-        give_up_if_late()
-        try:
-            found.append(function(point))
-        except Exception as error:
-            found.append(Raised(error))
-            if not isinstance(error, ForwardFailure):
-                break
-    return found
 
 
 def _work(task: tuple[str, bytes | None, Sequence[Any]]) -> list[Any] | None:
@@ -77,7 +40,7 @@ def _work(task: tuple[str, bytes | None, Sequence[Any]]) -> list[Any] | None:
             _functions.pop(old, None)
         _functions[token] = pickle.loads(parcel)
     try:
-        found = _each(_functions[token], points)
+        found = evaluate_each(_functions[token], points)
     except (KeyboardInterrupt, SystemExit) as error:  # raised in the run, they would skip saving
         raise RuntimeError(f"a worker was stopped by {error!r}") from None
     return [Raised(_portable(x.error)) if isinstance(x, Raised) else x for x in found]
@@ -120,11 +83,11 @@ class Pool:
     @contextmanager
     def opened(self) -> Iterator[None]:
         """Serve `outcomes`. Our own processes end with this block, and the user's are left."""
-        previous = _open.set(self if self.theirs is not None or self.size != 1 else None)
+        previous = open_pool.set(self if self.theirs is not None or self.size != 1 else None)
         try:
             yield
         finally:
-            _open.reset(previous)
+            open_pool.reset(previous)
             for token in self._held:
                 _functions.pop(token, None)
             self._ours.close()
@@ -139,18 +102,18 @@ class Pool:
             self._held[token] = _functions[token] = partial(function, **data)
         token, number = self._tokens[identity], min(self.size or len(points), len(points))
         ends = [len(points) * i // number for i in range(number + 1)]
-        lots = [points[a:b] for a, b in zip(ends, ends[1:], strict=False)]
-        answers = self._map([(token, None, lot) for lot in lots])
+        chunks = [points[a:b] for a, b in zip(ends, ends[1:], strict=False)]
+        answers = self._map([(token, None, chunk) for chunk in chunks])
         if any(answer is None for answer in answers):
             # Every task keeps its place, so that the function reaches the worker that lacks it.
             parcel = self._parcel(token)
-            pairs = list(zip(lots, answers, strict=True))
-            again = self._map([(token, parcel, lot if x is None else []) for lot, x in pairs])
+            pairs = list(zip(chunks, answers, strict=True))
+            again = self._map([(token, parcel, chunk if x is None else []) for chunk, x in pairs])
             answers = [new if x is None else x for x, new in zip(answers, again, strict=True)]
         found = []
-        for lot, answer in zip(lots, answers, strict=True):
+        for chunk, answer in zip(chunks, answers, strict=True):
             found += answer
-            if len(answer) < len(lot):
+            if len(answer) < len(chunk):
                 break
         return found
 

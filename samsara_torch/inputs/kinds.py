@@ -16,8 +16,8 @@ import torch
 from torch import Tensor
 
 from samsara_torch.errors import ConfigError
-from samsara_torch.model.arrays import as_number, read
-from samsara_torch.model.category import Category
+from samsara_torch.inputs.arrays import as_number, read
+from samsara_torch.inputs.category import Category
 
 _WHOLE = 1e-6
 """How near to one given shares must sum: they may have been float32."""

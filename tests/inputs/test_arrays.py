@@ -16,7 +16,7 @@ from astropy.utils.masked import Masked
 
 import samsara_torch as st
 from samsara_torch.errors import ConfigError, DataError
-from samsara_torch.model.arrays import read
+from samsara_torch.inputs.arrays import read
 
 iers.conf.auto_download = False
 N = 16

@@ -16,7 +16,7 @@ import samsara_torch as st
 from samsara_torch import moves
 from samsara_torch.catalog.sources import build_catalog
 from samsara_torch.errors import ConfigError
-from samsara_torch.model.kinds import Kind, columns
+from samsara_torch.inputs.kinds import Kind, columns
 
 SHORT = {**QUICK, "chains": 8, "generations": 100, "warmup": {"max_generations": 100}}
 X = np.linspace(-1, 1, 7)

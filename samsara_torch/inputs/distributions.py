@@ -13,7 +13,7 @@ from torch.distributions import Distribution, constraints
 from torch.special import log_ndtr, ndtri
 
 from samsara_torch.errors import ConfigError
-from samsara_torch.model.arrays import as_data, as_number
+from samsara_torch.inputs.arrays import as_data, as_number
 
 _LOG_ROOT = math.log(2 * math.pi) / 2
 _FAR = -80.0

@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 from samsara_torch.errors import ConfigError
-from samsara_torch.model.kinds import grouped
+from samsara_torch.inputs.kinds import grouped
 
 
 def requested(

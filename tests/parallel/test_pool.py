@@ -14,7 +14,7 @@ from harness import QUICK, blobs, individuals
 
 import samsara_torch as st
 from samsara_torch.errors import ConfigError, ModelError
-from samsara_torch.model import workers
+from samsara_torch.parallel import workers
 
 SHORT = {
     **QUICK,

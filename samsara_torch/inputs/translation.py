@@ -17,11 +17,11 @@ import torch
 from torch import Tensor
 
 from samsara_torch.errors import DataError, SamsaraError
-from samsara_torch.model.arrays import Array, product, ratio, read, spelt
-from samsara_torch.model.calling import Call, with_parameters
-from samsara_torch.model.category import Category
-from samsara_torch.model.kinds import all_real
-from samsara_torch.model.placement import Placeable
+from samsara_torch.inputs.arrays import Array, product, ratio, read, spelt
+from samsara_torch.inputs.calling import Call, with_parameters
+from samsara_torch.inputs.captured import Placeable
+from samsara_torch.inputs.category import Category
+from samsara_torch.inputs.kinds import all_real
 
 _ARITHMETIC = {
     "add": "add",

@@ -1,6 +1,6 @@
-"""A part of some work in each of several forked processes, which last for that work alone.
+"""Split one piece of work among short-lived forked processes.
 
-A fork needs nothing to be sent to it, so any model will do. Each team has its own random numbers,
+A fork needs nothing to be sent to it, so any model will do. Each worker has its own random numbers,
 and whatever a fork fails to deliver is done here instead, with the same result or the same error.
 """
 
@@ -29,23 +29,24 @@ T = TypeVar("T")
 
 CAN_FORK = sys.platform == "linux"
 """Elsewhere there is no fork, or system libraries do not survive one."""
-_PATIENCE, _LAG = 30.0, 20
-"""A fork has hung once it takes so many seconds more than so many times the first team's time, and
-has not computed for that many seconds either."""
+_PATIENCE = 30.0
+"""Seconds. A late fork counts as hung once it has used no CPU for this long."""
+_LAG = 20
+"""A fork is late once it takes this many times as long as the first part, plus `_PATIENCE`."""
 
 
-def shares(size: int, teams: int) -> list[slice]:
-    ends = [size * i // teams for i in range(teams + 1)]
+def split_evenly(size: int, workers: int) -> list[slice]:
+    ends = [size * i // workers for i in range(workers + 1)]
     return [slice(a, b) for a, b in zip(ends, ends[1:], strict=False) if a < b]
 
 
-def in_teams(work: Callable[[slice], T], parts: list[slice]) -> list[T]:
+def map_parts(work: Callable[[slice], T], parts: list[slice]) -> list[T]:
     """`work` on each of `parts`. It must change nothing that the others or the caller then read."""
     if len(parts) == 1:
         return [work(parts[0])]
     seeds = torch.randint(2**62, (len(parts),)).tolist()
 
-    def team(i: int) -> T:
+    def worker(i: int) -> T:
         with seeded(seeds[i]):
             return work(parts[i])
 
@@ -54,15 +55,15 @@ def in_teams(work: Callable[[slice], T], parts: list[slice]) -> list[T]:
         try:
             for i in range(1, len(parts)) if CAN_FORK else ():
                 with suppress(OSError):
-                    forks[i] = _forked(team, i, len(parts))
+                    forks[i] = _forked(worker, i, len(parts))
             started = time.monotonic()
-            found = [team(0)]
+            found = [worker(0)]
             deadline = time.monotonic() + _PATIENCE + _LAG * (time.monotonic() - started)
             for i in range(1, len(parts)):
                 answer = _received(*forks[i], deadline) if i in forks else None
                 if answer:
                     calls.count(*answer[1:])
-                found.append(answer[0] if answer else team(i))
+                found.append(answer[0] if answer else worker(i))
         finally:
             for pid, pipe in forks.values():
                 os.close(pipe)
@@ -73,7 +74,7 @@ def in_teams(work: Callable[[slice], T], parts: list[slice]) -> list[T]:
     return found
 
 
-def in_turns(jobs: Sequence[Callable[[], T]], cores: int) -> list[T]:
+def run_jobs(jobs: Sequence[Callable[[], T]], cores: int) -> list[T]:
     """What each of `jobs` gives, whichever core does it. The longest should come first.
 
     The very first is done in this process, so it alone may change what the caller then reads.
@@ -84,7 +85,7 @@ def in_turns(jobs: Sequence[Callable[[], T]], cores: int) -> list[T]:
         with seeded(seeds[i]):
             return jobs[i]()
 
-    def team(own: slice) -> dict[int, T]:
+    def worker(own: slice) -> dict[int, T]:
         found = {own.start: do(own.start)}
         for i in range(cores, len(jobs)):
             if not taken[i]:  # there is no lock, since a job done twice gives the same
@@ -94,14 +95,14 @@ def in_turns(jobs: Sequence[Callable[[], T]], cores: int) -> list[T]:
 
     done: dict[int, T] = {}
     with mmap.mmap(-1, 1 + len(jobs)) as taken:
-        for found in in_teams(team, shares(cores, cores)) if jobs else ():
+        for found in map_parts(worker, split_evenly(cores, cores)) if jobs else ():
             done |= found
     return [done[i] if i in done else do(i) for i in range(len(jobs))]
 
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """For teams, which have the cores; and for small tensors, whose threads would only spin."""
+    """For workers, which have the cores; and for small tensors, whose threads would only spin."""
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
@@ -110,8 +111,8 @@ def one_thread() -> Iterator[None]:
         torch.set_num_threads(threads)
 
 
-def _forked(team: Callable[[int], Any], number: int, teams: int) -> tuple[int, int]:
-    """The process and the pipe that will deliver `team(number)`, and the calls that it made."""
+def _forked(worker: Callable[[int], Any], number: int, workers: int) -> tuple[int, int]:
+    """The process and the pipe that will deliver `worker(number)`, and the calls that it made."""
     reading, writing = os.pipe()
     try:
         with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
@@ -127,10 +128,10 @@ def _forked(team: Callable[[int], Any], number: int, teams: int) -> tuple[int, i
         # Those are the run's to act on.
         signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT, signal.SIGTERM])
         os.close(reading)
-        limit_fork(teams)
+        limit_fork(workers)
         account, buffer = calls.Calls(), io.BytesIO()
         with account.opened():
-            found = team(number)
+            found = worker(number)
         _Pickler(buffer).dump((found, account.made, account.failed))
         with os.fdopen(writing, "wb") as pipe:
             pipe.write(buffer.getbuffer())

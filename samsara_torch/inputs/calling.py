@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from samsara_torch.errors import ConfigError, SamsaraError
-from samsara_torch.model.arithmetic import broadcast
-from samsara_torch.model.kinds import REAL, Kind, grouped
+from samsara_torch.inputs.kinds import REAL, Kind, grouped
+from samsara_torch.inputs.shapes import broadcast
 
 Call = Callable[[tuple[Tensor, ...], Mapping[str, Tensor]], Any]
 

@@ -1,0 +1,1 @@
+"""Adapters for what users hand in: arrays, distributions, functions and kinds of parameter."""

@@ -1,0 +1,1 @@
+"""Sharing work among processes: pools for users' functions, and forks for chains."""

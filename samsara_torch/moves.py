@@ -23,7 +23,14 @@ from samsara_torch.families.signals.redraw import BlendRedraw
 from samsara_torch.families.signals.refit import Refit
 from samsara_torch.families.signals.span_moves import SpanRedraw, SpanTurnover
 from samsara_torch.families.signals.sweep import FisherSweep
-from samsara_torch.proposals.base import Birth, Harvest, Kernel, Metropolis, Mutation, Proposal
+from samsara_torch.proposals.base import (
+    Birth,
+    Kernel,
+    Metropolis,
+    Mutation,
+    Proposal,
+    WarmupSamples,
+)
 from samsara_torch.proposals.births import (
     DistributionBirth,
     GaussianBirth,
@@ -67,7 +74,7 @@ __all__ = [
     "FisherSweep",
     "GaussianBirth",
     "GaussianMutation",
-    "Harvest",
+    "WarmupSamples",
     "JointSweep",
     "Kernel",
     "LangevinMutation",

@@ -232,9 +232,9 @@ class Sampler:
             if telling and rejected + accepted >= _FEWEST_TRIES:
                 warmup.accepted = warmup.accepted | {move.key: accepted / (rejected + accepted)}
         learning = self.emulation is not None and self.emulation.learning
-        peaks, harvests = warmup.peaks, warmup.end_round(self.options, learning)
+        peaks, samples = warmup.peaks, warmup.end_round(self.options, learning)
         idle = [m for n, m in self.plan.births.items() if n in warmup.full and m.scans()]
-        self.plan.adapt(harvests, state, self.options.cores, idle)
+        self.plan.adapt(samples, state, self.options.cores, idle)
         if self.emulation:
             self.emulation.end_round(warmup, self.society)
         if self.scout.active and not warmup.settling:

@@ -13,7 +13,7 @@ from torch import Tensor
 from samsara_torch.engine.chains import Record
 from samsara_torch.engine.options import BLOCK, Options
 from samsara_torch.model.model import Model
-from samsara_torch.proposals.base import Harvest
+from samsara_torch.proposals.base import WarmupSamples
 
 _HARVEST = 12_000
 """Individuals gathered per species and round, about."""
@@ -59,7 +59,7 @@ class Warmup:
     full: list[str] = field(default_factory=list)  # species at their cap all through this round
     tally: Tensor | int = 0  # [labels, 2] rejections and acceptances in this round
     moments: dict[str, Tensor] = field(default_factory=dict)
-    harvest: dict[str, dict[str, Tensor]] = field(default_factory=dict)
+    samples: dict[str, dict[str, Tensor]] = field(default_factory=dict)
 
     @classmethod
     def begin(cls, options: Options) -> "Warmup":
@@ -142,16 +142,16 @@ class Warmup:
         }
 
         quota = _HARVEST * generations // (self.round_end - self.round_start) + 1
-        harvest = {}
+        samples = {}
         for name in names:
             size = len(rows[0]) * max(1, self.peaks[name] // 2)
             chosen = pairs[:: -math.ceil(len(pairs) * size / quota)]
             parts = [_gather(r, i, name, self.generations - k) for k, (r, i) in enumerate(chosen)]
-            parts += [self.harvest[name]] if name in self.harvest else []
-            harvest[name] = {key: torch.cat([part[key] for part in parts]) for key in parts[0]}
-        self.harvest = harvest
+            parts += [self.samples[name]] if name in self.samples else []
+            samples[name] = {key: torch.cat([part[key] for part in parts]) for key in parts[0]}
+        self.samples = samples
 
-    def end_round(self, options: Options, learning: bool = False) -> dict[str, Harvest]:
+    def end_round(self, options: Options, learning: bool = False) -> dict[str, WarmupSamples]:
         """Judge the round, plan the next, and hand over what was gathered.
 
         While an emulator is still `learning`, stable chains do not end warm-up.
@@ -179,12 +179,12 @@ class Warmup:
             # The first round holds the start, so the second need not be steady beside it.
             self.brisk = brisk and (self.rounds == 1 or bool(steady.all()))
             self.stable = self.brisk or (self.rounds >= 2 and bool((steady & agree).all()))
-        harvests = {name: Harvest(**arrays) for name, arrays in self.harvest.items()}
-        self.moments, self.harvest, self.peaks, self.tally = {"previous": mean}, {}, {}, 0
+        samples = {name: WarmupSamples(**arrays) for name, arrays in self.samples.items()}
+        self.moments, self.samples, self.peaks, self.tally = {"previous": mean}, {}, {}, 0
         self.closed, self.troughs = len(self.full) == len(self.troughs), {}
         self.rounds += 1
         self._plan_round(options, learning)
-        return harvests
+        return samples
 
     def state(self) -> dict[str, object]:
         return {f.name: getattr(self, f.name) for f in fields(self)}

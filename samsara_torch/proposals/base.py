@@ -25,7 +25,7 @@ PerParameter = float | Sequence[float] | Mapping[str, float]
 
 
 @dataclass
-class Harvest:
+class WarmupSamples:
     """Individuals of one species seen in a round of warm-up, n in all.
 
     Args:
@@ -93,11 +93,11 @@ class Move(Placeable):
         """This move and those inside it."""
         return [self]
 
-    def adapt(self, harvest: Harvest | None, state: State) -> None:
-        """Learn from a round of warm-up, or with no harvest from the search. Never called later.
+    def adapt(self, samples: WarmupSamples | None, state: State) -> None:
+        """Learn from a round of warm-up, or from the search. Never called later.
 
         Args:
-            harvest: The species' individuals in that round, or None.
+            samples: The species' individuals in that round, or None.
             state: The chains as they are now.
         """
 

@@ -10,7 +10,14 @@ from samsara_torch.inputs.kinds import grouped
 from samsara_torch.model.priors import PriorSpec, as_prior
 from samsara_torch.model.society import Society, select, take
 from samsara_torch.model.state import State
-from samsara_torch.proposals.base import Birth, Harvest, Move, PerParameter, categorical, log_normal
+from samsara_torch.proposals.base import (
+    Birth,
+    Move,
+    PerParameter,
+    WarmupSamples,
+    categorical,
+    log_normal,
+)
 
 
 class PriorBirth(Birth):
@@ -216,9 +223,9 @@ class MixedBirth(Birth):
     def parts(self) -> list[Move]:
         return [part for birth in self.births for part in birth.parts()]
 
-    def adapt(self, harvest: Harvest | None, state: State) -> None:
+    def adapt(self, samples: WarmupSamples | None, state: State) -> None:
         for birth in self.births:
-            birth.adapt(harvest, state)
+            birth.adapt(samples, state)
 
     def sample(self, society: Society) -> Tensor:
         draws = torch.stack([birth.sample(society) for birth in self.births], 1)

@@ -7,7 +7,7 @@ from samsara_torch.model.arithmetic import exp_
 from samsara_torch.model.society import Society
 from samsara_torch.model.state import State
 from samsara_torch.proposals import density
-from samsara_torch.proposals.base import Harvest, categorical
+from samsara_torch.proposals.base import WarmupSamples, categorical
 from samsara_torch.proposals.births import PriorBlend
 
 _FIT_POINTS = 3000
@@ -70,10 +70,10 @@ class LearnedBirth(PriorBlend):
     def _log_betas(self, log_rest: Tensor, count: Tensor) -> Tensor:
         return super().log_prob_weight(log_rest[..., None], count[..., None] * self.lightness)
 
-    def adapt(self, harvest: Harvest | None, state: State) -> None:
-        if harvest is None:
+    def adapt(self, samples: WarmupSamples | None, state: State) -> None:
+        if samples is None:
             return
-        theta, coordinates = self.species.free(harvest.values), self.species.coordinates
+        theta, coordinates = self.species.free(samples.values), self.species.coordinates
         # An individual that lives long is seen many times, and is still one point.
         distinct, index = theta.unique(dim=0, return_inverse=True)
 
@@ -83,20 +83,20 @@ class LearnedBirth(PriorBlend):
             u = coordinates.forward(distinct[chosen])
             return density.fit(u, merged[chosen], self.components, coordinates, self.species.spread)
 
-        everyone = fit(harvest.weight)
+        everyone = fit(samples.weight)
         if everyone is None:
             return
         # A birth is of use only where a death can follow. Individuals that would not die even
         # under a density fitted to them are always there, and get no share.
-        mortality = harvest.log_removal + density.log_density(everyone, theta, coordinates)
-        weight = harvest.weight * (mortality + (_MORTAL * harvest.count).log()).clamp(max=0).exp()
+        mortality = samples.log_removal + density.log_density(everyone, theta, coordinates)
+        weight = samples.weight * (mortality + (_MORTAL * samples.count).log()).clamp(max=0).exp()
         self.tuned = {"weight_shares": self.tuned["weight_shares"], **(fit(weight) or {})}
         if self.species.simplex and "mean" in self.tuned:
-            self.tuned["weight_shares"] = self._fit_weight_shares(harvest, weight)
+            self.tuned["weight_shares"] = self._fit_weight_shares(samples, weight)
 
-    def _fit_weight_shares(self, harvest: Harvest, weight: Tensor) -> Tensor:
-        rest = (1 - harvest.values[:, 0]).clamp(min=torch.finfo(weight.dtype).eps)
-        logs = self._log_betas(rest.log(), (harvest.count - 1).clamp(min=1))
+    def _fit_weight_shares(self, samples: WarmupSamples, weight: Tensor) -> Tensor:
+        rest = (1 - samples.values[:, 0]).clamp(min=torch.finfo(weight.dtype).eps)
+        logs = self._log_betas(rest.log(), (samples.count - 1).clamp(min=1))
         shares = torch.full_like(self.lightness, 1 / len(self.lightness))
         for _ in range(_ITERATIONS):
             shares = weight @ (logs + shares.log()).softmax(1) / weight.sum()

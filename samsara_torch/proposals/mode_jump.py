@@ -23,7 +23,7 @@ from samsara_torch.modes.landscape import Landscape
 from samsara_torch.modes.rivals import with_rivals
 from samsara_torch.modes.search import with_rows
 from samsara_torch.modes.space import spaces_of
-from samsara_torch.proposals.base import Harvest, Leap, Leapt, categorical
+from samsara_torch.proposals.base import Leap, Leapt, WarmupSamples, categorical
 
 _MOST_MODES = 48
 """A step costs time for each. A negligible one is kept only while a chain is there."""
@@ -72,8 +72,8 @@ class ModeJump(Leap):
         self.require(reason is None, reason or "")
         self.spaces = spaces_of(self.model)
 
-    def adapt(self, harvest: Harvest | None, state: State) -> None:
-        if harvest is not None:
+    def adapt(self, samples: WarmupSamples | None, state: State) -> None:
+        if samples is not None:
             cold = (state.beta == state.beta.max()).nonzero()[:_SURVEYED, 0]
             if is_plain(self.model.likelihood):
                 size = max(1, sum(int(state.society[name].count.max()) for name in self.spaces))

@@ -12,10 +12,10 @@ from samsara_torch.model.society import Edit, select, take
 from samsara_torch.model.state import State, Trial
 from samsara_torch.proposals.base import (
     Birth,
-    Harvest,
     Move,
     Mutation,
     Proposal,
+    WarmupSamples,
     categorical,
 )
 from samsara_torch.proposals.births import PriorBirth
@@ -48,8 +48,8 @@ class MultipleTryBirth(Mutation):
     def parts(self) -> list[Move]:
         return [self, *self.birth.parts()]
 
-    def adapt(self, harvest: Harvest | None, state: State) -> None:
-        self.birth.adapt(harvest, state)
+    def adapt(self, samples: WarmupSamples | None, state: State) -> None:
+        self.birth.adapt(samples, state)
 
     def propose(self, state: State) -> Proposal:
         society, name = state.society, self.species.name

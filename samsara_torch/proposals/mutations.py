@@ -8,11 +8,11 @@ from torch import Tensor
 from samsara_torch.model.society import Edit, Society
 from samsara_torch.model.state import State
 from samsara_torch.proposals.base import (
-    Harvest,
     Metropolis,
     Mutation,
     PerParameter,
     Proposal,
+    WarmupSamples,
     log_normal,
 )
 from samsara_torch.proposals.births import mitosis_width
@@ -152,14 +152,14 @@ class DifferentialEvolution(RandomWalk):
     def setup(self) -> None:
         self.tuned["steps"] = self.species.spread.diag() / _FIRST_DIVISOR
 
-    def adapt(self, harvest: Harvest | None, state: State) -> None:
+    def adapt(self, samples: WarmupSamples | None, state: State) -> None:
         coordinates, size = self.species.coordinates, _ARCHIVE
-        total = len(harvest.values) if harvest else 0
-        if harvest is None or total < 2:
+        total = len(samples.values) if samples else 0
+        if samples is None or total < 2:
             return
-        u = coordinates.forward(coordinates.centred(self.species.free(harvest.values)))
+        u = coordinates.forward(coordinates.centred(self.species.free(samples.values)))
         # As many neighbours as one society has members: more would shrink the steps.
-        pool = max(1, round(2 * float(harvest.count.double().mean()) - 2))
+        pool = max(1, round(2 * float(samples.count.double().mean()) - 2))
         index = torch.randint(total, (size, 1 + min(pool, _MOST_NEIGHBOURS)), device=u.device)
         offsets = coordinates.shortest(u[index[:, 1:]] - u[index[:, :1]])
         distance = (offsets / self.species.spread).square().sum(2)

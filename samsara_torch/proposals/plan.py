@@ -16,7 +16,7 @@ from samsara_torch.model.species import Species
 from samsara_torch.model.state import State
 from samsara_torch.parallel.forks import run_jobs
 from samsara_torch.proposals import mode_jump
-from samsara_torch.proposals.base import Birth, Harvest, Kernel, Move, Mutation
+from samsara_torch.proposals.base import Birth, Kernel, Move, Mutation, WarmupSamples
 from samsara_torch.proposals.births import MixedBirth
 from samsara_torch.proposals.discrete import DiscreteStep, for_kinds
 from samsara_torch.proposals.learned import LearnedBirth
@@ -90,11 +90,11 @@ def _general(model: Model, species: Species) -> list[Mutation]:
     return moves
 
 
-def _adapt_in_time(move: Move, harvest: Harvest | None, state: State) -> None:
+def _adapt_in_time(move: Move, samples: WarmupSamples | None, state: State) -> None:
     """If time runs out first, the move stays as it was."""
     before = [dict(part.tuned) for part in move.parts()]
     with optional():
-        move.adapt(harvest, state)
+        move.adapt(samples, state)
         return
     for part, tuned in zip(move.parts(), before, strict=True):
         part.tuned = tuned
@@ -133,16 +133,20 @@ class Plan(Placeable):
         return {name: max(room.get(name, 0) for room in rooms) for name in self.model.species}
 
     def adapt(
-        self, harvests: Mapping[str, Harvest], state: State, cores: int, idle: Sequence[Move] = ()
+        self,
+        samples: Mapping[str, WarmupSamples],
+        state: State,
+        cores: int,
+        idle: Sequence[Move] = (),
     ) -> None:
-        """Have the moves that are not `idle` learn, each from its species' harvest if it has one.
+        """Have the moves that are not `idle` learn, each from its species' samples if it has one.
 
         Given a second core, the births learn there, since they keep nothing but what is `tuned`.
         """
 
         def learn(moves: Sequence[Move]) -> list[dict[str, Any]]:
             for move in moves:
-                _adapt_in_time(move, harvests.get(move.species.name), state)
+                _adapt_in_time(move, samples.get(move.species.name), state)
             return [part.tuned for move in moves for part in move.parts()]
 
         births = [birth for birth in self.births.values() if birth not in idle]

@@ -135,8 +135,8 @@ def orbits():
 class EagerRedraw(moves.BlendRedraw):
     """Maps the blends as at full strength, or faint data and the prior would leave it none."""
 
-    def adapt(self, harvest, state):
-        super().adapt(harvest, replace(state, beta=torch.full_like(state.beta, 3.0)))
+    def adapt(self, samples, state):
+        super().adapt(samples, replace(state, beta=torch.full_like(state.beta, 3.0)))
 
 
 @cache

@@ -12,7 +12,7 @@ from samsara_torch.model.skipping import needed
 from samsara_torch.model.society import Edit
 from samsara_torch.model.species import Species
 from samsara_torch.model.state import State
-from samsara_torch.proposals.base import Harvest, Mutation, Proposal, categorical
+from samsara_torch.proposals.base import Mutation, Proposal, WarmupSamples, categorical
 
 
 def obstacle(model: Model, species: Species) -> str | None:
@@ -42,8 +42,8 @@ class Recount(Mutation):
         self.require(reason is None, reason or "")
         self.tuned["most"] = 0
 
-    def adapt(self, harvest: Harvest | None, state: State) -> None:
-        counts = state.society[self.species.name].count if harvest is None else harvest.count
+    def adapt(self, samples: WarmupSamples | None, state: State) -> None:
+        counts = state.society[self.species.name].count if samples is None else samples.count
         self.tuned["most"] = int(counts.max())
 
     def room(self) -> dict[str, int]:

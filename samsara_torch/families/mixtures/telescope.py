@@ -18,7 +18,7 @@ from samsara_torch.model.skipping import can_skip, compiled
 from samsara_torch.model.society import GLOBALS, Population, Society, put, select, take
 from samsara_torch.model.state import State
 from samsara_torch.native.routines import Routine, routine, text
-from samsara_torch.proposals.base import Harvest, Kernel, Swept, categorical
+from samsara_torch.proposals.base import Kernel, Swept, WarmupSamples, categorical
 
 _BEYOND = 4
 """It reaches counts so much larger than any that warm-up has seen."""
@@ -75,9 +75,9 @@ class Telescope(Kernel):
     def _routine(self, state: State) -> Routine | None:
         return compiled(state.beta, self, lambda: routine(text(Path(__file__).with_suffix(".c"))))
 
-    def adapt(self, harvest: Harvest | None, state: State) -> None:
+    def adapt(self, samples: WarmupSamples | None, state: State) -> None:
         self.tuned["in_c"] = self._routine(state) is not None
-        counts = state.society[self.species.name].count if harvest is None else harvest.count
+        counts = state.society[self.species.name].count if samples is None else samples.count
         allowed = self.species.count.maximum or len(self.species.count_table) - 2
         self.tuned["most"] = min(int(counts.max()) + _BEYOND, allowed)
 

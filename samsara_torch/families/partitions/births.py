@@ -8,7 +8,7 @@ from torch import Tensor
 from samsara_torch.families.partitions.species import Partition
 from samsara_torch.model.society import Society
 from samsara_torch.model.state import State
-from samsara_torch.proposals.base import Harvest, log_normal
+from samsara_torch.proposals.base import WarmupSamples, log_normal
 from samsara_torch.proposals.births import PriorBlend
 
 _NARROW = 0.25
@@ -39,7 +39,7 @@ class CellBirth(PriorBlend):
         self.widest = torch.stack([field.width for field in self.species.prior.fields])
         self.tuned["width"] = self.widest / 2
 
-    def adapt(self, harvest: Harvest | None, state: State) -> None:
+    def adapt(self, samples: WarmupSamples | None, state: State) -> None:
         population, cells = state.society[self.species.name], self.species.cells(state.society)
         jumps = (cells.values - self.species.around(cells))[:, : population.slots]
         jumps = jumps[population.removable(self.species.count.minimum)].abs()

@@ -10,7 +10,7 @@ from samsara_torch.families.partitions.geometry import Cells
 from samsara_torch.families.partitions.sweeps import Candidate, LinearSweep
 from samsara_torch.model.society import GLOBALS, Society, select, take
 from samsara_torch.model.state import State, Trial
-from samsara_torch.proposals.base import Harvest, Move
+from samsara_torch.proposals.base import Move, WarmupSamples
 from samsara_torch.proposals.mutations import GaussianMutation
 
 _NEIGHBOURS = {1: 4, 2: 7, 3: 14}
@@ -54,7 +54,7 @@ class CellSweep(LinearSweep):
     def parts(self) -> list[Move]:
         return [self] if self.walk is None else [self, self.walk]
 
-    def adapt(self, harvest: Harvest | None, state: State) -> None:
+    def adapt(self, samples: WarmupSamples | None, state: State) -> None:
         count = float(state.society[self.species.name].count.double().mean())
         wanted = max(_FEWEST_PROPOSALS, round(count / _CELLS_PER_PROPOSAL))
         self.tuned["proposals"] = self.proposals or wanted

@@ -20,7 +20,7 @@ from samsara_torch.model.skipping import idle
 from samsara_torch.model.society import select
 from samsara_torch.model.species import Species
 from samsara_torch.model.state import State
-from samsara_torch.proposals.base import Harvest, Leap, Leapt, categorical, log_normal
+from samsara_torch.proposals.base import Leap, Leapt, WarmupSamples, categorical, log_normal
 
 _LONGEST, _MOST = 20_000, 250
 """Data, since the table costs their square; and changes, each of which costs a pass over them."""
@@ -81,7 +81,7 @@ class LayerDraw(Leap):
         self.start, self.length = torch.cat([edges[:1], edges]), pad(edges.diff(), (1, 1))
         self.tuned["most"] = 0
 
-    def adapt(self, harvest: Harvest | None, state: State) -> None:
+    def adapt(self, samples: WarmupSamples | None, state: State) -> None:
         cold = state.society.rows((state.beta == state.beta.max()).nonzero()[:, 0])
         field, counts = self.species.prior.fields[0], cold[self.species.name].count
         weight = self.likelihood.noise.precision(cold)[0].median(0).values * state.beta.max()

@@ -17,7 +17,7 @@ from samsara_torch.families.signals.patch_steps import IN_BANDS
 from samsara_torch.families.signals.redraw import BlendRedraw
 from samsara_torch.families.signals.sweep import FisherSweep
 from samsara_torch.model.state import State
-from samsara_torch.proposals.base import Harvest
+from samsara_torch.proposals.base import WarmupSamples
 from samsara_torch.proposals.split import SplitMerge
 
 _MOST = 6
@@ -88,10 +88,10 @@ class BandTurnover(CompiledSweep):
             self.bases[key] = bands.basis(self.model, self.chart, self.term, ends, key[2])
         return self.bases[key]
 
-    def adapt(self, harvest: Harvest | None, state: State) -> None:
+    def adapt(self, samples: WarmupSamples | None, state: State) -> None:
         if not self.walker(state):
             return
-        found, kept, numbers = self._survey(harvest, state), list[_Band](), 0
+        found, kept, numbers = self._survey(samples, state), list[_Band](), 0
         for band in sorted(found, key=lambda band: -band.usual):
             if numbers < _NUMBERS and band.usual < _MOST and (basis := self._basis(band.key)):
                 kept.append(band)
@@ -109,13 +109,13 @@ class BandTurnover(CompiledSweep):
             }
             self._packed()  # now, or each of the processes that share the chains would
 
-    def _survey(self, harvest: Harvest | None, state: State) -> list[_Band]:
+    def _survey(self, samples: WarmupSamples | None, state: State) -> list[_Band]:
         chart, population = self.chart, state.society[self.species.name]
         present = population.alive & (state.beta == state.beta.max())[:, None]
         values, society = population.values[present], present.nonzero()[:, 0]
         now, snr = chart.places(values)[:, chart.axis], state.cache[self.term.key].norm(dim=2)
-        if harvest is not None:
-            values, society = harvest.values, harvest.society
+        if samples is not None:
+            values, society = samples.values, samples.society
         labels, society = society.unique(return_inverse=True)
         shapes, found = chart.forward(values)[:, chart.shape], []
         x = shapes[:, chart.axis] / self.width

@@ -20,7 +20,7 @@ from samsara_torch.model.chart import OVERLAP
 from samsara_torch.model.society import Society, select
 from samsara_torch.model.state import State
 from samsara_torch.proposals import density
-from samsara_torch.proposals.base import Harvest, categorical
+from samsara_torch.proposals.base import WarmupSamples, categorical
 from samsara_torch.proposals.births import PriorBlend
 
 _CHAINS, _SCANNED = 8, 4
@@ -83,7 +83,7 @@ class BankBirth(PriorBlend):
     def scans(self) -> bool:
         return peaks.banked(self.model, self.species)
 
-    def adapt(self, harvest: Harvest | None, state: State) -> None:
+    def adapt(self, samples: WarmupSamples | None, state: State) -> None:
         views = list(geometry.stripped(self.model, self.species, state, _CHAINS))
         none = state.beta.new_zeros((0, len(self.species.names)))
         mixture = _Mixture(*self.tuned.get("mixture", (none[:, 0], none, none.diag_embed())))
@@ -94,13 +94,13 @@ class BankBirth(PriorBlend):
         if peaks.banked(self.model, self.species):
             quiet = views[1::2]  # without the faint individuals alone
             thin = haze.fitted(self.model, self.species, [v for v, _ in quiet[:_SCANNED]], thin)
-            if thin and harvest is not None:
+            if thin and samples is not None:
                 mixture = self._extended(mixture, quiet, self._hazy(thin), fit=True)
         held = _Mixture(*self.tuned.get("held", (none[:, 0], none, none.diag_embed())))
-        if harvest is not None and (size := self._affordable(len(harvest.values))):
-            some = torch.randperm(len(harvest.values), device=none.device)[: size // 4]
-            mixture = self._extended(mixture, views, harvest.values[some])
-            held = self._held(held, harvest, harvest.values[some], views[0][0])
+        if samples is not None and (size := self._affordable(len(samples.values))):
+            some = torch.randperm(len(samples.values), device=none.device)[: size // 4]
+            mixture = self._extended(mixture, views, samples.values[some])
+            held = self._held(held, samples, samples.values[some], views[0][0])
         mixture, draws = self._weighed(mixture, views)
         mixture = self._weighed(self._extended(mixture, views, draws), views)[0]
         self.tuned = {"mixture": list(mixture), "held": list(held), "haze": thin}
@@ -121,14 +121,16 @@ class BankBirth(PriorBlend):
         normal = torch.randn_like(thin["low"].expand(number, -1))
         return self.chart.inverse(haze.draw(thin, torch.rand_like(normal[:, 0]), normal))
 
-    def _held(self, old: _Mixture, harvest: Harvest, values: Tensor, state: State) -> _Mixture:
-        """The readings of `harvest`, with new ones at some of its `values` [n, P]."""
+    def _held(
+        self, old: _Mixture, samples: WarmupSamples, values: Tensor, state: State
+    ) -> _Mixture:
+        """The readings of `samples`, with new ones at some of its `values` [n, P]."""
         outside = readings.unexplained(self.chart, list(old), values)
         merit = torch.rand_like(values[:, 0]).where(outside, -math.inf)
         seeds = self._components(values, merit, state)
         if not len(old.mass) + len(seeds.mass):
             return old
-        return _Mixture(*readings.fitted(self.chart, list(old), *seeds[1:], harvest))
+        return _Mixture(*readings.fitted(self.chart, list(old), *seeds[1:], samples))
 
     def _near(self, mixture: _Mixture) -> Tensor:
         """[G, G] 1 for components of the same peak."""

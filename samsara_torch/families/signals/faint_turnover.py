@@ -7,7 +7,7 @@ import torch
 from samsara_torch.families.signals.compiled_sweep import CompiledSweep
 from samsara_torch.families.signals.patch_source import Walker, walker
 from samsara_torch.model.state import State
-from samsara_torch.proposals.base import Birth, Harvest
+from samsara_torch.proposals.base import Birth, WarmupSamples
 
 _LOUDEST = 10.0
 """An SNR. Louder sources would never die, and are not offered to."""
@@ -45,7 +45,7 @@ class FaintTurnover(CompiledSweep):
     def build(self) -> Walker | None:
         return walker(self.model, self.chart, self.term, "faint_walk.c")
 
-    def adapt(self, harvest: Harvest | None, state: State) -> None:
+    def adapt(self, samples: WarmupSamples | None, state: State) -> None:
         if self.birth and self.walker(state):
             population = state.society[self.species.name]
             faint = population.alive & (state.cache[f"power/{self.species.name}"] < _LOUDEST**2)

@@ -10,7 +10,7 @@ from samsara_torch.families.signals.chart import chart_of
 from samsara_torch.families.signals.local import LocalTerm
 from samsara_torch.model.society import GLOBALS
 from samsara_torch.model.state import State
-from samsara_torch.proposals.base import Harvest, Mutation, Proposal
+from samsara_torch.proposals.base import Mutation, Proposal, WarmupSamples
 
 _OPTIMAL_STEP, _OPTIMAL_ACCEPTANCE = 2.4, 0.3
 """For a Gaussian in a few dimensions (Gelman, Roberts & Gilks 1996)."""
@@ -75,7 +75,7 @@ class FisherMutation(Mutation):
             "axes": axes[kept],
         }
 
-    def adapt(self, harvest: Harvest | None, state: State) -> None:
+    def adapt(self, samples: WarmupSamples | None, state: State) -> None:
         population, found = state.society[self.species.name], []
         budget = max(_ANCHORS, 2 * int(population.count.max()))
         for row in state.beta.argsort(descending=True, stable=True).tolist():

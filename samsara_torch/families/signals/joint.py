@@ -19,7 +19,7 @@ from samsara_torch.model.skipping import needed
 from samsara_torch.model.society import Society, select, take
 from samsara_torch.model.species import Species
 from samsara_torch.model.state import State
-from samsara_torch.proposals.base import Harvest, Leap, Leapt
+from samsara_torch.proposals.base import Leap, Leapt, WarmupSamples
 
 _LOOSE, _TIGHT = 0.15, 0.6
 """Nats that the globals tell about an individual: where the move starts, and has its whole rate."""
@@ -63,20 +63,20 @@ class JointSweep(FisherMutation, Leap):
         self.likelihood = geometry.likelihood_of(self.model)
         self.reach = stand_in.prior_reach(self.model)
 
-    def adapt(self, harvest: Harvest | None, state: State) -> None:
+    def adapt(self, samples: WarmupSamples | None, state: State) -> None:
         one = stand_in.best_chain(state)
         shear = stand_in.fitted(self.model, one, self.reach)
         self.tuned = self.tuned | {"shear": shear, "coupling": 0.0}
-        super().adapt(harvest, state)
-        if harvest is not None and len(harvest.values) and self.demand(1):
-            self._read(harvest, one)
+        super().adapt(samples, state)
+        if samples is not None and len(samples.values) and self.demand(1):
+            self._read(samples, one)
 
-    def _read(self, harvest: Harvest, one: State) -> None:
+    def _read(self, samples: WarmupSamples, one: State) -> None:
         """Fit the readings, with the anchors of the Fisher steps as new seeds."""
         tuned, chart, mean = self.tuned, self.chart, self.tuned["centre"].T
         root = tuned["axes"] * (tuned["information"][:, None] + 1).rsqrt() * chart.spread[:, None]
         old = tuned.get("readings", [mean[:0, 0], mean[:0], root[:0]])
-        found = readings.fitted(chart, old, mean, root @ root.mT, harvest)
+        found = readings.fitted(chart, old, mean, root @ root.mT, samples)
         if not len(found[0]):
             return
         values = chart.inverse(found[1])[None]

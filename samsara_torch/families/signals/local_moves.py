@@ -21,7 +21,7 @@ from samsara_torch.model.skipping import can_skip, needed
 from samsara_torch.model.society import Society, select
 from samsara_torch.model.species import Species
 from samsara_torch.model.state import State
-from samsara_torch.proposals.base import Harvest, Kernel, Swept, categorical, log_normal
+from samsara_torch.proposals.base import Kernel, Swept, WarmupSamples, categorical, log_normal
 from samsara_torch.proposals.births import PriorBlend
 
 NEEDS_LOCAL = "it needs a template in a LocalSignalLikelihood"
@@ -95,7 +95,7 @@ class ScanBirth(PriorBlend):
         self.reach = self.model.likelihood.window // 8
         self.widths = _SCATTER * chart_of(self.model, self.species).widths
 
-    def adapt(self, harvest: Harvest | None, state: State) -> None:
+    def adapt(self, samples: WarmupSamples | None, state: State) -> None:
         views = geometry.stripped(self.model, self.species, state, 1)
         found = geometry.pooled(self._table(*view) for view in views)
         if found and found[0].sum() > 0:

@@ -34,7 +34,7 @@ from samsara_torch.model.skipping import can_skip, compiled, idle, needed
 from samsara_torch.model.society import Society, select
 from samsara_torch.model.species import Species
 from samsara_torch.model.state import State
-from samsara_torch.proposals.base import Birth, Harvest, Sweep, Swept
+from samsara_torch.proposals.base import Birth, Sweep, Swept, WarmupSamples
 
 _MOST = 4
 """Individuals that are free in a patch. Where there are usually more, a random few are."""
@@ -105,7 +105,7 @@ class LocalTurnover(Sweep):
     def meet(self, birth: Birth) -> None:
         self.scan = next((part for part in birth.parts() if isinstance(part, ScanBirth)), None)
 
-    def adapt(self, harvest: Harvest | None, state: State) -> None:
+    def adapt(self, samples: WarmupSamples | None, state: State) -> None:
         rows = (state.beta == state.beta.max()).nonzero()[:, 0]
         cold, snr = state.society.rows(rows), state.cache[self.term.key].norm(dim=2)[rows]
         self.tuned = patch_needs.learned(self.tuned, self.patches, self.chart, cold, snr, self.scan)

@@ -15,7 +15,7 @@ from samsara_torch.model.model import Model
 from samsara_torch.model.society import Society
 from samsara_torch.model.species import Species
 from samsara_torch.model.state import State
-from samsara_torch.proposals.base import Harvest, categorical, log_normal
+from samsara_torch.proposals.base import WarmupSamples, categorical, log_normal
 from samsara_torch.proposals.births import PriorBlend
 
 _PEAK_CELLS = 6
@@ -158,7 +158,7 @@ class PeriodogramBirth(PriorBlend):
     def scans(self) -> bool:
         return len(self.species.names) == sum(map(bool, self.cells.roles))
 
-    def adapt(self, harvest: Harvest | None, state: State) -> None:
+    def adapt(self, samples: WarmupSamples | None, state: State) -> None:
         views = geometry.stripped(
             self.model,
             self.species,

@@ -17,7 +17,7 @@ from samsara_torch.model.skipping import needed
 from samsara_torch.model.society import Population, Society, take
 from samsara_torch.model.species import Species
 from samsara_torch.model.state import State
-from samsara_torch.proposals.base import Birth, Harvest, Leap, Leapt, categorical
+from samsara_torch.proposals.base import Birth, Leap, Leapt, WarmupSamples, categorical
 from samsara_torch.proposals.births import PriorBirth
 
 _VISITS, _MOST_STEPS = 2, 40
@@ -70,12 +70,12 @@ class BirthPool(Leap):
     def demand(self, share: float) -> float:
         return min(1.0, self.tuned["variance"] / _OPEN)
 
-    def adapt(self, harvest: Harvest | None, state: State) -> None:
+    def adapt(self, samples: WarmupSamples | None, state: State) -> None:
         count = float(state.society[self.species.name].count.double().mean())
         self.tuned = self.tuned | {"steps": min(_MOST_STEPS, round(_VISITS * (count + 1)))}
-        if harvest is not None and len(harvest.count):
-            share = harvest.weight / harvest.count  # a society is listed once for each individual
-            offsets = harvest.count - share @ harvest.count.to(share.dtype) / share.sum()
+        if samples is not None and len(samples.count):
+            share = samples.weight / samples.count  # a society is listed once for each individual
+            offsets = samples.count - share @ samples.count.to(share.dtype) / share.sum()
             self.tuned["variance"] = float(share @ offsets.square() / share.sum())
         if self.reach is not None:
             self.tuned["shear"] = stand_in.fitted(

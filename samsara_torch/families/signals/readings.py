@@ -11,7 +11,7 @@ from torch import Tensor
 
 from samsara_torch.families.signals.chart import SignalChart
 from samsara_torch.proposals import density
-from samsara_torch.proposals.base import Harvest, categorical
+from samsara_torch.proposals.base import WarmupSamples, categorical
 
 _MOST, _RAREST = 64, 0.002
 """Readings that are kept, and the least share of the societies that holds one."""
@@ -28,15 +28,15 @@ _LOPSIDED = 20
 
 
 def fitted(
-    chart: SignalChart, old: list[Tensor], mean: Tensor, covariance: Tensor, harvest: Harvest
+    chart: SignalChart, old: list[Tensor], mean: Tensor, covariance: Tensor, samples: WarmupSamples
 ) -> list[Tensor]:
-    """Masses [G], means and covariances, from the `old` ones and new seeds, fitted to `harvest`."""
+    """Masses [G], means and covariances, from the `old` ones and new seeds, fitted to `samples`."""
     mass, mean, covariance = (
         torch.cat(parts) for parts in zip(old, (0 * mean[:, 0], mean, covariance), strict=True)
     )
-    some = torch.randperm(len(harvest.values), device=mean.device)[:_POINTS]
-    u, size = chart.forward(harvest.values[some]), mean.shape[1]
-    societies = len(harvest.society.unique()) * len(some) / len(harvest.values)
+    some = torch.randperm(len(samples.values), device=mean.device)[:_POINTS]
+    u, size = chart.forward(samples.values[some]), mean.shape[1]
+    societies = len(samples.society.unique()) * len(some) / len(samples.values)
     # Individuals that come and go all over the prior must not widen a reading.
     stray = -(chart.spread * math.sqrt(2 * math.pi * math.e)).log().sum().expand(1, len(u))
     first, found = covariance, torch.ones_like(mass)

@@ -15,7 +15,7 @@ from samsara_torch.model.skipping import can_skip, idle, needed
 from samsara_torch.model.society import Edit, Society, take
 from samsara_torch.model.species import Species
 from samsara_torch.model.state import State
-from samsara_torch.proposals.base import Harvest, Mutation, Proposal, categorical
+from samsara_torch.proposals.base import Mutation, Proposal, WarmupSamples, categorical
 
 _REMEMBERED = 2500
 """Individuals kept from each round of warm-up, about."""
@@ -75,15 +75,15 @@ class BlendRedraw(Mutation):
             for size in range(1, blends.LARGEST + 1)
         ]
 
-    def adapt(self, harvest: Harvest | None, state: State) -> None:
-        if harvest is None or not len(harvest.values):
+    def adapt(self, samples: WarmupSamples | None, state: State) -> None:
+        if samples is None or not len(samples.values):
             return
         # Some of every round is remembered, so that a rare mode once found stays within reach.
-        societies, label = harvest.society.unique(return_inverse=True)
+        societies, label = samples.society.unique(return_inverse=True)
         rank = torch.randperm(len(societies), device=label.device)[label]
         kept = rank <= _REMEMBERED * len(societies) // len(rank)
-        values = torch.cat([self.tuned.get("values", harvest.values[:0]), harvest.values])
-        society = torch.cat([self.tuned.get("society", label[:0]), harvest.society])
+        values = torch.cat([self.tuned.get("values", samples.values[:0]), samples.values])
+        society = torch.cat([self.tuned.get("society", label[:0]), samples.society])
         remembered = torch.cat([kept.new_ones(len(society) - len(kept)), kept])
         atlas = blends.survey(self.likelihood, self.chart, values, society, state)
         self.tuned = {**atlas, "values": values[remembered], "society": society[remembered]}

@@ -27,7 +27,7 @@ from samsara_torch.model.skipping import idle, needed
 from samsara_torch.model.society import GLOBALS, Edit, Society, select, take
 from samsara_torch.model.species import Species
 from samsara_torch.model.state import State
-from samsara_torch.proposals.base import Harvest, Mutation, Proposal, categorical, log_normal
+from samsara_torch.proposals.base import Mutation, Proposal, WarmupSamples, categorical, log_normal
 
 _ITERATIONS, _SOLVED, _RETURNED = 7, 1e-5, 1e-2
 """Of Newton's method; the error in x at which it has converged; and how near it must come back."""
@@ -124,7 +124,7 @@ class Refit(Mutation):
         self.offsets = torch.tensor(_OFFSETS, dtype=torch.float64)[:, None] * self.chart.widths
         self.from_prior = _FROM_PRIOR if self.chart.linear else 1.0
 
-    def adapt(self, harvest: Harvest | None, state: State) -> None:
+    def adapt(self, samples: WarmupSamples | None, state: State) -> None:
         gaps = self.chart.gaps(state.society).where(
             state.society[self.species.name].alive, math.inf
         )

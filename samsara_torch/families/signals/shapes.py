@@ -33,7 +33,7 @@ from every peak is more than the second. Two peaks within the third are one."""
 _SURVEYS, _RIVALS = 16, 12
 """Individuals that are surveyed in a round, beyond a whole society; and peaks fitted for each."""
 _SEEDS, _SCANNED, _EXPECTED = 24, 64, 0.3
-"""In a round: strays of the harvest that become peaks, peaks of a residual that are fitted, and the
+"""In a round: stray samples that become peaks, peaks of a residual that are fitted, and the
 mass that these have between them until chains have weighed them."""
 _BROAD, _TAILS, _SURE = 2.2, 0.3, 0.25
 """A faint source has broad shoulders: a copy of its peak that is so much wider gets this share of

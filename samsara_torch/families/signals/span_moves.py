@@ -14,7 +14,14 @@ from samsara_torch.model.skipping import idle, needed
 from samsara_torch.model.society import Edit, select, take
 from samsara_torch.model.species import Species
 from samsara_torch.model.state import State, Trial
-from samsara_torch.proposals.base import Harvest, Mutation, Proposal, Sweep, Swept, categorical
+from samsara_torch.proposals.base import (
+    Mutation,
+    Proposal,
+    Sweep,
+    Swept,
+    WarmupSamples,
+    categorical,
+)
 
 _JUMPS = 0.85
 """The share of redraws that change the shape too."""
@@ -54,13 +61,13 @@ class _SpanMove(Mutation):
     def demand(self, share: float) -> float:
         return 1.0
 
-    def _peaks(self, harvest: Harvest | None, state: State, loudest: float) -> ShapePeaks:
+    def _peaks(self, samples: WarmupSamples | None, state: State, loudest: float) -> ShapePeaks:
         """The known ones, brought up to date for individuals worth up to `loudest` nats."""
         known = ShapePeaks(*self.tuned.get("peaks", self.shapes.none()))
-        if harvest is not None and len(harvest.values):
-            prior = self.species.prior.log_prob(harvest.values[None], state.society.rows(slice(1)))
-            values = harvest.values[harvest.log_removal + prior[0] >= -loudest]
-            known = self.shapes.refitted(known, values, len(harvest.society.unique()), state)
+        if samples is not None and len(samples.values):
+            prior = self.species.prior.log_prob(samples.values[None], state.society.rows(slice(1)))
+            values = samples.values[samples.log_removal + prior[0] >= -loudest]
+            known = self.shapes.refitted(known, values, len(samples.society.unique()), state)
         return self.shapes.surveyed(known, state, loudest)
 
     def _evidence(
@@ -107,8 +114,8 @@ class SpanRedraw(_SpanMove, Sweep):
 
     compilable = False  # its loop would unroll once for each slot
 
-    def adapt(self, harvest: Harvest | None, state: State) -> None:
-        known, self.tuned = self._peaks(harvest, state, math.inf), {}
+    def adapt(self, samples: WarmupSamples | None, state: State) -> None:
+        known, self.tuned = self._peaks(samples, state, math.inf), {}
         if len(known.mass):
             self.tuned = {"peaks": known.stored(), "table": self.shapes.routes(known, state)}
 
@@ -171,8 +178,8 @@ class SpanTurnover(_SpanMove):
         super().setup()
         self.require(not self.species.count.fixed, "its count is fixed")
 
-    def adapt(self, harvest: Harvest | None, state: State) -> None:
-        known = self.shapes.scanned(self._peaks(harvest, state, _MORTAL), state)
+    def adapt(self, samples: WarmupSamples | None, state: State) -> None:
+        known = self.shapes.scanned(self._peaks(samples, state, _MORTAL), state)
         haze, self.tuned = self.tuned.get("table", {}).get("haze"), {}
         if len(known.mass):
             faint = self.span.z(known.values).norm(dim=1).quantile(_FAINT)

@@ -19,7 +19,7 @@ from samsara_torch.model.skipping import can_skip, idle, needed
 from samsara_torch.model.society import GLOBALS, select, take
 from samsara_torch.model.species import Species
 from samsara_torch.model.state import State
-from samsara_torch.proposals.base import Harvest, Sweep, Swept
+from samsara_torch.proposals.base import Sweep, Swept, WarmupSamples
 
 _LONG = 1000
 """Templates of more numbers than this go chain by chain on the CPU, to stay in its cache."""
@@ -102,16 +102,16 @@ class FisherSweep(FisherMutation, Sweep):
         # The share is ignored, since it already does more where there are more individuals.
         return 1 / (1 + _WORTH * float(self.tuned.get("renewed", 0)))
 
-    def adapt(self, harvest: Harvest | None, state: State) -> None:
-        super().adapt(harvest, state)
+    def adapt(self, samples: WarmupSamples | None, state: State) -> None:
+        super().adapt(samples, state)
         chart = self.chart
         # Twins and discrete values would each need a home of their own.
         plain = chart.twins is None and chart.span is None and not chart.coordinates.any_discrete
-        if harvest is None or not (plain and chart.periods):
+        if samples is None or not (plain and chart.periods):
             return
         tried, accepted, every = self.tuned.get("afresh", state.beta.new_zeros(3))
         self.tuned = self.tuned | {
-            "homes": homes.fitted(chart, harvest.values),
+            "homes": homes.fitted(chart, samples.values),
             "share": (_EARNING * (accepted + 1) / (tried + 1)).clamp(*_AFRESH),
             "renewed": accepted / (every + 1),
             "afresh": state.beta.new_zeros(3),

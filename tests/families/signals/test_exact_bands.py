@@ -21,8 +21,8 @@ RARE = moves.PriorBirth(rate=0.15)
 class Inattentive(moves.BandTurnover):
     """Warm-up gives such doubtful sources all the attention that there is."""
 
-    def adapt(self, harvest, state):
-        super().adapt(harvest, state)
+    def adapt(self, samples, state):
+        super().adapt(samples, state)
         if self.tuned:
             self.tuned["attention"] = 0.3 + 0 * self.tuned["attention"]
 

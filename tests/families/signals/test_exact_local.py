@@ -66,8 +66,8 @@ def test_turnover_with_jumps_of_pairs(where, monkeypatch):
     class Lopsided(moves.LocalTurnover):
         """Pairs from warm-up are so like the target that their density would hardly matter."""
 
-        def adapt(self, harvest, state):
-            super().adapt(harvest, state)
+        def adapt(self, samples, state):
+            super().adapt(samples, state)
             pairs = self.tuned["pairs"]
             pairs["shapes"] = pairs["shapes"].index_fill(
                 2, torch.tensor([1], device=state.beta.device), -0.3
@@ -140,8 +140,8 @@ def test_the_defaults_with_tempering():
 class Inattentive(moves.LocalTurnover):
     """Warm-up gives such faint, doubtful lines nearly all the attention that there is."""
 
-    def adapt(self, harvest, state):
-        super().adapt(harvest, state)
+    def adapt(self, samples, state):
+        super().adapt(samples, state)
         self.tuned["attention"] = torch.full_like(self.tuned["attention"], 0.3)
 
 

@@ -1,7 +1,7 @@
 """Every setting, once: its type, default and meaning.
 
 Hydra's defaults, the keywords of `sample`, their checks, the engine's defaults and the table in
-`docs/configuration.md` all come from here. `scripts/settings_table.py` rewrites that table.
+`docs/configuration.md` all come from here. `scripts/manual.py` rewrites that table.
 """
 
 import math

@@ -2,8 +2,8 @@
 
 import re
 
+import manual
 import pytest
-import settings_table
 from examples import PAGES, ROOT, run_examples
 
 
@@ -14,7 +14,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
 
 def test_every_setting_and_choice_is_documented():
     reference = (ROOT / "docs/configuration.md").read_text()
-    assert settings_table.updated(reference) == reference, "run scripts/settings_table.py"
+    assert manual.with_current_settings(reference) == reference, "run scripts/manual.py settings"
     for group, page in (("experiment", "configuration"), ("birth", "moves"), ("mutation", "moves")):
         text = (ROOT / f"docs/{page}.md").read_text()
         assert [

@@ -1,1 +1,1 @@
-"""The sections of benchmark.py."""
+"""The commands of benchmark.py."""

@@ -13,13 +13,13 @@ from unittest import mock
 import numpy as np
 
 import samsara_torch as st
-from benchmarks.common import Bench, spread
+from benchmarks.common import Bench, benchmark, spread
 from samsara_torch.engine.sampler import Sampler
 
 boxes = import_module("peers.boxes")  # mypy knows it as the peers do, as `boxes`
 
 LENGTH = {"numpy_pulses": 3, "layers": 15}
-"""Times `--seconds` in each run, so that a chain holds many effective samples."""
+"""Each run lasts this multiple of `--seconds`, so that a chain holds many effective samples."""
 SETTINGS: dict[str, dict[str, list[dict[str, Any]]]] = {
     "numpy_pulses": {
         "BayesBay": [{"walkers": 16, "step": step} for step in (0.5, 1.0, 2.0)],
@@ -44,8 +44,8 @@ SETTINGS: dict[str, dict[str, list[dict[str, Any]]]] = {
 }
 STEPS = {"numpy_pulses": [0.3, 0.02, 0.02], "layers": [6.0, 0.08]}
 """What the peers' `step` multiplies: about the width of one individual, given the others."""
-_FEWEST = 3
-"""Effective samples per chain. One that starts at a draw from the posterior has one for nothing."""
+_FEWEST_SAMPLES = 3
+"""Effective samples that a chain needs for a fair figure, since its start gives it one for free."""
 
 
 def model_of(name: str) -> st.Model:
@@ -130,7 +130,7 @@ def compare(bench: Bench, name: str) -> None:
         means = np.concatenate([run["means"] for run in repeats])
         error = np.sqrt(means.var(0, ddof=1) / len(means) + known)
         verdict = "agrees" if (abs(means.mean(0) - mean) < 4.5 * error).all() else "DISAGREES"
-        if np.median([ess(run) / len(run["means"]) for run in repeats]) < _FEWEST:
+        if np.median([ess(run) / len(run["means"]) for run in repeats]) < _FEWEST_SAMPLES:
             print(f"  {key[0]}'s chains are too short, which flatters it; raise --seconds")
         choice = "defaults" if key[0] == "ours" else SETTINGS[name][key[0]][key[1]]
         print(
@@ -143,15 +143,18 @@ def compare(bench: Bench, name: str) -> None:
         print(f"  ratio by {unit}, ours / {peer}: {spread(ratio)}")
 
 
+@benchmark
 def numpy_pulses(bench: Bench) -> None:
     compare(bench, "numpy_pulses")
 
 
+@benchmark
 def layers(bench: Bench) -> None:
-    """It needs disba here too."""
+    """This needs disba in the environment that runs the command."""
     compare(bench, "layers")
 
 
+@benchmark
 def workers(bench: Bench) -> None:
     """Two workers against one, on a call that keeps a core busy for 5 ms. It needs two cores."""
 

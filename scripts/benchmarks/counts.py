@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.common import Bench, chain_means, spread
+from benchmarks.common import Bench, benchmark, chain_means, spread
 
 EXPERIMENTS = {"analytic": "analytic", "mixture": "gmm"}
 SETTINGS: dict[str, dict[str, list[dict[str, Any]]]] = {
@@ -92,12 +92,14 @@ def _starts(result: Any, name: str) -> np.ndarray:
     return values.reshape(-1, *values.shape[2:])[index]
 
 
+@benchmark
 def analytic(bench: Bench) -> None:
     ours = {"defaults": [], "prior births": ["birth=prior", "birth.prior.rate=16"]}
     starts = _starts(_pilot(bench, "analytic"), "point")
     _compare(bench, "analytic", ours, {"starts": starts}, 4.9965, 4.9965)
 
 
+@benchmark
 def mixture(bench: Bench) -> None:
     """There is no closed form, so the reference is a separate run of ours."""
     pilot = _pilot(bench, "mixture")

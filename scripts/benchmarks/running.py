@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 import samsara_torch as st
-from benchmarks.common import ONE_THREAD, Bench, spread
+from benchmarks.common import ONE_THREAD, Bench, benchmark, spread
 from samsara_torch.entry.api import prepare
 from samsara_torch.entry.run import Run
 
@@ -39,6 +39,7 @@ def _finish(process: subprocess.Popen[bytes], folder: str) -> dict[str, Any]:
     }
 
 
+@benchmark
 def ranks(bench: Bench) -> None:
     torchrun = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"]
     one, two, apart = [], [], []
@@ -65,6 +66,7 @@ def ranks(bench: Bench) -> None:
         )
 
 
+@benchmark
 def long_run(bench: Bench) -> None:
     """The usual length is that of a default run."""
     usual = st.sample("analytic", progress=False, device=bench.device).summary["generations"]

@@ -1,24 +1,26 @@
-"""The cost of an event with signals: beside Eryn, beside a bare template, and as sources grow."""
+"""Overlapping signals beside Eryn: the cost of an event, and what is found from an empty start."""
 
 import time
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import torch
-from matching import MISMATCH
-from recover_signals import EXPERIMENT, injected
+from validation.matching import MISMATCH
+from validation.signals import EXPERIMENT, injected
 
 import samsara_torch as st
-from benchmarks.common import Bench, spread
+from benchmarks.common import Bench, benchmark, spread
 from samsara_torch.engine.sampler import Sampler
 from samsara_torch.entry.api import prepare
 from samsara_torch.entry.config import composed
 from samsara_torch.entry.job import engine_options
 from samsara_torch.models import sine_lorentzian as problem
-from samsara_torch.moves import FisherSweep
 
 INJECTION = "1"
 ERYN = {"problem": "signals", "walkers": 8, "temperatures": 4, "mismatch": MISMATCH}
+LIKE_ERYN = "birth=prior", "mutation=gaussian", "chains=64"
+"""Births from the prior, and random-walk steps of one source at a time."""
 
 
 def _warm(bench: Bench, model: Any, *overrides: str) -> Sampler:
@@ -30,23 +32,18 @@ def _warm(bench: Bench, model: Any, *overrides: str) -> Sampler:
 
 
 def _events_per_second(bench: Bench, sampler: Sampler) -> float:
-    """Only proposals that evaluate the likelihood count, each step of a dense sweep by itself."""
+    """Only proposals that evaluate the likelihood count, as for Eryn."""
     likelihood, events = sampler.model.likelihood, []
+    change = likelihood.change
 
-    def counting(owner: Any, method: str, mask: int) -> None:
-        def counted(*arguments: Any) -> Any:
-            events.append(arguments[mask].sum())
-            return getattr(type(owner), method)(owner, *arguments)
+    def counted(old: Any, cache: Any, edit: Any, new: Any, active: torch.Tensor) -> Any:
+        events.append(active.sum())
+        return change(old, cache, edit, new, active)
 
-        vars(owner)[method] = counted
-
-    counting(likelihood, "change", -1)
-    for move in sampler.plan.mutations:
-        if isinstance(move, FisherSweep):
-            counting(move, "_walk", -2)
     started = time.perf_counter()
-    while time.perf_counter() - started < bench.seconds / 2:
-        sampler.advance()
+    with patch.object(likelihood, "change", counted):
+        while time.perf_counter() - started < bench.seconds / 2:
+            sampler.advance()
     return int(torch.stack(events).sum()) / (time.perf_counter() - started)
 
 
@@ -62,6 +59,7 @@ def _arrays(model: st.Model, truth: st.Society) -> dict[str, Any]:
 
 
 def _bare_template(bench: Bench, truth: st.Society) -> float:
+    """Seconds for one sine template, the least that an event can cost."""
     times = torch.from_numpy(problem.TIMES).to(bench.device)
     parameters = truth["sine"].values[0].T[..., None].to(bench.device)
     started = time.perf_counter()
@@ -71,18 +69,14 @@ def _bare_template(bench: Bench, truth: st.Society) -> float:
     return (time.perf_counter() - started) / (1000 * parameters.shape[1])
 
 
-def signals(bench: Bench) -> None:
+@benchmark
+def events(bench: Bench) -> None:
+    """Both samplers use Eryn's moves, on a series with 20 sources."""
     model, truth = injected(INJECTION)
-    like_eryn = ["birth=prior", "mutation=sweep", "chains=64"]
-    samplers = {
-        "defaults": _warm(bench, model),
-        " ".join(like_eryn): _warm(bench, model, *like_eryn),
-    }
-    ours: dict[str, list[float]] = {name: [] for name in samplers}
-    eryn, floor = [], []
+    sampler = _warm(bench, model, *LIKE_ERYN)
+    ours, eryn, floor = [], [], []
     for seed in range(bench.repeats):
-        for name, sampler in samplers.items():
-            ours[name].append(_events_per_second(bench, sampler))
+        ours.append(_events_per_second(bench, sampler))
         answer = bench.peer(
             "Eryn",
             _arrays(model, truth),
@@ -97,14 +91,13 @@ def signals(bench: Bench) -> None:
         f"  Eryn, 20 sources present: {spread(eryn)} events/s; one sine template "
         f"{spread(1e6 * np.array(floor))} us"
     )
-    for name, speeds in ours.items():
-        print(
-            f"  {name}: {spread(speeds)} events/s; ratio to Eryn "
-            f"{spread(np.divide(speeds, eryn))}; "
-            f"an event costs {spread(1 / np.multiply(speeds, floor))} templates"
-        )
+    print(
+        f"  ours: {spread(ours)} events/s; ratio to Eryn {spread(np.divide(ours, eryn))}; "
+        f"an event costs {spread(1 / np.multiply(ours, floor))} templates"
+    )
 
 
+@benchmark
 def discovery(bench: Bench) -> None:
     """What Eryn has found from empty after ten times our time to convergence."""
     model, truth = injected(INJECTION)

@@ -129,7 +129,7 @@ def test_a_live_run_can_be_read_and_ctrl_c_says_how_to_resume(tmp_path):
 @pytest.mark.long
 def test_sigkill_loses_nothing(tmp_path):
     assert "4 kills" in finish(
-        start(tmp_path, "4", program=[str(ROOT / "scripts/kill_and_resume.py")])
+        start(tmp_path, "kills", "4", program=[str(ROOT / "scripts/validate.py")])
     )
 
 

@@ -1,24 +1,24 @@
-"""One random problem of each kind in `scripts/weigh_modes.py`, on default settings."""
+"""One random problem of each kind of `scripts/validate.py modes`, on default settings."""
 
 import numpy as np
 import pytest
-import weigh_modes
 from harness import make_sampler
+from validation import modes as generated
 
 from samsara_torch.modes import atlas
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("seed", range(len(weigh_modes.KINDS)), ids=list(weigh_modes.KINDS))
+@pytest.mark.parametrize("seed", range(len(generated.KINDS)), ids=list(generated.KINDS))
 def test_the_weights_are_right(seed, monkeypatch):
-    monkeypatch.setattr(weigh_modes, "SECONDS", None)
-    outcome = weigh_modes.weigh(seed, "run.target_ess=1000", "run.generations=20000")
+    monkeypatch.setattr(generated, "SECONDS", None)
+    outcome = generated.weigh(seed, "run.target_ess=1000", "run.generations=20000")
     assert outcome.converged and not outcome.wrong, outcome
     assert outcome.errors.max() < 0.04
 
 
 def assert_mapped(kind, problem, **options):
-    model, mode, exact = weigh_modes.KINDS[kind](np.random.default_rng(problem))
+    model, mode, exact = generated.KINDS[kind](np.random.default_rng(problem))
     sampler = make_sampler(model, chains=32, rates="constant", **options)
     while not sampler.scout.tracks.finished:
         sampler.warm_up()

@@ -1,4 +1,4 @@
-from fuzz_text import fuzz
+from validation.fuzz import fuzz
 
 
 def test_any_bytes_give_a_table_or_a_data_error(tmp_path):

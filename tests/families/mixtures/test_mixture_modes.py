@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 from harness import QUICK, make_sampler
-from multimodal import mixtures
+from validation.multimodal import mixtures
 
 import samsara_torch as st
 from samsara_torch.checking.exactness import LIMIT, sampled_means

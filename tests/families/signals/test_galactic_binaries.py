@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from harness import QUICK
-from recover_binaries import judge
+from validation.binaries import judge
 
 import samsara_torch as st
 from samsara_torch.entry.api import prepare

@@ -1,24 +1,27 @@
 """Run crowded from empty, score its catalogue by matching.py, and report memory and storage.
 
-python scripts/recover_crowded.py [OVERRIDE ...]
+It passes if the run converges, 98% of the loud lines are found, and under 1% of the loud entries
+are false.
 """
 
 import math
 import os
 import resource
-import sys
 import tempfile
 import time
+from argparse import ArgumentParser
 from pathlib import Path
 
 import torch
-from matching import Piece, score
 
 import samsara_torch as st
 from samsara_torch.models import crowded
+from validation.matching import Piece, score
 
 
-def recover(overrides: list[str]) -> bool:
+def main(parser: ArgumentParser) -> bool:
+    parser.add_argument("overrides", nargs="*")
+    overrides = parser.parse_args().overrides
     with tempfile.TemporaryDirectory() as scratch:
         started = time.perf_counter()
         result = st.sample("crowded", f"output={scratch}", "progress=false", *overrides)
@@ -48,7 +51,3 @@ def recover(overrides: list[str]) -> bool:
         f"  draws {stored / 2**30:.2f} GiB; peak memory {peak:.2f} GiB"
     )
     return summary["converged"] and complete >= 0.98 and false < 0.01
-
-
-if __name__ == "__main__":
-    sys.exit(not recover(sys.argv[1:]))

@@ -17,10 +17,14 @@ import samsara_torch as st
 
 MOST_POINTS = 12
 """The sum over partitions takes 3^n terms per component."""
-LIGHTEST, MOST_MODES = 0.01, 5
-"""Groupings below this weight are pooled as the last mode; between 2 and so many are above it."""
-MOST_POOLED, HEAVIEST = 0.02, 0.95
-"""Of the pooled groupings together, and of any one mode."""
+LIGHTEST = 0.01
+"""Groupings below this weight are pooled as the last mode."""
+MOST_MODES = 5
+"""A problem has between two and this many groupings above `LIGHTEST`."""
+MOST_POOLED = 0.02
+"""The largest weight of the pooled groupings together."""
+HEAVIEST = 0.95
+"""No mode may have more weight than this."""
 
 Grouping = tuple[int, ...]
 """For each witness, the first witness that shares its component."""

@@ -1,15 +1,12 @@
-"""Feed the reader mutated text: any bytes must give a table or a DataError, and soon.
-
-python scripts/fuzz_text.py [CASES [SEED]]
-"""
+"""Feed the reader mutated text: any bytes must give a table or a DataError, and soon."""
 
 import contextlib
 import csv
 import logging
 import random
-import sys
 import tempfile
 import time
+from argparse import ArgumentParser
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -78,7 +75,7 @@ def cases(count: int, seed: int) -> Iterator[tuple[bytes, dict[str, Any]]]:
 
 @contextlib.contextmanager
 def refusals_pass() -> Iterator[None]:
-    """But for a crash of ours, which the reader would blame on the file."""
+    """Ignore a `DataError`, unless it wraps an unexpected exception, which would be our bug."""
     try:
         yield
     except DataError as error:
@@ -107,9 +104,11 @@ def fuzz(count: int, seed: int, path: Path) -> tuple[int, float]:
     return tables, slowest
 
 
-if __name__ == "__main__":
+def main(parser: ArgumentParser) -> None:
+    parser.add_argument("cases", type=int, nargs="?", default=100_000)
+    parser.add_argument("seed", type=int, nargs="?", default=0)
+    given = parser.parse_args()
     logging.disable(logging.WARNING)
-    count, seed = [*map(int, sys.argv[1:]), *(100_000, 0)[len(sys.argv) - 1 :]]
     with tempfile.TemporaryDirectory() as folder:
-        tables, slowest = fuzz(count, seed, Path(folder, "case.txt"))
-    print(f"{tables} tables and {count - tables} refusals; the slowest took {slowest:.2f} s")
+        tables, slowest = fuzz(given.cases, given.seed, Path(folder, "case.txt"))
+    print(f"{tables} tables and {given.cases - tables} refusals; the slowest took {slowest:.2f} s")

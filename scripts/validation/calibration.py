@@ -1,9 +1,6 @@
-"""Do reported errors cover the truth? Runs of analytic on 128 chains, stopping rule included.
+"""Do reported errors cover the truth? Runs of analytic on 128 chains, stopping rule included."""
 
-python scripts/calibrate.py [SEEDS]
-"""
-
-import sys
+from argparse import ArgumentParser
 
 import numpy as np
 from scipy import stats
@@ -11,9 +8,12 @@ from scipy import stats
 import samsara_torch as st
 
 TRUTH = 5 * 0.9993
+"""The Poisson mean, times the share of the target's density that lies inside the prior."""
 
-if __name__ == "__main__":
-    seeds = int(sys.argv[1]) if sys.argv[1:] else 50
+
+def main(parser: ArgumentParser) -> bool:
+    parser.add_argument("seeds", type=int, nargs="?", default=50, help="the number of runs")
+    seeds = parser.parse_args().seeds
     runs = (st.sample("analytic", seed=seed, chains=128, progress=False) for seed in range(seeds))
     entries = [run.summary["species"]["point"] for run in runs]
     z = np.array([(entry["mean_count"] - TRUTH) / entry["mean_count_error"] for entry in entries])
@@ -35,4 +35,4 @@ if __name__ == "__main__":
     )
     psrf = long.distance_tests("point", references=150).psrf.max()
     print(f"Largest PSRF over 150 reference points, 5 chains of 60,000 generations: {psrf:.4f}.")
-    sys.exit(0 if p > 0.01 and psrf < 1.003 else 1)
+    return p > 0.01 and psrf < 1.003

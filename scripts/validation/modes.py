@@ -1,24 +1,22 @@
 """Run random problems with several modes on default settings, against their exact weights.
 
-    python scripts/weigh_modes.py FIRST_SEED NUMBER [OVERRIDE ...]
-
 Each gets two minutes. A run is wrong if a weight is off by over 4.5 of its stated errors, or if a
 mode with 0.5% of the weight is never visited. The exit status is 1 if any is converged and wrong.
 """
 
 import logging
-import sys
 import time
+from argparse import ArgumentParser
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from multimodal import functions, mixtures, signals
 
 import samsara_torch as st
 from samsara_torch.checking.exactness import LIMIT
 from samsara_torch.diagnostics.batches import estimate
+from validation.multimodal import functions, mixtures, signals
 
 KINDS: dict[str, Callable[[np.random.Generator], signals.Problem]] = {
     "aliases": partial(signals.aliases, plain=False),
@@ -29,7 +27,9 @@ KINDS: dict[str, Callable[[np.random.Generator], signals.Problem]] = {
     "changes": functions.changes,
     "gaussians": functions.gaussians,
 }
-SECONDS, UNSEEN = 120, 0.005
+SECONDS = 120
+UNSEEN = 0.005
+"""The largest weight of a mode that a right run may never visit."""
 UNRESOLVED = 0.001
 """Added to each error in the test of being wrong: a lighter mode may get only a visit or two."""
 
@@ -66,11 +66,15 @@ def weigh(seed: int, *overrides: str) -> Outcome:
     return Outcome(kind, result.converged, seconds, found, errors, exact)
 
 
-def main(first: str, number: str, *overrides: str) -> bool:
+def main(parser: ArgumentParser) -> bool:
+    parser.add_argument("first", type=int, help="the first problem's seed")
+    parser.add_argument("number", type=int, help="of problems")
+    parser.add_argument("overrides", nargs="*")
+    given = parser.parse_args()
     logging.getLogger("samsara_torch").setLevel(logging.ERROR)
     outcomes = []
-    for seed in range(int(first), int(first) + int(number)):
-        outcomes.append(o := weigh(seed, *overrides))
+    for seed in range(given.first, given.first + given.number):
+        outcomes.append(o := weigh(seed, *given.overrides))
         shown = (o.exact > UNRESOLVED) | (o.found > UNRESOLVED)
         print(
             f"{seed} {o.kind}: {'converged' if o.converged else 'NOT CONVERGED'}, "
@@ -86,7 +90,3 @@ def main(first: str, number: str, *overrides: str) -> bool:
         f"intervals cover {(np.abs(scores) < 1.645).mean():.1%} of {len(scores)} weights."
     )
     return not wrong
-
-
-if __name__ == "__main__":
-    sys.exit(not main(*sys.argv[1:]) if sys.argv[2:] else __doc__)

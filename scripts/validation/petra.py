@@ -1,6 +1,7 @@
 """Compare the catalogue with `petra-catalogs` on a case that both handle.
 
-    python scripts/compare_petra.py --python /path/to/an/environment/with/petra/bin/python
+    python -m venv petra-env && petra-env/bin/pip install petra-catalogs
+    python scripts/validate.py petra --python petra-env/bin/python
 
 The case has equal weights, no periodic or constant parameter and no clutter. Exits with 1 if the
 catalogues disagree, and with 2 if petra cannot be run.
@@ -86,8 +87,7 @@ def agree(ours: Floats, theirs: Floats) -> bool:
     )
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+def main(parser: argparse.ArgumentParser) -> bool:
     parser.add_argument("--python", default=sys.executable, help="a Python with petra-catalogs")
     parser.add_argument("--draws", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=0)
@@ -99,12 +99,8 @@ def main() -> int:
     except (OSError, subprocess.CalledProcessError) as error:
         print(getattr(error, "stderr", error), file=sys.stderr)
         print("Could not run petra. Give --python a Python with petra-catalogs.", file=sys.stderr)
-        return 2
+        sys.exit(2)
     ours = build_catalog(values, np.ones(len(values)), ("x", "y", "z"), species="source")
     agreed = agree(ours.to_petra(), theirs)
     print("The catalogues agree." if agreed else "The catalogues DISAGREE.")
-    return 0 if agreed else 1
-
-
-if __name__ == "__main__":
-    sys.exit(main())
+    return agreed

@@ -1,9 +1,8 @@
-"""galaxy and coal with their default settings, against the published p(k).
+"""galaxy and coal with their default settings, against the published p(k)."""
 
-python scripts/published.py [galaxy] [coal] [OVERRIDE ...]
-"""
+from argparse import ArgumentParser
 
-import sys
+from commands import names_and_overrides
 
 import samsara_torch as st
 
@@ -17,6 +16,8 @@ PUBLISHED = {
     # Green (2003), as Hastie's thesis quotes it.
     "coal": ("change", 1, [0.058, 0.251, 0.294, 0.236, 0.117, 0.044]),
 }
+"""For each experiment: its species, the first count k, and p(k) from there on."""
+TOLERANCE = 0.015
 
 
 def largest_difference(experiment: str, overrides: list[str]) -> float:
@@ -35,7 +36,7 @@ def largest_difference(experiment: str, overrides: list[str]) -> float:
     return largest
 
 
-if __name__ == "__main__":
-    settings = [word for word in sys.argv[1:] if "=" in word]
-    chosen = [word for word in sys.argv[1:] if "=" not in word] or list(PUBLISHED)
-    sys.exit(0 if max(largest_difference(name, settings) for name in chosen) <= 0.015 else 1)
+def main(parser: ArgumentParser) -> bool:
+    parser.add_argument("words", nargs="*", metavar="EXPERIMENT or OVERRIDE")
+    names, overrides = names_and_overrides(parser.parse_args().words)
+    return max(largest_difference(name, overrides) for name in names or PUBLISHED) <= TOLERANCE

@@ -1,23 +1,22 @@
 """Run galactic_binaries from empty on simulated bands, and score each catalogue by matching.py.
 
-python scripts/recover_binaries.py [--seeds 1 2 3] [OVERRIDE ...]
-
 It passes if every run converges within 20 minutes, with no loud false entry, and 95% of the
 binaries with an SNR of 10 or more are catalogued.
 """
 
 import argparse
 import math
-import sys
 import time
 
 import torch
-from matching import Score, score
 
 import samsara_torch as st
 from samsara_torch.models import galactic_binaries
+from validation.matching import Score, score
 
-LOUD, COMPLETE, SECONDS = 10.0, 0.95, 1200
+LOUD = 10.0  # SNR
+COMPLETE = 0.95
+SECONDS = 1200
 
 
 def judge(result: st.Result) -> Score:
@@ -47,8 +46,7 @@ def judge(result: st.Result) -> Score:
     return found
 
 
-def main() -> bool:
-    parser = argparse.ArgumentParser(description=__doc__)
+def main(parser: argparse.ArgumentParser) -> bool:
     parser.add_argument("overrides", nargs="*")
     parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3], help="of the bands")
     given, scores, sound = parser.parse_intermixed_args(), [], True
@@ -62,7 +60,3 @@ def main() -> bool:
         sound = sound and result.converged and wall <= SECONDS and not scores[-1].false
     missed, loud = sum(len(s.missed) for s in scores), sum(s.loud for s in scores)
     return sound and missed <= (1 - COMPLETE) * loud
-
-
-if __name__ == "__main__":
-    sys.exit(not main())

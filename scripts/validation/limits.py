@@ -1,23 +1,22 @@
 """Show that an input past each limit is refused within a cap, and that costs grow linearly.
 
-    python scripts/check_limits.py [refusals] [growth]
-
 Each refusal runs in a fork that may take 2 GB of address space and 10 seconds beyond start-up.
 It needs Linux, and the `astropy`, `parquet` and `excel` extras.
 """
 
 import bz2
+import contextlib
 import gzip
 import io
 import logging
 import lzma
 import multiprocessing
-import os
 import resource
 import sys
 import tempfile
 import time
 import zipfile
+from argparse import ArgumentParser
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -30,7 +29,8 @@ from astropy.table import Table
 
 import samsara_torch as st
 
-CAP, SECONDS = 2 * 10**9, 10
+CAP = 2 * 10**9  # bytes
+SECONDS = 10
 LINEAR = 15
 """The most that ten times the size may cost: caches and timing noise add a little."""
 QUICK: dict[str, Any] = {"progress": False, "device": "cpu", "target_ess": None}
@@ -157,9 +157,13 @@ def growth() -> list[bool]:
     return passed
 
 
-if __name__ == "__main__":
+def main(parser: ArgumentParser) -> bool:
+    parts = {"refusals": refusals, "growth": growth}
+    parser.add_argument("part", nargs="?", choices=parts, help="both by default")
+    chosen = parser.parse_args().part
     logging.disable(logging.WARNING)
-    with tempfile.TemporaryDirectory() as folder:
-        os.chdir(folder)
-        parts = [p for p in (refusals, growth) if not sys.argv[1:] or p.__name__ in sys.argv]
-        sys.exit(sum(part().count(False) for part in parts))
+    passed = []
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        for name in [chosen] if chosen else parts:
+            passed += parts[name]()
+    return all(passed)

@@ -1,6 +1,6 @@
 """Run sine_lorentzian from empty on injections, and score each catalogue by matching.py.
 
-    python scripts/recover_signals.py 1 2 3 4 5 blend:1 quiet:1 empty:1 [OVERRIDE ...]
+    python scripts/validate.py signals 1 2 3 4 5 blend:1 quiet:1 empty:1 [OVERRIDE ...]
 
 A number is the injection's seed. blend: moves two Lorentzians half a width apart and makes them
 loud, quiet: leaves out the noise, and empty: leaves out the sources.
@@ -8,17 +8,20 @@ loud, quiet: leaves out the noise, and empty: leaves out the sources.
 
 import sys
 import time
+from argparse import ArgumentParser
 
 import torch
+from commands import names_and_overrides
 from hydra.utils import instantiate
-from matching import score
 
 import samsara_torch as st
 from samsara_torch.entry.config import composed
 from samsara_torch.models import sine_lorentzian as problem
+from validation.matching import score
 
 EXPERIMENT = "+experiment=sine_lorentzian"
 BUDGET = 2_000_000
+"""The most events that a run may take, with warm-up and each step of a sweep."""
 
 
 def injected(case: str) -> tuple[st.Model, st.Society]:
@@ -67,7 +70,8 @@ def recover(case: str, overrides: list[str]) -> bool:
     return passed
 
 
-if __name__ == "__main__":
-    settings = [word for word in sys.argv[1:] if "=" in word]
-    outcomes = [recover(word, settings) for word in sys.argv[1:] if "=" not in word]
-    sys.exit(0 if all(outcomes) else 1)
+def main(parser: ArgumentParser) -> bool:
+    parser.add_argument("words", nargs="+", metavar="INJECTION or OVERRIDE")
+    cases, overrides = names_and_overrides(parser.parse_args().words)
+    passed = [recover(case, overrides) for case in cases]
+    return all(passed)

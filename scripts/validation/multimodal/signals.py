@@ -18,8 +18,10 @@ import samsara_torch as st
 
 Problem = tuple[st.Model, Callable[[st.Society], Tensor], np.ndarray]
 
-LIGHTEST, HEAVIEST = 0.01, 0.95
-"""A problem needs two modes above the first weight, and none above the second."""
+LIGHTEST = 0.01
+"""A problem needs two modes above this weight."""
+HEAVIEST = 0.95
+"""No mode may have more weight than this."""
 
 
 def several(weights: np.ndarray) -> bool:

@@ -1,14 +1,12 @@
 """The paper's cross-check: Bayes factors between counts, against fixed-count nested sampling.
 
-    python scripts/compare_nested.py [LIVE_POINTS]
-
 The paper used raynest, whose release on PyPI does not build, so this uses dynesty.
 """
 
 import math
-import sys
 import tempfile
 import time
+from argparse import ArgumentParser
 from pathlib import Path
 
 import torch
@@ -16,9 +14,12 @@ from benchmarks.common import Bench
 
 import samsara_torch as st
 
-if __name__ == "__main__":
+
+def main(parser: ArgumentParser) -> bool:
+    parser.add_argument("live", type=int, nargs="?", default=500, help="dynesty's live points")
+    live = parser.parse_args().live
     torch.set_num_threads(1)
-    live, started = int(sys.argv[1]) if sys.argv[1:] else 500, time.perf_counter()
+    started = time.perf_counter()
     result = st.sample("gmm", progress=False)
     seconds = time.perf_counter() - started
     counts = [k for k, p in result.count_posterior("mix").items() if p > 0.01]
@@ -42,4 +43,4 @@ if __name__ == "__main__":
         f"Time on one core: ours {seconds:.0f} s, dynesty "
         f"{sum(n['seconds'] for n in nested.values()):.0f} s"
     )
-    sys.exit(0 if agree else 1)
+    return agree

@@ -1,7 +1,5 @@
 """Straight-ray tomography with over 100 Voronoi cells, beside BayesBay and Eryn.
 
-    python scripts/tomography.py [--seconds 120] [--seed 0]
-
 samsara_torch runs from nothing with its default moves, on 16 chains. Each peer starts from the
 last states of those, tries several settings, and runs the best for `--seconds` of CPU time.
 """
@@ -17,15 +15,19 @@ from typing import Any
 
 import numpy as np
 import torch
-from benchmarks.common import ONE_THREAD, PEERS
 from bootstrap import ROOT, environment
 from scipy import optimize, sparse
 
 import samsara_torch as st
+from benchmarks.common import ONE_THREAD, PEERS
 
-SIDE, RAYS, SIGMA, SLOWNESS, COUNTS = 32, 600, 0.006, (0.6, 1.4), (2, 250)
-_SAMPLES = 400
-"""Along a ray, to find its length in each pixel."""
+SIDE = 32  # pixels
+RAYS = 600
+SIGMA = 0.006  # of a travel time
+SLOWNESS = (0.6, 1.4)  # the prior's bounds
+COUNTS = (2, 250)  # of cells
+_RAY_POINTS = 400
+"""Points along each ray, from which its length in each pixel is found."""
 _USUAL = {"site": 0.015, "value": 0.05, "birth": 0.08, "jumps": 1, "values": 3, "walkers": 8}
 SETTINGS: dict[str, list[dict[str, Any]]] = {
     "BayesBay": [
@@ -60,11 +62,11 @@ def survey() -> tuple[np.ndarray, sparse.csr_array, np.ndarray]:
     random, unit = np.random.default_rng(0), (np.arange(SIDE) + 0.5) / SIDE
     points = np.stack(np.meshgrid(unit, unit, indexing="ij"), -1).reshape(-1, 2)
     source, receiver = random.uniform(size=(2, RAYS, 1, 2))
-    along = source + (receiver - source) * ((np.arange(_SAMPLES) + 0.5) / _SAMPLES)[:, None]
+    along = source + (receiver - source) * ((np.arange(_RAY_POINTS) + 0.5) / _RAY_POINTS)[:, None]
     pixel = (along * SIDE).astype(int) @ [SIDE, 1]
-    length = np.linalg.norm(receiver - source, axis=2).repeat(_SAMPLES) / _SAMPLES
+    length = np.linalg.norm(receiver - source, axis=2).repeat(_RAY_POINTS) / _RAY_POINTS
     rays = sparse.csr_array(
-        (length, (np.arange(RAYS).repeat(_SAMPLES), pixel.ravel())), (RAYS, SIDE**2)
+        (length, (np.arange(RAYS).repeat(_RAY_POINTS), pixel.ravel())), (RAYS, SIDE**2)
     )
     truth = 1 + 0.15 * np.sin(9 * np.pi * points).prod(1)
     return points, rays, rays @ truth + random.normal(0, SIGMA, RAYS)
@@ -167,8 +169,7 @@ def row(name: str, chains: Chains, reference: Chains) -> str:
     return "| " + " | ".join([name, cost, *rates, *means, field]) + " |"
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+def main(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seconds", type=float, default=120, help="for each peer's best setting")
     parser.add_argument("--pilot", type=float, default=8, help="seconds for each of its settings")
     parser.add_argument("--warmup", type=int, default=2500, help="generations of ours")
@@ -193,7 +194,3 @@ def main() -> None:
     )
     print("| Mean log-likelihood | Mean field from ours, in errors (rms) |\n" + "|---" * 7 + "|")
     print("\n".join(rows))
-
-
-if __name__ == "__main__":
-    main()

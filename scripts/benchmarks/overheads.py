@@ -9,7 +9,7 @@ from unittest.mock import patch
 import numpy as np
 
 import samsara_torch as st
-from benchmarks.common import Bench, spread
+from benchmarks.common import Bench, benchmark, spread
 from samsara_torch.engine import blocks
 from samsara_torch.entry.ending import Ending
 
@@ -29,6 +29,7 @@ def _timed(owner: Any, name: str, seconds: list[float]) -> Iterator[None]:
         yield
 
 
+@benchmark
 def comparison(bench: Bench) -> None:
     shares = []
     for seed in range(bench.repeats):
@@ -39,6 +40,7 @@ def comparison(bench: Bench) -> None:
     print(f"  sine_lorentzian: {spread(shares)}% of warm-up and sampling")
 
 
+@benchmark
 def time_limit(bench: Bench) -> None:
     for rows in (50_000, 1_000_000):
         x, noise = np.arange(float(rows)), np.random.default_rng(0).normal(size=rows)

@@ -15,7 +15,12 @@ from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from samsara_torch import Result
 
-MISMATCH, LOUD, SURE = 0.6, 8.0, 0.9
+MISMATCH = 0.6
+"""The largest difference of two templates that match, relative to the injected one's norm."""
+LOUD = 8.0
+"""The SNR from which a source must be found, and from which an entry must be real."""
+SURE = 0.9
+"""An entry with a higher probability counts as a claim."""
 Piece = tuple[int, np.ndarray]
 """Where a template's support starts, and its values from there to its end."""
 

@@ -1,7 +1,7 @@
 """CPU time to as many effective samples of 51 Peg b as kima gets, with the same priors and data.
 
     python -m venv kima-env && kima-env/bin/pip install kima==6.4.1
-    python scripts/compare_kima.py --python kima-env/bin/python [--seeds 1 2 3]
+    python scripts/benchmark.py kima --python kima-env/bin/python
 
 Both are timed from the command on, ours with its report. kima brings the data (Faria et al. 2018).
 Its effective sample size ignores correlation; ours is the smallest of all that the verdict follows.
@@ -18,13 +18,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from benchmarks.common import ONE_THREAD, spread
+from bootstrap import ROOT
 
 import samsara_torch as st
+from benchmarks.common import ONE_THREAD, spread
 
 NAMES = "period", "amplitude", "eccentricity", "jitter", "offset"
-SHIFT, WIDTH = 0.25, 1.25
-"""The limits on a difference of means, in standard deviations, and on a ratio of those."""
+SHIFT = 0.25
+"""The most that the two means may differ by, in standard deviations."""
+WIDTH = 1.25
+"""The most that the ratio of the two standard deviations may be."""
 
 
 def sample(folder: Path, seed: int) -> st.Result:
@@ -78,8 +81,7 @@ def agree(runs: list[np.ndarray]) -> bool:
     return bool((alike & (abs(mean - theirs) < SHIFT * sd)).all())
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+def main(parser: argparse.ArgumentParser) -> bool:
     parser.add_argument("--python", help="an interpreter that has kima")
     parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
     parser.add_argument("--steps", type=int, default=5000, help="kima's")
@@ -88,21 +90,21 @@ def main() -> None:
     given = parser.parse_args()
     if given.only_ours:
         sample(given.only_ours, given.seeds[0])
-        return
-    here, python, ratios, runs = Path(__file__).resolve(), Path(given.python).absolute(), [], []
+        return True
+    if not given.python:
+        parser.error("give --python, an interpreter that has kima")
+    kima = [Path(given.python).absolute(), ROOT / "scripts/peers/run_kima.py"]
+    this_command = [sys.executable, ROOT / "scripts/benchmark.py", "kima"]
+    ratios, runs = [], []
     for seed in given.seeds:
         with tempfile.TemporaryDirectory() as name:
             folder, words = Path(name), [seed, given.steps, given.save_interval, "kima.npz"]
-            theirs = cpu_seconds([python, here.parent / "peers/run_kima.py", *words], folder)
-            ours = cpu_seconds([sys.executable, here, "--only-ours", name, "--seeds", seed], folder)
+            theirs = cpu_seconds([*kima, *words], folder)
+            ours = cpu_seconds([*this_command, "--only-ours", name, "--seeds", seed], folder)
             ess = np.load(folder / "kima.npz")["ess"]
             print(f"  {seed}: {ours:.1f} CPU s; kima {theirs:.1f} for {ess} samples", flush=True)
             ratios.append(theirs / ours)
             runs.append(draws_in(folder))
             print("    widths of the period: {:.2g}; kima {:.2g}".format(*runs[-1][:, 0].std(1)))
     print(f"51 Peg: {spread(ratios)} times sooner")
-    sys.exit(not agree(runs))
-
-
-if __name__ == "__main__":
-    main()
+    return agree(runs)

@@ -1,20 +1,18 @@
 """Run the main job after each way of installing: a wheel, a git URL, and plain or editable.
 
-    python scripts/check_install.py [FOLDER]
-
 It works on a clone of the last commit, in a new environment under FOLDER or a temporary one.
 """
 
 import json
 import subprocess
-import sys
 import tempfile
+from argparse import ArgumentParser
 from pathlib import Path
 
 from bootstrap import CONSTRAINTS, ROOT, environment
 
 
-def main(scratch: Path) -> None:
+def install_and_run(scratch: Path) -> None:
     clone, elsewhere = scratch / "clone", scratch / "elsewhere"
     subprocess.check_call(["git", "clone", "--quiet", ROOT, clone])
     elsewhere.mkdir()
@@ -39,6 +37,8 @@ def main(scratch: Path) -> None:
         print(f"{way}: the count peaks at {max(count, key=count.get)}", flush=True)
 
 
-if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as directory:
-        main(Path(sys.argv[1] if sys.argv[1:] else directory).resolve())
+def main(parser: ArgumentParser) -> None:
+    parser.add_argument("folder", nargs="?", metavar="FOLDER")
+    folder = parser.parse_args().folder
+    with tempfile.TemporaryDirectory() as temporary:
+        install_and_run(Path(folder or temporary).resolve())

@@ -1,7 +1,5 @@
 """Kill a run of fixed length with SIGKILL at random moments, and check that nothing is lost.
 
-    python scripts/kill_and_resume.py [KILLS]
-
 Each trial forks a run, kills it (every other time in the middle of a write), opens what was saved,
 resumes, and compares every draw with those of a run that was never stopped.
 """
@@ -11,9 +9,9 @@ import multiprocessing
 import os
 import random
 import signal
-import sys
 import tempfile
 import time
+from argparse import ArgumentParser
 from pathlib import Path
 
 import numpy as np
@@ -82,10 +80,12 @@ def trials(kills: int, scratch: Path) -> list[str]:
     return outcomes
 
 
-if __name__ == "__main__":
+def main(parser: ArgumentParser) -> None:
+    parser.add_argument("kills", type=int, nargs="?", default=50)
+    kills = parser.parse_args().kills
     logging.disable(logging.WARNING)
     with tempfile.TemporaryDirectory() as directory:
-        results = trials(int(sys.argv[1]) if sys.argv[1:] else 50, Path(directory))
+        results = trials(kills, Path(directory))
     print(f"{len(results)} kills; every run resumed to the same draws.")
     for kind in sorted(set(results)):
         print(f"  {results.count(kind):3} {kind}")

@@ -1,14 +1,12 @@
 """Do the experiments for a user's file claim anything in pure noise, or depend on its units?
 
-    python scripts/false_alarms.py [FILES] [EXPERIMENT ...]
-
-Each gets so many files of noise, 20 by default, of varied length, spacing, errors and kind. Its
-example is run as it is, and with x shifted, both axes rescaled and the rows shuffled.
+Each gets files of noise of varied length, spacing, errors and kind. Its example is also run as it
+is, and with x shifted, both axes rescaled and the rows shuffled.
 """
 
-import sys
 import tempfile
 import time
+from argparse import ArgumentParser
 from importlib import import_module
 from pathlib import Path
 
@@ -17,8 +15,12 @@ import numpy as np
 import samsara_torch as st
 
 PLACES = {"spectrum": "center", "periods": "period", "planets": "period", "changes": "position"}
+"""The parameter that locates an entry in each experiment's catalogue."""
 SURE = 0.9
-ORIGIN, X_UNIT, Y_UNIT = 1.7e9, 86400.0, 3e-7
+"""An entry with a higher probability counts as a claim."""
+ORIGIN = 1.7e9  # a Unix time
+X_UNIT = 86400.0  # from days to seconds
+Y_UNIT = 3e-7
 
 
 def run(experiment: str, columns: list[np.ndarray]) -> tuple[st.Result, list[tuple[float, float]]]:
@@ -37,10 +39,8 @@ def run(experiment: str, columns: list[np.ndarray]) -> tuple[st.Result, list[tup
 
 def noise(experiment: str, seed: int) -> list[np.ndarray]:
     random = np.random.default_rng([seed, *experiment.encode()])
-    size, planets = (
-        int(random.integers(30, 100 if experiment == "planets" else 250)),
-        experiment == "planets",
-    )
+    planets = experiment == "planets"
+    size = int(random.integers(30, 100 if planets else 250))
     x = random.uniform(0, 500, size) if planets or seed % 2 else np.arange(size) / 4
     if experiment == "spectrum" and seed % 4 == 0:
         return [x, random.poisson(random.uniform(2, 200), size)]
@@ -51,7 +51,7 @@ def noise(experiment: str, seed: int) -> list[np.ndarray]:
     return [x, random.normal(7, errors), errors, *groups]
 
 
-def quiet(experiment: str, files: int) -> bool:
+def claims_nothing_in_noise(experiment: str, files: int) -> bool:
     highest, seconds, converged = [], [], 0
     for seed in range(files):
         begun = time.process_time()
@@ -68,7 +68,7 @@ def quiet(experiment: str, files: int) -> bool:
     return max(highest) <= SURE
 
 
-def invariant(experiment: str) -> bool:
+def ignores_units(experiment: str) -> bool:
     points = import_module(f"samsara_torch.models.{experiment}").simulated()
     order, found = np.random.default_rng(0).permutation(len(points.x)), []
     for origin, x_unit, y_unit, rows in ((0, 1, 1, slice(None)), (ORIGIN, X_UNIT, Y_UNIT, order)):
@@ -88,8 +88,11 @@ def invariant(experiment: str) -> bool:
     return same and settled and too and abs(mean - other) < 4 * np.hypot(error, its_error)
 
 
-if __name__ == "__main__":
-    files = next((int(word) for word in sys.argv[1:] if word.isdigit()), 20)
-    names = [word for word in sys.argv[1:] if not word.isdigit()] or list(PLACES)
-    passed = [invariant(name) for name in names] + [quiet(name, files) for name in names if files]
-    sys.exit(0 if all(passed) else 1)
+def main(parser: ArgumentParser) -> bool:
+    parser.add_argument("experiments", nargs="*", default=list(PLACES))
+    parser.add_argument("--files", type=int, default=20, help="of noise, for each experiment")
+    given = parser.parse_args()
+    passed = [ignores_units(name) for name in given.experiments]
+    if given.files:
+        passed += [claims_nothing_in_noise(name, given.files) for name in given.experiments]
+    return all(passed)

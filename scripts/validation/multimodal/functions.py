@@ -9,7 +9,7 @@ from scipy.special import logsumexp, softmax
 from torch import Tensor
 
 import samsara_torch as st
-from multimodal.signals import Problem, balanced, several
+from validation.multimodal.signals import Problem, balanced, several
 
 
 def changes(random: np.random.Generator) -> Problem:

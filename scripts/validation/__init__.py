@@ -1,0 +1,1 @@
+"""The commands of validate.py, a module for each."""

@@ -1,6 +1,7 @@
-"""Galactic binaries in a narrow band of LISA's A and E channels. docs/lisa.md has the conventions.
+"""Galactic binaries in a narrow band of LISA's A and E channels.
 
 The waveforms are those of `fastgb`, on the equal-armlength orbits of `lisaorbits`.
+docs/experiments.md has the conventions.
 """
 
 import math

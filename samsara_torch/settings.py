@@ -1,7 +1,7 @@
 """Every setting, once: its type, default and meaning.
 
 Hydra's defaults, the keywords of `sample`, their checks, the engine's defaults and the table in
-`docs/configuration.md` all come from here. `scripts/manual.py` rewrites that table.
+`docs/running.md` all come from here. `scripts/manual.py` rewrites that table.
 """
 
 import math
@@ -51,44 +51,44 @@ def _setting(default: Any, meaning: str, group: bool = False) -> Any:
 @dataclass(frozen=True)
 class Data:
     path: File | None = _setting(None, "The experiment's [data file](data.md), or `-` for a pipe")
-    columns: Any = _setting(None, "Which columns to read")
-    delimiter: Any = _setting(None, "Between columns")
+    columns: Any = _setting(None, "The columns to read, by name or position")
+    delimiter: Any = _setting(None, "What separates the columns of a text file")
     decimal: Any = _setting(None, "The decimal mark")
-    encoding: Any = _setting(None, "Of a text file")
+    encoding: Any = _setting(None, "The encoding of a text file")
     header: Any = _setting(None, "Whether a row names the columns")
-    skip_rows: Any = _setting(None, "Lines to pass over first")
+    skip_rows: Any = _setting(None, "The lines to ignore at the top")
     dataset: Any = _setting(None, "An HDF5 path, `.npz` array, FITS HDU or Excel sheet")
-    date_order: Any = _setting(None, "Of [dates](data.md#dates-and-times) such as 01/02/2024")
-    time_unit: Any = _setting(None, "What dates and times count; null is days")
-    time_origin: Any = _setting(None, "Where they count from; null is 1970")
+    date_order: Any = _setting(
+        None, "Whether day or month comes first in [dates](data.md#dates-and-times)"
+    )
+    time_unit: Any = _setting(None, "The unit of dates and times; null is days")
+    time_origin: Any = _setting(None, "The date that they count from; null is 1970")
     labels: bool = _setting(False, "Whether `data.columns` may choose text, as `planets` needs")
 
 
 @dataclass(frozen=True)
 class Limits:
-    megabytes: Positive = _setting(250, "The [most](#limits) that is read of a file, unpacked")
-    rows: Natural = _setting(5_000_000, "Of a file, or of a model's data")
-    columns: Natural = _setting(10_000, "Of a file")
-    chains: Natural = _setting(100_000, "`chains` times `tempering.temperatures`")
+    megabytes: Positive = _setting(250, "The most that is read of a file, unpacked")
+    rows: Natural = _setting(5_000_000, "The most rows of a file, or of a model's data")
+    columns: Natural = _setting(10_000, "The most columns of a file")
+    chains: Natural = _setting(100_000, "The most `chains` times `tempering.temperatures`")
 
 
 @dataclass(frozen=True)
 class Run:
-    generations: Natural | None = _setting(None, "Limit per chain, in total, after warm-up")
+    generations: Natural | None = _setting(None, "Stop after this many generations of sampling")
     max_seconds: Positive | None = _setting(
-        600, "Limit on sampling time, over all sittings; warm-up is not counted"
+        600, "Stop after this much sampling time, counted across resumes, without warm-up"
     )
     total_seconds: Positive | None = _setting(
-        None, "Limit on [the whole run](modes.md#limits-on-time), over all sittings"
+        None, "Stop after this much time [in all](#stopping-and-resuming)"
     )
     target_ess: Positive | None = _setting(
         2000,
         "Stop once [converged](results.md#has-it-converged) with this ESS for every count that "
         "varies, or for every monitored quantity if none does",
     )
-    checkpoint_seconds: Positive = _setting(
-        60, "The most work that a kill can lose, give or take a block"
-    )
+    checkpoint_seconds: Positive = _setting(60, "The time between checkpoints")
     max_count: Natural = _setting(
         300, "A count beyond this, and beyond its prior's reach, stops the run as a runaway"
     )
@@ -98,33 +98,28 @@ class Run:
 class Warmup:
     min_generations: Whole | None = _setting(
         None,
-        f"Per chain. Null is {SHORTEST_WARMUP:,}, or 500 if the chains mix briskly; for most "
-        "signals on short data it is at least 20,000 / `chains`, up to 6,000",
+        f"The shortest warm-up; null is about {SHORTEST_WARMUP:,}, and depends on the model",
     )
     max_generations: Whole | None = _setting(
-        None, f"Per chain. Null is {LONGEST_WARMUP:,}, or twice the minimum if that is more"
+        None, f"The longest; null is {LONGEST_WARMUP:,}, or twice the shortest if that is more"
     )
-    search: bool = _setting(True, "Begin with a [search](modes.md#finding-them) for the modes")
-    searches: Natural = _setting(
-        5, "The most batches of searches, while modes of real weight have seldom been reached"
-    )
+    search: bool = _setting(True, "Begin with a [search](method.md#warm-up) for the modes")
+    searches: Natural = _setting(5, "The most batches of searches")
 
 
 @dataclass(frozen=True)
 class Tempering:
-    temperatures: Natural = _setting(1, "See [tempering](method.md#tempering)")
+    temperatures: Natural = _setting(1, "The size of each chain's [ladder](method.md#tempering)")
     hottest: Power = _setting(0, "The smallest power of the likelihood")
-    escalate: bool = _setting(
-        True, "Bring in [a ladder](modes.md#escalation) if chains with default moves stay apart"
-    )
+    escalate: bool = _setting(True, "Add a ladder if chains with default moves stay apart")
 
 
 @dataclass(frozen=True)
 class Storage:
     form: Literal["auto", "ledger", "snapshots"] = _setting(
-        "auto", "`ledger` or `snapshots`; see [storage](storage.md#segments)"
+        "auto", "`ledger` or `snapshots`; see [the format](#the-stored-format)"
     )
-    thin: Natural = _setting(5, "Store every so many generations")
+    thin: Natural = _setting(5, "The generations between stored draws")
 
 
 @dataclass(frozen=True)
@@ -132,50 +127,42 @@ class Settings:
     model: Tree | None = _setting(
         None, "Set by the experiment: `_target_` names a function that returns a `Model`"
     )
-    species: Tree = _setting({}, "Likewise. Each is passed to that function under its name")
+    species: Tree = _setting({}, "Species that are passed to that function by name")
     rates: Literal["fixed_birth", "varying", "constant", "auto"] = _setting(
         "auto",
-        "`constant` where no table of death rates pays, else `varying`; or `fixed_birth`. See "
-        "[the method](method.md#rates)",
+        "The [rule for births and deaths](method.md#rates-and-weights)",
         group=True,
     )
-    birth: Tree = _setting("auto", "See [moves](moves.md)", group=True)
-    mutation: Tree = _setting("auto", "Likewise", group=True)
-    moves: Tree = _setting({}, "The same for one species alone")
-    start: Tree | None = _setting(None, "See [models](models.md#a-chosen-start)")
+    birth: Tree = _setting("auto", "The [birth proposals](extending.md#choosing-moves)", group=True)
+    mutation: Tree = _setting("auto", "The mutations", group=True)
+    moves: Tree = _setting({}, "Births and mutations for one species alone")
+    start: Tree | None = _setting(None, "Where the chains [start](models.md#a-chosen-start)")
     seed: Whole = _setting(
         0, "On the CPU, the same seed, settings, machine and `cores` give the same draws"
     )
     chains: Natural | Literal["auto"] = _setting(
         "auto",
-        "From 8 for long data or dear calls to 256 for cheap likelihoods, 32 for most signals; "
-        "more if the likelihood runs on a GPU",
+        "`auto` is from 8 for long data or expensive calls to 256 for cheap likelihoods, and more"
+        " on a GPU",
     )
     call_seconds: Positive | Literal["auto"] = _setting(
         "auto",
-        "What a call to a plain function [costs](black_boxes.md#dear-calls); `auto` times it",
+        "The cost of a call to a [black box](models.md#black-boxes); `auto` times it",
     )
-    emulate: bool = _setting(
-        True, "Where calls are dear, [rehearse](black_boxes.md#rehearsals) steps on an emulator"
-    )
+    emulate: bool = _setting(True, "Use an emulator where calls are expensive")
     pool: Natural | Literal["all"] | None = _setting(
         None,
-        "[Processes](black_boxes.md#pools) for a NumPy function; in Python also any object with "
-        "a `map`",
+        "The number of workers for a NumPy function, or `all`",
     )
     cores: Natural | Literal["auto", "all"] = _setting(
-        "auto", "[Processes](scaling.md#several-cores) among which the chains are shared on a CPU"
+        "auto", "The [cores](#several-cores-and-nodes) that share the chains"
     )
-    device: Device = _setting(
-        "auto", "[CUDA if it can be](scaling.md#gpus); `cpu`, `cuda`, `cuda:N`"
-    )
-    dtype: Literal["float64", "float32"] = _setting(
-        "float64", "See [scaling](scaling.md#single-precision)"
-    )
+    device: Device = _setting("auto", "`cpu`, `cuda` or `cuda:N`; see [GPUs](#gpus)")
+    dtype: Literal["float64", "float32"] = _setting("float64", "Or `float32`")
     compile: Literal["auto", True, False] = _setting(
-        "auto", "See [scaling](scaling.md#compilation)"
+        "auto", "Whether to use [compiled code](#compilation)"
     )
-    cuda_graphs: bool = _setting(True, "See [scaling](scaling.md#gpus)")
+    cuda_graphs: bool = _setting(True, "Whether to replay steps as CUDA graphs")
     output: Folder | None = _setting(
         None,
         "The run folder. Null is `runs/EXPERIMENT/DATE_TIME` on the command line, and memory in "
@@ -183,17 +170,18 @@ class Settings:
     )
     resume: bool = _setting(
         False,
-        "[Go on](storage.md#stopping-and-resuming) with the run in `output`, or start it if "
-        "there is none",
+        "Go on with the run in `output`, or start it if there is none",
     )
     overwrite: bool = _setting(False, "Replace the run in `output`")
     check: bool = _setting(
-        False, "[Test the model](moves.md#checking-a-model-and-its-moves) instead of sampling"
+        False, "[Test the model](extending.md#checking-a-model-and-its-moves) instead of sampling"
     )
     species_order: Literal["rate", "turn"] = _setting(
-        "rate", "Or `turn`: each species runs alone for a span of time"
+        "rate", "Species compete by rate, or with `turn` each runs alone for a time"
     )
-    span: Positive | None = _setting(None, f"That span; null is {SPAN:g}")
+    span: Positive | None = _setting(
+        None, f"The length of that turn, in the chain's time; null is {SPAN:g}"
+    )
     data: Data = Data()
     run: Run = Run()
     warmup: Warmup = Warmup()
@@ -201,7 +189,7 @@ class Settings:
     storage: Storage = Storage()
     limits: Limits = Limits()
     progress: bool = _setting(True, "The progress bar")
-    tensorboard: bool = _setting(True, "The [dashboard](dashboard.md)")
+    tensorboard: bool = _setting(True, "The [dashboard](results.md#the-dashboard)")
     report: bool = _setting(
         True, "The plots and `catalog.csv`; `summary.json` and `report.html` are always written"
     )

@@ -17,12 +17,12 @@ from pathlib import Path
 from samsara_torch.settings import SETTINGS, spelt
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
-SETTINGS_PAGE = DOCS / "configuration.md"
+SETTINGS_PAGE = DOCS / "running.md"
 TABLE_HEAD = "| Setting | Default | Meaning |\n|---|---|---|\n"
 PICTURES = {
-    "quickstart": {"runs/nile/plots/fit.png": "nile.png"},
-    "tutorial": {"peaks.png": "peaks.png"},
-    "gallery": {"nottingham.png": "nottingham.png", "faithful.png": "faithful.png"},
+    "index": {"runs/nile/plots/fit.png": "nile.png"},
+    "models": {"peaks.png": "peaks.png"},
+    "experiments": {"nottingham.png": "nottingham.png", "faithful.png": "faithful.png"},
 }
 """By page: the files that it writes, and their names among the images."""
 

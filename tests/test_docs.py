@@ -13,9 +13,10 @@ def test_examples_run(page, tmp_path, monkeypatch):
 
 
 def test_every_setting_and_choice_is_documented():
-    reference = (ROOT / "docs/configuration.md").read_text()
+    reference = (ROOT / "docs/running.md").read_text()
     assert manual.with_current_settings(reference) == reference, "run scripts/manual.py settings"
-    for group, page in (("experiment", "configuration"), ("birth", "moves"), ("mutation", "moves")):
+    pages = {"experiment": "experiments", "birth": "extending", "mutation": "extending"}
+    for group, page in pages.items():
         text = (ROOT / f"docs/{page}.md").read_text()
         assert [
             p.stem for p in (ROOT / "conf" / group).iterdir() if f"| `{p.stem}` |" not in text

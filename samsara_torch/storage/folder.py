@@ -1,4 +1,4 @@
-"""A run's files, in a folder or in memory. `docs/storage.md` gives the format.
+"""A run's files, in a folder or in memory. `docs/running.md` gives the format.
 
 The checkpoint is written last and lists the segments that belong to the run, so a reader, or a
 writer that resumes, sees a consistent run whenever the previous writer was stopped.

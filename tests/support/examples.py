@@ -13,11 +13,11 @@ from hydra.core.global_hydra import GlobalHydra
 from samsara_torch.entry.run import Run
 
 ROOT = Path(__file__).parents[2]
-# The others have no commands, or ones that need a GPU, a cluster or minutes.
+# The pages with examples.
 PAGES = [
     page.relative_to(ROOT).as_posix()
     for page in [*sorted(ROOT.glob("docs/*.md")), ROOT / "README.md"]
-    if page.stem not in {"api", "architecture", "benchmarks", "faq", "index", "method", "scaling"}
+    if page.stem not in {"api", "architecture", "benchmarks", "method"}
 ]
 
 

@@ -17,7 +17,7 @@ from samsara_torch.model.likelihood import UNKNOWN_SIZE
 from samsara_torch.model.placement import place
 from samsara_torch.model.society import Society
 from samsara_torch.model.state import State
-from samsara_torch.modes import atlas, maps
+from samsara_torch.modes import laplace, maps
 from samsara_torch.modes.search import SEARCHES, search, with_rows
 from samsara_torch.proposals.plan import Plan
 
@@ -92,16 +92,16 @@ class Scout:
         size = max(UNKNOWN_SIZE * self.thrift, self.plan.model.likelihood.size or 0)
         spent = tracks.batches >= most or tracks.events * size > _BATCH_NUMBERS * most
         modes = self._modes()
-        rare = atlas.seen_rarely(modes, atlas.shares(modes), _RARELY) >= _UNSEEN
+        rare = laplace.seen_rarely(modes, laplace.shares(modes), _RARELY) >= _UNSEEN
         return spent or not (rare or still_finding)
 
-    def _modes(self) -> list[atlas.Mode]:
+    def _modes(self) -> list[laplace.Mode]:
         jump = self.plan.jump
         return maps.unpacked(jump.tuned, jump.spaces) if jump else []
 
-    def _real_modes(self) -> list[atlas.Mode]:
+    def _real_modes(self) -> list[laplace.Mode]:
         modes = self._modes()
-        return [m for m, share in zip(modes, atlas.shares(modes), strict=True) if share > _REAL]
+        return [m for m, share in zip(modes, laplace.shares(modes), strict=True) if share > _REAL]
 
     def _seen_once(self) -> float:
         if self.plan.jump is None:

@@ -1,1 +1,1 @@
-"""Finding the modes of any posterior, and describing each by a Gaussian. Warm-up alone uses it."""
+"""The search that suits any model, and Laplace approximations of the modes that it finds."""

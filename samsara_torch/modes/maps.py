@@ -1,9 +1,9 @@
-"""An atlas as padded tensors, and where in it each chain is.
+"""The modes as padded tensors, and which of them each chain is in.
 
-Shapes: C chains, M modes, and for each species K anchors of P parameters, D numbers in all.
+Shapes: C chains, M modes, and for each species K members of P parameters, D numbers in all.
 
-- `centre/NAME`, `width/NAME` [M, K, P] and `used/NAME` [M, K]: each species' anchors
-- `common/NAME` [M, M, K]: at [a, b, j], the anchor of a that is b's anchor j, or -1
+- `centre/NAME`, `width/NAME` [M, K, P] and `used/NAME` [M, K]: each species' members
+- `common/NAME` [M, M, K]: at [a, b, j], the member of a that is b's member j, or -1
 - `keep/NAME` [M, M, K]: likewise, the chance that a jump leaves that individual where it is
 - `precision`, its lower Cholesky `factor` [M, D, D], and the coordinates `used` [M, D]
 - `log_mass`, `seen` and `chance` [M], that of being proposed
@@ -20,17 +20,19 @@ from torch import Tensor
 
 from samsara_torch.model.arithmetic import cholesky, half_log_det
 from samsara_torch.model.society import GLOBALS, Society, take
-from samsara_torch.modes.atlas import Mode, log_student, shares
+from samsara_torch.modes.laplace import Mode, log_student, shares
 from samsara_torch.modes.space import Layout, Space
 
 Map = dict[str, Tensor]
 
-EXPLAINED = (2, 15)
-"""A mode explains a chain within a squared distance of 2 D + 15."""
+REACH = 15
+"""A mode explains a chain within this squared distance in its widths, plus the next times D."""
+_REACH_PER_PARAMETER = 2
+"""Twice the mean of a chi-square, so that nearly all of a Gaussian mode lies within."""
 _ALIKE = 2.0
-"""Anchors of two modes at this mean squared distance, in widths, are kept half of the time."""
+"""Members of two modes at this mean squared distance, in widths, are kept half of the time."""
 _REDRAWN = 1.5
-"""Anchors that a move within one mode changes, on average."""
+"""Members that a move within one mode changes, on average."""
 _LEAST_SHARE = 1e-5
 """Modes are proposed by the square root of their share, with this floor, so that a light one is
 visited often enough to be weighed, and any can be left."""
@@ -40,9 +42,9 @@ def packed(modes: list[Mode], spaces: Mapping[str, Space]) -> Map:
     like, total = modes[0].z, len(modes)
     counts = torch.tensor([mode.layout.counts for mode in modes])
     layout = Layout(spaces, tuple(counts.amax(0).tolist()))
-    anchors = [torch.arange(k) < counts[:, i, None] for i, k in enumerate(layout.counts)]
+    members = [torch.arange(k) < counts[:, i, None] for i, k in enumerate(layout.counts)]
     used = torch.cat(
-        [x.repeat_interleave(p, 1) for x, (_, p) in zip(anchors, layout.shapes, strict=True)], 1
+        [x.repeat_interleave(p, 1) for x, (_, p) in zip(members, layout.shapes, strict=True)], 1
     ).to(like.device)
     mean, width = like.new_zeros(used.shape), like.new_ones(used.shape)
     mean[used], width[used] = torch.cat([m.z for m in modes]), torch.cat([m.widths for m in modes])
@@ -62,7 +64,7 @@ def packed(modes: list[Mode], spaces: Mapping[str, Space]) -> Map:
     parts = {
         "centre": layout.split(mean),
         "width": layout.split(width),
-        "used": anchors,
+        "used": members,
         "common": common,
         "keep": [x.to(like.dtype) for x in keep],
     }
@@ -115,14 +117,12 @@ def unpacked(table: Map, spaces: Mapping[str, Space], refitted: bool = False) ->
 
 @dataclass
 class Location:
-    """Each society as seen from each mode, whose anchors take their nearest individuals in turn."""
+    """Each society as seen from each mode, whose members take their nearest individuals in turn."""
 
     z: dict[str, Tensor]  # [C, S, P]
-    slots: dict[str, Tensor]  # [C, M, K] the individual that each anchor takes
-    offsets: Tensor  # [C, M, D] from the anchors to those; zero where unused
-    squares: (
-        Tensor  # [C, M] their squared length in the mode's widths; inf with too few individuals
-    )
+    slots: dict[str, Tensor]  # [C, M, K] the individual that each member takes
+    offsets: Tensor  # [C, M, D] from the members to those; zero where unused
+    squares: Tensor  # [C, M] their squared length in widths; inf with too few individuals
     log_share: Tensor  # [C, M] how likely the society is to belong to each mode; NaN if to none
     log_stretch: Tensor  # [C] log |d theta / d z| of all its individuals
 
@@ -140,8 +140,8 @@ def locate(table: Map, spaces: Mapping[str, Space], society: Society) -> Locatio
         mean, width = table[f"centre/{name}"], table[f"width/{name}"]
         squares = _squares(space, z, mean, width)
         free, slots = population.alive[:, None].expand(-1, total, -1), []
-        for anchor in squares:
-            slots.append(anchor.masked_fill(~free, math.inf).argmin(2, keepdim=True))
+        for member in squares:
+            slots.append(member.masked_fill(~free, math.inf).argmin(2, keepdim=True))
             free = free.scatter(2, slots[-1], False)
         slot = taken[name] = torch.cat(slots, 2)
         offsets.append(
@@ -149,7 +149,7 @@ def locate(table: Map, spaces: Mapping[str, Space], society: Society) -> Locatio
         )
         stretch = space.log_stretch(z)
         log_stretch = log_stretch + population.sum(stretch)
-        # An individual that no anchor takes counts as a draw from the prior.
+        # An individual that no member takes counts as a draw from the prior.
         density = stretch + space.species.prior.log_prob(population.values, society)
         log_prior = log_prior + take(density, slot.flatten(1)).view_as(slot).where(used, 0).sum(2)
         enough = enough & (population.count[:, None] >= used.sum(1))
@@ -163,16 +163,16 @@ def locate(table: Map, spaces: Mapping[str, Space], society: Society) -> Locatio
     return Location(every, taken, offset, squares, logs.log_softmax(1), log_stretch)
 
 
-def explained(table: Map, spaces: Mapping[str, Space], core: Society) -> Tensor:
-    """Whether [C, M] each society has just a mode's anchors, and lies within it."""
-    near = locate(table, spaces, core).squares < EXPLAINED[0] * table["used"].sum(1) + EXPLAINED[1]
-    for name in core:
-        near &= core[name].count[:, None] == table[f"used/{name}"].sum(1)
+def explained(table: Map, spaces: Mapping[str, Space], loud: Society) -> Tensor:
+    """Whether [C, M] each society has just a mode's members, and lies within it."""
+    near = locate(table, spaces, loud).squares < _REACH_PER_PARAMETER * table["used"].sum(1) + REACH
+    for name in loud:
+        near &= loud[name].count[:, None] == table[f"used/{name}"].sum(1)
     return near
 
 
 def _squares(space: Space, z: Tensor, mean: Tensor, width: Tensor) -> Tensor:
-    """Squared distances [K, C, M, S] from anchors [M, K, P] to individuals `z` [C, S, P]."""
+    """Squared distances [K, C, M, S] from members [M, K, P] to individuals `z` [C, S, P]."""
     # The short axis of the parameters goes first, where a sum over it is fast.
     mean, width = (x.permute(2, 1, 0)[:, :, None, :, None] for x in (mean, width))
     apart = z.permute(2, 0, 1).contiguous()[:, None, :, None] - mean.contiguous()

@@ -16,6 +16,7 @@ from samsara_torch.model.placement import place
 from samsara_torch.model.society import Edit, Society, select, take
 from samsara_torch.model.species import Species
 from samsara_torch.model.switches import Switches
+from samsara_torch.modes.climb import climb
 from samsara_torch.modes.landscape import Landscape
 from samsara_torch.parallel.forks import map_parts, split_evenly
 
@@ -23,24 +24,31 @@ SEARCHES = 32
 """Rows that search at a time."""
 _FOLLOW_UPS = 8
 """Of those, how many go on from where a family's own search has ended."""
-_UNSELECTED = (24, 128)
-"""Searches beside those, which climb from a draw of the prior: in the first batch, and in later
-ones, when the posterior has shown that it has modes to miss."""
+_FIRST_RANDOM_STARTS = 24
+"""Further searches in the first batch, which only climb from a draw of the prior."""
+_LATER_RANDOM_STARTS = 128
+"""The same in later batches, when the posterior has shown that it has modes to miss."""
 _TRIES = 192
-"""Draws from the prior among which a newcomer is chosen, at most, in the first search."""
+"""The most draws from the prior among which a newcomer is chosen, in the first batch."""
 _CYCLES = 16
 """Of adding and dropping. A larger society is left for the chains to complete."""
 _EXTRA = 6
-"""Individuals beyond the fewest, at most, in the rows that start from too many."""
-_WORTH, _BONUS = (3.0, 10.0), (-1.0, 2.0)
-"""Rows differ in the log-likelihood that they ask of an individual or, where a peak's mass is
-known, in the nats that they grant it. So some stop short and some overshoot."""
+"""The most individuals beyond the least count, in the rows that start from too many."""
+_PENALTY = (3.0, 10.0)
+"""The range, over the rows, of the log-likelihood that an individual must add. So some rows stop
+short and some overshoot."""
+_BONUS = (-1.0, 2.0)
+"""Likewise the range of nats granted per individual, where Laplace's mass scores a society."""
 _MARGIN = 0.5
 """Nats by which a change must be better, or rows would wander along flat ridges."""
-_MENDABLE = 30
-"""Log-likelihood that a fit without derivatives may win back after a drop."""
-_STEPS, _OFFSPRING, _DECADES = 18, 8, 3
-"""A fit without derivatives: steps, candidates in each, and the range of their sizes."""
+_RECOVERABLE = 30
+"""The log-likelihood that a fit without derivatives may win back after a drop."""
+_STEPS = 18
+"""Of a fit without derivatives, which keeps the best of several random candidates in each step."""
+_OFFSPRING = 8
+"""The candidates in each such step."""
+_DECADES = 3
+"""Their sizes range from the prior's width down by this many factors of ten."""
 
 
 @dataclass
@@ -57,16 +65,16 @@ def search(
     beta: Tensor,
     max_count: int,
     effort: int,
-    thrift: int = 1,
+    cost_factor: int = 1,
     cores: int = 1,
 ) -> Found:
     """The family's search from `society`, if it has one, and then the general one."""
-    own = _familys(model, society, beta, max_count, cores)
+    own = _family_search(model, society, beta, max_count, cores)
     starts, events = own or (society, 0)
-    first = starts.rows(slice(SEARCHES // thrift))
+    first = starts.rows(slice(SEARCHES // cost_factor))
     if any(s.simplex for s in model.species.values()) or not model.family.maps_modes(model):
         return Found(starts, first, events)
-    landscape = Landscape(place(model, society.device, torch.float64), thrift)
+    landscape = Landscape(place(model, society.device, torch.float64), cost_factor)
     general = Greedy(landscape, first.to(society.device, torch.float64), max_count, effort)
     with optional():
         (general.follow_up if own else general.from_nothing)()
@@ -75,12 +83,12 @@ def search(
     starts = with_rows(starts, rows[: first.size], first) if own else first.rows(rows % first.size)
     if not own:
         with optional():
-            unselected = general.unselected().to(society.device, society.dtype)
-            first = Society.concatenated([first, unselected])
+            random_starts = general.random_starts().to(society.device, society.dtype)
+            first = Society.concatenated([first, random_starts])
     return Found(starts, first, events + landscape.events, not own)
 
 
-def _familys(
+def _family_search(
     model: Model, society: Society, beta: Tensor, max_count: int, cores: int
 ) -> tuple[Society, int] | None:
     def some(rows: slice) -> tuple[Society, int] | None:
@@ -97,12 +105,13 @@ class Greedy:
 
     def __init__(self, landscape: Landscape, society: Society, max_count: int, effort: int) -> None:
         self.landscape, self.model, self.society = landscape, landscape.model, society
-        self.tries = _TRIES * 2**effort // landscape.thrift
+        self.tries = _TRIES * 2**effort // landscape.cost_factor
         self.smooth = landscape.has_residual(society)
         self.varying = [s for s in self.model.species.values() if not s.count.fixed]
         self.most = {s.name: s.count.maximum or max_count for s in self.varying}
-        self.climbs = _UNSELECTED[effort > 0] // landscape.thrift
-        self.eagerness = society.rand()
+        starts = _LATER_RANDOM_STARTS if effort else _FIRST_RANDOM_STARTS
+        self.climbs = starts // landscape.cost_factor
+        self.eagerness = society.rand()  # each row's place in `_PENALTY` and `_BONUS`
 
     def from_nothing(self) -> None:
         """Search from both ends: every other row starts with too many individuals."""
@@ -120,7 +129,7 @@ class Greedy:
         self.society = society
         self._improve(torch.arange(size, device=rows.device))
 
-    def unselected(self) -> Society:
+    def random_starts(self) -> Society:
         """Small societies straight from the prior, which are only climbed.
 
         Choosing the best of many funnels the other rows into the mode that looks best from afar.
@@ -142,9 +151,11 @@ class Greedy:
         """Go on from a family's search, which weighs a newcomer before the rest have made room."""
         if self.smooth:
             self.tries = _OFFSPRING
-            self._improve(self.landscape.climbable(self.society).nonzero()[:_FOLLOW_UPS, 0])
+            rows = self.landscape.climbable(self.society).nonzero()[:_FOLLOW_UPS, 0]
+            self._improve(rows)
 
     def _improve(self, rows: Tensor) -> None:
+        """Add, drop and switch in `rows` until none improves."""
         if not len(rows):
             return
         self.score = torch.full_like(self.eagerness, -math.inf)
@@ -168,7 +179,9 @@ class Greedy:
             score = score + count * (_BONUS[0] + self.eagerness[rows] * (_BONUS[1] - _BONUS[0]))
         else:
             society, score = self._evolved(society, focus)
-            score = score - count * (_WORTH[1] - self.eagerness[rows] * (_WORTH[1] - _WORTH[0]))
+            score = score - count * (
+                _PENALTY[1] - self.eagerness[rows] * (_PENALTY[1] - _PENALTY[0])
+            )
         better = (score > self.score[rows] + _MARGIN).nonzero()[:, 0]
         self.society = with_rows(self.society, rows[better], society.rows(better))
         self.score[rows[better]] = score[better]
@@ -197,9 +210,8 @@ class Greedy:
         merit = total.view_as(alive).masked_fill(~alive, -math.inf)
         smaller = _best_of(without, merit)
         if not self.smooth:  # random steps cannot make up for a great loss
-            hopeful = (merit.amax(1) > self.landscape.evaluate(society)[1] - _MENDABLE).nonzero()[
-                :, 0
-            ]
+            least = self.landscape.evaluate(society)[1] - _RECOVERABLE
+            hopeful = (merit.amax(1) > least).nonzero()[:, 0]
             rows, smaller = rows[hopeful], smaller.rows(hopeful)
         return self._offer(rows, smaller, None) if len(rows) else rows
 
@@ -243,11 +255,9 @@ class Greedy:
         return _best_of(many, merit).where(merit.amax(1) > -math.inf, society)
 
     def _climbed(self, society: Society) -> tuple[Society, Tensor]:
-        score, small = (
-            society.new_zeros() - math.inf,
-            self.landscape.climbable(society).nonzero()[:, 0],
-        )
-        for rows, peaks in self.landscape.climb(society.rows(small)) if len(small) else []:
+        score = society.new_zeros() - math.inf
+        small = self.landscape.climbable(society).nonzero()[:, 0]
+        for rows, peaks in climb(self.landscape, society.rows(small)) if len(small) else []:
             society = with_rows(society, small[rows], peaks.layout.society(peaks.z))
             score[small[rows]] = peaks.log_mass
         return society, score
@@ -279,9 +289,9 @@ class Greedy:
             )
         for species in self.varying:
             total = total + species.count_table[society[species.name].count]
-        return society, total if self.model.joint_prior is None else total + self.model.joint_prior(
-            society
-        )
+        if self.model.joint_prior is not None:
+            total = total + self.model.joint_prior(society)
+        return society, total
 
     def _stepped(self, society: Society, name: str, slots: Tensor | None) -> Society:
         many, species = society.repeat(_OFFSPRING), self.model.species[name]

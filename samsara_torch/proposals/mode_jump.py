@@ -18,9 +18,9 @@ from samsara_torch.model.placement import place
 from samsara_torch.model.skipping import needed
 from samsara_torch.model.society import Society, select, take
 from samsara_torch.model.state import State
-from samsara_torch.modes import atlas, maps
+from samsara_torch.modes import laplace, maps
+from samsara_torch.modes.aliases import with_aliases
 from samsara_torch.modes.landscape import Landscape
-from samsara_torch.modes.rivals import with_rivals
 from samsara_torch.modes.search import with_rows
 from samsara_torch.modes.space import spaces_of
 from samsara_torch.proposals.base import Leap, Leapt, WarmupSamples, categorical
@@ -86,29 +86,31 @@ class ModeJump(Leap):
         landscape = Landscape(place(self.model, device, torch.float64), self.thrift)
         table, spaces = place(self.tuned, device, torch.float64), landscape.spaces
         modes = maps.unpacked(table, spaces, refitted=True)
-        core = atlas.cores(landscape, society.to(device, torch.float64), not self.automatic)
+        core = laplace.without_faint(
+            landscape, society.to(device, torch.float64), not self.automatic
+        )
         if 2 * landscape.climbable(core).sum() < core.size:  # a map of the rest would mislead
             self.tuned = {}
             return 0
         fresh, known = core if searched else _unexplained(table, landscape, core), len(modes)
-        modes = atlas.merged(landscape, modes, fresh, searched) if fresh.size else modes
-        modes = with_rivals(landscape, atlas.with_parts(landscape, modes)) if searched else modes
-        shares, held = atlas.shares(modes), set(range(len(modes)))
+        modes = laplace.merged(landscape, modes, fresh, searched) if fresh.size else modes
+        modes = with_aliases(landscape, laplace.with_parts(landscape, modes)) if searched else modes
+        shares, held = laplace.shares(modes), set(range(len(modes)))
         if known and not searched:
             nearest = maps.locate(table, spaces, core).log_share.argmax(1).tolist()
             held = {*nearest, *range(known, len(modes))}
         ranked = sorted(range(len(modes)), key=lambda m: -modes[m].log_mass)
-        held |= {m for m, share in enumerate(shares) if share > atlas.NEGLIGIBLE}
-        modes = [modes[m] for m in ranked if m in held or atlas.is_base(modes[m], modes, shares)]
+        held |= {m for m, share in enumerate(shares) if share > laplace.NEGLIGIBLE}
+        modes = [modes[m] for m in ranked if m in held or laplace.is_base(modes[m], modes, shares)]
         if any(mode.layout.size for mode in modes[:_MOST_MODES]):
             modes = modes[:_MOST_MODES]
-            table, shares = maps.packed(modes, spaces), atlas.shares(modes)
+            table, shares = maps.packed(modes, spaces), laplace.shares(modes)
             if not searched:  # chains weigh the modes better than Laplace does
                 near, often = maps.explained(table, spaces, core), table["seen"] > 1
                 near &= often | ~(near & often).any(1, keepdim=True)  # a wide stray covers others
                 shares = near.double().mean(0).tolist()
             self.tuned = place(table, device, dtype) | {
-                key: min(1.0, atlas.seen_rarely(modes, shares, 1, faint))
+                key: min(1.0, laplace.seen_rarely(modes, shares, 1, faint))
                 for key, faint in (("seen_once", True), ("loud_seen_once", False))
             }
         return landscape.events
@@ -185,7 +187,7 @@ class ModeJump(Leap):
 
     def _gather(self, here: maps.Location, a: Tensor, tuning: Tensor) -> None:
         """Add the chains marked `tuning` [C] to the moments of their modes `a` [C]."""
-        reach = _GATHERED * (self.tuned["used"].sum(1)[a] + maps.EXPLAINED[1])
+        reach = _GATHERED * (self.tuned["used"].sum(1)[a] + maps.REACH)
         inside = tuning & (_row(here.squares, a) < reach)
         x = torch.nn.functional.pad(_row(here.offsets, a), (1, 0), value=1).where(
             inside[:, None], 0
@@ -207,13 +209,13 @@ class ModeJump(Leap):
         pull = -(precision @ given[..., None]).where(free[..., None], 0)
         centre = torch.linalg.solve_triangular(factor, pull, upper=False)[..., 0]
         size = free.sum(2).to(part.dtype)
-        forth = atlas.student(given[0]) * free[0]
+        forth = laplace.student(given[0]) * free[0]
         present = (offsets[1].where(free[1], 0)[:, None] @ factor[1])[:, 0]
         stride = _STEP * (torch.rand_like(size[0]) * 2 - 1.5).exp() / size[0].clamp(min=1).sqrt()
         unit = select(stepping, present + stride[:, None] * forth, centre[0] + forth)
         drawn = torch.linalg.solve_triangular(factor[0].mT, unit[..., None], upper=True)[..., 0]
         squares = torch.stack([forth, present - centre[1]]).square().sum(2)
-        logs = atlas.log_student(squares, size) + half_log_det(factor)
+        logs = laplace.log_student(squares, size) + half_log_det(factor)
         return drawn, (logs[1] - logs[0]).where(~stepping, 0)
 
     def _placed(
@@ -262,7 +264,7 @@ def _unexplained(table: maps.Map, landscape: Landscape, core: Society) -> Societ
     if "used" in table:
         fit = fit.masked_fill(maps.explained(table, landscape.spaces, core).any(1), -math.inf)
     rows = fit.argsort(descending=True)[: int((fit > -math.inf).sum())]
-    half = max(1, _CLIMBED // 2 // landscape.thrift)
+    half = max(1, _CLIMBED // 2 // landscape.cost_factor)
     best, rest = rows[:half], rows[half:]
     rest = rest[torch.randperm(len(rest), device=rows.device)[:half]]
     return core.rows(torch.cat([best, rest]))

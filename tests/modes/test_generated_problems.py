@@ -5,7 +5,7 @@ import pytest
 from harness import make_sampler
 from validation import modes as generated
 
-from samsara_torch.modes import atlas
+from samsara_torch.modes import laplace
 
 
 @pytest.mark.long
@@ -23,7 +23,7 @@ def assert_mapped(kind, problem, **options):
     while not sampler.scout.tracks.finished:
         sampler.warm_up()
     found, modes = np.zeros_like(exact), sampler.scout._modes()
-    for one, share in zip(modes, atlas.shares(modes), strict=True):
+    for one, share in zip(modes, laplace.shares(modes), strict=True):
         found[mode(one.layout.society(one.z[None]))] += share
     np.testing.assert_allclose(found, exact, rtol=0.5)  # nor may a stalled climb count twice
     return sampler

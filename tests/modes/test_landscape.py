@@ -1,4 +1,4 @@
-"""The coordinates of modes, the climb to them, and the atlas."""
+"""The coordinates of modes, the climb to them, and their Laplace approximations."""
 
 import math
 
@@ -11,7 +11,8 @@ from torch.distributions import ExpTransform, Pareto, TransformedDistribution, U
 
 import samsara_torch as st
 from samsara_torch.model.randomness import seeded
-from samsara_torch.modes import atlas, maps
+from samsara_torch.modes import laplace, maps
+from samsara_torch.modes.climb import climb
 from samsara_torch.modes.landscape import Landscape
 from samsara_torch.modes.space import Layout, spaces_of
 
@@ -75,12 +76,12 @@ def test_climbs_give_each_mode_once_with_its_mass(plain):
     society = st.Society.concatenated([model.society({"s": start}) for start in starts])
     landscape = Landscape(model)
     with seeded(0):
-        modes = atlas.merged(landscape, [], society, searched=True)
+        modes = laplace.merged(landscape, [], society, searched=True)
     peaks = [mode.layout.society(mode.z[None]).individuals(0)["s"][0] for mode in modes]
     assert peaks == [pytest.approx({"height": 6, "center": c}, abs=0.02) for c in (0.5, -0.5)]
     assert [mode.seen for mode in modes] == [3, 1]
-    assert atlas.shares(modes) == pytest.approx([0.75, 0.25], abs=0.05)
-    assert [atlas.seen_rarely(modes, [0.75, 0.25], times) for times in (1, 3)] == [0.25, 1]
+    assert laplace.shares(modes) == pytest.approx([0.75, 0.25], abs=0.05)
+    assert [laplace.seen_rarely(modes, [0.75, 0.25], times) for times in (1, 3)] == [0.25, 1]
     table = maps.packed(modes, landscape.spaces)
     assert maps.locate(table, landscape.spaces, society).log_share.argmax(1).tolist() == [
         0,
@@ -99,7 +100,7 @@ def test_a_climb_follows_a_curved_valley():
     decay = {"s": lambda x, a, rate: a * (-rate * x).exp()}
     model = st.Model(species, st.SignalLikelihood(x, y, decay, 1e-6))
     start = model.society({"s": [{"a": 1, "rate": rate} for rate in (2, 4, 8)]})
-    ((_, peaks),) = Landscape(model).climb(start)
+    ((_, peaks),) = climb(Landscape(model), start)
     rates = peaks.layout.society(peaks.z)["s"]["rate"][0].sort().values
     np.testing.assert_allclose(rates, [1, 3, 5], atol=0.01)
 
@@ -110,14 +111,14 @@ def test_a_mode_seen_once_is_doubted_less_if_it_only_adds_a_faint_individual(gap
 
     def mode(z, log_mass, seen):
         z, layout = torch.tensor(z).double(), Layout(spaces_of(model), (len(z),))
-        return atlas.Mode(layout, z, 100 * torch.eye(len(z)).double(), log_mass, seen)
+        return laplace.Mode(layout, z, 100 * torch.eye(len(z)).double(), log_mass, seen)
 
     base = mode([0.0], -gap, 20)
     modes = [mode([-2.0], 2, 9), mode([0.0, 2.0], 0, 1), base]
-    shares = atlas.shares(modes)
-    assert shares[2] < atlas.NEGLIGIBLE and atlas.is_base(base, modes, shares) == faint
-    assert atlas.seen_rarely(modes, shares, 1) == pytest.approx(shares[1] ** (1 + faint))
-    assert atlas.seen_rarely(modes, shares, 1, faint=False) == pytest.approx(
+    shares = laplace.shares(modes)
+    assert shares[2] < laplace.NEGLIGIBLE and laplace.is_base(base, modes, shares) == faint
+    assert laplace.seen_rarely(modes, shares, 1) == pytest.approx(shares[1] ** (1 + faint))
+    assert laplace.seen_rarely(modes, shares, 1, faint=False) == pytest.approx(
         shares[1] * (not faint)
     )
 
@@ -127,3 +128,14 @@ def test_a_faint_mode_seen_once_is_doubted_unless_the_births_scan_for_such(birth
     sampler = make_sampler(waves(), birth, chains=2)
     sampler.plan.jump.tuned |= {"seen_once": 0.5, "loud_seen_once": 0.0}
     assert sampler.scout._seen_once() == doubt
+
+
+@pytest.mark.parametrize("points, largest", [(900, 20), (6000, 9), (100_000, 5)])
+def test_longer_data_leave_only_smaller_societies_to_be_climbed(points, largest):
+    species = st.Species("s", {"a": (0.01, 3), "rate": (0.1, 10)}, st.PoissonCount(3))
+    decay = {"s": lambda x, a, rate: a * (-rate * x).exp()}
+    x = np.linspace(0, 1, points)
+    model = st.Model(species, st.SignalLikelihood(x, np.exp(-x), decay, 1.0))
+    societies = [model.society({"s": [{"a": 1, "rate": 1}] * k}) for k in (1, largest, largest + 1)]
+    climbable = Landscape(model).climbable(st.Society.concatenated(societies))
+    assert climbable.tolist() == [True, True, False]

@@ -9,7 +9,7 @@ from signal_problems import orbits
 
 from samsara_torch import moves
 from samsara_torch.model import skipping
-from samsara_torch.modes import atlas, maps
+from samsara_torch.modes import laplace, maps
 from samsara_torch.proposals import mode_jump
 
 pytestmark = pytest.mark.long
@@ -19,7 +19,7 @@ RARE_BIRTHS = moves.PriorBirth(rate=0.1)
 @pytest.fixture(autouse=True)
 def faint_anchors(monkeypatch):
     """The harness needs weak likelihoods, in which no individual is loud."""
-    monkeypatch.setattr(atlas, "LOUD", 0.0)
+    monkeypatch.setattr(laplace, "LOUD", 0.0)
     monkeypatch.setattr(mode_jump, "_MOST_MODES", 6)
 
 
@@ -28,7 +28,7 @@ def faint_anchors(monkeypatch):
 )
 def test_it_is_exact(problem, beta, monkeypatch):
     if problem is coupled:
-        monkeypatch.setattr(atlas, "LOUD", -math.inf)
+        monkeypatch.setattr(laplace, "LOUD", -math.inf)
     # Nothing else moves the individuals that no anchor takes.
     mutations = [moves.ModeJump(), moves.PriorMutation(rate=0.2)]
     mutations = dict.fromkeys(problem().species, mutations)

@@ -1,7 +1,7 @@
-"""The distinct modes that have been found.
+"""The distinct modes that have been found, each as a Laplace approximation.
 
-A mode is a peak of the posterior of a society's *core*: its globals and its loud individuals, which
-are the mode's *anchors*. Faint individuals come and go by births and deaths, and are left out.
+A mode is a peak of the posterior of the globals and the loud (high-SNR) individuals, which are the
+mode's members. Faint individuals come and go by births and deaths, and are left out.
 """
 
 import math
@@ -16,27 +16,32 @@ from torch import Tensor
 from samsara_torch.model.arithmetic import cholesky, half_log_det
 from samsara_torch.model.likelihood import is_plain
 from samsara_torch.model.society import Society
-from samsara_torch.modes.landscape import Landscape, Peaks
+from samsara_torch.modes.climb import Peaks, climb
+from samsara_torch.modes.landscape import Landscape
 from samsara_torch.modes.space import Layout
 
 FREEDOM = 8
-"""A mode is proposed from Student's t with so many degrees of freedom, so that a chain in its
-tails can still leave. It must be even."""
+"""Degrees of freedom of the Student's t that proposes from a mode. Its heavy tails let a chain far
+from the peak leave. `student` needs an even number."""
 LOUD = 8.0
-"""Log-likelihood that an anchor is worth: an SNR of 4, which noise seldom reaches."""
+"""The log-likelihood that a member must add: an SNR of 4, which noise seldom reaches."""
 NEGLIGIBLE = 1e-4
 """The share of the weight below which a mode does not matter."""
 _DRAWS = 48
-"""From each new mode, for an estimate of its mass that does not assume a Gaussian."""
-_INERTIA = 10
-"""A mode's present shape counts as so many draws per parameter, since a chain's are correlated."""
-_BENT = 5.0
-"""On a curved ridge those draws miss, and Laplace's estimate less so many nats is nearer."""
-_PARENTS, _FEW = 4, 3
-"""So many modes are tried without each anchor, if they have at most so many of its species. So is
-a larger one that only one search reached, where a residual makes climbs cheap."""
-_SAME, _KIN = 0.5, 4.0
-"""Mean squared distances in widths, below which two peaks are one mode, and one discovery."""
+"""From each new mode, for an importance estimate of its mass that does not assume a Gaussian."""
+_LAPLACE_DISCOUNT = 5.0
+"""Nats. On a curved ridge those draws miss, and Laplace's estimate less this is the better one."""
+_PRIOR_DRAWS = 10
+"""In a refit, a mode's present shape counts as this many draws per parameter, since the draws of a
+chain are correlated."""
+_REDUCED_MODES = 4
+"""The number of heaviest modes that are climbed again without each of their members."""
+_FEW_MEMBERS = 3
+"""The most members of one species for which that is done, since each costs a climb."""
+_SAME = 0.5
+"""The mean squared distance, in widths, below which two peaks are one mode."""
+_NEAR = 4.0
+"""The same distance, below which two modes count as one discovery of the searches."""
 
 
 def log_student(squares: Tensor, size: Tensor) -> Tensor:
@@ -67,7 +72,7 @@ class Mode:
 
     @cached_property
     def outline(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each parameter's values in order, [D], and how far from those a point it holds can be."""
+        """For a quick test in `holds`: each parameter's sorted values [D], and their tolerance."""
         values, reach = [], []
         parts = zip(
             self.layout.spaces.values(), *map(self.layout.split, (self.z, self.widths)), strict=True
@@ -81,9 +86,9 @@ class Mode:
     def refit(self, moments: Tensor) -> None:
         """Move towards the mean and covariance of chains, given their `moments` about `z`.
 
-        A peak's curvature misses its shoulders, and a mode on a ridge is mostly shoulders.
+        The curvature at the peak misses the flanks, where a mode on a ridge has most of its mass.
         """
-        old = _INERTIA * (self.layout.size + 1)
+        old = _PRIOR_DRAWS * (self.layout.size + 1)
         total = moments[0, 0] + old
         shift = moments[0, 1:] / total
         second = (moments[1:, 1:] + old * torch.cholesky_inverse(cholesky(self.precision))) / total
@@ -94,7 +99,7 @@ class Mode:
                 self.z, self.precision = self.z + shift, precision
 
     def pairs(self, other: "Mode") -> list[list[tuple[int, int, float, float]]]:
-        """Per species, the best pairing of the two modes' anchors.
+        """Per species, the best pairing of the two modes' members.
 
         A pair is their indices, and their mean squared distance in the wider one's widths and in
         the narrower one's, where a difference between the widths counts too.
@@ -119,17 +124,17 @@ class Mode:
             )
         return found
 
-    def is_kin(self, other: "Mode") -> bool:
+    def is_near(self, other: "Mode") -> bool:
         if self.layout.counts != other.layout.counts:
             return False
-        return all(pair[2] < _KIN for pairs in self.pairs(other) for pair in pairs)
+        return all(pair[2] < _NEAR for pairs in self.pairs(other) for pair in pairs)
 
     def extends(self, other: "Mode") -> bool:
         """Whether this mode is `other` with more individuals."""
         counts = zip(self.layout.counts, other.layout.counts, strict=True)
         if self.layout.counts == other.layout.counts or any(own < theirs for own, theirs in counts):
             return False
-        return all(pair[2] < _KIN for pairs in self.pairs(other) for pair in pairs)
+        return all(pair[2] < _NEAR for pairs in self.pairs(other) for pair in pairs)
 
     def holds(self, other: "Mode") -> bool:
         """Whether `other`'s peak is, to this mode's own precision, the same."""
@@ -153,9 +158,9 @@ class Mode:
         return bool(offset @ self.precision @ offset <= _SAME * self.layout.size)
 
 
-def cores(landscape: Landscape, society: Society, keep_one: bool = False) -> Society:
-    """`society` without the faint individuals that its counts can spare, or all but `keep_one`."""
-    likelihood, core = landscape.model.likelihood, society
+def without_faint(landscape: Landscape, society: Society, keep_one: bool = False) -> Society:
+    """`society` without its faint individuals, down to the least count, or to 1 if `keep_one`."""
+    likelihood, loud = landscape.model.likelihood, society
     if plain := is_plain(likelihood):
         cache = {"total": landscape.evaluate(society)[1]}
     else:
@@ -182,17 +187,17 @@ def cores(landscape: Landscape, society: Society, keep_one: bool = False) -> Soc
             needed = loss.argsort(1, descending=True).argsort(1) < max(
                 species.count.minimum, keep_one
             )
-            core = core.replace(
+            loud = loud.replace(
                 name,
                 population.like(population.values, population.alive & (needed | (loss > LOUD))),
             )
-    return core
+    return loud
 
 
-def merged(landscape: Landscape, modes: list[Mode], core: Society, searched: bool) -> list[Mode]:
-    """`modes` and the peaks above the societies `core`, each once. A `searched` one is counted."""
-    modes, small = list(modes), landscape.climbable(core).nonzero()[:, 0]
-    for _, peaks in landscape.climb(core.rows(small)) if len(small) else []:
+def merged(landscape: Landscape, modes: list[Mode], loud: Society, searched: bool) -> list[Mode]:
+    """`modes` and the distinct peaks above `loud`, which add to `seen` if they were `searched`."""
+    modes, small = list(modes), landscape.climbable(loud).nonzero()[:, 0]
+    for _, peaks in climb(landscape, loud.rows(small)) if len(small) else []:
         masses = peaks.log_mass
         for row in peaks.height.argsort(descending=True).tolist():
             if masses[row] == -math.inf:
@@ -201,20 +206,23 @@ def merged(landscape: Landscape, modes: list[Mode], core: Society, searched: boo
             if (old := next((mode for mode in modes if mode.holds(new)), None)) is not None:
                 old.seen += searched
             else:
-                new.log_mass = max(_log_mass(landscape, peaks, row), float(masses[row]) - _BENT)
+                new.log_mass = max(
+                    _log_mass(landscape, peaks, row), float(masses[row]) - _LAPLACE_DISCOUNT
+                )
                 modes.append(new)
     return modes
 
 
 def with_parts(landscape: Landscape, modes: list[Mode]) -> list[Mode]:
-    """`modes`, and the peaks above the heaviest of them without each anchor.
+    """`modes`, and the peaks above the heaviest of them without each member.
 
     Searches favour more individuals than a steep count prior does, and drop only the weakest.
     """
     parts = []
-    for mode in sorted(modes, key=lambda mode: -mode.log_mass)[:_PARENTS]:
+    for mode in sorted(modes, key=lambda mode: -mode.log_mass)[:_REDUCED_MODES]:
         society = mode.layout.society(mode.z[None])
-        most = math.inf if mode.seen == 1 and landscape.has_residual(society) else _FEW
+        # A mode that one search reached may be overfitted, and a residual makes climbs cheap.
+        most = math.inf if mode.seen == 1 and landscape.has_residual(society) else _FEW_MEMBERS
         for name, space in mode.layout.spaces.items():
             if space.species.count.minimum < int(society[name].count) <= most:
                 parts.append(society.without_each(name, society[name].alive))
@@ -257,18 +265,18 @@ def is_base(mode: Mode, modes: list[Mode], shares: list[float]) -> bool:
 
 
 def seen_rarely(modes: list[Mode], shares: list[float], times: int, faint: bool = True) -> float:
-    """The weight of the modes that searches reached, but at most so many `times`.
+    """The weight of the modes that searches reached, but no more than `times` times.
 
-    By Good and Turing's argument, as much weight as was seen once is likely not to have been seen.
+    By the Good-Turing estimate, about as much weight has been missed as was seen only once.
     Without `faint`, modes that only add faint individuals to another are left out.
     """
-    doubt = 0.0
+    weight = 0.0
     for mode, share in zip(modes, shares, strict=True):
         if 0 < mode.seen <= times and share > NEGLIGIBLE:
             others = [other for other in modes if other.seen and other is not mode]
-            if mode.seen + sum(other.seen for other in others if mode.is_kin(other)) <= times:
+            if mode.seen + sum(other.seen for other in others if mode.is_near(other)) <= times:
                 # Births find one more faint source that the searches missed, but not a loud one.
                 least = mode.log_mass + math.log(NEGLIGIBLE)
                 real = [other for other in modes if other.log_mass > least]
-                doubt += faint * share**2 if any(map(mode.extends, real)) else share
-    return doubt
+                weight += faint * share**2 if any(map(mode.extends, real)) else share
+    return weight

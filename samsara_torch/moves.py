@@ -23,11 +23,13 @@ from samsara_torch.families.signals.redraw import BlendRedraw
 from samsara_torch.families.signals.refit import Refit
 from samsara_torch.families.signals.span_moves import SpanRedraw, SpanTurnover
 from samsara_torch.families.signals.sweep import FisherSweep
+from samsara_torch.proposals.accept import metropolis, stop_at_nan
 from samsara_torch.proposals.base import (
     Birth,
     Kernel,
     Metropolis,
     Mutation,
+    Outcome,
     Proposal,
     WarmupSamples,
 )
@@ -41,7 +43,6 @@ from samsara_torch.proposals.discrete import DiscreteStep
 from samsara_torch.proposals.external import ExternalSampler, Zeus
 from samsara_torch.proposals.learned import LearnedBirth
 from samsara_torch.proposals.mode_jump import ModeJump
-from samsara_torch.proposals.multiple_try import MultipleTryBirth
 from samsara_torch.proposals.mutations import (
     DifferentialEvolution,
     GaussianMutation,
@@ -52,6 +53,8 @@ from samsara_torch.proposals.mutations import (
 from samsara_torch.proposals.neighbours import NeighbourStep
 from samsara_torch.proposals.plan import AutoBirth, AutoMutation
 from samsara_torch.proposals.split import SplitMerge
+from samsara_torch.proposals.step_size import adapt_step_size
+from samsara_torch.proposals.wrappers import Repeat, Surrogate
 
 __all__ = [
     "AutoBirth",
@@ -86,7 +89,6 @@ __all__ = [
     "MitosisBirth",
     "MitosisMutation",
     "ModeJump",
-    "MultipleTryBirth",
     "Mutation",
     "NIWBetaBirth",
     "NeighbourStep",
@@ -105,4 +107,10 @@ __all__ = [
     "ValueDraw",
     "WeightExchange",
     "Zeus",
+    "Outcome",
+    "Repeat",
+    "Surrogate",
+    "adapt_step_size",
+    "metropolis",
+    "stop_at_nan",
 ]

@@ -1,24 +1,19 @@
 """When a run trains an emulator of a dear likelihood, on which calls, and how much it is used."""
 
-import copy
 import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from samsara_torch.engine.clocks import ByRate
 from samsara_torch.engine.cost import CHEAP, VERY_DEAR, price
-from samsara_torch.engine.evolver import Evolver
+from samsara_torch.engine.emulator_moves import DelayedAcceptance, EmulatorSwap
 from samsara_torch.engine.options import Options
-from samsara_torch.engine.rates import RATES
-from samsara_torch.engine.rehearsal import Rehearsal, Understudy
 from samsara_torch.engine.warmup import Warmup
 from samsara_torch.model.family import Family
 from samsara_torch.model.likelihood import keeps_only_values
 from samsara_torch.model.society import Society
 from samsara_torch.proposals import emulator_fit
-from samsara_torch.proposals.base import Leap, Sweep
 from samsara_torch.proposals.emulator import Emulated
 from samsara_torch.proposals.plan import Plan
 
@@ -58,15 +53,13 @@ class Emulation:
 
     def __init__(self, plan: Plan, call_seconds: float) -> None:
         self.model, self.dearest = plan.model, price(call_seconds) == VERY_DEAR
-        simple = [move for move in plan.mutations if not isinstance(move, Leap | Sweep)]
-        inner = Plan(copy.copy(plan.model), plan.births, simple, tabled=False)
-        self.evolver = Evolver(inner, RATES["constant"](), ByRate())
-        self.places = [plan.moves.index(move) for move in inner.moves]
         species, (own, theirs) = plan.mutations[-1].species, _STEPS[self.dearest]
-        self.rehearsal = Rehearsal(self.evolver, own).bind(self.model, species)
-        self.understudy = Understudy(self.evolver, theirs).bind(self.model, species)
-        self.first = len(plan.moves)
-        plan.mutations += [self.rehearsal, self.understudy]
+        self.delayed = DelayedAcceptance(plan, own).bind(self.model, species)
+        self.walk = self.delayed.move
+        self.swap = EmulatorSwap(self.walk, theirs).bind(self.model, species)
+        self.places = [plan.moves.index(move) for move in self.walk.moves]
+        self.varying, self.first = list(plan.births), len(plan.moves)
+        plan.mutations += [self.delayed, self.swap]
         self.fresh: list[tuple[Society, Tensor]] = []
         self.restore({"failures": 0, "swapped": 0.0})
 
@@ -88,9 +81,9 @@ class Emulation:
     def restore(self, tuned: dict[str, Any]) -> None:
         self.tuned = tuned
         # These limits are frozen with the rest, so neither move ever depends on the slots.
-        self.rehearsal.most = tuned.get("most", {})
+        self.walk.most = tuned.get("most", {})
         if "most" in tuned:
-            self.evolver.model.likelihood = Emulated(self.model, tuned["fit"], tuned["most"])
+            self.walk.model.likelihood = Emulated(self.model, tuned["fit"], tuned["most"])
 
     @property
     def learning(self) -> bool:
@@ -100,7 +93,7 @@ class Emulation:
     def completed(self, rates: list[float]) -> list[float]:
         """The plan's `rates` with those of its two moves, whose steps follow the others'."""
         tuned, own = self.tuned, [rates[i] for i in self.places]
-        self.evolver.set_rates(own)
+        self.walk.rates = own
         rate = (_TRAINING_RATE if "calls" in tuned else _RATE) * sum(own) * ("most" in tuned)
         share = min(_SWAPS[1], max(_SWAPS[0], tuned["swapped"] / _USEFUL_SWAPS))
         return [*rates[: self.first], rate * (1 - share), rate * share]
@@ -113,10 +106,10 @@ class Emulation:
     def learn(self, society: Society, present: Tensor, tally: Tensor) -> None:
         """After a block of warm-up, at whose end the cold chains have log-likelihoods `present`."""
         fresh, self.fresh, tuned = self.fresh, [], self.tuned
-        walks, swaps = (x[1] / sum(x) if sum(x) else None for x in tally[self.first :][:2].tolist())
-        if walks is not None:
-            tuned["failures"] = (tuned["failures"] + 1) * self.rehearsal.tune(walks)
-        tuned["swapped"] = swaps or 0.0
+        walks, swaps = tally[self.first :][:2]  # rejections and acceptances of each
+        if walks.any():
+            tuned["failures"] = (tuned["failures"] + 1) * self.delayed.tune(walks.sum(), walks[1])
+        tuned["swapped"] = int(swaps[1]) / max(1, int(swaps.sum()))
         if not fresh or tuned["failures"] >= _HOPELESS:
             return
         level, spread = float(present.median()), float(present.std(correction=0))
@@ -125,7 +118,7 @@ class Emulation:
             tuned.pop("calls", None)
         calls = len(fresh) * society.size
         if "most" in tuned:
-            cast = self.understudy.cast(society)
+            cast = self.swap.auxiliary(society)
             doubt = emulator_fit.doubt(self.model, tuned["fit"], cast)
             cast = cast.rows(doubt.topk(min(_DOUBTED * society.size, cast.size)).indices)
             fresh.append((cast, self.model.likelihood(cast)))
@@ -169,7 +162,7 @@ class Emulation:
         """Begin if it is time to, or give up; and once warm-up settles, forget the calls."""
         tuned = self.tuned
         if tuned["failures"] >= _HOPELESS:
-            self.understudy.tuned = {}
+            self.swap.tuned = {}
             self.restore({"failures": _HOPELESS, "swapped": 0.0})
         if "calls" not in self.tuned:
             return
@@ -180,8 +173,7 @@ class Emulation:
         if "fit" in tuned:
             seen, most = self._calls(society)[0], tuned.get("most", {})
             tuned["most"] = {
-                name: max(int(seen[name].count.max()), most.get(name, 0))
-                for name in self.evolver.births
+                name: max(int(seen[name].count.max()), most.get(name, 0)) for name in self.varying
             }
         if warmup.settling:
             del tuned["calls"]

@@ -32,7 +32,7 @@ def ladder_for(plan: Plan, options: Options, warmup: Warmup, society: Society) -
         or warmup.settling
         or warmup.generations < _PATIENCE
         or (options.temperatures, options.species_order, options.beta) != (1, "rate", 1)
-        or any(isinstance(move, Kernel) for move in plan.mutations)
+        or any(isinstance(move, Kernel) for move in plan.parts)
         or not all(species.count.proper for species in model.species.values())
     ):
         return None
@@ -44,7 +44,7 @@ def ladder_for(plan: Plan, options: Options, warmup: Warmup, society: Society) -
     patience = _PATIENCE * (1 if plan.tabled else max(1.0, largest / 2))
     if warmup.stuck >= _STUCK_ROUNDS and warmup.generations > patience:
         rungs = _STUCK_RUNGS
-    elif cheap and not warmup.agreed and any(move.repeated for move in plan.mutations):
+    elif cheap and not warmup.agreed and plan.repeats:
         rungs = _SLOW_RUNGS
     else:
         return None

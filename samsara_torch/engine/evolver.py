@@ -16,7 +16,6 @@ chains are growing at any state, as with a coin, but the count travels further.
 
 import math
 from bisect import bisect
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import accumulate
 
@@ -27,12 +26,13 @@ from samsara_torch.engine.chains import Chains, Record, Removal
 from samsara_torch.engine.clocks import ByRate
 from samsara_torch.engine.newcomers import Newcomers
 from samsara_torch.engine.rates import FixedBirth
-from samsara_torch.model.likelihood import Cache, keeps_only_values
+from samsara_torch.model.likelihood import keeps_only_values
 from samsara_torch.model.skipping import can_skip, idle, needed
 from samsara_torch.model.society import Edit, Society, put, select, take
-from samsara_torch.model.state import Fault, State, Trial
-from samsara_torch.proposals.base import Birth, Leap, Mutation, Sweep
+from samsara_torch.model.state import State, Trial
+from samsara_torch.proposals.base import Birth, Mutation
 from samsara_torch.proposals.plan import Plan
+from samsara_torch.proposals.wrappers import has_empty_slots
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
 """Its multiples spread the moves over the generations more evenly than any other number's."""
@@ -64,9 +64,6 @@ class Evolver:
             for lane in sorted(set(self.lane.values()))
         ]
         self.set_rates([move.rate for move in self.moves])
-        self.repeats = [1] * len(self.moves)  # proposals in one event of each; set in warm-up
-        # While it is set, it is shown each batch's societies, log-likelihoods, and which are real.
-        self.witness: Callable[[Society, Tensor, Tensor], None] | None = None
         self.newcomers = {name: Newcomers(birth) for name, birth in self.births.items()}
         self.labels = [(name, "birth") for name in self.births]
         self.labels += [(move.species.name, move.label) for move in plan.mutations]
@@ -91,6 +88,10 @@ class Evolver:
 
     def begin(self, society: Society, beta: Tensor, clock: dict[str, Tensor]) -> Chains:
         """Chains ready for a block of steps, with every cache computed afresh."""
+        return self._chains(State.of(self.model, society, beta), clock)
+
+    def _chains(self, state: State, clock: dict[str, Tensor]) -> Chains:
+        society, beta = state.society, state.beta
         for newcomers in self.newcomers.values():
             newcomers.forget()
         log_births = {
@@ -101,7 +102,6 @@ class Evolver:
         lag = torch.zeros_like(beta, dtype=torch.long)
         tally = lag.new_zeros((len(self.labels), 2))
         growing = {name: society.rand() < 0.5 for name in self.births if not self.rule.tabled}
-        state = State.of(self.model, society, beta)
         return Chains(state, log_births, clock, lag, lag > 0, tally, growing)
 
     def survey(self, chains: Chains) -> tuple[State, dict[str, Removal]]:
@@ -158,10 +158,7 @@ class Evolver:
         One whose slots are full stalls before it draws its event, until the tensors have grown.
         """
         ready = (chains.lag == 0) & ~chains.failed
-        for name, birth in self.births.items():
-            population = chains.state.society[name]
-            if population.slots != birth.species.count.maximum:
-                ready = ready & (population.count < population.slots)
+        ready = ready & has_empty_slots(self.model, chains.state.society)
         if self.ladder > 1:
             ready = ready.reshape(self.ladder, -1).all(0).repeat(self.ladder)
         return ready
@@ -200,29 +197,25 @@ class Evolver:
             elif isinstance(move, Birth):
                 before = sum(society[name].slots for name in list(self.births)[:index])
                 self._turn_over(chains, index, ticked, column - (len(self.lanes) + before))
-            elif isinstance(move, Leap):
-                self._leap(chains, index, ticked, tuning)
-            elif isinstance(move, Sweep):
-                self._rewrite(chains, index, ticked, tuning)
-            elif self.repeats[index] > 1:
-                self._repeat(chains, index, ticked, tuning)
             else:
                 self._mutate(chains, index, ticked, tuning)
+        # A chain stops at the society that broke the model, for the error to show.
+        sound = (chains.state.log_prior + chains.state.cache["total"]).isfinite()
+        chains.failed = chains.failed | (active & ~sound)
         return chains, record
 
-    def walk(self, society: Society, beta: Tensor, order: list[int]) -> tuple[State, State]:
-        """The states before and after one proposal of each move in `order`, at constant rates.
+    def walk(self, state: State, active: Tensor, order: list[int]) -> State:
+        """The state after one event of each move in `order`, at constant rates.
 
         No chain stalls, so the likelihood must rule out any count that fills the slots.
         """
-        chains = self.begin(society, beta, {})
-        first, able = chains.state, chains.state.cache["total"].isfinite()
+        chains = self._chains(state, {})
         for index in order:
             if isinstance(self.moves[index], Birth):
-                self._offer(chains, index, able, False)
+                self._offer(chains, index, active, False)
             else:
-                self._mutate(chains, index, able, None)
-        return first, chains.state
+                self._mutate(chains, index, active, None)
+        return chains.state
 
     def _turn_over(self, chains: Chains, index: int, born: Tensor, victim: Tensor) -> None:
         """Births of one species where `born` [C], and deaths where `victim` [C] is a slot of it."""
@@ -275,127 +268,24 @@ class Evolver:
         return turn
 
     def _end_turn(self, chains: Chains, index: int, turn: Turn, log_accept: Tensor) -> Tensor:
-        accepted = self._settle(chains, turn.trial, log_accept, turn.log_birth)
+        birth, edit = self.moves[index], turn.trial.edit
+        chains.state, accepted = birth.accept(turn.trial, log_accept)
+        if edit.species in chains.log_births and not idle(accepted):
+            old = chains.log_births[edit.species]
+            chains.log_births[edit.species] = put(old, edit.slots, turn.log_birth, accepted)
         _count(chains, index, turn.born, turn.born & accepted)
         _count(chains, len(self.moves) + index, turn.dies, turn.dies & accepted)
         return accepted
 
     def _mutate(self, chains: Chains, index: int, chosen: Tensor, tuning: Tensor | None) -> None:
-        move = self.moves[index]
+        move, old = self.moves[index], chains.state.society
         assert isinstance(move, Mutation)
-        proposal = move.propose(replace(chains.state, chosen=chosen))
-        tried = chosen & proposal.valid
-        # A proposal that could never be undone is not worth a likelihood.
-        trial = Trial(
-            self.model, chains.state, proposal.edit, tried & (proposal.log_ratio != -math.inf)
-        )
-        accepted = self._settle(chains, trial, trial.log_ratio + proposal.log_ratio)
+        chains.state, tried, accepted = move.step(chains.state, chosen, tuning)
+        new = chains.state.society
+        for name, logs in list(chains.log_births.items()):
+            if new[name] is not old[name]:
+                chains.log_births[name] = _revised(self.births[name], old, logs, new)
         _count(chains, index, tried, accepted)
-        if tuning is not None and proposal.note is not None:
-            move.observe(proposal.note, tried & tuning, accepted & tuning)
-
-    def _repeat(self, chains: Chains, index: int, chosen: Tensor, tuning: Tensor | None) -> None:
-        """Several proposals in one event. Birth densities are brought up to date once, after."""
-        name = self.moves[index].species.name
-        cached = chains.log_births.pop(name, None) is not None
-        for _ in range(self.repeats[index]):
-            self._mutate(chains, index, chosen, tuning)
-        if cached:
-            chains.log_births[name] = self.births[name].log_prob_members(chains.state.society)
-
-    def _decide(self, chains: Chains, possible: Tensor, gain: Tensor, log_accept: Tensor) -> Tensor:
-        """Where [C] a proposal is kept. One that breaks the model is, and stops its chain there."""
-        broken = possible & (log_accept.isnan() | (gain == math.inf))
-        chains.failed = chains.failed | broken
-        return (possible & (torch.rand_like(log_accept).log() < log_accept)) | broken
-
-    def _settle(
-        self, chains: Chains, trial: Trial, log_accept: Tensor, log_birth: Tensor | None = None
-    ) -> Tensor:
-        """Keep a trial with probability exp(`log_accept`), and say where [C] it was kept."""
-        if self.witness:
-            self.witness(trial.society, chains.state.cache["total"] + trial.change, trial.possible)
-        accepted = self._decide(chains, trial.possible, trial.log_ratio, log_accept)
-        if idle(accepted):
-            return accepted
-        name = trial.edit.species
-        if name in chains.log_births:
-            birth, old = self.births[name], chains.log_births[name]
-            if log_birth is None:
-                log_birth = birth.log_prob(birth.species.free(trial.edit.values), trial.society)
-            chains.log_births[name] = put(old, trial.edit.slots, log_birth, accepted)
-        chains.state = trial.commit(accepted)
-        return accepted
-
-    def _rewrite(self, chains: Chains, index: int, chosen: Tensor, tuning: Tensor | None) -> None:
-        """Run a move that may change every individual, and makes its own accept steps."""
-        move, state = self.moves[index], chains.state
-        assert isinstance(move, Sweep)
-        name = move.species.name
-        if not move.reshapes:
-            chosen = chosen & (state.society[name].count > 0)
-        if idle(chosen):
-            return
-        swept = move.sweep(state, chosen, tuning)
-        population = state.society[name].like(swept.values, state.society[name].alive)
-        society = swept.society or state.society.replace(name, population)
-        cache = swept.cache or self.model.likelihood.adopt(society, state.cache, chosen)
-        self._replace(chains, society, cache, list(society) if move.reshapes else [name])
-        _count(chains, index, swept.tried, swept.accepted)
-
-    def _leap(self, chains: Chains, index: int, chosen: Tensor, tuning: Tensor | None) -> None:
-        move, state, model = self.moves[index], chains.state, self.model
-        assert isinstance(move, Leap)
-        new, log_ratio, known = move.leap(state, tuning)
-        possible = chosen & (log_ratio > -math.inf)
-        for name, species in model.species.items():
-            possible = possible & species.admits(new[name].values, new[name].alive, new)
-        new, accepted = new.where(possible, state.society), possible
-        if not idle(possible):
-            try:
-                log_prior = model.log_prior(new)
-                possible = possible & (log_prior != -math.inf)
-                new, rows = new.where(possible, state.society), needed(possible)
-                old, cache = state.society, state.cache
-                if known:
-                    old = old.replace(move.species.name, new[move.species.name])
-                    cache = cache | {k: select(possible, x, cache[k]) for k, x in known.items()}
-                if revised := model.likelihood.revised(old, cache, new):
-                    total = revised["total"]
-                elif idle(possible):
-                    total = state.cache["total"]
-                else:
-                    total = state.cache["total"].index_copy(
-                        0, rows, model.likelihood(new.rows(rows))
-                    )
-            except Exception as error:
-                raise Fault(new) from error
-            if self.witness:
-                self.witness(new, total, possible)
-            gain = log_prior - state.log_prior + state.beta * (total - state.cache["total"])
-            accepted = self._decide(chains, possible, gain, gain + log_ratio)
-            if not idle(accepted):
-                society = new.where(accepted, state.society)
-                if revised:
-                    cache = {k: select(accepted, x, state.cache[k]) for k, x in revised.items()}
-                elif self._bare:
-                    pending = {"total": total, "stale": accepted}
-                    cache = state.cache | {
-                        key: select(accepted, x, state.cache[key]) for key, x in pending.items()
-                    }
-                else:
-                    cache = model.likelihood.adopt(society, state.cache, accepted)
-                self._replace(chains, society, cache, list(chains.log_births))
-        move.landed(accepted)
-        _count(chains, index, chosen, accepted)
-
-    def _replace(self, chains: Chains, society: Society, cache: Cache, changed: list[str]) -> None:
-        old = chains.state.society
-        chains.state = State(society, cache, self.model.log_prior(society), chains.state.beta)
-        for name in changed:
-            if name in chains.log_births and society[name] is not old[name]:
-                logs = chains.log_births[name]
-                chains.log_births[name] = _revised(self.births[name], old, logs, society)
 
 
 def _revised(birth: Birth, old: Society, logs: Tensor, new: Society) -> Tensor:

@@ -20,7 +20,7 @@ from samsara_torch.model.placement import place
 from samsara_torch.model.randomness import borrowed, seeded
 from samsara_torch.model.society import Society
 from samsara_torch.model.state import Fault, State, Trial
-from samsara_torch.proposals.base import Birth, Leap, Move, Mutation, Sweep
+from samsara_torch.proposals.base import Birth, Move, Mutation
 from samsara_torch.proposals.plan import Choice, Plan, make_plan
 
 _SOCIETIES, _INDIVIDUALS = 4, 2
@@ -105,14 +105,10 @@ def _move(move: Move, society: Society) -> list[Tensor]:
     if isinstance(move, Birth):
         theta = move.sample(society)
         return [theta, move.log_prob(theta[:, None], society), move.log_prob_members(society)]
-    state = _state(move.model, society)
-    if isinstance(move, Sweep):
-        return [move.sweep(state, torch.ones_like(state.beta, dtype=torch.bool), None).values]
-    if isinstance(move, Leap):
-        return [move.leap(state).log_ratio]
     assert isinstance(move, Mutation)
-    proposal = move.propose(state)
-    return [proposal.edit.values, proposal.log_ratio, proposal.valid]
+    state = _state(move.model, society)
+    state, tried, accepted = move.step(state, torch.ones_like(state.beta, dtype=torch.bool))
+    return [state.society[move.species.name].values, state.log_prior, tried, accepted]
 
 
 def _failure(trial: Callable[[], Any], kind: str) -> str | None:

@@ -200,14 +200,14 @@ class Sampler:
         length = min(BLOCK, warmup.round_end - warmup.generations)
         with self._own_generator():
             emulation = None if warmup.settling else self.emulation
-            self.evolver.witness = emulation.witness if emulation else None
+            self.plan.listen(emulation.witness if emulation else None)
             with until(self.deadline + self.overtime * (1 + warmup.settling)):
                 passage = self._run(warmup.generations, length, _WARMUP_THIN)
             records, orders, tally = passage.records, passage.orders, passage.tally
             if passage.length < length:
                 length = passage.length
                 warmup.hurry(length)
-            self.evolver.witness = None
+            self.plan.listen(None)
             if emulation:
                 present = records[-1].log_likelihood[self.ladder.rows(orders[-1])[0]]
                 with explained("adapting"):
@@ -261,10 +261,10 @@ class Sampler:
     def _balance(self) -> None:
         counts = {name: float(self.society[name].count.double().mean()) for name in self.society}
         easy = self.warmup.agreed and self.options.temperatures == 1
+        self.plan.set_repeats(counts)
         self._set_rates(
             self.plan.balanced_rates(counts, self.warmup.accepted, easy, self.warmup.full)
         )
-        self.evolver.repeats = self.plan.repeats(counts)
 
     def _set_rates(self, rates: list[float]) -> None:
         self.evolver.set_rates(self.emulation.completed(rates) if self.emulation else rates)
@@ -343,7 +343,6 @@ class Sampler:
             "clock": self.clock,
             "order": self.order,
             "rates": self.evolver.rates,
-            "repeats": self.evolver.repeats,
             "ladder": dict(self.ladder.tuned),
             "moves": [dict(part.tuned) for part in parts],
             "emulation": dict(self.emulation.tuned) if self.emulation else None,
@@ -412,7 +411,6 @@ class Sampler:
             self.emulation.restore(dict(state["emulation"]))
             self.emulation.completed(state["rates"])
         self.evolver.set_rates(state["rates"])
-        self.evolver.repeats = state["repeats"]
         self.warmup = Warmup(**state["warmup"])
         self.generations, self.grown_at = state["generations"], state["grown_at"]
         self.scored = state.get("scored")

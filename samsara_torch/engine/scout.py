@@ -107,7 +107,7 @@ class Scout:
         if self.plan.jump is None:
             return 0.0
         doubt = self.plan.jump.tuned.get("seen_once", 0)
-        if doubt and all(birth.scans() for birth in self.plan.births.values()):
+        if doubt and all(map(self.plan.scans, self.plan.births)):
             doubt = self.plan.jump.tuned.get("loud_seen_once", doubt)
         return float(doubt)
 

@@ -1,12 +1,15 @@
-"""What every birth proposal and mutation provides.
+"""The contract for a move: what every birth proposal and mutation provides.
+
+A `Birth` is a density for newcomers; the evolver makes the births and deaths. A `Mutation` is
+anything else that leaves the posterior invariant, and the evolver only calls its `step`.
 
 Shapes: C chains, S slots, P parameters (without a mixture's weight), K candidates per chain.
 """
 
 import copy
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -16,9 +19,11 @@ from samsara_torch.errors import ConfigError
 from samsara_torch.model.likelihood import Cache
 from samsara_torch.model.model import Model
 from samsara_torch.model.placement import Placeable
+from samsara_torch.model.skipping import idle
 from samsara_torch.model.society import Edit, Society
 from samsara_torch.model.species import Species
-from samsara_torch.model.state import State
+from samsara_torch.model.state import State, Trial
+from samsara_torch.proposals.accept import SocietyTrial, metropolis, stop_at_nan
 
 PerParameter = float | Sequence[float] | Mapping[str, float]
 """One number for all parameters, one each in order, or one each by name."""
@@ -63,6 +68,9 @@ class Move(Placeable):
     """False if the move leaves torch, which rules out compilation and CUDA graphs."""
     compilable = True
     """False if it stays in torch, but should not be compiled."""
+    listener: Callable[[Society, Tensor, Tensor], None] | None = None
+    """Set by the sampler while it trains an emulator. It is shown each batch of proposed
+    societies, their log-likelihoods [C], and which of them [C] were evaluated."""
 
     def __init__(self, rate: float = 1.0) -> None:
         self.rate = rate
@@ -105,6 +113,13 @@ class Move(Placeable):
         """What to multiply a default move's rate by, given its species' `share` of the work."""
         return share
 
+    def scans(self) -> bool:
+        """Whether it searches the data for every faint individual that they could hold.
+
+        Warm-up then need not doubt that its own searches have found the faint ones.
+        """
+        return any(part.scans() for part in self.parts() if part is not self)
+
     def require(self, condition: bool, reason: str) -> None:
         """Refuse a model or a setting with a `ConfigError`, unless a condition holds.
 
@@ -140,6 +155,19 @@ class Move(Placeable):
         )
         return torch.tensor(entries, dtype=torch.float64)
 
+    def accept(self, trial: Trial | SocietyTrial, log_ratio: Tensor) -> tuple[State, Tensor]:
+        """The state after the accept test on a `trial`, and where [C] it was kept.
+
+        `log_ratio` [C] is the whole Metropolis-Hastings ratio. The trial's state is used up.
+        """
+        if self.listener:
+            self.listener(trial.society, trial.state.cache["total"] + trial.change, trial.possible)
+        log_ratio = torch.where(trial.possible, log_ratio, -math.inf)
+        accepted = metropolis(log_ratio)
+        if idle(accepted):
+            return trial.state, accepted
+        return stop_at_nan(trial.commit(accepted), log_ratio), accepted
+
     def members(self, society: Society) -> Tensor:
         """The parameters in this species' slots, [C, S, P]."""
         return self.species.free(society[self.species.name].values)
@@ -157,10 +185,6 @@ class Birth(Move):
 
     independent = False
     """True if the density ignores the society; it is then computed once per individual."""
-
-    def scans(self) -> bool:
-        """Whether warm-up aims it at every faint individual that the data could hold."""
-        return any(isinstance(p, Birth) and p.scans() for p in self.parts() if p is not self)
 
     def sample(self, society: Society) -> Tensor:
         """Draw one newcomer per chain.
@@ -205,25 +229,43 @@ class Birth(Move):
 
 @dataclass
 class Proposal:
-    """A candidate for Metropolis-Hastings.
+    """A candidate for Metropolis-Hastings, in each chain.
 
     Args:
-        edit: The change that is proposed to each chain.
-        log_ratio: log q(back) / q(forth) [C], Jacobian included.
-        valid: False [C] where the move does not apply, such as in an empty population.
+        edit: An `Edit` of a few slots of one species, which the likelihood evaluates as a change.
+            Or a whole `Society` with the same slots, in which anything may differ, globals too.
+        log_ratio: log q(back) / q(forth) [C], Jacobian included. Where it is -inf, the proposal
+            is rejected without an evaluation.
+        valid: False [C] where the move does not apply, such as in an empty population. Such a
+            chain is neither evaluated nor counted. None means that it applies everywhere.
         note: Anything that the move wants handed back in warm-up, to `observe`.
     """
 
-    edit: Edit
+    edit: Edit | Society
     log_ratio: Tensor
-    valid: Tensor
-    note: Tensor | None = None
+    valid: Tensor | None = None
+    note: Any = None
+
+
+class Outcome(NamedTuple):
+    """What one event of a mutation gives back.
+
+    Args:
+        state: The chains after it, with the cache and the log prior up to date.
+        tried: Marks [C], or integers of any shape, that add up to the number of proposals.
+        accepted: The same, in the same shape, for those that were accepted.
+    """
+
+    state: State
+    tried: Tensor
+    accepted: Tensor
 
 
 class Mutation(Move):
-    """A move that leaves the posterior invariant. Define `propose`, for any edit of a species.
+    """A move that leaves the posterior invariant. It may change any count, and the globals.
 
-    `Metropolis` is simpler for one individual, and `Kernel` for updates with no accept step.
+    Define `propose` for one Metropolis-Hastings proposal, or `step` for an event that makes its
+    own accept tests. `Metropolis` is simpler for one individual, and `Kernel` for a Gibbs update.
 
     Args:
         rate: How often it is tried, relative to the other moves.
@@ -236,37 +278,106 @@ class Mutation(Move):
     seldom_accepted = False
     """True if a very low acceptance rate is no sign of trouble, and deserves no warning."""
     useful: float | None = None
-    """For a default move that a run can do without: the acceptance that earns it its whole rate."""
+    """For a default move that a run can do without: the acceptance below which its rate is cut."""
     supplants: tuple[type, ...] = ()
-    """For a default move: others of its species that it does the work of, as far as it runs."""
-    repeated = False
-    """True if an event may make several proposals in a row, because the death rates that would be
-    computed in between cost one evaluation for each individual."""
+    """For a default move: other moves of its species whose work it does. Their rates are cut by
+    the share of its own rate that it runs at."""
 
-    def room(self) -> dict[str, int]:
-        """The slots that it counts on, by species. Any chain is sure of one that is empty."""
-        return {}
+    def bind(self, model: Model, species: Species) -> Self:
+        move = super().bind(model, species)
+        move.require(callable(move.step), "its attribute `step` hides a method; rename it")
+        return move
 
-    def is_thorough(self) -> bool:
-        """Whether, as it is now tuned, a single event renews most of the species."""
-        return False
+    def step(self, state: State, active: Tensor, tuning: Tensor | None = None) -> Outcome:
+        """One event, and the only method that the sampler calls. By default, one `propose`.
 
-    def meet(self, birth: Birth) -> None:
-        """Take note of the species' `birth`, once both are bound. A fixed count has none."""
+        It must leave `prior * likelihood ** state.beta` invariant in each chain.
+
+        Args:
+            state: The chains as they are now. The tensors of its cache may be overwritten, but
+                not those of its society.
+            active: The chains [C] that take this event. The others must stay as they are.
+            tuning: In warm-up, the chains [C] that it may learn from. None afterwards.
+
+        Returns:
+            The new state, and the proposals that were made and accepted.
+        """
+        proposal = self.propose(replace(state, chosen=active))
+        outcome = self.decide(state, proposal, active)
+        if tuning is not None and proposal.note is not None:
+            self.observe(proposal.note, outcome.tried & tuning, outcome.accepted & tuning)
+        return outcome
 
     def propose(self, state: State) -> Proposal:
         """Make a proposal, which the sampler evaluates and accepts or rejects.
 
         Args:
-            state: The chains as they are now.
+            state: The chains as they are now. Only those marked in `state.chosen` [C] will use
+                their proposal, so costly work on the others can be skipped.
 
         Returns:
             One candidate per chain.
         """
         raise NotImplementedError
 
-    def observe(self, note: Tensor, tried: Tensor, accepted: Tensor) -> None:
-        """Learn from one step of warm-up; `tried` and `accepted` are [C]."""
+    def observe(self, note: Any, tried: Tensor, accepted: Tensor) -> None:
+        """Learn from one proposal that had a `note`. Called in warm-up only.
+
+        Args:
+            note: The proposal's.
+            tried: The chains [C] to learn from.
+            accepted: Those of them [C] that accepted it.
+        """
+
+    def decide(self, state: State, proposal: Proposal, active: Tensor) -> Outcome:
+        """Evaluate a proposal, and accept or reject it. A `step` may do so any number of times.
+
+        Args:
+            state: The chains as they are now. It is used up.
+            proposal: One candidate per chain.
+            active: The chains [C] that use theirs.
+
+        Returns:
+            The new state, and the chains [C] that tried and that accepted.
+        """
+        tried = active if proposal.valid is None else active & proposal.valid
+        evaluated = tried & (proposal.log_ratio != -math.inf)
+        trial = (
+            Trial(self.model, state, proposal.edit, evaluated)
+            if isinstance(proposal.edit, Edit)
+            else SocietyTrial(self.model, state, proposal.edit, evaluated)
+        )
+        state, accepted = self.accept(trial, trial.log_ratio + proposal.log_ratio)
+        return Outcome(state, tried, accepted)
+
+    def updated(
+        self, state: State, society: Society, changed: Tensor, cache: Cache | None = None
+    ) -> State:
+        """The state for a `step` to return, once it has made a new society by its own means.
+
+        Args:
+            state: The chains before the event.
+            society: The chains after it.
+            changed: Marks [C] at least the chains that differ.
+            cache: The likelihood's, if the move has kept it up to date. Otherwise it is computed.
+        """
+        cache = cache or self.model.likelihood.adopt(society, state.cache, changed)
+        return State(society, cache, self.model.log_prior(society), state.beta)
+
+    def is_reversible(self) -> bool:
+        """Whether an event satisfies detailed balance, as `Surrogate` needs. One proposal does."""
+        return type(self).step is Mutation.step
+
+    def room(self) -> dict[str, int]:
+        """The slots that it needs, by species. Each chain is sure of one empty slot anyway."""
+        return {}
+
+    def is_thorough(self) -> bool:
+        """Whether, as now tuned, one event renews most of the species, so warm-up can be short."""
+        return False
+
+    def meet(self, birth: Birth) -> None:
+        """Take note of the species' `birth`, once both are bound. A fixed count has none."""
 
     def choose_one(self, society: Society) -> tuple[Edit, Tensor]:
         """A uniformly chosen individual per chain, and its parameters [C, P]."""
@@ -274,9 +385,7 @@ class Mutation(Move):
         current = society.contents(name, society[name].pick())
         return current, self.species.free(current.values)[:, 0]
 
-    def moved(
-        self, current: Edit, theta: Tensor, log_ratio: Tensor, note: Tensor | None = None
-    ) -> Proposal:
+    def moved(self, current: Edit, theta: Tensor, log_ratio: Tensor, note: Any = None) -> Proposal:
         """The proposal to give the individuals in `current` the parameters `theta` [C, K * P]."""
         free = theta.reshape(*current.slots.shape, -1)
         values = self.species.with_free(current.values, free)
@@ -313,29 +422,7 @@ class Metropolis(Mutation):
         return self.moved(current, *self.candidate(theta, state.society))
 
 
-@dataclass
-class Swept:
-    """A population after a sweep."""
-
-    values: Tensor  # [C, S, P]
-    tried: Tensor  # [C, ...] adds up to the number of proposals
-    accepted: Tensor  # the same, for those accepted
-    cache: Cache | None = None  # the likelihood's, if the sweep kept it up to date
-    society: Society | None = None  # in place of `values`, from a sweep that `reshapes`
-
-
-class Sweep(Mutation):
-    """An event that moves many individuals and makes its own accept steps."""
-
-    reshapes = False
-    """True if it may change the count or other species, and so gives back the whole society."""
-
-    def sweep(self, state: State, chosen: Tensor, tuning: Tensor | None) -> Swept:
-        """Update the `chosen` chains [C]; in warm-up, learn from those marked `tuning` [C]."""
-        raise NotImplementedError
-
-
-class Kernel(Sweep):
+class Kernel(Mutation):
     """An update of a whole population that needs no accept step, such as Gibbs. Define `update`.
 
     Args:
@@ -360,28 +447,15 @@ class Kernel(Sweep):
         """`update`, with access to the cache; only the chains marked `active` [C] keep it."""
         return self.update(state.society)
 
-    def sweep(self, state: State, chosen: Tensor, tuning: Tensor | None) -> Swept:
-        population = state.society[self.species.name]
-        changed = (chosen[:, None] & population.alive)[..., None]
-        values = torch.where(changed, self.apply(state, chosen), population.values)
-        return Swept(values, chosen, chosen)
-
-
-class Leapt(NamedTuple):
-    society: Society
-    log_ratio: Tensor  # [C] log q(back) / q(forth), which is -inf where there is no proposal
-    known: Cache | None = None  # what the likelihood's `revised` may reuse of the move's species
-
-
-class Leap(Mutation):
-    """Metropolis-Hastings on a whole society: any species, and the globals, in one proposal."""
-
-    def leap(self, state: State, tuning: Tensor | None = None) -> Leapt:
-        """New societies. In warm-up, it may learn from the chains marked `tuning` [C]."""
-        raise NotImplementedError
-
-    def landed(self, accepted: Tensor) -> None:
-        """Hear where [C] the last leap was `accepted`."""
+    def step(self, state: State, active: Tensor, tuning: Tensor | None = None) -> Outcome:
+        old = state.society[self.species.name]
+        active = active & (old.count > 0)
+        if not idle(active):
+            changed = (active[:, None] & old.alive)[..., None]
+            values = torch.where(changed, self.apply(state, active), old.values)
+            society = state.society.replace(self.species.name, old.like(values, old.alive))
+            state = self.updated(state, society, active)
+        return Outcome(state, active, active)
 
 
 def log_normal(offset: Tensor, width: Tensor) -> Tensor:

@@ -23,7 +23,7 @@ from samsara_torch.modes.aliases import with_aliases
 from samsara_torch.modes.landscape import Landscape
 from samsara_torch.modes.search import with_rows
 from samsara_torch.modes.space import spaces_of
-from samsara_torch.proposals.base import Leap, Leapt, WarmupSamples, categorical
+from samsara_torch.proposals.base import Mutation, Proposal, WarmupSamples, categorical
 
 _MOST_MODES = 48
 """A step costs time for each. A negligible one is kept only while a chain is there."""
@@ -53,7 +53,7 @@ def obstacle(model: Model) -> str | None:
     return None
 
 
-class ModeJump(Leap):
+class ModeJump(Mutation):
     """Jump between the distinct modes found in warm-up, or step within one along its own axes.
 
     A jump may change any count, and takes the globals along. One such move serves a whole model,
@@ -134,23 +134,23 @@ class ModeJump(Leap):
         anchors = {n: self.tuned[f"used/{n}"].shape[1] for n in self.spaces if "used" in self.tuned}
         return {name: most + _SPARE for name, most in anchors.items() if most}
 
-    def leap(self, state: State, tuning: Tensor | None = None) -> Leapt:
+    def propose(self, state: State) -> Proposal:
         society, never = state.society, state.society.new_zeros() - math.inf
         if "used" not in self.tuned:
-            return Leapt(society, never)
+            return Proposal(society, never)
         cold = state.beta == state.beta.max()  # the map is not of a ladder's other temperatures
         if len(rows := needed(cold)) == society.size:
-            new, log_ratio = self._jump(society, tuning)
-            return Leapt(new, log_ratio.where(cold, never))
-        new, log_ratio = self._jump(society.rows(rows), None if tuning is None else tuning[rows])
-        return Leapt(with_rows(society, rows, new), never.index_copy(0, rows, log_ratio))
+            new, log_ratio, here, a = self._jump(society)
+            return Proposal(new, log_ratio.where(cold, never), note=(rows, here, a))
+        new, log_ratio, here, a = self._jump(society.rows(rows))
+        new, log_ratio = with_rows(society, rows, new), never.index_copy(0, rows, log_ratio)
+        return Proposal(new, log_ratio, note=(rows, here, a))
 
-    def _jump(self, society: Society, tuning: Tensor | None) -> tuple[Society, Tensor]:
+    def _jump(self, society: Society) -> tuple[Society, Tensor, maps.Location, Tensor]:
+        """New societies and their log ratio [C]; where the old ones lie, and in which mode [C]."""
         table, uniform = self.tuned, society.rand(4)
         here = maps.locate(table, self.spaces, society)
         a = categorical(here.log_share.exp().nan_to_num(1.0).cumsum(1), uniform[:, :1])[:, 0]
-        if tuning is not None:
-            self._gather(here, a, tuning)
         stepping = uniform[:, 1] < _STEPS
         b = a.where(stepping, categorical(table["chance"].cumsum(0), uniform[:, 2].contiguous()))
         sharing = uniform[:, 3:] > _WHOLE
@@ -183,12 +183,15 @@ class ModeJump(Leap):
         log_ratio = log_ratio + _row(there.log_share, b) - _row(here.log_share, a)
         log_ratio = log_ratio + (table["chance"][a] / table["chance"][b]).log()
         log_ratio = log_ratio + there.log_stretch - here.log_stretch
-        return new, log_ratio.where(valid & log_ratio.isfinite(), -math.inf)
+        return new, log_ratio.where(valid & log_ratio.isfinite(), -math.inf), here, a
 
-    def _gather(self, here: maps.Location, a: Tensor, tuning: Tensor) -> None:
-        """Add the chains marked `tuning` [C] to the moments of their modes `a` [C]."""
+    def observe(
+        self, note: tuple[Tensor, maps.Location, Tensor], tried: Tensor, accepted: Tensor
+    ) -> None:
+        """Add each chain to the moments of its mode, to which the next round refits the mode."""
+        rows, here, a = note
         reach = _GATHERED * (self.tuned["used"].sum(1)[a] + maps.REACH)
-        inside = tuning & (_row(here.squares, a) < reach)
+        inside = tried[rows] & (_row(here.squares, a) < reach)
         x = torch.nn.functional.pad(_row(here.offsets, a), (1, 0), value=1).where(
             inside[:, None], 0
         )

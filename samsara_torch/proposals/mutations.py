@@ -16,9 +16,10 @@ from samsara_torch.proposals.base import (
     log_normal,
 )
 from samsara_torch.proposals.births import mitosis_width
+from samsara_torch.proposals.step_size import adapt_step_size
 
-_ACCEPTANCE, _GAIN = 0.44, 0.15
-"""The best rate for a step in one parameter (Gelman et al. 1996), and the tuning's pace."""
+_ACCEPTANCE = 0.44
+"""The best acceptance rate for a step in one parameter (Gelman et al. 1996)."""
 _NARROWEST, _FIRST_DIVISOR, _WIDEST = 1e-12, 3, 3
 """In prior widths: a step's floor, one over its first value, and its ceiling."""
 _LOOSE = 3
@@ -101,11 +102,14 @@ class GaussianMutation(RandomWalk):
         return self.walk(society, width * factor * normal[:, 1:], single)
 
     def observe(self, note: Tensor, tried: Tensor, accepted: Tensor) -> None:
-        trials = (note & tried[:, None]).sum(0)
-        surplus = (note & accepted[:, None]).sum(0) - _ACCEPTANCE * trials
-        width = self.tuned["width"] * (_GAIN * surplus / trials.clamp(min=1).sqrt()).exp()
-        self.tuned["width"] = width.clamp(
-            _NARROWEST * self.species.spread, _WIDEST * self.species.spread
+        spread = self.species.spread
+        self.tuned["width"] = adapt_step_size(
+            self.tuned["width"],
+            note & tried[:, None],
+            note & accepted[:, None],
+            _ACCEPTANCE,
+            _NARROWEST * spread,
+            _WIDEST * spread,
         )
 
 

@@ -1,17 +1,19 @@
 """Which moves serve which species, with defaults for whatever the user left open."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeAlias, TypeVar
+
+from torch import Tensor
 
 from samsara_torch.errors import ConfigError
 from samsara_torch.model.deadline import optional
 from samsara_torch.model.likelihood import FunctionLikelihood
 from samsara_torch.model.model import Model
 from samsara_torch.model.placement import Placeable
-from samsara_torch.model.society import GLOBALS
+from samsara_torch.model.society import GLOBALS, Society
 from samsara_torch.model.species import Species
 from samsara_torch.model.state import State
 from samsara_torch.parallel.forks import run_jobs
@@ -23,6 +25,7 @@ from samsara_torch.proposals.learned import LearnedBirth
 from samsara_torch.proposals.mutations import GaussianMutation, WeightExchange
 from samsara_torch.proposals.neighbours import NeighbourStep
 from samsara_torch.proposals.split import SplitMerge
+from samsara_torch.proposals.wrappers import Repeat
 
 M = TypeVar("M", bound=Move)
 Choice: TypeAlias = M | Sequence[M] | Mapping[str, M | Sequence[M]] | None
@@ -82,8 +85,7 @@ def _general(model: Model, species: Species) -> list[Mutation]:
         return moves
     if species.count.maximum != 1:
         moves.append(NeighbourStep(rate=0.5))
-    for move in moves:
-        move.repeated = True
+    moves = [Repeat(move) for move in moves]
     if not species.count.fixed and model.chart(species.name).periods:
         moves.append(SplitMerge(rate=0.5))
         moves[-1].useful = _USEFUL_SPLITS
@@ -114,6 +116,11 @@ class Plan(Placeable):
         return [*self.births.values(), *self.mutations]
 
     @property
+    def parts(self) -> list[Move]:
+        """The moves, and those inside them."""
+        return [part for move in self.moves for part in move.parts()]
+
+    @property
     def jump(self) -> mode_jump.ModeJump | None:
         return next((m for m in self.mutations if isinstance(m, mode_jump.ModeJump)), None)
 
@@ -121,6 +128,13 @@ class Plan(Placeable):
     def automatic(self) -> bool:
         """Whether any species has its default mutations."""
         return any(m.automatic and m.species.name != GLOBALS for m in self.mutations)
+
+    def add(self, move: Move) -> None:
+        """Take in a bound birth or mutation."""
+        if isinstance(move, Birth):
+            self.births[move.species.name] = move
+        elif isinstance(move, Mutation):
+            self.mutations.append(move)
 
     def is_thorough(self) -> bool:
         """Whether every species has a mutation that renews most of it in one event."""
@@ -163,10 +177,25 @@ class Plan(Placeable):
             learn(births)
         learn(later)
 
-    def repeats(self, counts: Mapping[str, float]) -> list[int]:
-        """The proposals that each of `moves` makes in one event, given the mean `counts`."""
+    @property
+    def repeats(self) -> list[Repeat]:
+        """The moves whose number of steps in an event is left to warm-up."""
+        return [m for m in self.mutations if isinstance(m, Repeat) and m.times is None]
+
+    def set_repeats(self, counts: Mapping[str, float]) -> None:
+        """Choose that number, given each species' mean count."""
         times = min(_MOST_REPEATS, max(1, round(max(counts.values()) / 2))) if self.tabled else 1
-        return [times if isinstance(m, Mutation) and m.repeated else 1 for m in self.moves]
+        for move in self.repeats:
+            move.tuned["times"] = times
+
+    def listen(self, listener: Callable[[Society, Tensor, Tensor], None] | None) -> None:
+        """Set the `Move.listener` of every move."""
+        for part in self.parts:
+            part.listener = listener
+
+    def scans(self, name: str) -> bool:
+        """Whether any move of a species searches the data for all its faint individuals."""
+        return any(move.scans() for move in self.moves if move.species.name == name)
 
     def balanced_rates(
         self,
@@ -186,9 +215,7 @@ class Plan(Placeable):
         need = {n: max(1.0, counts[n]) * len(s.names) for n, s in self.model.species.items()}
         best = max(acceptance.values(), default=0.0) or 1.0
         use = {name: max(_LEAST_USE, (rate / best) ** 0.5) for name, rate in acceptance.items()}
-        repeating = (
-            easy and any(acceptance.values()) and any(move.repeated for move in self.mutations)
-        )
+        repeating = easy and any(acceptance.values()) and self.repeats
         pace = 1 + _PACE * min(1.0, best / _BRISK) ** 2 if repeating else 1.0
         rates = []
         for moves, merit in ((list(self.births.values()), use), (self.mutations, need)):
@@ -212,7 +239,8 @@ class Plan(Placeable):
                 if new.automatic and isinstance(old, new.supplants) and old.species is new.species:
                     rates[i] *= max(_LEAST_EARNED, 1 - rate / new.rate)
         # An event of several proposals takes longer, and would crowd the others out.
-        return [rate / times**0.5 for rate, times in zip(rates, self.repeats(counts), strict=True)]
+        times = [m.tuned["times"] if m.automatic and m in self.repeats else 1 for m in self.moves]
+        return [rate / n**0.5 for rate, n in zip(rates, times, strict=True)]
 
 
 def make_plan(
@@ -239,7 +267,10 @@ def make_plan(
             if name in plan.births:
                 plan.mutations[-1].meet(plan.births[name])
             plan.mutations[-1].require(
-                not (tempered and isinstance(move, Kernel)),
+                not (
+                    tempered
+                    and any(isinstance(part, Kernel) for part in plan.mutations[-1].parts())
+                ),
                 "it cannot run at other temperatures; use Metropolis mutations or no tempering",
             )
     return plan

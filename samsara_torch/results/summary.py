@@ -125,8 +125,9 @@ def effort(summary: Mapping[str, Any]) -> list[str]:
         lines.append(f"{warmup['searches']} searches; modes of real weight: {warmup['modes']}.")
     if warmup.get("escalated"):
         lines.append(f"Warm-up brought in a ladder of {warmup['temperatures']} temperatures.")
-    if any(move["move"] == "Rehearsal" and move["tried"] for move in summary["moves"]):
-        lines.append("Steps were rehearsed on an emulator, and accepted by your function.")
+    on_emulator = "DelayedAcceptance", "Rehearsal"  # its name in runs stored by release 2
+    if any(move["move"] in on_emulator and move["tried"] for move in summary["moves"]):
+        lines.append("Steps were taken on an emulator, and accepted by your function.")
     return lines
 
 

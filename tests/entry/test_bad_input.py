@@ -288,7 +288,9 @@ def test_the_likelihood_sees_only_what_the_prior_allows():
 
     species = st.Species("s", {"x": lambda reach: Uniform(0 * reach, reach)}, st.PoissonCount(1, 1))
     model = st.Model(species, strict, globals={"reach": (0.5, 2)})
-    result = st.sample(model, mutation=moves.MultipleTryBirth(2), **{**SMALL, "chains": 32})
+    step = moves.GaussianMutation(width=1.0)
+    wide = [step, moves.Surrogate(moves.Repeat(step, 2), strict)]
+    result = st.sample(model, mutation=wide, **{**SMALL, "chains": 32})
     assert result.counts("s").min() == 1
 
 

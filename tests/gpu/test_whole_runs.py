@@ -83,7 +83,6 @@ GENERAL = [
     moves.GaussianMutation(),
     moves.MitosisMutation(),
     moves.DifferentialEvolution(),
-    moves.MultipleTryBirth(2),
     moves.SplitMerge(amplitude="size"),
 ]
 MIXTURE = [moves.BlockedGibbs(), moves.CollapsedGibbs(2), moves.SplitMerge(), *GENERAL[:2]]

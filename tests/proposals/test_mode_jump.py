@@ -43,19 +43,22 @@ def test_it_is_exact_with_fixed_shapes_and_when_tempered(path):
 
 
 class WithoutLabels(moves.ModeJump):
-    def leap(self, state, tuning=None):
-        new, log_ratio, _ = super().leap(state, tuning)
-        before, after = (society["blob"].count for society in (state.society, new))
-        return new, log_ratio + (before + 1).lgamma() - (after + 1).lgamma(), None
+    def propose(self, state):
+        proposal = super().propose(state)
+        before, after = (society["blob"].count for society in (state.society, proposal.edit))
+        proposal.log_ratio = proposal.log_ratio + (before + 1).lgamma() - (after + 1).lgamma()
+        return proposal
 
 
 class WithoutJacobian(moves.ModeJump):
-    def leap(self, state, tuning=None):
-        new, log_ratio, _ = super().leap(state, tuning)
-        if "used" not in self.tuned:
-            return new, log_ratio, None
-        here, there = (maps.locate(self.tuned, self.spaces, s) for s in (state.society, new))
-        return new, (log_ratio + here.log_stretch - there.log_stretch).nan_to_num(-math.inf), None
+    def propose(self, state):
+        proposal = super().propose(state)
+        if "used" in self.tuned:
+            societies = state.society, proposal.edit
+            here, there = (maps.locate(self.tuned, self.spaces, s) for s in societies)
+            log_ratio = proposal.log_ratio + here.log_stretch - there.log_stretch
+            proposal.log_ratio = log_ratio.nan_to_num(-math.inf)
+        return proposal
 
 
 @pytest.mark.parametrize("wrong", [WithoutLabels, WithoutJacobian])

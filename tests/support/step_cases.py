@@ -24,7 +24,8 @@ GENERAL = [
     moves.PriorMutation(),
     moves.MitosisMutation(),
     moves.DifferentialEvolution(),
-    moves.MultipleTryBirth(2),
+    moves.Repeat(moves.GaussianMutation(), 2),
+    moves.Surrogate(moves.PriorMutation(), lambda society: society.new_zeros()),
 ]
 CASES = {
     "analytic": lambda: make_sampler(

@@ -12,6 +12,7 @@ from samsara_torch.families.mixtures.species import MixtureSpecies
 from samsara_torch.model.deadline import optional, overdue
 from samsara_torch.model.model import Model
 from samsara_torch.model.society import Population, Society, select, take
+from samsara_torch.proposals.accept import metropolis
 
 _SURPLUS = 8
 """Components above the fewest at the upper end. Splits go on from there if that is too few."""
@@ -192,7 +193,7 @@ class _Climb:
         _, new, new_odds = self._mass(found.member, found.alive, beta)
         # A far better mode is taken even if no proposal would lead back from it.
         better = found.valid & (found.member.sum(1) == 1).all(1) & (new > old + _DECISIVE)
-        kept = better | (torch.rand_like(beta).log() < found.log_ratio)
+        kept = better | metropolis(found.log_ratio)
         drawn = draw_members(select(kept, new_odds, odds))
         whole = (drawn.sum(1) == 1).all(1)
         alive = select(kept & whole, found.alive, alive)

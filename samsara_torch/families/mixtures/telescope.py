@@ -14,11 +14,12 @@ from samsara_torch.families.mixtures.gibbs import BlockedGibbs
 from samsara_torch.families.mixtures.likelihood import GaussianMixture
 from samsara_torch.families.mixtures.species import MixtureSpecies
 from samsara_torch.model.arithmetic import exp_, sum_of_logs
-from samsara_torch.model.skipping import can_skip, compiled
+from samsara_torch.model.skipping import can_skip, compiled, idle
 from samsara_torch.model.society import GLOBALS, Population, Society, put, select, take
 from samsara_torch.model.state import State
 from samsara_torch.native.routines import Routine, routine, text
-from samsara_torch.proposals.base import Kernel, Swept, WarmupSamples, categorical
+from samsara_torch.proposals.accept import metropolis
+from samsara_torch.proposals.base import Kernel, Outcome, WarmupSamples, categorical
 
 _BEYOND = 4
 """It reaches counts so much larger than any that warm-up has seen."""
@@ -45,7 +46,7 @@ class Telescope(Kernel):
         rate: How often it is tried, relative to the other moves.
     """
 
-    moves_weights = follows_beta = reshapes = True
+    moves_weights = follows_beta = True
     compilable = False  # its loops would unroll
     supplants = (BlockedGibbs,)
     species: MixtureSpecies
@@ -84,12 +85,14 @@ class Telescope(Kernel):
     def room(self) -> dict[str, int]:
         return {self.species.name: self.tuned["most"]}
 
-    def sweep(self, state: State, chosen: Tensor, tuning: Tensor | None) -> Swept:
+    def step(self, state: State, active: Tensor, tuning: Tensor | None = None) -> Outcome:
+        if idle(active):
+            return Outcome(state, active, active)
         society, beta, name = state.society, state.beta, self.species.name
         old, rate = society[name], self.prior.rates(society)
         population, chances = old, self._chances(old.slots, beta[0])
         if built := self._routine(state):
-            return self._in_c(built, state, chosen, chances, warming=tuning is not None)
+            return self._in_c(built, state, active, chances, warming=tuning is not None)
         for _ in range(self.sweeps or _IN_TORCH):
             part = self._packed(population)
             shares = self._logs(part.values).masked_fill_(~part.alive[..., None], -math.inf)
@@ -105,12 +108,12 @@ class Telescope(Kernel):
             sums = torch.nn.functional.pad(sums, (0, 0, 0, old.slots - part.slots))
             sums = sums * beta[:, None, None]
             population, rate = self._drawn(part.resized(old.slots), sums, chances)
-        new = self._with(society, population, rate).where(chosen, society)
-        return Swept(new[name].values, chosen, chosen, society=new)
+        new = self._with(society, population, rate).where(active, society)
+        return Outcome(self.updated(state, new, active), active, active)
 
     def _in_c(
         self, built: Routine, state: State, chosen: Tensor, chances: Tensor, warming: bool
-    ) -> Swept:
+    ) -> Outcome:
         society, prior, n = state.society, self.prior, len(self.points)
         old = society[self.species.name]
         values, alive, rate, total = (
@@ -148,7 +151,7 @@ class Telescope(Kernel):
         )
         cache = state.cache | {"total": total, "stale": state.cache["stale"] | chosen}
         new = self._with(society, old.like(values, alive), rate)
-        return Swept(values, chosen, chosen, cache, new)
+        return Outcome(self.updated(state, new, chosen, cache), chosen, chosen)
 
     def _with(self, society: Society, population: Population, rate: Tensor) -> Society:
         new = society.replace(self.species.name, population)
@@ -220,7 +223,7 @@ class Telescope(Kernel):
 
         A component splits into two with no other mean between them, and such a pair merges.
         """
-        u, first = torch.rand((7, len(top)), dtype=top.dtype, device=top.device), old.pick()
+        u, first = torch.rand((6, len(top)), dtype=top.dtype, device=top.device), old.pick()
         split, means = u[0] < 0.5, old.values[..., 1].where(old.alive, math.inf)
         gap, above = (means - take(means, first)).where(means > take(means, first), math.inf).min(1)
         slots = torch.cat([first, select(split, old.vacancy(), above[:, None])], 1)
@@ -243,7 +246,7 @@ class Telescope(Kernel):
 
         between = ((means > trio[:, 1, 1:2]) & (means < trio[:, 2, 1:2])).sum(1)
         valid = torch.where(split, between == 1, gap < math.inf) & (smaller < self.tuned["most"])
-        accepted = valid & log_split.isfinite() & (u[6].log() < log_split.where(split, -log_split))
+        accepted = valid & log_split.isfinite() & metropolis(log_split.where(split, -log_split))
         alive = torch.stack([torch.ones_like(split), split], 1)
         values = select(accepted, select(split, trio[:, 1:], trio[:, :2]), present)
         new = select(split, own[:, 1:], own[:, :2] * alive[..., None])
@@ -258,7 +261,7 @@ class Telescope(Kernel):
         self, old: Population, shares: Tensor, top: Tensor, rate: Tensor, beta: Tensor
     ) -> Population:
         """As `_split_or_merge`; it also updates `top` [C, 1, n], since all the weights change."""
-        prior, u = self.prior, torch.rand((3, len(top), 1), dtype=top.dtype, device=top.device)
+        prior, u = self.prior, torch.rand((2, len(top), 1), dtype=top.dtype, device=top.device)
         born = u[0, :, 0] < 0.5
         fewer, slot = old.count - (~born).long(), select(born, old.vacancy(), old.pick())
         b, table = self.smallness + fewer.to(top.dtype), self.species.count_table
@@ -276,7 +279,7 @@ class Telescope(Kernel):
         log_birth = log_birth + (self.alpha - 1) * (odds.log() + log_rest)
         log_birth = log_birth + (self.alpha * fewer - b) * log_rest
         accepted = (fewer < self._most(old.slots)) & log_birth.isfinite()
-        accepted = accepted & (u[2, :, 0].log() < log_birth.where(born, -log_birth))
+        accepted = accepted & metropolis(log_birth.where(born, -log_birth))
         index = slot[..., None].expand_as(own)
         shares.scatter_(
             1, index, select(accepted, own * born[:, None, None], shares.gather(1, index))

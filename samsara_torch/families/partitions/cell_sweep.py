@@ -9,7 +9,7 @@ from samsara_torch.families.partitions.conditional import Conditional, residual_
 from samsara_torch.families.partitions.geometry import Cells
 from samsara_torch.families.partitions.sweeps import Candidate, LinearSweep
 from samsara_torch.model.society import GLOBALS, Society, select, take
-from samsara_torch.model.state import State, Trial
+from samsara_torch.model.state import State
 from samsara_torch.proposals.base import Move, WarmupSamples
 from samsara_torch.proposals.mutations import GaussianMutation
 
@@ -84,14 +84,7 @@ class CellSweep(LinearSweep):
 
     def walked(self, state: State, chosen: Tensor, tuning: Tensor | None) -> State:
         """After one step of the global parameters, if there are any besides the partition's."""
-        if self.walk is None:
-            return state
-        proposal = self.walk.propose(state)
-        trial = Trial(self.model, state, proposal.edit, chosen)
-        accepted = state.society.rand().log() < trial.log_ratio + proposal.log_ratio
-        if tuning is not None and proposal.note is not None:
-            self.walk.observe(proposal.note, chosen & tuning, accepted & tuning)
-        return trial.commit(accepted)
+        return state if self.walk is None else self.walk.step(state, chosen, tuning).state
 
     def _edit(
         self, society: Society, cells: Cells, growing: Tensor

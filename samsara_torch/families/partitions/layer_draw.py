@@ -20,7 +20,7 @@ from samsara_torch.model.skipping import idle
 from samsara_torch.model.society import select
 from samsara_torch.model.species import Species
 from samsara_torch.model.state import State
-from samsara_torch.proposals.base import Leap, Leapt, WarmupSamples, categorical, log_normal
+from samsara_torch.proposals.base import Mutation, Proposal, WarmupSamples, categorical, log_normal
 
 _LONGEST, _MOST = 20_000, 250
 """Data, since the table costs their square; and changes, each of which costs a pass over them."""
@@ -57,7 +57,7 @@ def _recursion(precision: Tensor, pull: Tensor, log_odds: Tensor) -> tuple[Tenso
     return ahead, float(counts[0].nan_to_num(1)) - 1
 
 
-class LayerDraw(Leap):
+class LayerDraw(Mutation):
     """Redraw all the change points and levels of `Layers`, whatever they were.
 
     A short layer needs two changes at once, which single births seldom find.
@@ -112,12 +112,12 @@ class LayerDraw(Leap):
     def demand(self, share: float) -> float:
         return 1.0  # it already does more where there are more changes
 
-    def leap(self, state: State, tuning: Tensor | None = None) -> Leapt:
+    def propose(self, state: State) -> Proposal:
         society, n, field = state.society, len(self.x), self.species.prior.fields[0]
         population, cells = society[self.species.name], self.species.cells(society)
         most = min(self.tuned["most"], population.slots)
         if not most:
-            return Leapt(society, society.new_zeros() - math.inf)
+            return Proposal(society, society.new_zeros() - math.inf)
         line = Line.of(cells)
         old = pad(self._cuts(line.place[:, 1 : most + 1]), (0, 1), value=n)
         new, log_paths = self._walk(old, society.rand(most + 1))
@@ -140,7 +140,7 @@ class LayerDraw(Leap):
         )
         values = torch.cat([values[:, :-1], levels[:, :1, None]], 1)
         proposed = self.species.holding(society, Cells(place, values, alive))
-        return Leapt(proposed, log_ratio.where(valid, -math.inf))
+        return Proposal(proposed, log_ratio.where(valid, -math.inf))
 
     def _cuts(self, place: Tensor) -> Tensor:
         return torch.searchsorted(self.x, place.contiguous())

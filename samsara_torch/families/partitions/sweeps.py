@@ -15,10 +15,14 @@ from samsara_torch.model.model import Model
 from samsara_torch.model.skipping import idle, needed
 from samsara_torch.model.society import Society, select
 from samsara_torch.model.state import Fault, State
-from samsara_torch.proposals.base import Sweep, Swept
+from samsara_torch.proposals.accept import metropolis, stop_at_nan
+from samsara_torch.proposals.base import Mutation, Outcome
+from samsara_torch.proposals.step_size import adapt_step_size
 
-_ACCEPTANCE, _GAIN = 0.35, 0.5
-"""What the size of a step is tuned for, and the tuning's pace."""
+_ACCEPTANCE = 0.35
+"""The acceptance to which a step is tuned: between the best for one parameter and for many."""
+_SMALLEST_STEP = 1e-9
+"""A floor, so that a long run of rejections cannot shrink a step to nothing."""
 
 
 @dataclass
@@ -41,11 +45,10 @@ def bounded_log_prior(model: Model, society: Society) -> Tensor:
     return total
 
 
-class LinearSweep(Sweep):
+class LinearSweep(Mutation):
     """Metropolis-Hastings steps on a partition, the global parameters at its ends included."""
 
     species: Partition
-    reshapes = True
     compilable = False  # its length follows the count
 
     def setup(self) -> None:
@@ -67,10 +70,12 @@ class LinearSweep(Sweep):
         """The new state, and the proposals [C, ...] that were made and accepted."""
         raise NotImplementedError
 
-    def sweep(self, state: State, chosen: Tensor, tuning: Tensor | None) -> Swept:
-        rows = needed(chosen)
+    def step(self, state: State, active: Tensor, tuning: Tensor | None = None) -> Outcome:
+        if idle(active):
+            return Outcome(state, active, active)
+        rows = needed(active)
         some, tried, accepted = self.run(
-            state.rows(rows), chosen[rows], None if tuning is None else tuning[rows]
+            state.rows(rows), active[rows], None if tuning is None else tuning[rows]
         )
         cache = {key: x.index_copy(0, rows, some.cache[key]) for key, x in state.cache.items()}
         populations = {
@@ -80,8 +85,8 @@ class LinearSweep(Sweep):
             )
             for name, old in state.society.populations.items()
         }
-        society = Society(populations)
-        return Swept(society[self.species.name].values, tried, accepted, cache, society)
+        log_prior = state.log_prior.index_copy(0, rows, some.log_prior)
+        return Outcome(State(Society(populations), cache, log_prior, state.beta), tried, accepted)
 
     def settle(self, state: State, candidate: Candidate, active: Tensor) -> tuple[State, Tensor]:
         """Accept or reject, and say where [C] the candidate was kept."""
@@ -94,15 +99,19 @@ class LinearSweep(Sweep):
         field = candidate.cover.field(candidate.cells.values)
         cache = self.likelihood.cached(society, candidate.cover, field, candidate.residual)
         gain = log_prior - state.log_prior + state.beta * (cache["total"] - state.cache["total"])
-        accepted = active & (society.rand().log() < gain + candidate.log_ratio)
+        # A ratio of NaN is a factorisation that failed, and so no proposal. A gain of NaN is not.
+        proposed = active & (candidate.log_ratio > -torch.inf) & (log_prior != -torch.inf)
+        log_ratio = torch.where(proposed, gain + candidate.log_ratio, -torch.inf)
+        accepted = metropolis(log_ratio)
         if idle(accepted):
             return state, accepted
-        return State(
+        kept = State(
             society.where(accepted, state.society),
             {key: select(accepted, x, state.cache[key]) for key, x in cache.items()},
             torch.where(accepted, log_prior, state.log_prior),
             state.beta,
-        ), accepted
+        )
+        return stop_at_nan(kept, log_ratio), accepted
 
     def entries(self, cover: Cover, number: Tensor, member: Tensor) -> tuple[Tensor, Tensor]:
         """For `Operator.apart`: one unit of each value of some cells, in a group of its own.
@@ -122,9 +131,9 @@ class LinearSweep(Sweep):
         return self.likelihood.noise.precision(state.society)[0] * state.beta[:, None]
 
     def tune(self, key: str, tried: Tensor, accepted: Tensor, largest: float) -> None:
-        trials = tried.sum()
-        surplus = ((accepted & tried).sum() - _ACCEPTANCE * trials) / trials.clamp(min=8)
-        self.tuned[key] = (self.tuned[key] * (_GAIN * surplus).exp()).clamp(1e-9, largest)
+        self.tuned[key] = adapt_step_size(
+            self.tuned[key], tried, accepted & tried, _ACCEPTANCE, _SMALLEST_STEP, largest
+        )
 
 
 class ValueDraw(LinearSweep):

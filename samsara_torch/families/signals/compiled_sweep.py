@@ -7,13 +7,13 @@ from torch import Tensor
 
 from samsara_torch.families.signals import geometry, sweep
 from samsara_torch.families.signals.chart import chart_of
+from samsara_torch.families.signals.events import Sweep, Swept
 from samsara_torch.families.signals.noise import Noise
 from samsara_torch.families.signals.patch_source import Walker
 from samsara_torch.model.model import Model
 from samsara_torch.model.skipping import compiled
 from samsara_torch.model.species import Species
 from samsara_torch.model.state import State
-from samsara_torch.proposals.base import Sweep, Swept
 
 _NEEDS_C = (
     "it needs the CPU, a C compiler, compile=auto or true, and a template and a prior that treat "

@@ -112,7 +112,7 @@ class FisherMutation(Mutation):
             beta[:, None] * information + 1
         ).rsqrt()
 
-    def step(self, theta: Tensor, beta: Tensor, normal: Tensor) -> tuple[Tensor, Tensor]:
+    def fisher_step(self, theta: Tensor, beta: Tensor, normal: Tensor) -> tuple[Tensor, Tensor]:
         """A candidate [C, P] and its log ratio [C], from `normal` numbers [C, P + 1]."""
         chart = self.chart
         u = chart.forward(theta)
@@ -135,7 +135,7 @@ class FisherMutation(Mutation):
     def propose(self, state: State) -> Proposal:
         current, theta = self.choose_one(state.society)
         normal = state.society.randn(theta.shape[1] + 1)
-        return self.moved(current, *self.step(theta, state.beta, normal), note=normal)
+        return self.moved(current, *self.fisher_step(theta, state.beta, normal), note=normal)
 
     def observe(self, note: Tensor, tried: Tensor, accepted: Tensor) -> None:
         trials = tried.sum()

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from samsara_torch.families.signals import geometry, readings, stand_in, sweep
+from samsara_torch.families.signals.events import Leap, Leapt
 from samsara_torch.families.signals.fisher import FisherMutation
 from samsara_torch.model.arithmetic import cholesky, half_log_det
 from samsara_torch.model.model import Model
@@ -19,7 +20,7 @@ from samsara_torch.model.skipping import needed
 from samsara_torch.model.society import Society, select, take
 from samsara_torch.model.species import Species
 from samsara_torch.model.state import State
-from samsara_torch.proposals.base import Leap, Leapt, WarmupSamples
+from samsara_torch.proposals.base import WarmupSamples
 
 _LOOSE, _TIGHT = 0.15, 0.6
 """Nats that the globals tell about an individual: where the move starts, and has its whole rate."""

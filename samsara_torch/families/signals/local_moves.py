@@ -8,6 +8,7 @@ from torch import Tensor
 
 from samsara_torch.families.signals import geometry
 from samsara_torch.families.signals.chart import chart_of
+from samsara_torch.families.signals.events import Sweep, Swept
 from samsara_torch.families.signals.fisher import FisherMutation
 from samsara_torch.families.signals.local import (
     Arrivals,
@@ -21,7 +22,7 @@ from samsara_torch.model.skipping import can_skip, needed
 from samsara_torch.model.society import Society, select
 from samsara_torch.model.species import Species
 from samsara_torch.model.state import State
-from samsara_torch.proposals.base import Kernel, Swept, WarmupSamples, categorical, log_normal
+from samsara_torch.proposals.base import Kernel, WarmupSamples, categorical, log_normal
 from samsara_torch.proposals.births import PriorBlend
 
 NEEDS_LOCAL = "it needs a template in a LocalSignalLikelihood"
@@ -143,7 +144,7 @@ class ScanBirth(PriorBlend):
         return self.blend_log_prob(own, theta, society)
 
 
-class LocalSweep(FisherMutation, Kernel):
+class LocalSweep(FisherMutation, Sweep, Kernel):
     """`steps` mutations of many individuals at once, whose windows cannot meet.
 
     The data are cut into stretches at a random offset. In each, one individual is chosen among
@@ -259,7 +260,7 @@ class LocalSweep(FisherMutation, Kernel):
         first = current = fit(each, start)
         times = torch.zeros_like(cells)
         for i in range(self.steps):
-            propose = self.step if i % 2 else self._leap
+            propose = self.fisher_step if i % 2 else self._leap
             new, log_ratio = propose(theta, beta, shared.randn(theta.shape[1] + 1))
             new_prior = self.species.prior.log_prob(new[:, None], shared)[:, 0]
             new = select(new_prior > -math.inf, new, theta)

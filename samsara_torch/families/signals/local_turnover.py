@@ -15,6 +15,7 @@ from torch import Tensor
 
 from samsara_torch.families.signals import patch_needs
 from samsara_torch.families.signals.chart import chart_of
+from samsara_torch.families.signals.events import Sweep, Swept
 from samsara_torch.families.signals.local import (
     Arrivals,
     Frames,
@@ -34,7 +35,7 @@ from samsara_torch.model.skipping import can_skip, compiled, idle, needed
 from samsara_torch.model.society import Society, select
 from samsara_torch.model.species import Species
 from samsara_torch.model.state import State
-from samsara_torch.proposals.base import Birth, Sweep, Swept, WarmupSamples
+from samsara_torch.proposals.base import Birth, WarmupSamples
 
 _MOST = 4
 """Individuals that are free in a patch. Where there are usually more, a random few are."""

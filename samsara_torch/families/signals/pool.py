@@ -12,12 +12,13 @@ import torch
 from torch import Tensor
 
 from samsara_torch.families.signals import geometry, stand_in
+from samsara_torch.families.signals.events import Leap, Leapt
 from samsara_torch.model.model import Model
 from samsara_torch.model.skipping import needed
 from samsara_torch.model.society import Population, Society, take
 from samsara_torch.model.species import Species
 from samsara_torch.model.state import State
-from samsara_torch.proposals.base import Birth, Leap, Leapt, WarmupSamples, categorical
+from samsara_torch.proposals.base import Birth, WarmupSamples, categorical
 from samsara_torch.proposals.births import PriorBirth
 
 _VISITS, _MOST_STEPS = 2, 40

@@ -8,20 +8,14 @@ from torch import Tensor
 
 from samsara_torch.families.signals import geometry
 from samsara_torch.families.signals.chart import chart_of
+from samsara_torch.families.signals.events import Sweep, Swept
 from samsara_torch.families.signals.shapes import ShapePeaks, Shapes
 from samsara_torch.model.model import Model
 from samsara_torch.model.skipping import idle, needed
 from samsara_torch.model.society import Edit, select, take
 from samsara_torch.model.species import Species
 from samsara_torch.model.state import State, Trial
-from samsara_torch.proposals.base import (
-    Mutation,
-    Proposal,
-    Sweep,
-    Swept,
-    WarmupSamples,
-    categorical,
-)
+from samsara_torch.proposals.base import Mutation, Proposal, WarmupSamples, categorical
 
 _JUMPS = 0.85
 """The share of redraws that change the shape too."""

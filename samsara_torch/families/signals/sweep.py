@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from samsara_torch.families.signals import geometry, homes
+from samsara_torch.families.signals.events import Sweep, Swept
 from samsara_torch.families.signals.fisher import FisherMutation
 from samsara_torch.families.signals.likelihood import SignalLikelihood
 from samsara_torch.families.signals.local import LocalSignalLikelihood
@@ -19,7 +20,7 @@ from samsara_torch.model.skipping import can_skip, idle, needed
 from samsara_torch.model.society import GLOBALS, select, take
 from samsara_torch.model.species import Species
 from samsara_torch.model.state import State
-from samsara_torch.proposals.base import Sweep, Swept, WarmupSamples
+from samsara_torch.proposals.base import WarmupSamples
 
 _LONG = 1000
 """Templates of more numbers than this go chain by chain on the CPU, to stay in its cache."""
@@ -60,7 +61,7 @@ def fisher_steps(move: FisherMutation, state: State) -> tuple[Tensor, Tensor, Te
     old = state.society[move.species.name].values
     normal = state.society.randn(old.shape[1], old.shape[2] + 1).flatten(0, 1)
     beta = state.beta[:, None].expand(old.shape[:2]).flatten()
-    return *move.step(old.flatten(0, 1), beta, normal), normal
+    return *move.fisher_step(old.flatten(0, 1), beta, normal), normal
 
 
 def steps(species: Species, state: State, tried: Tensor, new: Tensor, log_ratio: Tensor) -> Steps:

@@ -33,7 +33,6 @@ MUTATIONS = {
     "langevin": moves.LangevinMutation(group=2),
     "langevin in blends": [moves.LangevinMutation(blends_only=True), moves.FisherMutation(0.1)],
     "split": [moves.SplitMerge(), moves.FisherMutation(rate=0.5)],
-    "multiple try": moves.MultipleTryBirth(tries=3),
 }
 
 

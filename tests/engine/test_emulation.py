@@ -9,8 +9,8 @@ from kind_problems import countable
 
 import samsara_torch as st
 from samsara_torch import moves
-from samsara_torch.engine import emulation, rehearsal
-from samsara_torch.engine.rehearsal import Rehearsal, Understudy
+from samsara_torch.engine import emulation, emulator_moves
+from samsara_torch.engine.emulator_moves import DelayedAcceptance, EmulatorSwap
 from samsara_torch.engine.sampler import Sampler
 from samsara_torch.model.society import Society, take
 from samsara_torch.proposals import emulator, emulator_fit, mode_jump
@@ -25,12 +25,12 @@ def hasty(monkeypatch):
     """An emulator that has hardly been trained, which the accept step must then make up for."""
     monkeypatch.setattr(mode_jump, "obstacle", lambda model: "there is no search")
     monkeypatch.setattr(emulation, "_MOST_STEPS", 30)
-    monkeypatch.setattr(rehearsal, "_SHORTEST", 5.0)
+    monkeypatch.setattr(emulator_moves, "_SHORTEST", 5.0)
     monkeypatch.setattr(emulation, "_STEPS", {False: (5, 3), True: (5, 3)})
     monkeypatch.setattr(emulation, "_SWAPS", (0.5, 0.5))
 
 
-def rehearsals(result, label="Rehearsal"):
+def tries(result, label="DelayedAcceptance"):
     return sum(move["tried"] for move in result.summary["moves"] if move["move"] == label)
 
 
@@ -43,42 +43,42 @@ def rehearsals(result, label="Rehearsal"):
         pytest.param(countable, 1.0, marks=pytest.mark.long),
     ],
 )
-def test_rehearsals_are_exact(problem, beta, hasty):
+def test_emulator_moves_are_exact(problem, beta, hasty):
     assert_exact(problem(), beta=beta, generations=300, **DEAREST)
 
 
 @pytest.mark.long
-def test_rehearsals_are_exact_on_a_ladder(hasty):
+def test_emulator_moves_are_exact_on_a_ladder(hasty):
     assert_exact(blobs(), generations=300, chains=128, temperatures=2, hottest=0.3, **DEAREST)
 
 
 @pytest.mark.long
-def test_many_understudies_for_each_chain_are_exact(hasty, monkeypatch):
-    monkeypatch.setattr(rehearsal, "_CAST", 512)
+def test_many_auxiliary_chains_for_each_chain_are_exact(hasty, monkeypatch):
+    monkeypatch.setattr(emulator_moves, "_AUXILIARY_CHAINS", 512)
     monkeypatch.setattr(emulation, "_RATE", 1.5)
     assert_exact(hierarchy(), generations=400, chains=128, **DEAREST)
 
 
 @pytest.mark.long
-def test_an_understudy_that_is_copied_and_not_traded_is_rejected(hasty, monkeypatch):
-    landed = Understudy.landed
-    monkeypatch.setattr(Understudy, "landed", lambda self, taken: landed(self, taken & False))
-    monkeypatch.setattr(Understudy, "_order", lambda self, length: [])
+def test_an_auxiliary_state_that_is_copied_and_not_swapped_is_rejected(hasty, monkeypatch):
+    keep = EmulatorSwap._keep
+    monkeypatch.setattr(EmulatorSwap, "_keep", lambda m, x, rows, _: keep(m, x, rows, x.rows(rows)))
+    monkeypatch.setattr(emulator_moves, "_order", lambda evolver, length: [])
     monkeypatch.setattr(emulation, "_RATE", 5.0)
     monkeypatch.setattr(emulator.Emulated, "__call__", lambda self, s: 3 * s["blob"].count.double())
     assert_rejected(blobs(), generations=300, **DEAREST)
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("move", [Rehearsal, Understudy])
+@pytest.mark.parametrize("move", [DelayedAcceptance, EmulatorSwap])
 def test_a_move_that_counts_the_emulator_twice_is_rejected(move, hasty, monkeypatch):
-    leap = move.leap
+    decide = move.decide
 
-    def careless(self, state, tuning=None):
-        found = leap(self, state, tuning)
-        return found._replace(log_ratio=torch.zeros_like(found.log_ratio))
+    def careless(self, state, proposal, active):
+        proposal.log_ratio = torch.zeros_like(proposal.log_ratio)
+        return decide(self, state, proposal, active)
 
-    monkeypatch.setattr(move, "leap", careless)
+    monkeypatch.setattr(move, "decide", careless)
     assert_rejected(blobs(), generations=300, **DEAREST)
 
 
@@ -130,21 +130,21 @@ def test_cheap_calls_and_chosen_moves_are_left_alone(change, mutation):
 def test_chains_that_agree_by_themselves_train_nothing():
     warmup = {"search": False}
     result = st.sample(blobs(), generations=100, **BRIEF | {"call_seconds": 1e-3, "warmup": warmup})
-    assert not rehearsals(result) and "emulator" not in str(result)
+    assert not tries(result) and "emulator" not in str(result)
 
 
 def test_an_emulator_that_cannot_help_is_given_up(hasty, monkeypatch):
     monkeypatch.setattr(emulation, "_HOPELESS", 1)
     monkeypatch.setattr(emulator.Emulated, "__call__", lambda self, s: 100 * s["blob"].count)
-    monkeypatch.setattr(rehearsal, "_ACCEPTANCE", 0.99)
-    assert not rehearsals(st.sample(blobs(), generations=100, **BRIEF))
+    monkeypatch.setattr(emulator_moves, "_ACCEPTANCE", 0.99)
+    assert not tries(st.sample(blobs(), generations=100, **BRIEF))
 
 
 @pytest.mark.long
 def test_a_run_broken_off_in_training_resumes_to_the_same_draws(hasty, tmp_path, monkeypatch):
     whole = st.sample(blobs(), generations=200, **BRIEF)
-    assert rehearsals(whole) and rehearsals(whole, "Understudy")
-    assert "rehearsed on an emulator" in str(whole)
+    assert tries(whole) and tries(whole, "EmulatorSwap")
+    assert "taken on an emulator" in str(whole)
     warm_up = Sampler.warm_up
 
     def interrupted(self):
@@ -166,4 +166,4 @@ def test_on_the_simulated_gpu(hasty, gpu, caplog):
     warmup = {"max_generations": 250, "search": False}
     result = st.sample(hierarchy(), generations=100, **BRIEF | {"device": "cuda", "warmup": warmup})
     assert_on_gpu(gpu, caplog)
-    assert rehearsals(result) and rehearsals(result, "Understudy")
+    assert tries(result) and tries(result, "EmulatorSwap")

@@ -6,6 +6,8 @@ import manual
 import pytest
 from examples import PAGES, ROOT, run_examples
 
+from samsara_torch.entry.move_choices import move_choices
+
 
 @pytest.mark.parametrize("page", PAGES)
 def test_examples_run(page, tmp_path, monkeypatch):
@@ -18,9 +20,9 @@ def test_every_setting_and_choice_is_documented():
     pages = {"experiment": "experiments", "birth": "extending", "mutation": "extending"}
     for group, page in pages.items():
         text = (ROOT / f"docs/{page}.md").read_text()
-        assert [
-            p.stem for p in (ROOT / "conf" / group).iterdir() if f"| `{p.stem}` |" not in text
-        ] == []
+        names = [p.stem for p in (ROOT / "conf" / group).glob("*.yaml")]
+        names += move_choices().get(group, {})
+        assert [name for name in names if f"| `{name}` |" not in text] == []
 
 
 def test_links_lead_somewhere():

@@ -1,7 +1,7 @@
 # @package _global_
 # Richardson & Green's (1997) mixture, on the galaxy velocities or any one-column data.path.
 defaults:
-  - override /mutation: [telescope, galaxy_gibbs, split_merge]
+  - override /mutation: galaxy
 
 model:
   _target_: samsara_torch.models.galaxy.build

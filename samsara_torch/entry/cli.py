@@ -29,7 +29,8 @@ from samsara_torch.entry.devices import Claim, find_device
 from samsara_torch.entry.interrupts import REASONS
 from samsara_torch.entry.job import Job, engine_options, make_job
 from samsara_torch.entry.loading import load
-from samsara_torch.entry.own_configs import own_configs_first
+from samsara_torch.entry.move_choices import offering_moves
+from samsara_torch.entry.own_configs import config_dir, own_configs_first
 from samsara_torch.entry.paths import quoted, with_paths_as_text
 from samsara_torch.entry.run import Run
 from samsara_torch.errors import ConfigError, RankError, SamsaraError
@@ -57,7 +58,8 @@ def main() -> None:
     sweep = any(re.fullmatch(r"-m|--mu\w*|hydra\.mode=MULTIRUN", word) for word in typed)
     sys.argv = with_paths_as_text(typed, sweep)  # Hydra takes its words from nowhere else
     try:
-        with own_configs_first(typed[1:]):
+        own = config_dir(typed[1:])
+        with offering_moves(own), own_configs_first(own):
             hydra.main("pkg://samsara_torch.conf", "config", version_base="1.3")(_task)()
     finally:
         sys.argv = typed

@@ -13,6 +13,7 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from samsara_torch.entry.move_choices import offering_moves
 from samsara_torch.entry.paths import refuse_unparsable, with_paths_as_text
 from samsara_torch.errors import ConfigError
 from samsara_torch.model.randomness import borrowed
@@ -69,7 +70,7 @@ def composed(overrides: Sequence[str]) -> Config:
     shared = GlobalHydra.instance()
     theirs, shared.hydra = shared.hydra, None
     try:
-        with initialize_config_module("samsara_torch.conf", version_base="1.3"):
+        with offering_moves(), initialize_config_module("samsara_torch.conf", version_base="1.3"):
             return plain(compose("config", with_paths_as_text(overrides)))
     except HydraException as error:
         raise ConfigError(str(error).split("\nConfig search path")[0].strip()) from None

@@ -41,18 +41,23 @@ class _InFront(SearchPathPlugin):
             search_path.prepend("user", f"namesakes://{self.folder}")
 
 
-@contextmanager
-def own_configs_first(words: Sequence[str]) -> Iterator[None]:
-    """For a Hydra application that is given the command line's `words`."""
+def config_dir(words: Sequence[str]) -> Path | None:
+    """The `--config-dir` among a command line's `words`."""
     parser = argparse.ArgumentParser(add_help=False)
     parser.add_argument("--config-dir", "-cd", nargs="?")
     parser.add_argument("-c", nargs="?")  # Hydra's own, which would pass for the short form
-    if given := parser.parse_known_args(words)[0].config_dir:
-        folder = Path(given).absolute()
-        if any(_is_shipped(f"{path.parent.name}/{path.name}") for path in folder.glob("*/*.yaml")):
-            Plugins.instance().register(_Namesakes)
-            Plugins.instance().register(_InFront)
-            _InFront.folder = folder
+    given = parser.parse_known_args(words)[0].config_dir
+    return Path(given).absolute() if given else None
+
+
+@contextmanager
+def own_configs_first(folder: Path | None) -> Iterator[None]:
+    """For a Hydra application whose `--config-dir` is `folder`."""
+    files = folder.glob("*/*.yaml") if folder else ()
+    if any(_is_shipped(f"{path.parent.name}/{path.name}") for path in files):
+        Plugins.instance().register(_Namesakes)
+        Plugins.instance().register(_InFront)
+        _InFront.folder = folder
     try:
         yield
     finally:

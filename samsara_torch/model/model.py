@@ -125,6 +125,15 @@ class Model(Placeable):
         twin.likelihood = self.likelihood.heated()
         return twin
 
+    def with_likelihood(self, likelihood: Likelihood | Callable[[Society], Tensor]) -> "Model":
+        """A copy with the same priors and another likelihood, such as a cheap approximation."""
+        if not isinstance(likelihood, Likelihood):
+            likelihood = FunctionLikelihood(likelihood)
+        twin = copy.copy(self)
+        twin.likelihood, twin.family, twin._charts = copy.copy(likelihood), likelihood.family, {}
+        twin.likelihood.connect(self.species)
+        return twin
+
     def capped(self, extra: int) -> "Model":
         """A copy with each count limited as in `Species.capped`."""
         twin = copy.copy(self)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from samsara_torch.model.likelihood import FunctionLikelihood, Likelihood
+from samsara_torch.model.likelihood import Likelihood
 from samsara_torch.model.model import Model
 from samsara_torch.model.society import Society
 from samsara_torch.model.state import State
@@ -132,18 +132,14 @@ class Surrogate(_Wrapper):
     def setup(self) -> None:
         given = self.likelihood
         self.require(callable(given), f"it needs a function or a Likelihood, not {given!r}")
-        likelihood = given if isinstance(given, Likelihood) else FunctionLikelihood(given)
-        likelihood = copy.copy(likelihood)  # connecting writes to it
-        likelihood.connect(self.model.species)
-        self.target = copy.copy(self.model)
-        self.target.likelihood = likelihood
+        self.target = self.model.with_likelihood(given)
         self._bind_inside(self.target)
         self.require(
             self.move.is_reversible(),
             f"{self.move.label} does not satisfy detailed balance; wrap a move that defines "
             "`propose` or `candidate`",
         )
-        self.traceable = self.traceable and likelihood.traceable
+        self.traceable = self.traceable and self.target.likelihood.traceable
 
     def adapt(self, samples: WarmupSamples | None, state: State) -> None:
         self.move.adapt(samples, State.of(self.target, state.society, state.beta))

@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 
 import samsara_torch as st
+from samsara_torch.entry.move_choices import move_choices
 from samsara_torch.errors import StorageError
 
 ROOT = Path(__file__).parents[2]
@@ -76,7 +77,8 @@ def test_a_run_and_its_report(tmp_path):
 def test_help_lists_the_choices():
     output = finish(start(ROOT, "--help"))
     for group in ("birth", "mutation", "rates", "species", "experiment"):
-        choices = sorted(path.stem for path in (ROOT / "conf" / group).glob("*.yaml"))
+        files = [path.stem for path in (ROOT / "conf" / group).glob("*.yaml")]
+        choices = sorted([*files, *move_choices().get(group, {})])
         assert f"{group}: {', '.join(choices)}" in output
 
 

@@ -1,3 +1,0 @@
-auto:
-  _target_: samsara_torch.moves.AutoMutation
-  rate: 1.0

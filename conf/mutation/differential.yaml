@@ -1,3 +1,0 @@
-differential:
-  _target_: samsara_torch.moves.DifferentialEvolution
-  rate: 1.0

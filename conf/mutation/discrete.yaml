@@ -1,3 +1,0 @@
-discrete:
-  _target_: samsara_torch.moves.DiscreteStep
-  rate: 1.0

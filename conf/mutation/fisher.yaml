@@ -1,3 +1,0 @@
-fisher:
-  _target_: samsara_torch.moves.FisherMutation
-  rate: 2.0

@@ -1,3 +1,0 @@
-joint_sweep:
-  _target_: samsara_torch.moves.JointSweep
-  rate: 0.6

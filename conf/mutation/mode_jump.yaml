@@ -1,3 +1,0 @@
-mode_jump:
-  _target_: samsara_torch.moves.ModeJump
-  rate: 0.3

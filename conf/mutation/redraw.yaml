@@ -1,3 +1,0 @@
-redraw:
-  _target_: samsara_torch.moves.BlendRedraw
-  rate: 0.3

@@ -3,9 +3,9 @@
 from pathlib import Path
 
 from samsara_torch import _imports as _imports
-from samsara_torch import analysis as analysis
 from samsara_torch import moves, parts
 from samsara_torch._version import __version__
+from samsara_torch.catalog.sources import build_catalog
 from samsara_torch.entry.api import check, sample
 from samsara_torch.entry.loading import load
 from samsara_torch.errors import ForwardFailure, SamsaraError
@@ -84,6 +84,7 @@ __all__ = [
     "TruncatedNormal",
     "Voronoi",
     "__version__",
+    "build_catalog",
     "check",
     "load",
     "moves",

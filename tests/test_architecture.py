@@ -16,7 +16,7 @@ MODULES = {
     for path in PACKAGE.rglob("*.py")
 }
 EVERYONES = {"errors", "settings", "_version", "_imports"}
-FACADES = {"", "__main__", "moves", "parts", "analysis"}
+FACADES = {"", "__main__", "moves", "parts"}
 FAMILIES = [path.parent.name for path in PACKAGE.glob("families/*/__init__.py")]
 
 

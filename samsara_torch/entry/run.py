@@ -261,8 +261,6 @@ class Run:
         self.progress.doubts = {}  # in case it is given up
         doubts = self.sampler.doubts()
         self.progress.doubts = {key: list(found) for key, found in doubts._asdict().items()}
-        if found := self.progress.disagreement:
-            self.progress.doubts["cautions"].append(f"{found} So all these draws are from torch.")
         return list(doubts.problems)
 
     def _shortfall(self) -> float:

@@ -37,6 +37,8 @@ def summarise(header: Tree, progress: Tree, monitor: Monitor) -> dict[str, Any]:
     usual = [move for move in moves if move["move"] not in header["seldom_accepted"]]
     problems = verdict.problems(monitor, warmup, doubts.get("problems", ()))
     warnings = problems + verdict.cautions(monitor, species, usual) + doubts.get("cautions", [])
+    if disagreement := progress.get("disagreement"):
+        warnings.append(f"{disagreement} So all these draws are from torch.")
     target = progress["target_ess"]
     if target is not None and monitor.count_ess() < target and not problems:
         warnings.append(

@@ -10,6 +10,7 @@ import samsara_torch as st
 from samsara_torch import moves
 from samsara_torch.engine import blocks
 from samsara_torch.engine.comparison import Disagreement
+from samsara_torch.entry import run
 from samsara_torch.families.mixtures import telescope
 from samsara_torch.families.signals import patch_source
 from samsara_torch.native import pointwise
@@ -52,6 +53,16 @@ def test_a_wrong_template_gives_way_to_torch(monkeypatch, caplog):
     assert "goes on in torch" in caplog.text and "from torch" in " ".join(found.warnings)
     plain = st.sample(one_line(), generations=50, compile=False, **SHORT)
     np.testing.assert_array_equal(found.log_posterior, plain.log_posterior)
+
+
+def test_the_change_to_torch_is_reported_when_time_runs_out_before_the_inspection(monkeypatch):
+    wrong_in_a_corner(monkeypatch, "out[390] * 0.95")
+    monkeypatch.setattr(
+        run.Run, "_limit_reached", lambda self: self.progress.disagreement and "total_seconds"
+    )
+    found = st.sample(one_line(), **SHORT)
+    assert found.summary["stopped_by"] == "total_seconds" and not found.draws
+    assert sum("draws are from torch" in text for text in found.warnings) == 1
 
 
 def test_without_the_comparison_that_template_gives_wrong_draws(monkeypatch):

@@ -1,6 +1,14 @@
 """Errors that name a cause and a remedy. The command line prints them without a traceback."""
 
+import re
 from typing import Any
+
+# What torch, C++, CUDA's libraries, MKL, HDF5, pandas and the loader say when memory runs out.
+FAILED_ALLOCATION = re.compile(
+    "can't allocate memory|cannot allocate memory|out of memory|not enough memory|bad_alloc|"
+    "_ALLOC_FAILED|memory allocation failed|failed to map segment",
+    re.IGNORECASE,
+)
 
 
 class SamsaraError(Exception):

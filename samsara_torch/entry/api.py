@@ -20,6 +20,7 @@ from samsara_torch.errors import ConfigError
 from samsara_torch.model.model import Model
 from samsara_torch.results.result import Result
 from samsara_torch.settings import SETTINGS
+from samsara_torch.tables.table import LEFT_OUT
 
 log = logging.getLogger("samsara_torch")
 
@@ -116,7 +117,7 @@ def _show_notes(job: Job) -> None:
     if job.table is None or log.isEnabledFor(logging.INFO):
         return
     for note in job.model.about.get("notes", ()):
-        if note.startswith("Left out"):
+        if note.startswith(LEFT_OUT):
             log.warning("%s", note)
         elif job.config["progress"]:
             print(note, file=sys.stderr)

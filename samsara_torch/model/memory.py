@@ -24,7 +24,7 @@ import numpy as np
 import scipy
 import torch
 
-from samsara_torch.errors import ConfigError
+from samsara_torch.errors import FAILED_ALLOCATION, ConfigError
 
 if sys.platform == "linux":
     import resource
@@ -39,12 +39,6 @@ _BLAS = 66 * 2**20
 """Bytes that cover the work spaces of NumPy's OpenBLAS and of SciPy's, 32 MiB each."""
 _FRESH = 0.25
 """Seconds for which a measurement serves. It takes a millisecond, and a block may take twenty."""
-_FAILED_ALLOCATION = re.compile(
-    "can't allocate memory|cannot allocate memory|out of memory|not enough memory|bad_alloc|"
-    "_ALLOC_FAILED|memory allocation failed|failed to map segment",
-    re.IGNORECASE,
-)
-"""How torch's allocators, C++, CUDA's libraries, MKL, HDF5 and the loader say it."""
 
 _lock = threading.RLock()
 _sharers = 1
@@ -267,7 +261,7 @@ def _is_failed_allocation(error: BaseException) -> bool:
     if isinstance(error, RuntimeError) and str(error) == "can't start new thread":
         return (limit := tightest()) is not None and limit.free < 2 * _RESERVE  # for its stack
     said = isinstance(error, RuntimeError | OSError | ImportError)
-    return said and bool(_FAILED_ALLOCATION.search(str(error)))
+    return said and bool(FAILED_ALLOCATION.search(str(error)))
 
 
 def _asked(failure: BaseException) -> str:

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Mapping, Sequence
 from typing import IO
 
-from samsara_torch.errors import DataError
+from samsara_torch.errors import FAILED_ALLOCATION, DataError
 from samsara_torch.tables.arrays import read_hdf5, read_numpy
 from samsara_torch.tables.astronomy import read_ecsv, read_fits
 from samsara_torch.tables.frames import read_parquet
@@ -28,7 +28,6 @@ _READERS = {
     "Excel": (read_excel, _TEXT_OPTIONS - {"delimiter", "encoding"}),
 }
 _EXTRAS = {"astropy": "astropy", "pyarrow": "parquet", "openpyxl": "excel"}
-_NO_MEMORY = re.compile("MemoryError|out of memory|allocat|failed to map segment", re.I)
 
 
 def read_table(
@@ -90,7 +89,7 @@ def _explained(error: Exception) -> str:
     """The cause and the remedy. A library raises whatever it likes on a damaged file."""
     if isinstance(error, DataError):
         return str(error)
-    if _NO_MEMORY.search(repr(error)):
+    if isinstance(error, MemoryError) or FAILED_ALLOCATION.search(str(error)):
         return "does not fit in memory. Use a part of the data, or raise the limit on memory."
     if isinstance(error, ImportError) and (extra := _EXTRAS.get(str(error.name).split(".")[0])):
         return f'needs the `{extra}` extra. In the checkout, run pip install ".[{extra}]".'

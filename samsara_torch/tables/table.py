@@ -8,6 +8,9 @@ import numpy as np
 
 from samsara_torch.errors import DataError
 
+LEFT_OUT = "Left out"
+"""How a note on rows that are not used begins. `sample` shows such a note as a warning."""
+
 
 class Aside(NamedTuple):
     """A column that is not among a table's `values`, but can be asked for."""
@@ -136,7 +139,8 @@ def without_gaps(whole: Table, texts: Sequence[str] = ()) -> Table:
     if (kept := ~np.any([gap for _, gap in gaps], axis=0)).all():
         return whole
     holed = listing([name for name, gap in gaps if gap.any()])
-    note = f"Left out {(~kept).sum()} of {len(kept)} rows, for blank or missing values in {holed}."
+    share = f"{(~kept).sum()} of {len(kept)} rows"
+    note = f"{LEFT_OUT} {share}, for blank or missing values in {holed}."
     aside = [Aside(name, x if isinstance(x, str) else x[kept], at) for name, x, at in whole.aside]
     words = {name: cells[kept] for name, cells in whole.texts.items()}
     part = replace(whole, values=whole.values[kept], rows=whole.rows[kept], texts=words)

@@ -1,12 +1,12 @@
 """A move that is chosen by name has its class's defaults, and each can be overridden."""
 
+import subprocess
 import sys
 
 import pytest
 from hydra.core.config_store import ConfigStore
 from omegaconf import OmegaConf
 
-from samsara_torch.entry import cli
 from samsara_torch.entry.building import instantiated
 from samsara_torch.entry.config import composed
 from samsara_torch.entry.move_choices import move_choices
@@ -43,12 +43,10 @@ def test_another_applications_store_is_left_alone():
     assert not {"birth", "mutation"} & set(ConfigStore.instance().repo)
 
 
-def test_a_users_file_of_the_same_name_takes_the_moves_place(tmp_path, monkeypatch, capsys):
+def test_a_users_file_of_the_same_name_takes_the_moves_place(tmp_path):
     (tmp_path / "mutation").mkdir()
     (tmp_path / "mutation/gaussian.yaml").write_text("gaussian: {_target_: mine.Step}")
     words = ["--config-dir", str(tmp_path), "mutation=gaussian", "--cfg", "job"]
-    monkeypatch.setattr(sys, "argv", ["samsara_torch", *words])
-    with pytest.raises(SystemExit):
-        cli.main()
-    shown = OmegaConf.create(capsys.readouterr().out)
+    output = subprocess.check_output([sys.executable, "-m", "samsara_torch", *words], text=True)
+    shown = OmegaConf.create(output)
     assert shown.mutation == {"gaussian": {"_target_": "mine.Step"}}

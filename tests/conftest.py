@@ -1,4 +1,7 @@
+import gc
 import os
+from functools import cache
+from unittest.mock import patch
 
 import pytest
 
@@ -28,6 +31,26 @@ def pytest_configure(config):
         from device_log import DeviceLog
 
         config.pluginmanager.register(DeviceLog(path, real=device != "simulated"))
+
+
+def pytest_collection_finish():
+    # Otherwise the garbage collector walks all of torch's objects again and again.
+    gc.freeze()
+    gc.set_threshold(10_000)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def each_config_is_composed_once():
+    """Hydra takes longer over the YAML files than many tests take to sample.
+
+    The package reads what Hydra returns into a new dict, so tests cannot affect each other.
+    """
+    from samsara_torch.entry import config
+
+    compose = config.compose
+    cached = cache(lambda name, words: compose(name, list(words)))
+    with patch.object(config, "compose", lambda name, words: cached(name, tuple(words))):
+        yield
 
 
 @pytest.fixture(autouse=True)

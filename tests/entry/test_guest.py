@@ -36,8 +36,9 @@ def plain(mean=1, likelihood=None, **extra):
 def test_runs_in_threads_each_give_the_draws_of_their_seed(tmp_path):
     def draws(job):
         model, seed = job
-        settings = {**SHORT, "output": tmp_path / f"{threading.get_ident()}-{seed}"}
-        return st.sample(model(), seed=seed, **settings).log_posterior
+        # As an override, so that each thread calls Hydra and not the cache in conftest.py.
+        output = f"output={tmp_path}/{threading.get_ident()}-{seed}"
+        return st.sample(model(), output, seed=seed, **SHORT).log_posterior
 
     jobs = [(blobs, 1), (bumps, 2), (mixture, 3), (lambda: "analytic", 4)]
     with ThreadPoolExecutor(len(jobs)) as pool:

@@ -5,6 +5,7 @@
     python scripts/bootstrap.py test-long [PYTEST_OPTION ...]    the long statistical tests
     python scripts/bootstrap.py lint
     python scripts/bootstrap.py docs                     the manual as a site, in build/site
+    python scripts/bootstrap.py install                  only set up .venv, with the tests' needs
 
 It needs nothing but Python, and installs again only when the requirements have changed.
 Both test commands list their slowest tests, and write every duration to build/durations.
@@ -39,8 +40,22 @@ def environment(folder: Path, requirements: list[str]) -> str:
     return str(python)
 
 
+def steps(action: str, arguments: tuple[str, ...]) -> list[list[str]]:
+    """The modules to run for an action, each with its arguments."""
+    if action == "lint":
+        return [["ruff", "check", "."], ["ruff", "format", "--check", "."], ["mypy"]]
+    if action == "docs":
+        return [["sphinx", "-W", "--keep-going", "-q", "-b", "html", "docs", "build/site"]]
+    if action == "install":
+        return []
+    chosen = ["-m", "long" if action == "test-long" else "not long"]
+    parallel = ["-n", str(min(8, os.cpu_count() or 1)), "--dist", "worksteal"]
+    timing = ["--durations=20", f"--junitxml=build/durations/{action}.xml"]
+    return [["pytest", "-q", *parallel, *timing, *chosen, *arguments]]
+
+
 def main(action: str = "", *arguments: str) -> int:
-    if action not in ("run", "test", "test-long", "lint", "docs"):
+    if action not in ("run", "test", "test-long", "lint", "docs", "install"):
         sys.exit(__doc__)
     if not (3, 11) <= sys.version_info[:2] <= (3, 13):
         sys.exit(f"samsara_torch needs Python 3.11 to 3.13, and this is {sys.version.split()[0]}.")
@@ -58,16 +73,10 @@ def main(action: str = "", *arguments: str) -> int:
         if os.name != "nt":
             os.execv(python, command)  # so that Ctrl-C reaches the sampler alone, and it saves
         return subprocess.call(command)
-    steps = [["ruff", "check", "."], ["ruff", "format", "--check", "."], ["mypy"]]
-    if action == "docs":
-        steps = [["sphinx", "-W", "--keep-going", "-q", "-b", "html", "docs", "build/site"]]
-    elif action != "lint":
-        chosen = ["-m", "long" if action == "test-long" else "not long"]
-        workers = str(min(8, os.cpu_count() or 1))
-        parallel = ["-n", workers, "--dist", "worksteal"]
-        timing = ["--durations=20", f"--junitxml=build/durations/{action}.xml"]
-        steps = [["pytest", "-q", *parallel, *timing, *chosen, *arguments]]
-    return max(subprocess.call([python, "-m", *step], cwd=ROOT) for step in steps)
+    statuses = [
+        subprocess.call([python, "-m", *step], cwd=ROOT) for step in steps(action, arguments)
+    ]
+    return max(statuses, key=abs, default=0)  # a step that a signal killed has a negative status
 
 
 if __name__ == "__main__":

@@ -48,6 +48,7 @@ _FIRST = {
     "right_answers": ["tests/engine/test_right_answers.py"],
     "experiments": [_WHOLE_RUNS, "-k", "each_experiment"],
     "capture": [_WHOLE_RUNS, "-k", "not each_experiment and not manuals_examples"],
+    "resuming": ["tests/storage/test_resumed_draws.py"],
     "exact_signals": ["tests/families/signals/test_exact_signals.py"],
     "replays": ["tests/engine/test_graphs.py"],
     "exact_partitions": ["tests/families/partitions/test_exact_partitions.py"],

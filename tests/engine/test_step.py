@@ -25,6 +25,12 @@ def warmed(name):
     return sampler
 
 
+@pytest.fixture(scope="module", params=CASES)
+def sampler(request):
+    """Warmed up once for all the tests that take it, none of which writes to its chains."""
+    return warmed(request.param)
+
+
 def schedules(evolver):
     return sorted({evolver.schedule(generation) for generation in range(2000)})
 
@@ -40,10 +46,8 @@ class NoCpuTensors(TorchDispatchMode):
         return result
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_step_runs_on_the_meta_device(name, monkeypatch):
+def test_step_runs_on_the_meta_device(sampler, monkeypatch):
     monkeypatch.setattr(torch.distributions.Distribution, "_validate_args", False)
-    sampler = warmed(name)
     cpu, ladder = sampler.evolver, copy.copy(sampler.ladder)
     evolver = Evolver(place(sampler.plan, "meta"), cpu.rule, cpu.clock, cpu.ladder)
     ladder.tuned, order, clock = place((ladder.tuned, sampler.order, sampler.clock), "meta")
@@ -154,9 +158,7 @@ SEVERAL_AT_ONCE = (
 )
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_masks_and_caches_stay_consistent(name):
-    sampler = warmed(name)
+def test_masks_and_caches_stay_consistent(sampler):
     evolver, model = sampler.evolver, sampler.model
     with sampler._own_generator():
         chains = sampler._begin()

@@ -1,1 +1,1 @@
-from gpu_runs import simulated_gpu  # noqa: F401
+from gpu_runs import every_step_captured, simulated_gpu  # noqa: F401

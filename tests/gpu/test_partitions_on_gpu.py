@@ -21,12 +21,3 @@ def test_partitions_run(problem, gpu, caplog):
     assert_on_gpu(gpu, caplog)
     society = result.society(95)
     np.testing.assert_allclose(result.log_likelihood[:, -1], problem().likelihood(society))
-
-
-@pytest.mark.long
-def test_a_sparse_operator_resumes_to_the_same_draws(gpu, caplog, tmp_path):
-    whole = st.sample(tiles(), **{**SETTINGS, "generations": 200})
-    st.sample(tiles(), output=tmp_path, **SETTINGS)
-    resumed = st.sample(tiles(), output=tmp_path, resume=True, **{**SETTINGS, "generations": 200})
-    assert_on_gpu(gpu, caplog)
-    np.testing.assert_array_equal(resumed.log_posterior, whole.log_posterior)

@@ -11,7 +11,7 @@ from torch.distributions import Beta, HalfNormal, LogNormal, Normal, StudentT, U
 
 import samsara_torch as st
 from samsara_torch import moves
-from samsara_torch.engine import stepper
+from samsara_torch.entry.api import prepare
 from samsara_torch.entry.job import Job
 
 SMALL = {
@@ -19,21 +19,6 @@ SMALL = {
     "galactic_binaries": ["model.injection.sources=2", "model.injection.bins=96"],
     "sine_lorentzian": ["model.injection.sines=1", "model.injection.lorentzians=1"],
 }
-
-
-@pytest.fixture
-def every_step_captured(monkeypatch):
-    monkeypatch.setattr(stepper, "_CAPTURED_SHARE", 0.001)
-
-
-def test_a_resumed_run_has_the_draws_of_an_unbroken_one(gpu, caplog, tmp_path):
-    settings = {**SHORT, "device": "cuda"}
-    whole = st.sample(waves(), **{**settings, "generations": 200})
-    st.sample(waves(), output=tmp_path, **settings)
-    resumed = st.sample(waves(), output=tmp_path, resume=True, **{**settings, "generations": 200})
-    assert_on_gpu(gpu, caplog)
-    np.testing.assert_array_equal(resumed.log_posterior, whole.log_posterior)
-    np.testing.assert_array_equal(resumed.weights, whole.weights)
 
 
 @pytest.mark.long
@@ -44,6 +29,11 @@ def test_each_experiment_runs_to_its_report(name, gpu, caplog, tmp_path, every_s
     assert_on_gpu(gpu, caplog, captured=name != "galactic_binaries")  # whose template is NumPy
     assert np.isfinite(result.log_posterior).all() and list(tmp_path.rglob("*.png"))
     assert "could not be evaluated" not in caplog.text
+    assert (np.ptp(result.log_posterior, axis=1) > 0).all(), "a chain never moved"
+    # What the GPU's steps kept up to date is what the model gives when evaluated anew on the CPU.
+    last = result.thinned(step=1).select(slice(-1, None))
+    model = prepare(name, tuple(SMALL.get(name, ())), {"device": "cpu"}).model
+    np.testing.assert_allclose(last.log_likelihood[:, 0], model.likelihood(last.society), atol=1e-6)
 
 
 @pytest.mark.long

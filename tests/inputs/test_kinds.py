@@ -7,8 +7,8 @@ import pickle
 import numpy as np
 import pytest
 import torch
-from harness import QUICK, individuals
-from kind_problems import countable, shaped_peaks, vectors
+from harness import QUICK
+from kind_problems import countable
 from scipy import stats
 from torch import distributions as td
 
@@ -293,16 +293,6 @@ def test_a_start_takes_labels_integers_and_lists():
     start = {"item": [{"size": 5, "tag": "c"}], "globals": {"k": 2, "mood": "wild"}}
     result = st.sample(countable(), start=start, **{**SHORT, "warmup": {"max_generations": 0}})
     assert result.society(0).individuals(3) == {**start, "globals": [start["globals"]]}
-
-
-@pytest.mark.parametrize("problem", [pytest.param(vectors, marks=pytest.mark.long), shaped_peaks])
-def test_a_resumed_run_has_the_same_draws(problem, tmp_path):
-    whole = st.sample(problem(), **{**SHORT, "generations": 200})
-    st.sample(problem(), output=tmp_path, **SHORT)
-    resumed = st.sample(problem(), output=tmp_path, resume=True, **{**SHORT, "generations": 200})
-    np.testing.assert_array_equal(resumed.log_posterior, whole.log_posterior)
-    for name in whole.species:
-        np.testing.assert_array_equal(individuals(resumed, name), individuals(whole, name))
 
 
 def test_resuming_refuses_other_labels(tmp_path):

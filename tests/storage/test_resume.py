@@ -6,7 +6,7 @@ import signal
 import numpy as np
 import pytest
 import torch
-from harness import QUICK, blobs, coupled, individuals, mixture
+from harness import QUICK, assert_same_draws, blobs, coupled, mixture
 from signal_problems import bumps_on_a_slope, lines, waves
 from torch.distributions import Normal
 
@@ -33,15 +33,6 @@ CASES = {
         {"birth": moves.BankBirth(), "mutation": [moves.JointSweep(), moves.BirthPool(4)]},
     ),
 }
-
-
-def assert_same_draws(a, b):
-    np.testing.assert_array_equal(a.weights, b.weights)
-    np.testing.assert_array_equal(a.log_posterior, b.log_posterior)
-    for name in a.species:
-        np.testing.assert_array_equal(individuals(a, name), individuals(b, name))
-    for key in ("moves", "tempering", "events", "warmup_events"):
-        assert a.summary.get(key) == b.summary.get(key)
 
 
 def signal_after_each_block(monkeypatch, number):

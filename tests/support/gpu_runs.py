@@ -48,6 +48,11 @@ def simulated_gpu(request, monkeypatch):
         yield seen
 
 
+@pytest.fixture
+def every_step_captured(monkeypatch):
+    monkeypatch.setattr(stepper, "_CAPTURED_SHARE", 0.001)
+
+
 def assert_on_gpu(gpu, caplog, captured=True):
     """Every block ran on the device, repeatably, and if `captured` no step was refused a graph."""
     assert gpu.blocks and all(gpu.blocks), caplog.text

@@ -178,3 +178,12 @@ def individuals(result, name):
     """Every draw's individuals, in an order that does not depend on slots."""
     values = result.thinned(step=1).values(name)
     return np.sort(values.transpose(0, 1, 3, 2), axis=3)[..., : result.counts(name).max()]
+
+
+def assert_same_draws(a, b):
+    np.testing.assert_array_equal(a.weights, b.weights)
+    np.testing.assert_array_equal(a.log_posterior, b.log_posterior)
+    for name in a.species:
+        np.testing.assert_array_equal(individuals(a, name), individuals(b, name))
+    for key in ("moves", "tempering", "events", "warmup_events"):
+        assert a.summary.get(key) == b.summary.get(key)

@@ -83,7 +83,10 @@ def test_the_search_keeps_out_of_what_a_joint_prior_forbids():
 
 
 def test_the_search_copes_with_repeated_points():
-    searched(gaussians(np.repeat([[0.0, 0], [1, 5], [4, 1]], 10, 0)))
+    places = np.array([[0.0, 0], [1, 5], [4, 1]])
+    population = searched(gaussians(np.repeat(places, 10, 0)))
+    assert population.values.isfinite().all()
+    assert (population.sum(population["weight"] > 0.1) == len(places)).all()
 
 
 def test_any_mixture_starts_from_both_ends():

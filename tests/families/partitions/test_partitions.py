@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pytest
 import torch
-from harness import QUICK, individuals
+from harness import QUICK
 from partition_problems import X, Y, crust, lattice, steps, strata, tiles
 from scipy import sparse
 from scipy.spatial import KDTree
@@ -176,16 +176,6 @@ def test_a_stored_run_has_its_maps_and_no_catalogue_of_cells(tmp_path):
     plots = {path.stem for path in tmp_path.glob("plots/*.png")}
     assert {"reconstruction_v", "reconstruction_boundaries", "count_cell"} <= plots
     assert not (tmp_path / "catalog.csv").exists() and "source_0_cell" not in plots
-
-
-def test_a_resumed_run_has_the_same_draws(tmp_path):
-    whole = st.sample(steps(), generations=120, **BRIEF)
-    st.sample(steps(), output=tmp_path, generations=100, **BRIEF)
-    resumed = st.sample(steps(), output=tmp_path, resume=True, generations=120, **BRIEF)
-    np.testing.assert_array_equal(resumed.log_posterior, whole.log_posterior)
-    np.testing.assert_array_equal(individuals(resumed, "change"), individuals(whole, "change"))
-    assert resumed.catalogued == ["change"]
-    assert st.plots.reconstruction(resumed, "boundaries").axes
 
 
 def line(likelihood, fields=VALUE, **options):

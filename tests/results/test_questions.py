@@ -90,9 +90,7 @@ def test_predictions_agree_with_least_squares_also_beyond_the_data(run):
 def test_a_function_tied_to_the_data_is_not_predicted_but_is_drawn():
     trend = torch.from_numpy(X.copy())
     model = peaks(lambda x, slope: 1 + slope * trend, globals={"slope": (0, 1)})
-    result = st.sample(
-        model, chains=4, generations=100, **{**BRIEF, "warmup": {"max_generations": 0}}
-    )
+    result = st.sample(model, chains=16, generations=200, **BRIEF)
     with pytest.raises(ConfigError, match="tied to the data's own points"):
         result.predict(X + 1)
     assert len(st.plots.fit(result).axes) == 3

@@ -15,7 +15,8 @@ from samsara_torch.report import figures, fit_figures
 from samsara_torch.report.corner import corner_figure
 from samsara_torch.report.figures import COLOURS, DARK, GREY, label, legible, new_figure
 from samsara_torch.results.answer import dated
-from samsara_torch.results.result import Quantity, Result
+from samsara_torch.results.posterior import Quantity
+from samsara_torch.results.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from samsara_torch import IndependentLikelihood, Model, Species
 
+# The paper's target: a mixture of three Gaussians in the plane.
 WEIGHTS = (8 / 18, 4 / 18, 6 / 18)
 MEANS = ((-3.0, 0.0), (-1.5, -3.0), (0.0, 1.0))
 COVARIANCES = (((0.2, 0.0), (0.0, 0.2)), ((1.3, 0.0), (0.0, 0.01)), ((1.0, 0.5), (0.5, 1.0)))

@@ -9,7 +9,9 @@ from torch import Tensor
 from samsara_torch import GeometricCount, LocalSignalLikelihood, Model, Society, Species, Template
 
 BINS_PER_SOURCE = 2**18 / 1000
+"""The density of the sources: a thousand of them in 2^18 bins."""
 WINDOW = 48
+"""Bins that one line covers, beyond which it is negligible."""
 
 
 def line(

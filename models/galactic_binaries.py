@@ -25,16 +25,22 @@ from samsara_torch import (
 from samsara_torch.errors import ConfigError, DataError
 from samsara_torch.models import measurements
 
-YEAR, LIGHT, ARM = 31558149.7635456, 299792458.0, 2.5e9
-"""A sidereal year in s, the speed of light in m/s, and LISA's arm in m."""
-ORBITAL_SPEED, SOLAR_MASS = 9.94e-5, 4.9255e-6
-"""LISA's speed around the Sun over that of light, and the Sun's mass in s."""
+YEAR = 31558149.7635456
+"""A sidereal year, in s."""
+LIGHT = 299792458.0
+"""In m/s."""
+ARM = 2.5e9
+"""LISA's arm, in m."""
+ORBITAL_SPEED = 9.94e-5
+"""LISA's speed around the Sun, over that of light."""
+SOLAR_MASS = 4.9255e-6
+"""In s."""
 BINS_PER_SOURCE = 25
 """The prior's mean count is the band's bins over this. It is geometric, and so nearly flat."""
 FADE = 4
 """Bins over which each end of a waveform's window falls to zero."""
 FINER = 4
-"""A user's data get a window so many times longer than the least: they hold the true tails."""
+"""For a user's data the window is this many times longer, since they hold the true tails."""
 
 
 def _link_noises(f: Any) -> tuple[Any, Any]:

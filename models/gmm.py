@@ -14,7 +14,10 @@ from samsara_torch import (
 )
 from samsara_torch.models import measurements
 
-WEIGHTS, MEANS, SIGMAS = (0.1, 0.6, 0.3), (2.0, 3.0, 0.0), (0.05, 1.0, 0.4)
+# The paper's three components.
+WEIGHTS = (0.1, 0.6, 0.3)
+MEANS = (2.0, 3.0, 0.0)
+SIGMAS = (0.05, 1.0, 0.4)
 
 
 def simulate(size: int = 1000, seed: int = 0) -> np.ndarray:

@@ -56,7 +56,7 @@ class Measurements:
         return max(float(found), _FINEST * float(np.ptp(self.y)))
 
     def shortest_period(self, fraction: float, cycles: int) -> float:
-        """Nyquist's if x is on a grid. Else a `fraction` of a short gap, or so many `cycles`."""
+        """Nyquist's on a grid. Else the longer of `fraction` of a short gap and span / `cycles`."""
         steps = self.gaps / np.quantile(self.gaps, 0.25)
         near = steps[steps < 5.5]
         if np.mean((np.abs(near - near.round()) < 0.15) & (near > 0.5)) > 0.9:

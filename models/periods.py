@@ -12,8 +12,10 @@ from samsara_torch.models.choices import Choices, Pair
 
 _FAINTEST = 3.0
 """The SNR of the smallest amplitude. Fainter tones would be counted without being seen."""
-_MOST_TONES, _LONGEST_GRID = 20, 2**21
-"""Of the quick look at the noise."""
+_MOST_TONES = 20
+"""Tones that are subtracted for a first estimate of the noise."""
+_LONGEST_GRID = 2**21
+"""Frequencies in the periodogram that finds them, which bounds its cost."""
 
 
 def simulated() -> measurements.Measurements:

@@ -14,8 +14,10 @@ from samsara_torch.errors import ConfigError, DataError
 from samsara_torch.models import measurements, units
 from samsara_torch.models.choices import Choices, Pair
 
-GM_SUN, GM_EARTH = 1.3271244e20, 3.986004e14
-"""The IAU's nominal values, in SI units."""
+GM_SUN = 1.3271244e20
+"""The IAU's nominal value, in m^3/s^2."""
+GM_EARTH = 3.986004e14
+"""Likewise."""
 _FINEST_ERROR = 0.05
 """In m/s. No spectrograph does better, so smaller errors are in km/s."""
 _LEAST_SCATTER = 0.3

@@ -311,10 +311,10 @@ class _Choice:
             self.ask(f"{column.name!r} has too many distinct values to name instruments")
         return column
 
-    def only(self, rivals: list[Column]) -> Column | None:
-        if len(rivals) > 1:
-            self.ask(f"{rivals[0].name!r} and {rivals[1].name!r} could have the same role")
-        return rivals[0] if rivals else None
+    def only(self, candidates: list[Column]) -> Column | None:
+        if len(candidates) > 1:
+            self.ask(f"{candidates[0].name!r} and {candidates[1].name!r} could have the same role")
+        return candidates[0] if candidates else None
 
     def ask(self, reason: str) -> NoReturn:
         names = [column.name for column in [*self.numbers, *(self.texts or ())]]

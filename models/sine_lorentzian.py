@@ -12,6 +12,7 @@ from samsara_torch import Model, SignalLikelihood, Society, Species, Table, Temp
 from samsara_torch.errors import ConfigError
 from samsara_torch.models import measurements
 
+# The paper's sampling times and noise.
 TIMES = 500.0 * np.arange(6312)
 SIGMA = math.sqrt(1e-45)
 

@@ -11,8 +11,10 @@ from samsara_torch import Model, SignalLikelihood, Species, Table, Template, par
 from samsara_torch.models import measurements
 from samsara_torch.models.choices import Choices, Pair, looks_counted
 
-GAUSSIAN, LORENTZIAN = math.sqrt(math.pi / math.log(16)), math.pi / 2
-"""Each line's area, over its height and its width."""
+GAUSSIAN = math.sqrt(math.pi / math.log(16))
+"""A Gaussian line's area, over its height times its full width at half maximum."""
+LORENTZIAN = math.pi / 2
+"""The same for a Lorentzian."""
 
 
 def voigt_area(height: np.ndarray, width: np.ndarray, fraction: np.ndarray) -> np.ndarray:

@@ -15,8 +15,10 @@ from omegaconf import OmegaConf
 
 SPAN = 2.0
 """Of a species' turn, in continuous time: a few events."""
-SHORTEST_WARMUP, LONGEST_WARMUP = 1000, 20_000
-"""Generations per chain. Three rounds of adaptation need the first."""
+SHORTEST_WARMUP = 1000
+"""Generations per chain, which three rounds of adaptation need."""
+LONGEST_WARMUP = 20_000
+"""Generations per chain, after which sampling begins even if the chains still disagree."""
 
 
 class Rule(NamedTuple):

@@ -4,12 +4,14 @@ import numpy as np
 
 from samsara_torch.catalog.source_fit import REACH, UNLABELLED, Bools, Floats, Ints
 
-_CROWD, _FEWEST_DRAWS = 100, 50
-"""Individuals per draw below which fitting every source is quick, and draws that show a width."""
+_CROWD = 100
+"""Individuals per draw. With fewer, fitting every source is quick and this shortcut is skipped."""
+_FEWEST_DRAWS = 50
+"""Draws that are needed, and used, to measure each source's centre and width."""
 _EXCEPTIONS = 0.01
 """The share of the draws in which a lone source may be missing, or have company."""
 _QUARTILES = 1.349
-"""A Gaussian's quartiles are so many standard deviations apart."""
+"""The interquartile range of a Gaussian, in standard deviations."""
 
 
 def lone_sources(points: Floats, draw: Ints, draws: int, periodic: Bools) -> Ints:

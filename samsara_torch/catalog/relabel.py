@@ -2,7 +2,8 @@
 
 The method is that of PETRA (Johnson et al. 2025, arXiv 2502.14818): fit each source, solve an
 assignment problem in each draw, and repeat. Here draws are weighted, individuals may stay
-unlabelled, and the number of sources is found by a search.
+unlabelled, and the number of sources is found by a search. Nearby entries that rarely occur
+together are then joined into one source.
 """
 
 from __future__ import annotations
@@ -14,11 +15,11 @@ from samsara_torch.catalog.lone import lone_sources
 from samsara_torch.catalog.source_fit import (
     UNLABELLED,
     Bools,
-    Cloud,
     Clutter,
     Fit,
     Floats,
     Ints,
+    Pooled,
     fit_clutter,
     match,
     refit,
@@ -26,11 +27,13 @@ from samsara_torch.catalog.source_fit import (
 from samsara_torch.catalog.source_search import find_sources, is_source
 
 _EDGES = 1000
-"""Given to the solver at a time: its cost grows faster than their number."""
+"""Edges given to the assignment solver at a time, since its cost grows faster than their number."""
 MAX_SEARCHES = 6
+"""Rounds of looking for new sources among the unlabelled. It ends sooner once none is found."""
 MAX_ALTERNATIONS = 12
-# Entries that exclude each other are one source if within this many summed widths on every axis.
+"""Of assigning and refitting after each search. It ends sooner once the labels settle."""
 MODE_DISTANCE = 8.0
+"""Entries that exclude each other are one source if within this many widths on every axis."""
 
 
 def relabel(points: Floats, draw: Ints, weights: Floats, periodic: Bools) -> Ints:
@@ -57,21 +60,21 @@ def relabel(points: Floats, draw: Ints, weights: Floats, periodic: Bools) -> Int
 
 
 def _fitted(points: Floats, draw: Ints, weights: Floats, periodic: Bools) -> Ints:
-    """`relabel`, for `points` in the units of a `Cloud`."""
+    """`relabel`, for `points` in the units of `Pooled`."""
     # Slots mean nothing, so not even a tie may be broken by them.
     order = np.lexsort((*points.T, draw))
-    cloud = Cloud(points[order], draw, _fitting_weights(weights), periodic)
+    pooled = Pooled(points[order], draw, _fitting_weights(weights), periodic)
     fits: list[Fit] = []
     labels = np.full(len(draw), UNLABELLED, dtype=np.intp)
     for _ in range(MAX_SEARCHES):
-        found = find_sources(cloud, labels == UNLABELLED)
+        found = find_sources(pooled, labels == UNLABELLED)
         if not found:
             break
         before = len(fits)
-        fits, labels = _alternate(cloud, fits + found)
+        fits, labels = _alternate(pooled, fits + found)
         if len(fits) <= before:
             break
-    return _join_modes(cloud, fits, labels)[np.argsort(order)]
+    return _join_modes(pooled, fits, labels)[np.argsort(order)]
 
 
 def _fitting_weights(weights: Floats) -> Floats:
@@ -82,27 +85,27 @@ def _fitting_weights(weights: Floats) -> Floats:
     return weights / weights.sum()
 
 
-def _alternate(cloud: Cloud, fits: list[Fit]) -> tuple[list[Fit], Ints]:
+def _alternate(pooled: Pooled, fits: list[Fit]) -> tuple[list[Fit], Ints]:
     """Alternate assignment and fits until the labels [N] settle, dropping what proves clutter."""
-    everyone = np.ones(len(cloud.draw), dtype=bool)
-    labels = _assign(cloud, fits, fit_clutter(cloud, everyone, flat=True))
+    everyone = np.ones(len(pooled.draw), dtype=bool)
+    labels = _assign(pooled, fits, fit_clutter(pooled, everyone, flat=True))
     for _ in range(MAX_ALTERNATIONS):
         allowed = labels == UNLABELLED
-        clutter = fit_clutter(cloud, allowed)
+        clutter = fit_clutter(pooled, allowed)
         kept = []
         for number, members in enumerate(group_by_label(labels, len(fits))):
             allowed[members] = True
-            matched = match(cloud, fits[number], allowed, clutter, new=False)
+            matched = match(pooled, fits[number], allowed, clutter, new=False)
             allowed[members] = False
-            fit = refit(cloud, matched)
-            if fit is not None and is_source(cloud, matched, new=False):
+            fit = refit(pooled, matched)
+            if fit is not None and is_source(pooled, matched, new=False):
                 kept.append(fit)
-        previous, labels = labels, _assign(cloud, kept, clutter)
+        previous, labels = labels, _assign(pooled, kept, clutter)
         settled = len(kept) == len(fits)
         fits = kept
         if settled:
             moved = labels != previous
-            change = np.bincount(np.maximum(labels, previous)[moved], cloud.mass[moved], 1)
+            change = np.bincount(np.maximum(labels, previous)[moved], pooled.mass[moved], 1)
             if change.max() < 0.005:
                 break
     return fits, labels
@@ -115,26 +118,26 @@ def group_by_label(labels: Ints, count: int) -> list[Ints]:
     return [order[bounds[k] : bounds[k + 1]] for k in range(count)]
 
 
-def _assign(cloud: Cloud, fits: list[Fit], clutter: Clutter) -> Ints:
+def _assign(pooled: Pooled, fits: list[Fit], clutter: Clutter) -> Ints:
     """The most probable labels [N], with each source used at most once per draw."""
-    size = len(cloud.draw)
+    size = len(pooled.draw)
     labels = np.full(size, UNLABELLED, dtype=np.intp)
     if not fits:
         return labels
     edges = []
     for number, fit in enumerate(fits):
-        index, distance2 = cloud.near(fit)
+        index, distance2 = pooled.near(fit)
         gain = fit.log_odds(distance2) - clutter.log_intensity[index]
         index, gain = index[gain > 0], gain[gain > 0]
-        best = np.zeros(len(cloud.weights))
-        np.maximum.at(best, cloud.draw[index], gain)
-        edges.append((index, np.full(len(index), number), gain, gain == best[cloud.draw[index]]))
+        best = np.zeros(len(pooled.weights))
+        np.maximum.at(best, pooled.draw[index], gain)
+        edges.append((index, np.full(len(index), number), gain, gain == best[pooled.draw[index]]))
     index, source, gain, favourite = (np.concatenate(part) for part in zip(*edges, strict=True))
     labels[index[favourite]] = source[favourite]
 
     # Giving every source its favourite is optimal unless two want the same individual or one has
     # two favourites. Only the groups of sources linked to such a dispute need a solver.
-    place = np.unique(cloud.draw[index] * len(fits) + source, return_inverse=True)[1] + size
+    place = np.unique(pooled.draw[index] * len(fits) + source, return_inverse=True)[1] + size
     nodes = int(place.max(initial=size)) + 1
     wanted = np.bincount(np.concatenate([index[favourite], place[favourite]]), minlength=nodes)
     if wanted.max() <= 1:
@@ -163,13 +166,13 @@ def _best_matching(left: Ints, right: Ints, gain: Floats) -> Bools:
     return scipy.sparse.csgraph.min_weight_full_bipartite_matching(matrix)[1][rows] == columns
 
 
-def _join_modes(cloud: Cloud, fits: list[Fit], labels: Ints) -> Ints:
+def _join_modes(pooled: Pooled, fits: list[Fit], labels: Ints) -> Ints:
     """Labels [N] in which neighbours that exclude each other have become one source.
 
     A curved or many-peaked posterior can take several fits, each with part of the probability.
     """
     members = group_by_label(labels, len(fits))
-    present = np.array([cloud.per_draw(index) > 0 for index in members])
+    present = np.array([pooled.per_draw(index) > 0 for index in members])
     means, widths = np.array([f.mean for f in fits]), np.array([f.width for f in fits])
     remaining = sorted(range(len(fits)), key=lambda k: -fits[k].probability)
     while remaining:
@@ -178,14 +181,14 @@ def _join_modes(cloud: Cloud, fits: list[Fit], labels: Ints) -> Ints:
         for mode in modes:
             others = np.array(remaining, dtype=np.intp)
             gaps = means[others] - means[mode]
-            gaps[:, cloud.periodic] -= np.rint(gaps[:, cloud.periodic])
+            gaps[:, pooled.periodic] -= np.rint(gaps[:, pooled.periodic])
             close = (np.abs(gaps) < MODE_DISTANCE * (widths[others] + widths[mode])).all(axis=1)
             for other in others[close]:
-                expected = (cloud.weights @ present[head]) * (cloud.weights @ present[other])
-                together = cloud.weights @ (present[head] & present[other])
-                if together < 0.25 * expected and expected * cloud.effective_draws > 10:
+                expected = (pooled.weights @ present[head]) * (pooled.weights @ present[other])
+                together = pooled.weights @ (present[head] & present[other])
+                if together < 0.25 * expected and expected * pooled.effective_draws > 10:
                     index = members[other]
-                    labels[index] = np.where(present[head, cloud.draw[index]], UNLABELLED, head)
+                    labels[index] = np.where(present[head, pooled.draw[index]], UNLABELLED, head)
                     present[head] |= present[other]
                     remaining.remove(other)
                     modes.append(other)

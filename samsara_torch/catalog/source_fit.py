@@ -1,6 +1,6 @@
 """The model behind the catalogue: sources that occur at most once per draw, over Poisson clutter.
 
-All draws are pooled into one `Cloud` of individuals. A source is a `Fit`: an inclusion
+The individuals of all draws are `Pooled`. A source is a `Fit`: an inclusion
 probability and a Gaussian with heavy tails (a Student t), so that a skewed or curved posterior
 keeps its outlying draws and a stray individual cannot inflate its width.
 """
@@ -19,6 +19,7 @@ Bools = NDArray[np.bool_]
 
 UNLABELLED = -1
 DEGREES_OF_FREEDOM = 8.0
+"""Of a source's Student t: tails heavy enough for a skewed posterior."""
 # A source sees nothing beyond this many widths, which keeps its cost independent of the others.
 REACH = 12.0
 # Finite odds let a source that has always been present be absent from a draw.
@@ -46,7 +47,7 @@ class Fit:
         return math.log(p / (1 - p)) + self.log_peak - falloff
 
 
-class Cloud:
+class Pooled:
     """The individuals of all draws.
 
     `points` [N, P] span a range of 1 on each axis, and lie in [0, 1] on the `periodic` [P] ones.
@@ -146,15 +147,15 @@ class Clutter:
     log_intensity: Floats
 
 
-def fit_clutter(cloud: Cloud, free: Bools, *, flat: bool = False) -> Clutter:
+def fit_clutter(pooled: Pooled, free: Bools, *, flat: bool = False) -> Clutter:
     """Fit a product of coarse histograms to the individuals `free` [N]."""
-    rate = max(float(cloud.mass[free].sum()), 1e-3)
+    rate = max(float(pooled.mass[free].sum()), 1e-3)
     log_intensity = np.full(len(free), math.log(rate))
     # Histograms of a sparse remainder would take the shape of the sources still in it.
     detail = 0.0 if flat else min((rate - 1) / 3, 0.95)
-    for axis in range(cloud.dim if detail > 0 else 0):
-        order, values = cloud.order[axis], cloud.sorted[axis]
-        below = np.cumsum((cloud.mass * free)[order]) / rate
+    for axis in range(pooled.dim if detail > 0 else 0):
+        order, values = pooled.order[axis], pooled.sorted[axis]
+        below = np.cumsum((pooled.mass * free)[order]) / rate
         cuts = values[below.searchsorted(CLUTTER_CUTS)]
         edges = np.unique(cuts)
         if len(edges) < 4:
@@ -184,30 +185,30 @@ class Match:
     gain: float
 
 
-def match(cloud: Cloud, fit: Fit, allowed: Bools, clutter: Clutter, *, new: bool) -> Match:
+def match(pooled: Pooled, fit: Fit, allowed: Bools, clutter: Clutter, *, new: bool) -> Match:
     """Weigh the individuals `allowed` [N]. A `new` source is still counted in `clutter`."""
-    index, distance2 = cloud.near(fit, allowed)
+    index, distance2 = pooled.near(fit, allowed)
     p = min(fit.probability, MAX_PROBABILITY)
     left = max(1 - p / clutter.rate, 1e-3) if new else 1.0
     log_ratio = fit.log_odds(distance2) - clutter.log_intensity[index] - math.log(left)
     ratio = np.exp(np.minimum(log_ratio, 600.0))
-    total = 1 + cloud.per_draw(index, ratio)
-    gain = float(cloud.weights @ np.log(total)) + math.log(1 - p)
+    total = 1 + pooled.per_draw(index, ratio)
+    gain = float(pooled.weights @ np.log(total)) + math.log(1 - p)
     gain += clutter.rate * (math.log(left) + 1 - left)
-    return Match(fit, index, distance2, ratio / total[cloud.draw[index]], gain)
+    return Match(fit, index, distance2, ratio / total[pooled.draw[index]], gain)
 
 
-def refit(cloud: Cloud, matched: Match) -> Fit | None:
+def refit(pooled: Pooled, matched: Match) -> Fit | None:
     """One step of expectation-maximisation, or None if too few members are left.
 
     Fractional membership matters here. Fitting only the best individual of each draw would pick
     the clutter nearest the centre, and so make a compact, ever-present source out of nothing.
     """
-    if matched.membership.sum() < 0.5 * cloud.min_members:
+    if matched.membership.sum() < 0.5 * pooled.min_members:
         return None
     keep = matched.membership > 1e-3
     index = matched.index[keep]
-    mass = cloud.mass[index] * matched.membership[keep]
+    mass = pooled.mass[index] * matched.membership[keep]
     if mass.sum() < 1e-6:
         return None
-    return cloud.fit(index, mass / (DEGREES_OF_FREEDOM + matched.distance2[keep]), mass.sum())
+    return pooled.fit(index, mass / (DEGREES_OF_FREEDOM + matched.distance2[keep]), mass.sum())

@@ -23,7 +23,10 @@ from samsara_torch.proposals.births import PriorBirth
 from samsara_torch.proposals.mutations import PriorMutation
 from samsara_torch.proposals.plan import Choice, make_plan
 
-_SOCIETIES, _DRAWS = 24, 20_000
+_SOCIETIES = 24
+"""Drawn from the prior for the tests of shapes and of the incremental likelihood."""
+_DRAWS = 20_000
+"""For the tests of densities and the prior's own means, whose errors are then below 1%."""
 
 
 class _Wrong(Exception):

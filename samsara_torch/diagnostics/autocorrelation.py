@@ -7,6 +7,7 @@ from scipy import fft
 from samsara_torch.diagnostics.weighted import PIECE, checked_series
 
 _CROSSINGS = 5
+"""The paper defines the correlation length by the fifth zero."""
 
 
 def lagged_products(series: np.ndarray) -> np.ndarray:

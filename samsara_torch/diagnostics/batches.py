@@ -20,6 +20,7 @@ from samsara_torch.diagnostics.estimators import (
 from samsara_torch.diagnostics.weighted import checked_series, checked_weights
 
 _COUNT_GROUPS = 64
+"""Chains are pooled in at most this many groups, which bounds the memory of a histogram."""
 # A draw this much heavier than the reference draw takes its place.
 _HEAVIER = 1e3
 
@@ -130,7 +131,7 @@ class BatchSums:
 
     @classmethod
     def from_state(cls, state: Mapping[str, np.ndarray], batches: int | None = None) -> Self:
-        """Rebuild the sums that `state` was taken from, which had so many `batches`."""
+        """Rebuild the sums that `state` was taken from, with the same number of `batches`."""
         sums = cls(state["sums"].shape[2], len(state["reference"]), batches)
         sums._batches.restore(state["sums"], int(state["draws"]))
         sums._reference[:] = state["reference"]

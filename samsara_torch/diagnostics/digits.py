@@ -11,7 +11,7 @@ _ERROR_DIGITS = 2
 _MOST = 17
 """Digits that tell any two float64 apart."""
 _LONGEST_WHOLE = 10
-"""A whole part of so many digits, as a GPS time has, reads better than an exponent."""
+"""A whole part of up to this many digits, as a GPS time has, reads better than an exponent."""
 
 
 def shown(value: float, error: float, least: int = 6) -> str:

@@ -15,9 +15,11 @@ from samsara_torch.diagnostics.estimators import scale_reduction
 from samsara_torch.diagnostics.weighted import PIECE, checked_weights
 
 _BINS = 64
+"""In which distribution functions are integrated. Only crossings within a bin are missed."""
 # The bins span this many standard deviations each way; the outer two also take the tails.
 _BIN_SPAN = 4.0
 _HISTORY = 20
+"""Points in the history of the PSRF: enough for a plot."""
 
 
 @dataclass(frozen=True)

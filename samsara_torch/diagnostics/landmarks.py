@@ -1,8 +1,8 @@
 """Whether the chains agree about each source, and not only about sums over all of them.
 
-Chains can resolve a blend in different ways with the same count and the same fit. So a few of the
-first draw's individuals become landmarks, and the distance from each to its nearest individual is
-followed like any other quantity (after Sisson & Fan 2007).
+Chains can resolve overlapping sources in different ways with the same count and the same fit. So a
+few of the first draw's individuals become landmarks (Sisson & Fan's reference points, 2007), and
+the distance from each to its nearest individual is followed like any other quantity.
 """
 
 import math
@@ -21,13 +21,13 @@ from samsara_torch.model.model import Model
 from samsara_torch.model.society import Population
 
 MOST = 24
-"""Per species. Those with the closest neighbours are taken first."""
+"""Landmarks per species. Those with the closest neighbours are taken first."""
 _CHAINS = 3
-"""Landmarks come from so many chains, to take in more than one way of resolving a blend."""
+"""Chains that landmarks are taken from, to cover several ways of resolving overlapping sources."""
 _CANDIDATES = 600
-"""In a crowd, only so many are compared with one another."""
+"""The most individuals that are compared with one another, at a cost of their square."""
 _STEADY = 1.5
-"""A landmark has an individual within so many widths in half of the chains."""
+"""A candidate is kept only if half of the chains have an individual within this many widths."""
 
 
 class Landmarks:
@@ -90,9 +90,9 @@ def _choose(chart: Chart, population: Population) -> dict[str, Any]:
         values, places, chain = values[closest], places[closest], chain[closest]
     scale = _nearest(chart, population, places).sort(0).values[len(population.alive) // 2]
     apart = torch.cdist(places, places)
-    elbow = apart.masked_fill(chain != chain[:, None], math.inf).fill_diagonal_(math.inf)
+    neighbour = apart.masked_fill(chain != chain[:, None], math.inf).fill_diagonal_(math.inf)
     kept: list[int] = []
-    for i in np.argsort(elbow.numpy().min(1, initial=np.inf), kind="stable"):
+    for i in np.argsort(neighbour.numpy().min(1, initial=np.inf), kind="stable"):
         repeats = (apart[i, kept] < 1) & (chain[kept] != chain[i])
         if len(kept) < MOST and scale[i] < _STEADY and not repeats.any():
             kept.append(int(i))

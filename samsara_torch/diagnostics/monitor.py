@@ -18,7 +18,7 @@ from samsara_torch.model.model import Model
 from samsara_torch.model.society import GLOBALS
 
 LEAST_SPREAD = 0.1
-"""That of a count with 1% of its weight on another value; see `Monitor.judged`."""
+"""The standard deviation of a count with 1% of its weight on the next value. See `judged`."""
 
 
 def count_label(name: str) -> str:
@@ -26,7 +26,7 @@ def count_label(name: str) -> str:
 
 
 def _forgiving(estimate: Estimate) -> Estimate:
-    """As if its spread were `LEAST_SPREAD`, if it is less."""
+    """`estimate`, judged as if its standard deviation were at least `LEAST_SPREAD`."""
     share = (estimate.sd / LEAST_SPREAD) ** 2
     if estimate.constant or not 0 < share < 1:
         return estimate
@@ -73,7 +73,7 @@ class Monitor:
         self._estimates: dict[str, Estimate] | None = None
 
     def add(self, draws: Draws, model: Model) -> None:
-        draws = draws.snapped()  # a place within a cell would pass for movement
+        draws = draws.snapped()  # or jitter within an integer's cell would pass for mixing
         columns = [draws.log_posterior, draws.log_likelihood, *map(draws.counts, self.varying)]
         parts = [np.stack(columns, 2)]
         for name, species in model.species.items():

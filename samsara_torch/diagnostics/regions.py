@@ -1,6 +1,6 @@
 """Whether the chains agree in every part of a crowded field.
 
-One stuck blend among thousands of sources hardly shows in a sum over all of them. So the count and
+One stuck pair of sources among thousands hardly shows in a sum over all of them. So the count and
 the parameters' sums are also followed in each region, which holds a source or two.
 """
 
@@ -19,8 +19,9 @@ from samsara_torch.model.species import Species
 _BATCHES = 8
 """Enough for halves of nearly equal length. Each takes memory for every region."""
 _LEAST_SPREAD = 0.5
-"""Where the count varies, each quantity is judged as if it varied so much. Some of thousands of
-sources always have a brief companion; what must show is a chain that keeps one for half its run."""
+"""Where the count varies, each quantity's standard deviation is taken to be at least this. Among
+thousands of sources some always have a brief companion, which should not count against the run.
+A chain that keeps one for half of its draws should."""
 
 
 class Region(NamedTuple):

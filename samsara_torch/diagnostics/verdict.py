@@ -7,20 +7,26 @@ from samsara_torch.diagnostics.estimators import Estimate
 from samsara_torch.diagnostics.monitor import Monitor, count_label
 
 MAX_RHAT = 1.05
-"""Over single chains, so that each has moved: about 20 effective samples per chain."""
+"""Split R-hat over single chains. It asks for about 20 effective samples from each."""
 MAX_NESTED_RHAT = 1.01
+"""Between groups of chains: the usual limit, which asks for about 400 effective samples in all."""
 MAX_REGION_RHAT = 1.1
 """Among thousands of regions that all mix well, some would pass `MAX_RHAT` by chance."""
 MAX_DRIFT = 4.0
+"""Standard errors between a run's halves, which chance exceeds once in 16,000 quantities."""
 MIN_ESS = 100
+"""Below this, the estimate of the Monte Carlo error is itself unreliable."""
 MIN_DRAWS = 40
+"""Stored draws per chain, below which no statistic here means anything."""
 RARE = 1e-3
 """An acceptance rate below this is "almost never"."""
 
 MAX_SEEN_ONCE = 0.1
-"""Of the weight, in modes that only one search reached."""
-STUCK_RHAT, STUCK_DRAWS = 1.5, 100
-"""Chains this far apart after so many draws have hardly crossed, and a longer run will not do."""
+"""The share of the weight that may lie in modes which only one search reached."""
+STUCK_RHAT = 1.5
+"""Chains this far apart have hardly crossed, and a longer run will not help."""
+STUCK_DRAWS = 100
+"""Stored draws per chain before they are called stuck, since any chains differ at first."""
 
 _LONGER = "Run longer: raise the limit under run that ended it, with resume=true."
 _APART = (
@@ -33,7 +39,7 @@ def problems(
 ) -> list[str]:
     """Why the run has not converged, worst first; empty if it has.
 
-    `warmup` is what that found, and `seen` the problems that the model's family sees in the fit.
+    `warmup` holds warm-up's findings, and `seen` the problems that the family sees in the fit.
     """
     warmup = warmup or {}
     if monitor.sums.draws < MIN_DRAWS:

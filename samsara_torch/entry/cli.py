@@ -230,8 +230,7 @@ def _show(result: Result) -> None:
     print(f"\n{result}")
     # A catalogue takes seconds to make, so only one that the report has made is shown.
     for catalog in (catalog for catalog in result._catalogs.values() if len(catalog)):
-        rows = answer.catalog_rows(catalog, result._about, _SHOWN)
-        width = 2 + (len(result._about.get("leading", ())) or 3)
+        rows = answer.leading_rows(catalog, result._about, _SHOWN)
         print(f"\n{len(rows) - 1} of {len(catalog)} in the catalogue: median [90% interval]")
-        print(answer.text_table([row[:width] for row in rows]))
+        print(answer.text_table(rows))
     print(f"\nResults: {result.folder}\nOpen {PAGE} there in a browser.")

@@ -54,9 +54,9 @@ class Ending:
     def derive(self, draws: Draws, result: Result | None = None) -> Tree:
         """Store the reconstructions from `draws`, and what else a finished `result` needs."""
         tree: Tree = {"curves": {}, "occupied": {}}
-        meanwhile = dict if result is None else partial(self._with_model, result)
+        also = dict if result is None else partial(self._with_model, result)
         with _forgiven(), routines.using(None if self.options.compile is False else {}):
-            tree = derive(self.model, draws, self.options.cores, meanwhile)
+            tree = derive(self.model, draws, self.options.cores, also)
         self.store.write(DERIVED, tree)
         return tree
 

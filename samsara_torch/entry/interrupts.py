@@ -11,7 +11,7 @@ from types import FrameType
 REASONS = {signal.SIGINT: "interrupt", signal.SIGTERM: "terminate"}
 GRACE = 6.0
 """Seconds that a piece of work gets after a request. A block, the inspection of the fit and the
-report are three such, which leaves time to save within the 30 that schedulers commonly allow."""
+report each get that, which leaves time to save within the 30 s that schedulers commonly allow."""
 
 
 class Abandoned(BaseException):

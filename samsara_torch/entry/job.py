@@ -63,25 +63,25 @@ class Job:
         keep_freed_memory()  # the defaults probe the model with large batches
         config, options = self.config, engine_options(self.config, self.model, ranks)
         wanted, begun = config["cores"], _resumed(config)
-        obstacles = {
+        conflicts = {
             "a GPU": options.device.type != "cpu",
             "torchrun": ranks > 1,
             "pool": self.pool is not None,
             "compile=true": options.compile is True,
         }
-        obstacle = next((name for name, holds in obstacles.items() if holds), None)
+        conflict = next((name for name, holds in conflicts.items() if holds), None)
         if isinstance(wanted, int):
             cores = wanted
         elif begun:
             cores = begun.get("cores", 1)
         else:
-            # What is not ours or not in torch may keep files, or random numbers, of its own.
+            # Users' moves, and code outside torch, may hold files or generators that a fork shares.
             safe = self.model.likelihood.traceable and _shipped([self.birth, self.mutation])
-            free = obstacle is None and (safe or wanted == "all")
+            free = conflict is None and (safe or wanted == "all")
             cores = default_cores(self.model, options, wanted == "all") if free else 1
-        if cores > 1 and obstacle:
+        if cores > 1 and conflict:
             raise ConfigError(
-                f"A run on cores={cores} cannot use {obstacle}. Drop that, or start with cores=1."
+                f"A run on cores={cores} cannot use {conflict}. Drop that, or start with cores=1."
             )
         return replace(options, cores=min(cores, options.chains))
 

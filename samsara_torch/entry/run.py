@@ -38,11 +38,13 @@ from samsara_torch.storage.trees import Tree
 
 SEGMENT_BYTES = 2**23
 """Draws are written out at this size, which bounds memory."""
-_SOONEST, _LATEST = 1.02, 1.1
-"""Convergence is tested when the run should have reached its targets, within these factors of
-growth. If only the verdict is missing, it waits the longest: more looks would find more flukes."""
+_SOONEST = 1.02
+"""The least factor by which a run grows between two tests of convergence, which take time."""
+_LATEST = 1.1
+"""The largest such factor. It is also the one used when the run is long enough and only the verdict
+is missing, since more frequent tests would pass more often by chance."""
 _WARMUP_SHARE = 0.5
-"""Of run.total_seconds: a run is trusted only once it is as long as its warm-up."""
+"""Warm-up's share of run.total_seconds. A run is trusted only once it is as long as its warm-up."""
 _REPORT_SECONDS = 5
 """Of run.total_seconds, set aside for the catalogue and plots."""
 
@@ -95,9 +97,9 @@ class Run:
             # So that the run's config.yaml repeats it on any machine.
             self.config = {**self.config, "call_seconds": options.call_seconds}
             if job.pool is None and not job.model.likelihood.traceable:
-                log.info("Calls are dear. If they can run side by side, pool=all uses every core.")
+                log.info("Calls are slow. If they can run side by side, pool=all uses every core.")
         # Ranks are always in the middle of an exchange, which one of them cannot leave.
-        self.impatient = tuple(REASONS.values()) if ranks == 1 else ()
+        self.abandon_on = tuple(REASONS.values()) if ranks == 1 else ()
         with self.calls.opened():
             self.header = describe_run(job, self.config, options, self.sampler)
         self.store = Store(None if self.config["output"] is None else str(self.config["output"]))
@@ -153,7 +155,7 @@ class Run:
             try:
                 progress.stopped_by = self._loop(requests, dashboard)
             except Abandoned:
-                if self.impatient:
+                if self.abandon_on:
                     self.sampler.restore(self.sampler.marked())
                 progress.stopped_by = requests.reasons[0]
             # With no time left, a look at the fit is not worth it if there can be no verdict.
@@ -209,7 +211,7 @@ class Run:
                     if reason := self._limit_reached() or next(iter(requests.reasons), None):
                         return reason
                 started, warm = time.perf_counter(), self.sampler.warm
-                with requests.bounded(*self.impatient):
+                with requests.bounded(*self.abandon_on):
                     done = (
                         self.sampler.advance(self._time_left()) if warm else self.sampler.warm_up()
                     )

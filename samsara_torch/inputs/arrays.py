@@ -1,4 +1,4 @@
-"""The one door for users' arrays: any container becomes float64 numbers, a mask and a unit.
+"""Reading users' arrays: any container becomes float64 numbers, a mask and a unit.
 
 pandas and astropy are looked up in `sys.modules`: whoever holds their objects has loaded them.
 """

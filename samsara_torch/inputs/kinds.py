@@ -4,6 +4,9 @@ The sampler moves real numbers only, so every move is exact for every kind. An i
 is a column that rounds to it, with its probability spread evenly over the cell that does. A vector
 is one column per entry, and shares that sum to one are positive columns over their sum. A column's
 name carries its kind, and users' functions get the parameters that the columns stand for.
+
+A run's stored log prior is that of the columns. It is lower by log(step) for a range with a step,
+and for shares it includes the density of their sum.
 """
 
 import math
@@ -45,7 +48,7 @@ class Kind:
         return self.labels or ((int(self.low), int(self.high)) if two else ())
 
     def plain(self, x: Tensor) -> Tensor:
-        """The numbers [..., *shape] that the columns `x` [..., n] stand for. Twice is as once."""
+        """The numbers [..., *shape] that the columns `x` [..., n] stand for. It is idempotent."""
         x = x.unflatten(-1, self.shape) if self.shape else x[..., 0]
         if self.shares:
             return x / x.sum(-1, keepdim=True)

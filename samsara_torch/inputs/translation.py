@@ -1,7 +1,7 @@
 """Users' functions that mix their tensors with NumPy arrays, pandas objects or quantities.
 
-Such a function gets a subclass of `Tensor` that sends every other operand through the door for
-arrays. That costs microseconds an operation, so a function that works without it never meets it.
+Such a function gets a subclass of `Tensor` that converts every other operand with `arrays.read`.
+That costs microseconds an operation, so a function that works without it gets plain tensors.
 """
 
 import functools

@@ -15,8 +15,10 @@ from samsara_torch.model.species import Species
 if TYPE_CHECKING:
     from samsara_torch.model.model import Model
 
-_PROBES, _FEWEST = 24, 3
-"""Societies from the prior, and how many of them must allow the test."""
+_PROBES = 24
+"""Societies from the prior on which each parameter is tested."""
+_FEWEST = 3
+"""Of those, how many must allow the test, so that a match is no accident."""
 _SHARES = (0.37, 0.63)
 """Unequal, so that no symmetry of the likelihood passes for a sum."""
 _TOLERANCE = 1e-6

@@ -15,7 +15,7 @@ from samsara_torch.errors import ForwardFailure
 from samsara_torch.model.deadline import give_up_if_late
 
 _REMEMBERED = 2**15
-"""At least so many values, and at most twice that, in 10 MB: more than a block of 256 chains."""
+"""A run keeps one to two times this many values, in 10 MB: more than a block of 256 chains."""
 
 _open: "ContextVar[Calls | None]" = ContextVar("calls", default=None)
 open_pool: ContextVar[Any] = ContextVar("pool", default=None)

@@ -14,13 +14,13 @@ from samsara_torch.model.species import Species
 OVERLAP = 3.0
 """Individuals overlap when their places are closer than this."""
 _LEAST_ODDS = 1e-4
-"""Of being chosen by `closeness`, so that even a lone individual sometimes is."""
+"""The floor under `closeness`, so that even a lone individual is sometimes chosen."""
 _SPLIT_SCALES = (0.03, 0.1, 0.3, 1.0)
 """Offsets of a split, in resolutions: the louder an individual, the closer its halves must stay."""
 _BLIND_SCALES = (0.003, 0.01, *_SPLIT_SCALES)
-"""Where no resolution is known, and the prior's width stands in for it."""
+"""The same where no resolution is known, and the prior's width is used for it."""
 _ACROSS = 0.4
-"""The standard deviation of the offset between two points of a cell, in its widths."""
+"""The standard deviation of the offset between two points of a discrete value's cell, in cells."""
 
 
 class Chart(Placeable):

@@ -213,7 +213,7 @@ def limited() -> Iterator[None]:
 
 
 def limit_fork(processes: int) -> None:
-    """Hold a fork, one of so many `processes`, to its share. If it fails, its parent does the work.
+    """Hold a fork, one of `processes` in all, to its share. If it fails, its parent does the work.
 
     The pages that it copies from its parent escape that limit, so it also asks to be killed first.
     """

@@ -216,6 +216,15 @@ class Model(Placeable):
             terms.append(self.joint_prior(society))
         return sum(terms[1:], terms[0])
 
+    def bounded_log_prior(self, society: Society) -> Tensor:
+        """`log_prior` [B] with a check of flat priors' bounds, which that takes on trust."""
+        total = self.log_prior(society)
+        for name, member in self.species.items():
+            if member.prior.constant is not None:
+                inside = member.admits(society[name].values, society[name].alive, society)
+                total = torch.where(inside, total, -torch.inf)
+        return total
+
     def log_prior_removal(self, society: Society, name: str, removable: Tensor) -> Tensor:
         """Change in `log_prior` on removing each individual of `name`; broadcasts to [B, S]."""
         change = self.species[name].log_prior_removal(society)

@@ -14,15 +14,18 @@ from samsara_torch.model.placement import mapped
 from samsara_torch.model.randomness import seeded
 
 _DRAWS = 1024
+"""From the prior, at which the effect of rounding on the density is measured."""
 _VISIBLE = 0.03
 """A mean change in the log density. For a normal it is a shift of 0.04 standard deviations, about
 the Monte Carlo error of a run."""
 _GROSS = 0.3
-"""A round number, such as 1e6, was most likely not rounded. It gets only a caution up to this."""
+"""Up to this change, a round number such as 1e6, which is likely to be exact, is only cautioned."""
 _SURE_DIGITS = 6
 """Float32 tells apart all decimals of this length."""
-_FRACTIONS_OF_PI, _MOST_PI = 12, 8
-"""The largest denominator and multiple of pi that a bound is recognised as."""
+_LARGEST_DENOMINATOR = 12
+"""Of the fractions of pi that a bound is recognised as: every multiple of 15 degrees."""
+_MOST_PI = 8
+"""The largest multiple of pi that is recognised. Beyond it, matches would be accidents."""
 
 
 def restored(factor: Distribution) -> Distribution:
@@ -40,7 +43,7 @@ def restored(factor: Distribution) -> Distribution:
 def _written(value: float) -> float:
     if not math.isfinite(value):
         return value
-    turns = Fraction(value / math.pi).limit_denominator(_FRACTIONS_OF_PI)
+    turns = Fraction(value / math.pi).limit_denominator(_LARGEST_DENOMINATOR)
     angle = turns.numerator * math.pi / turns.denominator if abs(turns) <= _MOST_PI else 0.0
     return next((x for x in (_short(value), angle) if float(np.float32(x)) == value), value)
 
@@ -50,7 +53,7 @@ def _short(value: float) -> float:
 
 
 def _widened(x: Tensor, nudged: Tensor | None = None, by: Tensor | float = 0.0) -> Tensor:
-    """`x` in float64 on the CPU, moved `by` so much if it is the tensor to be `nudged`."""
+    """`x` in float64 on the CPU, plus `by` if it is the tensor to be `nudged`."""
     wide = x.detach().to("cpu", torch.float64 if x.is_floating_point() else None)
     return wide + by if x is nudged else wide
 

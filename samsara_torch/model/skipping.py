@@ -16,6 +16,9 @@ from samsara_torch.native import routines
 
 T = TypeVar("T")
 
+_WORTH_GROUPING = 2**15
+"""Numbers in a batch, from which `packed` saves more than its second pass costs."""
+
 _skipping = True
 
 
@@ -66,7 +69,7 @@ def packed(
         yield rows, population.like(values, alive), every.expand_as(alive)
         return
     count, groups = population.count.index_select(0, rows), [rows]
-    if len(rows) * size >= 2**15:
+    if len(rows) * size >= _WORTH_GROUPING:
         small = count <= count.median()
         groups = [group for group in (rows[small], rows[~small]) if len(group)]
     for group in groups:

@@ -17,7 +17,7 @@ from samsara_torch.model.priors import Prior, PriorSpec, as_prior
 from samsara_torch.model.society import Population, Society
 
 _BISECTIONS = 45
-"""Find a hidden bound to the last few digits."""
+"""Enough to find a prior's true bound to its last few digits."""
 _COARSE = 0.1
 """Numbers that lie this share of a prior's width apart no longer pass for a continuum."""
 _UNEVEN = 1e-3

@@ -10,7 +10,7 @@ from samsara_torch.model.placement import Placeable
 from samsara_torch.model.species import Species
 
 _FEW = 6
-"""With no more values than this, any is as near as any other."""
+"""A parameter with at most this many values is treated as unordered: any value may follow."""
 _REACH = 4
 """The longest step of an integer, in widths of its prior."""
 _NEAREST = (1, -1, 2, -2, 3)

@@ -7,13 +7,15 @@ import torch
 from torch import Tensor
 
 CHAINS = 3
-"""Whose residuals are looked at. A doubt needs most of them."""
+"""Chains whose residuals are inspected. A caution needs most of them to show the fault."""
 _SURE = 5.0
 """Standard errors by which a residual must differ from the noise."""
-_LEVELS, _CORRELATED = (0.8, 1.25), 0.1
-"""A smaller error in the noise's level, or a smaller correlation, changes no conclusion."""
+_LEVELS = (0.8, 1.25)
+"""A ratio of the residual's scatter to the noise's within this range changes no conclusion."""
+_CORRELATED = 0.1
+"""Nor does a smaller correlation between neighbours."""
 _OUTLYING = 3.0
-"""Standard deviations beyond the largest that so many points should show."""
+"""Standard deviations beyond sqrt(2 log n), the largest that n normal points should show."""
 _OPENING = "The noise model does not fit the residual"
 
 

@@ -107,7 +107,7 @@ class _SeveralDampings(Damping):
         return torch.ones_like(improved)
 
 
-class _Climb(Problem):
+class _Ascent(Problem):
     """From `start` [B, D]. `precision` [B, D, D] is each row's latest metric."""
 
     has_residual: bool
@@ -143,7 +143,7 @@ class _Climb(Problem):
         return progress.gain > self.tolerance
 
 
-class _WithResidual(_Climb):
+class _WithResidual(_Ascent):
     """Gauss-Newton steps with the Fisher matrix, at D + 1 evaluations each."""
 
     has_residual = True
@@ -184,7 +184,7 @@ class _WithResidual(_Climb):
         return slope, (curvature + slope.square().clamp(max=1)).clamp(min=_LEAST_PRECISION)
 
 
-class _WithDifferences(_Climb):
+class _WithDifferences(_Ascent):
     """Newton steps with second differences of the density, at D (D + 1) evaluations each."""
 
     has_residual = False

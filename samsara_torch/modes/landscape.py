@@ -59,12 +59,7 @@ class Landscape:
 
     def log_prior(self, society: Society) -> Tensor:
         """The log prior [B], which is -inf outside its support."""
-        inside = [
-            s.admits(society[n].values, society[n].alive, society)
-            for n, s in self.model.species.items()
-        ]
-        logs = self.model.log_prior(society).nan_to_num(-math.inf, -math.inf, -math.inf)
-        return logs.where(torch.stack(inside).all(0), -math.inf)
+        return self.model.bounded_log_prior(society).nan_to_num(-math.inf, -math.inf, -math.inf)
 
     def evaluate(self, society: Society) -> tuple[Tensor, Tensor]:
         """Log prior and log-likelihood [B]. The likelihood is not called outside the prior."""

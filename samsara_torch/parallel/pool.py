@@ -24,7 +24,7 @@ from samsara_torch.parallel.workers import WATCH_SECONDS, Workers
 _SIZES = "_max_workers", "_processes", "num_workers", "size"
 """Where concurrent.futures, multiprocessing, mpi4py and schwimmbad keep their number of workers."""
 _KEPT_FUNCTIONS = 32
-"""That a worker which outlives runs remembers."""
+"""The most functions that a worker remembers, since a user's pool may outlive many runs."""
 
 _functions: dict[str, Callable[[Any], Any]] = {}
 """In each worker, by token. A function travels with its data, so it is sent only once."""
@@ -58,7 +58,7 @@ def _portable(error: Exception) -> Exception:
 
 
 class Pool:
-    """So many processes of our own, one per core for "all", or the user's object with a `map`."""
+    """`workers` is a number of processes, "all" for one per core, or an object with a `map`."""
 
     def __init__(self, workers: Any) -> None:
         self.theirs: Any = None

@@ -28,10 +28,15 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_LEFT, _RIGHT, _BOTTOM, _GAP = 1.0, 0.3, 0.9, 0.08
-"""Margins in inches. An automatic layout takes seconds with this many panels."""
-_MOST_BARS, _MOST_TICKS = 200, 6
-"""An integer that spans more values is drawn as a real number. Of fewer, so many are named."""
+# Margins in inches, since an automatic layout takes seconds with this many panels.
+_LEFT = 1.0
+_RIGHT = 0.3
+_BOTTOM = 0.9
+_GAP = 0.08
+_MOST_BARS = 200
+"""An integer that spans more values is drawn as a real number."""
+_MOST_TICKS = 6
+"""Values of a discrete parameter that are labelled. More would overlap."""
 
 
 @dataclass

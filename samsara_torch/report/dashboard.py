@@ -294,7 +294,7 @@ class Dashboard:
             "0. Is it warming up?": [
                 chart("Phase: 0 search, 1 adapt, 2 settle, 3 sample", "warm-up/phase"),
                 chart("Best log-posterior", "warm-up/best log-posterior"),
-                chart("Modes of real weight", "warm-up/modes found"),
+                chart("Modes found", "warm-up/modes found"),
             ],
             "1. Has it converged?": [
                 chart("Converged (1 is yes)", "convergence/converged"),

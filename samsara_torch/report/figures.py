@@ -25,7 +25,10 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-DARK, MEDIUM, LIGHT, GREY = "#0b4f8a", "#6aa9d8", "#c3ddf0", "#777777"
+DARK = "#0b4f8a"
+MEDIUM = "#6aa9d8"
+LIGHT = "#c3ddf0"
+GREY = "#777777"
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#d55e00", "#56b4e9")
 TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -34,8 +37,10 @@ _POINTS = 10_000
 """A longer series is drawn by its envelope."""
 _PIXELS = 300
 """Along each side of a map."""
-_NARROW, _LARGEST_DATE = 1e-2, 1e11
-"""A range below this share of its values is written in full, up to the size of times in seconds."""
+_NARROW = 1e-2
+"""A range below this share of its values, as dates have, gets its ticks written in full."""
+_LARGEST_DATE = 1e11
+"""The largest values that are written so. It is above any time in seconds."""
 
 
 def new_figure(width: float, height: float, automatic: bool = True) -> Figure:
@@ -65,7 +70,7 @@ def mark_unconverged(figure: Figure) -> Figure:
 
 
 def as_png(figure: Figure, dpi: int = 130, comment: str | None = None) -> bytes:
-    """`savefig` would draw it twice."""
+    """The figure as a PNG file. `savefig` would draw it twice."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
     buffer, canvas, usual = io.BytesIO(), figure.canvas, figure.dpi
@@ -81,13 +86,13 @@ def as_png(figure: Figure, dpi: int = 130, comment: str | None = None) -> bytes:
 
 
 def load_libraries() -> None:
-    """Before a fork, or each process would."""
+    """Import Matplotlib before forking, so that each process need not."""
     for name in ("matplotlib.figure", "matplotlib.backends.backend_agg"):
         import_module(name)
 
 
 def drawn(jobs: Sequence[Callable[[], T]], cores: int) -> list[T]:
-    """What each of `jobs` gives."""
+    """The results of `jobs`, run on up to `cores` without disturbing the caller's generator."""
     with seeded(0):
         return run_jobs(jobs, cores)
 
@@ -122,7 +127,7 @@ def label(axes: Axes, x: str = "", y: str = "", title: str = "") -> None:
 
 
 def notice(text: str) -> Figure:
-    """What stands in for a plot with nothing to show."""
+    """A figure of `text` alone, for a plot with nothing to show."""
     figure = new_figure(6.4, 1.6, automatic=False)
     figure.text(0.5, 0.5, text, ha="center", va="center", color=GREY, **TEXT)
     return figure

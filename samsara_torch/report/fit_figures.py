@@ -31,11 +31,16 @@ Tree = Mapping[str, Any]
 Style = dict[str, Any]
 _BARS = 1000
 """With more points than this, error bars would hide everything."""
-_FAR, _OUTLYING = 3, 4
-"""Sigmas: the dotted lines among the residuals, and from where a point is marked."""
+_FAR = 3
+"""Sigmas at which dotted lines are drawn among the residuals."""
+_OUTLYING = 4
+"""Sigmas beyond which a point is circled, which noise does to one point in 16,000."""
 _BINS = 25
 """Of residuals along x or along a phase, whose means show a misfit that the scatter hides."""
-_MARKERS, _INKS = "os^Dv<>", ("#555555", *COLOURS[1:])
+_MARKERS = "os^Dv<>"
+"""For the groups of data, in turn."""
+_INKS = ("#555555", *COLOURS[1:])
+"""Likewise, without the colour of the fit."""
 
 
 def _points(axes: Axes, fit: Tree, x: np.ndarray, y: np.ndarray, bars: bool = True) -> None:

@@ -16,8 +16,12 @@ from samsara_torch.results.summary import effort
 from samsara_torch.settings import as_yaml
 from samsara_torch.storage.header import release
 
-_SOURCES, _LEADING, _QUANTITIES = 300, 8, 12
-"""Rows of a catalogue, of the answer's own table, and of the diagnostics."""
+_SOURCES = 300
+"""The most rows of a catalogue on the page. `catalog.csv` has them all."""
+_LEADING = 8
+"""The most sources in the table at the top, which should fit on the first screen."""
+_QUANTITIES = 12
+"""Rows of the diagnostics, worst first."""
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1f2328; background: white;
@@ -32,7 +36,7 @@ pre { background: #f6f8fa; padding: .8rem; white-space: pre-wrap; font-size: .87
 summary { cursor: pointer; color: #0b4f8a }
 .aside { color: #59636e; font-size: .9rem }
 """
-_READING = (
+_FIT_CAPTION = (
     "If the model suits the data, the residuals scatter evenly about zero, two thirds of them in "
     "the grey band, and their means show no pattern."
 )
@@ -91,12 +95,10 @@ def page(result: Result, header: Mapping[str, Any], pictures: Mapping[str, bytes
     found = answer.as_html(summary, catalogs)
     for catalog in catalogs:
         if sure := sum(source.probability > answer.SURE for source in catalog):
-            width = 2 + (len(about.get("leading", ())) or 3)
-            rows = answer.catalog_rows(catalog, about, min(sure, _LEADING))
-            found += html_table([row[:width] for row in rows])
+            found += html_table(answer.leading_rows(catalog, about, min(sure, _LEADING)))
     counts = [answer.count_rows(*item) for item in summary["species"].items() if item[1]["count"]]
     found += "".join(map(html_table, counts))
-    fit = images("fit") + _aside(_READING) * ("fit" in pictures) + images("folded")
+    fit = images("fit") + _aside(_FIT_CAPTION) * ("fit" in pictures) + images("folded")
     if fit:
         fit += images("reconstruction_boundaries")
         fit += _folded("Other curves", images("reconstruction_"))

@@ -6,7 +6,12 @@ import numpy as np
 
 from samsara_torch.model.draws import Draws
 
-_CHAINS, _BLOCKS, _SOCIETIES = 16, 128, 256
+_CHAINS = 16
+"""Chains that are kept, which are enough for a live view."""
+_BLOCKS = 128
+"""Blocks whose log-posterior is kept, for the live autocorrelation."""
+_SOCIETIES = 256
+"""Societies that are kept, for the bands of the live reconstructions."""
 
 
 class Recent:

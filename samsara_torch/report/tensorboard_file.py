@@ -4,6 +4,7 @@ They are written here and not by `SummaryWriter`, whose background thread would 
 from the dashboard's budget and its errors from the caller.
 """
 
+import io
 import struct
 import time
 from collections.abc import Mapping
@@ -11,24 +12,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-
-
-def _remainder(byte: int) -> int:
-    for _ in range(8):
-        byte = (byte >> 1) ^ (0x82F63B78 * (byte & 1))
-    return byte
-
-
-_REMAINDERS = [_remainder(byte) for byte in range(256)]
-
-
-def _checked(data: bytes) -> bytes:
-    """`data` and its masked CRC-32C, as a TFRecord holds them."""
-    crc, remainders = 0xFFFFFFFF, _REMAINDERS
-    for byte in data:
-        crc = remainders[(crc ^ byte) & 0xFF] ^ (crc >> 8)
-    crc ^= 0xFFFFFFFF
-    return data + struct.pack("<I", (((crc >> 15) | (crc << 17)) + 0xA282EAD8) & 0xFFFFFFFF)
 
 
 def scalar_tag(name: str) -> str:
@@ -44,13 +27,14 @@ class EventFile:
 
     def __init__(self, folder: Path, start: int) -> None:
         from tensorboard.compat.proto.event_pb2 import Event, SessionLog
+        from tensorboard.summary.writer.record_writer import RecordWriter
 
-        self._event = Event
+        self._event, self._buffer = Event, io.BytesIO()
+        self._records = RecordWriter(self._buffer)
         folder.mkdir(parents=True, exist_ok=True)
         # Files are read in order of name, and the clocks of a cluster's nodes may disagree.
         earlier = len(list(folder.glob("events.out.tfevents.*")))
         self._path = folder / f"events.out.tfevents.{earlier:06d}.{int(time.time())}"
-        self._records: list[bytes] = []
         self._add(0, file_version="brain.Event:2")
         self._add(start, session_log={"status": SessionLog.START})
 
@@ -78,10 +62,12 @@ class EventFile:
         self._add(step, summary={"value": [value]})
 
     def flush(self) -> None:
-        records, self._records = self._records, []
+        records = self._buffer.getvalue()
+        self._buffer.seek(0)
+        self._buffer.truncate()
         with self._path.open("ab") as file:
-            file.write(b"".join(records))
+            file.write(records)
 
     def _add(self, step: int, when: float | None = None, **content: Any) -> None:
         data = self._event(wall_time=when or time.time(), step=step, **content).SerializeToString()
-        self._records.append(_checked(struct.pack("<Q", len(data))) + _checked(data))
+        self._records.write(data)

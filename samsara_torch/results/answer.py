@@ -60,6 +60,12 @@ def catalog_rows(catalog: Catalog, about: Mapping[str, Any], most: int) -> Rows:
     return rows
 
 
+def leading_rows(catalog: Catalog, about: Mapping[str, Any], most: int) -> Rows:
+    """`catalog_rows` with only the model's leading columns, or else the first three."""
+    width = 2 + (len(about.get("leading", ())) or 3)
+    return [row[:width] for row in catalog_rows(catalog, about, most)]
+
+
 def global_rows(summary: Mapping[str, Any]) -> Rows:
     rows = [["global parameter", "median [90% interval]"]]
     for name, q in summary["globals"].items():

@@ -21,8 +21,10 @@ from samsara_torch.parallel.forks import run_jobs
 from samsara_torch.storage.trees import Tree
 
 BANDS = {"low_90": 0.05, "low_68": 0.16, "median": 0.5, "high_68": 0.84, "high_90": 0.95}
-_NUMBERS, _PIECE = 2**22, 2**19
-"""How many numbers of a curve are kept; and computed at a time, to stay in the cache."""
+_NUMBERS = 2**22
+"""Draws times points of a curve that are kept for its bands, which bounds memory."""
+_PIECE = 2**19
+"""Numbers that are computed at a time, to stay in the CPU's cache."""
 
 
 def _pieces(society: Society, size: int) -> Iterator[Society]:
@@ -66,7 +68,7 @@ def discrete_text(summary: dict[str, Any]) -> str:
 
 
 def bin_edges(values: np.ndarray, bins: int | np.ndarray, step: int) -> np.ndarray:
-    """Of `bins` bins. For values that are a `step` apart, of at most so many that hold alike."""
+    """Edges of `bins` bins; or of fewer, so that each holds equally many values `step` apart."""
     if not (step and len(values) and isinstance(bins, int) and bins > 0):
         return np.histogram_bin_edges(values, bins)
     size = np.ptp(values) / step + 1
@@ -75,15 +77,13 @@ def bin_edges(values: np.ndarray, bins: int | np.ndarray, step: int) -> np.ndarr
 
 
 @seeded(0)
-def derive(
-    model: Model, draws: Draws, cores: int = 1, meanwhile: Callable[[], Tree] = dict
-) -> Tree:
+def derive(model: Model, draws: Draws, cores: int = 1, also: Callable[[], Tree] = dict) -> Tree:
     """Each of the model's curves with its bands, and each mixture's occupied count.
 
-    Also what this process gets from `meanwhile`, while any other cores begin on those.
+    The entries from `also` are added. It runs in this process while other cores begin on the rest.
     """
     curves = model.curves
-    jobs: list[Callable[[], Tree]] = [meanwhile]
+    jobs: list[Callable[[], Tree]] = [also]
     jobs += [partial(_reconstruction, model, draws, curve) for curve in curves.values()]
     jobs.append(partial(_occupied, model, draws))
     more, *found, occupied = run_jobs(jobs, cores)

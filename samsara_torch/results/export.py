@@ -66,6 +66,7 @@ def equal_weights(
 
     `slots` holds each species' largest count. By default there are as many `draws` per chain as
     are stored, within 128 MiB.
+
     All chains are read at the same even spacing in continuous time. A chain that covered more time
     thus yields more draws, as it must if the pooled mean is to be the weighted mean. For chains of
     one length, the last draws of the longer chains fill up the ends of the shorter.

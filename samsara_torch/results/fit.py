@@ -16,14 +16,24 @@ from samsara_torch.model.society import Society
 from samsara_torch.results.derived import bands, evaluate
 from samsara_torch.storage.trees import Tree
 
-_EVEN, _FOLDED = 1500, 120
-"""Points at which a curve is evaluated, besides the data's; and those in one period."""
-_NUMBERS, _DRAWS = 2**20, (20, 300)
-"""Of the whole curve over all its draws, and the bounds on those draws."""
+_EVEN = 1500
+"""Evenly spaced points at which a curve is evaluated, besides the data's: about one per pixel."""
+_FOLDED = 120
+"""Points in one period of a folded curve."""
+_NUMBERS = 2**20
+"""Draws times points of the whole curve, which bounds its cost."""
+_FEWEST_DRAWS = 20
+"""Of that curve, however long it is. A 90% band needs that many."""
+_MOST_DRAWS = 300
+"""More would not visibly change a band."""
 _SOURCE_DRAWS = 24
 """Enough for a source's mean curve."""
-_LIKELY, _COMPONENTS, _FOLDS = 0.5, 40, 6
-"""Sources of this probability are shown one by one: at most so many, and so many folded."""
+_LIKELY = 0.5
+"""The inclusion probability from which a source is drawn by itself."""
+_COMPONENTS = 40
+"""The most sources that are drawn so. More could not be told apart."""
+_FOLDS = 6
+"""The most periodic sources that get a folded panel."""
 _RESOLVED = 8
 """Points per period, below which a line through them would mislead."""
 
@@ -43,7 +53,7 @@ def _alone(society: Society, name: str, source: Source, size: int) -> Society:
 
 
 def _period(source: Source) -> float | None:
-    """By the usual names. One that drifts cannot be folded."""
+    """The source's period, from a parameter of the usual name. None if it drifts, or has none."""
     median = source.median
     if "chirp" in median or "rate" in median or "drift" in median:
         return None
@@ -64,7 +74,7 @@ def picture(regression: Regression, draws: Draws, catalogs: Iterable[Catalog]) -
 
     grid = np.linspace(x.min(), x.max(), _EVEN)
     grid = np.unique(x if len(x) > 2 * _EVEN else np.concatenate([x, grid]))
-    size = int(np.clip(_NUMBERS // len(grid), *_DRAWS))
+    size = int(np.clip(_NUMBERS // len(grid), _FEWEST_DRAWS, _MOST_DRAWS))
     society = draws.society.rows(torch.from_numpy(_spread(draws.weights.ravel(), size)))
     at: np.ndarray | None = grid
     try:
@@ -75,7 +85,7 @@ def picture(regression: Regression, draws: Draws, catalogs: Iterable[Catalog]) -
     index = np.arange(len(x)) if at is None else grid.searchsorted(x)
     y = regression.y - evaluate(regression.offsets, society, len(x)).mean(0)
     with torch.no_grad():
-        sigma = regression.sigma(society.rows(slice(None, None, max(1, size // _DRAWS[0]))))
+        sigma = regression.sigma(society.rows(slice(None, None, max(1, size // _FEWEST_DRAWS))))
     tree: Tree = {
         "x": x,
         "y": y,
@@ -106,7 +116,7 @@ def picture(regression: Regression, draws: Draws, catalogs: Iterable[Catalog]) -
         if at is not None and len(tree["folds"]) < _FOLDS:
             middle, phase = float(np.median(x)), np.linspace(0, 1, _FOLDED)
             cycle = along(
-                part, _alone(draws.society, name, source, _DRAWS[1]), middle + period * phase
+                part, _alone(draws.society, name, source, _MOST_DRAWS), middle + period * phase
             )
             entry |= {"period": period, "probability": source.probability, "epoch": middle}
             entry |= {"y": y - tree["fitted"] + curve[index], "phase": phase}

@@ -20,16 +20,20 @@ from samsara_torch.model.priors import Law, Prior, PriorSpec, as_prior
 from samsara_torch.model.society import Society
 
 _LAWS: dict[str, Any] = {"uniform": lambda *ends: ends, "log-uniform": LogUniform, "normal": Normal}
-_LARGEST_ERROR, _LARGEST_MISS = 0.03, 0.03
-"""In any p(N): from the draws' scatter, and from what lies beyond them."""
+_LARGEST_ERROR = 0.03
+"""The Monte Carlo error in any new p(N), beyond which the answer is refused."""
+_LARGEST_MISS = 0.03
+"""Likewise the probability that may lie where the run had no draws."""
 _FEWEST = 100
 """Effective draws that the new weights must leave."""
-_EDGE, _QUANTILES = 0.02, 20_000
-"""The share of the old prior that counts as its edge, and the draws that locate it."""
+_EDGE = 0.02
+"""The share of the old prior at each end whose draws tell what may lie beyond that end."""
+_QUANTILES = 20_000
+"""Draws from the prior that locate those ends."""
 _MEASURED = 1 / 3
 """The relative error up to which a p(N) is known well enough to extrapolate from."""
 _SCATTERED = 8
-"""From so many chains on, their scatter alone gives the error of a rare count."""
+"""With this many chains or more, their scatter alone gives the error of a rare count."""
 _AGAIN = "Run again with the new prior."
 
 

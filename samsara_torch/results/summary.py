@@ -124,7 +124,7 @@ def effort(summary: Mapping[str, Any]) -> list[str]:
         )
     warmup = summary.get("warmup", {})
     if warmup.get("searches") and warmup["modes"]:
-        lines.append(f"{warmup['searches']} searches; modes of real weight: {warmup['modes']}.")
+        lines.append(f"{warmup['searches']} searches; modes found: {warmup['modes']}.")
     if warmup.get("escalated"):
         lines.append(f"Warm-up brought in a ladder of {warmup['temperatures']} temperatures.")
     on_emulator = "DelayedAcceptance", "Rehearsal"  # its name in runs stored by release 2

@@ -1,4 +1,4 @@
-"""A run's files, in a folder or in memory. `docs/running.md` gives the format.
+"""A run's files, in a folder or in memory. The manual gives the format.
 
 The checkpoint is written last and lists the segments that belong to the run, so a reader, or a
 writer that resumes, sees a consistent run whenever the previous writer was stopped.
@@ -19,8 +19,12 @@ from samsara_torch.storage import ownership
 from samsara_torch.storage.trees import UNSUPPORTED, Tree, read_tree, write_atomically, write_tree
 
 FORMAT_VERSION = 1
-HEADER, CHECKPOINT, DERIVED = "run.h5", "checkpoint.h5", "derived.h5"
-_SAMPLES, _LOCK = "samples", ".lock"
+"""Raised whenever an older release could no longer read a run."""
+HEADER = "run.h5"
+CHECKPOINT = "checkpoint.h5"
+DERIVED = "derived.h5"
+_SAMPLES = "samples"
+_LOCK = ".lock"
 _NAMES = (CHECKPOINT, HEADER, DERIVED, *ownership.READABLE)
 _FOLDERS = (_SAMPLES, ownership.PLOTS, ownership.DASHBOARD)
 _PARTIAL = re.compile(rf"\.({'|'.join(map(re.escape, _NAMES))}|\d{{6}}\.h5)\.\d+\.partial")
@@ -94,7 +98,7 @@ class Store:
         if self._root is None:
             yield
             return
-        self._require_no_strangers(self._root)
+        self._require_no_foreign_files(self._root)
         lock = filelock.FileLock(self._root / _LOCK)
         try:
             self._root.mkdir(parents=True, exist_ok=True)
@@ -116,7 +120,7 @@ class Store:
         finally:
             lock.release()
 
-    def _require_no_strangers(self, folder: Path) -> None:
+    def _require_no_foreign_files(self, folder: Path) -> None:
         """Refuse a folder that was never a run, if it has files with the names of a run's."""
         if self.has(HEADER):
             try:

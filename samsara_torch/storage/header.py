@@ -17,6 +17,7 @@ from samsara_torch.proposals.base import Move
 from samsara_torch.storage.trees import Tree
 
 _PROBES = 4
+"""Societies from the prior at which a run records its model's values, to notice a changed model."""
 
 
 def describe_model(model: Model) -> Tree:

@@ -9,8 +9,12 @@ import re
 from collections.abc import Collection, Iterable
 from pathlib import Path
 
-CONFIG, SUMMARY, CATALOG, PAGE = "config.yaml", "summary.json", "catalog.csv", "report.html"
-PLOTS, DASHBOARD = "plots", "tensorboard"
+CONFIG = "config.yaml"
+SUMMARY = "summary.json"
+CATALOG = "catalog.csv"
+PAGE = "report.html"
+PLOTS = "plots"
+DASHBOARD = "tensorboard"
 SOURCES = 3
 """The most sources of a species that get a corner plot."""
 

@@ -18,6 +18,7 @@ from samsara_torch.storage.segments import decode
 from samsara_torch.storage.trees import Tree
 
 INDIVIDUALS = ("/species/*/values", "/species/*/lifetime", "/species/*/chain")
+"""The large entries of a segment, which are skipped where only counts and weights are read."""
 CHUNK = 2**19
 """Individuals decoded at a time, about."""
 

@@ -69,7 +69,7 @@ class Request:
         return positions
 
     def admit(self, rows: int = 0, columns: int = 0, size: float = 0) -> None:
-        """Refuse so many rows, columns or bytes, which may be all that has been seen so far."""
+        """Refuse counts of rows, columns or bytes past their limits, even of a part of the file."""
         for name, found in (("rows", rows), ("columns", columns), ("megabytes", size / 1e6)):
             if found > (limit := getattr(self.limits, name)):
                 raise DataError(past_limit(f"at least {found:,} {name} when unpacked", name, limit))

@@ -13,6 +13,7 @@ from samsara_torch.errors import DataError
 from samsara_torch.tables.request import Request
 
 _CHUNK = 2**22
+"""Bytes that are read at a time, so that the limit on size is noticed before memory runs out."""
 _MOST_LAYERS = 4  # of compression, as an archive can be made to hold itself
 _PACKINGS: dict[str, Any] = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
 _SIGNATURES = {

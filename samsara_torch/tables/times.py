@@ -27,7 +27,9 @@ _TIME = re.compile(
 _YEAR_LAST = re.compile(r"^(\d\d?)([-/.])(\d\d?)\2(\d{4})", re.M)
 _FORMATS = ("ISO8601", "%Y-%j", "%G-W%V-%u", "%Y-%m-%d %I:%M:%S %p", "mixed")  # the last is slow
 _LATE = re.compile(r"2(?<=[ T]2)(?:4:00(?::00)?(?!:)|3:59:60)")  # one second after 23:59:59
-_Y, _M, _D = r"(1[5-9]\d\d|2[01]\d\d)", r"(0[1-9]|1[0-2])", r"(0[1-9]|[12]\d|3[01])"
+_Y = r"(1[5-9]\d\d|2[01]\d\d)"
+_M = r"(0[1-9]|1[0-2])"
+_D = r"(0[1-9]|[12]\d|3[01])"
 # Dates written as one whole number, each with its usual spelling.
 _DIGITS = {
     _Y + _M + _D: r"\1-\2-\3",

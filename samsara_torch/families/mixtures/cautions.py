@@ -10,11 +10,13 @@ from samsara_torch.model.society import Population
 from samsara_torch.model.species import Species
 
 _CHAINS = 8
-"""That are looked at. A caution needs half of them."""
-_TIES, _SPIKE = 5, 0.9
-"""A component sits on a tie if it holds so many equal values, and they are this share of it."""
+"""Chains that are inspected for ties. A caution needs half of them to show one."""
+_TIES = 5
+"""The fewest equal values that a component must hold to count as sitting on a tie."""
+_SPIKE = 0.9
+"""The least share of the component's points that those values must be."""
 _WIDE = 3.0
-"""A prior on the means that is so many times as wide as the bulk may be scaled by outliers."""
+"""A prior on the means this many times as wide as the bulk may have been scaled by outliers."""
 
 
 def scaled_by_outliers(likelihood: GaussianMixture, species: Species) -> list[str]:

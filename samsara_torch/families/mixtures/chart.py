@@ -9,9 +9,11 @@ from samsara_torch.model.chart import Chart, Splitting
 from samsara_torch.model.species import Species
 
 _SCALES = (0.4, 1.0)
-"""Of the offsets below: halves that overlap, and halves that separate."""
-_MEAN_OFFSET, _COVARIANCE_OFFSET = 1.3, 0.6
-"""In the component's own widths. Wider offsets mostly leave no positive definite covariance."""
+"""Factors on the offsets below: one for halves that overlap, and one for halves that separate."""
+_MEAN_OFFSET = 1.3
+"""The spread of the offset between the halves' means, in the component's standard deviations."""
+_COVARIANCE_OFFSET = 0.6
+"""The same for their covariances. Wider offsets mostly leave one that is not positive definite."""
 
 
 class GaussianChart(Chart):

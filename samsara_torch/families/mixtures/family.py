@@ -27,15 +27,15 @@ from samsara_torch.proposals.mutations import GaussianMutation
 from samsara_torch.proposals.split import SplitMerge
 
 _CHAINS = 64
-"""A mixture's moves have many small operations, and in one column its chains mix fast."""
+"""The fewest by default in one column, where a step's fixed cost dominates and chains mix fast."""
 _LEARNABLE = 3
-"""Columns. With more, a density over a component's parameters is dear and fits only noise."""
+"""The most columns in which a birth density is learned. With more it is slow, and fits noise."""
 _REGROUPING = 0.3
 """The rate of `Regroup` beside `SplitMerge`. A step costs about four of Gibbs on few points."""
 _TELESCOPE = 12.0
-"""Its rate. It leaves the other moves only the counts that warm-up has not seen."""
+"""The rate of `Telescope`. The other moves are needed only for counts that warm-up has not seen."""
 _FEW_POINTS = 50
-"""On more, it costs up to twenty. Beside `SplitMerge`, its rate then falls in proportion."""
+"""Beyond this many points `Regroup` costs up to twenty Gibbs steps, so its rate falls as 1 / n."""
 _USEFUL_REGROUPING = 0.02
 """Where it alone changes the grouping, this acceptance earns it as many steps as Gibbs."""
 

@@ -41,12 +41,12 @@ def relative(logs: Tensor) -> tuple[Tensor, Tensor]:
     return exp_(logs - top), top
 
 
-def allotments(
+def allocations(
     model: Model, species: Species, society: Society, beta: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The odds [C, S, n] of each point's component, and the log [C] of J summed over them.
 
-    J is the prior times the tempered likelihood of one allotment of the points to components.
+    J is the prior times the tempered likelihood of one allocation of the points to components.
     """
     assert isinstance(model.likelihood, MixtureLikelihood)
     population = society[species.name]

@@ -21,6 +21,7 @@ NEEDS = (
     "variance, whose rate is fixed or is the model's only global and has a gamma prior"
 )
 _PROBES = 64
+"""Draws of the global, at all of which the variance's prior must have it as its rate."""
 
 
 @dataclass(frozen=True)

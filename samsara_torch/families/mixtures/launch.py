@@ -1,4 +1,4 @@
-"""A random partition of some points, built from seeds, whose probability is known.
+"""A launch state: a random partition of some points, built from seeds, whose probability is known.
 
 Shapes are those of `groups.py`.
 """
@@ -18,21 +18,23 @@ from samsara_torch.model.society import select, take
 from samsara_torch.proposals.base import categorical
 
 _REALLOCATIONS = 3
-"""Of all the points, between the seeds' cells and the last odds. Few groups settle in so many."""
+"""Gibbs scans of all the points before the last draw. Two or three groups settle within these."""
 _EMPTY = 0.03
 """The chance that a group gets no seed and stays empty, so that empty ones can be regrouped."""
 _ALONE = 0.15
 """The chance that a group starts as its seed alone, which finds outliers and small clusters."""
-_FURTHER, _GOING_ON = 3, 0.5
-"""Up to so many further seeds, each with this chance, join a random group with their cells. Without
+_FURTHER = 3
+"""The most further seeds, each of which joins a random group with the points nearest to it. Without
 them only neighbouring clusters would be grouped, which the posterior need not prefer."""
+_ANOTHER_SEED = 0.5
+"""The chance of adding each of those."""
 _BLIND = 0.05
 """The share of partitions that ignore where the points are. It lets a chain leave a poor partition
 that no seeds would rebuild, since leaving needs a way back."""
 
 
 @dataclass
-class _Sowing:
+class _Seeding:
     """The seeds of a partition."""
 
     system: Tensor  # [B, V] 1 for the coordinates in which distances are taken
@@ -57,7 +59,7 @@ class Launch(Placeable):
         products = origin.flatten(1) @ self.places.mT.flatten(0, 1)
         return torch.add(norms + take(norms, seed), products, alpha=-2).clamp(min=0)
 
-    def _sown(self, inside: Tensor, used: Tensor, member: Tensor, given: Tensor) -> _Sowing:
+    def _seeded(self, inside: Tensor, used: Tensor, member: Tensor, given: Tensor) -> _Seeding:
         """A seed among the points `inside` [B, n] for each group that is `used` [B, K].
 
         Rows marked `given` [B] take each from its own group in `member` instead.
@@ -76,35 +78,40 @@ class Launch(Placeable):
             seeds.append(torch.zeros_like(free).scatter(1, seed, seeded[:, None].to(free.dtype)))
             distances.append(self._distances(system, seed).masked_fill(~seeded[:, None], math.inf))
             free, gap = free - seeds[-1], gap.minimum(distances[-1])
-        return _Sowing(system, torch.stack(seeds, 1), torch.stack(distances, 1), free, log_prob)
+        return _Seeding(system, torch.stack(seeds, 1), torch.stack(distances, 1), free, log_prob)
 
-    def _further(self, sowing: _Sowing, member: Tensor, given: Tensor) -> _Sowing:
+    def _further(self, seeding: _Seeding, member: Tensor, given: Tensor) -> _Seeding:
         """With more seeds. Each joins a random seeded group, or its own in `member` if `given`.
 
         They are placed in the same way whether `given` or not, so only the group's chance counts.
         """
-        seeds, distances, free, log_prob = sowing.seeds, sowing.distances, sowing.free, sowing.log
+        seeds, distances, free, log_prob = (
+            seeding.seeds,
+            seeding.distances,
+            seeding.free,
+            seeding.log,
+        )
         seeded, going = seeds.sum(2), seeds.sum((1, 2)) > 1
         for _ in range(_FURTHER):
             u = torch.rand_like(free[:, :1].expand(-1, 3))
-            going = going & (u[:, 0] < _GOING_ON) & (free.sum(1) > 0)
+            going = going & (u[:, 0] < _ANOTHER_SEED) & (free.sum(1) > 0)
             odds = free * (1 + distances.amin(1).nan_to_num(posinf=0))
             seed = categorical(odds.cumsum(1), u[:, 1:2])
             point = torch.zeros_like(free).scatter(1, seed, going[:, None].to(free.dtype))
             drawn = torch.zeros_like(seeded).scatter(1, categorical(seeded.cumsum(1), u[:, 2:]), 1)
             group = select(given, take(member.mT, seed)[:, 0], drawn)[..., None]
-            nearer = distances.minimum(self._distances(sowing.system, seed)[:, None])
+            nearer = distances.minimum(self._distances(seeding.system, seed)[:, None])
             distances = torch.where((group > 0) & going[:, None, None], nearer, distances)
             seeds, free = torch.addcmul(seeds, group, point[:, None]), free - point
             log_prob = log_prob - torch.where(going, seeded.sum(1).log(), 0)
-        return _Sowing(sowing.system, seeds, distances, free, log_prob)
+        return _Seeding(seeding.system, seeds, distances, free, log_prob)
 
     def scatter(self, used: Tensor) -> Tensor:
         """All the points, each with the nearest of fresh seeds for the `used` groups [B, K]."""
         inside = torch.ones_like(self.norms[:1]).repeat(len(used), 1)
         nobody = torch.zeros_like(inside)[:, None].expand(-1, used.shape[1], -1)
-        sowing = self._sown(inside, used, nobody, torch.zeros_like(used[:, 0]))
-        return _cells(sowing.seeds, sowing.distances, sowing.free[:, None])
+        seeding = self._seeded(inside, used, nobody, torch.zeros_like(used[:, 0]))
+        return _cells(seeding.seeds, seeding.distances, seeding.free[:, None])
 
     def _odds(
         self, seeds: Tensor, distances: Tensor, free: Tensor, alpha: Tensor, beta: Tensor
@@ -130,10 +137,10 @@ class Launch(Placeable):
         where points were left with no group.
         """
         inside = member.sum(1)
-        sowing = self._further(self._sown(inside, used, member, given), member, given)
-        seeds, free, seeded = sowing.seeds, sowing.free[:, None], sowing.seeds.amax(2)
+        seeding = self._further(self._seeded(inside, used, member, given), member, given)
+        seeds, free, seeded = seeding.seeds, seeding.free[:, None], seeding.seeds.amax(2)
         rows = needed(seeded.sum(1) > 1)
-        parts = (x.index_select(0, rows) for x in (seeds, sowing.distances, free, alpha, beta))
+        parts = (x.index_select(0, rows) for x in (seeds, seeding.distances, free, alpha, beta))
         odds = seeded[..., None].expand_as(seeds).index_copy(0, rows, self._odds(*parts))
 
         blind = torch.rand_like(alpha) < _BLIND
@@ -141,14 +148,14 @@ class Launch(Placeable):
         drawn = draw_members(select(blind, shares[..., None].expand_as(odds), odds))
         member = select(given, member, torch.addcmul(seeds, drawn, free))
         chance = (odds * member).sum(1) / odds.sum(1)
-        fitted = torch.where(sowing.free > 0, chance, 1).log().sum(1)
+        fitted = torch.where(seeding.free > 0, chance, 1).log().sum(1)
         # Blind shares are Dirichlet(1), and are integrated out.
         sizes, groups = member.sum(2), seeded.sum(1).clamp(min=1)
         joined = sizes - seeds.sum(2)
         unfitted = groups.lgamma() + (1 + joined).lgamma().sum(1)
         unfitted = unfitted - (groups + joined.sum(1)).lgamma()
         either = torch.logaddexp(fitted + math.log1p(-_BLIND), unfitted + math.log(_BLIND))
-        log_prob = sowing.log + either + sizes.clamp(min=1).log().sum(1)
+        log_prob = seeding.log + either + sizes.clamp(min=1).log().sum(1)
         return member, torch.where(sizes.sum(1) == inside.sum(1), log_prob, math.nan)
 
 

@@ -93,7 +93,7 @@ class MixtureLikelihood(Likelihood):
 
     def occupied(self, society: Society) -> dict[str, Tensor]:
         cumulative = self.shares(society[self.species])[0].cumsum_(1)
-        # Up to each slot, so many points are in it or in an earlier one.
+        # For each slot, the number of points that are allocated to it or to an earlier one.
         running = cumulative.gt_(torch.rand_like(cumulative[:, :1]) * cumulative[:, -1:]).sum(2)
         held = running.diff(dim=1, prepend=torch.zeros_like(running[:, :1]))
         return {self.species: (held > 0).sum(1)}

@@ -10,9 +10,10 @@ from samsara_torch.errors import DataError
 from samsara_torch.inputs.arrays import read
 
 _NAME = "The mixture's data"
-_BULK, _FAR = 0.9, 6.0
-"""An outlier is so many times as far from the median as that share of the points. For a normal
-that is ten standard deviations."""
+_BULK = 0.9
+"""The share of the points, nearest to the median, whose range is the yardstick for outliers."""
+_FAR = 6.0
+"""An outlier lies this many times as far out. For a normal that is ten standard deviations."""
 _INFLATION = 2.0
 """Outliers set a scale if they multiply the standard deviation by this."""
 _FEWEST = 8

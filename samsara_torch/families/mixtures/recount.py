@@ -4,7 +4,7 @@ import math
 
 import torch
 
-from samsara_torch.families.mixtures.groups import allotments, draw_members
+from samsara_torch.families.mixtures.groups import allocations, draw_members
 from samsara_torch.families.mixtures.likelihood import MixtureLikelihood
 from samsara_torch.families.mixtures.species import MixtureSpecies
 from samsara_torch.model.model import Model
@@ -15,7 +15,7 @@ from samsara_torch.model.state import State
 from samsara_torch.proposals.base import Mutation, Proposal, WarmupSamples, categorical
 
 
-def obstacle(model: Model, species: Species) -> str | None:
+def why_unsupported(model: Model, species: Species) -> str | None:
     """Why `species` cannot be recounted, if there is a reason."""
     likelihood = model.likelihood
     if not isinstance(likelihood, MixtureLikelihood) or likelihood.species != species.name:
@@ -24,7 +24,7 @@ def obstacle(model: Model, species: Species) -> str | None:
 
 
 class Recount(Mutation):
-    """Allot the points, then draw the count given the components that hold any.
+    """Allocate the points, then draw the count given the components that hold any.
 
     This is the telescoping step of Frühwirth-Schnatter, Malsiner-Walli & Grün (2021). The empty
     components come from the prior, and all weights from their conditional. It reaches the counts
@@ -38,7 +38,7 @@ class Recount(Mutation):
     species: MixtureSpecies
 
     def setup(self) -> None:
-        reason = obstacle(self.model, self.species)
+        reason = why_unsupported(self.model, self.species)
         self.require(reason is None, reason or "")
         self.tuned["most"] = 0
 
@@ -52,7 +52,7 @@ class Recount(Mutation):
     def propose(self, state: State) -> Proposal:
         society, species, beta = state.society, self.species, state.beta
         old, most = society[species.name], max(1, self.tuned["most"])
-        odds, log_old = allotments(self.model, species, society, beta)
+        odds, log_old = allocations(self.model, species, society, beta)
         members = draw_members(odds).sum(2)  # [C, S]
         held, members = members > 0, members * beta[:, None]
 
@@ -76,6 +76,6 @@ class Recount(Mutation):
         valid = old.count <= self.tuned["most"]
         moving = valid & (count[:, 0] != old.count)
         rows = needed(moving)
-        log_new = allotments(self.model, species, society.edited(edit).rows(rows), beta[rows])[1]
+        log_new = allocations(self.model, species, society.edited(edit).rows(rows), beta[rows])[1]
         log_ratio = log_old - log_old.index_copy(0, rows, log_new)
         return Proposal(edit, log_ratio.where(moving & log_ratio.isfinite(), -math.inf), valid)

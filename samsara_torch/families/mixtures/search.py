@@ -1,4 +1,7 @@
-"""Starts for a mixture's chains, from both ends: the fewest components, and too many."""
+"""Starts for a mixture's chains, from both ends: the fewest components, and too many.
+
+No chain is copied from another, so their later agreement means something.
+"""
 
 import math
 
@@ -7,7 +10,7 @@ from torch import Tensor
 
 from samsara_torch.families.mixtures.groups import Groups, draw_members, has_groups, relative
 from samsara_torch.families.mixtures.likelihood import MixtureLikelihood
-from samsara_torch.families.mixtures.partitions import Partitions
+from samsara_torch.families.mixtures.regrouper import Regrouper
 from samsara_torch.families.mixtures.species import MixtureSpecies
 from samsara_torch.model.deadline import optional, overdue
 from samsara_torch.model.model import Model
@@ -17,12 +20,15 @@ from samsara_torch.proposals.accept import metropolis
 _SURPLUS = 8
 """Components above the fewest at the upper end. Splits go on from there if that is too few."""
 _DECISIVE = 10.0
-"""Nats. A chain that gains so much is still climbing, and one so far below the best is lagging."""
-_PATIENCE, _PATIENCE_LAGGING = 6, 400
-"""Tries with no decisive gain, after which a chain rests. One that lags may be waiting for one
-regrouping in a hundred."""
-_MOST_ROUNDS, _BRIEF_ROUNDS = 100, 4
-"""They bound the search. Warm-up goes on from wherever it got."""
+"""Nats. A chain that gains this much is still climbing, and one this far below the best lags."""
+_PATIENCE = 6
+"""Tries without a decisive gain, after which a chain stops searching."""
+_PATIENCE_LAGGING = 400
+"""The same for a chain that lags, which may be waiting for one regrouping in a hundred."""
+_MOST_ROUNDS = 100
+"""This bounds the search. Warm-up goes on from wherever it has got to."""
+_BRIEF_ROUNDS = 4
+"""The bound where the moves of warm-up climb faster than the search does."""
 _CANDIDATES = 32
 """Draws from the prior per component, where no closed form fits one to the points."""
 
@@ -129,17 +135,17 @@ class _Climb:
 
     def __init__(self, model: Model, species: MixtureSpecies, most: int) -> None:
         self.species, self.most, self.groups = species, most, Groups(model, species)
-        self.partitions = Partitions(self.groups, species)
+        self.regrouper = Regrouper(self.groups, species)
 
     def run(self, alive: Tensor, beta: Tensor, rounds: int) -> tuple[Population, int]:
         """Climb from groups in the slots `alive` [B, S]; also returns the partitions tried."""
-        member = self.partitions.launch.scatter(alive)
+        member = self.regrouper.launch.scatter(alive)
         waited, events = torch.zeros_like(beta), 0
         fit = torch.full_like(beta, -math.inf)
         rows = torch.arange(len(beta), device=beta.device)
         for _ in range(rounds):
             member, alive = self._packed(member, alive)
-            # The chains that rest lend their room in the batch: the others keep their best try.
+            # The rows that have stopped are filled with copies of the others, which keep the best.
             tries = len(beta) // len(rows)
             copies = rows.repeat_interleave(tries)
             found = None
@@ -183,12 +189,12 @@ class _Climb:
             (total.log() + top - (shares * logs).sum(1, keepdim=True)).sum((1, 2))
             for shares in (member, odds / total)
         )
-        own = self.partitions.log_posterior(member, alive, beta)
+        own = self.regrouper.log_posterior(member, alive, beta)
         return own + surprise, own + surprise.minimum(usual), odds
 
     def _round(self, member: Tensor, alive: Tensor, beta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The next members and slots, and the log mass [B] reached."""
-        found = self.partitions.propose(member, alive, beta)
+        found = self.regrouper.propose(member, alive, beta)
         old, _, odds = self._mass(member, alive, beta)
         _, new, new_odds = self._mass(found.member, found.alive, beta)
         # A far better mode is taken even if no proposal would lead back from it.

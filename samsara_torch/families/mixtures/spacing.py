@@ -7,8 +7,10 @@ from samsara_torch.model.arithmetic import cholesky, solve_lower
 
 _MOST_POINTS = 500
 """Enough to measure a covariance in twenty columns; the cost is their square."""
-_NEIGHBOURS, _ROUNDS = 3, 6
-"""Few, so that they come from a point's own cluster; and the rounds in which they settle."""
+_NEIGHBOURS = 3
+"""Of each point: few, so that they come from its own cluster."""
+_ROUNDS = 6
+"""Of finding the neighbours and updating the metric, in which the two settle."""
 _RIDGE = 1e-6
 """Of the data's variance, added so that repeated points and tied columns leave a metric."""
 

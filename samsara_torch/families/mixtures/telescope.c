@@ -186,7 +186,7 @@ static void birth_or_death(Chain *chain) {
     EACH(i, n) chain->top[i] -= shift;
 }
 
-static void allot_and_draw(Chain *chain) {
+static void allocate_and_draw(Chain *chain) {
     const Given *g = chain->given;
     int64_t n = g->n, holding = 0, count = chain->count;
     double sums[count][3], precisions = 0, mass = 0, *restrict left = chain->rest;
@@ -237,7 +237,7 @@ int run(const Given *g) {
         share_out(&chain);
         EACH(sweep, g->sweeps) {
             EACH(step, g->splits) split_or_merge(&chain), birth_or_death(&chain);
-            allot_and_draw(&chain), share_out(&chain);
+            allocate_and_draw(&chain), share_out(&chain);
         }
         EACH(j, slots) alive[j] = j < chain.count;
         EACH(j, chain.count) stored[j] = each[j], stored[j].mean += g->origin;

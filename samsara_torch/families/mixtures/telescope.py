@@ -22,12 +22,15 @@ from samsara_torch.proposals.accept import metropolis
 from samsara_torch.proposals.base import Kernel, Outcome, WarmupSamples, categorical
 
 _BEYOND = 4
-"""It reaches counts so much larger than any that warm-up has seen."""
-_IN_TORCH, _IN_C = 2, (1, 16)
-"""Sweeps in an event by default, and their range in C."""
-_EVENT, _EXTRA = 120_000, 100
-"""An event in C is to sweep so many points over all chains, as if each chain had so many more.
-Warm-up makes do with half."""
+"""The move reaches counts this much larger than any that warm-up has seen."""
+_IN_TORCH = 2
+"""Sweeps in an event, by default, in torch."""
+_MOST_IN_C = 16
+"""The most sweeps in an event, by default, in C."""
+_POINTS_PER_EVENT = 120_000
+"""Points times chains that an event sweeps in C, to outweigh its fixed cost. Warm-up uses half."""
+_OVERHEAD = 100
+"""The fixed cost of one chain's sweep, in points."""
 
 
 class Telescope(Kernel):
@@ -35,7 +38,7 @@ class Telescope(Kernel):
 
     The splits are Richardson & Green's (1997), with the points' components summed over. Newcomers
     come from the prior, but with a weight as small as the data leave room for. The points are then
-    allotted, and the count is drawn given the components that hold any, as in `Recount`.
+    allocated, and the count is drawn given the components that hold any, as in `Recount`.
     It suits a `NormalInverseWishart` prior; or a normal one on the mean and an inverse gamma one on
     the variance, whose rate may be a global with a gamma prior.
 
@@ -120,12 +123,12 @@ class Telescope(Kernel):
             x.clone(memory_format=torch.contiguous_format)
             for x in (old.values, old.alive, prior.rates(society), state.cache["total"])
         )
-        enough = round(_EVENT / (society.size * (n + _EXTRA) * (1 + warming)))
+        enough = round(_POINTS_PER_EVENT / (society.size * (n + _OVERHEAD) * (1 + warming)))
         built(
             chains=society.size,
             slots=old.slots,
             n=n,
-            sweeps=self.sweeps or min(max(_IN_C[0], enough), _IN_C[1]),
+            sweeps=self.sweeps or min(max(1, enough), _MOST_IN_C),
             splits=self.splits,
             most=self._most(old.slots),
             tied=prior.tied,
@@ -194,9 +197,9 @@ class Telescope(Kernel):
         alive = held | ((~held).cumsum(1) <= count - holding)
 
         precision = (torch.ones_like(precision) if prior.tied else precision).where(held, 0)
-        sureness = number * precision + prior.kappa
-        mean = (first * precision + prior.kappa * (prior.centre - self.origin)) / sureness
-        offset = torch.randn_like(mean) * sureness.rsqrt()
+        mean_precision = number * precision + prior.kappa
+        mean = (first * precision + prior.kappa * (prior.centre - self.origin)) / mean_precision
+        offset = torch.randn_like(mean) * mean_precision.rsqrt()
         if not prior.tied:
             mean = mean + offset
         scatter = torch.addcmul(second, mean, number * mean - 2 * first).clamp(min=0)

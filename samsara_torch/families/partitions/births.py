@@ -12,10 +12,10 @@ from samsara_torch.proposals.base import WarmupSamples, log_normal
 from samsara_torch.proposals.births import PriorBlend
 
 _NARROW = 0.25
-"""Half of the births take steps so much smaller than the usual jump between cells. Where the data
-are good, only a cell that changes next to nothing can be born."""
+"""Half of the births use this fraction of the usual difference between neighbouring cells. Where
+the data are good, only a cell that changes the field very little can be born."""
 _FLOOR = 1e-4
-"""Under a width, in those of the prior."""
+"""The least width of that proposal, in widths of the prior."""
 
 
 class CellBirth(PriorBlend):

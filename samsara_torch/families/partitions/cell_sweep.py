@@ -17,8 +17,10 @@ _NEIGHBOURS = {1: 4, 2: 7, 3: 14}
 """By the number of axes: about as many cells as touch one, and a few more."""
 _SHIFTS = 0.4
 """The share of proposals that move a site. The rest are births and deaths, half each."""
-_CELLS_PER_PROPOSAL, _FEWEST_PROPOSALS = 2, 2
-"""An event proposes a change for every other cell, so that storing it is a small part of it."""
+_CELLS_PER_PROPOSAL = 2
+"""An event makes a proposal for every other cell, so that storing it costs little by comparison."""
+_FEWEST_PROPOSALS = 2
+"""In an event, however few cells there are."""
 
 
 class CellSweep(LinearSweep):
@@ -70,8 +72,8 @@ class CellSweep(LinearSweep):
             candidate = self._refit(state, precision, before, after, own)
             candidate.log_ratio = candidate.log_ratio + log_ratio
             state, accepted = self.settle(state, candidate, tried)
-            # Births follow births until one fails, and deaths likewise, which lifts the chain:
-            # it stays exact, and the count covers more ground than in a random walk.
+            # Births follow births until one fails, and deaths likewise, as in a lifted
+            # (non-reversible) chain: it is exact, and the count moves faster than a random walk.
             growing = growing ^ ~(accepted | shifted)
             steps.append(torch.stack([tried, accepted, shifted], 1))
         tried, accepted, shifted = torch.stack(steps, 2).unbind(1)
@@ -154,8 +156,8 @@ class CellSweep(LinearSweep):
             used[..., None].expand_as(centre).reshape(-1, n),
         ).halves()
 
-        # Under any other prior, fresh draws of so many values would seldom all suit it. Most then
-        # keep their scores, and so move only as far as the new boundaries ask.
+        # Under any other prior, fresh draws of the whole block would seldom all suit it. Most
+        # values then keep their normal scores, and move only as far as the new boundaries ask.
         scores, fresh = back.scores(values), society.randn(n)
         if not self.gaussian:
             fresh = torch.where(back.used & (society.rand(n) > 1 / n), scores, fresh)

@@ -29,7 +29,7 @@ from samsara_torch.proposals.mutations import GaussianMutation
 _PROBES = 8
 """Points at which the chains must agree on each field."""
 _SIDES = {1: 200, 2: 56, 3: 16}
-"""By the number of axes: the points along each, where the likelihood has no grid to show."""
+"""By the number of axes: the points along each in a reconstruction, if the model has no grid."""
 _BESIDE_SWEEPS = 0.2
 """The rate of the other moves, where sweeps do most of the work."""
 
@@ -50,7 +50,7 @@ class Partitions(Family):
         moves: list[Mutation] = [CellSweep(), ValueDraw(_BESIDE_SWEEPS)]
         if not all(field.gaussian for field in species.prior.fields):
             moves.append(GaussianMutation(rate=_BESIDE_SWEEPS))  # reaches a prior's long tails
-        if layer_draw.obstacle(model, species) is None:
+        if layer_draw.why_unsupported(model, species) is None:
             moves.append(layer_draw.LayerDraw(_BESIDE_SWEEPS))
         return moves
 

@@ -12,8 +12,10 @@ FAR = 1e30
 """The distance of an empty slot. It is finite, so that products with zero are not NaN."""
 _PIECE = 2**17
 """Distances computed at a time on the CPU, so that they stay in its cache."""
-_MANY = 4
-"""If so many cells have moved, or one point in so many, it is quicker to assign all afresh."""
+_MOST_MOVED = 4
+"""If more cells per society have moved, it is quicker to assign all the points afresh."""
+_MOST_AFFECTED = 0.25
+"""Likewise if a larger share of the points is affected."""
 
 
 @dataclass
@@ -91,14 +93,14 @@ def renewed(cells: Cells, points: Tensor, old: Cover, moved: Tensor) -> Cover:
     On the CPU, only the points that those cells held, or now reach, are looked at again.
     """
     assert old.reach is not None
-    if not can_skip(moved) or int(moved.sum()) > _MANY * len(moved):
+    if not can_skip(moved) or int(moved.sum()) > _MOST_MOVED * len(moved):
         return covering(cells, points)
     lifted, x = _lifted(cells), _padded(points)
     rows, slots = moved.nonzero().unbind(1)
     held = old.index[:, 0].index_select(0, rows) == slots[:, None]
     reached = lifted[rows, slots] @ x.T < old.reach.index_select(0, rows)
     which, point = (held | reached).nonzero().unbind(1)
-    if _MANY * len(point) > old.reach.numel():
+    if len(point) > _MOST_AFFECTED * old.reach.numel():
         return covering(cells, points)
     row = rows.index_select(0, which)
     *parts, scores = (part.contiguous().index_select(0, row) for part in lifted.unbind(2))

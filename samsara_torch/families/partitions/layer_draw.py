@@ -22,20 +22,22 @@ from samsara_torch.model.species import Species
 from samsara_torch.model.state import State
 from samsara_torch.proposals.base import Mutation, Proposal, WarmupSamples, categorical, log_normal
 
-_LONGEST, _MOST = 20_000, 250
-"""Data, since the table costs their square; and changes, each of which costs a pass over them."""
+_MOST_DATA = 20_000
+"""The table costs the square of their number."""
+_MOST_CHANGES = 250
+"""In a proposal. Each costs a pass over the data."""
 _STALE = 0.02
 """The relative change in the noise's precision or in the rate of changes that needs a new table."""
 
 
-def obstacle(model: Model, species: Species) -> str | None:
+def why_unsupported(model: Model, species: Species) -> str | None:
     """Why the changes of `species` cannot be drawn at once, if there is a reason."""
     likelihood = model.likelihood
     if not (isinstance(species, Layers) and isinstance(likelihood, FieldLikelihood)):
         return "it needs Layers with a FieldLikelihood"
     if species.linear or len(species.fields) > 1 or not likelihood.direct:
         return "it needs one piecewise constant field, and no operator; use mutation=cell_sweep"
-    return f"it takes at most {_LONGEST} points" if len(likelihood.points) > _LONGEST else None
+    return f"it takes at most {_MOST_DATA} points" if len(likelihood.points) > _MOST_DATA else None
 
 
 def _evidence(precision: Tensor, pull: Tensor) -> Tensor:
@@ -71,7 +73,7 @@ class LayerDraw(Mutation):
     seldom_accepted, useful, supplants = True, 0.4, (CellSweep,)
 
     def setup(self) -> None:
-        reason = obstacle(self.model, self.species)
+        reason = why_unsupported(self.model, self.species)
         self.require(reason is None, reason or "")
         assert isinstance(self.model.likelihood, FieldLikelihood)
         self.likelihood, prior = self.model.likelihood, self.species.prior
@@ -98,7 +100,9 @@ class LayerDraw(Mutation):
             ahead, mean = _recursion(*(x.cpu().double() for x in (*sums, log_odds)))
             old = {"key": key, "sums": sums, "ahead": ahead.to(weight), "mean": mean}
         most = round(1.25 * max(old["mean"], int(counts.max()))) + 5
-        self.tuned = old | {"most": min(most, _MOST, self.species.count.maximum or _MOST)}
+        self.tuned = old | {
+            "most": min(most, _MOST_CHANGES, self.species.count.maximum or _MOST_CHANGES)
+        }
 
     def _intensity(self, count: int) -> float:
         """The mean of the Poisson prior that is like the real one around this `count`."""

@@ -155,7 +155,7 @@ class FieldLikelihood(Likelihood):
         return torch.cat(found)[:, : removable.shape[1]]
 
     def pieces(self, batch: Tensor, columns: int) -> list[slice]:
-        """The rows of a `batch`, in runs for which so many `columns` of m numbers are few."""
+        """The rows of a `batch` in chunks, whose `columns` of m numbers fit the CPU's cache."""
         size = len(batch)
         step = max(1, _PIECE // (columns * self.operator.rows)) if can_skip(batch) else size
         return [slice(start, start + step) for start in range(0, size, step)]

@@ -11,7 +11,7 @@ from torch import Tensor
 from samsara_torch.families.partitions.cell_sweep import CellSweep
 from samsara_torch.families.partitions.conditional import residual_after
 from samsara_torch.families.partitions.geometry import Cells
-from samsara_torch.families.partitions.sweeps import ValueDraw, bounded_log_prior
+from samsara_torch.families.partitions.sweeps import ValueDraw
 from samsara_torch.model.deadline import optional, overdue
 from samsara_torch.model.model import Model
 from samsara_torch.model.placement import place
@@ -20,18 +20,22 @@ from samsara_torch.model.species import Species
 from samsara_torch.model.state import State
 
 _GROWTH = 1.6
-"""From one count that is tried to the next."""
-_WORK, _MOST = 2**30, 1000
-"""The counts end where a fit takes so many products, or has so many values."""
-_FITS, _STEPS = 2, 10
-"""At each count the values are drawn so often, with so many steps of the globals after each."""
+"""The ratio of each count that is tried to the one before."""
+_WORK = 2**30
+"""Multiplications that one fit may take, which limits the largest count that is tried."""
+_MOST_VALUES = 1000
+"""In one fit, whose factorisation costs their cube."""
+_FITS = 2
+"""Draws of the values at each count. The second has a noise level that suits that count."""
+_STEPS = 10
+"""Steps of the global parameters after each of those draws."""
 _SHRINK = 0.95, 0.9, 0.8, 0.7, 0.5, 0.5, 0.0
 """Factors on a value's distance from its prior's centre, until it is within the bounds."""
-_CHARGE = 0.2, 1.0
-"""Nats per cell, drawn for each chain. Fewer cells do as well once their sites have moved, and the
-chains' counts should start on both sides of the posterior's."""
+_PENALTY = 0.2, 1.0
+"""The range, over the chains, of a penalty in nats per cell. Fewer cells do as well once their
+sites have moved, and the chains' counts should start on both sides of the posterior's."""
 _SWEEPS = 20
-"""That end the search, so that warm-up does not begin with room for far too many cells."""
+"""Sweeps that end the search, so that warm-up does not begin with far too many cells."""
 
 
 def scatter(
@@ -42,7 +46,7 @@ def scatter(
     sweep, draw = place(moves, society.device, society.dtype)
     name, everyone = species.name, torch.ones_like(beta, dtype=torch.bool)
     best, highest, events = society, torch.full_like(beta, -math.inf), 0
-    charge = _CHARGE[0] + (_CHARGE[1] - _CHARGE[0]) * society.rand()
+    penalty = _PENALTY[0] + (_PENALTY[1] - _PENALTY[0]) * society.rand()
     with optional():
         for count in _counts(draw, max_count):
             if overdue():
@@ -54,9 +58,9 @@ def scatter(
                 state, evidence = _fitted(draw, state)
                 for _ in range(_STEPS):
                     state = sweep.walked(state, everyone, everyone)
-            evidence = evidence - charge * count
+            evidence = evidence - penalty * count
             society, better = state.society, evidence > highest
-            better = better & (bounded_log_prior(model, society) + state.cache["total"]).isfinite()
+            better = better & (model.bounded_log_prior(society) + state.cache["total"]).isfinite()
             best = society.where(better, best.replace(name, best[name].resized(slots)))
             highest, events = torch.where(better, evidence, highest), events + _FITS * society.size
     most = species.count.maximum or max(max_count, species.count.plausible_maximum())
@@ -75,7 +79,9 @@ def scatter(
 
 def _counts(draw: ValueDraw, max_count: int) -> list[int]:
     prior, operator = draw.species.count, draw.likelihood.operator
-    values = min(_MOST, math.isqrt(_WORK // operator.rows), operator.rows // 2, operator.columns)
+    values = min(
+        _MOST_VALUES, math.isqrt(_WORK // operator.rows), operator.rows // 2, operator.columns
+    )
     most = prior.plausible_maximum() if prior.proper else max_count
     most = min(most, values // len(draw.species.fields))
     counts = [prior.minimum]

@@ -11,7 +11,6 @@ from samsara_torch.families.partitions.geometry import Cells, Cover
 from samsara_torch.families.partitions.likelihood import FieldLikelihood
 from samsara_torch.families.partitions.species import Partition
 from samsara_torch.model.deadline import give_up_if_late
-from samsara_torch.model.model import Model
 from samsara_torch.model.skipping import idle, needed
 from samsara_torch.model.society import Society, select
 from samsara_torch.model.state import Fault, State
@@ -33,16 +32,6 @@ class Candidate:
     cover: Cover
     residual: Tensor  # [C, m]
     log_ratio: Tensor  # [C] log q(back) / q(forth); -inf or NaN where there is no proposal
-
-
-def bounded_log_prior(model: Model, society: Society) -> Tensor:
-    """`model.log_prior` [C], which by itself takes the bounds of a flat prior on trust."""
-    total = model.log_prior(society)
-    for name, species in model.species.items():
-        if species.prior.constant is not None:
-            inside = species.admits(society[name].values, society[name].alive, society)
-            total = torch.where(inside, total, -torch.inf)
-    return total
 
 
 class LinearSweep(Mutation):
@@ -93,7 +82,7 @@ class LinearSweep(Mutation):
         give_up_if_late()
         society = self.species.holding(state.society, candidate.cells)
         try:
-            log_prior = bounded_log_prior(self.model, society)
+            log_prior = self.model.bounded_log_prior(society)
         except Exception as error:
             raise Fault(society) from error
         field = candidate.cover.field(candidate.cells.values)

@@ -9,7 +9,7 @@ from harness import assert_exact, assert_rejected, mixture
 
 import samsara_torch as st
 from samsara_torch import moves
-from samsara_torch.families.mixtures.partitions import Partitions
+from samsara_torch.families.mixtures.regrouper import Regrouper
 from samsara_torch.model import skipping
 
 SHORT = {"generations": 200, "warmup_min": 100, "warmup_max": 100}
@@ -52,7 +52,7 @@ def test_regroup_is_exact_with_fixed_shapes():
 @pytest.mark.long
 def test_leaving_out_the_choice_of_kind_is_caught(monkeypatch):
     """At the smallest count every try is a split, and the way back is less likely."""
-    propose = Partitions.propose
+    propose = Regrouper.propose
 
     def careless(self, member, alive, beta):
         found = propose(self, member, alive, beta)
@@ -62,5 +62,5 @@ def test_leaving_out_the_choice_of_kind_is_caught(monkeypatch):
         missing = torch.where(old == new, 0, odds[:, 0].log())
         return replace(found, log_ratio=found.log_ratio - missing)
 
-    monkeypatch.setattr(Partitions, "propose", careless)
+    monkeypatch.setattr(Regrouper, "propose", careless)
     assert_rejected(mixture(1), RARE, moves.Regroup(), **SHORT)

@@ -17,12 +17,14 @@ from samsara_torch.model.society import take
 from samsara_torch.proposals.base import categorical
 
 _KINDS = {(1, 2): 3.0, (2, 1): 3.0, (2, 2): 1.0, (2, 3): 0.5, (3, 2): 0.5, (3, 3): 2.0}
-"""The odds of turning so many components into so many. With three, one pair of clusters can merge
-while another parts, where the count is fixed or the step in between is improbable."""
-_ANY_PAIR, _AFFINITY = 0.3, 3.0
-"""The share of pairs chosen blindly. The rest favour those that fit best as one group, and fall to
-a quarter at so many nats below the best."""
+"""The odds of each kind of move, by the number of components before and after. With three, one pair
+of clusters can merge while another parts, where the count is fixed or the step between is rare."""
+_ANY_PAIR = 0.3
+"""The share of pairs that are chosen uniformly. The rest favour those that merge well."""
+_AFFINITY = 3.0
+"""A pair that fits this many nats worse than the best is favoured a quarter as much."""
 _WIDTH = max(max(kind) for kind in _KINDS)
+"""The most components that one move involves."""
 
 
 @dataclass
@@ -36,7 +38,7 @@ class Regrouping:
     valid: Tensor  # [B] false where there is no room
 
 
-class Partitions(Placeable):
+class Regrouper(Placeable):
     """Regroups randomly chosen components of `species`."""
 
     def __init__(self, groups: Groups, species: MixtureSpecies) -> None:

@@ -18,8 +18,7 @@ COMMANDS = {
     "discovery": ("signals.discovery", "signals found from an empty start, beside Eryn"),
     "kima": ("kima.main", "the planet of 51 Peg, beside kima"),
     "workers": ("calls.workers", "a pool of two workers against one"),
-    "ranks": ("running.ranks", "two torchrun ranks against one"),
-    "long_run": ("running.long_run", "memory and speed at ten times the usual length"),
+    "long_run": ("long_run.main", "memory and speed at ten times the usual length"),
     "comparison": ("overheads.comparison", "the cost of checking compiled code against torch"),
     "time_limit": ("overheads.time_limit", "how closely run.total_seconds is kept"),
 }

@@ -21,7 +21,7 @@ _NARROW = 0.02
 _MOST_MEMBERS = 3
 """In a mode that is scanned. With more, each would get too few draws."""
 _WORK = 2**23
-"""Evaluations times data that a scan may cost: about a second."""
+"""Evaluations times data that a scan may cost. It sets the draws per stratum."""
 _STRATA = 512
 """Aliases that fall in one stratum, or in neighbouring ones, are found as one."""
 _FEWEST_DRAWS = 4
@@ -36,7 +36,7 @@ def with_aliases(landscape: Landscape, modes: list[laplace.Mode]) -> list[laplac
     """`modes`, and the peaks that a scan of the heaviest one's members leads to."""
     model, pairs = landscape.model, zip(modes, laplace.shares(modes), strict=True)
     real = [mode for mode, share in pairs if share > laplace.NEGLIGIBLE and _members(mode)]
-    if not real or type(model.family).search is not Family.search:  # a family's search scans itself
+    if not real or type(model.family).search is not Family.search:  # its own search covers aliases
         return modes
     best = max(real, key=lambda mode: mode.log_mass)
     members = _members(best)
@@ -45,7 +45,7 @@ def with_aliases(landscape: Landscape, modes: list[laplace.Mode]) -> list[laplac
     if len(members) > _MOST_MEMBERS or draws < _FEWEST_DRAWS:
         return modes
     peak, found = best.layout.society(best.z[None]), []
-    separate = Landscape(model, landscape.cost_factor)  # outside the searches' budget'
+    separate = Landscape(model, landscape.cost_factor)  # outside the searches' budget
     for name, slot in members:
         width, column = _narrowest(real, name)
         if width < _NARROW and not overdue():

@@ -26,9 +26,9 @@ from samsara_torch.modes.space import Layout, Space
 Map = dict[str, Tensor]
 
 REACH = 15
-"""A mode explains a chain within this squared distance in its widths, plus the next times D."""
+"""A mode explains a chain within a squared distance, in widths, of this plus a term in D."""
 _REACH_PER_PARAMETER = 2
-"""Twice the mean of a chi-square, so that nearly all of a Gaussian mode lies within."""
+"""That term per parameter: twice a chi-square's mean, so nearly all of a mode lies within."""
 _ALIKE = 2.0
 """Members of two modes at this mean squared distance, in widths, are kept half of the time."""
 _REDRAWN = 1.5

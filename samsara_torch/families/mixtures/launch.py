@@ -85,12 +85,8 @@ class Launch(Placeable):
 
         They are placed in the same way whether `given` or not, so only the group's chance counts.
         """
-        seeds, distances, free, log_prob = (
-            seeding.seeds,
-            seeding.distances,
-            seeding.free,
-            seeding.log,
-        )
+        seeds, distances, free = seeding.seeds, seeding.distances, seeding.free
+        log_prob = seeding.log
         seeded, going = seeds.sum(2), seeds.sum((1, 2)) > 1
         for _ in range(_FURTHER):
             u = torch.rand_like(free[:, :1].expand(-1, 3))

@@ -39,6 +39,7 @@ from samsara_torch.proposals.births import (
     MitosisBirth,
     PriorBirth,
 )
+from samsara_torch.proposals.defaults import AutoBirth, AutoMutation
 from samsara_torch.proposals.discrete import DiscreteStep
 from samsara_torch.proposals.external import ExternalSampler, Zeus
 from samsara_torch.proposals.learned import LearnedBirth
@@ -51,7 +52,6 @@ from samsara_torch.proposals.mutations import (
     WeightExchange,
 )
 from samsara_torch.proposals.neighbours import NeighbourStep
-from samsara_torch.proposals.plan import AutoBirth, AutoMutation
 from samsara_torch.proposals.split import SplitMerge
 from samsara_torch.proposals.step_size import adapt_step_size
 from samsara_torch.proposals.wrappers import Repeat, Surrogate

@@ -41,7 +41,7 @@ class Batch:
         return stepper.evolver.begin(self.society, self.ladder.beta(self.order), self.clock)
 
     def part(self, chains: slice) -> "Batch":
-        """Some of the ladders, which have not swapped yet."""
+        """Some of the ladders, with their own count of swaps."""
         rows = self.ladder.rows(self.ladder.start())[:, chains].flatten()
         ladder, tuned = copy.copy(self.ladder), self.ladder.tuned
         ladder.chains = len(rows) // ladder.size
@@ -51,20 +51,20 @@ class Batch:
 
 
 @dataclass
-class Passage:
+class BlockResult:
     """What a block leaves: the batch after it, and the generations that were kept."""
 
     batch: Batch
     records: list[Record] = field(default_factory=list)
     orders: list[Tensor] = field(default_factory=list)
     tally: Any = 0  # [labels, 2] rejections and acceptances
-    grown: bool = False
+    grown: bool = False  # whether the tensors got more slots
     length: int = 0  # generations that every chain has made
 
 
 def run_block(
     batch: Batch, stepper: Stepper, options: Options, generations: range, thin: int, tuning: bool
-) -> Passage:
+) -> BlockResult:
     """Take every chain through `generations`; keep each `thin`-th and its `order`.
 
     Once a deadline has passed, the block ends with the generation under way.
@@ -72,37 +72,38 @@ def run_block(
     arguments = stepper, options, generations, thin, tuning
     if options.cores == 1:
         with nullcontext() if wants_threads(stepper.evolver.model, options) else one_thread():
-            return _passage(batch, *arguments)
+            return _run_here(batch, *arguments)
     moves = [part for move in stepper.evolver.moves for part in move.parts()]
     before, learned = [move.tuned for move in moves], list[dict[str, Any]]()
 
-    def worker(chains: slice) -> Passage:
+    def worker(chains: slice) -> BlockResult:
         for move, tuned in zip(moves, before, strict=True):
             move.tuned = dict(tuned)
-        passage = _passage(batch.part(chains), *arguments)
+        result = _run_here(batch.part(chains), *arguments)
         if not chains.start:  # the sizes of steps are tuned on the first worker's chains alone
             learned.extend(move.tuned for move in moves)
-        return passage
+        return result
 
-    passages = map_parts(worker, split_evenly(options.chains, options.cores))
+    results = map_parts(worker, split_evenly(options.chains, options.cores))
     for move, tuned in zip(moves, learned, strict=True):
         move.tuned = tuned
-    return _joined(batch, passages)
+    return _joined(batch, results)
 
 
-def _passage(
+def _run_here(
     batch: Batch, stepper: Stepper, options: Options, generations: range, thin: int, tuning: bool
-) -> Passage:
+) -> BlockResult:
     """`run_block` in one process.
 
     A chain that fills its slots stalls. The tensors then grow and the block is run again for such
     chains alone, each from the generation at which it stopped.
     """
-    evolver, ladder, passage = stepper.evolver, batch.ladder, Passage(batch := replace(batch))
+    evolver, ladder, result = stepper.evolver, batch.ladder, BlockResult(batch := replace(batch))
     likelihood = evolver.model.likelihood
     kept: dict[int, tuple[Record, Tensor]] = {}
     done = torch.zeros(batch.society.size, dtype=torch.long, device=options.device)
-    fresh: dict[tuple[int, ...], Record] = {}  # what each move in C has left
+    # The state after the first event of each compiled move, to be compared with torch.
+    fresh: dict[tuple[int, ...], Record] = {}
     begin, length, tempered = 0, len(generations), ladder.size > 1
     while begin < length:
         society = batch.society
@@ -127,7 +128,7 @@ def _passage(
                     chains, batch.order = ladder.swap(
                         evolver, chains, batch.order, parity, record.active
                     )
-                if not begin and overdue():  # a later pass has to catch up with the first
+                if not begin and overdue():  # a later pass must catch up with the first
                     length = position + 1
                     break
         except (SamsaraError, MemoryError):
@@ -137,26 +138,27 @@ def _passage(
             society = error.society if isinstance(error, Fault) else society
             explain(evolver.model, society, range(society.size), ladder.chains, cause, batch.first)
         batch.society, batch.clock = stepper.keep(chains.state.society), stepper.keep(chains.clock)
-        done, passage.tally = chains.lag + length, passage.tally + chains.tally
+        done, result.tally = chains.lag + length, result.tally + chains.tally
         if chains.failed.any():
             rows = chains.failed.nonzero().flatten().tolist()
             held = chains.state.cache["total"]
             if routines.in_use() and len(odd := (~held.isfinite()).nonzero()[:, 0]):
-                require_same(likelihood, batch.society.rows(odd), held[odd])  # whose fault is it?
+                # If torch finds nothing wrong there, the fault is the compiled code's.
+                require_same(likelihood, batch.society.rows(odd), held[odd])
             explain(evolver.model, batch.society, rows, ladder.chains, None, batch.first)
         if (begin := int(done.min())) < length:
-            society, passage.grown = batch.society, True
+            society, result.grown = batch.society, True
             peaks = {name: int(society[name].count.max()) for name in evolver.births}
             full = {name: peak for name, peak in peaks.items() if peak == society[name].slots}
             batch.society = with_room(evolver.model, society, full, options)
             stepper.reset()
-    passage.records, passage.orders = map(list, zip(*kept.values(), strict=True))
-    passage.tally[:, 0] -= passage.tally[:, 1]
-    passage.length = length
+    result.records, result.orders = map(list, zip(*kept.values(), strict=True))
+    result.tally[:, 0] -= result.tally[:, 1]
+    result.length = length
     if routines.in_use():
         with explained("comparing compiled code with torch"):
-            compare(likelihood, passage.records, list(fresh.values()))
-    return passage
+            compare(likelihood, result.records, list(fresh.values()))
+    return result
 
 
 def _in_c(evolver: Evolver, scheduled: tuple[int, ...]) -> bool:
@@ -180,8 +182,8 @@ def _merged(
     return new.over(earlier[0]), torch.where(new.active[: order.shape[1]], order, earlier[1])
 
 
-def _joined(whole: Batch, parts: list[Passage]) -> Passage:
-    """The passage of `whole`, from those of its `parts` in order."""
+def _joined(whole: Batch, parts: list[BlockResult]) -> BlockResult:
+    """The result of `whole`, from those of its `parts` in order."""
     ladder, batches = copy.copy(whole.ladder), [part.batch for part in parts]
     tuned, sizes = [batch.ladder.tuned for batch in batches], [b.ladder.chains for b in batches]
     rungs = torch.arange(ladder.size)[:, None]
@@ -197,8 +199,7 @@ def _joined(whole: Batch, parts: list[Passage]) -> Passage:
         for name in {name for r in records for name in r.removals}:
             slots, logs = society[name].slots, [r.log_removal(name) for r in records]
             found = rejoined([pad(x, (0, slots - x.shape[1]), value=-math.inf) for x in logs])
-            nothing = found.new_zeros(())
-            removals[name] = Removal(society[name].alive, nothing, found, nothing)
+            removals[name] = Removal.of(society[name].alive, found)
         keys = "active", "weight", "log_prior", "log_likelihood"
         active, *scalars = (rejoined([getattr(r, key) for r in records]) for key in keys)
         return Record(active, society, scalars[0], scalars[1], scalars[2], removals)
@@ -213,7 +214,7 @@ def _joined(whole: Batch, parts: list[Passage]) -> Passage:
         torch.cat([batch.order for batch in batches], 1),
         ladder,
     )
-    return Passage(
+    return BlockResult(
         batch,
         [record(records) for records in zip(*(part.records for part in parts), strict=False)],
         [torch.cat(orders, 1) for orders in zip(*(part.orders for part in parts), strict=False)],

@@ -14,7 +14,7 @@ from samsara_torch.model.society import Society
 from samsara_torch.settings import past_limit
 
 _MARGIN = 4
-"""By which the advised number of chains is below the most that the estimate allows."""
+"""The advised number of chains is this factor below the estimate, which is optimistic."""
 
 
 def with_room(

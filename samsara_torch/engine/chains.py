@@ -26,17 +26,28 @@ class Chains:
     # when last offered death, or born; -inf if neither has happened in this block.
     offers: dict[str, Tensor] = field(default_factory=dict)
 
+    def count(self, row: int, tried: Tensor, accepted: Tensor) -> None:
+        """Add proposals to one row of the tally."""
+        self.tally[row].add_(torch.stack([tried, accepted]).flatten(1).sum(1))
+
 
 @dataclass
 class Removal:
-    """log(1 / A) for each individual of one species, in parts, each broadcasting to [C, S]."""
+    """log(1 / A) for each individual of one species, in parts that broadcast to [C, S]."""
 
     removable: Tensor
     log_birth: Tensor
     other: Tensor  # prior, Jacobian, weight density and 1 / N
     likelihood: Tensor
 
+    @classmethod
+    def of(cls, removable: Tensor, without_birth: Tensor) -> "Removal":
+        """One that is known only as the sum that warm-up needs."""
+        nothing = without_birth.new_zeros(())
+        return cls(removable, nothing, without_birth, nothing)
+
     def without_birth(self, beta: Tensor) -> Tensor:
+        """log(1 / A) [C, S], less the log of the birth density."""
         return torch.addcmul(self.other, self.likelihood, beta[:, None])
 
 

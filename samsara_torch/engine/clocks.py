@@ -36,8 +36,8 @@ class ByRate:
     def start(self, like: Tensor) -> dict[str, Tensor]:
         return {}
 
-    def tick(self, log_rates: Tensor, owners: Tensor, memory: dict[str, Tensor]) -> Tick:
-        """`owners` [R] numbers the species that each column of `log_rates` [C, R] belongs to."""
+    def tick(self, log_rates: Tensor, lanes: Tensor, memory: dict[str, Tensor]) -> Tick:
+        """`lanes` [R] numbers the species that each column of `log_rates` [C, R] belongs to."""
         column, log_total = _race(log_rates)
         return Tick(column, (-log_total).exp(), log_total, memory)
 
@@ -57,9 +57,9 @@ class InTurn(ByRate):
     def start(self, like: Tensor) -> dict[str, Tensor]:
         return {"turn": torch.zeros_like(like).long(), "left": torch.full_like(like, self.span)}
 
-    def tick(self, log_rates: Tensor, owners: Tensor, memory: dict[str, Tensor]) -> Tick:
+    def tick(self, log_rates: Tensor, lanes: Tensor, memory: dict[str, Tensor]) -> Tick:
         turn, left = memory["turn"], memory["left"]
-        column, log_total = _race(torch.where(owners == turn[:, None], log_rates, -math.inf))
+        column, log_total = _race(torch.where(lanes == turn[:, None], log_rates, -math.inf))
         wait = -torch.log1p(-torch.rand_like(left)) * (-log_total).exp()
         over = wait >= left
         memory = {

@@ -12,20 +12,18 @@ from torch import Tensor
 
 from samsara_torch.engine.chains import Record
 from samsara_torch.errors import SamsaraError
-from samsara_torch.model.likelihood import Likelihood
+from samsara_torch.model.likelihood import SAME_NATS, Likelihood
 from samsara_torch.model.society import Society
 from samsara_torch.native import routines
 
 _GENERATIONS = 25
-"""Of a block, among which the states are chosen. Nearer ones are much alike."""
+"""The generations of a block among which the states are chosen. Nearer ones are much alike."""
 _STATES = 12
-"""Compared after a block, at most. Each costs one evaluation of the likelihood in torch."""
-_NATS = 0.01
-"""Allowed: it changes a probability by 1%, which is less than a usual run's own error."""
+"""The most states compared after a block. Each costs one evaluation of the likelihood in torch."""
 _OF_TOTAL = 1e-10
-"""Allowed too, as a share of the log-likelihood: the rounding of a long sum."""
+"""The difference allowed besides `SAME_NATS`, as a share of the total: a long sum's rounding."""
 _OF_CLIMB = 1e-6
-"""And of the climb that a chain made in the block, whose rounding stays in its running total."""
+"""And as a share of how far the chain rose in the block, whose rounding stays in its total."""
 
 
 class Disagreement(SamsaraError):
@@ -66,7 +64,7 @@ def require_same(
         expected = likelihood(society)
         if not all(part.agrees(society) for part in parts):
             raise Disagreement("Compiled code gave a prior or a parameter that torch does not.")
-    close = (held - expected).abs() <= _NATS + _OF_TOTAL * expected.abs() + slack
+    close = (held - expected).abs() <= SAME_NATS + _OF_TOTAL * expected.abs() + slack
     same = torch.where(expected.isfinite(), close, ~held.isfinite())
     for row in (~same).nonzero().flatten().tolist():
         raise Disagreement(

@@ -9,26 +9,39 @@ import torch
 from samsara_torch.model.likelihood import is_plain
 from samsara_torch.model.model import Model
 
-CHEAP, DEAR, VERY_DEAR = 1e-5, 1e-3, 1e-1
-"""Seconds. A measured cost becomes one of these, so a timer matters only near a border."""
-_BORDERS = 2e-4, 2e-2
-"""Below the first, a step's own cost is as large as that of a dozen calls."""
-_UNSURE = 1.5
+# A measured cost of one call becomes one of three classes, so a timer matters only near a border.
+CHEAP = 1e-5
+"""Seconds. The sampler's own work takes most of the time."""
+EXPENSIVE = 1e-3
+"""Seconds. The calls take most of the time."""
+VERY_EXPENSIVE = 1e-1
+"""Seconds. Almost any work that saves a call is worth it."""
+_CHEAP_BELOW = 2e-4
+"""Below this, a step's own cost is as large as that of a dozen calls."""
+_EXPENSIVE_BELOW = 2e-2
+"""Above this, a call costs more than hundreds of steps on an emulator."""
+_TIMING_NOISE = 1.5
 """A factor by which timings commonly differ between runs."""
-_BATCHES, _SOCIETIES, _INDIVIDUALS = 4, 4, 6
-"""Timed, of which the first may include compilation; in each; and beyond the fewest, at most."""
+_BATCHES = 4
+"""Batches that are timed at most. The first may include compilation."""
+_SOCIETIES = 4
+"""Societies in each batch: few, since calls may be slow."""
+_INDIVIDUALS = 6
+"""Individuals in each, beyond the fewest allowed: a modest but not trivial society."""
 
 log = logging.getLogger("samsara_torch")
 
 
-def price(seconds: float) -> float:
+def cost_class(seconds: float) -> float:
     """The class that a cost falls in."""
-    return (CHEAP, DEAR, VERY_DEAR)[sum(seconds >= border for border in _BORDERS)]
+    if seconds < _CHEAP_BELOW:
+        return CHEAP
+    return EXPENSIVE if seconds < _EXPENSIVE_BELOW else VERY_EXPENSIVE
 
 
-def thrift(seconds: float) -> int:
-    """What the searches for modes are divided by, at this cost of a call."""
-    return {CHEAP: 1, DEAR: 4, VERY_DEAR: 16}[price(seconds)]
+def cost_factor(seconds: float) -> int:
+    """What the effort of the searches for modes is divided by, at this cost of a call."""
+    return {CHEAP: 1, EXPENSIVE: 4, VERY_EXPENSIVE: 16}[cost_class(seconds)]
 
 
 def call_seconds(model: Model, device: torch.device) -> float:
@@ -37,14 +50,14 @@ def call_seconds(model: Model, device: torch.device) -> float:
     if not is_plain(likelihood) or (likelihood.traceable and device.type != "cpu"):
         return CHEAP
     seconds = _timed(model)
-    if price(seconds / _UNSURE) != price(seconds * _UNSURE):
+    if cost_class(seconds / _TIMING_NOISE) != cost_class(seconds * _TIMING_NOISE):
         log.warning(
             "A call takes %.2g ms, near a border between two ways of sizing a run. To be sure of "
             "the same draws from the same seed, set call_seconds=%g.",
             1e3 * seconds,
-            price(seconds),
+            cost_class(seconds),
         )
-    return price(seconds)
+    return cost_class(seconds)
 
 
 def _timed(model: Model) -> float:
@@ -66,6 +79,6 @@ def _timed(model: Model) -> float:
                     times.append((time.perf_counter() - started) / society.size)
         except Exception:  # the sampler reports it properly, if it ever gets to such a society
             continue
-        if min(times, default=math.inf) * _UNSURE < _BORDERS[0]:
+        if min(times, default=math.inf) * _TIMING_NOISE < _CHEAP_BELOW:
             break
     return min(times, default=CHEAP)

@@ -67,7 +67,7 @@ class EmulatedWalk(Mutation):
             move.model, move.listener = self.model, None
             plan.add(move)
         evolver = Evolver(plan, Constant(), ByRate())
-        evolver.set_rates(self.rates)
+        evolver.schedule.set_rates(self.rates)
         return evolver
 
 

@@ -7,8 +7,10 @@ from samsara_torch.model.skipping import can_skip
 from samsara_torch.model.society import Society
 from samsara_torch.proposals.base import Birth
 
-_BULK, _STEPS = 4096, 32
-"""Newcomers drawn at a time: at most so many, and at most one per chain for so many steps."""
+_BULK = 4096
+"""The most newcomers drawn at a time. More would save no further fixed cost."""
+_STEPS = 32
+"""Nor are more drawn than all chains could use in this many steps, since each block starts anew."""
 
 
 class Newcomers:

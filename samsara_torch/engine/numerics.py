@@ -30,6 +30,18 @@ def pinned(device: torch.device) -> Iterator[None]:
 
 
 @contextmanager
+def unvalidated() -> Iterator[None]:
+    """Torch's check of each new distribution would sync with the host. Masks check the supports."""
+    distribution = torch.distributions.Distribution
+    before = distribution._validate_args
+    distribution.set_default_validate_args(False)
+    try:
+        yield
+    finally:
+        distribution.set_default_validate_args(before)
+
+
+@contextmanager
 def _full_precision(switches: list[Any]) -> Iterator[None]:
     """TF32 keeps three digits of each factor, too few for a difference of log-likelihoods."""
     before = [switch.fp32_precision for switch in switches]

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from samsara_torch.errors import ConfigError
 from samsara_torch.model.model import Model
 from samsara_torch.model.society import Society
 
@@ -12,10 +13,19 @@ _TOLERANCE = 0.05
 """Nats of rounding noise. They shift probabilities by less than a usual run's own error."""
 
 
-def rounding_problems(model: Model, exact: Model, society: Society) -> list[str]:
-    """Compare `model` at `society` with its twin in double precision, anywhere within rounding.
+def require_precision(model: Model, dtype: torch.dtype) -> None:
+    """Refuse single precision for a model that is known to lose too many digits in it."""
+    if dtype != torch.float64 and not model.likelihood.single_precision:
+        narrow = [f"The prior of {n!r}" for n, s in model.species.items() if not s.fits_float32()]
+        culprit = narrow[0] if narrow else type(model.likelihood).__name__
+        raise ConfigError(f"{culprit} needs dtype=float64 to stay exact.")
 
-    So it notices digits lost in the total, on the way to it, and in the parameters themselves.
+
+def rounding_problems(model: Model, exact: Model, society: Society) -> list[str]:
+    """Compare `model` at `society` with `exact`, its twin in double precision, at a nearby point.
+
+    That point is drawn within the rounding of the parameters. So the comparison notices digits lost
+    in the total, on the way to it, and in the parameters themselves.
     """
     if society.dtype == torch.float64:
         return []

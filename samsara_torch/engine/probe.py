@@ -4,14 +4,13 @@ import linecache
 import re
 import traceback
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from samsara_torch.engine.numerics import pinned
+from samsara_torch.engine.numerics import pinned, unvalidated
 from samsara_torch.inputs.captured import is_library
 from samsara_torch.model.calls import Calls
 from samsara_torch.model.memory import OutOfMemory, limited
@@ -23,11 +22,13 @@ from samsara_torch.model.state import Fault, State, Trial
 from samsara_torch.proposals.base import Birth, Move, Mutation
 from samsara_torch.proposals.plan import Choice, Plan, make_plan
 
-_SOCIETIES, _INDIVIDUALS = 4, 2
-"""Few, since only the devices matter; two individuals reach the code for pairs."""
+_SOCIETIES = 4
+"""Societies in the trial: few, since only the devices matter."""
+_INDIVIDUALS = 2
+"""Individuals in each, so that the code for pairs is reached."""
 
 
-def obstacle(
+def why_not_on_device(
     model: Model,
     birth: Choice[Birth],
     mutation: Choice[Mutation],
@@ -39,7 +40,7 @@ def obstacle(
 
     A part that fails on the CPU too is passed over, for the sampler to report in its own terms.
     """
-    with _borrowed_generators(device), Calls().opened():
+    with borrowed(device), seeded(0), pinned(device), Calls().opened():
         try:
             model = model.heated() if tempered else model
             plan, society = make_plan(model, birth, mutation, tempered), _society(model)
@@ -52,12 +53,6 @@ def obstacle(
             if part in working and (failure := _failure(trial, device.type)):
                 return f"{part} {failure}"
     return None
-
-
-@contextmanager
-def _borrowed_generators(device: torch.device) -> Iterator[None]:
-    with borrowed(device), seeded(0), pinned(device):
-        yield
 
 
 def _society(model: Model) -> Society:
@@ -114,7 +109,7 @@ def _move(move: Move, society: Society) -> list[Tensor]:
 def _failure(trial: Callable[[], Any], kind: str) -> str | None:
     """How `trial` fails on a device of this `kind`."""
     try:
-        with limited(), torch.inference_mode(), _unvalidated():
+        with limited(), torch.inference_mode(), unvalidated():
             result = trial()
     except OutOfMemory:
         raise  # which is no fault of this part
@@ -124,18 +119,6 @@ def _failure(trial: Callable[[], Any], kind: str) -> str | None:
         if isinstance(x, Tensor) and x.ndim and x.device.type != kind:
             return f"returns a tensor on {x.device}"
     return None
-
-
-@contextmanager
-def _unvalidated() -> Iterator[None]:
-    """As in a run, where supports are checked by mask."""
-    distribution = torch.distributions.Distribution
-    before = distribution._validate_args
-    distribution.set_default_validate_args(False)
-    try:
-        yield
-    finally:
-        distribution.set_default_validate_args(before)
 
 
 def _described(error: BaseException) -> str:

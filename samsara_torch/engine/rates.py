@@ -1,5 +1,6 @@
 """The three rate prescriptions, in terms of A = (N + 1) p(y + theta) / (p(y) h(theta | y)).
 
+Here p is the posterior, y a society of N individuals, theta a newcomer and h the birth density.
 Births tick at a constant rate b under all, so no fresh draw enters the total rate.
 """
 
@@ -13,7 +14,7 @@ class FixedBirth:
     """Every possible birth happens; individual j dies at rate b / A."""
 
     tabled = True
-    """Whether each individual has a death rate of its own, which takes its removal's likelihood."""
+    """Whether each individual has a death rate of its own, which needs `leave_one_out`."""
 
     def log_death(self, log_inverse: Tensor) -> Tensor:
         """log(death rate / b), given log(1 / A)."""

@@ -28,9 +28,9 @@ from samsara_torch.model.placement import place
 T = TypeVar("T")
 
 _JOINING = timedelta(minutes=30)
-"""For every rank to start."""
+"""The time allowed for every rank to start, which on a cluster may mean loading large data."""
 _WAITING = timedelta(days=3650)
-"""For a rank's answer: in effect for ever, since a block or a report takes as long as it takes. A
+"""The time allowed for a rank's answer: in effect for ever, since a block may take any time. A
 rank that dies closes its connections, and the others notice that at once."""
 
 _group: dist.ProcessGroup | None = None

@@ -27,11 +27,13 @@ a long one loses at most that. A count of generations, not a timer, keeps draws 
 """
 
 _TRIAL_STEPS = 30
-"""That a faster step must reproduce: enough for every branch to be taken in some chain."""
+"""Steps that a faster form must reproduce: enough for every branch to be taken in some chain."""
 _SMALL_BATCH = 2**12
 """Numbers per individual over all chains, below which fixed costs rule a step on the CPU."""
-_COMPILED_SHARE, _CAPTURED_SHARE = 0.1, 0.01
-"""Of the generations, that a move needs to repay compiling, and capturing."""
+_COMPILED_SHARE = 0.1
+"""The share of the generations that a move needs to repay the minute that compiling takes."""
+_CAPTURED_SHARE = 0.01
+"""The same for capturing a CUDA graph, which is much quicker."""
 
 log = logging.getLogger("samsara_torch")
 

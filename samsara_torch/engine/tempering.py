@@ -14,11 +14,12 @@ from torch import Tensor
 from samsara_torch.engine.chains import Chains, Record
 from samsara_torch.engine.evolver import Evolver
 from samsara_torch.model.state import HOTTEST
+from samsara_torch.proposals.accept import metropolis
 
 SWAP_EVERY = 5
-"""Generations. A swap costs two tables of rates, about as much as a step."""
+"""Generations between swaps. A swap costs two tables of rates, about as much as a step."""
 _FIRST_RATIO = 0.3
-"""Between neighbouring powers, until warm-up respaces them."""
+"""The ratio of neighbouring powers at first. It is a guess, which warm-up then corrects."""
 
 
 class Ladder:
@@ -81,12 +82,12 @@ class Ladder:
             - evolver.log_rates(state, removals).logsumexp(1)
         )
         rows = self.rows(order)
-        chance = (gain[rows[lower]] + gain[rows[lower + 1]]).clamp(max=0).exp().nan_to_num(0)
-        ready = active[: self.chains]
-        accepted = (torch.rand_like(chance) < chance) & ready
+        log_ratio, ready = gain[rows[lower]] + gain[rows[lower + 1]], active[: self.chains]
+        accepted = metropolis(log_ratio) & ready
         moved = torch.zeros_like(order, dtype=torch.bool)
         moved = moved.index_copy(0, lower, accepted).index_copy(0, lower + 1, accepted)
         order = torch.where(moved, order[partner], order)
+        chance = log_ratio.clamp(max=0).exp().nan_to_num(0)
         counted = torch.stack([chance * ready, ready.expand_as(chance).to(chance.dtype)]).sum(2)
         self.tuned["swaps"] = self.tuned["swaps"].index_add(1, lower, counted)
         return replace(chains, state=replace(state, beta=self.beta(order))), order
@@ -108,7 +109,7 @@ class Ladder:
         if self.size > 2:
             logs = self.tuned["betas"].log().cpu().numpy().copy()
             if self.reaches_prior:
-                logs[-1] = logs[-2] - 5  # stands in for log 0 while interpolating
+                logs[-1] = logs[-2] - 5  # a finite value for log 0, while interpolating
             # -log(acceptance) keeps growing with the gap where the rejection rate has saturated.
             gaps = np.sqrt(-np.log(np.clip(self.swap_rates(), 1e-6, 0.99)))
             barrier = np.concatenate([[0], gaps.cumsum()])
@@ -124,6 +125,5 @@ class Ladder:
         if self.chains == 1:
             return estimate, None
         rest = (-(sums - pooled[..., None]).expm1()).clamp(min=1e-300).log()
-        return estimate, float((rest[0] - rest[1]).sum(0).std(correction=0)) * (
-            self.chains - 1
-        ) ** 0.5
+        scatter = float((rest[0] - rest[1]).sum(0).std(correction=0))
+        return estimate, scatter * (self.chains - 1) ** 0.5

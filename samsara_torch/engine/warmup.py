@@ -1,215 +1,206 @@
-"""Warm-up: rounds of growing length, until the chains stop drifting and agree.
+"""Warm-up: search for the modes, adapt in rounds until the chains agree, then let them settle.
 
-Moves adapt at the end of each round. Adapting changes the rates, so a last round with everything
-frozen lets the chains settle. No draw from warm-up enters an estimate.
+`Warmup.advance` is the body of the loop, which the run calls until it has finished, so that it can
+be checkpointed and interrupted in between. The loop is bounded: the searches by `warmup.searches`,
+the rounds by `warmup.max_generations`, and both by the time given to `limit`. No draw from warm-up
+enters an estimate.
 """
 
+import logging
 import math
-from dataclasses import dataclass, field, fields
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
 
 import torch
-from torch import Tensor
 
-from samsara_torch.engine.chains import Record
-from samsara_torch.engine.options import BLOCK, Options
-from samsara_torch.model.model import Model
-from samsara_torch.proposals.base import WarmupSamples
+from samsara_torch.engine.ensemble import Ensemble
+from samsara_torch.engine.escalation import ladder_for
+from samsara_torch.engine.faults import explain, explained
+from samsara_torch.engine.mode_search import ModeSearch, SearchProgress
+from samsara_torch.engine.options import BLOCK
+from samsara_torch.engine.round_log import RoundLog
+from samsara_torch.engine.rounds import Rounds
+from samsara_torch.model.deadline import until
+from samsara_torch.model.state import Fault
+from samsara_torch.proposals.balance import balanced_rates
+from samsara_torch.proposals.base import Birth
 
-_HARVEST = 12_000
-"""Individuals gathered per species and round, about."""
-_ADAPTING = 0.8
-"""The share of warm-up that may adapt."""
-_SETTLING = {True: 10, False: 4}
-"""The frozen round adds one part in so many. Stable chains need only follow the new rates."""
-_SHORTEST_ROUND = 2 * BLOCK
-"""Later rounds are half as long as all before them."""
-_LEAST_VARIANCE = 0.01
-"""Assumed within a chain, or a rare excursion of a count would pass for disagreement."""
-_DRIFT_ERRORS, _DRIFT_SPREADS = 3, 0.03
-"""Between rounds, a mean is steady within so many standard errors or standard deviations."""
-_AGREEMENT = 0.5
-"""Chains agree if their means vary by this share of the variance within one: 2 samples a round."""
-_BRISK = 0.25
-"""With this share in everything, 4 samples a round, there is little for more rounds to learn."""
-_STUCK = 2.0
-"""With this share, a chain does not get one independent sample in a round."""
+_THIN = 5
+"""Warm-up looks at one generation in five, whatever is stored later. Nearer ones are much alike."""
+_FEWEST_TRIES = 50
+"""Proposals that a move must make in a round for its acceptance to count as measured."""
+_OVERTIME = 0.1
+"""The share of warm-up's time limit that is added for the last round, and again for settling."""
+_LEAST_OVERTIME = 0.5
+"""A floor under that, in seconds: enough for a small problem to run a whole block."""
+
+log = logging.getLogger("samsara_torch")
 
 
-@dataclass
 class Warmup:
-    """Progress through warm-up. Every field is checkpointed."""
+    """Prepares `ensemble` for sampling. Without `searching`, the chains keep their starts."""
 
-    generations: int = 0
-    rounds: int = 0
-    round_start: int = 0
-    round_end: int = 0
-    settling: bool = False
-    stable: bool = False
-    agreed: bool = False  # in the last round
-    brisk: bool = False  # in the last round, so that a short warm-up will do
-    quick: bool = False  # events do so much that the first two rounds are a block each
-    closed: bool = False  # no count could grow in the last round, and none fell
-    cut: bool = False  # by a limit on time
-    stuck: int = 0  # rounds in a row in which the chains stayed far apart
-    spread: float = 0.0  # of the log-likelihood within a chain, in the last round
-    best: float = -math.inf  # log-posterior
-    accepted: dict[str, float] = field(default_factory=dict)  # the latest share, by `Move.key`
-    peaks: dict[str, int] = field(default_factory=dict)  # largest counts in this round
-    troughs: dict[str, int] = field(default_factory=dict)  # and smallest
-    full: list[str] = field(default_factory=list)  # species at their cap all through this round
-    tally: Tensor | int = 0  # [labels, 2] rejections and acceptances in this round
-    moments: dict[str, Tensor] = field(default_factory=dict)
-    samples: dict[str, dict[str, Tensor]] = field(default_factory=dict)
+    def __init__(self, ensemble: Ensemble, searching: bool) -> None:
+        self.ensemble = ensemble
+        self.search = ModeSearch(ensemble.plan, ensemble.options, searching)
+        self.rounds, self.round_log = Rounds.begin(ensemble.options), RoundLog()
+        self.acceptance: dict[str, float] = {}  # as last measured, by `Move.key`
+        self.best = -math.inf  # the highest log-posterior seen
+        self.deadline, self.overtime = math.inf, 0.0
 
-    @classmethod
-    def begin(cls, options: Options) -> "Warmup":
-        warmup = cls()
-        warmup._plan_round(options)
-        return warmup
+    def advance(self) -> int:
+        """One batch of searches or one block of generations. Returns its number of proposals."""
+        self._keep_to_deadline()
+        if self.rounds.finished:
+            return 0
+        with self.ensemble.own_generator():
+            if not (self.search.progress.finished or self.rounds.cut):
+                return self._search()
+            events = self._run_block()
+            if self.rounds.is_over and not self.rounds.settling:
+                self._adapt()
+            return events
+
+    def _search(self) -> int:
+        """One batch of searches. After the last, the moves learn from what was found."""
+        ensemble, plan = self.ensemble, self.ensemble.plan
+        with explained("searching"), self._until_deadline():
+            beta = ensemble.ladder.beta(ensemble.order)
+            ensemble.society, events = self.search.run(ensemble.society, beta)
+            ensemble.fit_slots()
+            state = ensemble.begin().state
+            ensemble.score(state.society, state.log_prior, state.cache["total"])
+            self.best = float((state.log_prior + state.cache["total"]).max())
+            if self.search.progress.finished or time.monotonic() >= self.deadline:
+                plan.adapt({}, state, ensemble.options.cores)
+                ensemble.fit_slots()
+                self._balance_rates()
+                if plan.is_thorough():
+                    self.rounds.shorten(ensemble.options)
+        return events
+
+    def _run_block(self) -> int:
+        """Run up to one block of the present round, and add it to the round's log."""
+        ensemble, rounds = self.ensemble, self.rounds
+        first = rounds.generations
+        generations = range(first, min(first + BLOCK, rounds.end))
+        emulation = None if rounds.settling else ensemble.emulation
+        ensemble.plan.listen(emulation.note_calls if emulation else None)
+        with until(self.deadline + self.overtime * (1 + rounds.settling)):
+            result = ensemble.run(generations, _THIN, tuning=not rounds.settling)
+        ensemble.plan.listen(None)
+        if result.length < len(generations):
+            rounds.hurry(result.length)
+        rounds.generations += result.length
+        last, cold = result.records[-1], [ensemble.cold_rows(order) for order in result.orders]
+        self.best = max(self.best, float((last.log_prior + last.log_likelihood).max()))
+        if emulation:
+            with explained("adapting"):
+                emulation.learn(ensemble.society, last.log_likelihood[cold[-1]], result.tally)
+        self.round_log.add_counts(result)
+        if not rounds.settling:
+            self.round_log.add_draws(ensemble.model, result, cold, rounds)
+        if rounds.is_over:
+            ensemble.fit_slots(self.round_log.peaks)
+        if rounds.finished:
+            ensemble.ladder.reset()
+        return max(result.length * ensemble.society.size, int(result.tally.sum()))
+
+    def _adapt(self) -> None:
+        """End a round: judge it and plan the next, then tune the moves, rates and temperatures."""
+        ensemble, rounds, ended = self.ensemble, self.rounds, self.round_log
+        plan, options, emulation = ensemble.plan, ensemble.options, ensemble.emulation
+        self.round_log = RoundLog()
+        with explained("adapting"), self._until_deadline():
+            state = ensemble.begin().state
+            self._measure_acceptance(ended)
+            ended.judge(ensemble.model, rounds)
+            rounds.next(options, keep_adapting=emulation is not None and emulation.learning)
+            plan.adapt(ended.samples(), state, options.cores, rounds.at_cap)
+            if emulation:
+                emulation.end_round(rounds, ensemble.society)
+            if self.search.active and not rounds.settling:
+                ensemble.society = self.search.restart_lagging(state)
+            ensemble.fit_slots(ended.peaks)
+            self._balance_rates()
+            ensemble.ladder.adapt()
+            if heated := ladder_for(plan, options, rounds, ensemble.society):
+                rungs = heated.temperatures
+                ensemble.add_ladder(rungs, heated.hottest)
+                ensemble.fit_slots(ended.peaks)
+                log.info("The chains mix slowly, so each gets a ladder of %d temperatures.", rungs)
+            ensemble.ladder.reset()
+
+    def _measure_acceptance(self, ended: RoundLog) -> None:
+        ensemble, tally = self.ensemble, torch.as_tensor(ended.tally).tolist()
+        for move, (rejected, accepted) in zip(ensemble.plan.moves, tally, strict=False):
+            # Under fixed_birth all births are accepted, which says nothing about them.
+            telling = ensemble.options.rates != "fixed_birth" or not isinstance(move, Birth)
+            if telling and rejected + accepted >= _FEWEST_TRIES:
+                self.acceptance[move.key] = accepted / (rejected + accepted)
+
+    def _balance_rates(self) -> None:
+        ensemble, society, plan = self.ensemble, self.ensemble.society, self.ensemble.plan
+        counts = {name: float(society[name].count.double().mean()) for name in society}
+        easy = self.rounds.agreed and ensemble.options.temperatures == 1
+        plan.set_repeats(counts)
+        ensemble.set_rates(balanced_rates(plan, counts, self.acceptance, easy, self.rounds.at_cap))
+
+    def limit(self, seconds: float) -> None:
+        """Cut warm-up short once it has taken so many more `seconds`."""
+        self.deadline = time.monotonic() + seconds
+        self.overtime = max(_LEAST_OVERTIME, _OVERTIME * seconds)
+
+    def _keep_to_deadline(self) -> None:
+        """Past the deadline, allow a block to adapt and one to settle. Past the overtime, none."""
+        late = time.monotonic() - self.deadline
+        if late >= 2 * self.overtime:
+            self.rounds.abandon()
+            self.ensemble.ladder.reset()
+        elif late >= 0 and not self.rounds.cut:
+            self.rounds.hurry(0 if self.rounds.settling else BLOCK)
+
+    @contextmanager
+    def _until_deadline(self) -> Iterator[None]:
+        """Searches in here end at the deadline, and a model that fails in one is shown where."""
+        try:
+            with until(self.deadline, self.overtime):
+                yield
+        except Fault as fault:
+            model, chains = self.ensemble.model, self.ensemble.options.chains
+            explain(model, fault.society, range(fault.society.size), chains, fault.__cause__)
 
     @property
-    def finished(self) -> bool:
-        return self.settling and self.generations >= self.round_end
+    def generations(self) -> int:
+        return self.rounds.generations
 
-    @property
-    def round_over(self) -> bool:
-        return self.generations >= self.round_end
-
-    def _plan_round(self, options: Options, learning: bool = False) -> None:
-        done, most = self.generations, options.warmup_max
-        least = options.warmup_min
-        if self.brisk and options.warmup_brisk is not None:
-            # With every count at its cap, there are no rare states to wait for.
-            least = options.warmup_brisk * (not self.closed)
-        self.settling = (
-            self.cut
-            or done >= int(_ADAPTING * most)
-            or (self.stable and not learning and done >= _ADAPTING * least)
-        )
-        if self.settling:
-            wanted = max(done // _SETTLING[self.stable], least - done)
-            length = min(max(BLOCK, wanted * (not self.cut)), most - done)
-        else:
-            shortest = BLOCK if self.quick and self.rounds < 2 else _SHORTEST_ROUND
-            length = max(shortest, BLOCK * (done // _SHORTEST_ROUND))
-            length = min(length, int(_ADAPTING * most) - done)
-        self.round_start, self.round_end = done, done + length
-
-    def quicken(self, options: Options) -> None:
-        """Begin with short rounds, unless the run asks for a length. Brisk chains end it sooner."""
-        if options.warmup_brisk is not None and not self.generations:
-            self.quick = True
-            self._plan_round(options)
-
-    def hurry(self, generations: int) -> None:
-        """End this round within so many more `generations`, and settle in one block."""
-        self.cut = True
-        self.round_end = min(self.round_end, self.generations + generations)
-
-    def abandon(self) -> None:
-        """End warm-up here, with no last round and no settling."""
-        self.cut, self.settling, self.round_end = True, True, self.generations
-
-    def observe(
-        self,
-        model: Model,
-        records: list[Record],
-        rows: list[Tensor],
-        tally: Tensor,
-        generations: int,
-    ) -> None:
-        """Take in a block of `generations`; `rows` are the cold chains in each of its records."""
-        self.generations, self.tally = self.generations + generations, self.tally + tally
-        pairs = list(zip(records, rows, strict=True))
-        names = list(records[0].society)
-        counts = {name: torch.stack([r.society[name].count for r in records]) for name in names}
-        self.peaks = {n: max(self.peaks.get(n, 0), int(x.max())) for n, x in counts.items()}
-        least = {n: int(x.min()) for n, x in counts.items()}
-        self.troughs = {n: min(self.troughs.get(n, x), x) for n, x in least.items()}
-        self.full = [n for n, x in self.troughs.items() if x == model.species[n].count.maximum]
-        latest = records[-1].log_prior + records[-1].log_likelihood
-        self.best = max(self.best, float(latest.max()))
-        if self.settling:
-            return
-        weight = torch.stack([r.weight[i] for r, i in pairs], 1).double()[..., None]
-        x = torch.stack([_monitored(model, r)[i] for r, i in pairs], 1)  # [C, D, Q]
-        origin = self.moments.get("origin", x[:, -1].mean(0))
-        sums = torch.stack([(weight * (x - origin) ** power).sum(1) for power in range(3)])
-        self.moments = {
-            **self.moments,
-            "origin": origin,
-            "sums": self.moments.get("sums", 0) + sums,
+    def findings(self) -> dict[str, Any]:
+        """What it has found and done, for the progress bar, the verdict and the summary."""
+        rounds, searched = self.rounds, self.search.progress.finished
+        phase = "settling" if rounds.settling else "adapting" if searched else "searching"
+        return {
+            "phase": "sampling" if rounds.finished else phase,
+            "generations": rounds.generations,
+            "cut": rounds.cut and not rounds.stable,
+            "best_log_posterior": self.best,
+            "automatic": self.ensemble.plan.automatic,
+            "temperatures": self.ensemble.options.temperatures,
+            **self.search.findings(),
         }
 
-        quota = _HARVEST * generations // (self.round_end - self.round_start) + 1
-        samples = {}
-        for name in names:
-            size = len(rows[0]) * max(1, self.peaks[name] // 2)
-            chosen = pairs[:: -math.ceil(len(pairs) * size / quota)]
-            parts = [_gather(r, i, name, self.generations - k) for k, (r, i) in enumerate(chosen)]
-            parts += [self.samples[name]] if name in self.samples else []
-            samples[name] = {key: torch.cat([part[key] for part in parts]) for key in parts[0]}
-        self.samples = samples
+    def state(self) -> dict[str, Any]:
+        """For a checkpoint. The parts replace their fields and never write into them."""
+        return {
+            "search": dict(vars(self.search.progress)),
+            "rounds": dict(vars(self.rounds)),
+            "round_log": dict(vars(self.round_log)),
+            "acceptance": dict(self.acceptance),
+            "best": self.best,
+        }
 
-    def end_round(self, options: Options, learning: bool = False) -> dict[str, WarmupSamples]:
-        """Judge the round, plan the next, and hand over what was gathered.
-
-        While an emulator is still `learning`, stable chains do not end warm-up.
-        """
-        total, first, second = self.moments["sums"]
-        total = total.clamp(min=1e-300)
-        within = (second / total - (first / total).square()).clamp(min=0).mean(0)
-        within = within.clamp(min=_LEAST_VARIANCE)
-        mean = first / total + self.moments["origin"]  # [C, Q]
-        if "previous" in self.moments:
-            shift, chains = mean - self.moments["previous"], len(mean)
-            noise = (
-                _DRIFT_ERRORS * shift.std(0) / math.sqrt(chains)
-                if chains >= 4
-                else 0.5 * within.sqrt()
-            )
-            steady = shift.mean(0).abs() <= noise.maximum(_DRIFT_SPREADS * within.sqrt())
-            agree = mean.var(0, correction=0) <= _AGREEMENT * within
-            apart = bool((mean.var(0, correction=0) > _STUCK * within).any())
-            self.stuck, self.spread = (self.stuck + 1) * apart, float(within[1].sqrt())
-            brisk = bool((mean.var(0, correction=0) <= _BRISK * within).all()) and len(mean) >= 16
-            judged = 2 + len(self.peaks)  # parameters only tell whether chains are stuck
-            steady, agree = steady[:judged], agree[:judged]
-            self.agreed = bool(agree.all())
-            # The first round holds the start, so the second need not be steady beside it.
-            self.brisk = brisk and (self.rounds == 1 or bool(steady.all()))
-            self.stable = self.brisk or (self.rounds >= 2 and bool((steady & agree).all()))
-        samples = {name: WarmupSamples(**arrays) for name, arrays in self.samples.items()}
-        self.moments, self.samples, self.peaks, self.tally = {"previous": mean}, {}, {}, 0
-        self.closed, self.troughs = len(self.full) == len(self.troughs), {}
-        self.rounds += 1
-        self._plan_round(options, learning)
-        return samples
-
-    def state(self) -> dict[str, object]:
-        return {f.name: getattr(self, f.name) for f in fields(self)}
-
-
-def _monitored(model: Model, record: Record) -> Tensor:
-    """Log-posterior, log-likelihood, counts, and the sums of squashed parameters, [C, Q]."""
-    counts = [record.society[name].count for name in record.society]
-    columns = [record.log_prior + record.log_likelihood, record.log_likelihood, *counts]
-    for name, species in model.species.items():
-        u = species.coordinates.forward(species.free(record.society[name].snapped().values))
-        columns += (
-            record.society[name].sum(((u - species.centre) / species.spread).atan()).unbind(1)
-        )
-    return torch.stack([column.double() for column in columns], 1)
-
-
-def _gather(record: Record, rows: Tensor, name: str, number: int) -> dict[str, Tensor]:
-    population = record.society[name]
-    chain, slot = population.alive[rows].nonzero().T
-    row = rows[chain]
-    return {
-        "values": population.values[row, slot],
-        "weight": record.weight[row],
-        "count": population.count[row],
-        "log_removal": record.log_removal(name)[row, slot],
-        "society": number * len(rows) + chain,
-    }
+    def restore(self, state: dict[str, Any]) -> None:
+        self.search.progress = SearchProgress(**state["search"])
+        self.rounds, self.round_log = Rounds(**state["rounds"]), RoundLog(**state["round_log"])
+        self.acceptance, self.best = dict(state["acceptance"]), state["best"]

@@ -24,7 +24,7 @@ from samsara_torch.engine.defaults import (
 )
 from samsara_torch.engine.faults import explained
 from samsara_torch.engine.options import Options
-from samsara_torch.engine.probe import obstacle
+from samsara_torch.engine.probe import why_not_on_device
 from samsara_torch.engine.sampler import Sampler
 from samsara_torch.engine.start import Start, starting_counts
 from samsara_torch.entry.building import build_model, instantiated, read_data
@@ -109,7 +109,8 @@ class Job:
                 "device=cuda uses one all the same."
             )
         tempered, dtype = config["tempering"]["temperatures"] > 1, getattr(torch, config["dtype"])
-        if found := obstacle(self.model, self.birth, self.mutation, tempered, device, dtype):
+        found = why_not_on_device(self.model, self.birth, self.mutation, tempered, device, dtype)
+        if found:
             return Claim(
                 reason=f"On {device}, {found}. Make each tensor outside the function, or on the "
                 "device of its arguments, as x.new_tensor(...) does; or use device=cpu."
@@ -211,9 +212,9 @@ def engine_options(config: Config, model: Model, ranks: int = 1) -> Options:
     # The defaults probe the model, which on long data is itself slow and large.
     fewest = FEWEST_LADDERS if chains == "auto" else max(1, chains // ranks)
     if fewest * temperatures <= config["limits"]["chains"]:  # or that is the limit to name
-        smallest = Options(chains=fewest, temperatures=temperatures, device=device, dtype=dtype)
+        smallest = Options.of(config, chains=fewest, rates=rates, device=device, dtype=dtype)
         slots = {name: species.count.minimum + 2 for name, species in model.species.items()}
-        require_memory(model, slots, replace(smallest, thin=config["storage"]["thin"]))
+        require_memory(model, slots, smallest)
     if rates == "auto":
         rates = begun.get("rates") or default_rates(model)
     if seconds == "auto" and (begun or ranks > 1):  # ranks might not agree on a time
@@ -224,33 +225,22 @@ def engine_options(config: Config, model: Model, ranks: int = 1) -> Options:
     if chains == "auto":
         with explained("setting up"):
             chains = ranks * default_chains(model, device, temperatures, seconds)
-    brisk = None
+    if_fast = None
     if least is None:
-        brisk = min(model.family.shortest_warmup(model, max(1, chains // ranks)), most)
-        least = min(max(SHORTEST_WARMUP, brisk), most)
-    options = Options(
-        seed=config["seed"],
+        if_fast = min(model.family.shortest_warmup(model, max(1, chains // ranks)), most)
+        least = min(max(SHORTEST_WARMUP, if_fast), most)
+    options = Options.of(
+        config,
         chains=chains,
         ranks=ranks,
         device=device,
         dtype=dtype,
         rates=rates,
         call_seconds=seconds,
-        emulate=config["emulate"],
-        species_order=config["species_order"],
         span=config["span"] or SPAN,
-        thin=config["storage"]["thin"],
         warmup_min=least,
-        warmup_brisk=brisk,
+        warmup_min_if_fast=if_fast,
         warmup_max=most,
-        search=config["warmup"]["search"],
-        searches=config["warmup"]["searches"],
-        escalate=config["tempering"]["escalate"],
-        temperatures=temperatures,
-        hottest=config["tempering"]["hottest"],
-        compile=config["compile"],
-        cuda_graphs=config["cuda_graphs"],
-        max_count=config["run"]["max_count"],
     )
     require_chains(model, options, config["limits"]["chains"])
     return options

@@ -13,7 +13,7 @@ import numpy as np
 from samsara_torch.diagnostics import verdict
 from samsara_torch.diagnostics.monitor import Monitor
 from samsara_torch.engine.comparison import Disagreement
-from samsara_torch.engine.cost import CHEAP, price
+from samsara_torch.engine.cost import CHEAP, cost_class
 from samsara_torch.engine.sampler import Block, Sampler
 from samsara_torch.engine.shards import Shards, share
 from samsara_torch.entry.ending import Ending
@@ -93,7 +93,7 @@ class Run:
             )
         if options.cores > 1:
             self.config = {**self.config, "cores": options.cores}  # as `call_seconds` below
-        if price(options.call_seconds) != CHEAP:
+        if cost_class(options.call_seconds) != CHEAP:
             # So that the run's config.yaml repeats it on any machine.
             self.config = {**self.config, "call_seconds": options.call_seconds}
             if job.pool is None and not job.model.likelihood.traceable:

@@ -37,7 +37,7 @@ class WarmupSamples:
         values: Their parameters [n, P], with a mixture's weight.
         weight: The waiting time [n] of the state that held each.
         count: The size [n] of its population.
-        log_removal: log(1 / A) [n], for the A of the manual's rates without the birth density.
+        log_removal: log [p(society without it) / (count * p(society))] [n], or -inf if unknown.
         society: A number [n] that is the same for individuals that were seen together.
     """
 
@@ -110,7 +110,11 @@ class Move(Placeable):
         """
 
     def demand(self, share: float) -> float:
-        """What to multiply a default move's rate by, given its species' `share` of the work."""
+        """The factor on a default move's rate, which warm-up asks for after each round.
+
+        Args:
+            share: The factor that its species would get. It is 1 in a model of one species.
+        """
         return share
 
     def scans(self) -> bool:

@@ -19,10 +19,10 @@ Density = dict[str, Tensor]
 
 _POINTS_PER_PARAMETER = 3
 """Effective points that each Gaussian needs, for a covariance that is more than noise."""
-_LOT = 2**16
-"""Numbers computed at a time, to stay in the cache."""
+_CHUNK = 2**16
+"""Numbers computed at a time, to stay in the processor's cache."""
 _ITERATIONS = 15
-"""Of EM. A proposal need not be at the optimum."""
+"""Iterations of expectation-maximisation. A proposal need not be at the optimum."""
 
 
 def gaussians(share: Tensor, mean: Tensor, covariance: Tensor) -> Density:
@@ -54,9 +54,9 @@ def log_density(density: Density, theta: Tensor, coordinates: Coordinates) -> Te
 def log_density_at(density: Density, u: Tensor, coordinates: Coordinates) -> Tensor:
     """Log density [...] of the coordinates, at `u` [..., P]."""
     points, totals = u.reshape(-1, u.shape[-1]), []
-    step = max(1, _LOT // density["mean"].numel()) if can_skip(u) else len(points)
-    for lot in points.split(max(1, step)):
-        logs = components(density, offsets_of(lot, density["mean"], coordinates))
+    step = max(1, _CHUNK // density["mean"].numel()) if can_skip(u) else len(points)
+    for chunk in points.split(max(1, step)):
+        logs = components(density, offsets_of(chunk, density["mean"], coordinates))
         top = logs.amax(0)
         totals.append(exp_(logs.sub_(top)).sum(0).log() + top)
     return (torch.cat(totals) if len(totals) > 1 else totals[0]).reshape(u.shape[:-1])

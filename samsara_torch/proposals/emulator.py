@@ -1,4 +1,4 @@
-"""A small network that stands in for a dear log-likelihood.
+"""A small neural network that approximates an expensive log-likelihood.
 
 Each individual, seen with its neighbours along each parameter, adds a vector to a sum. The
 log-likelihood is minus the squared length of that sum, after a correction that depends on it and on
@@ -27,8 +27,10 @@ Network = dict[str, tuple[Tensor, Tensor]]
 Features = dict[str, Tensor]
 """By species, [B, S, F]."""
 
-_WIDTH, _SUMS = 48, 12
-"""Of a hidden layer, and of the vector that individuals add to."""
+_WIDTH = 48
+"""The width of a hidden layer: small, so that a step on the emulator costs far less than a call."""
+_SUMS = 12
+"""The length of the vector that individuals add to, which plays the part of a whitened residual."""
 _MOST_AXES = 6
 """With more parameters than this, neighbours along each would swamp an individual's own."""
 
@@ -50,7 +52,7 @@ def _describe(species: Species, population: Population) -> Tensor:
         # Discrete columns are sorted before rounding, so that slots never break a tie.
         order = theta.mT.masked_fill(~population.alive[:, None], math.inf).argsort(2)  # [B, P, S]
         last = torch.arange(1, population.slots + 1, device=u.device) >= population.count[:, None]
-        # An individual stands in for a neighbour that it does not have.
+        # At either end of the order, an individual is its own neighbour.
         below = torch.cat([order[..., :1], order[..., :-1]], 2)
         above = order.where(last[:, None], order.roll(-1, 2))
         slots = torch.cat([order.scatter(2, order, x) for x in (below, above)], 1).mT

@@ -11,20 +11,30 @@ from samsara_torch.model.placement import mapped
 from samsara_torch.model.society import Society
 from samsara_torch.proposals import emulator
 
-_BATCH, _PACE, _RAMP = 256, 0.01, 50
-"""Calls in a step of training; its largest size; and the steps over which it gets there."""
+_BATCH = 256
+"""Calls in a step of training. With fewer, the step's fixed cost would be most of its cost."""
+_LEARNING_RATE = 0.01
+"""The largest size of a step. The network is small, and time is short."""
+_RAMP = 50
+"""Steps over which the learning rate rises, while the optimiser's moments are still noisy."""
 _COOLING = 1000
-"""Steps after which their size falls as one over the square root of their number."""
-_MOMENTUM, _MEMORY, _AVERAGING = 0.05, 0.01, 0.02
-"""The shares that a step has in the mean gradient, in its second moments, and in the network."""
+"""Steps after which it falls as one over the square root of their number, to let the fit settle."""
+_MOMENTUM = 0.05
+"""The share of each new gradient in the running mean: Adam's 1 - beta_1."""
+_MEMORY = 0.01
+"""Its share in the running second moments: Adam's 1 - beta_2."""
+_AVERAGING = 0.02
+"""The share of the latest weights in the network that is used, which averages their noise out."""
 _REFRESH = 20
-"""Steps between eigendecompositions."""
+"""Steps between eigendecompositions, which would otherwise take most of the time."""
 _NATS = 8
 """Further below the chains' level than this, only the logarithm of the distance is fitted."""
-_ORDINARY, _WORST = 0.3, 3.0
-"""Nats. A call is trained on in proportion to the first plus its error, up to the second."""
-_LOT = 2048
-"""Societies that are emulated at a time, to stay in the cache."""
+_BASE_WEIGHT = 0.3
+"""A call is trained on in proportion to this plus its error in nats, so that none is left out."""
+_LARGEST_ERROR = 3.0
+"""Larger errors count as this one, so that a few outliers do not take all the training."""
+_CHUNK = 2048
+"""Societies that are emulated at a time, to stay in the processor's cache."""
 
 
 def begin(model: Model, societies: Society) -> dict[str, Any]:
@@ -45,7 +55,7 @@ def _blank(weight: Tensor) -> dict[str, Tensor]:
     return {"mean": 0 * weight, "square": 0 * weight, "left": left, "right": right}
 
 
-def doubt(model: Model, fit: dict[str, Any], societies: Society) -> Tensor:
+def uncertainty(model: Model, fit: dict[str, Any], societies: Society) -> Tensor:
     """How far [n] the latest weights are from their running mean: far where calls are few."""
     found = emulator.features(model, societies)
     mean, latest = (
@@ -70,9 +80,9 @@ def train(
         guess = emulator.emulate(emulator.layers(weights), scale, found, societies.rows(rows))
         return _squashed(guess) - target[rows]
 
-    lots = torch.arange(len(target), device=target.device).split(_LOT)
-    before = torch.cat([errors(fit["network"], fit["scale"], rows) for rows in lots])
-    worth = _ORDINARY + before.abs().nan_to_num(0).clamp(max=_WORST)
+    chunks = torch.arange(len(target), device=target.device).split(_CHUNK)
+    before = torch.cat([errors(fit["network"], fit["scale"], rows) for rows in chunks])
+    worth = _BASE_WEIGHT + before.abs().nan_to_num(0).clamp(max=_LARGEST_ERROR)
     batches = torch.multinomial(worth, steps * _BATCH, replacement=True)
     with torch.inference_mode(False), torch.enable_grad():
         fit = mapped(fit, torch.clone)
@@ -84,10 +94,10 @@ def train(
             gradients = torch.autograd.grad(loss, list(weights.values()))
             norm = torch.stack([g.norm() for g in gradients]).norm().clamp(min=1)
             fit["steps"] = step = fit["steps"] + 1
-            pace = _PACE * min(1, step / _RAMP, (_COOLING / step) ** 0.5)
+            rate = _LEARNING_RATE * min(1, step / _RAMP, (_COOLING / step) ** 0.5)
             for name, gradient in zip(weights, gradients, strict=True):
                 bounded = (gradient / norm).nan_to_num()
-                latest[name].sub_(_direction(fit["moments"][name], bounded, step), alpha=pace)
+                latest[name].sub_(_direction(fit["moments"][name], bounded, step), alpha=rate)
                 fit["network"][name].lerp_(latest[name], _AVERAGING)
     return fit, worth
 

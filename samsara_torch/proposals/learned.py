@@ -11,13 +11,13 @@ from samsara_torch.proposals.base import WarmupSamples, categorical
 from samsara_torch.proposals.births import PriorBlend
 
 _FIT_POINTS = 3000
-"""Enough for a dozen Gaussians in a few dimensions, and quick to fit."""
+"""The most individuals fitted: enough for a dozen Gaussians in a few dimensions, and quick."""
 _LIGHTNESS = 4.0 ** torch.arange(6, dtype=torch.float64)
-"""The values of s below: newcomers from a fair share of the weight down to a thousandth of it."""
+"""The s of each Beta(1, s * k), for newcomers from a fair share of the weight to a thousandth."""
 _MORTAL = 20
-"""An individual counts in full if at least one offer of death in so many would take it."""
+"""An individual counts in full if at least one offer of death in 20 would be accepted."""
 _ITERATIONS = 20
-"""Of EM for the shares of `_LIGHTNESS`. A proposal need not be at the optimum."""
+"""Iterations of expectation-maximisation for the Betas' shares. They need not be optimal."""
 
 
 class LearnedBirth(PriorBlend):

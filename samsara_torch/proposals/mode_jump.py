@@ -1,9 +1,13 @@
 """Jumps between the modes that any search or chain has found, and steps shaped to each.
 
-A chain in society y picks the mode a that it is in, with probability r(a | y), and a mode b. The
-individuals that a's anchors take are replaced by draws around b's, together with the globals. Most
-anchors that both modes share stay, as do the individuals that no anchor takes. The way back picks b
-with r(b | y'), and needs b's anchors to take just the individuals that were drawn for them.
+A mode is a Laplace approximation over its members, the individuals of high signal-to-noise ratio,
+and the globals (`modes/maps.py` has the table). A chain in society y picks the mode a that it is
+in, with probability r(a | y), and a mode b. The individuals that match a's members are replaced by
+draws around b's members, together with the globals. Members that both modes share mostly stay, and
+so do the faint individuals that match none. The way back picks b with r(b | y'), and is possible
+only if b's members match just the individuals that were drawn for them.
+
+Shapes: C chains, K members of a species, D parameters of a mode.
 """
 
 import math
@@ -26,25 +30,32 @@ from samsara_torch.modes.space import spaces_of
 from samsara_torch.proposals.base import Mutation, Proposal, WarmupSamples, categorical
 
 _MOST_MODES = 48
-"""A step costs time for each. A negligible one is kept only while a chain is there."""
-_SURVEYED, _CLIMBED = 256, 8
-"""Chains that are looked at in a round of warm-up, and climbed from if no mode explains them."""
+"""Modes kept, since each adds to the cost of a jump."""
+_MOST_CHAINS = 256
+"""Chains that are compared with the known modes after a round. More would add time, not modes."""
+_MOST_CLIMBS = 8
+"""Of the chains that no mode explains, those that are climbed from: each costs an optimisation."""
 _REMOVALS = 20
-"""Evaluations per chain for finding the loud individuals: a tenth of the shortest round."""
-_GATHERED = 6
-"""A mode is refitted to the chains within this many times D + 15: its shoulders, but no strays."""
-_WHOLE, _STEPS = 0.2, 0.3
-"""The share of jumps that redraw the shared anchors too, and of moves that are steps."""
+"""Evaluations per chain for telling members from faint individuals: a tenth of a short round."""
+_REFIT_REACH = 6
+"""A mode is refitted to the chains within a squared distance of this times (D + `maps.REACH`),
+which takes in its tails but not the chains of another mode."""
+_REDRAW_ALL = 0.2
+"""The share of jumps that redraw the shared members too, which may differ between the modes."""
+_STEPPING = 0.3
+"""The share of proposals that are steps within the present mode, along its correlations."""
 _STEP = 2.4
-"""Over the root of the dimension: the best random walk on a Gaussian."""
+"""Over the root of D, the best size of a random walk on a Gaussian (Gelman et al. 1996)."""
 _SPARE = 2
-"""Faint individuals that a chain may carry along in a jump to the largest mode."""
-_CHEAP, _PER_DATUM = 2000, 30
-"""Distances per chain that cost as much as another move, and so halve the rate of jumps; and how
-many more that is for each number in a template."""
+"""Slots for faint individuals that a chain may carry along in a jump to the largest mode."""
+_MOVE_COST = 2000
+"""Distances between individuals and members that cost as much as another move. A jump that needs
+this many for each chain runs at half its rate."""
+_MOVE_COST_PER_DATUM = 30
+"""What each number of the likelihood's `size` adds to that, as other moves then cost more."""
 
 
-def obstacle(model: Model) -> str | None:
+def why_unsupported(model: Model) -> str | None:
     """Why the modes of `model` cannot be mapped, if there is a reason."""
     if any(species.simplex for species in model.species.values()):
         return "it does not draw weights"
@@ -64,40 +75,45 @@ class ModeJump(Mutation):
     """
 
     compilable = False  # its tables change shape with what warm-up finds
-    seldom_accepted, useful = True, 0.2
-    thrift = 1  # the scout raises it where calls are dear; see `Landscape`
+    seldom_accepted = True
+    useful = 0.2
+    cost_factor = 1  # warm-up raises it where calls are expensive; see `Landscape`
 
     def setup(self) -> None:
-        reason = obstacle(self.model)
+        reason = why_unsupported(self.model)
         self.require(reason is None, reason or "")
         self.spaces = spaces_of(self.model)
 
     def adapt(self, samples: WarmupSamples | None, state: State) -> None:
         if samples is not None:
-            cold = (state.beta == state.beta.max()).nonzero()[:_SURVEYED, 0]
+            cold = (state.beta == state.beta.max()).nonzero()[:_MOST_CHAINS, 0]
             if is_plain(self.model.likelihood):
                 size = max(1, sum(int(state.society[name].count.max()) for name in self.spaces))
                 cold = cold[: max(2, len(cold) * _REMOVALS // size)]
-            self.survey(state.society.rows(cold), searched=False)
+            self.add_modes(state.society.rows(cold), searched=False)
 
-    def survey(self, society: Society, searched: bool) -> int:
-        """Add the modes of `society`, reached by searches or else by chains; count the cost."""
+    def add_modes(self, society: Society, searched: bool) -> int:
+        """Add the modes of `society` to the table, and return the evaluations that it took.
+
+        The societies are the ends of independent searches if `searched`, and otherwise chains.
+        """
         device, dtype = society.device, society.dtype
-        landscape = Landscape(place(self.model, device, torch.float64), self.thrift)
+        landscape = Landscape(place(self.model, device, torch.float64), self.cost_factor)
         table, spaces = place(self.tuned, device, torch.float64), landscape.spaces
         modes = maps.unpacked(table, spaces, refitted=True)
-        core = laplace.without_faint(
+        loud = laplace.without_faint(
             landscape, society.to(device, torch.float64), not self.automatic
         )
-        if 2 * landscape.climbable(core).sum() < core.size:  # a map of the rest would mislead
+        # If most societies are too large to climb, a table of the others' modes would mislead.
+        if 2 * landscape.climbable(loud).sum() < loud.size:
             self.tuned = {}
             return 0
-        fresh, known = core if searched else _unexplained(table, landscape, core), len(modes)
+        fresh, known = loud if searched else _unexplained(table, landscape, loud), len(modes)
         modes = laplace.merged(landscape, modes, fresh, searched) if fresh.size else modes
         modes = with_aliases(landscape, laplace.with_parts(landscape, modes)) if searched else modes
         shares, held = laplace.shares(modes), set(range(len(modes)))
         if known and not searched:
-            nearest = maps.locate(table, spaces, core).log_share.argmax(1).tolist()
+            nearest = maps.locate(table, spaces, loud).log_share.argmax(1).tolist()
             held = {*nearest, *range(known, len(modes))}
         ranked = sorted(range(len(modes)), key=lambda m: -modes[m].log_mass)
         held |= {m for m, share in enumerate(shares) if share > laplace.NEGLIGIBLE}
@@ -106,8 +122,9 @@ class ModeJump(Mutation):
             modes = modes[:_MOST_MODES]
             table, shares = maps.packed(modes, spaces), laplace.shares(modes)
             if not searched:  # chains weigh the modes better than Laplace does
-                near, often = maps.explained(table, spaces, core), table["seen"] > 1
-                near &= often | ~(near & often).any(1, keepdim=True)  # a wide stray covers others
+                near, often = maps.explained(table, spaces, loud), table["seen"] > 1
+                # A mode that was seen once may be wide, so it counts only where no other does.
+                near &= often | ~(near & often).any(1, keepdim=True)
                 shares = near.double().mean(0).tolist()
             self.tuned = place(table, device, dtype) | {
                 key: min(1.0, laplace.seen_rarely(modes, shares, 1, faint))
@@ -123,22 +140,23 @@ class ModeJump(Mutation):
             self.tuned["seen_once"] = self.tuned["loud_seen_once"] = float(chains == 1)
 
     def demand(self, share: float) -> float:
-        anchors = [self.tuned[f"centre/{name}"] for name in self.spaces if "used" in self.tuned]
-        numbers = sum(x.numel() * (x.shape[1] + _SPARE) for x in anchors)
-        return bool(anchors) / (
-            1 + numbers / (_CHEAP + _PER_DATUM * (self.model.likelihood.size or 0))
+        """Nothing without a mode, and less the more a jump costs."""
+        members = [self.tuned[f"centre/{name}"] for name in self.spaces if "used" in self.tuned]
+        numbers = sum(x.numel() * (x.shape[1] + _SPARE) for x in members)
+        return bool(members) / (
+            1 + numbers / (_MOVE_COST + _MOVE_COST_PER_DATUM * (self.model.likelihood.size or 0))
         )
 
     def room(self) -> dict[str, int]:
         """The slots that each species needs, for jumps that change its count by more than one."""
-        anchors = {n: self.tuned[f"used/{n}"].shape[1] for n in self.spaces if "used" in self.tuned}
-        return {name: most + _SPARE for name, most in anchors.items() if most}
+        members = {n: self.tuned[f"used/{n}"].shape[1] for n in self.spaces if "used" in self.tuned}
+        return {name: most + _SPARE for name, most in members.items() if most}
 
     def propose(self, state: State) -> Proposal:
         society, never = state.society, state.society.new_zeros() - math.inf
         if "used" not in self.tuned:
             return Proposal(society, never)
-        cold = state.beta == state.beta.max()  # the map is not of a ladder's other temperatures
+        cold = state.beta == state.beta.max()  # the modes are those of the cold chains
         if len(rows := needed(cold)) == society.size:
             new, log_ratio, here, a = self._jump(society)
             return Proposal(new, log_ratio.where(cold, never), note=(rows, here, a))
@@ -151,11 +169,11 @@ class ModeJump(Mutation):
         table, uniform = self.tuned, society.rand(4)
         here = maps.locate(table, self.spaces, society)
         a = categorical(here.log_share.exp().nan_to_num(1.0).cumsum(1), uniform[:, :1])[:, 0]
-        stepping = uniform[:, 1] < _STEPS
+        stepping = uniform[:, 1] < _STEPPING
         b = a.where(stepping, categorical(table["chance"].cumsum(0), uniform[:, 2].contiguous()))
-        sharing = uniform[:, 3:] > _WHOLE
+        sharing = uniform[:, 3:] > _REDRAW_ALL
 
-        # Which anchors are drawn afresh, on the way there and on the way back.
+        # Which members are drawn afresh, on the way there and on the way back.
         sources, fresh, kept = {}, [], []
         for name, z in here.z.items():
             common, used, size = table[f"common/{name}"], table[f"used/{name}"], z.shape[2]
@@ -190,7 +208,7 @@ class ModeJump(Mutation):
     ) -> None:
         """Add each chain to the moments of its mode, to which the next round refits the mode."""
         rows, here, a = note
-        reach = _GATHERED * (self.tuned["used"].sum(1)[a] + maps.REACH)
+        reach = _REFIT_REACH * (self.tuned["used"].sum(1)[a] + maps.REACH)
         inside = tried[rows] & (_row(here.squares, a) < reach)
         x = torch.nn.functional.pad(_row(here.offsets, a), (1, 0), value=1).where(
             inside[:, None], 0
@@ -231,7 +249,7 @@ class ModeJump(Mutation):
         offsets: Tensor,
         stepping: Tensor,
     ) -> tuple[Society, dict[str, Tensor], Tensor]:
-        """The new society, the slots [C, K] of b's anchors, and whether [C] it can be proposed."""
+        """The new society, the slots [C, K] of b's members, and whether [C] it can be proposed."""
         table, targets, valid, room = self.tuned, {}, torch.ones_like(stepping), self.room()
         sizes = [table[f"centre/{name}"][0].numel() for name in sources]
         for (name, source), part in zip(sources.items(), offsets.split(sizes, 1), strict=True):
@@ -261,16 +279,16 @@ class ModeJump(Mutation):
         return society, targets, valid
 
 
-def _unexplained(table: maps.Map, landscape: Landscape, core: Society) -> Society:
-    """A few of the cores that lie in no mode: the best, and some at random, for wide modes."""
-    fit = landscape.evaluate(core)[1]
+def _unexplained(table: maps.Map, landscape: Landscape, loud: Society) -> Society:
+    """A few of `loud` that lie in no mode: the best, and some at random, for wide modes."""
+    fit = landscape.evaluate(loud)[1]
     if "used" in table:
-        fit = fit.masked_fill(maps.explained(table, landscape.spaces, core).any(1), -math.inf)
+        fit = fit.masked_fill(maps.explained(table, landscape.spaces, loud).any(1), -math.inf)
     rows = fit.argsort(descending=True)[: int((fit > -math.inf).sum())]
-    half = max(1, _CLIMBED // 2 // landscape.cost_factor)
+    half = max(1, _MOST_CLIMBS // 2 // landscape.cost_factor)
     best, rest = rows[:half], rows[half:]
     rest = rest[torch.randperm(len(rest), device=rows.device)[:half]]
-    return core.rows(torch.cat([best, rest]))
+    return loud.rows(torch.cat([best, rest]))
 
 
 def _row(x: Tensor, index: Tensor) -> Tensor:

@@ -20,19 +20,31 @@ from samsara_torch.proposals.step_size import adapt_step_size
 
 _ACCEPTANCE = 0.44
 """The best acceptance rate for a step in one parameter (Gelman et al. 1996)."""
-_NARROWEST, _FIRST_DIVISOR, _WIDEST = 1e-12, 3, 3
-"""In prior widths: a step's floor, one over its first value, and its ceiling."""
+_FIRST_DIVISOR = 3
+"""Before any tuning, a step is a third of the prior's width."""
+_NARROWEST = 1e-12
+"""The smallest step, in widths of the prior. A smaller one would be lost in rounding."""
+_WIDEST = 3
+"""The largest, which is as good as a fresh draw."""
 _LOOSE = 3
-"""A discrete parameter whose tuned step spans so many values moves together with the others."""
-_ARCHIVE, _MOST_NEIGHBOURS = 1024, 256
-"""Differences that are kept, and individuals among which the nearest is sought."""
-_WHOLE, _SHRINK = 0.1, (3, 2.7)
-"""The share of differences that join any two individuals, and of steps that take a difference
-whole, to hop between modes. The others are scaled by exp(3 u - 2.7), from 0.09 to 1.3."""
+"""A discrete parameter joins the steps of all parameters if its own step spans this many values."""
+_ARCHIVE = 1024
+"""Differences that differential evolution keeps: enough to vary, and small in a checkpoint."""
+_MOST_NEIGHBOURS = 256
+"""The most individuals among which the nearest is sought, which bounds the memory."""
+_HOPS = 0.1
+"""The share of differences that join any two individuals, and the share of steps that take a
+difference unscaled. Both serve to hop between modes."""
+_LOG_SCALE_RANGE = 3
+"""The other steps are scaled by a log-uniform factor, since the best one is unknown."""
+_LOG_SCALE_OFFSET = -2.7
+"""With this offset, the factor runs from 0.09 to 1.35."""
 _JITTER = 0.02
-"""Reaches the points that the archive's differences do not span."""
-_EXCHANGE = (1.2, 0.5)
-"""A weight's step is log-normal in size, exp(1.2 z - 0.5): weights are known unequally well."""
+"""Relative noise on each step, which reaches the points that the differences do not span."""
+_EXCHANGE_LOG_SIZE = -0.5
+"""The mean log size of a step in the log ratio of two weights: a modest change."""
+_EXCHANGE_LOG_SPREAD = 1.2
+"""Its standard deviation, which is wide because weights are known unequally well."""
 
 
 class PriorMutation(Metropolis):
@@ -163,19 +175,20 @@ class DifferentialEvolution(RandomWalk):
             return
         u = coordinates.forward(coordinates.centred(self.species.free(samples.values)))
         # As many neighbours as one society has members: more would shrink the steps.
-        pool = max(1, round(2 * float(samples.count.double().mean()) - 2))
-        index = torch.randint(total, (size, 1 + min(pool, _MOST_NEIGHBOURS)), device=u.device)
+        neighbours = max(1, round(2 * float(samples.count.double().mean()) - 2))
+        index = torch.randint(total, (size, 1 + min(neighbours, _MOST_NEIGHBOURS)), device=u.device)
         offsets = coordinates.shortest(u[index[:, 1:]] - u[index[:, :1]])
         distance = (offsets / self.species.spread).square().sum(2)
         nearest = distance.masked_fill(distance == 0, math.inf).argmin(1)
-        nearest[: int(_WHOLE * size)] = 0
+        nearest[: int(_HOPS * size)] = 0
         self.tuned["steps"] = offsets[torch.arange(size, device=u.device), nearest]
 
     def propose(self, state: State) -> Proposal:
         society, steps = state.society, self.tuned["steps"]
         u = society.rand(3)
         step = steps.index_select(0, (u[:, 0] * steps.shape[0]).long())
-        scale = torch.where(u[:, 1:2] < _WHOLE, 1.0, (_SHRINK[0] * u[:, 1:2] - _SHRINK[1]).exp())
+        scale = (_LOG_SCALE_RANGE * u[:, 1:2] + _LOG_SCALE_OFFSET).exp()
+        scale = torch.where(u[:, 1:2] < _HOPS, 1.0, scale)
         step = step * (1 + _JITTER * torch.randn_like(step))
         return self.walk(society, torch.where(u[:, 2:] < 0.5, scale, -scale) * step)
 
@@ -196,7 +209,7 @@ class WeightExchange(Mutation):
         society, name = state.society, self.species.name
         pair = society.contents(name, society[name].pick_pair())
         weight, normal = pair.values[..., 0], society.randn(2)
-        step = normal[:, 0] * (_EXCHANGE[0] * normal[:, 1] - _EXCHANGE[1]).exp()
+        step = normal[:, 0] * (_EXCHANGE_LOG_SPREAD * normal[:, 1] + _EXCHANGE_LOG_SIZE).exp()
         shares = (weight.log() + torch.stack([step, -step], 1) / 2).softmax(1)
         new = shares * weight.sum(1, keepdim=True)
         values = torch.cat([new[..., None], pair.values[..., 1:]], 2)

@@ -8,10 +8,14 @@ from samsara_torch.model.society import take
 from samsara_torch.model.state import State
 from samsara_torch.proposals.base import Mutation, Proposal
 
-_DECADES = (-2.0, -0.3)
-"""The range of a step's size, as powers of ten of the prior's width."""
-_ALTERNATING, _ALONG = 0.8, 0.75
-"""The share of steps with alternating signs, and of those in the parameter that sorts the row."""
+_SMALLEST = -2.0
+"""A step's size is log-uniform, from 10 to this power of the prior's width. It is not tuned."""
+_LARGEST = -0.3
+"""Up to half the prior's width. Larger steps would nearly always change the order."""
+_ALTERNATING = 0.8
+"""The share of steps with alternating signs, since neighbours more often trade than move alike."""
+_ALONG = 0.75
+"""The share of steps that are made in the parameter that sorts the row, such as a position."""
 
 
 class NeighbourStep(Mutation):
@@ -55,9 +59,7 @@ class NeighbourStep(Mutation):
         row = first + rank
         current = society.contents(name, take(slots, row % population.slots))
         sign = (1 - 2 * (rank % 2) * (uniform[:, 5:6] < _ALTERNATING)) * (row < last)
-        stride = society.randn(1) * 10 ** (
-            _DECADES[0] + uniform[:, 6:] * (_DECADES[1] - _DECADES[0])
-        )
+        stride = society.randn(1) * 10 ** (_SMALLEST + uniform[:, 6:] * (_LARGEST - _SMALLEST))
         step = (sign * stride)[..., None] * ((self.axes == moving) * self.species.spread)[:, None]
         theta = self.species.free(current.values)
         new = coordinates.inverse(coordinates.forward(theta) + step).where(step != 0, theta)

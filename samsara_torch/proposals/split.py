@@ -69,8 +69,9 @@ class SplitMerge(Mutation):
         society, species, coordinates = state.society, self.species, self.species.coordinates
         population, uniform = society[species.name], society.rand(4)
         split = uniform[:, 0] < 0.5
-        eager = categorical(self.chart.closeness(society).cumsum(1), uniform[:, 3:])
-        first = select(split, population.pick(), eager)
+        # A merge favours individuals that have a close neighbour.
+        merging = categorical(self.chart.closeness(society).cumsum(1), uniform[:, 3:])
+        first = select(split, population.pick(), merging)
         second = select(split, population.vacancy(), self._nearest(society, first))
         current = society.contents(species.name, torch.cat([first, second], 1))
         amplitude = self.chart.gain.forward(current.values[..., self.column])

@@ -8,6 +8,7 @@ import torch
 
 from samsara_torch.inputs.kinds import grouped
 from samsara_torch.model.draws import Draws
+from samsara_torch.model.likelihood import SAME_NATS
 from samsara_torch.model.model import Model
 from samsara_torch.model.placement import place
 from samsara_torch.model.randomness import seeded
@@ -27,10 +28,8 @@ _CALL_SECONDS = 1.0
 """What a comparison may spend on calls to a slow function."""
 _BATCH_VALUES = 2**20
 """Individuals times data values in one evaluation, which bounds its memory."""
-_ABSOLUTE = 5e-3
-"""Nats, which no run could resolve. C and torch round a loud tone's phase at Julian dates apart."""
 _RELATIVE = {"torch.float64": 1e-9, "torch.float32": 2e-5}
-"""The same as a share of the total, which is rounded at each of a block's hundreds of updates."""
+"""Allowed besides `SAME_NATS`, as a share of a total that is rounded at each of many updates."""
 _ROUNDING_MARGIN = 10
 """In float32, errors may be this many times the largest one that a fresh evaluation shows."""
 
@@ -90,7 +89,7 @@ def _value_differences(model: Model, society: Society, old: np.ndarray, engine: 
         new = _evaluated(model, society, chains)
     except Exception as error:  # whatever the user's code raises, it did not when the run stored it
         return [f"the model raises {error!r} at a stored state"]
-    tolerance = _ABSOLUTE + _RELATIVE[dtype] * np.abs(old)
+    tolerance = SAME_NATS + _RELATIVE[dtype] * np.abs(old)
     with np.errstate(invalid="ignore"):
         if dtype == "torch.float32":
             twin = place(model, "cpu", torch.float32)

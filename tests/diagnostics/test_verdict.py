@@ -108,7 +108,7 @@ def test_modes_that_one_search_reached_are_searched_for_again():
 
 @pytest.mark.long
 def test_chains_that_jumps_cannot_join_get_a_ladder_and_resume_with_it(monkeypatch, tmp_path):
-    monkeypatch.setattr(mode_jump, "obstacle", lambda model: "this test is of the ladder")
+    monkeypatch.setattr(mode_jump, "why_unsupported", lambda model: "this test is of the ladder")
     monkeypatch.setattr(escalation, "_PATIENCE", 500)
 
     def term(x, y):  # equal weights but for their widths, behind a barrier of some 15 nats

@@ -17,8 +17,7 @@ from signal_problems import bumps
 
 import samsara_torch as st
 from samsara_torch import moves
-from samsara_torch.engine.evolver import Evolver
-from samsara_torch.engine.sampler import Sampler
+from samsara_torch.engine.birth_death import BirthDeath
 from samsara_torch.entry.api import prepare
 from samsara_torch.entry.job import engine_options
 from samsara_torch.model import skipping
@@ -50,32 +49,30 @@ def test_it_is_exact_with_no_chain_skipped():
         assert_exact(blobs(), None, WALK, rates="constant")
 
 
-class KeepsTheLabellings(Evolver):
-    """Accepts births with min(1, A), as under varying rates, though deaths come at b / N."""
+@pytest.mark.long
+def test_births_kept_as_under_varying_rates_are_rejected(monkeypatch):
+    """Births are accepted with min(1, A), though deaths come at b / N."""
+    decide = BirthDeath._decide
 
-    def _end_turn(self, chains, index, turn, log_accept):
+    def keeps_the_labellings(self, chains, attempt, log_ratio):
         count = chains.state.society["blob"].count
-        return super()._end_turn(chains, index, turn, log_accept + turn.born * count.log1p())
+        return decide(self, chains, attempt, log_ratio + attempt.born * count.log1p())
+
+    monkeypatch.setattr(BirthDeath, "_decide", keeps_the_labellings)
+    assert_rejected(blobs(), moves.PriorBirth(), WALK, rates="constant")
 
 
 @pytest.mark.long
-def test_births_kept_as_under_varying_rates_are_rejected():
-    kind = type("Altered", (Sampler,), {"evolver_class": KeepsTheLabellings})
-    assert_rejected(blobs(), moves.PriorBirth(), WALK, rates="constant", kind=kind)
+def test_turning_at_an_acceptance_is_rejected(monkeypatch):
+    """The direction is kept at a refusal and turned at an acceptance, the wrong way round."""
+    offer = BirthDeath.offer
 
+    def turns_on_success(self, chains, active, recording):
+        offer(self, chains, active, recording)
+        chains.growing["blob"] = chains.growing["blob"] ^ active
 
-class TurnsOnSuccess(Evolver):
-    """Keeps its direction at a refusal and turns at an acceptance, which is the wrong way round."""
-
-    def _offer(self, chains, index, chosen, noting):
-        super()._offer(chains, index, chosen, noting)
-        chains.growing["blob"] = chains.growing["blob"] ^ chosen
-
-
-@pytest.mark.long
-def test_turning_at_an_acceptance_is_rejected():
-    kind = type("Altered", (Sampler,), {"evolver_class": TurnsOnSuccess})
-    assert_rejected(blobs(), moves.PriorBirth(), WALK, rates="constant", kind=kind)
+    monkeypatch.setattr(BirthDeath, "offer", turns_on_success)
+    assert_rejected(blobs(), moves.PriorBirth(), WALK, rates="constant")
 
 
 def test_it_is_the_default_without_an_incremental_formula_and_a_choice_is_kept():

@@ -15,7 +15,7 @@ from samsara_torch.engine.sampler import Sampler
 from samsara_torch.model.society import Society, take
 from samsara_torch.proposals import emulator, emulator_fit, mode_jump
 
-DEAREST = {"rates": "constant", "call_seconds": 0.1, "search": False}
+EXPENSIVE = {"rates": "constant", "call_seconds": 0.1, "search": False}
 BRIEF = {"call_seconds": 0.1, "chains": 16, "target_ess": None, **QUICK}
 BRIEF["warmup"] = {"min_generations": 500, "max_generations": 500, "search": False}
 
@@ -23,11 +23,13 @@ BRIEF["warmup"] = {"min_generations": 500, "max_generations": 500, "search": Fal
 @pytest.fixture
 def hasty(monkeypatch):
     """An emulator that has hardly been trained, which the accept step must then make up for."""
-    monkeypatch.setattr(mode_jump, "obstacle", lambda model: "there is no search")
+    monkeypatch.setattr(mode_jump, "why_unsupported", lambda model: "there is no search")
     monkeypatch.setattr(emulation, "_MOST_STEPS", 30)
     monkeypatch.setattr(emulator_moves, "_SHORTEST", 5.0)
-    monkeypatch.setattr(emulation, "_STEPS", {False: (5, 3), True: (5, 3)})
-    monkeypatch.setattr(emulation, "_SWAPS", (0.5, 0.5))
+    for cost, effort in list(emulation._EFFORT.items()):
+        monkeypatch.setitem(emulation._EFFORT, cost, effort._replace(longest_walk=5, swap_steps=3))
+    monkeypatch.setattr(emulation, "_FEWEST_SWAPS", 0.5)
+    monkeypatch.setattr(emulation, "_MOST_SWAPS", 0.5)
 
 
 def tries(result, label="DelayedAcceptance"):
@@ -44,19 +46,19 @@ def tries(result, label="DelayedAcceptance"):
     ],
 )
 def test_emulator_moves_are_exact(problem, beta, hasty):
-    assert_exact(problem(), beta=beta, generations=300, **DEAREST)
+    assert_exact(problem(), beta=beta, generations=300, **EXPENSIVE)
 
 
 @pytest.mark.long
 def test_emulator_moves_are_exact_on_a_ladder(hasty):
-    assert_exact(blobs(), generations=300, chains=128, temperatures=2, hottest=0.3, **DEAREST)
+    assert_exact(blobs(), generations=300, chains=128, temperatures=2, hottest=0.3, **EXPENSIVE)
 
 
 @pytest.mark.long
 def test_many_auxiliary_chains_for_each_chain_are_exact(hasty, monkeypatch):
     monkeypatch.setattr(emulator_moves, "_AUXILIARY_CHAINS", 512)
     monkeypatch.setattr(emulation, "_RATE", 1.5)
-    assert_exact(hierarchy(), generations=400, chains=128, **DEAREST)
+    assert_exact(hierarchy(), generations=400, chains=128, **EXPENSIVE)
 
 
 @pytest.mark.long
@@ -66,7 +68,7 @@ def test_an_auxiliary_state_that_is_copied_and_not_swapped_is_rejected(hasty, mo
     monkeypatch.setattr(emulator_moves, "_order", lambda evolver, length: [])
     monkeypatch.setattr(emulation, "_RATE", 5.0)
     monkeypatch.setattr(emulator.Emulated, "__call__", lambda self, s: 3 * s["blob"].count.double())
-    assert_rejected(blobs(), generations=300, **DEAREST)
+    assert_rejected(blobs(), generations=300, **EXPENSIVE)
 
 
 @pytest.mark.long
@@ -79,7 +81,7 @@ def test_a_move_that_counts_the_emulator_twice_is_rejected(move, hasty, monkeypa
         return decide(self, state, proposal, active)
 
     monkeypatch.setattr(move, "decide", careless)
-    assert_rejected(blobs(), generations=300, **DEAREST)
+    assert_rejected(blobs(), generations=300, **EXPENSIVE)
 
 
 @pytest.mark.parametrize("problem", [blobs, hierarchy, countable])
@@ -123,8 +125,8 @@ def test_the_emulator_learns_societies_that_it_has_not_seen():
     ],
 )
 def test_cheap_calls_and_chosen_moves_are_left_alone(change, mutation):
-    assert make_sampler(blobs(), **DEAREST).emulation
-    assert not make_sampler(blobs(), None, mutation, **DEAREST | change).emulation
+    assert make_sampler(blobs(), **EXPENSIVE).emulation
+    assert not make_sampler(blobs(), None, mutation, **EXPENSIVE | change).emulation
 
 
 def test_chains_that_agree_by_themselves_train_nothing():

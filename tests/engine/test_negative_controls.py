@@ -11,7 +11,7 @@ from signal_problems import EagerRedraw, bumps, orbits
 import samsara_torch as st
 from samsara_torch import moves
 from samsara_torch.checking import exactness
-from samsara_torch.engine import evolver
+from samsara_torch.engine import birth_death
 from samsara_torch.engine.clocks import InTurn, Tick, _race
 from samsara_torch.engine.evolver import Evolver
 from samsara_torch.engine.newcomers import Newcomers
@@ -39,14 +39,16 @@ class FreshCandidateInTheRate(Evolver):
 
     def __init__(self, *arguments):
         super().__init__(*arguments)
-        self.rule = type("AlwaysBorn", (Varying,), {"log_keep": FixedBirth.log_keep})()
+        always_born = type("AlwaysBorn", (Varying,), {"log_keep": FixedBirth.log_keep})()
+        for process in self.birth_deaths.values():
+            process.rule = always_born
 
     def log_rates(self, state, removals):
         ((name, birth),) = self.births.items()
         society = state.society
         everyone = torch.ones_like(state.beta, dtype=torch.bool)
         candidate, log_birth = drawn = Newcomers(birth).draw(society, everyone)
-        self.newcomers[name].draw = lambda *_: drawn
+        self.birth_deaths[name].newcomers.draw = lambda *_: drawn
         edit = Edit(name, society[name].vacancy(), candidate, everyone[:, None])
         log_a = Trial(self.model, state, edit, everyone).log_ratio + society[name].count.log1p()
         rates = super().log_rates(state, removals)
@@ -60,9 +62,9 @@ def test_a_fresh_candidate_in_the_total_rate_is_rejected():
 
 
 class OneEventEach(InTurn):
-    def tick(self, log_rates, owners, memory):
+    def tick(self, log_rates, lanes, memory):
         turn = memory["turn"]
-        column, log_total = _race(torch.where(owners == turn[:, None], log_rates, -math.inf))
+        column, log_total = _race(torch.where(lanes == turn[:, None], log_rates, -math.inf))
         return Tick(column, (-log_total).exp(), log_total, {**memory, "turn": 1 - turn})
 
 
@@ -79,8 +81,8 @@ def test_one_event_per_species_in_turn_is_rejected():
 class MutatesOnSchedule(Evolver):
     """Every chain mutates when a mutation is scheduled, whether or not its tick fired."""
 
-    def _mutate(self, chains, index, chosen, tuning):
-        super()._mutate(chains, index, chains.lag == 0, tuning)
+    def _apply(self, chains, index, active, tuning):
+        super()._apply(chains, index, chains.lag == 0, tuning)
 
 
 def test_mutating_at_a_fixed_generation_is_rejected():
@@ -94,7 +96,7 @@ def test_the_count_does_not_follow_the_schedule(monkeypatch):
     model = st.Model(st.Species("s", {"x": (0, 1)}, st.PoissonCount(2.5)))
     chosen = moves.PriorBirth(rate=0.4), moves.PriorMutation(rate=0.6)
     assert_exact(model, *chosen)
-    monkeypatch.setattr(evolver, "_REST", -1)
+    monkeypatch.setattr(birth_death, "_RESTING", -1)
     assert_rejected(model, *chosen)
 
 

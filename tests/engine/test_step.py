@@ -79,7 +79,7 @@ def test_step_traces_as_one_graph(name, monkeypatch):
     step = torch.compile(sampler.evolver.step, fullgraph=True, dynamic=False, backend=backend)
     chosen = sampler.stepper._schedules(0.03, compiling=True)[:2]
     with torch.no_grad():
-        records = [step(sampler._begin(), scheduled)[1] for scheduled in chosen]
+        records = [step(sampler.begin(), scheduled)[1] for scheduled in chosen]
     assert len(graphs) == 2 and all(record.weight.isfinite().all() for record in records)
 
 
@@ -160,8 +160,8 @@ SEVERAL_AT_ONCE = (
 
 def test_masks_and_caches_stay_consistent(sampler):
     evolver, model = sampler.evolver, sampler.model
-    with sampler._own_generator():
-        chains = sampler._begin()
+    with sampler.own_generator():
+        chains = sampler.begin()
         for generation in range(120):
             before = chains.state.society
             scheduled = evolver.schedule(generation)

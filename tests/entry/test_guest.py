@@ -122,8 +122,8 @@ def test_a_file_system_that_cannot_lock_or_flush(tmp_path, call, number):
 
 
 PHASES = {
-    "search": ("samsara_torch.engine.scout.search", 1),
-    "warm-up": ("samsara_torch.engine.warmup._monitored", 2),
+    "search": ("samsara_torch.engine.mode_search.search", 1),
+    "warm-up": ("samsara_torch.engine.round_log._monitored", 2),
     "sampling": ("samsara_torch.engine.sampler.Draws", 2),
     "inspection": ("samsara_torch.engine.sampler.rounding_problems", 1),
     "report": ("samsara_torch.entry.ending.derive", 1),

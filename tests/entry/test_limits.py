@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import samsara_torch as st
-from samsara_torch.engine import sampler
+from samsara_torch.engine import ensemble
 from samsara_torch.entry.api import prepare
 from samsara_torch.entry.run import Run
 from samsara_torch.errors import ConfigError, DataError
@@ -19,7 +19,7 @@ def stop_at_the_first_society(monkeypatch):
     def stop(*arguments):
         raise Allocating
 
-    monkeypatch.setattr(sampler, "starting_society", stop)
+    monkeypatch.setattr(ensemble, "starting_society", stop)
 
 
 def model(count=None, likelihood=None):

@@ -37,7 +37,7 @@ def join(monkeypatch):
         monkeypatch.setenv("LOCAL_RANK", str(local_rank))
         monkeypatch.setattr(shards, "dist", dist)
         monkeypatch.setattr(shards, "_group", None)
-        monkeypatch.setattr(job, "obstacle", lambda *arguments: None)
+        monkeypatch.setattr(job, "why_not_on_device", lambda *arguments: None)
         with mock.patch.multiple(torch.cuda, **cuda):
             agreed = cli._agreed(composed(["+experiment=analytic", f"device={name}"]))
             device = job.engine_options(agreed.config, agreed.model, 2).device

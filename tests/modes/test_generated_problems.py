@@ -20,9 +20,9 @@ def test_the_weights_are_right(seed, monkeypatch):
 def assert_mapped(kind, problem, **options):
     model, mode, exact = generated.KINDS[kind](np.random.default_rng(problem))
     sampler = make_sampler(model, chains=32, rates="constant", **options)
-    while not sampler.scout.tracks.finished:
+    while not sampler.warmup.search.progress.finished:
         sampler.warm_up()
-    found, modes = np.zeros_like(exact), sampler.scout._modes()
+    found, modes = np.zeros_like(exact), sampler.warmup.search._modes()
     for one, share in zip(modes, laplace.shares(modes), strict=True):
         found[mode(one.layout.society(one.z[None]))] += share
     np.testing.assert_allclose(found, exact, rtol=0.5)  # nor may a stalled climb count twice
@@ -33,7 +33,7 @@ def assert_mapped(kind, problem, **options):
 def test_searches_go_on_for_a_heavy_mode_with_a_small_basin(seed):
     """Under one search in a hundred ends in the heaviest mode, and many in each of the others."""
     sampler = assert_mapped("gaussians", 7083, seed=seed)
-    assert sampler.scout.tracks.batches == sampler.options.searches
+    assert sampler.warmup.search.progress.batches == sampler.options.searches
 
 
 @pytest.mark.parametrize("problem", [5043, 5078])

@@ -127,7 +127,7 @@ def test_a_mode_seen_once_is_doubted_less_if_it_only_adds_a_faint_individual(gap
 def test_a_faint_mode_seen_once_is_doubted_unless_the_births_scan_for_such(birth, doubt):
     sampler = make_sampler(waves(), birth, chains=2)
     sampler.plan.jump.tuned |= {"seen_once": 0.5, "loud_seen_once": 0.0}
-    assert sampler.scout._seen_once() == doubt
+    assert sampler.warmup.search._seen_once() == doubt
 
 
 @pytest.mark.parametrize("points, largest", [(900, 20), (6000, 9), (100_000, 5)])

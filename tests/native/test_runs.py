@@ -61,7 +61,7 @@ def test_a_resumed_run_has_the_draws_of_an_unbroken_one(problem, tmp_path):
 def test_warm_up_has_short_rounds_only_where_bands_serve(settings, length):
     job = prepare(long_series(), (), {"device": "cpu", "chains": 2, "cores": 1, **settings})
     sampler = job.sampler(job.options())
-    while not sampler.scout.tracks.finished:
+    while not sampler.warmup.search.progress.finished:
         sampler.warm_up()
     sampler.mark()
     restored = job.sampler(job.options())
@@ -93,8 +93,8 @@ def test_the_cache_stays_that_of_the_society(problem):
     while not sampler.warm:
         sampler.warm_up()
     evolver, likelihood = sampler.evolver, sampler.model.likelihood
-    with sampler._own_generator():
-        chains = sampler._begin()
+    with sampler.own_generator():
+        chains = sampler.begin()
         for generation in range(60):
             chains = evolver.step(chains, evolver.schedule(generation))[0]
         state, removals = evolver.survey(chains)

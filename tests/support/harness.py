@@ -21,6 +21,7 @@ QUICK = {"progress": False, "report": False, "tensorboard": False, "device": DEV
 
 def make_sampler(model, birth=None, mutation=None, kind=Sampler, start=None, **options):
     defaults = {"chains": 256, "warmup_min": 250, "warmup_max": 250, "device": find_device(DEVICE)}
+    defaults |= {"rates": "varying", "compile": False}
     return kind(model, Options(**{**defaults, **options}), birth, mutation, start=start)
 
 
@@ -38,7 +39,7 @@ def measure(
     made = (sampler.compiled or {}).items()
     assert all(found for owner, found in made if owner in sampler.plan.moves), "C was not used"
     # A default move that has nothing to do, as a jump with no mode, is given no time.
-    idle = [i for i, rate in enumerate(sampler.evolver.rates) if rate == 0]
+    idle = [i for i, rate in enumerate(sampler.evolver.schedule.rates) if rate == 0]
     return (
         exactness.compare(found, expected or known(model, beta)),
         found,

@@ -13,7 +13,7 @@ from samsara_torch.model.counts import DefaultCount
 from samsara_torch.model.model import Model
 from samsara_torch.model.society import Population, Society
 from samsara_torch.model.species import Species
-from samsara_torch.proposals.base import Move
+from samsara_torch.proposals.base import Move, Mutation
 from samsara_torch.storage.trees import Tree
 
 _PROBES = 4
@@ -111,7 +111,9 @@ def _or_nan(evaluate: Callable[[], torch.Tensor]) -> np.ndarray:
 
 def describe_move(move: Move) -> Tree:
     """A bound move's name and plain settings."""
-    plain = {k: v for k, v in vars(move).items() if k != "tuned" and _is_plain(v)}
+    # The contract's flags follow from the settings, and would only crowd a list of differences.
+    skipped = {"tuned", *dir(Mutation)} - {"rate", "automatic"}
+    plain = {k: v for k, v in vars(move).items() if k not in skipped and _is_plain(v)}
     return {"move": move.label, "species": move.species.name, **plain}
 
 

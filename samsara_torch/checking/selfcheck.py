@@ -280,7 +280,7 @@ class SelfCheck:
         births: dict[str, Birth] = {}
         if name in self.plan.births:
             births[name] = PriorBirth(rate=0.05 * move.rate)
-        posterior = isinstance(move, Kernel) and not move.follows_beta
+        posterior = any(isinstance(x, Kernel) and not x.follows_beta for x in move.parts())
         return self._recovers(births, {name: move}, float(posterior))
 
     def _recovers(

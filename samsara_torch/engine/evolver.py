@@ -21,9 +21,9 @@ from samsara_torch.engine.chains import Chains, Record, Removal
 from samsara_torch.engine.clocks import ByRate
 from samsara_torch.engine.rates import FixedBirth
 from samsara_torch.engine.schedule import Schedule
-from samsara_torch.model.likelihood import keeps_only_values
 from samsara_torch.model.society import Society, select
 from samsara_torch.model.state import State
+from samsara_torch.proposals.accept import refreshed
 from samsara_torch.proposals.base import Mutation
 from samsara_torch.proposals.plan import Plan
 from samsara_torch.proposals.wrappers import has_empty_slots
@@ -44,7 +44,6 @@ class Evolver:
             name: BirthDeath(birth, rule, (i, len(self.moves) + i))
             for i, (name, birth) in enumerate(self.births.items())
         }
-        self._needs_refresh = rule.tabled or not keeps_only_values(self.model.likelihood)
 
     def begin(self, society: Society, beta: Tensor, clock: dict[str, Tensor]) -> Chains:
         """Chains ready for a block of steps, with every cache computed afresh."""
@@ -67,11 +66,10 @@ class Evolver:
     def survey(self, chains: Chains) -> tuple[State, dict[str, Removal]]:
         """The refreshed state, and what removing each individual would do if the rates need it."""
         state, likelihood = chains.state, self.model.likelihood
-        if self._needs_refresh:
-            refresh = likelihood.refresh if self.rule.tabled else likelihood.refresh_total
-            state = replace(state, cache=refresh(state.society, state.cache))
-        processes = self.birth_deaths if self.rule.tabled else {}
-        return state, {name: each.removal(chains, state) for name, each in processes.items()}
+        if not self.rule.tabled:
+            return refreshed(self.model, state), {}
+        state = replace(state, cache=likelihood.refresh(state.society, state.cache))
+        return state, {name: x.removal(chains, state) for name, x in self.birth_deaths.items()}
 
     def log_rates(self, state: State, removals: dict[str, Removal]) -> Tensor:
         """The table of log rates, [C, R]."""

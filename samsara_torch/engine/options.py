@@ -55,7 +55,7 @@ class Options:
     @classmethod
     def of(cls, config: Mapping[str, Any], **resolved: Any) -> "Options":
         """The `resolved` options, with those that are plain settings taken from `config`."""
-        plain = {
+        plain: dict[str, Any] = {
             entry.name: reduce(getitem, entry.metadata["setting"].split("."), config)
             for entry in fields(cls)
             if "setting" in entry.metadata

@@ -49,6 +49,13 @@ def stop_at_nan(state: State, log_ratio: Tensor) -> State:
     return replace(state, log_prior=state.log_prior.masked_fill(log_ratio.isnan(), math.nan))
 
 
+def refreshed(model: Model, state: State) -> State:
+    """`state`, with any work done that the likelihood had put off until the start of a step."""
+    if keeps_only_values(model.likelihood):  # it puts off nothing but the death rates
+        return state
+    return replace(state, cache=model.likelihood.refresh_total(state.society, state.cache))
+
+
 class SocietyTrial:
     """What replacing the whole society would do to the chains marked `active` [C].
 
@@ -97,6 +104,7 @@ class SocietyTrial:
         if changed:
             cache = old.cache | {k: select(accepted, x, old.cache[k]) for k, x in changed.items()}
         else:
-            cache = likelihood.adopt(society, old.cache, accepted)
+            total = torch.where(accepted, self.total, old.cache["total"])
+            cache = likelihood.adopt(society, old.cache, accepted) | {"total": total}
         log_prior = torch.where(accepted, self.log_prior, old.log_prior)
         return State(society, cache, log_prior, old.beta)

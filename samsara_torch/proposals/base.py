@@ -23,7 +23,7 @@ from samsara_torch.model.skipping import idle
 from samsara_torch.model.society import Edit, Society
 from samsara_torch.model.species import Species
 from samsara_torch.model.state import State, Trial
-from samsara_torch.proposals.accept import SocietyTrial, metropolis, stop_at_nan
+from samsara_torch.proposals.accept import SocietyTrial, metropolis, refreshed, stop_at_nan
 
 PerParameter = float | Sequence[float] | Mapping[str, float]
 """One number for all parameters, one each in order, or one each by name."""
@@ -289,7 +289,9 @@ class Mutation(Move):
 
     def bind(self, model: Model, species: Species) -> Self:
         move = super().bind(model, species)
-        move.require(callable(move.step), "its attribute `step` hides a method; rename it")
+        for name in ("step", "decide", "accept"):
+            reason = f"its attribute `{name}` hides a method; rename it"
+            move.require(callable(getattr(move, name)), reason)
         return move
 
     def step(self, state: State, active: Tensor, tuning: Tensor | None = None) -> Outcome:
@@ -365,8 +367,10 @@ class Mutation(Move):
             changed: Marks [C] at least the chains that differ.
             cache: The likelihood's, if the move has kept it up to date. Otherwise it is computed.
         """
-        cache = cache or self.model.likelihood.adopt(society, state.cache, changed)
-        return State(society, cache, self.model.log_prior(society), state.beta)
+        model = self.model
+        adopted = cache or model.likelihood.adopt(society, state.cache, changed)
+        state = State(society, adopted, model.log_prior(society), state.beta)
+        return state if cache else refreshed(model, state)
 
     def is_reversible(self) -> bool:
         """Whether an event satisfies detailed balance, as `Surrogate` needs. One proposal does."""
@@ -458,7 +462,9 @@ class Kernel(Mutation):
             changed = (active[:, None] & old.alive)[..., None]
             values = torch.where(changed, self.apply(state, active), old.values)
             society = state.society.replace(self.species.name, old.like(values, old.alive))
-            state = self.updated(state, society, active)
+            # The likelihood may leave its work to the next step, which needs the removals too.
+            cache = self.model.likelihood.adopt(society, state.cache, active)
+            state = self.updated(state, society, active, cache)
         return Outcome(state, active, active)
 
 

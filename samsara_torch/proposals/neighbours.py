@@ -4,7 +4,7 @@ import math
 
 import torch
 
-from samsara_torch.model.society import take
+from samsara_torch.model.society import Edit, take
 from samsara_torch.model.state import State
 from samsara_torch.proposals.base import Mutation, Proposal
 
@@ -64,6 +64,7 @@ class NeighbourStep(Mutation):
         theta = self.species.free(current.values)
         new = coordinates.inverse(coordinates.forward(theta) + step).where(step != 0, theta)
         proposal = self.moved(current, new, coordinates.log_jacobian(step).sum(1))
+        assert isinstance(proposal.edit, Edit)
         # The way back picks the same row only if the order stands.
         after = order(self.members(society.edited(proposal.edit)))
         ranks = torch.arange(population.slots, device=moving.device)

@@ -145,7 +145,7 @@ class Plan(Placeable):
 def make_plan(
     model: Model, birth: Choice[Birth], mutation: Choice[Mutation], tempered: bool = False
 ) -> Plan:
-    """Bind the chosen moves to each species, and add any that it needs to reach all its values."""
+    """Bind the chosen moves, or the defaults, to each species."""
     plan = Plan(model, {}, [])
     for name, species in model.species.items():
         if species.count.fixed and isinstance(birth, Mapping) and name in birth:
@@ -155,25 +155,33 @@ def make_plan(
             plan.births[name] = (births[0] if len(births) == 1 else MixedBirth(births)).bind(
                 model, species
             )
-        mutations = _resolve(mutation, Mutation, AutoMutation(), model, species, tempered)
-        if species.simplex and not any(move.moves_weights for move in mutations):
-            mutations.append(WeightExchange(sum(move.rate for move in mutations) * _ADDED_SHARE))
-        if species.coordinates.any_discrete and not any(m.moves_discrete for m in mutations):
-            mutations.append(DiscreteStep(sum(move.rate for move in mutations) * _ADDED_SHARE))
-        for move in mutations:
+        for move in _bound_mutations(mutation, model, species, tempered):
             if isinstance(move, mode_jump.ModeJump) and plan.jump is not None:
                 continue  # one serves the whole model
-            plan.mutations.append(move.bind(model, species))
             if name in plan.births:
-                plan.mutations[-1].meet(plan.births[name])
-            plan.mutations[-1].require(
-                not (
-                    tempered
-                    and any(isinstance(part, Kernel) for part in plan.mutations[-1].parts())
-                ),
-                "it cannot run at other temperatures; use Metropolis mutations or no tempering",
-            )
+                move.meet(plan.births[name])
+            plan.mutations.append(move)
     return plan
+
+
+def _bound_mutations(
+    choice: Choice[Mutation], model: Model, species: Species, tempered: bool
+) -> list[Mutation]:
+    """The chosen mutations, and any more that the species needs to reach all its values."""
+    chosen = _resolve(choice, Mutation, AutoMutation(), model, species, tempered)
+    moves = [move.bind(model, species) for move in chosen]
+    if species.simplex and not any(move.moves_weights for move in moves):
+        rate = _ADDED_SHARE * sum(move.rate for move in moves)
+        moves.append(WeightExchange(rate).bind(model, species))
+    if species.coordinates.any_discrete and not any(move.moves_discrete for move in moves):
+        rate = _ADDED_SHARE * sum(move.rate for move in moves)
+        moves.append(DiscreteStep(rate).bind(model, species))
+    for move in moves:
+        move.require(
+            not (tempered and any(isinstance(part, Kernel) for part in move.parts())),
+            "it cannot run at other temperatures; use Metropolis mutations or no tempering",
+        )
+    return moves
 
 
 def _resolve(

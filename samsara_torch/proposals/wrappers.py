@@ -11,6 +11,7 @@ from samsara_torch.model.likelihood import Likelihood
 from samsara_torch.model.model import Model
 from samsara_torch.model.society import Society
 from samsara_torch.model.state import State
+from samsara_torch.proposals.accept import refreshed
 from samsara_torch.proposals.base import Move, Mutation, Outcome, Proposal, WarmupSamples
 
 
@@ -25,7 +26,7 @@ def has_empty_slots(model: Model, society: Society) -> Tensor:
 
 
 class _Wrapper(Mutation):
-    """Says of itself what the `move` inside says. Its rate is that move's, unless one is given."""
+    """Takes its flags from the `move` inside, and its rate too unless one is given."""
 
     def __init__(self, move: Mutation, rate: float | None) -> None:
         super().__init__(getattr(move, "rate", 1.0) if rate is None else rate)
@@ -94,6 +95,7 @@ class Repeat(_Wrapper):
             # A chain that met a NaN stays at the society at fault. One that filled its slots waits
             # for the sampler to give it more, since each step is promised an empty one.
             active = active & ~state.log_prior.isnan() & has_empty_slots(self.model, state.society)
+            state = refreshed(self.model, state)
             state, more_tried, more_accepted = self.move.step(state, active, tuning)
             tried, accepted = tried.long() + more_tried, accepted.long() + more_accepted
         return Outcome(state, tried, accepted)
@@ -145,11 +147,11 @@ class Surrogate(_Wrapper):
         self.move.adapt(samples, State.of(self.target, state.society, state.beta))
 
     def step(self, state: State, active: Tensor, tuning: Tensor | None = None) -> Outcome:
-        start = State.of(self.target, state.society, state.beta)
+        start = refreshed(self.target, State.of(self.target, state.society, state.beta))
         before = start.log_posterior
         end = self.move.step(start, active & before.isfinite(), tuning).state
         # By detailed balance on the surrogate posterior p~, q(back) / q(forth) = p~(old) / p~(new).
-        log_ratio = before - end.log_posterior
+        log_ratio = before - refreshed(self.target, end).log_posterior
         # A walk that fills the slots may have been cut short, which the way back would not be.
         log_ratio = log_ratio.masked_fill(~has_empty_slots(self.model, end.society), -math.inf)
         moved = _differ(state.society, end.society)

@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from harness import QUICK, assert_exact, assert_rejected, blobs, hierarchy, make_sampler
+from harness import QUICK, assert_exact, assert_rejected, blobs, hierarchy, make_sampler, mixture
 
 import samsara_torch as st
 from samsara_torch import moves
@@ -140,6 +140,24 @@ def test_only_possible_proposals_cost_an_evaluation():
     assert tried.tolist() == [True, True, False, False, True]
     assert accepted.tolist() == [False, False, False, False, True]
     torch.testing.assert_close(after.cache["total"], model.likelihood(after.society))
+
+
+def test_the_total_is_right_at_once_under_a_likelihood_that_puts_work_off():
+    """A mixture leaves its sums to the next step, but a move may read the total before that."""
+    model, everyone = mixture(), torch.ones(5, dtype=torch.bool)
+    old, new = (model.draw(5, slots={"mix": 6}, seed=seed) for seed in (0, 1))
+    move, beta = moves.Mutation().bind(model, model.species["mix"]), old.new_zeros() + 1
+    updated = move.updated(st.State.of(model, old, beta), new, everyone)
+    decided = move.decide(st.State.of(model, old, beta), moves.Proposal(new, 1e3 * beta), everyone)
+    for state in (updated, decided.state):
+        torch.testing.assert_close(state.cache["total"], model.likelihood(new))
+
+
+def test_a_repeated_gibbs_move_is_still_a_gibbs_move():
+    repeated = moves.Repeat(moves.BlockedGibbs(), 2)
+    assert len(make_sampler(mixture(), None, repeated).plan.mutations) == 1  # it moves the weights
+    with pytest.raises(ConfigError, match="other temperatures"):
+        make_sampler(mixture(), None, repeated, temperatures=2)
 
 
 def test_the_accept_test_keeps_nan_and_refuses_minus_infinity():

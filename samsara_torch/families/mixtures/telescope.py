@@ -112,7 +112,8 @@ class Telescope(Kernel):
             sums = sums * beta[:, None, None]
             population, rate = self._drawn(part.resized(old.slots), sums, chances)
         new = self._with(society, population, rate).where(active, society)
-        return Outcome(self.updated(state, new, active), active, active)
+        cache = self.model.likelihood.adopt(new, state.cache, active)
+        return Outcome(self.updated(state, new, active, cache), active, active)
 
     def _in_c(
         self, built: Routine, state: State, chosen: Tensor, chances: Tensor, warming: bool

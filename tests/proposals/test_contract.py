@@ -1,10 +1,12 @@
 """Moves written with public names alone: whole-society proposals, own accept steps, wrappers."""
 
+import copy
 import math
 
 import pytest
 import torch
 from harness import QUICK, assert_exact, assert_rejected, blobs, hierarchy, make_sampler, mixture
+from partition_problems import steps
 
 import samsara_torch as st
 from samsara_torch import moves
@@ -207,3 +209,13 @@ class NamesItsWidthStep(moves.PriorMutation):
 def test_misuse_is_refused(move, message):
     with pytest.raises(ConfigError, match=message):
         make_sampler(blobs(), None, move)
+
+
+def test_a_partitions_sweep_marks_a_prior_of_nan_and_does_not_reject_it():
+    model = copy.copy(steps())
+    society = model.draw(4, seed=0)
+    state = st.State.of(model, society, society.new_zeros() + 1)
+    model.joint_prior = lambda society: society.new_zeros() + math.nan
+    move = moves.ValueDraw().bind(model, model.likelihood.partition)
+    active = torch.tensor([True, False, True, False])
+    assert move.step(state, active).state.log_prior.isnan().tolist() == active.tolist()

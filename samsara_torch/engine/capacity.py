@@ -24,7 +24,7 @@ def with_room(
     options: Options,
     least: Mapping[str, int] | None = None,
 ) -> Society:
-    """`society`, with slots for a little more than `peaks` individuals, and at `least` so many."""
+    """`society`, with slots for a little more than `peaks` individuals, and at least `least`."""
     slots = {name: society[name].slots for name in society}
     held = _needed(model, slots, options)
     for name, peak in peaks.items():

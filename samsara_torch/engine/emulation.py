@@ -172,7 +172,7 @@ class Emulation:
         return Society({n: like[n].like(*kept["societies"][n]) for n in like}), kept["totals"]
 
     def _train(self, like: Society, calls: int) -> None:
-        """Train for as long as so many new `calls` earn. Those that teach least are forgotten."""
+        """Train in proportion to the number of new `calls`, and forget those that teach least."""
         tuned, (societies, totals) = self.tuned, self._calls(like)
         if len(totals) < _FEWEST_CALLS:
             return

@@ -26,7 +26,7 @@ _SHORTEST = 3.0
 _ACCEPTANCE = 0.4
 """The acceptance to which a walk's length is tuned. Longer walks go further, but less often."""
 _AUXILIARY_CHAINS = 256
-"""In all. With fewer, the fixed cost of a step would be most of its cost."""
+"""Auxiliary chains, in all. With fewer, the fixed cost of a step would be most of its cost."""
 
 
 class EmulatedWalk(Mutation):
@@ -60,7 +60,7 @@ class EmulatedWalk(Mutation):
         return Outcome(evolver.walk(state, active, order[:0:-1] + order), active, active)
 
     def evolver(self) -> Evolver:
-        """One for copies of the moves, which share what is `tuned` and evaluate this model."""
+        """An evolver of copies of the moves, which share `tuned` but evaluate the emulator."""
         plan = Plan(self.model, {}, [], tabled=False)
         for own in self.moves:
             move = copy.copy(own.move if isinstance(own, Repeat) else own)

@@ -44,7 +44,7 @@ def explain(
 ) -> NoReturn:
     """Raise a `ModelError` for the first of `rows` on which, or next to which, the model fails.
 
-    The rows belong to so many `chains` in turn, which are numbered from `first`.
+    Row r is reported as chain `first + r % chains`, since a ladder has several rows.
     """
     refuse_if_out_of_memory(cause)
     rows = list(rows)

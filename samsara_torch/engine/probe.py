@@ -138,9 +138,9 @@ def _described(error: BaseException) -> str:
     line = linecache.getline(frame.f_code.co_filename, number).strip()
     text += f" at {frame.f_code.co_filename}, line {number}" + (f", `{line}`" if line else "")
     words = re.findall(r"\w+", line) or frame.f_locals
-    strays = [
+    on_cpu = [
         repr(name)
         for name, x in {**frame.f_globals, **frame.f_locals}.items()
         if name in words and isinstance(x, Tensor) and x.device.type == "cpu"
     ]
-    return text + (f", with {' and '.join(strays)} on the CPU" if strays else "")
+    return text + (f", with {' and '.join(on_cpu)} on the CPU" if on_cpu else "")

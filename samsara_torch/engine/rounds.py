@@ -86,7 +86,7 @@ class Rounds:
             self._plan(options)
 
     def hurry(self, generations: int) -> None:
-        """End this round within so many more `generations`, and then settle in one block."""
+        """End this round within `generations` from now, and then settle in one block."""
         self.cut = True
         self.end = min(self.end, self.generations + generations)
 

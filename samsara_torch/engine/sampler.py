@@ -61,7 +61,7 @@ class Sampler(Ensemble):
         Sampler.__init__(self, model, replace(options, compile=False), birth, mutation, start)
 
     def limit(self, seconds: float) -> None:
-        """Cut warm-up short once it has taken so many more `seconds`."""
+        """Cut warm-up short if it is still going `seconds` from now."""
         self.warmup.limit(seconds)
 
     @property

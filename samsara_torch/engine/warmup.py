@@ -149,7 +149,7 @@ class Warmup:
         ensemble.set_rates(balanced_rates(plan, counts, self.acceptance, easy, self.rounds.at_cap))
 
     def limit(self, seconds: float) -> None:
-        """Cut warm-up short once it has taken so many more `seconds`."""
+        """Cut warm-up short if it is still going `seconds` from now."""
         self.deadline = time.monotonic() + seconds
         self.overtime = max(_LEAST_OVERTIME, _OVERTIME * seconds)
 

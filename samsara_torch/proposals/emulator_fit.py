@@ -68,7 +68,7 @@ def uncertainty(model: Model, fit: dict[str, Any], societies: Society) -> Tensor
 def train(
     model: Model, fit: dict[str, Any], societies: Society, target: Tensor, steps: int
 ) -> tuple[dict[str, Any], Tensor]:
-    """`fit` after so many more `steps` towards `target` [n], and the odds [n] of each call in them.
+    """`fit` after `steps` more steps towards `target` [n], and each call's weight [n] in them.
 
     Calls that are fitted badly count for more: a chain sticks where the emulator is too low,
     however rare that is. `fit` itself is left as it was.

@@ -133,7 +133,7 @@ class ModeJump(Mutation):
         return landscape.events
 
     def credit(self, chains: int) -> None:
-        """Count so many `chains` as the searches that reached the heaviest mode, if none has."""
+        """If no search reached the heaviest mode, count the `chains` in it as searches that did."""
         seen = self.tuned["seen"]
         if not seen[0]:
             self.tuned["seen"] = torch.cat([seen[:1] + chains, seen[1:]])

@@ -25,7 +25,7 @@ def adapt_step_size(
 
     Args:
         size: The present size: one number [], or several, such as one for each parameter [P].
-        tried: Marks or counts the steps that were proposed, [..., *size.shape]. It is summed over
+        tried: Marks or counts the steps that were proposed, `[..., *size.shape]`. It is summed over
             the leading axes.
         accepted: The same for those of them that were accepted.
         target: The acceptance rate to reach: 0.44 suits one parameter, and 0.23 many.

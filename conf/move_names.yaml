@@ -1,43 +1,30 @@
 # The names that birth= and mutation= accept. Each move's settings and defaults are its class's.
 birth:
   auto: samsara_torch.moves.AutoBirth
-  bank: samsara_torch.moves.BankBirth
   cell: samsara_torch.moves.CellBirth
   gaussian: samsara_torch.moves.GaussianBirth
   learned: samsara_torch.moves.LearnedBirth
   mitosis: samsara_torch.moves.MitosisBirth
   niw_beta: samsara_torch.moves.NIWBetaBirth
-  periodogram: samsara_torch.moves.PeriodogramBirth
   prior: samsara_torch.moves.PriorBirth
-  scan: samsara_torch.moves.ScanBirth
 mutation:
   auto: samsara_torch.moves.AutoMutation
-  band_turnover: samsara_torch.moves.BandTurnover
-  birth_pool: samsara_torch.moves.BirthPool
   cell_sweep: samsara_torch.moves.CellSweep
   collapsed_gibbs: samsara_torch.moves.CollapsedGibbs
   differential: samsara_torch.moves.DifferentialEvolution
   discrete: samsara_torch.moves.DiscreteStep
-  faint_turnover: samsara_torch.moves.FaintTurnover
   fisher: samsara_torch.moves.FisherMutation
   galaxy_gibbs: samsara_torch.models.galaxy.Gibbs
   gaussian: samsara_torch.moves.GaussianMutation
   gibbs: samsara_torch.moves.BlockedGibbs
-  joint_sweep: samsara_torch.moves.JointSweep
-  langevin: samsara_torch.moves.LangevinMutation
   layer_draw: samsara_torch.moves.LayerDraw
-  local_sweep: samsara_torch.moves.LocalSweep
-  local_turnover: samsara_torch.moves.LocalTurnover
   mitosis: samsara_torch.moves.MitosisMutation
   mode_jump: samsara_torch.moves.ModeJump
   neighbours: samsara_torch.moves.NeighbourStep
   prior: samsara_torch.moves.PriorMutation
   recount: samsara_torch.moves.Recount
-  redraw: samsara_torch.moves.BlendRedraw
-  refit: samsara_torch.moves.Refit
+  block_jump: samsara_torch.moves.BlockJump
   regroup: samsara_torch.moves.Regroup
-  span_redraw: samsara_torch.moves.SpanRedraw
-  span_turnover: samsara_torch.moves.SpanTurnover
   split_merge: samsara_torch.moves.SplitMerge
   sweep: samsara_torch.moves.FisherSweep
   telescope: samsara_torch.moves.Telescope

@@ -16,9 +16,10 @@ from samsara_torch.families.partitions.forward import ForwardLikelihood
 from samsara_torch.families.partitions.layers import Layers
 from samsara_torch.families.partitions.likelihood import FieldLikelihood
 from samsara_torch.families.partitions.voronoi import Voronoi
-from samsara_torch.families.signals.likelihood import SignalLikelihood
-from samsara_torch.families.signals.local import LocalSignalLikelihood
-from samsara_torch.families.signals.templates import NumpyTemplate, Template
+from samsara_torch.families.signals.model.correlated import NoiseModel
+from samsara_torch.families.signals.model.likelihood import SignalLikelihood
+from samsara_torch.families.signals.model.local import LocalSignalLikelihood
+from samsara_torch.families.signals.model.templates import NumpyTemplate, Template
 from samsara_torch.inputs.distributions import IsotropicAngle, LogUniform, Normal, TruncatedNormal
 from samsara_torch.model.counts import CountPrior, FlatCount, GeometricCount, PoissonCount
 from samsara_torch.model.family import Doubts, Family
@@ -66,6 +67,7 @@ __all__ = [
     "MixtureLikelihood",
     "MixtureSpecies",
     "Model",
+    "NoiseModel",
     "Normal",
     "NormalInverseWishart",
     "NumpyLikelihood",

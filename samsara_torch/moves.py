@@ -9,20 +9,9 @@ from samsara_torch.families.partitions.births import CellBirth
 from samsara_torch.families.partitions.cell_sweep import CellSweep
 from samsara_torch.families.partitions.layer_draw import LayerDraw
 from samsara_torch.families.partitions.sweeps import ValueDraw
-from samsara_torch.families.signals.band_turnover import BandTurnover
-from samsara_torch.families.signals.bank_birth import BankBirth
-from samsara_torch.families.signals.faint_turnover import FaintTurnover
-from samsara_torch.families.signals.fisher import FisherMutation
-from samsara_torch.families.signals.joint import JointSweep
-from samsara_torch.families.signals.langevin import LangevinMutation
-from samsara_torch.families.signals.local_moves import LocalSweep, ScanBirth
-from samsara_torch.families.signals.local_turnover import LocalTurnover
-from samsara_torch.families.signals.periodogram import PeriodogramBirth
-from samsara_torch.families.signals.pool import BirthPool
-from samsara_torch.families.signals.redraw import BlendRedraw
-from samsara_torch.families.signals.refit import Refit
-from samsara_torch.families.signals.span_moves import SpanRedraw, SpanTurnover
-from samsara_torch.families.signals.sweep import FisherSweep
+from samsara_torch.families.signals.moves.block_jump import BlockJump
+from samsara_torch.families.signals.moves.fisher import FisherMutation
+from samsara_torch.families.signals.moves.sweep import FisherSweep
 from samsara_torch.proposals.accept import metropolis, stop_at_nan
 from samsara_torch.proposals.base import (
     Birth,
@@ -59,11 +48,8 @@ from samsara_torch.proposals.wrappers import Repeat, Surrogate
 __all__ = [
     "AutoBirth",
     "AutoMutation",
-    "BandTurnover",
-    "BankBirth",
     "Birth",
-    "BirthPool",
-    "BlendRedraw",
+    "BlockJump",
     "BlockedGibbs",
     "CellBirth",
     "CellSweep",
@@ -72,19 +58,14 @@ __all__ = [
     "DiscreteStep",
     "DistributionBirth",
     "ExternalSampler",
-    "FaintTurnover",
     "FisherMutation",
     "FisherSweep",
     "GaussianBirth",
     "GaussianMutation",
     "WarmupSamples",
-    "JointSweep",
     "Kernel",
-    "LangevinMutation",
     "LayerDraw",
     "LearnedBirth",
-    "LocalSweep",
-    "LocalTurnover",
     "Metropolis",
     "MitosisBirth",
     "MitosisMutation",
@@ -92,16 +73,11 @@ __all__ = [
     "Mutation",
     "NIWBetaBirth",
     "NeighbourStep",
-    "PeriodogramBirth",
     "PriorBirth",
     "PriorMutation",
     "Proposal",
     "Recount",
-    "Refit",
     "Regroup",
-    "ScanBirth",
-    "SpanRedraw",
-    "SpanTurnover",
     "SplitMerge",
     "Telescope",
     "ValueDraw",

@@ -1,8 +1,8 @@
 """Ready-made templates, backgrounds and noise for `SignalLikelihood`."""
 
-from samsara_torch.families.signals.backgrounds import offsets, polynomial, spline
-from samsara_torch.families.signals.noise_parts import jitter, poisson, student_t, unknown_level
-from samsara_torch.families.signals.profiles import (
+from samsara_torch.families.signals.parts.backgrounds import offsets, polynomial, spline
+from samsara_torch.families.signals.parts.noises import jitter, poisson, student_t, unknown_level
+from samsara_torch.families.signals.parts.profiles import (
     chirp,
     damped_sinusoid,
     exponential,

@@ -111,7 +111,8 @@ def _tested(path: Path) -> ctypes.CDLL:
     x, y = (np.ascontiguousarray(a).ravel() for a in np.meshgrid(values, values))
     with np.errstate(all="ignore"):
         functions = np.exp(x), np.log(x), np.sin(x), np.cos(x), np.power(x, y)
-        expected = np.stack([*functions, x != x, x < y, (x + 2.0**60) - 2.0**60, x / y * 0])
+        plain = x != x, x < y, (x + 2.0**60) - 2.0**60, x / y * 0
+        expected = np.stack([*functions, *plain, np.arctan2(x, y)])
     out = np.zeros_like(expected)
     found.self_test(*(ctypes.c_void_p(a.ctypes.data) for a in (x, y, out)), ctypes.c_int64(len(x)))
     if not np.allclose(out, expected, rtol=_ACCURACY, atol=0, equal_nan=True):

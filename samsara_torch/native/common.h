@@ -82,13 +82,30 @@ INLINE double shifted_sine(double x, double half) {
 INLINE double fast_sin(double x) { return shifted_sine(x, 0); }
 INLINE double fast_cos(double x) { return shifted_sine(x, 0.5); }
 
+/* By the rational approximation of Cephes (Moshier 1989), after reducing the ratio to within 0.42. */
+INLINE double fast_atan2(double y, double x) {
+    double a = fabs(y), b = fabs(x), ratio = smaller(a, b) / larger(a, b);
+    ratio = a == b ? (a > 0 ? 1.0 : 0.0) : ratio;
+    double r = ratio > 0.41421356237309503 ? (ratio - 1) / (ratio + 1) : ratio, z = r * r;
+    double p = -8.750608600031904122785e-1, q = z + 2.485846490142306297962e1;
+    p = p * z - 1.615753718733365076637e1, q = q * z + 1.650270098316988542046e2;
+    p = p * z - 7.500855792314704667340e1, q = q * z + 4.328810604912902668951e2;
+    p = p * z - 1.228866684490136173410e2, q = q * z + 4.853903996359136964868e2;
+    p = p * z - 6.485021904942025371773e1, q = q * z + 1.945506571482613964425e2;
+    double angle = r + r * z * p / q + (ratio > 0.41421356237309503 ? PI / 4 : 0);
+    angle = a > b ? PI / 2 - angle : angle;
+    angle = copysign(1.0, x) < 0 ? PI - angle : angle;
+    angle = x != x ? x : angle;
+    return y != y ? y : copysign(angle, y);
+}
+
 /* What builds.py checks of each build: those functions, and the arithmetic that they rely on. */
 void self_test(const double *x, const double *y, double *restrict out, int64_t n) {
     VECTOR EACH(i, n) {
         double a = x[i], b = y[i], *o = out + i;
         o[0] = fast_exp(a), o[n] = fast_log(a), o[2 * n] = fast_sin(a), o[3 * n] = fast_cos(a);
         o[4 * n] = fast_pow(a, b), o[5 * n] = a != a ? 1.0 : 0.0, o[6 * n] = a < b ? 1.0 : 0.0;
-        o[7 * n] = (a + 0x1p60) - 0x1p60, o[8 * n] = a / b * 0;
+        o[7 * n] = (a + 0x1p60) - 0x1p60, o[8 * n] = a / b * 0, o[9 * n] = fast_atan2(a, b);
     }
 }
 

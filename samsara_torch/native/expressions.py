@@ -9,9 +9,9 @@ from typing import Any
 _MOST = 3000
 """Operations. More would keep the compiler busy for longer than they could save."""
 _VECTORISED = {"exp": "fast_exp", "log": "fast_log", "sin": "fast_sin", "cos": "fast_cos"}
-_VECTORISED |= {"pow": "fast_pow", "abs": "fabs", "round": "rint"}
+_VECTORISED |= {"pow": "fast_pow", "atan2": "fast_atan2", "abs": "fabs", "round": "rint"}
 _VECTORISED |= {name: name for name in ("sqrt", "floor", "ceil", "trunc", "copysign")}
-_SLOW = "tan tanh sinh cosh asin acos atan atan2 asinh acosh atanh erf erfc log1p expm1 lgamma fmod"
+_SLOW = "tan tanh sinh cosh asin acos atan asinh acosh atanh erf erfc log1p expm1 lgamma fmod"
 FUNCTIONS = _VECTORISED | {name: name for name in _SLOW.split()}
 """By their names in torch."""
 CHOICE, DETACHED = "{} != 0 ? {} : {}", "({})"
@@ -139,6 +139,7 @@ def _slopes(node: Real) -> Sequence[Any]:
         "fast_pow({}, {})": lambda: (b * a.call("pow", b - 1), node * a.call("log")),
         "fast_sin({})": lambda: (a.call("cos"),),
         "fast_cos({})": lambda: (-a.call("sin"),),
+        "fast_atan2({}, {})": lambda: (b / (a * a + b * b), -a / (a * a + b * b)),
         "sqrt({})": lambda: (node.graph.number(0.5) / node,),
         "fabs({})": lambda: (one.call("copysign", a),),
         "copysign({}, {})": lambda: (one.call("copysign", a * b), 0),

@@ -11,7 +11,7 @@ import samsara_torch as st
 from samsara_torch.entry.ending import Ending
 from samsara_torch.families.mixtures.likelihood import GaussianMixture
 from samsara_torch.families.partitions.likelihood import FieldLikelihood
-from samsara_torch.families.signals.formula import Formula
+from samsara_torch.families.signals.model.formula import Formula
 
 X, NOISE = np.arange(200.0), np.random.default_rng(0).normal(size=200)
 LIMIT = 100

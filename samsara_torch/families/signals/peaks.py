@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from samsara_torch.families.signals import bank, geometry, periodogram, tones
-from samsara_torch.families.signals.chart import SignalChart, chart_of
+from samsara_torch.families.signals.analysis.chart import SignalChart, chart_of
+from samsara_torch.families.signals.model.templates import Term
 from samsara_torch.families.signals.scan import Scan, scan_of
 from samsara_torch.families.signals.span_fit import Residual
-from samsara_torch.families.signals.templates import Term
 from samsara_torch.model.arithmetic import cholesky, half_log_det
 from samsara_torch.model.chart import OVERLAP
 from samsara_torch.model.model import Model

@@ -4,9 +4,11 @@ import math
 
 import torch
 
-from samsara_torch.families.signals import geometry, local_moves, peaks
-from samsara_torch.families.signals.chart import chart_of
-from samsara_torch.families.signals.noise import SpectralNoise
+from samsara_torch.families.signals.analysis.chart import chart_of
+from samsara_torch.families.signals.filters import peaks
+from samsara_torch.families.signals.model.likelihood import likelihood_of
+from samsara_torch.families.signals.model.noise import SpectralNoise
+from samsara_torch.families.signals.moves.surrogate import approximation
 from samsara_torch.model import whiteness
 from samsara_torch.model.family import Doubts
 from samsara_torch.model.model import Model
@@ -25,17 +27,17 @@ def doubts(model: Model, society: Society) -> Doubts:
     society = Society({n: society[n].resized(society[n].slots + 1) for n in society})
     state, problems, cautions = State.of(model, society, society.new_zeros() + 1), [], []
     for species in model.species.values():
-        terms = geometry.terms_of(model, species)
-        if species.count.fixed or not terms or terms[0].stochastic:
+        if species.count.fixed or not likelihood_of(model).is_signal(species.name):
             continue
-        if not chart_of(model, species).measured:
+        if not (chart_of(model, species).measured and chart_of(model, species).periods):
             continue
         if (missed := _missed(model, species, state)) is not None:
             problems.append(
                 f"The residual still holds a loud {species.name} ({missed}), which no chain has "
-                "taken up. Use warmup.search=true and birth=auto, or raise warmup.min_generations."
+                "taken up. Use warmup.search=true and mutation=auto, or raise "
+                "warmup.min_generations."
             )
-        if (coverage := peaks.coverage(model, species)) < _THIN:
+        if (coverage := peaks.filter_of(model, species).coverage) < _THIN:
             cautions.append(
                 f"The search covers only {coverage:.1%} of the distinct templates of "
                 f"{species.name}, so it may have missed a source. Narrow the priors, or for a "
@@ -46,37 +48,28 @@ def doubts(model: Model, society: Society) -> Doubts:
 
 def _missed(model: Model, species: Species, state: State) -> str | None:
     """The parameters of a newcomer that all the chains would gain by, if there is one."""
-    chart, name, society = chart_of(model, species), species.name, state.society
-    term, rows = (
-        geometry.terms_of(model, species)[0],
-        torch.arange(society.size, device=society.device),
-    )
-    if local_moves.is_local(model, species):
-        scans = [local_moves.scan(model, species, residual) for residual in state.cache["residual"]]
-        values = torch.stack(
-            [found[(snr * (match - snr / 2)).argmax()] for found, match, snr in scans]
-        )
-        jacobian = chart.in_spreads(values[:, None], term.linearised(values[:, None], {})[1])[:, 0]
-        fisher = jacobian @ jacobian.mT
-    else:
-        values = peaks.shortlist(model, species, state)[0][:, 0]
-        values, _, fisher = peaks.fitted(term, chart, state, rows, values)
-    newcomer = Edit(name, society[name].vacancy(), values[:, None], rows[:, None] >= 0)
+    name, society = species.name, state.society
+    frame = likelihood_of(model).frame(state, name, approximation(model, state, follow=False))
+    found = peaks.find(peaks.filter_of(model, species), frame, 1, least=_LOUD / 2)
+    rows = torch.arange(society.size, device=society.device)
+    mass = found.log_mass.where(found.row == rows[:, None], -math.inf)
+    if not (mass > -math.inf).any(1).all():
+        return None
+    best = mass.argmax(1)
+    # The gain is taken again from the true likelihood, which may not be Gaussian.
+    newcomer = Edit(name, society[name].vacancy(), found.values[best, None], rows[:, None] >= 0)
     room = society[name].count < (species.count.maximum or math.inf)
     odds = Trial(model, state, newcomer, room).log_ratio + society[name].count.log1p()
-    if not (odds + peaks.log_volume(chart, values, fisher) > _LOUD).all():
+    prior = species.prior.log_prob(newcomer.values, society)[:, 0]
+    if not (odds + (found.log_mass - found.gain)[best] - prior > _LOUD).all():
         return None
-    return ", ".join(
-        f"{p}={x:.12g}" for p, x in zip(species.names, values[0].tolist(), strict=True)
-    )
+    values = found.values[best[0]].tolist()
+    return ", ".join(f"{p}={x:.12g}" for p, x in zip(species.names, values, strict=True))
 
 
 def _misfit(model: Model, state: State) -> list[str]:
-    likelihood = geometry.likelihood_of(model)
-    residual, noise = state.cache["residual"], likelihood.noise
-    white = residual * geometry.steady_precision(state.cache).sqrt()
-    if likelihood.law is not None:
-        white = likelihood.law.scores(residual, white)
-    ordered = likelihood.x.ndim == 1 and not (noise.complex or isinstance(noise, SpectralNoise))
-    white = white.where(noise.used, 0)
-    return whiteness.cautions(white, int(noise.used.sum()), likelihood.x if ordered else None)
+    likelihood = likelihood_of(model)
+    noise, x = likelihood.noise, likelihood.x
+    ordered = x.ndim == 1 and not (noise.complex or isinstance(noise, SpectralNoise))
+    white = likelihood.scores(state).where(noise.used, 0)
+    return whiteness.cautions(white, int(noise.used.sum()), x if ordered else None)

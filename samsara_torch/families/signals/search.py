@@ -1,275 +1,349 @@
-"""The start of warm-up for signals: add the best-matching source, fit, prune, and repeat.
+"""The start of warm-up for signals: add the best-matching sources, fit, prune, and repeat.
 
 A random walk cannot untangle signals of SNR in the thousands in any useful time. This is plain
-optimisation, with no claim to sample anything; it leaves faint sources to the chain. Every chain
-searches for itself, with its own random choices, and none is copied from another.
+optimisation, with no claim to sample anything, and it leaves faint sources to the chain. Every
+chain searches for itself, in all the parts of the data that its sources do not connect.
+
+Shapes: C chains, S slots, R rows (each a source of one chain), K individuals, P parameters.
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from samsara_torch.families.signals import bank, geometry, peaks
-from samsara_torch.families.signals.chart import chart_of
-from samsara_torch.families.signals.likelihood import SignalLikelihood
+from samsara_torch.families.signals.analysis import fitting
+from samsara_torch.families.signals.analysis.chart import SignalChart, chart_of
+from samsara_torch.families.signals.filters import peaks
+from samsara_torch.families.signals.model.frames import Frame
+from samsara_torch.families.signals.model.likelihood import likelihood_of
+from samsara_torch.families.signals.moves.surrogate import approximation
+from samsara_torch.model.chart import OVERLAP
 from samsara_torch.model.deadline import optional, overdue
 from samsara_torch.model.model import Model
-from samsara_torch.model.society import Edit, Society, take
+from samsara_torch.model.optimiser import Quadratic, maximise
+from samsara_torch.model.society import Society, select
 from samsara_torch.model.species import Species
-from samsara_torch.model.state import State, Trial
+from samsara_torch.model.state import State
 from samsara_torch.model.switches import Switches
 
-WORTH = 18.0
+_WORTH = 18.0
 """The gain in log-likelihood that a source must bring to be kept here: an SNR of 6."""
+_PROMISING = 0.6
+"""A peak is fitted if the filter gives it this share of `_WORTH`; fitting recovers the rest."""
 _CYCLES = 4
-"""Of adding sources, then refitting and pruning them all."""
-PROMISING = 1.2
-"""A candidate is fitted if its squared SNR is this many `WORTH`; fitting recovers the rest."""
-HOPELESS = 1e4
-"""A fit has failed once its damping is beyond this."""
-_LOUDEST = 0.7
-"""A species adds its candidate if that has this share of the best SNR over all species."""
-_RIVALS, _CLOSE, _EXCLUSIVE = 6, 0.5, 0.25
-"""So many peaks are fitted and compared, if they have this share of the best one's gain, and if
-their match with it is at least this: then they are other readings of the same signal."""
-_CHEAP = 10_000
-"""The cost of a template below which fitting a few more does not matter."""
-_JITTER, _TEMPERATURE, _OUTRANKED = 0.1, 6.0, 12.0
-"""What makes searches differ: the relative noise in the gains that pick the rivals, and the nats
-of noise in the choice among them. Against one other, a mode with 1% of the weight is then chosen
-one time in three. One that is lighter by the last number of nats is never chosen."""
+"""Of adding sources, and then reviewing them all."""
+_LOUDEST = 0.5
+"""A loud source leaks into other species, so a peak waits unless it has this share of the best."""
+_RIVALS = 6
+"""Peaks that are fitted and compared, since they may be aliases or side peaks of one source."""
+_CLOSE = 0.5
+"""The share of the best one's gain that they must have."""
+_TEMPERATURE = 6.0
+"""Nats of noise in the choice among them, so that searches reach different modes. Against one
+other, a mode with 1% of the weight is chosen one time in three."""
+_OUTRANKED = 12.0
+"""A peak that is lighter than the best by this many nats is never chosen."""
 _RESEMBLANCE = 0.1
-"""Templates with a larger match are fitted together."""
+"""Templates with a larger match are fitted together, as are those that overlap in the chart."""
+_NEAREST = 4
+"""On each side along the chart's longest axis, the sources that may be neighbours."""
 _GROUP = 4
 """Sources fitted together, at most."""
-_LONE_FIT, _FIXED_FIT, _GROUP_FIT = 6, 10, 25
-"""Iterations. A group has ridges to follow."""
+_ITERATIONS = 25
+"""Of a fit. A group has ridges to follow."""
+_COSTLY_SEARCHES = 3
+"""Templates with an orientation need many calls, so the chains share this many searches."""
+_AGREED = 10.0
+"""Those of them are shared that come within this many nats of the best."""
 
 
-class Search:
-    """Improves `society`, one per row of `beta`. `events` counts the societies that it tries."""
+def search(model: Model, society: Society, beta: Tensor, max_count: int) -> tuple[Society, int]:
+    """A start for each row of `society`, and the number of fits that it took."""
+    costly = has_side_peaks(model)
+    rows = beta.argsort(descending=True, stable=True)[:_COSTLY_SEARCHES] if costly else slice(None)
+    found = _Search(model, society.rows(rows), beta[rows], max_count)
+    with optional():
+        found.run()
+    if not costly:
+        return found.best.society, found.events
+    score = found.score(found.best)
+    good = (score >= score.max() - _AGREED).nonzero()[:, 0]
+    turns = torch.arange(society.size, device=good.device) % len(good)
+    return found.best.society.rows(good[turns]), found.events
+
+
+def has_side_peaks(model: Model) -> bool:
+    """Whether a template has an orientation, which lets it fit nearly as well beside its peak."""
+    signals = (s for s in model.species.values() if likelihood_of(model).is_signal(s.name))
+    return any(chart_of(model, species).subspace.size > 2 for species in signals)
+
+
+class _Groups(NamedTuple):
+    """In each row, a source and then its neighbours."""
+
+    frame: Frame  # whose residual is without them
+    slots: Tensor  # [R, K]
+    values: Tensor  # [R, K, P]
+    member: Tensor  # [R, K]
+
+
+class _Search:
+    """`state` is being worked on, and `best` is the best that each chain has finished with."""
 
     def __init__(self, model: Model, society: Society, beta: Tensor, max_count: int) -> None:
-        assert isinstance(model.likelihood, SignalLikelihood)
-        self.model, self.likelihood, self.max_count = model, model.likelihood, max_count
-        self.state, self.events = State.of(model, society, beta), 0
-        self.fitted = [s for s in model.species.values() if geometry.terms_of(model, s)]
-        self.charts = {s.name: chart_of(model, s) for s in self.fitted}
-        self.signals = [s for s in self.fitted if bank.obstacle(model, s) is None]
-        self.growing = [s for s in self.signals if not s.count.fixed]
+        self.model, self.likelihood, self.max_count = model, likelihood_of(model), max_count
+        self.best = self.state = State.of(model, society, beta)
+        fitted = [s for s in model.species.values() if self.likelihood.terms_of(s.name)]
+        self.signals = [s for s in fitted if self.likelihood.is_signal(s.name)]
+        self.others = [s for s in fitted if s not in self.signals and s.count.fixed]
+        self.signals = [s for s in self.signals if chart_of(model, s).periods]
+        self.events = 0
 
-    def run(self) -> Society:
-        with optional():
-            self._improve()
-        return self.state.society
+    def score(self, state: State) -> Tensor:
+        counts = sum(state.society[s.name].count for s in self.signals)
+        score = state.beta * state.cache["total"] - _WORTH * counts
+        return score.where(state.log_prior > -math.inf, -math.inf).nan_to_num(-math.inf)
 
-    def _improve(self) -> None:
-        for species in self.signals:
-            if species.count.minimum:
-                self._fit_fixed()
-                self._choose_required(species)
+    def run(self) -> None:
+        self._finish()
+        for species in (s for s in self.signals if s.count.minimum):
+            self._choose_required(species)
         for _ in range(_CYCLES):
-            self._fit_fixed()
-            self._switch_all()
-            added = 0
-            while not overdue() and self._add():
-                added += 1
-                self._fit_fixed()
-            if overdue() or not (self._sweep() or added):
+            changed = False
+            while not overdue() and self._add(self.signals) and self._finish():
+                changed = True
+            for species in self.signals:
+                self._review(species)
+            if overdue() or not (self._finish() or changed):
                 break
 
-    def _score(self) -> Tensor:
-        counts = sum(self.state.society[s.name].count for s in self.growing)
-        return self.state.beta * self.state.cache["total"] - WORTH * counts
+    def _finish(self) -> bool:
+        """Fit the globals, and go on from each chain's best. Whether any chain has improved."""
+        for species in self.others:
+            self.state = _fitted_population(self.model, species, self.state)
+        gain = self.score(self.state) - self.score(self.best)
+        old, new = Society.concatenated([self.best.society, self.state.society]), gain > 0
+        rows = torch.arange(len(new), device=new.device) + len(new) * new
+        self.best = (
+            self.state if new.all() else State.of(self.model, old.rows(rows), self.best.beta)
+        )
+        self.state = self.best
+        return bool((gain > 1).any())
 
-    def _keep_if_better(self, society: Society, score: Tensor) -> Tensor:
-        """Go back to `society` in chains that have not beaten its `score`; return the others."""
-        better = self._score() > score + 1e-3
-        for name in society:
-            slots = torch.arange(society[name].slots, device=score.device).expand(len(score), -1)
-            now, then = self.state.society.contents(name, slots), society.contents(name, slots)
-            differs = ((now.values != then.values).any(2) | (now.alive != then.alive)) & ~better[
-                :, None
-            ]
-            if differs.any():
-                changed = differs.to(torch.uint8).topk(int(differs.sum(1).max())).indices
-                self._apply(society.contents(name, changed), differs.any(1))
-        return better
+    def _frame(self, species: Species) -> Frame:
+        assumed = approximation(self.model, self.state, follow=True)
+        assumed.pop("reference", None)  # each chain keeps its own background
+        return self.likelihood.frame(self.state, species.name, assumed)
 
-    def _apply(self, edit: Edit, chosen: Tensor, if_better: bool = False) -> Tensor:
-        """Make `edit` in the `chosen` chains; return the gain [C], -inf where it was not made."""
-        trial = Trial(self.model, self.state, edit, chosen)
-        made = trial.log_ratio.isfinite() & (trial.log_ratio > (0 if if_better else -math.inf))
-        self.state, self.events = trial.commit(made), self.events + int(chosen.sum())
-        return torch.where(made, trial.log_ratio, -math.inf)
+    def _write(
+        self, species: Species, chain: Tensor, slots: Tensor, new: Tensor, alive: Tensor
+    ) -> None:
+        """Give `slots` [n] of each `chain` [n] the individuals `new` [n, P], if they are `alive`."""
+        old = self.state.society[species.name]
+        values, living = old.values.clone(), old.alive.clone()
+        values[chain, slots], living[chain, slots] = new, alive
+        society = self.state.society.replace(species.name, old.like(values, living))
+        self.state = State.of(self.model, society, self.state.beta)
 
     def _choose_required(self, species: Species) -> None:
-        """Give the individuals that the count's minimum requires the best matches, one by one."""
-        name, before, score = species.name, self.state.society, self._score()
-        population, beta = before[name], self.state.beta
-        society = before.replace(name, population.like(population.values, population.alive & False))
-        slots = population.nth(
-            torch.arange(species.count.minimum, device=beta.device).repeat(len(beta), 1)
-        )
-        for slot in slots.split(1, 1):
-            values = self._candidate(species, State.of(self.model, society, beta), 0)[0][:, None]
-            allowed = species.supports(values, society)[..., None]
-            values = values.where(allowed, take(population.values, slot))
-            society = society.edited(Edit(name, slot, values, slot >= 0))
-        self._apply(society.contents(name, slots), beta >= 0)
-        self._fit(species, slots, beta >= 0, _FIXED_FIT)
-        self._keep_if_better(before, score)
+        """Replace the individuals that the count's minimum requires by the best matches."""
+        population = self.state.society[species.name]
+        chain, slots = population.alive.nonzero().unbind(1)
+        self._write(species, chain, slots, population.values[chain, slots], slots < 0)
+        for _ in range(species.count.minimum):
+            self._add([species], required=True)
+        self._finish()
 
-    def _candidate(
-        self, species: Species, state: State, least: float = PROMISING * WORTH
-    ) -> tuple[Tensor, Tensor]:
-        """Each chain's newcomer [C, P] and its SNR [C]: the best, or one of its close rivals.
-
-        Rivals are not fitted where the best one's squared SNR is below `least`.
-        """
-        name, chart = species.name, self.charts[species.name]
-        values, gain = peaks.shortlist(self.model, species, state)
-        merit = gain * (1 + _JITTER * torch.randn_like(gain))
-        picks, found = peaks.distinct(chart, values, merit.nan_to_num(-math.inf), _RIVALS)
-        values, gain, term = (
-            take(values, picks),
-            take(gain, picks),
-            self.likelihood.terms_of(name)[0],
-        )
-        allowed = species.supports(values, state.society)
-        values = values.where(allowed[..., None], species.example)
-        templates = term(values, state.society.globals)
-        alike = torch.cosine_similarity(templates[:, :1], templates, dim=2).abs() > _EXCLUSIVE
-        # Separate peaks compete too, if there may be no room for all. That is cheap to allow for.
-        contested = species.count.maximum is not None or chart.cost < _CHEAP
-        rival = found & allowed & (gain > _CLOSE * gain[:, :1]) & (alike | contested)
-        rival &= (rival.sum(1) > 1)[:, None] & (2 * gain[:, :1] > least)
-        if not rival.any():
-            return values[:, 0], (2 * gain[:, 0]).clamp(min=0).sqrt()
-        rows = rival.nonzero()[:, 0]
-        values[rival], gain[rival], fisher = peaks.fitted(term, chart, state, rows, values[rival])
-        self.events += int(rival.sum())
-        mass = gain + species.prior.log_prob(values, state.society)
-        mass[rival] += peaks.log_volume(chart, values[rival], fisher)
-        mass = mass.nan_to_num(-math.inf, -math.inf, -math.inf).masked_fill(~rival, -math.inf)
-        merit = mass - _TEMPERATURE * torch.empty_like(gain).exponential_().log()
-        merit = merit.masked_fill(mass < mass.amax(1, keepdim=True) - _OUTRANKED, -math.inf)
-        pick = merit.argmax(1, keepdim=True)
-        return take(values, pick)[:, 0], (2 * take(gain, pick)[:, 0]).clamp(min=0).sqrt()
-
-    def _add(self) -> bool:
-        """Offer each chain one newcomer of the species that matches best."""
-        candidates = [self._candidate(species, self.state) for species in self.growing]
-        added = False
-        for species, (values, snr) in zip(self.growing, candidates, strict=True):
-            # A loud source of one species leaks into the others, so the loudest goes first.
-            best = torch.stack([other for _, other in candidates]).amax(0)
-            name, population = species.name, self.state.society[species.name]
+    def _add(self, offered: list[Species], required: bool = False) -> bool:
+        """Offer each chain the peaks of its residual. Whether any was taken."""
+        beta, found = self.state.beta, {}
+        least = -math.inf if required else (_PROMISING * _WORTH / beta)[:, None]
+        for species in offered:
             most = species.count.maximum or max(self.max_count, species.count.plausible_maximum())
-            chosen = (
-                (snr >= _LOUDEST * best)
-                & (self.state.beta * snr.square() > PROMISING * WORTH)
-                & (population.count < most)
-            )
-            if not chosen.any():
-                continue
-            if (population.count == population.slots).any():
-                grown = self.state.society.replace(name, population.resized(population.slots + 6))
-                self.state = State.of(self.model, grown, self.state.beta)
-            before, score = self.state.society, self._score()
-            slot = before[name].vacancy()
-            chosen = (
-                self._apply(Edit(name, slot, values[:, None], chosen[:, None]), chosen) > -math.inf
-            )
-            self._fit(species, slot, chosen, _LONE_FIT)
-            self._fit_around(species, slot, chosen)
-            self._switch(species, slot, chosen)
-            added |= bool(self._keep_if_better(before, score).any())
+            count = self.state.society[species.name].count
+            if (room := (species.count.minimum if required else most) - count).max() > 0:
+                matched, frame = peaks.filter_of(self.model, species), self._frame(species)
+                found[species.name] = peaks.find(matched, frame, _RIVALS, least, _CLOSE), room
+        best, added = torch.zeros_like(beta), False
+        for own, _ in found.values():
+            best = best.scatter_reduce(0, own.row, own.gain, "amax")
+        for name, (own, room) in found.items():
+            self.events += len(own.row)
+            whole = self.likelihood.signal_term(name).support.whole
+            wanted = (beta[own.row] * own.gain > _PROMISING * _WORTH) | required
+            if whole and not required:
+                wanted &= own.gain >= _LOUDEST * best[own.row]
+            chosen = _chosen(own, wanted, room.clamp(max=1) if whole else room)
+            if len(chosen):
+                added |= self._insert(self.model.species[name], own, chosen, required)
         return added
 
-    def _sweep(self) -> bool:
+    def _insert(self, species: Species, own: peaks.Peaks, chosen: Tensor, required: bool) -> bool:
+        chain, population = own.row[chosen], self.state.society[species.name]
+        rank = torch.arange(len(chain), device=chain.device) - torch.searchsorted(chain, chain)
+        population = population.resized(
+            max(population.slots, int((population.count[chain] + rank).max()) + 2)
+        )
+        slots = population.alive.long().argsort(dim=1, stable=True)[chain, rank]
+        self.state.society = self.state.society.replace(species.name, population)
+        self._write(species, chain, slots, own.values[chosen], slots >= 0)
+        return bool(self._weigh(species, chain, slots, required).any())
+
+    def _review(self, species: Species) -> None:
         """Refit every source with its neighbours, and drop those that they can replace."""
-        dropped = False
-        for species in self.growing:
-            name = species.name
-            for index in range(self.state.society[name].slots):
-                alive = self.state.society[name].alive[:, index]
-                slot = torch.full_like(alive, index, dtype=torch.long)[:, None]
-                group = self._fit_around(species, slot, alive, alone=True)
-                before, score = self.state.society, self._score()
-                self.state.cache = self.likelihood.refresh(before, self.state.cache)
-                loss = -self.state.beta * self.state.cache[f"removal/{name}"][:, index]
-                near = self._overlapping(species, slot, group)
-                chosen = alive & (near | (loss < WORTH))
-                if chosen.any():
-                    victim = before.contents(name, slot)
-                    gone = Edit(name, slot, victim.values, victim.alive & False)
-                    chosen = self._apply(gone, chosen) > -math.inf
-                    self._fit(species, group, chosen & near, _GROUP_FIT)
-                    dropped |= bool(self._keep_if_better(before, score).any())
-        return dropped
+        support = self.likelihood.signal_term(species.name).support
+        waiting = self.state.society[species.name].alive.clone()
+        while waiting.any() and not overdue():
+            population = self.state.society[species.name]
+            priority = torch.rand_like(population.values[..., 0]).where(waiting, -math.inf)
+            chosen = support.exclusive(population.values, priority)
+            waiting &= ~chosen
+            if chart_of(self.model, species).subspace.size > 2:
+                self._choose_again(species, *chosen.nonzero().unbind(1))
+            needed = chosen.cumsum(1) > (population.count - species.count.minimum)[:, None]
+            self._weigh(species, *chosen.nonzero().unbind(1), needed[chosen])
 
-    def _switch_all(self) -> None:
-        for species in self.fitted:
-            for index, alive in enumerate(self.state.society[species.name].alive.unbind(1)):
-                self._switch(
-                    species, torch.full_like(alive, index, dtype=torch.long)[:, None], alive
-                )
+    def _groups(self, species: Species, chain: Tensor, slot: Tensor) -> _Groups:
+        chart, population = chart_of(self.model, species), self.state.society[species.name]
+        places = chart.places(population.values)
+        order = places[..., chart.axis].where(population.alive, math.inf).argsort(1)
+        steps = torch.arange(1, _NEAREST + 1, device=slot.device)
+        ranks = order.argsort(1)[chain, slot, None] + torch.cat([0 * steps[:1], steps, -steps])
+        slots = order[chain[:, None], ranks.clamp(0, population.slots - 1)]
+        frame = self._frame(species).rows(chain, population.values[chain, slot])
+        held, near = frame.held(slots), places[chain[:, None], slots]
+        match = torch.cosine_similarity(held[:, :1], held, dim=2).abs()
+        match = match + _RESEMBLANCE * ((near - near[:, :1]).norm(dim=2) < OVERLAP)
+        real = (ranks >= 0) & (ranks < population.count[chain, None])
+        match = match.where(real & frame.holds(frame.members(slots)), 0)
+        match[:, 0] = math.inf
+        match, picks = match.topk(_GROUP)
+        size = int((match >= _RESEMBLANCE).sum(1).max())
+        slots, member = slots.gather(1, picks[:, :size]), match[:, :size] >= _RESEMBLANCE
+        frame = frame.adding((frame.held(slots) * member[..., None]).sum(1))
+        return _Groups(frame, slots, frame.members(slots), member)
 
-    def _switch(self, species: Species, slot: Tensor, chosen: Tensor) -> None:
-        """Refit `slot` with other values of its discrete parameters, and keep the best."""
-        if not (species.coordinates.any_discrete and chosen.any()):
-            return
-        current = self.state.society.contents(species.name, slot)
-        for values in Switches(species).nearest(current.values):
-            before, score = self.state.society, self._score()
-            made = self._apply(Edit(species.name, slot, values, current.alive), chosen) > -math.inf
-            self._fit(species, slot, made, _LONE_FIT)
-            if species.count.maximum != 1:
-                self._fit_around(species, slot, made)
-            self._keep_if_better(before, score)
-
-    def _overlapping(self, species: Species, slot: Tensor, group: Tensor) -> Tensor:
-        """Whether [C] the template in `slot` resembles that of a neighbour in `group`."""
-        templates = take(self.state.cache[f"mean/{species.name}"], group)
-        match = torch.cosine_similarity(templates[:, :1], templates[:, 1:], dim=2)
-        return (match.abs() > _RESEMBLANCE).any(1)
-
-    def _fit_around(
-        self, species: Species, slot: Tensor, chosen: Tensor, alone: bool = False
+    def _weigh(
+        self, species: Species, chain: Tensor, slot: Tensor, needed: Tensor | bool
     ) -> Tensor:
-        """Fit `slot` with the neighbours that it overlaps, or `alone`; return its neighbourhood."""
-        group = self.charts[species.name].neighbourhood(self.state.society, slot, _GROUP)
-        near = self._overlapping(species, slot, group)
-        self._fit(species, group, chosen & near, _GROUP_FIT)
-        if alone:
-            self._fit(species, slot, chosen & ~near, _LONE_FIT)
-        return group
+        """Fit the neighbours of each `slot` [R] of a `chain` with it and without, and keep the better.
 
-    def _fit_fixed(self) -> None:
-        """Fit the global parameters and any other species of fixed count."""
-        for species in self.fitted:
-            if species.count.fixed and species.count.minimum:
-                alive = self.state.society[species.name].alive
-                slots = alive.to(torch.uint8).topk(species.count.minimum).indices
-                self._fit(species, slots, alive.any(1), _FIXED_FIT)
+        Returns which [R] stay. Those that are `needed` always do.
+        """
+        chart, groups = chart_of(self.model, species), self._groups(species, chain, slot)
+        others = groups.member.clone()
+        others[:, 0] = False
+        full, gain = self._fit(chart, groups, groups.member, 0)
+        reduced, lesser = self._fit(chart, groups, others, 1)
+        stays = (self.state.beta[chain] * (gain - lesser) > _WORTH) | needed
+        others[:, 0] = stays
+        self._keep(species, groups._replace(values=select(stays, full, reduced)), others)
+        return stays
 
-    def _fit(self, species: Species, slots: Tensor, chosen: Tensor, iterations: int) -> None:
-        """Levenberg-Marquardt on `slots` [C, K], within the prior's bounds."""
-        damping = torch.full_like(self.state.beta, 1e-4)
-        for _ in range(iterations):
-            rows = chosen.nonzero()[:, 0]
-            if not len(rows):
-                return
-            current = self.state.society.contents(species.name, slots)
-            values, part = current.values[rows], self.state.rows(rows)
-            _, jacobian, misfit = self.likelihood.linearise(
-                species.name, values, part.society, part.cache, current.alive[rows]
-            )
-            new, hoped = self.charts[species.name].newton_step(
-                values, current.alive[rows], jacobian, misfit, part.beta, damping[rows]
-            )
-            edit = Edit(species.name, slots, current.values.index_copy(0, rows, new), current.alive)
-            damping = geometry.next_damping(damping, self._apply(edit, chosen, if_better=True) > 0)
-            chosen = chosen.index_copy(0, rows, hoped > 0.5) & (damping < HOPELESS)
+    def _keep(self, species: Species, groups: _Groups, alive: Tensor) -> None:
+        chain = groups.frame.chain[:, None].expand_as(alive)
+        self._write(
+            species, *(x[groups.member] for x in (chain, groups.slots, groups.values, alive))
+        )
+
+    def _fit(
+        self, chart: SignalChart, groups: _Groups, alive: Tensor, first: int
+    ) -> tuple[Tensor, Tensor]:
+        """`fitting.fit`, with the best of the nearby discrete values of the `first` member."""
+        values, gain = fitting.fit(chart, groups.frame, groups.values, alive, _ITERATIONS)
+        self.events += len(values)
+        for other in Switches(chart.species).nearest(values[:, first : first + 1]):
+            start = torch.cat([values[:, :first], other, values[:, first + 1 :]], 1)
+            new, found = fitting.fit(chart, groups.frame, start, alive, _ITERATIONS)
+            values, gain = select(found > gain, new, values), gain.maximum(found)
+        return values, gain
+
+    def _choose_again(self, species: Species, chain: Tensor, slot: Tensor) -> None:
+        """Move each source to its best peak, given that its neighbours' linear parameters are free.
+
+        In a crowd a greedy search takes some side peaks, and adds false sources to make up the rest.
+        """
+        chart, groups = chart_of(self.model, species), self._groups(species, chain, slot)
+        frame, rows = groups.frame, torch.arange(len(chain), device=chain.device)
+        members = [groups.values[:, k] for k in range(groups.member.shape[1])]
+        bases = [
+            chart.subspace.basis(frame.templates, values, groups.member[:, k] & (k > 0))
+            for k, values in enumerate(members)
+        ]
+        free = frame.ignoring(torch.cat(bases, 1))
+        own = peaks.fitted(chart, free, rows, members[0])
+        rivals = peaks.find(peaks.filter_of(self.model, species), free, 2 * _RIVALS, share=_CLOSE)
+        best = own.gain.scatter_reduce(0, rivals.row, rivals.gain, "amax")
+        better = (rivals.gain == best[rivals.row]) & (rivals.gain > own.gain[rivals.row] + 1)
+        if not better.any():
+            return
+        values = groups.values.clone()
+        values[rivals.row[better], 0] = rivals.values[better]
+        for k in 2 * [*range(1, len(members)), 0]:  # what the neighbours made up for is gone
+            rest = groups.member & (torch.arange(len(members), device=rows.device) != k)
+            left = frame.adding(-frame.templates(values, rest).sum(1))
+            values[:, k] = peaks.with_best_amplitudes(chart, left, values[:, k])
+        values, gain = fitting.fit(chart, frame, values, groups.member, _ITERATIONS)
+        before = fitting.fit(chart, frame, groups.values, groups.member, 0)[1]
+        values = select(gain > before, values, groups.values)
+        self._keep(species, groups._replace(values=values), groups.member)
+
+
+def _chosen(found: peaks.Peaks, wanted: Tensor, room: Tensor) -> Tensor:
+    """Indices of the heaviest of the `wanted` [n] peaks, as many as each chain has `room` [C] for.
+
+    They are in the order of their chains.
+    """
+    mass = found.log_mass.where(wanted, -math.inf)
+    top = torch.full_like(room, -math.inf, dtype=mass.dtype).scatter_reduce(
+        0, found.row, mass, "amax"
+    )
+    merit = mass - _TEMPERATURE * torch.empty_like(mass).exponential_().log()
+    order = merit.where(mass >= top[found.row] - _OUTRANKED, mass - 1e6).argsort(descending=True)
+    order = order[wanted[order]]
+    order = order[found.row[order].argsort(stable=True)]
+    chain = found.row[order]
+    rank = torch.arange(len(chain), device=chain.device) - torch.searchsorted(chain, chain)
+    return order[rank < room[chain]]
+
+
+class _Population(fitting.ChartProblem):
+    """A species of fixed count that is no signal, such as the globals, under the true posterior."""
+
+    def __init__(self, model: Model, species: Species, state: State) -> None:
+        super().__init__(chart_of(model, species))
+        self.model, self.name, self.state = model, species.name, state
+
+    def at(self, rows: Tensor, points: Tensor) -> tuple[State, Tensor]:
+        """All the chains, with `points` [R, S, P] in `rows` [R]; and which [C] the prior allows."""
+        model, old, population = self.model, self.state, self.state.society[self.name]
+        values = population.values.index_copy(0, rows, points)
+        new = old.society.replace(self.name, population.like(values, population.alive))
+        allowed = self.chart.species.admits(values, population.alive, new)
+        allowed &= model.log_prior(new.where(allowed, old.society)) > -math.inf
+        new = new.where(allowed, old.society)
+        cache = model.likelihood.revised(old.society, old.cache, new)
+        assert cache is not None
+        return State(new, cache, model.log_prior(new), old.beta), allowed
+
+    def objective(self, rows: Tensor, points: Tensor) -> Tensor:
+        state, allowed = self.at(rows, points[:, 0])
+        return state.log_posterior.where(allowed, -math.inf)[rows, None]
+
+    def linearise(self, rows: Tensor, points: Tensor, value: Tensor) -> Quadratic:
+        state = self.at(rows, points)[0].rows(rows)
+        alive = state.society[self.name].alive
+        _, jacobian, misfit = likelihood_of(self.model).linearise(self.name, points, state, alive)
+        root = state.beta.sqrt()[:, None]
+        return self.quadratic(points, jacobian * (root * alive)[..., None, None], misfit * root)
+
+
+def _fitted_population(model: Model, species: Species, state: State) -> State:
+    problem, rows = _Population(model, species, state), torch.arange(state.society.size)
+    values, best = maximise(problem, state.society[species.name].values, _ITERATIONS)
+    for start in Switches(species).nearest(values):
+        other, found = maximise(problem, start, _ITERATIONS)
+        values, best = select(found > best, other, values), best.maximum(found)
+    return problem.at(rows.to(values.device), values)[0]

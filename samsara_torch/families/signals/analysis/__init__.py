@@ -1,0 +1,1 @@
+"""What evaluating a template shows of its parameters. It chooses proposals and nothing else."""

@@ -1,0 +1,1 @@
+"""Matched filters: where in the prior a template would fit a residual."""

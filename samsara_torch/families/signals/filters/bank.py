@@ -1,0 +1,93 @@
+"""A bank of templates that cover a species' prior as densely as their own width demands."""
+
+import logging
+
+import torch
+from torch import Tensor
+
+from samsara_torch.families.signals.analysis.chart import chart_of
+from samsara_torch.families.signals.filters.base import MatchedFilter, orthonormal, typical
+from samsara_torch.families.signals.model.likelihood import likelihood_of
+from samsara_torch.model.arithmetic import product
+from samsara_torch.model.model import Model
+from samsara_torch.model.species import Species
+from samsara_torch.model.state import State
+
+_MOST_NUMBERS = 2**27
+"""In a bank, which is 512 MiB in single precision."""
+_MOST_CALLS = 2**16
+"""For a bank of templates that leave torch."""
+_FEWEST = 4096
+"""Templates in any bank of short data."""
+_FEWEST_NUMBERS = 2**24
+"""On long data, no more numbers than this are spent to reach `_FEWEST`."""
+_PER_CELL = 2
+"""Evenly spread templates per cell of one resolution: few sources then lose 15% of their SNR."""
+_CHUNK = 2**18
+"""Numbers computed at a time, to stay in the processor's cache."""
+_MATCHES = 2**22
+"""Held at a time."""
+_UNTOUCHED = 0.01
+"""An SNR at which a template is as good as absent."""
+
+log = logging.getLogger("samsara_torch")
+
+
+def coverage(model: Model, species: Species) -> float:
+    """The share of the templates that the prior needs which fit in a bank, up to 1."""
+    chart, term = chart_of(model, species), likelihood_of(model).signal_term(species.name)
+    room = min(_MOST_NUMBERS / term.width, _MOST_CALLS if term.opaque else _MOST_NUMBERS)
+    return min(1.0, room / max(1, chart.subspace.size) / _needed(model, species))
+
+
+def _needed(model: Model, species: Species) -> float:
+    return _PER_CELL * float(product(chart_of(model, species).lengths))
+
+
+class Bank(MatchedFilter):
+    """Individuals `values` [n, P], with an orthonormal basis [n, L, m] at each."""
+
+    def __init__(self, model: Model, species: Species) -> None:
+        super().__init__(model, species)
+        chart, self.coverage = self.chart, coverage(model, species)
+        numbers = self.term.width * max(1, chart.subspace.size)
+        even = int(self.coverage * _needed(model, species))
+        self.size = max(even + even // 8, 64, min(_FEWEST, _FEWEST_NUMBERS // numbers))
+        society = model.draw(self.size, dict.fromkeys(model.species, 1))
+        values = society[species.name].values[:, 0]
+        # The rest stay as the prior drew them, and so are densest where it expects a source.
+        sobol = torch.quasirandom.SobolEngine(len(chart.shape), scramble=True, seed=0)
+        spread = torch.lerp(*chart.extent, sobol.draw(max(1, even), dtype=values.dtype).to(values))
+        shapes = chart.shapes(values)
+        shapes[: len(spread)] = spread.where(chart.lengths > 1, shapes[: len(spread)])
+        moved = chart.with_shapes(values, shapes)
+        self.values = moved.where(species.supports(moved[:, None], society), values)
+
+        # The noise may differ greatly from point to point, even while its level is unknown.
+        usual = typical(model)
+        state = State.of(model, usual, usual.new_zeros())
+        whitening = self.likelihood.frame(state, species.name).whitening
+        self.norms = whitening(self.probes).square().sum(2)
+        shape = (self.size, max(1, chart.subspace.size), self.term.width)
+        self.bases, self.lengths = values.new_empty(shape, dtype=torch.float32), values[:, 0] * 0
+        for start in range(0, self.size, step := max(1, _CHUNK // numbers)):
+            rows = slice(start, start + step)
+            basis = self.basis(self.values[rows], society.rows(rows).globals)
+            white = whitening(basis.flatten(0, 1)[None]).view_as(basis)
+            self.bases[rows] = orthonormal(basis, white)
+            self.lengths[rows] = white.square().sum(2).mean(1).sqrt()
+        if not (self.lengths > _UNTOUCHED).any():
+            log.warning(
+                "Every %r drawn from the prior leaves the data untouched, so its posterior will be "
+                "its prior. Do the priors match the units and range of x?",
+                species.name,
+            )
+
+    def _best_of_each(self, series: Tensor, number: int) -> tuple[Tensor, Tensor]:
+        gains, picks = [], []
+        for part in series.float().split(max(1, _MATCHES // self.size)):
+            match = (part @ self.bases.flatten(0, 1).T).unflatten(1, self.bases.shape[:2])
+            gain, index = self.chart.subspace.gain(match, self.lengths.float()).topk(number)
+            gains.append(gain)
+            picks.append(index)
+        return self.values[torch.cat(picks)], torch.cat(gains).to(series.dtype)

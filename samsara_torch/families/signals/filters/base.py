@@ -1,0 +1,78 @@
+"""What every matched filter provides. Shapes: R rows, n candidates, P parameters, m numbers."""
+
+import torch
+from torch import Tensor
+
+from samsara_torch.families.signals.analysis.chart import chart_of
+from samsara_torch.families.signals.model.frames import Frame
+from samsara_torch.families.signals.model.likelihood import likelihood_of
+from samsara_torch.model.arithmetic import cholesky, solve_lower
+from samsara_torch.model.model import Model
+from samsara_torch.model.society import GLOBALS, Society
+from samsara_torch.model.species import Species
+
+_PROBES = 4
+"""Templates that show how much louder or quieter a chain's noise is than the filter assumes."""
+_RIDGE = 1e-10
+"""Added to a Gram matrix, relative to its diagonal, since a basis is degenerate at some shapes."""
+
+
+class MatchedFilter:
+    """It compares a residual with `size` templates, which recover a share `coverage` of the prior.
+
+    A filter is the same for every seed, so a resumed run can make it again.
+    """
+
+    size: int
+    coverage = 1.0
+
+    def __init__(self, model: Model, species: Species) -> None:
+        self.model, self.likelihood = model, likelihood_of(model)
+        self.chart, self.term = chart_of(model, species), self.likelihood.signal_term(species.name)
+        self.probes = self.term(self.chart.draws[None, :_PROBES], typical(model).globals)
+        self.norms = self.probes.square().sum(2)  # under the noise that the filter assumes
+
+    def basis(self, values: Tensor, shared: dict[str, Tensor]) -> Tensor:
+        """That [n, L, m] of the linear subspace at `values` [n, P], under the globals `shared`."""
+        every = torch.ones_like(values[:, 0], dtype=torch.bool)
+        return self.chart.subspace.basis(
+            lambda units, wanted: self.term.living(units, shared, wanted)[0], values, every
+        )
+
+    def best(self, frame: Frame, number: int) -> tuple[Tensor, Tensor]:
+        """Each row's best templates, best first: individuals [R, n, P] and their gains [R, n].
+
+        Only their shapes are meant. A gain is the log-likelihood ratio at the best linear
+        parameters, to within the filter's approximations.
+        """
+        probes = frame.whitening.of_noise(self.probes.expand(len(frame.chain), -1, -1))
+        level = (probes.square().sum(2) / self.norms).nanmean(1, keepdim=True).nan_to_num(1)
+        series = frame.whitening.transposed(frame.residual) / level
+        values, gain = self._best_of_each(series, min(number, self.size))
+        return values.nan_to_num(-torch.inf).clamp(*self.chart.species.limits), gain * level
+
+    def _best_of_each(self, series: Tensor, number: int) -> tuple[Tensor, Tensor]:
+        found = [self._best(one, number) for one in series]
+        return torch.stack([x for x, _ in found]), torch.stack([gain for _, gain in found])
+
+    def _best(self, series: Tensor, number: int) -> tuple[Tensor, Tensor]:
+        """Individuals [n, P] and gains [n] for one `series` [m], times the inverse covariance."""
+        raise NotImplementedError
+
+
+def typical(model: Model) -> Society:
+    """One society without individuals, with its globals in the middle of their prior."""
+    society = model.draw(1, {name: int(name == GLOBALS) for name in model.species}, seed=0)
+    if GLOBALS not in model.species:
+        return society
+    middle = model.species[GLOBALS].example[None, None]
+    return society.replace(GLOBALS, society[GLOBALS].like(middle, society[GLOBALS].alive))
+
+
+def orthonormal(basis: Tensor, white: Tensor | None = None) -> Tensor:
+    """Combinations of each `basis` [n, L, m] that are orthonormal, or would be in `white` form."""
+    white = basis if white is None else white
+    gram = white @ white.mT
+    diagonal = gram.diagonal(dim1=1, dim2=2)
+    ridge = (_RIDGE * diagonal.amax(1, keepdim=True)).clamp(min=1e-300).expand_as(diagonal)
+    return solve_lower(cholesky(gram + ridge.diag_embed()), basis).nan_to_num_(0, 0, 0)

@@ -1,0 +1,451 @@
+"""Signals that add up in Gaussian noise.
+
+With whitened residual r, removing the template s changes the log-likelihood by
+-<r, s> - <s, s> / 2, so cached templates give every death rate in one product. All sums are over
+whitened numbers, and changes are computed directly, never as differences of totals.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from samsara_torch.families.signals.model.composition import Composition
+from samsara_torch.families.signals.model.frames import Approximation, Frame, Pointwise, Whitening
+from samsara_torch.families.signals.model.templates import Term
+from samsara_torch.model.likelihood import Cache
+from samsara_torch.model.model import Model
+from samsara_torch.model.skipping import can_skip, idle, needed
+from samsara_torch.model.society import GLOBALS, Edit, Society, select
+from samsara_torch.model.state import State
+
+_Part = tuple[Tensor, Tensor | None]
+"""A term's contributions [B, S, m], and where [B] one has failed, if any can."""
+
+
+class SignalLikelihood(Composition):
+    """data = the sum of every individual's template + noise, which by default is Gaussian.
+
+    Args:
+        x: Where the data were taken, [n]; any spacing. Templates get it as their first argument.
+        data: Real or complex, [n] or [channels, n]. None gives zeros, for a model to simulate from.
+        templates: A function, a `Template` or a `NumpyTemplate` per species.
+        sigma: The noise's standard deviation: a number, one per point, or a function of global
+            parameters by name. Or a noise from `parts`, such as Student's or Poisson's,
+            or a `NoiseModel`.
+        spectrum: Instead of `sigma`, the noise's one-sided power spectral density, as a function
+            of frequency or an array over `numpy.fft.rfftfreq`.
+        background: A function of global parameters and optionally of x, known values, or a
+            background from `parts`.
+        stochastic: Per species (or "globals"), a function like a template that adds to the noise's
+            variance. With `spectrum` it gets frequencies and adds to the spectral density.
+        mask: False at gaps, where the data may be NaN. Masked arrays add gaps of their own.
+    """
+
+    single_precision = False
+
+    def numbers_per_chain(self, slots: int) -> int:
+        return (2 * slots + 24) * len(self.white) * (2 if self.noisy else 1)
+
+    def __call__(self, society: Society) -> Tensor:
+        return self.prepare(society)["total"]
+
+    def _each(self, term: Term, society: Society, wanted: Tensor, rest: Tensor | None) -> _Part:
+        """Contributions [B, S, m] of the `wanted` [B, S] slots; elsewhere `rest`, or else zero."""
+        if term.opaque:
+            each, failed = term.living(society[term.name].values, society.globals, wanted)
+            return each if rest is None else each + rest, failed.any(1)
+        population, cells = society[term.name], needed(wanted.flatten())
+        shared = {name: society.globals[name][cells // population.slots] for name in term.shared}
+        found = term(population.values.flatten(0, 1)[cells, None], shared)[:, 0]
+        each = found.new_zeros((*wanted.shape, found.shape[1])) if rest is None else rest
+        flat = each.flatten(0, 1)
+        if not idle(~(kept := wanted.flatten()[cells])):
+            found = select(kept, found, flat[cells])
+        flat.index_copy_(0, cells, found)
+        return each, None
+
+    def prepare(self, society: Society) -> Cache:
+        parts = [self._each(t, society, society[t.name].alive, None) for t in self.terms]
+        return self._assembled(society, parts)
+
+    def revised(self, old: Society, cache: Cache, new: Society) -> Cache | None:
+        parts = []
+        for term in self.terms:
+            before, after = old[term.name], new[term.name]
+            same = before.alive & after.alive & (before.values == after.values).all(2)
+            for name in term.shared:
+                same = same & (old.globals[name] == new.globals[name])[:, None]
+            rest = cache[term.key].where(same[..., None], 0)
+            parts.append(self._each(term, new, after.alive & ~same, rest))
+        return self._assembled(new, parts)
+
+    def _assembled(self, society: Society, parts: list[_Part]) -> Cache:
+        """The cache, from each term's contributions [B, S, m]."""
+        cache = {"residual": self.white + society.new_zeros(1)}
+        if self.noisy:
+            cache["variance"] = self.floor + society.new_zeros(1)
+        for term, (each, _) in zip(self.terms, parts, strict=True):
+            cache[term.key] = each
+            if term.stochastic:
+                cache["variance"] = cache["variance"] + each.sum(1)
+            else:
+                cache["residual"] = cache["residual"] - each.sum(1)
+            if term.name in self.varying and not self.noisy:
+                # The product with the residual is bound by memory, so it runs in single precision.
+                # Its error, 1e-7 of the SNR, matters only in death rates that are zero anyway.
+                cache[f"single/{term.name}"] = each.float()
+                cache[f"power/{term.name}"] = torch.linalg.vector_norm(each, dim=2).square()
+        for name in self.varying:
+            cache[f"removal/{name}"] = society.new_zeros(society[name].slots)
+        if (own := self._parameters(society)) is not None:
+            cache["parameters"] = own
+        cache["total"] = self.total(cache)
+        for _, failed in parts:
+            if failed is not None:
+                cache["total"] = cache["total"].masked_fill(failed, -math.inf)
+        cache["stale"] = torch.ones_like(cache["total"], dtype=torch.bool)
+        return cache
+
+    def _parameters(self, society: Society) -> Tensor | None:
+        """Those [B, G] of the noise's law, if it has any."""
+        if self.law is None or not self.law.names:
+            return None
+        return torch.stack([society.globals[name] for name in self.law.names], 1)
+
+    def misfit(self, society: Society) -> tuple[Tensor, Tensor]:
+        """The whitened residual [B, m] and its variance, without a cache."""
+        residual, variance = self.white + society.new_zeros(1), self.floor
+        for term in self.terms:
+            population = society[term.name]
+            if population.slots:
+                each = _without_dead(_once_each(term, society), population.alive)
+                if term.stochastic:
+                    variance = variance + each.sum(1)
+                else:
+                    residual = residual - each.sum(1)
+        return residual, variance.expand_as(residual)
+
+    def total(self, cache: Cache) -> Tensor:
+        """The log-likelihood [B] of the cached residual."""
+        residual, variance = cache["residual"], cache.get("variance")
+        if self.law is not None:
+            return self.law.log_density(residual, variance, cache.get("parameters")).sum(1)
+        if variance is None:
+            return self.noise.log_norm - torch.linalg.vector_norm(residual, dim=1).square() / 2
+        return self.noise.log_norm - (residual.square() / variance + variance.log()).sum(1) / 2
+
+    def refresh(self, society: Society, cache: Cache) -> Cache:
+        if idle(cache["stale"]):
+            return cache
+        rows, fresh = needed(cache["stale"]), {"stale": torch.zeros_like(cache["stale"])}
+        residual = cache["residual"].index_select(0, rows)
+        single = None if self.noisy or self.law else residual.float()
+        for name in self.varying:
+            if single is None:
+                change = self._removal_with_variance(cache, name, rows, residual)
+            else:
+                overlap = _overlaps(cache[f"single/{name}"], rows, single)
+                change = -0.5 * cache[f"power/{name}"].index_select(0, rows) - overlap
+            fresh[f"removal/{name}"] = cache[f"removal/{name}"].index_copy(0, rows, change)
+        return {**cache, **fresh}
+
+    def _removal_with_variance(
+        self, cache: Cache, name: str, rows: Tensor, residual: Tensor
+    ) -> Tensor:
+        steps = {
+            term.stochastic: -cache[term.key].index_select(0, rows) for term in self.terms_of(name)
+        }
+        variance = cache["variance"].index_select(0, rows)[:, None] if self.noisy else None
+        own = _rows(cache.get("parameters"), rows)
+        return self._gain(residual[:, None], variance, own, steps.get(False), steps.get(True))
+
+    def _gain(
+        self,
+        residual: Tensor,
+        variance: Tensor | None,
+        parameters: Tensor | None,
+        signal: Tensor | None,
+        extra: Tensor | None,
+        varied: Tensor | None = None,
+    ) -> Tensor:
+        """Change in log-likelihood as `signal` [..., m] joins the mean and `extra` the variance.
+
+        `varied` is the variance after that, if it is known more precisely than as a sum.
+        """
+        if self.law is None:
+            assert variance is not None
+            return _change(residual, variance, signal, extra, varied)
+        if varied is None:
+            varied = variance if variance is None or extra is None else variance + extra
+        left = residual if signal is None else residual - signal
+        after = self.law.log_density(left, varied, parameters)
+        gain = (after - self.law.log_density(residual, variance, parameters)).sum(-1)
+        return gain.where(after.sum(-1) != -math.inf, -math.inf)
+
+    def leave_one_out(self, society: Society, cache: Cache, name: str, removable: Tensor) -> Tensor:
+        return cache[f"removal/{name}"]
+
+    def change(
+        self, old: Society, cache: Cache, edit: Edit, new: Society, active: Tensor
+    ) -> tuple[Tensor, Cache]:
+        if edit.species == GLOBALS and (self.coupled or "parameters" in cache):
+            return super().change(old, cache, edit, new, active)
+        terms, rows = self.terms_of(edit.species), needed(active)
+        if not terms:
+            return old.new_zeros(), {}
+        values, alive = edit.values.index_select(0, rows), edit.alive.index_select(0, rows)
+        cells = rows[:, None] * old[edit.species].slots + edit.slots.index_select(0, rows)
+        pending, steps, failures = {"rows": rows, "cells": cells}, {}, []
+        for term in terms:
+            shared = {name: old.globals[name][rows] for name in term.shared}
+            if term.opaque:
+                each, failed = term.living(values, shared, alive & active[rows, None])
+                failures.append(failed.any(1))
+            else:
+                each = _without_dead(term(values, shared), alive)
+            pending[term.key] = each
+            before = cache[term.key].flatten(0, 1).index_select(0, cells.flatten()).view_as(each)
+            step = torch.sub(each, before, out=before)
+            steps[term.stochastic] = step.sum(1) if step.shape[1] > 1 else step[:, 0]
+            pending[f"step/{term.key}"] = steps[term.stochastic]
+        variance = cache["variance"].index_select(0, rows) if self.noisy else None
+        residual = cache["residual"].index_select(0, rows)
+        if variance is None and self.law is None:  # the usual case, without temporaries
+            middle = residual.add_(steps[False], alpha=-0.5)
+            change = torch.bmm(middle[:, None], steps[False][:, None].mT)[:, 0, 0]
+        else:
+            varied = None
+            if self.replaced and edit.species == GLOBALS:
+                varied = self.floor + pending[f"variance/{GLOBALS}"][:, 0]
+            own = _rows(cache.get("parameters"), rows)
+            change = self._gain(residual, variance, own, steps.get(False), steps.get(True), varied)
+        for failed in failures:
+            change = change.masked_fill(failed, -math.inf)
+        pending["change"] = old.new_zeros().index_copy_(0, rows, change)
+        return pending["change"], pending
+
+    def commit(self, cache: Cache, edit: Edit, pending: Cache, accepted: Tensor) -> Cache:
+        if "rows" not in pending:
+            return super().commit(cache, edit, pending, accepted)
+        kept = accepted.index_select(0, pending["rows"])
+        if idle(kept):
+            return cache
+        index = needed(kept)
+        cells, kept = pending["cells"].index_select(0, index), kept.index_select(0, index)
+        for term in self.terms_of(edit.species):
+            each, step = (pending[k].index_select(0, index) for k in (term.key, f"step/{term.key}"))
+            self._exchange(cache, term, cells, each, step, kept)
+        updated = torch.where(accepted, cache["total"] + pending["change"], cache["total"])
+        return {**cache, "total": updated, "stale": cache["stale"] | accepted}
+
+    def _exchange(
+        self, cache: Cache, term: Term, cells: Tensor, each: Tensor, step: Tensor, kept: Tensor
+    ) -> None:
+        """Where `kept` [R], write contributions `each` [R, K, m] to the cache, in place.
+
+        `cells` [R, K] numbers their slots through all chains, and `step` [R, m] is the change in
+        their sum. The total and what is stale are left to the caller.
+        """
+        store, rows = cache[term.key].flatten(0, 1), cells[:, 0] // cache[term.key].shape[1]
+        cells = cells.flatten()
+        if not idle(~kept):
+            each = select(kept, each, store.index_select(0, cells).view_as(each))
+            step = select(kept, step, step.new_zeros(()))
+        each = each.flatten(0, 1)
+        store.index_copy_(0, cells, each)
+        total, sign = ("variance", 1) if term.stochastic else ("residual", -1)
+        if term.stochastic and self.replaced:
+            cache[total].index_copy_(0, rows, self.floor + each)
+        else:
+            cache[total].index_add_(0, rows, step, alpha=sign)
+        if f"single/{term.name}" in cache:
+            cache[f"single/{term.name}"].flatten(0, 1).index_copy_(0, cells, each.float())
+            power = torch.linalg.vector_norm(each, dim=1).square()
+            cache[f"power/{term.name}"].flatten().index_copy_(0, cells, power)
+
+    def frame(self, state: State, name: str, approximation: Approximation | None = None) -> Frame:
+        """All the data, as each chain of `state` sees them, for the signals of the species `name`.
+
+        The noise in it does not depend on those signals, nor on the globals that follow them.
+        """
+        society, cache, assumed = state.society, state.cache, approximation or {}
+        residual, variance = cache["residual"], cache.get("variance")
+        if "reference" in assumed:
+            residual, variance = self._linearised_background(state, assumed)
+        whitening = self._whitening(state, variance, assumed)
+        term, chain = self.signal_term(name), torch.arange(society.size, device=society.device)
+        white = whitening.of_noise(residual[:, None])[:, 0]
+        return Frame(term, society, cache[term.key], chain, whitening, white)
+
+    def _whitening(
+        self, state: State, variance: Tensor | None, assumed: Approximation
+    ) -> Whitening:
+        weight = None if variance is None else variance.rsqrt()
+        if "outliers" in assumed:
+            root = assumed["outliers"].sqrt().expand(state.society.size, -1)
+            weight = root if weight is None else weight * root
+        return Whitening(weight, self.law, state.cache.get("parameters"), assumed)
+
+    def _linearised_background(self, state: State, assumed: Approximation) -> tuple[Tensor, Tensor]:
+        """The residual [C, m] if the background were linear, and the variance at its reference."""
+        cache, shared, columns = state.cache, state.society[GLOBALS].values, assumed["columns"]
+        held = shared.index_copy(2, columns, assumed["reference"].expand(len(shared), 1, -1))
+        residual = cache["residual"] - (shared - held)[:, 0, columns] @ assumed["slopes"]
+        variance = self.floor.expand_as(residual)
+        for term in self.terms:
+            if term.name == GLOBALS and not term.stochastic:
+                residual = residual + (cache[term.key] - term(held, {}))[:, 0]
+            elif term.stochastic:
+                each = term(held, {}) if term.name == GLOBALS else cache[term.key]
+                variance = variance + each.sum(1)
+        return residual, variance
+
+    def approximation(self, one: State, widths: Tensor | None = None) -> Approximation:
+        """That which suits the single chain `one`.
+
+        Given the `widths` [G] of the globals' prior, it has the background follow the signals.
+        """
+        found, cache = Approximation(), one.cache
+        scaled = cache["residual"] * cache.get("variance", self.floor).rsqrt()
+        if self.law is not None and (outliers := self.law.outliers(scaled)) is not None:
+            found["outliers"] = outliers[0]
+        background = [term for term in self.terms_of(GLOBALS) if not term.stochastic]
+        if widths is None or not background:
+            return found
+        shared = one.society[GLOBALS]
+        slopes = background[0].linearised(shared.values, {})[1][0, 0]
+        taken = {n for term in self.terms for n in term.shared} | {*getattr(self.law, "names", ())}
+        free = (slopes != 0).any(1).tolist()
+        columns = [i for i, name in enumerate(shared.names) if free[i] and name not in taken]
+        if not columns:
+            return found
+        index = torch.tensor(columns, device=slopes.device)
+        whitening, widths = self._whitening(one, cache.get("variance"), dict(found)), widths[index]
+        white = whitening((slopes[index] * widths[:, None])[None])[0]
+        # The prior's width keeps the response small where the data do not fix a parameter.
+        metric = white @ white.T + torch.ones_like(widths).diag()
+        response = torch.linalg.solve(metric, white) * widths[:, None]
+        follow = whitening.rows(0 * index).transposed(response).nan_to_num(0, 0, 0)
+        found |= {"columns": index, "reference": shared.values[0, 0, index]}
+        # Contiguous, as a checkpoint gives them back, so that products are rounded alike.
+        return found | {"slopes": slopes[index].contiguous(), "follow": follow.contiguous()}
+
+    def pointwise(self, frame: Frame) -> Pointwise | None:
+        """The whitening of `frame` for compiled code; None if the noise is correlated."""
+        parts, assumed = self.noise.low_rank(), frame.whitening.approximation
+        if parts is None or self.x.ndim > 1 or (self.law is not None and self.law.correlated):
+            return None
+        scale, slopes, follow = parts
+        if "follow" in assumed:
+            slopes, follow = assumed["slopes"], assumed["follow"]
+        integrated = "follow" not in assumed
+        return Pointwise(self.x, len(self.x), scale, self.noise.used, slopes, follow, integrated)
+
+    def linearise(
+        self, name: str, values: Tensor, state: State, alive: Tensor | None = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Contributions [B, K, m'], Jacobian J [B, K, P, m'] and misfit e [B, m'] near `values`.
+
+        Unlike a frame, this serves the globals and species that add to the noise. J J' is the
+        Fisher matrix, and J e the gradient if the chain holds `values` [B, K, P]. Those that are
+        not `alive` [B, K] may be left out.
+        """
+        cache, parts = state.cache, []
+        weight = cache.get("variance", self.floor[None]).rsqrt()
+        outliers = self.law and self.law.outliers(cache["residual"] * weight)
+        robust = weight if outliers is None else weight * outliers.sqrt()
+        whiten = Whitening(robust, self.law, cache.get("parameters"))
+        misfit = whiten(cache["residual"][:, None])[:, 0]
+        for term in self.terms_of(name):
+            each, jacobian = term.linearised(values, state.society.globals, alive)
+            if term.stochastic:
+                factor = weight.square()[:, None] / math.sqrt(2)
+                excess = (misfit.square() - 1) / math.sqrt(2)
+                parts.append((each * factor, jacobian * factor[:, None], excess))
+            else:
+                parts.append(
+                    (whiten(each), whiten(jacobian.flatten(1, 2)).view_as(jacobian), misfit)
+                )
+        each, jacobian, misfit = (torch.cat(pieces, -1) for pieces in zip(*parts, strict=True))
+        return each, jacobian, misfit
+
+    def scores(self, state: State) -> Tensor:
+        """The residual [C, m] as numbers that are standard normal if the model is right."""
+        residual = state.cache["residual"]
+        scaled = self._whitening(state, state.cache.get("variance"), {})(residual[:, None])[:, 0]
+        return scaled if self.law is None else self.law.scores(residual, scaled)
+
+    def simulate(self, society: Society, noise: bool) -> Tensor:
+        if not noise:
+            return self.signal(society)
+        variance = self.prepare(society).get("variance", self.floor)
+        if self.law is not None:
+            signal = self.signal(society)
+            scale = self.noise.colour(variance.sqrt() + society.new_zeros(1))
+            return self.law.draw(signal, scale, self._parameters(society))
+        return self.signal(society) + self.noise.colour(
+            variance.sqrt() * society.randn(len(self.white))
+        )
+
+
+def likelihood_of(model: Model) -> SignalLikelihood:
+    assert isinstance(model.likelihood, SignalLikelihood)
+    return model.likelihood
+
+
+def _rows(x: Tensor | None, rows: Tensor) -> Tensor | None:
+    return None if x is None else x.index_select(0, rows)
+
+
+def _change(
+    residual: Tensor,
+    variance: Tensor,
+    signal: Tensor | None,
+    extra: Tensor | None,
+    varied: Tensor | None = None,
+) -> Tensor:
+    """`SignalLikelihood._gain` for Gaussian noise."""
+    if extra is None:
+        assert signal is not None
+        return torch.linalg.vecdot(signal / variance, torch.add(residual, signal, alpha=-0.5))
+    after = residual if signal is None else residual - signal
+    varied = variance + extra if varied is None else varied
+    misfit = after.square() / varied - residual.square() / variance
+    return -0.5 * (misfit + (varied / variance).log()).sum(-1)
+
+
+def _once_each(term: Term, society: Society) -> Tensor:
+    """The contributions [B, S, m] of the living, which finite differences mostly repeat."""
+    values, alive = society[term.name].values, society[term.name].alive
+
+    def of(values: Tensor, alive: Tensor) -> Tensor:
+        shared = society.globals
+        return term.living(values, shared, alive)[0] if term.opaque else term(values, shared)
+
+    if term.shared or not can_skip(values):
+        return of(values, alive)
+    differs = (values[1:] != values[:-1]).any(2) | ((alive[1:] != alive[:-1]) & term.opaque)
+    new = torch.nn.functional.pad(differs, (0, 0, 1, 0), value=True)
+    number = new.flatten().cumsum(0).view_as(new)
+    found = of(values[new][:, None], alive[new][:, None])
+    return found[:, 0][(number * new).cummax(0).values - 1]
+
+
+def _without_dead(each: Tensor, alive: Tensor) -> Tensor:
+    """Zero `each` [R, K, m] in place where not `alive` [R, K]."""
+    if can_skip(alive):
+        each.flatten(0, 1).index_fill_(0, (~alive).flatten().nonzero()[:, 0], 0)
+        return each
+    return each.masked_fill_(~alive[..., None], 0)
+
+
+def _overlaps(templates: Tensor, rows: Tensor, residual: Tensor) -> Tensor:
+    """Products [R, S] of `rows` of `templates` [C, S, m] with `residual` [R, m]."""
+    if not can_skip(rows):
+        return torch.bmm(residual[:, None], templates.mT)[:, 0]
+    if templates[0].numel() < 2**14:
+        return torch.bmm(residual[:, None], templates.index_select(0, rows).mT)[:, 0]
+    # Gathering long templates would cost more than the product itself.
+    pairs = zip(rows.tolist(), residual, strict=True)
+    return torch.stack([torch.mv(templates[row], vector) for row, vector in pairs])

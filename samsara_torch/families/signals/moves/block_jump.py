@@ -1,0 +1,220 @@
+"""The block reversible jump: new shapes from the mixture proposal, and then linear parameters.
+
+Shapes: C chains, S slots, P parameters, D coordinates of a shape, G components of the mixture.
+"""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from samsara_torch.families.signals.analysis.chart import chart_of
+from samsara_torch.families.signals.filters.peaks import filter_of
+from samsara_torch.families.signals.model.frames import Frame
+from samsara_torch.families.signals.model.likelihood import SignalLikelihood, likelihood_of
+from samsara_torch.families.signals.moves import mixture, surrogate, walk
+from samsara_torch.families.signals.moves.sweep import FisherSweep
+from samsara_torch.model.skipping import compiled, needed
+from samsara_torch.model.society import Edit, select
+from samsara_torch.model.state import State
+from samsara_torch.proposals.base import Birth, Mutation, Proposal, WarmupSamples, categorical
+from samsara_torch.proposals.split import SplitMerge
+from samsara_torch.proposals.step_size import adapt_step_size
+
+_ACCEPTANCE = 0.5
+"""A compiled walk is shortened until the true posterior accepts this share of them."""
+_SHORTEST = 0.01
+"""Its least length, as a share of the usual one."""
+_THOROUGH = 0.25
+"""From this length on, it does the work of the species' other default moves."""
+_JUMPS = 0.35
+"""In torch, the share of the steps that keep the count."""
+_SAME_SHAPE = 0.15
+"""The share of those that draw only the linear parameters anew."""
+_REACH = 8.0
+"""In resolutions: the chance of a jump to a component falls with the square of its distance beyond."""
+_STEEPNESS = 4
+"""The odds of being offered death fall with this power of the amplitude, beyond a faint source's."""
+_HOPELESS = 15.0
+"""A jump whose way back is likelier by this many nats, or less likely, is not worth its templates."""
+
+
+class BlockJump(Mutation):
+    """Births, deaths and jumps of signals, with their linear parameters drawn to fit the data.
+
+    Warm-up learns where sources are, and where the residual matches a template. Where the template
+    can be compiled, an event is a long walk, with splits, merges and refits of neighbours too.
+    Otherwise it is one step in torch.
+
+    Args:
+        length: Multiplies the number of steps in a compiled walk.
+        rate: How often it is tried, relative to the other moves.
+    """
+
+    compilable = False  # its tables change shape with what warm-up finds
+    seldom_accepted = True  # rightly so, where the data leave no room for a faint source
+    fitter: mixture.MixtureFitter | None = None
+
+    def __init__(self, length: float = 1.0, rate: float = 1.0) -> None:
+        super().__init__(rate)
+        self.length = length
+
+    def setup(self) -> None:
+        likelihood, name = self.model.likelihood, self.species.name
+        signal = isinstance(likelihood, SignalLikelihood) and likelihood.is_signal(name)
+        self.require(signal, f"{surrogate.NEEDS_SIGNAL}; use mutation=gaussian")
+        valid = isinstance(self.length, int | float) and 0 < self.length < math.inf
+        self.require(valid, f"length must be a positive number, not {self.length!r}")
+        self.chart = chart_of(self.model, self.species)
+        self.require(bool(self.chart.periods), "it needs a parameter besides amplitude and phase")
+        self.tuned = {"approximation": {}, "length": torch.ones((), dtype=torch.float64)}
+
+    @property
+    def supplants(self) -> tuple[type, ...]:  # type: ignore[override]
+        return (FisherSweep, SplitMerge, Birth) if self.is_thorough() else ()
+
+    def is_thorough(self) -> bool:
+        return "schedule" in self.tuned and bool(self.tuned["length"] >= _THOROUGH)
+
+    def demand(self, share: float) -> float:
+        return 1.0
+
+    def scans(self) -> bool:
+        return self.fitter is not None and self.fitter.matched.coverage == 1
+
+    def _frame(self, state: State) -> Frame:
+        return likelihood_of(self.model).frame(
+            state, self.species.name, self.tuned["approximation"]
+        )
+
+    def _walk(self, state: State) -> walk.Walk | None:
+        return compiled(
+            state.beta, self, lambda: walk.build(self.model, self.chart, self._frame(state))
+        )
+
+    def adapt(self, samples: WarmupSamples | None, state: State) -> None:
+        population, cold = state.society[self.species.name], surrogate.cold_chains(state)
+        if samples is None:
+            society, slot = population.alive[cold].nonzero().unbind(1)
+            values, societies = population.values[cold[society], slot], len(cold)
+        else:
+            labels, society = samples.society.unique(return_inverse=True)
+            values, societies = samples.values, max(1, len(labels))
+        walker, tuned = self._walk(state), dict(self.tuned)
+        # A single step in torch leaves the background as it is.
+        tuned["approximation"] = surrogate.approximation(self.model, state, follow=bool(walker))
+        frame = likelihood_of(self.model).frame(state, self.species.name, tuned["approximation"])
+        frame = frame.rows(cold)
+        self.fitter = self.fitter or mixture.MixtureFitter(filter_of(self.model, self.species))
+        tuned["mixture"] = self.fitter.fitted(tuned.get("mixture"), frame, values, societies)
+        if walker:
+            old, broad = tuned.get("schedule"), tuned["mixture"]["grid"]
+            schedule = walker.blocks.schedule(old, broad, values, society, societies)
+            levels = walker.compressed(frame, schedule["visits"], old and old["compressed"])
+            tuned["schedule"] = schedule | {"compressed": levels}
+            count = len(values) / societies
+            tuned["usual_length"] = walker.usual_length(schedule, count, state.society.size)
+            walker.prepare(tuned, frame)  # now, or each process that shares the chains would
+        else:
+            tuned["faint"] = self._faint_amplitude(frame)
+        self.tuned = tuned
+
+    def _faint_amplitude(self, frame: Frame) -> Tensor:
+        """That at which a typical source has about the SNR at which it stops coming and going."""
+        values, one = self.chart.draws[:32], frame.rows(torch.zeros_like(frame.chain[:1]))
+        each = one.rows(frame.chain.new_zeros(len(values)), values)
+        power = each.templates(values[:, None], each.chain[:, None] >= 0).square().sum((1, 2))
+        return (self._amplitude(values) * (2 * mixture.FAINT / power).sqrt()).nanmedian()
+
+    def _amplitude(self, values: Tensor) -> Tensor:
+        if not self.chart.linear:
+            return torch.zeros_like(values[..., 0])
+        return self.chart.gain.forward(values[..., self.chart.linear[0]]).abs()
+
+    def propose(self, state: State) -> Proposal:
+        society = state.society
+        if "mixture" not in self.tuned:
+            nothing = society.contents(self.species.name, society[self.species.name].vacancy())
+            return Proposal(nothing, society.new_zeros(), society.new_zeros() > 0)
+        walker = self._walk(state) if "schedule" in self.tuned else None
+        if walker is None:
+            return self._single_step(state)
+        length = self.length * float(self.tuned["length"])
+        new, gain = walker.run(self.tuned, state, self._frame(state), length)
+        log_ratio = surrogate.log_ratio(self.species, state, new, gain)
+        return Proposal(new, log_ratio, note=log_ratio > -math.inf)
+
+    def observe(self, note: Any, tried: Tensor, accepted: Tensor) -> None:
+        length = self.tuned["length"]
+        self.tuned["length"] = adapt_step_size(
+            length, tried & note, accepted, _ACCEPTANCE, _SHORTEST, 1
+        )
+
+    def _mortality(self, values: Tensor) -> Tensor:
+        """The odds [...] that each of `values` [..., P] is the one to be offered death."""
+        relative = (self._amplitude(values) / self.tuned.get("faint", math.inf)).nan_to_num(0, 0)
+        return 1 / (1 + relative**_STEEPNESS)
+
+    def _weights(self, shapes: Tensor, jumps: Tensor) -> tuple[Tensor, Tensor]:
+        """Those [C, G] of the components in a step from `shapes` [C, D], and the grid's share [C]."""
+        table, axis = self.tuned["mixture"], self.chart.axis
+        apart = (shapes[:, axis, None] - table["mean"][:, axis]) / self.chart.shape_widths[axis]
+        near = table["weights"][mixture.JUMPS] / (1 + (apart / _REACH).square())
+        births, others = mixture.GRID_SHARES
+        share = births + (others - births) * jumps.to(shapes.dtype)
+        return near.where(jumps[:, None], table["weights"][mixture.BIRTHS]), share
+
+    def _single_step(self, state: State) -> Proposal:
+        """A birth, a death or a jump of one individual in each chain."""
+        society, species, chart, table = (
+            state.society,
+            self.species,
+            self.chart,
+            self.tuned["mixture"],
+        )
+        population, uniform = society[species.name], society.rand(4)
+        jumps = (uniform[:, 0] < _JUMPS) | species.count.fixed
+        born, dies = ~jumps & (uniform[:, 1] < 0.5), ~jumps & (uniform[:, 1] >= 0.5)
+        odds = self._mortality(population.values) * population.alive
+        victim = categorical(odds.cumsum(1), uniform[:, 2:3].contiguous())
+        slot = select(born, population.vacancy(), select(dies, victim, population.pick()))
+        current = society.contents(species.name, slot)
+        old = select(born, species.example.expand(society.size, -1), current.values[:, 0])
+        valid = (born != current.alive[:, 0]) & (~dies | (population.count > species.count.minimum))
+
+        before, reshaped = chart.shapes(old), ~jumps | (uniform[:, 3] > _SAME_SHAPE)
+        after = mixture.draw(table, chart, *self._weights(before, jumps))
+        after = select(reshaped & ~dies, after, before)
+        new = select(reshaped & ~dies, chart.with_shapes(old, after), old)
+        forth = mixture.log_density(table, chart, *self._weights(before, jumps), after)
+        back = mixture.log_density(table, chart, *self._weights(after, jumps), before)
+        log_ratio = (back.where(~born, 0) - forth.where(~dies, 0)).where(reshaped, 0)
+        active = state.among(valid) & species.supports(new[:, None], society)[:, 0]
+        active = active & log_ratio.isfinite() & (~jumps | (log_ratio.abs() < _HOPELESS))
+        new = select(active, new, old)
+        log_ratio = (
+            log_ratio + chart.log_shape_stretch(new) * ~dies - chart.log_shape_stretch(old) * ~born
+        )
+
+        # The linear parameters, of the old individuals and then of the new.
+        wanted = torch.cat([active & ~born, active & ~dies])
+        rows, both = needed(wanted), torch.cat([old, new])
+        chain, own = rows % society.size, both[rows]
+        frame = self._frame(state).rows(chain, own)
+        gram, match = chart.subspace.products(
+            frame.adding(frame.held(slot[chain])[:, 0]), own, wanted[rows]
+        )
+        beta = state.beta[chain, None]
+        own, logs = chart.subspace.redraw(
+            beta[..., None] * gram, beta * match, own, rows >= society.size
+        )
+        logs = torch.zeros_like(both[:, 0]).index_copy_(0, rows, logs).where(wanted, 0).view(2, -1)
+        new = select(active & ~dies, both.index_copy(0, rows, own)[society.size :], old)
+
+        # From the smaller population to the larger, which has this many times more labellings.
+        mortality, larger = self._mortality(new), population.count + born
+        log_up = (larger * mortality / (odds.sum(1) + mortality * born)).log()
+        log_ratio = log_ratio + logs[0] - logs[1] + log_up.where(born, 0) - log_up.where(dies, 0)
+        edit = Edit(species.name, slot, new[:, None], ~dies[:, None])
+        return Proposal(edit, log_ratio.where(active & log_ratio.isfinite(), -math.inf), valid)

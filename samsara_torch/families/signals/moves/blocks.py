@@ -1,0 +1,121 @@
+"""The blocks of the compiled walk, and how often warm-up has each of them visited.
+
+The chart's longest axis is cut into cells. A block is a run of cells, and one begins at every cell,
+so each source is near the middle of some block. If templates touch all the data, a last block
+covers the whole axis, for sources that are far apart and yet alike, such as aliases.
+
+Shapes: B blocks, n individuals.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import max_pool1d, pad
+
+from samsara_torch.families.signals.analysis.chart import SignalChart
+from samsara_torch.families.signals.moves.grid import Grid
+from samsara_torch.model.chart import OVERLAP
+
+Schedule = dict[str, Tensor]
+"""Each [B]: the mean `visits` in an event, the `steps` in one, and the `usual` count."""
+
+CELLS = 4
+"""In a block."""
+_CELL = 2.0
+"""In resolutions. A source then has a block that reaches three beyond it on each side."""
+_MOST_CELLS = 2**19
+"""Beyond this they grow, since each block takes memory."""
+_FEW = 24
+"""Up to this many sources are each visited in every event, and more share those visits."""
+_LEAST_ALONE = 0.15
+"""But each has at least this many, so that a run of a few hundred events renews it often enough."""
+_DOUBT = 4.0
+"""Visits for each unit of variance in a block's count, up to a variance of 1."""
+_BLEND = 1.5
+"""Visits for each source that has a close neighbour."""
+_CLOSE = 0.8
+"""In resolutions, the distance at which a source gets half of those."""
+_FAINT = 0.5
+"""Visits for each faint source that the grid expects, up to one in a block."""
+_WHOLE = 1.0
+"""Visits to the whole axis, on data of up to `_SHORT` numbers. On longer data there are fewer."""
+_SHORT = 1000
+_STEPS = (10, 24)
+"""In a visit to a lone source, and in others, where it may take several to find a way."""
+_MEMORY = 0.5
+"""The share of its visits that a block keeps from one round to the next."""
+
+
+class Blocks:
+    """`edges` [B, 2] bound each block along the axis. The first `runs` are runs of cells."""
+
+    def __init__(self, chart: SignalChart, numbers: int) -> None:
+        """A template has this many `numbers`."""
+        self.chart, self.numbers = chart, numbers
+        self.low, high = chart.extent[:, chart.axis].tolist()
+        self.cell = max(
+            _CELL * float(chart.shape_widths[chart.axis]), (high - self.low) / _MOST_CELLS
+        )
+        self.runs = max(1, math.ceil((high - self.low) / self.cell) - CELLS + 1)
+        first = torch.arange(self.runs, dtype=torch.float64)
+        self.edges = self.low + self.cell * torch.stack([first, first + CELLS], 1)
+        self.edges[0, 0], self.edges[-1, 1] = -math.inf, math.inf
+        if chart.whole and self.runs > 1:
+            self.edges = torch.cat([self.edges, self.edges.new_tensor([[-math.inf, math.inf]])])
+
+    def cell_ranges(self, grid: Grid) -> Tensor:
+        """The first of the `grid`'s cells that each block meets, and the one after its last, [B, 2]."""
+        axis = self.chart.axis
+        place = (self.edges - grid["low"][axis]) / grid["width"][axis]
+        first = place[:, 0].floor().clamp(0, grid["cells"][axis] - 1)
+        last = place[:, 1].ceil().clamp(max=grid["cells"][axis]).maximum(first + 1)
+        return torch.stack([first, last], 1).long() * grid["stride"][axis]
+
+    def schedule(
+        self, old: Schedule | None, grid: Grid, values: Tensor, society: Tensor, societies: int
+    ) -> Schedule:
+        """For the individuals `values` [n, P] of a round, given the `society` [n] of each."""
+        places = self.chart.places(values)
+        along = self.chart.shapes(values)[:, self.chart.axis].sub(self.low).div(self.cell)
+        mean, variance = self._counts(along.floor().long(), society, societies)
+        centred = (along - CELLS / 2).round().long().clamp(0, self.runs - 1)
+        count = len(values) / societies
+        alone = centred.bincount(minlength=self.runs).to(along.dtype) / societies
+        alone = alone * min(1.0, max(_LEAST_ALONE, _FEW / max(count, 1)))
+        crowding = 1 / (1 + (_gaps(places, self.chart.axis, society) / _CLOSE) ** 4)
+        blends = _BLEND * centred.bincount(crowding, self.runs) / societies
+        # A source on a block's edge also makes its count vary, but not those of the next blocks.
+        doubt = _DOUBT * -max_pool1d(-variance[None], 3, 1, 1)[0].clamp(min=-1)
+        faint = _FAINT * grid["cumulative"][self.cell_ranges(grid)[: self.runs]].diff()[:, 0].clamp(
+            max=1
+        )
+        visits = alone + blends + doubt + faint
+        steps = torch.lerp(*along.new_tensor(_STEPS[::-1]), alone / visits).round()
+        if len(self.edges) > self.runs:
+            visits = pad(visits, (0, 1), value=_WHOLE * min(1.0, _SHORT / self.numbers))
+            steps, mean = pad(steps, (0, 1), value=_STEPS[1]), pad(mean, (0, 1), value=count)
+        visits = visits.maximum(_MEMORY * old["visits"]) if old else visits
+        return {"visits": visits, "steps": steps.long(), "usual": mean.round().long()}
+
+    def _counts(self, cell: Tensor, society: Tensor, societies: int) -> tuple[Tensor, Tensor]:
+        """The mean and the variance of the count in each run, from each individual's `cell` [n]."""
+        block = cell.clamp(0, self.runs + CELLS - 2)[:, None] - torch.arange(CELLS)
+        keys = (society[:, None] * self.runs + block)[(block >= 0) & (block < self.runs)]
+        keys, counts = keys.unique(return_counts=True)
+        mean, squares = (
+            (keys % self.runs).bincount(counts.double() ** power, self.runs) / societies
+            for power in (1, 2)
+        )
+        return mean, (squares - mean.square()).clamp(min=0)
+
+
+def _gaps(places: Tensor, axis: int, society: Tensor) -> Tensor:
+    """The distance [n] from each of `places` [n, D] to the next along `axis` in its `society` [n]."""
+    order = places[:, axis].argsort(stable=True)
+    order = order[society[order].argsort(stable=True)]
+    apart = places[order, axis].diff().where(society[order].diff() == 0, 10 * OVERLAP)
+    apart = pad(apart, (1, 1), value=10 * OVERLAP)
+    return torch.empty_like(places[:, 0]).index_copy_(
+        0, order, apart[1:].minimum(apart[:-1])[: len(order)]
+    )

@@ -1,0 +1,48 @@
+"""The Gaussian surrogate of the likelihood on which the moves of signals make their proposals."""
+
+import math
+
+from torch import Tensor
+
+from samsara_torch.families.signals.model.frames import Approximation
+from samsara_torch.families.signals.model.likelihood import likelihood_of
+from samsara_torch.model.model import Model
+from samsara_torch.model.society import GLOBALS, Society
+from samsara_torch.model.species import Species
+from samsara_torch.model.state import State
+
+NEEDS_SIGNAL = "it needs a template that adds to the data of a SignalLikelihood"
+
+
+def cold_chains(state: State) -> Tensor:
+    """The rows [R] at the highest power of the likelihood, best first."""
+    cold = state.beta == state.beta.max()
+    order = state.log_posterior.where(cold, -math.inf).argsort(descending=True, stable=True)
+    return order[cold[order]]
+
+
+def approximation(model: Model, state: State, follow: bool) -> Approximation:
+    """That of the best chain. With `follow`, the background makes up for changes of signals."""
+    widths = None
+    if (
+        follow
+        and GLOBALS in model.species
+        and not any(other.prior.conditional for other in model.species.values())
+    ):
+        shared = model.species[GLOBALS]
+        ends = (shared.coordinates.inverse(shared.centre + s * shared.spread) for s in (1, -1))
+        widths = ((next(ends) - next(ends)) / 2).where(~shared.coordinates.periodic, shared.spread)
+        widths = widths * shared.coordinates.continuous
+    return likelihood_of(model).approximation(state.rows(cold_chains(state)[:1]), widths)
+
+
+def log_ratio(species: Species, state: State, new: Society, gain: Tensor) -> Tensor:
+    """That [C] of a proposal made by steps that are reversible for the surrogate posterior.
+
+    The steps lead to `new`, and raise the surrogate log-likelihood by `gain` [C]. Where the
+    surrogate is exact, the accept test then sees a ratio of 1.
+    """
+    before, after = (society[species.name] for society in (state.society, new))
+    moved = ((after.values != before.values).any(2) | (after.alive != before.alive)).any(1)
+    found = species.log_prior(state.society) - species.log_prior(new) - state.beta * gain
+    return found.where(moved & found.isfinite(), -math.inf)

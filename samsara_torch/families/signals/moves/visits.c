@@ -1,0 +1,272 @@
+/* The walk of one chain: visits to blocks in random order, each a run of the steps in steps.h. */
+
+#define PER_INDIVIDUAL 0.25 /* visits that each individual brings to a block with an unusual count */
+#define SPARE 2             /* places that are kept free for newcomers where a block is crowded */
+
+/* One chain's part of what is `Given`, and its scratch memory. */
+typedef struct {
+    const Given *g;
+    Random random;
+    int64_t number, count, width; /* `width`: a template's numbers */
+    const double *shared, *weight;
+    double *residual, *shapes, *coefficients, *values;
+    bool *alive;
+    int64_t *order;
+    double *templates; /* [S + K, width + background]: see `render`. The last K are proposed. */
+    double *change, *data, *room;
+} Chain;
+
+/* The first point of the window of a source with this `shape`. */
+static int64_t window_of(const Given *g, const double *shape) {
+    if (g->window == g->n) return 0;
+    int64_t nearest = below(g->x, g->n, g->logarithmic ? fast_exp(shape[AXIS]) : shape[AXIS]);
+    return between(nearest - g->window / 2, 0, g->n - g->window);
+}
+
+/* Whiten a template that begins at number `start`, in place. The background's part of it goes to
+ * `shares` unless that is NULL. A NaN counts as zero: the accept test in torch will find it. */
+static void whiten(const Given *g, const double *weight, int64_t start, double *restrict series,
+                   double *shares) {
+    int64_t width = PER_POINT * g->window, m = PER_POINT * g->n;
+    const double *scale = g->scale + start;
+    double own[g->background + 1];
+    VECTOR EACH(i, width) series[i] = series[i] == series[i] ? series[i] * scale[i] : 0;
+    EACH(j, g->background) own[j] = dot(g->follow + j * m, series, width);
+    EACH(j, g->background) {
+        const double *slope = g->slopes + j * m, share = own[j];
+        VECTOR EACH(i, width) series[i] -= share * slope[i];
+    }
+    VECTOR EACH(i, width) series[i] *= weight[start + i];
+    if (shares) memcpy(shares, own, g->background * sizeof(double));
+}
+
+static void series_of(const Block *b, const double *shape, const double *anchor, double *out) {
+    const Given *g = b->g;
+    if (b->basis.rank) {
+        int64_t q = PER_POINT * b->basis.points, r = b->m;
+        double raw[L * q];
+        units(g->k, b->shared, shape, b->basis.nodes, b->basis.points, raw, q);
+        EACH(l, L) for (int64_t first = 0; first < r; first += LANES) {
+            double sums[LANES] = {0};
+            EACH(j, q) {
+                const double *row = b->basis.map + j * r + first, x = b->level * raw[l * q + j];
+                VECTOR EACH(i, LANES) sums[i] += x * row[i];
+            }
+            memcpy(out + l * r + first, sums, sizeof sums);
+        }
+        return;
+    }
+    /* A shape outside the block is soon rejected, so its window only has to stay in the data. */
+    int64_t first = between(window_of(g, anchor), b->points[0], b->points[1] - g->window);
+    if (g->window < g->n) memset(out, 0, L * b->m * sizeof(double));
+    out += PER_POINT * (first - b->points[0]);
+    units(g->k, b->shared, shape, g->x + first, g->window, out, b->m);
+    EACH(l, L) whiten(g, b->weight, PER_POINT * first, out + l * b->m, NULL);
+}
+
+INLINE double *template_at(const Chain *c, int64_t slot) {
+    return c->templates + slot * (c->width + c->g->background);
+}
+
+/* The whitened template of an individual, and after it the background's shares. */
+static void render(const Chain *c, const double *shape, const double *theta, double *out) {
+    int64_t first = window_of(c->g, shape);
+    template(c->g->k, c->shared, theta, c->g->x + first, c->g->window, out, 0);
+    whiten(c->g, c->weight, PER_POINT * first, out, out + c->width);
+}
+
+/* Add `sign` times a template to `series`, which begins at the data point `origin`. */
+static void add(const Chain *c, const double *shape, const double *own, double sign, int64_t origin,
+                double *series) {
+    double *restrict part = series + PER_POINT * (window_of(c->g, shape) - origin);
+    VECTOR EACH(i, c->width) part[i] += sign * own[i];
+}
+
+/* How many of the living are below `value` along the AXIS. */
+static int64_t rank_of(const Chain *c, double value) {
+    int64_t low = 0, high = c->count;
+    while (low < high) {
+        int64_t middle = (low + high) / 2;
+        if (c->shapes[c->order[middle] * D + AXIS] < value) low = middle + 1; else high = middle;
+    }
+    return low;
+}
+
+/* Move entry `from` of the order to `to`. */
+static void reorder(Chain *c, int64_t from, int64_t to) {
+    int64_t slot = c->order[from], *order = c->order;
+    if (from < to) memmove(order + from, order + from + 1, (to - from) * sizeof slot);
+    else memmove(order + to + 1, order + to, (from - to) * sizeof slot);
+    order[to] = slot;
+}
+
+/* Put `group` in place of the individuals in `slots` [K], where -1 is none. The block's are from
+ * `first` to `last` in the order. */
+static void store(Chain *c, const Group *group, int64_t *slots, int64_t first, int64_t last) {
+    EACH(s, K) if (slots[s] >= 0 && !group->alive[s]) {
+        int64_t at = first;
+        while (c->order[at] != slots[s]) at++;
+        reorder(c, at, --c->count), last--, c->alive[slots[s]] = false;
+    }
+    EACH(s, K) if (group->alive[s]) {
+        if (slots[s] < 0) slots[s] = c->order[c->count], reorder(c, c->count++, last++);
+        int64_t slot = slots[s], size = c->width + c->g->background;
+        memcpy(c->shapes + slot * D, group->shape[s], sizeof group->shape[s]);
+        memcpy(c->coefficients + slot * L, group->c[s], sizeof group->c[s]);
+        memcpy(c->values + slot * P, group->theta[s], sizeof group->theta[s]);
+        memcpy(template_at(c, slot), template_at(c, c->g->slots + s), size * sizeof(double));
+        c->alive[slot] = true;
+    }
+    for (int64_t i = first + 1; i < last; i++) {
+        int64_t to = i;
+        double own = c->shapes[c->order[i] * D + AXIS];
+        while (to > first && c->shapes[c->order[to - 1] * D + AXIS] > own) to--;
+        reorder(c, i, to);
+    }
+}
+
+/* The coordinates in a reduced basis of `series` [m], in place. `rounded` is scratch. */
+static void project(const Basis *basis, double *series, int64_t m, float *restrict rounded) {
+    VECTOR EACH(i, m) rounded[i] = series[i];
+    for (int64_t j = 0; j < basis->rank; j += 4) {
+        const float *rows = basis->series + j * m;
+        float s0 = 0, s1 = 0, s2 = 0, s3 = 0;
+        SUMMING(s0, s1, s2, s3) EACH(i, m) {
+            s0 += rows[i] * rounded[i], s1 += rows[m + i] * rounded[i];
+            s2 += rows[2 * m + i] * rounded[i], s3 += rows[3 * m + i] * rounded[i];
+        }
+        series[j] = s0, series[j + 1] = s1, series[j + 2] = s2, series[j + 3] = s3;
+    }
+}
+
+static Block block_at(Chain *c, int64_t index) {
+    const Given *g = c->g;
+    const int64_t *ranges = g->ranges + 6 * index;
+    Block b = {
+        .g = g, .random = &c->random, .shared = c->shared, .weight = c->weight,
+        .edges = g->edges + 2 * index, .components = ranges, .cells = ranges + 2, .points = ranges + 4,
+        .m = PER_POINT * (ranges[5] - ranges[4]), .beta = g->beta[c->number],
+        .level = g->level[c->number], .data = c->data, .room = c->room,
+    };
+    if (g->basis[index] >= 0) {
+        const int64_t *at = g->layouts + 5 * g->basis[index];
+        b.basis = (Basis){at[0], at[1], g->bases + at[2], g->nodes + at[3], g->maps + at[4]};
+        b.m = b.basis.rank;
+    }
+    return b;
+}
+
+/* How often a block is visited while it holds `count` individuals. */
+static double attention(const Given *g, int64_t index, int64_t count) {
+    bool unusual = index < g->runs && count != g->usual[index];
+    return g->visits[index + 1] - g->visits[index] + PER_INDIVIDUAL * count * unusual;
+}
+
+/* A visit that an `individual` brought is made only if the block's count is unusual. */
+static void visit(Chain *c, int64_t index, bool individual) {
+    const Given *g = c->g;
+    int64_t first = rank_of(c, g->edges[2 * index]), last = rank_of(c, g->edges[2 * index + 1]);
+    if (individual && last - first == g->usual[index]) return;
+
+    /* Where there are usually too many, each is set free by chance. */
+    Block b = block_at(c, index);
+    Group group = {0};
+    int64_t slots[K], m = PER_POINT * (b.points[1] - b.points[0]), origin = b.points[0];
+    double chance = (K - SPARE) / larger(K - SPARE, g->usual[index]), log_prior;
+    EACH(s, K) slots[s] = -1;
+    for (int64_t i = first; i < last; i++) {
+        int64_t slot = c->order[i], s = group.count;
+        density(g->k, c->shared, c->values + slot * P, &log_prior);
+        bool usable = log_prior > -INFINITY && inside(&b, c->shapes + slot * D);
+        if (!usable || uniform(&c->random) > chance) continue;
+        if (s == K) return;
+        memcpy(group.shape[s], c->shapes + slot * D, sizeof group.shape[s]);
+        memcpy(group.c[s], c->coefficients + slot * L, sizeof group.c[s]);
+        memcpy(group.theta[s], c->values + slot * P, sizeof group.theta[s]);
+        group.alive[s] = true, slots[group.count++] = slot;
+    }
+    /* The steps target the posterior times the chance of this visit, which leaves the posterior
+     * itself invariant. They choose individuals in order, hence the factorial. */
+    double log_orders = 0;
+    EACH(n, K + 1) {
+        int64_t more = n - group.count;
+        log_orders += n ? fast_log(n / chance) : 0;
+        b.by_count[n] = c->count + more > g->slots ? -INFINITY : g->log_counts[c->count + more];
+        b.by_count[n] += fast_log(attention(g, index, last - first + more)) - log_orders;
+    }
+
+    double *residual = c->residual + PER_POINT * origin, *restrict change = c->change;
+    memset(change, 0, m * sizeof(double));
+    EACH(s, group.count) add(c, group.shape[s], template_at(c, slots[s]), 1, origin, change);
+    VECTOR EACH(i, m) b.data[i] = residual[i] + change[i];
+    if (b.basis.rank) project(&b.basis, b.data, m, (float *)b.room);
+    /* The loudest source that the data could hold is placed to one part in its SNR. */
+    b.finest = 1 / sqrt(larger(4, b.beta * (dot(b.data, b.data, b.m) - b.m)));
+    Group blank = group;
+    evaluate(&b, &group, blank.alive, &blank, &blank), assess(&b, &group);
+    double supposed = -group.fit;
+    bool moved = false;
+    EACH(t, g->steps[index]) moved |= step(&b, &group);
+    if (!moved) return;
+
+    /* The basis may be reduced, and the templates not quite linear in their coefficients. */
+    supposed += group.fit;
+    EACH(s, K) if (group.alive[s]) {
+        double *own = template_at(c, g->slots + s);
+        render(c, group.shape[s], group.theta[s], own), add(c, group.shape[s], own, -1, origin, change);
+    }
+    double gain = -dot(change, residual, m) - dot(change, change, m) / 2;
+    if (!(fast_log(uniform(&c->random)) < b.beta * (gain - supposed))) return;
+    VECTOR EACH(i, m) residual[i] += change[i];
+    g->gain[c->number] += gain;
+    store(c, &group, slots, first, last);
+}
+
+/* Add `sign` times the background's shares of all the templates to the chain's `shift`. */
+static void add_shares(const Chain *c, double sign, double *shift) {
+    EACH(i, c->count) EACH(j, c->g->background)
+        shift[j] += sign * template_at(c, c->order[i])[c->width + j];
+}
+
+/* The whole work of one chain. It shares nothing with another but its `scratch`. */
+static void walk(const Given *g, int64_t number, double *scratch) {
+    int64_t m = PER_POINT * g->n, cells = number * g->slots, longest = g->longest;
+    Chain chain = {
+        .g = g, .random = stream(g->seed, number), .number = number, .width = PER_POINT * g->window,
+        .shared = g->shared + number * g->globals, .weight = g->weight + number * g->weight_step,
+        .residual = g->residual + number * m, .shapes = g->shapes + cells * D,
+        .coefficients = g->coefficients + cells * L, .values = g->values + cells * P,
+        .alive = g->alive + cells, .order = g->order + cells, .templates = scratch,
+    }, *c = &chain;
+    c->change = template_at(c, g->slots + K), c->data = c->change + longest, c->room = c->data + longest;
+    EACH(s, g->slots) if (c->alive[s]) {
+        render(c, c->shapes + s * D, c->values + s * P, template_at(c, s));
+        add(c, c->shapes + s * D, template_at(c, s), -1, 0, c->residual), c->count++;
+    }
+    /* A background that has globals follows only the changes from here on. */
+    double *shift = g->shift + number * g->background;
+    add_shares(c, 1, shift);
+    if (!g->integrated) EACH(j, g->background) EACH(i, m)
+        c->residual[i] -= shift[j] * g->slopes[j * m + i] * c->weight[i];
+
+    double scheduled = g->visits[g->blocks], total = scheduled + PER_INDIVIDUAL * CELLS * g->slots;
+    int64_t every[2] = {0, g->blocks};
+    EACH(t, g->picks) {
+        if (uniform(&c->random) * total < scheduled) {
+            visit(c, among(&c->random, g->visits, every), false);
+            continue;
+        }
+        int64_t slot = one_of(&c->random, g->slots);
+        if (!c->alive[slot]) continue;
+        double place = (c->shapes[slot * D + AXIS] - g->low) / g->cell;
+        int64_t index = smaller(larger(place, 0), g->runs + CELLS - 2);
+        index -= one_of(&c->random, CELLS);
+        if (index >= 0 && index < g->runs) visit(c, index, true);
+    }
+    add_shares(c, -1, shift);
+}
+
+int run(const Given *g) {
+    EACH(number, g->chains) if (g->chosen[number]) walk(g, number, g->scratch);
+    return 0;
+}

@@ -1,0 +1,92 @@
+/* What the compiled walk is given, and what it holds of one block. See walk.py for the method.
+ *
+ * walk.py puts before this the sizes (K individuals in a block, P parameters, D coordinates of a
+ * shape, L coefficients, CHANNELS, STRIDE numbers at a point, AXIS) and the traced functions
+ *   individual(k, shape, coefficients, theta)
+ *   density(k, shared, theta, out)                the log prior of a shape and its coefficients
+ *   units(k, shared, shape, x, n, out, step)      the L basis series at n points, `step` apart
+ *   template(k, shared, theta, x, n, out, step)   the same for one individual
+ * Then come proposal.h, steps.h and visits.c.
+ *
+ * Shapes: C chains, S slots, B blocks, G components, T cells of the grid, m whitened numbers.
+ */
+
+typedef struct {
+    int64_t seed, chains, slots;
+    const double *k; /* the constants of the traced functions */
+
+    /* The data: see `Pointwise`. `weight` is [C, m], or [m] if its step is 0. */
+    int64_t n, window, background, integrated, weight_step, logarithmic;
+    const double *x, *scale, *slopes, *follow, *weight;
+
+    /* The species. A coordinate that is no angle has a `period` of 0. */
+    double mean, precision, floor; /* of an amplitude's prior, as in `Subspace` */
+    const double *widths, *period, *origin; /* [D] */
+    const double *log_counts;               /* [S + 1] of unordered individuals */
+
+    /* The mixture proposal: see mixture.py and grid.py. `weights` [2, G + 1] are cumulative. */
+    int64_t components;
+    const double *centres, *factors, *inverses, *heights, *weights, *grid_shares;
+    const double *grid_low, *grid_width, *grid, *within;
+    const int64_t *grid_cells, *grid_stride;
+
+    /* The blocks: see blocks.py. `visits` [B + 1] is cumulative. */
+    int64_t blocks, runs, picks, longest; /* `longest`: the most numbers in a block */
+    double low, cell;
+    const double *edges, *visits;
+    const int64_t *usual, *steps;
+    const int64_t *ranges; /* [B, 3, 2] of each block's components, cells and data points */
+
+    /* The reduced bases: see compression.py. A block without one has the `basis` -1. */
+    const int64_t *basis, *layouts;
+    const float *bases;
+    const double *nodes, *maps;
+
+    /* The chains. */
+    int64_t globals;
+    const bool *chosen;                    /* [C] */
+    const double *beta, *shared, *level;   /* [C], [C, globals], [C] the largest `weight` */
+    double *residual;                      /* [C, m] given without this species */
+    double *shapes, *coefficients, *values; /* [C, S, D], [C, S, L], [C, S, P] */
+    bool *alive;                           /* [C, S] */
+    int64_t *order;                        /* [C, S] the living along AXIS, then the empty slots */
+    double *gain, *shift;                  /* [C], [C, background] */
+    double *scratch;                       /* for one chain at a time */
+} Given;
+
+#define PER_POINT (CHANNELS * STRIDE)
+
+/* A reduced basis [rank, m], and the `map` to it from a template's numbers at the `nodes`. */
+typedef struct {
+    int64_t rank, points;
+    const float *series;
+    const double *nodes, *map;
+} Basis;
+
+/* One visit of one chain to one block. Its individuals are to fit `data` [m]. */
+typedef struct {
+    const Given *g;
+    Random *random;
+    const double *shared, *weight, *edges;
+    const int64_t *components, *cells, *points; /* ranges */
+    Basis basis;                                /* of rank 0 if there is none */
+    int64_t m;
+    double beta, level, finest;
+    double by_count[K + 1]; /* the log target of each number of individuals, but for their own */
+    double *data, *room;    /* `room` holds ROOM(m) numbers */
+} Block;
+
+#define ROOM(m) ((3 * K * L + K * D + L) * (m))
+
+/* The individuals of a block, in K places. */
+typedef struct {
+    int count;
+    bool alive[K];
+    int buffer[K]; /* which of its place's three holds its basis series */
+    double shape[K][D], c[K][L], theta[K][P];
+    double match[K * L], gram[K * L][K * L]; /* of those series */
+    double fit, log_target;
+} Group;
+
+/* The basis series [L, m] of `shape`. A window stays where the `anchor` would have it. */
+static void series_of(const Block *b, const double *shape, const double *anchor, double *out);

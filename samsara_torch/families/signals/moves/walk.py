@@ -1,0 +1,239 @@
+"""Block reversible jumps in compiled code: thousands of steps for the cost of one call.
+
+A chain visits blocks in random order (`blocks.py`). In a visit, up to K of the block's individuals
+take a run of steps (`steps.h`) on the block's own data, which may be compressed (`compression.py`),
+and one test corrects for that. The whole walk is reversible for the Gaussian surrogate of its frame,
+so it makes one proposal, which the true posterior accepts or rejects in torch.
+
+Shapes: C chains, S slots, B blocks, m whitened numbers.
+"""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from samsara_torch.families.signals.analysis.chart import SignalChart
+from samsara_torch.families.signals.filters.base import typical
+from samsara_torch.families.signals.model.frames import Frame, Pointwise
+from samsara_torch.families.signals.model.likelihood import likelihood_of
+from samsara_torch.families.signals.moves import blocks, compression, grid, mixture
+from samsara_torch.families.signals.moves.tracing import Traced, defined, shared_values, trace
+from samsara_torch.model.deadline import overdue
+from samsara_torch.model.model import Model
+from samsara_torch.model.society import Society
+from samsara_torch.model.state import State
+from samsara_torch.native.routines import Routine, routine, text
+
+_PLACES = 8
+"""K, the individuals that a visit can hold. A step's algebra costs its cube."""
+_FILES = "walk.h", "proposal.h", "steps.h", "visits.c"
+_WORTH_A_BASIS = 0.3
+"""Visits in an event, from which a block of long data is compressed."""
+_BASIS_NUMBERS = 2**25
+"""In all the bases, which is 128 MiB. The blocks with the most visits are served first."""
+_COMPRESSED_STEPS = 32
+"""In a visit to a compressed block, where steps cost little beside the projection."""
+_STEPS_EACH = 12
+"""Steps in an event for each individual, whose template the accept test evaluates again."""
+_CALL_COST = 8e6
+"""An event also has a fixed cost in Python, and gets further steps that compute this many numbers
+over all the chains. Longer events would gain little, and lengthen the shortest possible run."""
+_STEP_COST = 2000
+"""That of a step's algebra, in the same numbers."""
+_IN_EMPTY_BLOCKS = 0.2
+"""The share of the steps there that are births. The others cannot be taken, and cost nothing."""
+_EVEN = 1.01
+"""A basis serves any chain whose weights are even to within this ratio."""
+
+
+def build(model: Model, chart: SignalChart, frame: Frame) -> "Walk | None":
+    """That of the species of `frame`, if its template and its noise allow one."""
+    data, term = likelihood_of(model).pointwise(frame), frame.term
+    suits = 0 < chart.subspace.size == len(chart.linear) and chart.location in (
+        None,
+        *chart.periods,
+    )
+    traced = trace(model, chart, term) if data and suits and term.formula.fusable else None
+    if data is None or traced is None:
+        return None
+    size, half = len(chart.shape), len(chart.shape) / 2
+    constants: dict[str, float] = {"K": _PLACES, "AXIS": chart.axis, "CELLS": blocks.CELLS}
+    constants |= {"BINS": grid.BINS, "LANES": compression.LANES, "FREEDOM": mixture.freedom(size)}
+    constants["SPHERE"] = 2 * math.pi**half / math.gamma(half)  # the area of the unit sphere
+    files = "".join(text(Path(__file__).with_name(name)) for name in _FILES)
+    built = routine(traced.source + defined(constants) + files)
+    return built and Walk(model, traced, built, frame, data)
+
+
+class Walk:
+    def __init__(
+        self, model: Model, traced: Traced, built: Routine, frame: Frame, data: Pointwise
+    ) -> None:
+        self.model, self.traced, self.routine, self.term = model, traced, built, frame.term
+        self.chart = chart = traced.chart
+        self.blocks = blocks.Blocks(chart, frame.term.width)
+        self.logarithmic = bool(chart.coordinates.logarithmic[chart.shape[chart.axis]])
+        self.points = self._points(data)
+        self.bases: dict[tuple[int, int], compression.Basis | None] = {}
+        self.tables: tuple[object, dict[str, Any]] = None, {}
+        self.scratch = torch.zeros(0, dtype=torch.float64)
+
+    def agrees(self, society: Society) -> bool:
+        return self.traced.agrees(society)
+
+    def _points(self, data: Pointwise) -> Tensor:
+        """The range [B, 2] of the data points that each block's templates can touch."""
+        edges = self.blocks.edges.exp() if self.logarithmic else self.blocks.edges
+        # A point to spare on each side covers any difference in rounding.
+        first = torch.searchsorted(data.x, edges) + torch.tensor([-1, 1]) - data.window // 2
+        return first.clamp(0, len(data.x) - data.window) + torch.tensor([0, data.window])
+
+    def compressed(self, frame: Frame, visits: Tensor, old: Tensor | None) -> Tensor:
+        """For each block [B], the log2 of the SNR that its basis serves, or -1 for no basis."""
+        data, weight = likelihood_of(self.model).pointwise(frame), frame.whitening.weight
+        found = torch.full_like(visits, -1, dtype=torch.long)
+        if (
+            data is None
+            or not (data.integrated and self.chart.whole)
+            or not compression.SHORTEST <= self.term.width <= compression.LONGEST
+            or (weight is not None and weight[0].max() > _EVEN * weight[0, data.used].min())
+        ):
+            return found
+        along = self.chart.shapes(frame.society[self.term.name].values[frame.chain])[
+            ..., self.chart.axis
+        ]
+        snr, numbers = frame.power().sqrt(), 0
+        for index in visits[: self.blocks.runs].argsort(descending=True).tolist():
+            if visits[index] < _WORTH_A_BASIS or numbers > _BASIS_NUMBERS or overdue():
+                break
+            low, high = self.blocks.edges[index]
+            loudest = float(snr.where((along >= low) & (along < high), 1).max().clamp(min=4))
+            level = max(math.ceil(math.log2(loudest)), -1 if old is None else int(old[index]))
+            if basis := self._basis(data, index, level):
+                found[index], numbers = level, numbers + basis.series.numel()
+        self.bases = {key: x for key, x in self.bases.items() if not x or found[key[0]] == key[1]}
+        return found
+
+    def usual_length(self, schedule: blocks.Schedule, count: float, chains: int) -> float:
+        """The share of the scheduled visits in an event, for a mean `count`."""
+        steps = _STEPS_EACH * count + _CALL_COST / chains / (_STEP_COST + self.chart.cost)
+        working = schedule["steps"] * torch.where(schedule["usual"] > 0, 1, _IN_EMPTY_BLOCKS)
+        return steps / float(schedule["visits"] @ working.double())
+
+    def _basis(self, data: Pointwise, index: int, level: int) -> compression.Basis | None:
+        if (index, level) not in self.bases:
+            ends = self.blocks.edges[index].clamp(*self.chart.extent[:, self.chart.axis])
+            shared = typical(self.model).globals
+            found = compression.basis(self.chart, self.term, data, ends, 2.0**level, shared)
+            self.bases[index, level] = found
+        return self.bases[index, level]
+
+    def prepare(self, tuned: dict[str, Any], frame: Frame) -> dict[str, Any]:
+        """The arguments that change only when the move adapts."""
+        if self.tables[0] is tuned["schedule"]:
+            return self.tables[1]
+        chart, proposal, schedule = self.chart, tuned["mixture"], tuned["schedule"]
+        data, broad = likelihood_of(self.model).pointwise(frame), proposal["grid"]
+        assert data is not None
+        basis, bases = torch.full_like(schedule["usual"], -1), []
+        for index in (schedule["compressed"] >= 0).nonzero()[:, 0].tolist():
+            # On another machine, rounding may leave a resumed run without one.
+            if found := self._basis(data, index, int(schedule["compressed"][index])):
+                basis[index] = len(bases)
+                bases.append(found)
+        components = torch.searchsorted(
+            proposal["mean"][:, chart.axis].contiguous(), self.blocks.edges
+        )
+        low, high = chart.subspace.bounds
+        angles = chart.shape_coordinates
+        tables = {
+            "k": self.traced.constants,
+            **{key: getattr(data, key).contiguous() for key in ("x", "scale", "slopes", "follow")},
+            "n": len(data.x),
+            "window": data.window,
+            "background": len(data.slopes),
+            "integrated": data.integrated,
+            "logarithmic": self.logarithmic,
+            "mean": chart.subspace.mean,
+            "precision": chart.subspace.precision,
+            "floor": low if 0 < 2 * low < high else 0,  # lifting would overshoot a narrow prior
+            "widths": chart.shape_widths,
+            "period": angles.period.where(angles.periodic, 0),
+            "origin": angles.low,
+            "components": len(proposal["mean"]),
+            "centres": proposal["mean"],
+            "factors": proposal["factor"],
+            "inverses": proposal["inverse"],
+            "heights": proposal["level"].exp(),
+            "weights": pad(proposal["weights"].cumsum(1), (1, 0)),
+            "grid_shares": data.x.new_tensor(mixture.GRID_SHARES),
+            **{f"grid_{key}": broad[key] for key in ("low", "width", "cells", "stride")},
+            "grid": broad["cumulative"],
+            "within": broad["within"],
+            "blocks": len(self.blocks.edges),
+            "runs": self.blocks.runs,
+            "longest": self.term.width // data.window * int(self.points.diff().max()),
+            "low": self.blocks.low,
+            "cell": self.blocks.cell,
+            "edges": self.blocks.edges,
+            "visits": pad(schedule["visits"].cumsum(0), (1, 0)),
+            "usual": schedule["usual"],
+            "steps": schedule["steps"].where(basis < 0, _COMPRESSED_STEPS),
+            "ranges": torch.stack([components, self.blocks.cell_ranges(broad), self.points], 1),
+            "basis": basis,
+            **compression.packed(bases),
+        }
+        self.tables, self.used = (schedule, tables), data.used.double()
+        return tables
+
+    def run(
+        self, tuned: dict[str, Any], state: State, frame: Frame, length: float
+    ) -> tuple[Society, Tensor]:
+        """The societies after `length` times the usual walk, and the surrogate's gains [C]."""
+        chart, society, tables = self.chart, state.society, self.prepare(tuned, frame)
+        population, table = society[self.term.name], chart.species.count_table
+        values, alive = (
+            x.clone(memory_format=torch.contiguous_format)
+            for x in (population.values, population.alive)
+        )
+        shapes, counts = chart.shapes(values), torch.arange(population.slots + 1)
+        weight = self.used if frame.whitening.weight is None else frame.whitening.weight * self.used
+        gain, shift = society.new_zeros(), society.new_zeros(tables["background"])
+        series = (
+            3 * _PLACES * len(chart.linear) + _PLACES * len(chart.shape) + len(chart.linear) + 2
+        )
+        room = (population.slots + _PLACES) * (self.term.width + shift.shape[1]) + series * tables[
+            "longest"
+        ]
+        picks = float(tables["visits"][-1]) + population.slots  # see PER_INDIVIDUAL in visits.c
+        if len(self.scratch) < room:
+            self.scratch = gain.new_empty(room)
+        self.routine(
+            **tables,
+            chains=society.size,
+            slots=population.slots,
+            picks=math.ceil(length * tuned["usual_length"] * picks),
+            log_counts=table[counts.clamp(max=len(table) - 1)] + (counts + 1).double().lgamma(),
+            weight=weight,
+            weight_step=weight.shape[-1] * (weight.ndim > 1),
+            level=weight.amax(-1).expand(society.size),
+            globals=shared_values(society).shape[1],
+            shared=shared_values(society),
+            chosen=state.among(torch.ones_like(alive[:, 0])),
+            beta=state.beta,
+            residual=frame.without(alive).residual,
+            shapes=shapes,
+            coefficients=chart.subspace.coefficients(values),
+            values=values,
+            alive=alive,
+            order=shapes[..., chart.axis].where(alive, math.inf).argsort(dim=1, stable=True),
+            gain=gain,
+            shift=shift,
+            scratch=self.scratch,
+        )
+        new = society.replace(self.term.name, population.like(values, alive))
+        return new if tables["integrated"] else frame.shifted(new, shift), gain

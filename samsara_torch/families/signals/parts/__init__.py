@@ -1,0 +1,1 @@
+"""Ready-made templates, backgrounds and noise."""

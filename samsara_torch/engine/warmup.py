@@ -74,7 +74,7 @@ class Warmup:
             ensemble.score(state.society, state.log_prior, state.cache["total"])
             self.best = float((state.log_prior + state.cache["total"]).max())
             if self.search.progress.finished or time.monotonic() >= self.deadline:
-                plan.adapt({}, state, ensemble.options.cores)
+                plan.adapt({}, state)
                 ensemble.fit_slots()
                 self._balance_rates()
                 if plan.is_thorough():
@@ -118,7 +118,7 @@ class Warmup:
             self._measure_acceptance(ended)
             ended.judge(ensemble.model, rounds)
             rounds.next(options, keep_adapting=emulation is not None and emulation.learning)
-            plan.adapt(ended.samples(), state, options.cores, rounds.at_cap)
+            plan.adapt(ended.samples(), state)
             if emulation:
                 emulation.end_round(rounds, ensemble.society)
             if self.search.active and not rounds.settling:

@@ -12,7 +12,7 @@ from torch import Tensor
 from samsara_torch.model.deadline import give_up_if_late
 from samsara_torch.model.likelihood import Cache, keeps_only_values
 from samsara_torch.model.model import Model
-from samsara_torch.model.skipping import idle, needed
+from samsara_torch.model.skipping import can_skip, idle, needed
 from samsara_torch.model.society import Society, select
 from samsara_torch.model.state import Fault, State
 
@@ -102,9 +102,19 @@ class SocietyTrial:
         if not changed and keeps_only_values(likelihood):
             changed = {"total": self.total, "stale": accepted}  # saves a second evaluation
         if changed:
-            cache = old.cache | {k: select(accepted, x, old.cache[k]) for k, x in changed.items()}
+            cache = old.cache | {k: _kept(accepted, x, old.cache[k]) for k, x in changed.items()}
         else:
             total = torch.where(accepted, self.total, old.cache["total"])
             cache = likelihood.adopt(society, old.cache, accepted) | {"total": total}
         log_prior = torch.where(accepted, self.log_prior, old.log_prior)
         return State(society, cache, log_prior, old.beta)
+
+
+def _kept(accepted: Tensor, new: Tensor, old: Tensor) -> Tensor:
+    """`new` [C, ...] where `accepted` [C], and else `old`. A large cache is not copied whole."""
+    if new is old or idle(~accepted):
+        return new
+    if not can_skip(accepted) or new.ndim < 3:
+        return select(accepted, new, old)
+    rows = needed(~accepted)
+    return new.index_copy_(0, rows, old.index_select(0, rows))

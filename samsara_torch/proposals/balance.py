@@ -28,6 +28,9 @@ _EASY_BOOST = 2.5
 globals' moves are then multiplied by up to one plus this."""
 _EASY_ACCEPTANCE = 0.4
 """The acceptance of births that earns all of that boost, which below it falls as its square."""
+_BETWEEN_THOROUGH = 2.5
+"""Cheap events for each thorough one. That is long, and by default only one generation in five is
+stored, so more of them would go unseen; and a random walk of the globals needs several to keep up."""
 
 
 def balanced_rates(
@@ -78,11 +81,25 @@ def balanced_rates(
     for new, rate in zip(plan.mutations, rates[len(plan.births) :], strict=True):
         for i, old in enumerate(plan.moves):
             if new.automatic and isinstance(old, new.supplants) and old.species is new.species:
-                rates[i] *= max(_LEAST_EARNED, 1 - rate / new.rate)
+                rates[i] *= max(_LEAST_EARNED, 0 if new.is_thorough() else 1 - rate / new.rate)
     for move in plan.repeats:
         if move.automatic:  # an event of several steps takes longer, and would crowd the others out
             rates[plan.moves.index(move)] /= move.tuned["times"] ** 0.5
-    return rates
+    return _filled(plan, rates)
+
+
+def _filled(plan: Plan, rates: list[float]) -> list[float]:
+    """`rates`, with the globals' steps, or else births, in the generations between thorough events."""
+    moves = [move for move in plan.moves if move.automatic]
+    cheap = [m for m in moves if m.species.name == GLOBALS]
+    cheap = cheap or [m for m in moves if isinstance(m, Birth)]
+    ticks = {
+        move: rate * (1 + (isinstance(move, Birth) and not plan.tabled))
+        for move, rate in zip(plan.moves, rates, strict=True)
+    }
+    wanted = sum(ticks[m] for m in moves if isinstance(m, Mutation) and m.is_thorough())
+    factor = max(1, _BETWEEN_THOROUGH * wanted / (sum(ticks[m] for m in cheap) or 1))
+    return [rate * (factor if m in cheap else 1) for m, rate in zip(plan.moves, rates, strict=True)]
 
 
 def _shares(moves: Sequence[Move], merit: Mapping[str, float]) -> dict[str, float]:

@@ -38,7 +38,8 @@ class WarmupSamples:
         weight: The waiting time [n] of the state that held each.
         count: The size [n] of its population.
         log_removal: log [p(society without it) / (count * p(society))] [n], or -inf if unknown.
-        society: A number [n] that is the same for individuals that were seen together.
+        society: A number [n] that is the same for individuals that were seen together. Modulo the
+            number of cold chains, it is their chain's.
     """
 
     values: Tensor
@@ -383,9 +384,6 @@ class Mutation(Move):
     def is_thorough(self) -> bool:
         """Whether, as now tuned, one event renews most of the species, so warm-up can be short."""
         return False
-
-    def meet(self, birth: Birth) -> None:
-        """Take note of the species' `birth`, once both are bound. A fixed count has none."""
 
     def choose_one(self, society: Society) -> tuple[Edit, Tensor]:
         """A uniformly chosen individual per chain, and its parameters [C, P]."""

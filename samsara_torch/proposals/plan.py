@@ -3,8 +3,7 @@
 import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar
 
 from torch import Tensor
 
@@ -15,7 +14,6 @@ from samsara_torch.model.placement import Placeable
 from samsara_torch.model.society import GLOBALS, Society
 from samsara_torch.model.species import Species
 from samsara_torch.model.state import State
-from samsara_torch.parallel.forks import run_jobs
 from samsara_torch.proposals import mode_jump
 from samsara_torch.proposals.base import Birth, Kernel, Move, Mutation, WarmupSamples
 from samsara_torch.proposals.births import MixedBirth
@@ -89,37 +87,10 @@ class Plan(Placeable):
         rooms = [move.room() for move in self.mutations]
         return {name: max(room.get(name, 0) for room in rooms) for name in self.model.species}
 
-    def adapt(
-        self,
-        samples: Mapping[str, WarmupSamples],
-        state: State,
-        cores: int,
-        at_cap: Sequence[str] = (),
-    ) -> None:
-        """Have each move learn, from its species' `samples` if there are any.
-
-        The species `at_cap` can have no births, so one that scans the data is spared the work.
-        Given a second core, the births learn there, since they keep nothing but what is `tuned`.
-        """
-
-        def learn(moves: Sequence[Move]) -> list[dict[str, Any]]:
-            for move in moves:
-                _adapt_in_time(move, samples.get(move.species.name), state)
-            return [part.tuned for move in moves for part in move.parts()]
-
-        births = [m for name, m in self.births.items() if not (name in at_cap and m.scans())]
-        later = self.mutations
-        if cores > 1 and births:
-            # A mutation that meets its species' birth may read what that has just learned.
-            later = [move for move in later if type(move).meet is not Mutation.meet]
-            apart = [move for move in self.mutations if move not in later]
-            learned = run_jobs([partial(learn, apart), partial(learn, births)], cores)[1]
-            parts = [part for birth in births for part in birth.parts()]
-            for part, tuned in zip(parts, learned, strict=True):
-                part.tuned = tuned
-        else:
-            learn(births)
-        learn(later)
+    def adapt(self, samples: Mapping[str, WarmupSamples], state: State) -> None:
+        """Have each move learn, from its species' `samples` if there are any."""
+        for move in self.moves:
+            _adapt_in_time(move, samples.get(move.species.name), state)
 
     @property
     def repeats(self) -> list[Repeat]:
@@ -158,8 +129,6 @@ def make_plan(
         for move in _bound_mutations(mutation, model, species, tempered):
             if isinstance(move, mode_jump.ModeJump) and plan.jump is not None:
                 continue  # one serves the whole model
-            if name in plan.births:
-                move.meet(plan.births[name])
             plan.mutations.append(move)
     return plan
 

@@ -2,6 +2,7 @@
 
 import os
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -13,7 +14,6 @@ from samsara_torch.checking import exactness
 from samsara_torch.engine.options import Options
 from samsara_torch.engine.sampler import Sampler
 from samsara_torch.entry.devices import find_device
-from samsara_torch.native import routines
 
 DEVICE = os.environ.get("SAMSARA_TEST_DEVICE", "cpu")
 QUICK = {"progress": False, "report": False, "tensorboard": False, "device": DEVICE}
@@ -68,8 +68,11 @@ IN_C = {"compile": "auto", "device": torch.device("cpu")}
 
 
 def miswrite(monkeypatch, module, right, wrong):
-    """Put a mistake into the C that `module` reads."""
-    monkeypatch.setattr(module, "text", lambda path: routines.text(path).replace(right, wrong))
+    """Put a mistake into the C that `module` reads, on top of any earlier ones."""
+    beside = Path(module.__file__).parent.glob("*.[ch]")
+    assert any(right in path.read_text() for path in beside), f"{right} is no longer in the C"
+    text = module.text
+    monkeypatch.setattr(module, "text", lambda path: text(path).replace(right, wrong))
 
 
 def total_variation(found, expected):

@@ -1,7 +1,6 @@
 """Small signal problems, faint enough for weighted draws from the prior to solve."""
 
 import math
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -9,7 +8,6 @@ import torch
 from torch.distributions import Gamma, LogNormal, Normal
 
 import samsara_torch as st
-from samsara_torch import moves
 
 X = np.linspace(0, 1, 12)
 NOISE = np.random.default_rng(0).normal(size=(4, 12))
@@ -103,8 +101,8 @@ def _spectrum(size, *lines):
 
 @cache
 def crowd(dense=False):
-    """Lines with a floor on their amplitude and a width of any scale, in several patches; or
-    `dense`, with more of them in a patch than it can set free."""
+    """Lines with a floor on their amplitude and a width of any scale, in several blocks; or
+    `dense`, with more of them in a block than it can set free."""
     if dense:
         return _field(_spectrum(10), (0.1, 0.3), (0.1, 1.2), st.PoissonCount(8, maximum=24))
     count = st.GeometricCount(1.5, maximum=6)
@@ -130,13 +128,6 @@ def orbits():
     x = 3 + X + 0.02 * NOISE[1]
     data = 1.2 * np.cos(2 * math.pi * 2.3 * x + 0.2) + NOISE[0]
     return st.Model(species, st.SignalLikelihood(x, data, {"orbit": orbit}, sigma=1.0))
-
-
-class EagerRedraw(moves.BlendRedraw):
-    """Maps the blends as at full strength, or faint data and the prior would leave it none."""
-
-    def adapt(self, samples, state):
-        super().adapt(samples, replace(state, beta=torch.full_like(state.beta, 3.0)))
 
 
 @cache

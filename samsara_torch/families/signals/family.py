@@ -80,7 +80,8 @@ class Signals(Family):
         return not (search.has_side_peaks(model) or _windowed(model))
 
     def wants_death_rates(self, model: Model) -> bool:
-        return not _windowed(model)
+        # A block jump makes its own births and deaths.
+        return not any(chart_of(model, species).periods for species in _signals(model))
 
     def whitened(self, model: Model, society: Society) -> tuple[Tensor, Tensor] | None:
         likelihood = likelihood_of(model)

@@ -200,10 +200,11 @@ class _Search:
             priority = torch.rand_like(population.values[..., 0]).where(waiting, -math.inf)
             chosen = support.exclusive(population.values, priority)
             waiting &= ~chosen
+            chain, slot = chosen.nonzero().unbind(1)
             if chart_of(self.model, species).subspace.size > 2:
-                self._choose_again(species, *chosen.nonzero().unbind(1))
+                self._choose_again(species, chain, slot)
             needed = chosen.cumsum(1) > (population.count - species.count.minimum)[:, None]
-            self._weigh(species, *chosen.nonzero().unbind(1), needed[chosen])
+            self._weigh(species, chain, slot, needed[chosen])
 
     def _groups(self, species: Species, chain: Tensor, slot: Tensor) -> _Groups:
         chart, population = chart_of(self.model, species), self.state.society[species.name]

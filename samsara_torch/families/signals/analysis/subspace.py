@@ -100,7 +100,7 @@ class Subspace(Placeable):
 
         def templates(units: Tensor, wanted: Tensor) -> Tensor:
             allowed = self.chart.species.supports(units, frame.shared)
-            units = units.where(allowed[..., None], values[:, None])
+            units = units.where(allowed[..., None], self.chart.species.example)
             return frame.templates(units, wanted & allowed)
 
         basis = self.basis(templates, values, wanted)

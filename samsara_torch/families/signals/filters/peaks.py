@@ -9,7 +9,7 @@ from torch import Tensor
 from samsara_torch.families.signals.analysis import fitting
 from samsara_torch.families.signals.analysis.chart import SignalChart, chart_of
 from samsara_torch.families.signals.filters import bank, periodogram
-from samsara_torch.families.signals.filters.base import MatchedFilter
+from samsara_torch.families.signals.filters.base import MatchedFilter, orthonormal
 from samsara_torch.families.signals.filters.convolution import Convolution
 from samsara_torch.families.signals.filters.sliding import SlidingBank
 from samsara_torch.families.signals.model.frames import Frame
@@ -27,6 +27,8 @@ _SHORTLIST_SHARE = 16
 """With windowed templates there may be a peak in every window, so 1 / this of all are listed."""
 _JITTER = 0.1
 """The relative noise in the gains by which peaks are picked, so that searches differ."""
+_RESEMBLANCE = 0.3
+"""Peaks with a smaller match are separate sources, and neither hides the other."""
 _ITERATIONS = 7
 """Of a fit that starts within a resolution of its peak."""
 
@@ -72,8 +74,8 @@ def find(
 ) -> Peaks:
     """The peaks in each row of `frame`, which holds all the data, with a gain above `least` [R, 1].
 
-    Those that share their data compete: a row has at most `number`, each with at least a `share`
-    of the best one's gain. Windowed templates give one peak for each separate part of the data.
+    A row has at most `number`. Given a `share`, those are the best one and its rivals: they resemble
+    it, and have that share of its gain. Windowed templates give one peak in each part of the data.
     """
     chart, support = matched.chart, matched.term.support
     listed = _SHORTLIST if support.whole else max(_SHORTLIST, matched.size // _SHORTLIST_SHARE)
@@ -81,9 +83,9 @@ def find(
     allowed = chart.species.supports(values, frame.shared) & (gain > least)
     merit = (gain * (1 + _JITTER * torch.randn_like(gain))).where(allowed, -math.inf)
     if support.whole:
-        picked = _distinct(
-            chart, values, merit.where(gain >= share * gain[:, :1], -math.inf), number
-        )
+        merit = merit.where(gain >= share * gain[:, :1], -math.inf)
+        picked = _distinct(chart, values, merit, number)
+        picked = _rivals(chart, frame, values, merit, picked) if share else picked
     else:
         picked = support.exclusive(values, merit)
     row, index = picked.nonzero().unbind(1)
@@ -108,6 +110,21 @@ def with_best_amplitudes(chart: SignalChart, frame: Frame, values: Tensor) -> Te
     best = chart.subspace.best(*chart.subspace.products(frame, values, every), values)
     best = best.nan_to_num(-math.inf).clamp(*chart.species.limits)
     return best.where(chart.species.supports(best[:, None], frame.shared), values)
+
+
+def _rivals(
+    chart: SignalChart, frame: Frame, values: Tensor, merit: Tensor, picked: Tensor
+) -> Tensor:
+    """Those `picked` [R, n] of `values` [R, n, P] that resemble the best of their row."""
+    row, index = picked.nonzero().unbind(1)
+    if not (picked.sum(1) > 1).any():
+        return picked
+    basis = orthonormal(
+        chart.subspace.basis(frame.rows(row).templates, values[row, index], row >= 0)
+    )
+    best = (picked.flatten().cumsum(0) - 1).view_as(picked).gather(1, merit.argmax(1)[:, None])
+    match = (basis @ basis[best[row, 0]].mT).square().sum((1, 2)) / basis.shape[1]
+    return picked.index_put((row, index), match > _RESEMBLANCE**2)
 
 
 def _distinct(chart: SignalChart, values: Tensor, merit: Tensor, number: int) -> Tensor:

@@ -19,6 +19,8 @@ from samsara_torch.model.skipping import can_skip, idle, needed
 from samsara_torch.model.society import GLOBALS, Edit, Society, select
 from samsara_torch.model.state import State
 
+_WORTH_A_LOOP = 2**14
+"""Numbers in a chain's templates, from which gathering them would cost more than their products."""
 _Part = tuple[Tensor, Tensor | None]
 """A term's contributions [B, S, m], and where [B] one has failed, if any can."""
 
@@ -76,6 +78,9 @@ class SignalLikelihood(Composition):
             same = before.alive & after.alive & (before.values == after.values).all(2)
             for name in term.shared:
                 same = same & (old.globals[name] == new.globals[name])[:, None]
+            if idle((before.alive | after.alive) & ~same):
+                parts.append((cache[term.key], None))
+                continue
             rest = cache[term.key].where(same[..., None], 0)
             parts.append(self._each(term, new, after.alive & ~same, rest))
         return self._assembled(new, parts)
@@ -91,11 +96,6 @@ class SignalLikelihood(Composition):
                 cache["variance"] = cache["variance"] + each.sum(1)
             else:
                 cache["residual"] = cache["residual"] - each.sum(1)
-            if term.name in self.varying and not self.noisy:
-                # The product with the residual is bound by memory, so it runs in single precision.
-                # Its error, 1e-7 of the SNR, matters only in death rates that are zero anyway.
-                cache[f"single/{term.name}"] = each.float()
-                cache[f"power/{term.name}"] = torch.linalg.vector_norm(each, dim=2).square()
         for name in self.varying:
             cache[f"removal/{name}"] = society.new_zeros(society[name].slots)
         if (own := self._parameters(society)) is not None:
@@ -135,18 +135,19 @@ class SignalLikelihood(Composition):
             return self.noise.log_norm - torch.linalg.vector_norm(residual, dim=1).square() / 2
         return self.noise.log_norm - (residual.square() / variance + variance.log()).sum(1) / 2
 
+    def refresh_total(self, society: Society, cache: Cache) -> Cache:
+        return cache
+
     def refresh(self, society: Society, cache: Cache) -> Cache:
         if idle(cache["stale"]):
             return cache
         rows, fresh = needed(cache["stale"]), {"stale": torch.zeros_like(cache["stale"])}
         residual = cache["residual"].index_select(0, rows)
-        single = None if self.noisy or self.law else residual.float()
         for name in self.varying:
-            if single is None:
+            if self.noisy or self.law:
                 change = self._removal_with_variance(cache, name, rows, residual)
             else:
-                overlap = _overlaps(cache[f"single/{name}"], rows, single)
-                change = -0.5 * cache[f"power/{name}"].index_select(0, rows) - overlap
+                change = _removals(cache[self.signal_term(name).key], rows, residual)
             fresh[f"removal/{name}"] = cache[f"removal/{name}"].index_copy(0, rows, change)
         return {**cache, **fresh}
 
@@ -259,10 +260,6 @@ class SignalLikelihood(Composition):
             cache[total].index_copy_(0, rows, self.floor + each)
         else:
             cache[total].index_add_(0, rows, step, alpha=sign)
-        if f"single/{term.name}" in cache:
-            cache[f"single/{term.name}"].flatten(0, 1).index_copy_(0, cells, each.float())
-            power = torch.linalg.vector_norm(each, dim=1).square()
-            cache[f"power/{term.name}"].flatten().index_copy_(0, cells, power)
 
     def frame(self, state: State, name: str, approximation: Approximation | None = None) -> Frame:
         """All the data, as each chain of `state` sees them, for the signals of the species `name`.
@@ -353,7 +350,7 @@ class SignalLikelihood(Composition):
         """
         cache, parts = state.cache, []
         weight = cache.get("variance", self.floor[None]).rsqrt()
-        outliers = self.law and self.law.outliers(cache["residual"] * weight)
+        outliers = self.law.outliers(cache["residual"] * weight) if self.law else None
         robust = weight if outliers is None else weight * outliers.sqrt()
         whiten = Whitening(robust, self.law, cache.get("parameters"))
         misfit = whiten(cache["residual"][:, None])[:, 0]
@@ -440,12 +437,16 @@ def _without_dead(each: Tensor, alive: Tensor) -> Tensor:
     return each.masked_fill_(~alive[..., None], 0)
 
 
-def _overlaps(templates: Tensor, rows: Tensor, residual: Tensor) -> Tensor:
-    """Products [R, S] of `rows` of `templates` [C, S, m] with `residual` [R, m]."""
+def _removals(templates: Tensor, rows: Tensor, residual: Tensor) -> Tensor:
+    """The gains [R, S] of each removal, in `rows` of `templates` [C, S, m] with `residual` [R, m]."""
+
+    def of(each: Tensor, residual: Tensor) -> Tensor:
+        power = torch.linalg.vector_norm(each, dim=2).square()
+        return -torch.bmm(residual[:, None], each.mT)[:, 0] - power / 2
+
     if not can_skip(rows):
-        return torch.bmm(residual[:, None], templates.mT)[:, 0]
-    if templates[0].numel() < 2**14:
-        return torch.bmm(residual[:, None], templates.index_select(0, rows).mT)[:, 0]
-    # Gathering long templates would cost more than the product itself.
+        return of(templates, residual)
+    if templates[0].numel() < _WORTH_A_LOOP:
+        return of(templates.index_select(0, rows), residual)
     pairs = zip(rows.tolist(), residual, strict=True)
-    return torch.stack([torch.mv(templates[row], vector) for row, vector in pairs])
+    return torch.cat([of(templates[row, None], vector[None]) for row, vector in pairs])

@@ -18,7 +18,7 @@ from samsara_torch.families.signals.moves.sweep import FisherSweep
 from samsara_torch.model.skipping import compiled, needed
 from samsara_torch.model.society import Edit, select
 from samsara_torch.model.state import State
-from samsara_torch.proposals.base import Birth, Mutation, Proposal, WarmupSamples, categorical
+from samsara_torch.proposals.base import Mutation, Proposal, WarmupSamples, categorical
 from samsara_torch.proposals.split import SplitMerge
 from samsara_torch.proposals.step_size import adapt_step_size
 
@@ -28,6 +28,12 @@ _SHORTEST = 0.01
 """Its least length, as a share of the usual one."""
 _THOROUGH = 0.25
 """From this length on, it does the work of the species' other default moves."""
+_FIRST_EFFORT = 1.0
+"""The work in a walk, relative to that around it in torch, at the start of warm-up."""
+_GROWTH = 1.2
+"""It grows by this factor in each round, since slow chains gain most from long events."""
+_MOST_EFFORT = 5.0
+"""Longer events would save under a sixth of the time."""
 _JUMPS = 0.35
 """In torch, the share of the steps that keep the count."""
 _SAME_SHAPE = 0.15
@@ -72,21 +78,19 @@ class BlockJump(Mutation):
 
     @property
     def supplants(self) -> tuple[type, ...]:  # type: ignore[override]
-        return (FisherSweep, SplitMerge, Birth) if self.is_thorough() else ()
+        return (FisherSweep, SplitMerge) if self.is_thorough() else ()
 
     def is_thorough(self) -> bool:
         return "schedule" in self.tuned and bool(self.tuned["length"] >= _THOROUGH)
 
-    def demand(self, share: float) -> float:
-        return 1.0
-
     def scans(self) -> bool:
         return self.fitter is not None and self.fitter.matched.coverage == 1
 
-    def _frame(self, state: State) -> Frame:
-        return likelihood_of(self.model).frame(
-            state, self.species.name, self.tuned["approximation"]
-        )
+    def _frame(self, state: State, follow: bool = True) -> Frame:
+        """Only a walk has the background `follow`: a single step leaves the globals as they are."""
+        assumed = self.tuned["approximation"]
+        assumed = {key: x for key, x in assumed.items() if follow or key == "outliers"}
+        return likelihood_of(self.model).frame(state, self.species.name, assumed)
 
     def _walk(self, state: State) -> walk.Walk | None:
         return compiled(
@@ -99,10 +103,9 @@ class BlockJump(Mutation):
             society, slot = population.alive[cold].nonzero().unbind(1)
             values, societies = population.values[cold[society], slot], len(cold)
         else:
-            labels, society = samples.society.unique(return_inverse=True)
-            values, societies = samples.values, max(1, len(labels))
+            values, society = samples.values, samples.society
+            societies = max(1, len(society.unique()))
         walker, tuned = self._walk(state), dict(self.tuned)
-        # A single step in torch leaves the background as it is.
         tuned["approximation"] = surrogate.approximation(self.model, state, follow=bool(walker))
         frame = likelihood_of(self.model).frame(state, self.species.name, tuned["approximation"])
         frame = frame.rows(cold)
@@ -110,11 +113,12 @@ class BlockJump(Mutation):
         tuned["mixture"] = self.fitter.fitted(tuned.get("mixture"), frame, values, societies)
         if walker:
             old, broad = tuned.get("schedule"), tuned["mixture"]["grid"]
-            schedule = walker.blocks.schedule(old, broad, values, society, societies)
-            levels = walker.compressed(frame, schedule["visits"], old and old["compressed"])
+            schedule = walker.blocks.schedule(old, broad, values, society, len(cold))
+            levels = walker.compressed(frame, schedule, old and old["compressed"])
             tuned["schedule"] = schedule | {"compressed": levels}
-            count = len(values) / societies
-            tuned["usual_length"] = walker.usual_length(schedule, count, state.society.size)
+            tuned["effort"] = min(_MOST_EFFORT, _GROWTH * tuned.get("effort", _FIRST_EFFORT))
+            share = walker.share(tuned["schedule"], len(values) / societies, state.society.size)
+            tuned["usual_length"] = tuned["effort"] * share
             walker.prepare(tuned, frame)  # now, or each process that shares the chains would
         else:
             tuned["faint"] = self._faint_amplitude(frame)
@@ -167,12 +171,8 @@ class BlockJump(Mutation):
 
     def _single_step(self, state: State) -> Proposal:
         """A birth, a death or a jump of one individual in each chain."""
-        society, species, chart, table = (
-            state.society,
-            self.species,
-            self.chart,
-            self.tuned["mixture"],
-        )
+        society, species = state.society, self.species
+        chart, table = self.chart, self.tuned["mixture"]
         population, uniform = society[species.name], society.rand(4)
         jumps = (uniform[:, 0] < _JUMPS) | species.count.fixed
         born, dies = ~jumps & (uniform[:, 1] < 0.5), ~jumps & (uniform[:, 1] >= 0.5)
@@ -190,8 +190,11 @@ class BlockJump(Mutation):
         forth = mixture.log_density(table, chart, *self._weights(before, jumps), after)
         back = mixture.log_density(table, chart, *self._weights(after, jumps), before)
         log_ratio = (back.where(~born, 0) - forth.where(~dies, 0)).where(reshaped, 0)
-        active = state.among(valid) & species.supports(new[:, None], society)[:, 0]
-        active = active & log_ratio.isfinite() & (~jumps | (log_ratio.abs() < _HOPELESS))
+        # The prior cannot judge a newcomer before it has its linear parameters.
+        low, high = species.limits[:, chart.shape]
+        inside = ((new[:, chart.shape] >= low) & (new[:, chart.shape] <= high)).all(1)
+        active = state.among(valid) & inside & log_ratio.isfinite()
+        active = active & (~jumps | (log_ratio.abs() < _HOPELESS))
         new = select(active, new, old)
         log_ratio = (
             log_ratio + chart.log_shape_stretch(new) * ~dies - chart.log_shape_stretch(old) * ~born
@@ -201,7 +204,7 @@ class BlockJump(Mutation):
         wanted = torch.cat([active & ~born, active & ~dies])
         rows, both = needed(wanted), torch.cat([old, new])
         chain, own = rows % society.size, both[rows]
-        frame = self._frame(state).rows(chain, own)
+        frame = self._frame(state, follow=False).rows(chain, own)
         gram, match = chart.subspace.products(
             frame.adding(frame.held(slot[chain])[:, 0]), own, wanted[rows]
         )

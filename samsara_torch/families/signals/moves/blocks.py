@@ -18,7 +18,8 @@ from samsara_torch.families.signals.moves.grid import Grid
 from samsara_torch.model.chart import OVERLAP
 
 Schedule = dict[str, Tensor]
-"""Each [B]: the mean `visits` in an event, the `steps` in one, and the `usual` count."""
+"""Each [B]: the mean `visits` in an event, the `steps` in one, the share of those that are `plain`
+births or deaths, and the `usual` count."""
 
 CELLS = 4
 """In a block."""
@@ -26,23 +27,28 @@ _CELL = 2.0
 """In resolutions. A source then has a block that reaches three beyond it on each side."""
 _MOST_CELLS = 2**19
 """Beyond this they grow, since each block takes memory."""
-_FEW = 24
-"""Up to this many sources are each visited in every event, and more share those visits."""
-_LEAST_ALONE = 0.15
-"""But each has at least this many, so that a run of a few hundred events renews it often enough."""
+_ALONE = 0.6
+"""Visits for each source. One that is sure and has no neighbour is renewed in a single visit."""
 _DOUBT = 4.0
 """Visits for each unit of variance in a block's count, up to a variance of 1."""
+_LAG = 60.0
+"""And for each unit of it that lies between the chains, which is what holds a run up."""
 _BLEND = 1.5
 """Visits for each source that has a close neighbour."""
 _CLOSE = 0.8
 """In resolutions, the distance at which a source gets half of those."""
-_FAINT = 0.5
-"""Visits for each faint source that the grid expects, up to one in a block."""
+_FAINT = 1.0
+"""Visits for each faint source that the grid expects."""
+_UNLIKELY = 0.1
+"""It is believed up to this many in a block. Likelier sources are seen in warm-up."""
 _WHOLE = 1.0
 """Visits to the whole axis, on data of up to `_SHORT` numbers. On longer data there are fewer."""
 _SHORT = 1000
-_STEPS = (10, 24)
-"""In a visit to a lone source, and in others, where it may take several to find a way."""
+_STEPS = (10, 24, 3)
+"""In a visit for a lone source; for a doubtful one, which may take several to find a way; and for
+a faint one, which is only offered birth and death."""
+_PLAIN = 0.95
+"""The share of the last kind's steps that are plain."""
 _MEMORY = 0.5
 """The share of its visits that a block keeps from one round to the next."""
 
@@ -73,30 +79,39 @@ class Blocks:
         return torch.stack([first, last], 1).long() * grid["stride"][axis]
 
     def schedule(
-        self, old: Schedule | None, grid: Grid, values: Tensor, society: Tensor, societies: int
+        self, old: Schedule | None, grid: Grid, values: Tensor, society: Tensor, chains: int
     ) -> Schedule:
-        """For the individuals `values` [n, P] of a round, given the `society` [n] of each."""
-        places = self.chart.places(values)
+        """For the individuals `values` [n, P] of a round, given the `society` [n] of each.
+
+        A society's number, modulo that of the `chains`, is its chain's.
+        """
+        places, societies = self.chart.places(values), max(1, len(society.unique()))
         along = self.chart.shapes(values)[:, self.chart.axis].sub(self.low).div(self.cell)
         mean, variance = self._counts(along.floor().long(), society, societies)
+        # What the chains' mean counts differ by, beyond the scatter of independent draws.
+        each = max(1.0, societies / chains)
+        lag = self._counts(along.floor().long(), society % chains, chains)[1] / each**2
+        lag = (lag - variance / each).clamp(min=0)
         centred = (along - CELLS / 2).round().long().clamp(0, self.runs - 1)
         count = len(values) / societies
-        alone = centred.bincount(minlength=self.runs).to(along.dtype) / societies
-        alone = alone * min(1.0, max(_LEAST_ALONE, _FEW / max(count, 1)))
+        alone = _ALONE * centred.bincount(minlength=self.runs).to(along.dtype) / societies
         crowding = 1 / (1 + (_gaps(places, self.chart.axis, society) / _CLOSE) ** 4)
         blends = _BLEND * centred.bincount(crowding, self.runs) / societies
         # A source on a block's edge also makes its count vary, but not those of the next blocks.
-        doubt = _DOUBT * -max_pool1d(-variance[None], 3, 1, 1)[0].clamp(min=-1)
-        faint = _FAINT * grid["cumulative"][self.cell_ranges(grid)[: self.runs]].diff()[:, 0].clamp(
-            max=1
-        )
-        visits = alone + blends + doubt + faint
-        steps = torch.lerp(*along.new_tensor(_STEPS[::-1]), alone / visits).round()
+        doubt, lag = (-max_pool1d(-x[None], 3, 1, 1)[0].clamp(min=-1) for x in (variance, lag))
+        expected = grid["cumulative"][self.cell_ranges(grid)[: self.runs]].diff()[:, 0]
+        # What the grid explains of a count's variance calls for no refits.
+        doubt = _DOUBT * (doubt - expected.clamp(max=_UNLIKELY)).clamp(min=0) + _LAG * lag
+        reasons = torch.stack([alone, blends + doubt, _FAINT * expected.clamp(max=_UNLIKELY)], 1)
+        visits = reasons.sum(1)
+        steps, plain = reasons @ along.new_tensor(_STEPS) / visits, _PLAIN * reasons[:, 2] / visits
         if len(self.edges) > self.runs:
             visits = pad(visits, (0, 1), value=_WHOLE * min(1.0, _SHORT / self.numbers))
             steps, mean = pad(steps, (0, 1), value=_STEPS[1]), pad(mean, (0, 1), value=count)
+            plain = pad(plain, (0, 1))
         visits = visits.maximum(_MEMORY * old["visits"]) if old else visits
-        return {"visits": visits, "steps": steps.long(), "usual": mean.round().long()}
+        steps, usual = steps.round().long(), mean.round().long()
+        return {"visits": visits, "steps": steps, "plain": plain, "usual": usual}
 
     def _counts(self, cell: Tensor, society: Tensor, societies: int) -> tuple[Tensor, Tensor]:
         """The mean and the variance of the count in each run, from each individual's `cell` [n]."""

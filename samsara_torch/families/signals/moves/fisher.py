@@ -22,7 +22,7 @@ _SCALES = (0.02, 4)
 """The range of the tuned step."""
 _JITTER = 0.4
 """Of the log of each step's size, since a reference point's matrix is not quite the individual's."""
-_REFERENCES = 400
+_REFERENCES = 200
 """Individuals whose Fisher matrix is computed in each round, unless two societies have more."""
 _REFERENCE_NUMBERS = 2**23
 """On long data there are fewer, down to one society: their Jacobians hold this many numbers."""

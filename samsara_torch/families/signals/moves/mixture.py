@@ -103,7 +103,8 @@ def draw(mixture: Mixture, chart: SignalChart, weights: Tensor, share: Tensor) -
     normal = share.new_empty((len(share), size + freedom(size))).normal_()
     white = normal[:, :size] * normal[:, size:].square().mean(1, keepdim=True).rsqrt()
     step = chart.shape_coordinates.direct((mixture["factor"][index] * white[:, None]).sum(2))
-    return select(uniform[:, 1] < share, broad, mixture["mean"][index] + step)
+    near = chart.shape_coordinates.wrap(mixture["mean"][index] + step)
+    return select(uniform[:, 1] < share, broad, near)
 
 
 def log_density(

@@ -16,6 +16,7 @@
 #define SHORTEST 0.01     /* down to this many resolutions */
 #define GENTLEST 0.1      /* the least renewal of a coefficient, which may be pressed to its bound */
 #define BOTH 0.25         /* the share of splits and merges in which both halves move */
+#define PAIRS 0.15        /* the share of plain steps that are of a close pair */
 #define LEAST_STRETCH 0.05 /* the spread of the log of a stretch is log-uniform from this to 1 */
 #define SHARPEST 20.0     /* a refit's log density is taken to stay below this in each coordinate */
 
@@ -31,19 +32,20 @@ static const struct { int kind, fewer, more; double share; } STEPS[] = {
     {REPLACE, 1, 1, 0.07},
     {REPLACE, 2, 2, 0.05}, /* a pair may have modes that neither reaches alone */
     {REPLACE, 1, 2, 0.04},
-    {REPLACE, 0, 2, 0.02}, /* two may cancel each other, and then neither can die alone */
+    {REPLACE, 0, 2, 0.02}, /* two close ones may cancel each other, and then neither can die alone */
 };
 
 INLINE double *series_at(const Block *b, const Group *group, int s) {
     return b->room + (3 * s + group->buffer[s]) * L * b->m;
 }
 
-/* Whether `shape` is in the block, and has a basis that the prior allows. */
+/* Whether `shape` is in the block, and within the bounds of its parameters. */
 static bool inside(const Block *b, const double *shape) {
-    double unit[L] = {1}, theta[P], log_prior;
-    if (!(shape[AXIS] >= b->edges[0] && shape[AXIS] < b->edges[1])) return false;
-    individual(b->g->k, shape, unit, theta), density(b->g->k, b->shared, theta, &log_prior);
-    return log_prior > -INFINITY;
+    double unit[L] = {1}, theta[P];
+    bool found = shape[AXIS] >= b->edges[0] && shape[AXIS] < b->edges[1];
+    individual(b->g->k, shape, unit, theta);
+    EACH(p, P) found &= theta[p] >= b->g->limits[p] && theta[p] <= b->g->limits[P + p];
+    return found;
 }
 
 /* The products of the series in place `s` with the data, and with those that are `known`. */
@@ -254,6 +256,7 @@ typedef struct {
     bool moved[K];    /* those that have a new shape */
     bool lost[K];     /* those whose coefficients are forgotten, or renewed */
     bool drawn[K];    /* those whose coefficients are drawn, or renewed */
+    bool plain;       /* a birth or a death with no refit, which costs little */
     double share;     /* the point of a pair that stays is this far from the first to the second */
 } Change;
 
@@ -268,9 +271,11 @@ static int pick(const Block *b, const Group *group, bool alive, int taken) {
 static bool choose(const Block *b, const Group *old, Change *change) {
     int row = 0, rows = sizeof STEPS / sizeof *STEPS;
     for (double left = uniform(b->random); row < rows - 1 && (left -= STEPS[row].share) > 0;) row++;
-    bool up = uniform(b->random) < 0.5;
-    *change = (Change){STEPS[row].kind, STEPS[row].fewer, STEPS[row].more};
-    if (!up) change->taken = STEPS[row].more, change->filled = STEPS[row].fewer;
+    bool up = uniform(b->random) < 0.5, plain = uniform(b->random) < b->plain;
+    int fewer = plain ? 0 : STEPS[row].fewer, more = STEPS[row].more;
+    if (plain) more = uniform(b->random) < PAIRS ? 2 : 1;
+    *change = (Change){plain ? REPLACE : STEPS[row].kind, up ? fewer : more, up ? more : fewer};
+    change->plain = plain;
     int count = old->count + change->filled - change->taken;
     if (old->count < change->taken || count > K || b->by_count[count] == -INFINITY) return false;
     EACH(j, change->taken) change->before[j] = pick(b, old, true, j ? change->before[0] : -1);
@@ -294,13 +299,16 @@ static double apply(const Block *b, const Group *old, Change *change, Group *new
     if (change->kind == REPLACE) {
         int use = change->taken && change->filled;
         EACH(j, change->taken) {
-            log_ratio += log_shape_density(b, use, old->shape[change->before[j]]);
+            const double *own = old->shape[change->before[j]];
+            log_ratio += j && !use ? log_offset_density(g, one, own) : log_shape_density(b, use, own);
             change->lost[change->before[j]] = true;
         }
         EACH(j, change->filled) {
             int s = change->after[j];
-            if (!draw_shape(b, use, new->shape[s])) return NAN;
-            log_ratio -= log_shape_density(b, use, new->shape[s]);
+            double *own = new->shape[s];
+            if (j && !use) draw_offset(b, step);
+            if (!(j && !use ? displace(g, one, step, own) : draw_shape(b, use, own))) return NAN;
+            log_ratio -= j && !use ? log_offset_density(g, one, own) : log_shape_density(b, use, own);
             change->moved[s] = change->drawn[s] = true;
         }
         return log_ratio;
@@ -367,12 +375,12 @@ static bool step(const Block *b, Group *old) {
     if (!choose(b, old, &change)) return false;
     Group new = *old;
     double log_ratio = apply(b, old, &change, &new);
-    if (!(log_ratio > -INFINITY)) return false;
+    if (!isfinite(log_ratio)) return false;
     EACH(s, K) if (change.moved[s] && !inside(b, new.shape[s])) return false;
 
     Refit refit = {.iterations = uniform(random) < CAREFUL ? ITERATIONS : 1, .reach = 1};
     if (uniform(random) < DAMPED) refit.iterations = 1, refit.reach = log_uniform(random, SHORTEST, 1);
-    double radius = uniform(random) < UNFITTED ? 0 : log_uniform(random, NEAR, FAR);
+    double radius = change.plain || uniform(random) < UNFITTED ? 0 : log_uniform(random, NEAR, FAR);
     neighbours(b, &change, old, &new, old, radius, refit.free);
     EACH(s, K) refit.count += refit.free[s];
     /* A split places the child by where the parent was before its refit. */

@@ -1,7 +1,6 @@
 /* The walk of one chain: visits to blocks in random order, each a run of the steps in steps.h. */
 
-#define PER_INDIVIDUAL 0.25 /* visits that each individual brings to a block with an unusual count */
-#define SPARE 2             /* places that are kept free for newcomers where a block is crowded */
+#define SPARE 2 /* places that are kept free for newcomers where a block is crowded */
 
 /* One chain's part of what is `Given`, and its scratch memory. */
 typedef struct {
@@ -16,11 +15,12 @@ typedef struct {
     double *change, *data, *room;
 } Chain;
 
-/* The first point of the window of a source with this `shape`. */
-static int64_t window_of(const Given *g, const double *shape) {
+/* The first point of the window of a source with this `shape`, within a range [2] of `points`. */
+static int64_t window_of(const Given *g, const double *shape, const int64_t *points) {
     if (g->window == g->n) return 0;
-    int64_t nearest = below(g->x, g->n, g->logarithmic ? fast_exp(shape[AXIS]) : shape[AXIS]);
-    return between(nearest - g->window / 2, 0, g->n - g->window);
+    double location = g->logarithmic ? fast_exp(shape[AXIS]) : shape[AXIS];
+    int64_t nearest = points[0] + below(g->x + points[0], points[1] - points[0], location);
+    return between(nearest - g->window / 2, points[0], points[1] - g->window);
 }
 
 /* Whiten a template that begins at number `start`, in place. The background's part of it goes to
@@ -30,6 +30,11 @@ static void whiten(const Given *g, const double *weight, int64_t start, double *
     int64_t width = PER_POINT * g->window, m = PER_POINT * g->n;
     const double *scale = g->scale + start;
     double own[g->background + 1];
+    if (!g->background) {
+        VECTOR EACH(i, width)
+            series[i] = series[i] == series[i] ? series[i] * scale[i] * weight[start + i] : 0;
+        return;
+    }
     VECTOR EACH(i, width) series[i] = series[i] == series[i] ? series[i] * scale[i] : 0;
     EACH(j, g->background) own[j] = dot(g->follow + j * m, series, width);
     EACH(j, g->background) {
@@ -56,8 +61,7 @@ static void series_of(const Block *b, const double *shape, const double *anchor,
         }
         return;
     }
-    /* A shape outside the block is soon rejected, so its window only has to stay in the data. */
-    int64_t first = between(window_of(g, anchor), b->points[0], b->points[1] - g->window);
+    int64_t first = window_of(g, anchor, b->points);
     if (g->window < g->n) memset(out, 0, L * b->m * sizeof(double));
     out += PER_POINT * (first - b->points[0]);
     units(g->k, b->shared, shape, g->x + first, g->window, out, b->m);
@@ -69,16 +73,17 @@ INLINE double *template_at(const Chain *c, int64_t slot) {
 }
 
 /* The whitened template of an individual, and after it the background's shares. */
-static void render(const Chain *c, const double *shape, const double *theta, double *out) {
-    int64_t first = window_of(c->g, shape);
+static void render(const Chain *c, const double *shape, const double *theta, const int64_t *points,
+                   double *out) {
+    int64_t first = window_of(c->g, shape, points);
     template(c->g->k, c->shared, theta, c->g->x + first, c->g->window, out, 0);
     whiten(c->g, c->weight, PER_POINT * first, out, out + c->width);
 }
 
-/* Add `sign` times a template to `series`, which begins at the data point `origin`. */
-static void add(const Chain *c, const double *shape, const double *own, double sign, int64_t origin,
-                double *series) {
-    double *restrict part = series + PER_POINT * (window_of(c->g, shape) - origin);
+/* Add `sign` times a template to `series`, which holds the range [2] of `points`. */
+static void add(const Chain *c, const double *shape, const double *own, double sign,
+                const int64_t *points, double *series) {
+    double *restrict part = series + PER_POINT * (window_of(c->g, shape, points) - points[0]);
     VECTOR EACH(i, c->width) part[i] += sign * own[i];
 }
 
@@ -146,7 +151,7 @@ static Block block_at(Chain *c, int64_t index) {
         .g = g, .random = &c->random, .shared = c->shared, .weight = c->weight,
         .edges = g->edges + 2 * index, .components = ranges, .cells = ranges + 2, .points = ranges + 4,
         .m = PER_POINT * (ranges[5] - ranges[4]), .beta = g->beta[c->number],
-        .level = g->level[c->number], .data = c->data, .room = c->room,
+        .level = g->level[c->number], .plain = g->plain[index], .data = c->data, .room = c->room,
     };
     if (g->basis[index] >= 0) {
         const int64_t *at = g->layouts + 5 * g->basis[index];
@@ -171,19 +176,21 @@ static void visit(Chain *c, int64_t index, bool individual) {
     /* Where there are usually too many, each is set free by chance. */
     Block b = block_at(c, index);
     Group group = {0};
-    int64_t slots[K], m = PER_POINT * (b.points[1] - b.points[0]), origin = b.points[0];
+    int64_t slots[K], m = PER_POINT * (b.points[1] - b.points[0]);
     double chance = (K - SPARE) / larger(K - SPARE, g->usual[index]), log_prior;
     EACH(s, K) slots[s] = -1;
     for (int64_t i = first; i < last; i++) {
-        int64_t slot = c->order[i], s = group.count;
+        int64_t slot = c->order[i];
         density(g->k, c->shared, c->values + slot * P, &log_prior);
         bool usable = log_prior > -INFINITY && inside(&b, c->shapes + slot * D);
         if (!usable || uniform(&c->random) > chance) continue;
-        if (s == K) return;
+        if (group.count == K) return;
+        /* Steps depend on the order of the places, so that must be as random as they leave it. */
+        int s = pick(&b, &group, false, -1);
         memcpy(group.shape[s], c->shapes + slot * D, sizeof group.shape[s]);
         memcpy(group.c[s], c->coefficients + slot * L, sizeof group.c[s]);
         memcpy(group.theta[s], c->values + slot * P, sizeof group.theta[s]);
-        group.alive[s] = true, slots[group.count++] = slot;
+        group.alive[s] = true, slots[s] = slot, group.count++;
     }
     /* The steps target the posterior times the chance of this visit, which leaves the posterior
      * itself invariant. They choose individuals in order, hence the factorial. */
@@ -195,9 +202,9 @@ static void visit(Chain *c, int64_t index, bool individual) {
         b.by_count[n] += fast_log(attention(g, index, last - first + more)) - log_orders;
     }
 
-    double *residual = c->residual + PER_POINT * origin, *restrict change = c->change;
+    double *residual = c->residual + PER_POINT * b.points[0], *restrict change = c->change;
     memset(change, 0, m * sizeof(double));
-    EACH(s, group.count) add(c, group.shape[s], template_at(c, slots[s]), 1, origin, change);
+    EACH(s, K) if (group.alive[s]) add(c, group.shape[s], template_at(c, slots[s]), 1, b.points, change);
     VECTOR EACH(i, m) b.data[i] = residual[i] + change[i];
     if (b.basis.rank) project(&b.basis, b.data, m, (float *)b.room);
     /* The loudest source that the data could hold is placed to one part in its SNR. */
@@ -213,7 +220,8 @@ static void visit(Chain *c, int64_t index, bool individual) {
     supposed += group.fit;
     EACH(s, K) if (group.alive[s]) {
         double *own = template_at(c, g->slots + s);
-        render(c, group.shape[s], group.theta[s], own), add(c, group.shape[s], own, -1, origin, change);
+        render(c, group.shape[s], group.theta[s], b.points, own);
+        add(c, group.shape[s], own, -1, b.points, change);
     }
     double gain = -dot(change, residual, m) - dot(change, change, m) / 2;
     if (!(fast_log(uniform(&c->random)) < b.beta * (gain - supposed))) return;
@@ -239,9 +247,10 @@ static void walk(const Given *g, int64_t number, double *scratch) {
         .alive = g->alive + cells, .order = g->order + cells, .templates = scratch,
     }, *c = &chain;
     c->change = template_at(c, g->slots + K), c->data = c->change + longest, c->room = c->data + longest;
+    int64_t all[2] = {0, g->n};
     EACH(s, g->slots) if (c->alive[s]) {
-        render(c, c->shapes + s * D, c->values + s * P, template_at(c, s));
-        add(c, c->shapes + s * D, template_at(c, s), -1, 0, c->residual), c->count++;
+        render(c, c->shapes + s * D, c->values + s * P, all, template_at(c, s));
+        add(c, c->shapes + s * D, template_at(c, s), -1, all, c->residual), c->count++;
     }
     /* A background that has globals follows only the changes from here on. */
     double *shift = g->shift + number * g->background;

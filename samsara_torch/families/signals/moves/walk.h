@@ -22,6 +22,7 @@ typedef struct {
     /* The species. A coordinate that is no angle has a `period` of 0. */
     double mean, precision, floor; /* of an amplitude's prior, as in `Subspace` */
     const double *widths, *period, *origin; /* [D] */
+    const double *limits;                   /* [2, P], infinite for the linear parameters */
     const double *log_counts;               /* [S + 1] of unordered individuals */
 
     /* The mixture proposal: see mixture.py and grid.py. `weights` [2, G + 1] are cumulative. */
@@ -33,7 +34,7 @@ typedef struct {
     /* The blocks: see blocks.py. `visits` [B + 1] is cumulative. */
     int64_t blocks, runs, picks, longest; /* `longest`: the most numbers in a block */
     double low, cell;
-    const double *edges, *visits;
+    const double *edges, *visits, *plain;
     const int64_t *usual, *steps;
     const int64_t *ranges; /* [B, 3, 2] of each block's components, cells and data points */
 
@@ -71,7 +72,7 @@ typedef struct {
     const int64_t *components, *cells, *points; /* ranges */
     Basis basis;                                /* of rank 0 if there is none */
     int64_t m;
-    double beta, level, finest;
+    double beta, level, finest, plain;
     double by_count[K + 1]; /* the log target of each number of individuals, but for their own */
     double *data, *room;    /* `room` holds ROOM(m) numbers */
 } Block;

@@ -2,7 +2,7 @@
 
 A chain visits blocks in random order (`blocks.py`). In a visit, up to K of the block's individuals
 take a run of steps (`steps.h`) on the block's own data, which may be compressed (`compression.py`),
-and one test corrects for that. The whole walk is reversible for the Gaussian surrogate of its frame,
+and one test corrects for that. The whole walk is reversible for its frame's Gaussian surrogate,
 so it makes one proposal, which the true posterior accepts or rejects in torch.
 
 Shapes: C chains, S slots, B blocks, m whitened numbers.
@@ -30,22 +30,25 @@ from samsara_torch.native.routines import Routine, routine, text
 
 _PLACES = 8
 """K, the individuals that a visit can hold. A step's algebra costs its cube."""
+_MOST_COORDINATES = 16
+"""Of a shape. A step's matrices are on the stack, and grow with the square of this."""
+_PER_INDIVIDUAL = 0.5
+"""Visits that each individual brings to a block that has an unusual count."""
 _FILES = "walk.h", "proposal.h", "steps.h", "visits.c"
-_WORTH_A_BASIS = 0.3
-"""Visits in an event, from which a block of long data is compressed."""
+_WORTH_A_BASIS = 0.08
+"""Visits with refits in an event, from which a block of long data is compressed."""
 _BASIS_NUMBERS = 2**25
 """In all the bases, which is 128 MiB. The blocks with the most visits are served first."""
 _COMPRESSED_STEPS = 32
 """In a visit to a compressed block, where steps cost little beside the projection."""
-_STEPS_EACH = 12
-"""Steps in an event for each individual, whose template the accept test evaluates again."""
-_CALL_COST = 8e6
-"""An event also has a fixed cost in Python, and gets further steps that compute this many numbers
-over all the chains. Longer events would gain little, and lengthen the shortest possible run."""
-_STEP_COST = 2000
-"""That of a step's algebra, in the same numbers."""
-_IN_EMPTY_BLOCKS = 0.2
-"""The share of the steps there that are births. The others cannot be taken, and cost nothing."""
+_CALL_COST = 2e7
+"""Costs are counted as a template's is, in numbers computed. This is that of an event's Python."""
+_TEST_COST = 6
+"""In templates, what each individual adds to the accept test in torch."""
+_STEP_COST = 12_000
+"""That of a step's algebra."""
+_SERIES = 3
+"""The evaluations of an individual's basis in a step with a refit."""
 _EVEN = 1.01
 """A basis serves any chain whose weights are even to within this ratio."""
 
@@ -53,20 +56,23 @@ _EVEN = 1.01
 def build(model: Model, chart: SignalChart, frame: Frame) -> "Walk | None":
     """That of the species of `frame`, if its template and its noise allow one."""
     data, term = likelihood_of(model).pointwise(frame), frame.term
-    suits = 0 < chart.subspace.size == len(chart.linear) and chart.location in (
-        None,
-        *chart.periods,
+    suits = (
+        0 < chart.subspace.size == len(chart.linear)
+        and chart.location in (None, *chart.periods)
+        and len(chart.shape) <= _MOST_COORDINATES
+        and term.formula.fusable
     )
-    traced = trace(model, chart, term) if data and suits and term.formula.fusable else None
+    traced = trace(model, chart, term) if data and suits else None
     if data is None or traced is None:
         return None
     size, half = len(chart.shape), len(chart.shape) / 2
     constants: dict[str, float] = {"K": _PLACES, "AXIS": chart.axis, "CELLS": blocks.CELLS}
     constants |= {"BINS": grid.BINS, "LANES": compression.LANES, "FREEDOM": mixture.freedom(size)}
+    constants["PER_INDIVIDUAL"] = _PER_INDIVIDUAL
     constants["SPHERE"] = 2 * math.pi**half / math.gamma(half)  # the area of the unit sphere
     files = "".join(text(Path(__file__).with_name(name)) for name in _FILES)
     built = routine(traced.source + defined(constants) + files)
-    return built and Walk(model, traced, built, frame, data)
+    return Walk(model, traced, built, frame, data) if built else None
 
 
 class Walk:
@@ -92,9 +98,10 @@ class Walk:
         first = torch.searchsorted(data.x, edges) + torch.tensor([-1, 1]) - data.window // 2
         return first.clamp(0, len(data.x) - data.window) + torch.tensor([0, data.window])
 
-    def compressed(self, frame: Frame, visits: Tensor, old: Tensor | None) -> Tensor:
+    def compressed(self, frame: Frame, schedule: blocks.Schedule, old: Tensor | None) -> Tensor:
         """For each block [B], the log2 of the SNR that its basis serves, or -1 for no basis."""
         data, weight = likelihood_of(self.model).pointwise(frame), frame.whitening.weight
+        visits = schedule["visits"] * (1 - schedule["plain"])
         found = torch.full_like(visits, -1, dtype=torch.long)
         if (
             data is None
@@ -103,9 +110,8 @@ class Walk:
             or (weight is not None and weight[0].max() > _EVEN * weight[0, data.used].min())
         ):
             return found
-        along = self.chart.shapes(frame.society[self.term.name].values[frame.chain])[
-            ..., self.chart.axis
-        ]
+        values = frame.society[self.term.name].values[frame.chain]
+        along = self.chart.shapes(values)[..., self.chart.axis]
         snr, numbers = frame.power().sqrt(), 0
         for index in visits[: self.blocks.runs].argsort(descending=True).tolist():
             if visits[index] < _WORTH_A_BASIS or numbers > _BASIS_NUMBERS or overdue():
@@ -118,11 +124,19 @@ class Walk:
         self.bases = {key: x for key, x in self.bases.items() if not x or found[key[0]] == key[1]}
         return found
 
-    def usual_length(self, schedule: blocks.Schedule, count: float, chains: int) -> float:
-        """The share of the scheduled visits in an event, for a mean `count`."""
-        steps = _STEPS_EACH * count + _CALL_COST / chains / (_STEP_COST + self.chart.cost)
-        working = schedule["steps"] * torch.where(schedule["usual"] > 0, 1, _IN_EMPTY_BLOCKS)
-        return steps / float(schedule["visits"] @ working.double())
+    def share(self, schedule: blocks.Schedule, count: float, chains: int) -> float:
+        """That of the scheduled visits which costs as much as the rest of an event, at a `count`."""
+        cost, usual, whole = self.chart.cost, schedule["usual"], schedule["compressed"] < 0
+        steps, plain = self._steps(schedule, whole)
+        # Half of the plain steps are deaths, and an empty block allows few of the others.
+        series = plain / 2 + (1 - plain) * torch.where(usual > 0, _SERIES, 1 / _SERIES)
+        step = series * (_STEP_COST / _SERIES + whole * cost * len(self.chart.linear))
+        work = schedule["visits"] @ (steps * step + cost * (1 + 2 * usual.clamp(max=_PLACES)))
+        return (_CALL_COST / chains + _TEST_COST * cost * count) / float(work)
+
+    def _steps(self, schedule: blocks.Schedule, whole: Tensor) -> tuple[Tensor, Tensor]:
+        """A visit's steps [B], and the share that are plain, where `whole` blocks have no basis."""
+        return schedule["steps"].where(whole, _COMPRESSED_STEPS), schedule["plain"].where(whole, 0)
 
     def _basis(self, data: Pointwise, index: int, level: int) -> compression.Basis | None:
         if (index, level) not in self.bases:
@@ -139,7 +153,7 @@ class Walk:
         chart, proposal, schedule = self.chart, tuned["mixture"], tuned["schedule"]
         data, broad = likelihood_of(self.model).pointwise(frame), proposal["grid"]
         assert data is not None
-        basis, bases = torch.full_like(schedule["usual"], -1), []
+        basis, bases = torch.full_like(schedule["usual"], -1), list[compression.Basis]()
         for index in (schedule["compressed"] >= 0).nonzero()[:, 0].tolist():
             # On another machine, rounding may leave a resumed run without one.
             if found := self._basis(data, index, int(schedule["compressed"][index])):
@@ -149,7 +163,9 @@ class Walk:
             proposal["mean"][:, chart.axis].contiguous(), self.blocks.edges
         )
         low, high = chart.subspace.bounds
-        angles = chart.shape_coordinates
+        angles, limits = chart.shape_coordinates, chart.species.limits.clone()
+        limits[:, chart.linear] = limits.new_tensor([[-math.inf], [math.inf]])
+        lengths = [self.term.width // data.window * int(self.points.diff().max())]
         tables = {
             "k": self.traced.constants,
             **{key: getattr(data, key).contiguous() for key in ("x", "scale", "slopes", "follow")},
@@ -164,6 +180,7 @@ class Walk:
             "widths": chart.shape_widths,
             "period": angles.period.where(angles.periodic, 0),
             "origin": angles.low,
+            "limits": limits,
             "components": len(proposal["mean"]),
             "centres": proposal["mean"],
             "factors": proposal["factor"],
@@ -176,13 +193,13 @@ class Walk:
             "within": broad["within"],
             "blocks": len(self.blocks.edges),
             "runs": self.blocks.runs,
-            "longest": self.term.width // data.window * int(self.points.diff().max()),
+            "longest": max(lengths + [len(one.series) for one in bases]),
             "low": self.blocks.low,
             "cell": self.blocks.cell,
             "edges": self.blocks.edges,
             "visits": pad(schedule["visits"].cumsum(0), (1, 0)),
             "usual": schedule["usual"],
-            "steps": schedule["steps"].where(basis < 0, _COMPRESSED_STEPS),
+            **dict(zip(("steps", "plain"), self._steps(schedule, basis < 0), strict=True)),
             "ranges": torch.stack([components, self.blocks.cell_ranges(broad), self.points], 1),
             "basis": basis,
             **compression.packed(bases),
@@ -209,7 +226,7 @@ class Walk:
         room = (population.slots + _PLACES) * (self.term.width + shift.shape[1]) + series * tables[
             "longest"
         ]
-        picks = float(tables["visits"][-1]) + population.slots  # see PER_INDIVIDUAL in visits.c
+        picks = float(tables["visits"][-1]) + _PER_INDIVIDUAL * blocks.CELLS * population.slots
         if len(self.scratch) < room:
             self.scratch = gain.new_empty(room)
         self.routine(

@@ -109,3 +109,13 @@ def test_the_shipped_models_import_public_names_alone():
             elif node.module.startswith("samsara_torch"):
                 assert {alias.name for alias in node.names} <= set(public[node.module]), path.name
             assert not (isinstance(node, ast.Attribute) and node.attr.startswith("_")), path.name
+
+
+def test_the_moves_for_signals_see_the_likelihood_only_through_its_interface():
+    """None reads the cache, and none asks which kind of signal likelihood it has."""
+    paths = [*PACKAGE.glob("families/signals/moves/*.py"), *PACKAGE.glob("families/*/filters/*.py")]
+    assert len(paths) > 10
+    for path in paths:
+        text = path.read_text()
+        assert ".cache" not in text.replace(".cached", ""), path.name
+        assert not re.search(r"isinstance\([^)]*Likelihood", text), path.name

@@ -51,7 +51,8 @@ def describe_run(job: Job, config: Config, options: Options, sampler: Sampler | 
         "thin": options.thin,
         "form": form,
         "labels": [list(label) for label in sampler.evolver.labels],
-        "seldom_accepted": [move.label for move in plan.mutations if move.seldom_accepted],
+        "seldom_accepted": [move.label for move in plan.mutations if move.seldom_accepted]
+        + ["birth"] * all(map(plan.scans, plan.births)),
         "engine": engine,
         "moves": [describe_move(part) for move in plan.moves for part in move.parts()],
         "model": describe_model(job.model),

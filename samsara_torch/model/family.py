@@ -14,7 +14,7 @@ from samsara_torch.model.society import Society
 from samsara_torch.model.species import Species
 
 if TYPE_CHECKING:
-    from samsara_torch.model.likelihood import Curve
+    from samsara_torch.model.likelihood import Curve, Likelihood
     from samsara_torch.model.model import Model
     from samsara_torch.model.regression import Regression
     from samsara_torch.proposals.base import Birth, Mutation
@@ -115,6 +115,15 @@ class Family:
 
         Returns:
             The two tensors, or None if the noise is not Gaussian.
+        """
+        return None
+
+    def joined(self, first: Likelihood, others: Sequence[Likelihood]) -> Likelihood | None:
+        """One likelihood for several data sets, if that can keep this family's moves.
+
+        Args:
+            first: That of the first data set, which is of this family.
+            others: Those of the rest.
         """
         return None
 

@@ -1,10 +1,11 @@
 """The likelihood interface, and likelihoods that are plain functions."""
 
+import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import torch
@@ -23,6 +24,7 @@ from samsara_torch.model.skipping import idle, needed
 from samsara_torch.model.society import GLOBALS, Edit, Society, put, select, take
 from samsara_torch.model.species import Species
 
+T = TypeVar("T")
 Cache = dict[str, Tensor]
 """What a likelihood remembers about each chain. `total` [B] is the log-likelihood."""
 UNKNOWN_SIZE = 128
@@ -164,6 +166,51 @@ def _updated(likelihood: Likelihood, society: Society, total: Tensor, active: Te
         return total
     rows = needed(active)
     return total.index_copy(0, rows, likelihood(society.rows(rows)))
+
+
+class Product(Likelihood):
+    """Independent data sets of any kinds, whose log-likelihoods add up."""
+
+    def __init__(self, parts: Sequence[Likelihood]) -> None:
+        self.parts, self.own_globals = list(parts), own_globals_of(parts)
+        self.data = numbered([part.data for part in parts])
+
+    def connect(self, species: Mapping[str, Species]) -> None:
+        self.parts = parts = [copy.copy(part) for part in self.parts]
+        for part in parts:
+            part.connect(species)
+        self.size = sum(part.size or UNKNOWN_SIZE for part in parts)
+        self.traceable = all(part.traceable for part in parts)
+        self.single_precision = all(part.single_precision for part in parts)
+        self.cautions = [text for part in parts for text in part.cautions]
+
+    def __call__(self, society: Society) -> Tensor:
+        return torch.stack([part(society) for part in self.parts]).sum(0)
+
+    def heated(self) -> Self:
+        twin = copy.copy(self)
+        twin.parts = [part.heated() for part in self.parts]
+        return twin
+
+    def curves(self) -> dict[str, Curve]:
+        return numbered([part.curves() for part in self.parts])
+
+
+def numbered(each: Sequence[Mapping[str, T]]) -> dict[str, T]:
+    """The entries of several data sets, with each one's number, from 1, after its names."""
+    return {f"{key}_{i}": x for i, own in enumerate(each, 1) for key, x in own.items()}
+
+
+def own_globals_of(parts: Sequence[Likelihood]) -> dict[str, Any]:
+    """Those of several data sets, which must not share any by accident."""
+    names = [name for part in parts for name in part.own_globals]
+    if shared := sorted({name for name in names if names.count(name) > 1}):
+        raise ConfigError(
+            f"Several data sets bring the global parameters {shared}. Write their noise and "
+            "backgrounds as functions of global parameters: with one name to share a parameter, "
+            "and with a name each to keep them apart."
+        )
+    return {name: prior for part in parts for name, prior in part.own_globals.items()}
 
 
 class FunctionLikelihood(Likelihood):

@@ -14,7 +14,7 @@ from samsara_torch.inputs.functions import check_columns
 from samsara_torch.inputs.kinds import encoded, grouped
 from samsara_torch.model.chart import Chart
 from samsara_torch.model.counts import FlatCount
-from samsara_torch.model.likelihood import Curve, FunctionLikelihood, Likelihood
+from samsara_torch.model.likelihood import Curve, FunctionLikelihood, Likelihood, Product
 from samsara_torch.model.memory import limited
 from samsara_torch.model.placement import Placeable, place
 from samsara_torch.model.priors import PriorSpec
@@ -24,6 +24,8 @@ from samsara_torch.model.species import Species
 
 log = logging.getLogger("samsara_torch")
 
+Given = Likelihood | Callable[[Society], Tensor]
+
 
 class Model(Placeable):
     """Everything that defines a posterior.
@@ -31,7 +33,8 @@ class Model(Placeable):
     Args:
         species: One species or several.
         likelihood: A `Likelihood`, or a torch function from a batch of societies to their
-            log-likelihoods [B]. None samples the prior.
+            log-likelihoods [B]. A list of them stands for independent data sets that share the
+            individuals. None samples the prior.
         globals: Priors of parameters that exist once, such as a noise level or a hyperparameter.
         log_prior: A function like `likelihood`, added to the log prior, that couples
             individuals. It must not depend on the order of the slots.
@@ -48,7 +51,7 @@ class Model(Placeable):
     def __init__(
         self,
         species: Species | Sequence[Species],
-        likelihood: Likelihood | Callable[[Society], Tensor] | None = None,
+        likelihood: Given | Sequence[Given] | None = None,
         *,
         globals: Mapping[str, PriorSpec] | None = None,
         log_prior: Callable[[Society], Tensor] | None = None,
@@ -57,7 +60,8 @@ class Model(Placeable):
         derived: Mapping[str, Mapping[str, Callable[..., Any]]] | None = None,
         about: Mapping[str, Any] | None = None,
     ) -> None:
-        if isinstance(likelihood, Likelihood) and likelihood.own_globals:
+        likelihood = _likelihood(Society.new_zeros if likelihood is None else likelihood)
+        if likelihood.own_globals:
             globals = {**likelihood.own_globals, **(globals or {})}
         members = [species] if isinstance(species, Species) else list(species)
         if not members or not all(isinstance(member, Species) for member in members):
@@ -67,12 +71,6 @@ class Model(Placeable):
             raise ConfigError(f"Species need distinct names other than {GLOBALS!r}; got {names}.")
         if globals or periodic:
             members.insert(0, Species(GLOBALS, globals or {}, FlatCount(1, 1), periodic))
-        if likelihood is None:
-            likelihood = Society.new_zeros
-        if not callable(likelihood):
-            raise ConfigError(f"The likelihood is a function or a Likelihood, not {likelihood!r}.")
-        if not isinstance(likelihood, Likelihood):
-            likelihood = FunctionLikelihood(likelihood)
         # Copies, because connecting writes to them and the caller may use them in other models.
         self.species = {member.name: place(member, "cpu", torch.float64) for member in members}
         self.likelihood = copy.copy(likelihood)
@@ -232,6 +230,19 @@ class Model(Placeable):
             return change
         without = self.joint_prior(society.without_each(name, removable)).reshape(removable.shape)
         return change + without - self.joint_prior(society)[:, None]
+
+
+def _likelihood(given: Given | Sequence[Given]) -> Likelihood:
+    if isinstance(given, list | tuple) and given:
+        first, *others = map(_likelihood, given)
+        return (
+            (first.family.joined(first, others) or Product([first, *others])) if others else first
+        )
+    if not callable(given):
+        raise ConfigError(
+            f"The likelihood is a function, a Likelihood or a list of them, not {given!r}."
+        )
+    return given if isinstance(given, Likelihood) else FunctionLikelihood(given)
 
 
 def _about(given: Mapping[str, Any]) -> dict[str, Any]:

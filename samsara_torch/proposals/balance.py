@@ -28,7 +28,7 @@ _EASY_BOOST = 2.5
 globals' moves are then multiplied by up to one plus this."""
 _EASY_ACCEPTANCE = 0.4
 """The acceptance of births that earns all of that boost, which below it falls as its square."""
-_BETWEEN_THOROUGH = 2.5
+_BETWEEN_THOROUGH = 4
 """Cheap events for each thorough one. That is long, and by default only one generation in five is
 stored, so more of them would go unseen; and a random walk of the globals needs several to keep up."""
 

@@ -6,11 +6,9 @@ from functools import cache
 import pytest
 import torch
 from harness import assert_exact, assert_rejected, blobs, coupled, mixture
-from signal_problems import EagerRedraw, bumps, orbits
 
 import samsara_torch as st
 from samsara_torch import moves
-from samsara_torch.checking import exactness
 from samsara_torch.engine import birth_death
 from samsara_torch.engine.clocks import InTurn, Tick, _race
 from samsara_torch.engine.evolver import Evolver
@@ -155,23 +153,6 @@ def test_a_dropped_hastings_term_is_rejected():
     assert_rejected(blobs(), moves.PriorBirth(rate=0.1), NoHastings(0.7))
 
 
-class RedrawWithoutLabels(EagerRedraw):
-    """Takes the posterior of a list of individuals for that of the set."""
-
-    def propose(self, state):
-        proposal = super().propose(state)
-        before, after = (
-            s["bump"].count for s in (state.society, state.society.edited(proposal.edit))
-        )
-        proposal.log_ratio += (before + 1).lgamma() - (after + 1).lgamma()
-        return proposal
-
-
-def test_a_redraw_that_forgets_the_labellings_is_rejected():
-    expected = exactness.direct_means(bumps(), exactness.label_free(bumps()), 1_000_000)
-    assert_rejected(bumps(), moves.PriorBirth(rate=0.2), RedrawWithoutLabels(), expected=expected)
-
-
 class OneWayRows(moves.NeighbourStep):
     """Never steps the first of a row down, which the way back would have to."""
 
@@ -184,25 +165,6 @@ class OneWayRows(moves.NeighbourStep):
 
 def test_a_neighbour_step_that_cannot_be_undone_is_rejected():
     assert_rejected(blobs(), moves.PriorBirth(rate=0.03), OneWayRows(3), generations=1500)
-
-
-class RefitAsIfFromThePrior(moves.Refit):
-    def _log_newcomer(self, theta, society):
-        return self.species.prior.log_prob(theta, society)[:, 0]
-
-
-def test_a_refit_with_the_wrong_birth_density_is_rejected():
-    settings = {"generations": 300, "warmup_min": 100, "warmup_max": 100}
-    assert_rejected(bumps(), moves.PriorBirth(rate=0.15), RefitAsIfFromThePrior(2), **settings)
-
-
-class BankInTheWrongCoordinates(moves.BankBirth):
-    def log_prob(self, theta, society):
-        return super().log_prob(theta, society) + self.chart.log_stretch(theta).sum(-1)
-
-
-def test_a_bank_birth_without_its_jacobian_is_rejected():
-    assert_rejected(orbits(), BankInTheWrongCoordinates(), moves.FisherMutation(rate=0.3))
 
 
 class Unweighted(Sampler):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from harness import QUICK, assert_exact, blobs, coupled, mixture
-from signal_problems import EagerRedraw, bumps, lines
+from signal_problems import bumps, lines
 from step_cases import CASES
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
@@ -138,8 +138,8 @@ def test_a_machine_without_a_compiler_still_runs(caplog, monkeypatch, tmp_path):
     [
         (blobs, None),
         (mixture, None),
-        (bumps, [moves.FisherSweep(0.3), moves.SplitMerge(), EagerRedraw(rate=0.2)]),
-        (lines, [moves.FisherMutation(), moves.SplitMerge(), moves.LocalSweep(2, rate=0.2)]),
+        (bumps, [moves.FisherSweep(0.3), moves.SplitMerge(), moves.BlockJump(rate=0.5)]),
+        (lines, [moves.FisherMutation(), moves.SplitMerge(), moves.FisherSweep(rate=0.2)]),
     ],
 )
 @pytest.mark.long
@@ -154,7 +154,7 @@ SEVERAL_AT_ONCE = (
     moves.CellSweep,
     moves.LayerDraw,
     moves.Telescope,
-    moves.LocalTurnover,
+    moves.BlockJump,
 )
 
 

@@ -104,7 +104,7 @@ def test_a_chosen_start():
         (["data.path=points.csv"], {}, "takes no data"),
         (["birth=nonsense"], {}, "mitosis"),
         (["birth=niw_beta"], {}, "NIWBetaBirth cannot serve 'point'"),
-        (["birth=periodogram"], {}, "PeriodogramBirth cannot serve"),
+        (["mutation=block_jump"], {}, "BlockJump cannot serve"),
         (["mutation=gibbs"], {}, "BlockedGibbs cannot serve.*mutation=gaussian"),
         (["mutation=fisher"], {}, "needs a template"),
         (["mutation=split_merge", "mutation.split_merge.amplitude=z"], {}, "name the parameter"),
@@ -271,12 +271,6 @@ def test_a_broken_curve_costs_no_draws(caplog):
 def test_moves_refuse_the_cases_where_they_would_be_biased():
     with pytest.raises(ConfigError, match="besides amplitude"):
         st.sample(st.Model(unit()), mutation=moves.SplitMerge("x"), **SMALL)
-    likelihood = st.SignalLikelihood(
-        X, X, {"s": lambda t, x, level: x * level}, 1, background=lambda t, level: level
-    )
-    with pytest.raises(ConfigError, match="other templates depend on it"):
-        model = st.Model(unit(), likelihood, globals={"level": (0, 1)})
-        st.sample(model, mutation={"globals": moves.LangevinMutation()}, **SMALL)
 
 
 def test_the_likelihood_sees_only_what_the_prior_allows():

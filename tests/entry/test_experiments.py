@@ -239,7 +239,7 @@ def test_a_counted_background_gives_way_to_broad_peaks(tmp_path):
     x = np.arange(110.0)
     counts = np.random.default_rng(0).poisson(140 + 25 * np.exp(-(((x - 70) / 14) ** 2)))
     result = st.sample("spectrum", written(tmp_path / "f.csv", "", x, counts), **QUICK)
-    assert result.converged and "JointSweep of peak" in str(result)
+    assert result.converged and "BlockJump of peak" in str(result)
 
 
 @pytest.mark.long

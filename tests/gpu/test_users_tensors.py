@@ -171,7 +171,7 @@ def test_every_part_of_a_model_may_close_over_a_tensor(gpu, caplog):
         globals={"level": (0, 1), "noise": (0.5, 2)},
         log_prior=lambda society: -one * society["s"].count,
     )
-    mutation = [Stride(), moves.LangevinMutation(rate=0.1)]
+    mutation = [Stride(), moves.FisherSweep(rate=0.1)]
     result = st.sample(model, mutation=mutation, **SHORT)
     assert_on_gpu(gpu, caplog)
     assert np.isfinite(result.log_posterior).all() and not on(window)

@@ -76,15 +76,15 @@ GENERAL = [
     moves.SplitMerge(amplitude="size"),
 ]
 MIXTURE = [moves.BlockedGibbs(), moves.CollapsedGibbs(2), moves.SplitMerge(), *GENERAL[:2]]
-SIGNAL = [moves.FisherMutation(), moves.SplitMerge(), moves.BlendRedraw()]
+SIGNAL = [moves.FisherMutation(), moves.SplitMerge(), moves.BlockJump(), moves.FisherSweep()]
 CASES = {
     "general": (blobs, {"birth": OFFSPRING, "mutation": GENERAL}),
     "turns": (hierarchy, {"species_order": "turn", "rates": "fixed_birth", "dtype": "float32"}),
     "mixture": (lambda: mixture(2), {"birth": "niw_beta", "mutation": MIXTURE}),
     "weights": (mixture, {"mutation": "gaussian"}),
-    "signals": (bumps, {"mutation": [*SIGNAL, moves.FisherSweep(), moves.LangevinMutation()]}),
+    "signals": (bumps, {"mutation": SIGNAL}),
     "tempered signals": (waves, {"temperatures": 2}),
-    "local signals": (lines, {"mutation": [*SIGNAL, moves.LocalSweep(2), moves.LocalTurnover(2)]}),
+    "local signals": (lines, {"mutation": SIGNAL}),
 }
 
 

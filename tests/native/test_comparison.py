@@ -12,7 +12,7 @@ from samsara_torch.engine import blocks
 from samsara_torch.engine.comparison import Disagreement
 from samsara_torch.entry import run
 from samsara_torch.families.mixtures import telescope
-from samsara_torch.families.signals import patch_source
+from samsara_torch.families.signals.moves import tracing
 from samsara_torch.native import pointwise
 
 SHORT = {**QUICK, "device": "cpu", "chains": 8, "warmup": {"max_generations": 100}}
@@ -100,11 +100,12 @@ def test_a_mixture_sweep_is_compared_before_death_rates_replace_its_total(monkey
 
 def test_a_prior_that_is_wrong_in_c_is_caught(monkeypatch):
     """The likelihood cannot show it. The check at the start is made blind to it."""
-    traced, is_right = patch_source._traced, patch_source._is_right
+    functions, agrees = tracing._functions, tracing.Traced.agrees
     monkeypatch.setattr(
-        patch_source, "_traced", lambda *x: traced(*x).replace("*out = ", "*out = 0.1 + ")
+        tracing, "_functions", lambda *x: functions(*x).replace("*out = ", "*out = 0.1 + ")
     )
-    monkeypatch.setattr(patch_source, "_is_right", lambda *x: len(x[-1]) > 0 or is_right(*x))
+    monkeypatch.setattr(tracing, "_PROBES", 3)
+    monkeypatch.setattr(tracing.Traced, "agrees", lambda own, x: x.size == 3 or agrees(own, x))
     assert "prior" in disagrees(crowd())
 
 

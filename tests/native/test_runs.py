@@ -10,9 +10,7 @@ from harness import IN_C, QUICK, make_sampler, mixture
 from signal_problems import crowd
 
 import samsara_torch as st
-from samsara_torch import moves
 from samsara_torch.entry.api import prepare
-from samsara_torch.errors import ConfigError
 
 SHORT = {**QUICK, "device": "cpu", "chains": 4, "warmup": {"max_generations": 100}}
 
@@ -51,14 +49,14 @@ def test_a_resumed_run_has_the_draws_of_an_unbroken_one(problem, tmp_path):
     st.sample(problem(), generations=100, output=tmp_path, **SHORT)
     resumed = st.sample(problem(), generations=200, output=tmp_path, resume=True, **SHORT)
     np.testing.assert_array_equal(resumed.log_posterior, whole.log_posterior)
-    assert problem is not long_series or accepted(whole)["BandTurnover"] > 1000
+    assert problem is not long_series or accepted(whole)["BlockJump"] > 100
 
 
 @pytest.mark.parametrize(
     "settings, length",
     [({}, 100), ({"compile": False}, 200), ({"warmup": {"min_generations": 1000}}, 200)],
 )
-def test_warm_up_has_short_rounds_only_where_bands_serve(settings, length):
+def test_warm_up_has_short_rounds_only_where_walks_serve(settings, length):
     job = prepare(long_series(), (), {"device": "cpu", "chains": 2, "cores": 1, **settings})
     sampler = job.sampler(job.options())
     while not sampler.warmup.search.progress.finished:
@@ -66,7 +64,7 @@ def test_warm_up_has_short_rounds_only_where_bands_serve(settings, length):
     sampler.mark()
     restored = job.sampler(job.options())
     restored.restore(sampler.marked())
-    assert restored.warmup.round_end == length and not restored.warmup.settling
+    assert restored.warmup.rounds.end == length and not restored.warmup.rounds.settling
 
 
 @pytest.mark.long
@@ -75,8 +73,8 @@ def test_a_run_that_began_in_c_can_go_on_without(tmp_path):
     before = accepted(first)
     settings = {"output": tmp_path, "resume": True, "compile": False}
     after = accepted(st.sample(long_series(), generations=200, **settings, **SHORT))
-    assert after["BandTurnover"] == before["BandTurnover"] > 0
-    assert after["FisherSweep"] > before["FisherSweep"]
+    assert after["BlockJump"] >= before["BlockJump"] > 0 and after["birth"] >= before["birth"]
+    assert st.load(tmp_path).draws == 2 * first.draws
 
 
 @pytest.mark.parametrize(
@@ -115,8 +113,6 @@ def test_a_template_that_cannot_be_traced_stays_in_torch():
     found = st.sample(long_series(scaled), generations=20, **SHORT)
     plain = st.sample(long_series(scaled), generations=20, compile=False, **SHORT)
     np.testing.assert_array_equal(found.log_posterior, plain.log_posterior)
-    with pytest.raises(ConfigError, match="BandTurnover cannot serve 'tone': it needs the CPU"):
-        st.sample(long_series(scaled), mutation=moves.BandTurnover(), generations=20, **SHORT)
 
 
 @pytest.mark.long

@@ -7,7 +7,6 @@ import pytest
 import torch
 from harness import QUICK, assert_exact, assert_rejected, make_sampler
 from kind_problems import countable, enumerated, peak, shaped_peaks, tallies, vectors
-from signal_problems import EagerRedraw
 
 import samsara_torch as st
 from samsara_torch import moves
@@ -75,9 +74,9 @@ def test_the_general_moves_are_exact(beta):
 @pytest.mark.long
 @pytest.mark.parametrize("beta", [0.0, 1.0], ids=["prior", "posterior"])
 def test_the_moves_for_signals_are_exact(beta):
-    steps = [moves.FisherSweep(), moves.JointSweep(0.3), moves.DiscreteStep(), moves.ModeJump()]
-    mutation = [*steps, moves.SplitMerge(), moves.Refit(rate=0.1), EagerRedraw(rate=0.3)]
-    assert_exact(shaped_peaks(), moves.BankBirth(), mutation, beta=beta, generations=700)
+    mutation = [moves.FisherSweep(), moves.DiscreteStep(), moves.ModeJump(), moves.SplitMerge()]
+    mutation.append(moves.BlockJump())
+    assert_exact(shaped_peaks(), moves.PriorBirth(), mutation, beta=beta, generations=700)
 
 
 @pytest.mark.long

@@ -28,10 +28,7 @@ CASES = {
     "gibbs": (mixture, {}),
     "tempered signals": (waves, {"temperatures": 3}),
     "local signals": (lines, {}),
-    "background": (
-        bumps_on_a_slope,
-        {"birth": moves.BankBirth(), "mutation": [moves.JointSweep(), moves.BirthPool(4)]},
-    ),
+    "background": (bumps_on_a_slope, {}),
 }
 
 

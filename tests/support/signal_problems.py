@@ -5,9 +5,10 @@ from functools import cache
 
 import numpy as np
 import torch
-from torch.distributions import Gamma, LogNormal, Normal
+from torch.distributions import Gamma, LogNormal, Normal, Uniform
 
 import samsara_torch as st
+from samsara_torch import moves
 
 X = np.linspace(0, 1, 12)
 NOISE = np.random.default_rng(0).normal(size=(4, 12))
@@ -128,6 +129,35 @@ def orbits():
     x = 3 + X + 0.02 * NOISE[1]
     data = 1.2 * np.cos(2 * math.pi * 2.3 * x + 0.2) + NOISE[0]
     return st.Model(species, st.SignalLikelihood(x, data, {"orbit": orbit}, sigma=1.0))
+
+
+@cache
+def ring():
+    """A bump at the seam of an angle that is part of its shape."""
+
+    def bump_on_a_ring(x, amplitude, center):
+        return amplitude * (3 * ((2 * math.pi * x - center).cos() - 1)).exp()
+
+    parameters = {"amplitude": Gamma(3.0, 3.0), "center": (0, 2 * math.pi)}
+    species = st.Species("bump", parameters, st.PoissonCount(1.5, maximum=5), periodic=["center"])
+    data = 2 * np.exp(3 * (np.cos(2 * math.pi * X) - 1)) + NOISE[0]
+    return st.Model(species, st.SignalLikelihood(X, data, {"bump": bump_on_a_ring}, sigma=1.0))
+
+
+@cache
+def capped():
+    """The amplitudes' range moves with a global parameter, and often leaves out a typical one."""
+    parameters = {"amplitude": lambda top: Uniform(0 * top, top), "center": (0, 1)}
+    species = st.Species("bump", parameters | {"width": (0.1, 0.3)}, st.PoissonCount(1.5, 0, 5))
+    data = 1.5 * np.exp(-0.5 * ((X - 0.4) / 0.2) ** 2) + NOISE[0]
+    likelihood = st.SignalLikelihood(X, data, {"bump": bump}, sigma=1.0)
+    return st.Model(species, likelihood, globals={"top": (0.3, 2.5)})
+
+
+def jumping(model, move=None):
+    """The model with a `BlockJump`, beside births that are too rare to hide its bias."""
+    name = [*model.species][-1]
+    return model, moves.PriorBirth(rate=0.1), {name: move or moves.BlockJump()}
 
 
 @cache

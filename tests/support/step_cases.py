@@ -2,6 +2,7 @@
 
 from harness import blobs, coupled, exact_priors, hierarchy, make_sampler, mixture, one_column
 from kind_problems import countable, shaped_peaks, vectors
+from oriented_problems import polarised_lines
 from partition_problems import steps, tiles
 from signal_problems import (
     bumps_on_a_slope,
@@ -13,7 +14,6 @@ from signal_problems import (
     tones_on_a_trend,
     waves,
 )
-from span_problems import polarised_lines
 
 from samsara_torch import moves
 from samsara_torch.entry.api import prepare
@@ -53,11 +53,9 @@ CASES = {
     "one column": lambda: make_sampler(one_column(), rates="constant", **SHORT),
     "one conjugate column": lambda: make_sampler(mixture(), None, moves.Telescope(), **SHORT),
     "jumps": lambda: make_sampler(
-        orbits(), moves.BankBirth(), [moves.ModeJump(), moves.NeighbourStep()], **SHORT
+        orbits(), None, [moves.ModeJump(), moves.NeighbourStep()], **SHORT
     ),
-    "background": lambda: make_sampler(
-        bumps_on_a_slope(), None, [moves.JointSweep(), moves.BirthPool(4)], **SHORT
-    ),
+    "background": lambda: make_sampler(bumps_on_a_slope(), **SHORT),
     "outliers": lambda: make_sampler(bumps_with_outliers(), search=False, **SHORT),
     "outliers on a slope": lambda: make_sampler(outliers_on_a_slope(), search=False, **SHORT),
     "counts": lambda: make_sampler(counted_bumps(), search=False, **SHORT),
@@ -66,10 +64,8 @@ CASES = {
     "vectors": lambda: make_sampler(vectors(), **SHORT),
     "shaped signals": lambda: make_sampler(shaped_peaks(), **SHORT),
     "tempered signals": lambda: make_sampler(waves(), temperatures=2, **SHORT),
-    "spans": lambda: make_sampler(polarised_lines(), **SHORT),
+    "oriented": lambda: make_sampler(polarised_lines(), **SHORT),
     "cells": lambda: make_sampler(tiles(), search=False, **SHORT),
     "tempered layers": lambda: make_sampler(steps(), temperatures=2, search=False, **SHORT),
-    "local signals": lambda: make_sampler(
-        lines(), None, [moves.LocalTurnover(steps=2), moves.LocalSweep()], **SHORT
-    ),
+    "local signals": lambda: make_sampler(lines(), **SHORT),
 }

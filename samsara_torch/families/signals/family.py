@@ -8,7 +8,8 @@ from torch import Tensor
 from samsara_torch.families.signals import residuals, search
 from samsara_torch.families.signals.analysis import roles
 from samsara_torch.families.signals.analysis.chart import SignalChart, chart_of
-from samsara_torch.families.signals.model.likelihood import likelihood_of
+from samsara_torch.families.signals.model.joint import JointLikelihood
+from samsara_torch.families.signals.model.likelihood import SignalLikelihood, likelihood_of
 from samsara_torch.families.signals.model.regression import SignalRegression
 from samsara_torch.families.signals.model.support import Windows
 from samsara_torch.families.signals.moves.block_jump import BlockJump
@@ -16,6 +17,7 @@ from samsara_torch.families.signals.moves.fisher import FisherMutation
 from samsara_torch.families.signals.moves.sweep import FisherSweep
 from samsara_torch.model.chart import Chart
 from samsara_torch.model.family import Doubts, Family
+from samsara_torch.model.likelihood import Likelihood
 from samsara_torch.model.model import Model
 from samsara_torch.model.regression import Regression
 from samsara_torch.model.society import GLOBALS, Society
@@ -47,6 +49,11 @@ class Signals(Family):
         for species in model.species.values():
             for parameter in roles.angles(model, species):
                 species.wrap(parameter)
+
+    def joined(self, first: Likelihood, others: Sequence[Likelihood]) -> Likelihood | None:
+        # Windowed templates have a cache of another form.
+        parts = [x for x in (first, *others) if isinstance(x, SignalLikelihood) and not x.touched]
+        return JointLikelihood(parts) if len(parts) > len(others) else None
 
     def births(self, model: Model, species: Species, tempered: bool) -> Sequence[Birth]:
         jumps = species in _signals(model) and chart_of(model, species).periods

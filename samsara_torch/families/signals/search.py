@@ -53,6 +53,8 @@ _GROUP = 4
 """Sources fitted together, at most."""
 _ITERATIONS = 25
 """Of a fit. A group has ridges to follow."""
+_SPARE_SLOTS = 3
+"""Added whenever the slots run out, since that has every template computed again."""
 _COSTLY_SEARCHES = 3
 """Templates with an orientation need many calls, so the chains share this many searches."""
 _AGREED = 10.0
@@ -110,27 +112,27 @@ class _Search:
         self._finish()
         for species in (s for s in self.signals if s.count.minimum):
             self._choose_required(species)
+        unsettled = True
         for _ in range(_CYCLES):
-            changed = False
-            while not overdue() and self._add(self.signals) and self._finish():
-                changed = True
+            while not overdue() and self._add(self.signals) and self._finish() > 1:
+                unsettled = True
+            if overdue() or not unsettled:
+                break
             for species in self.signals:
                 self._review(species)
-            if overdue() or not (self._finish() or changed):
-                break
+            unsettled = self._finish() > _WORTH / 2
 
-    def _finish(self) -> bool:
-        """Fit the globals, and go on from each chain's best. Whether any chain has improved."""
+    def _finish(self) -> float:
+        """Fit the globals, and go on from each chain's best. Returns the largest gain in score."""
         for species in self.others:
             self.state = _fitted_population(self.model, species, self.state)
         gain = self.score(self.state) - self.score(self.best)
         old, new = Society.concatenated([self.best.society, self.state.society]), gain > 0
         rows = torch.arange(len(new), device=new.device) + len(new) * new
-        self.best = (
-            self.state if new.all() else State.of(self.model, old.rows(rows), self.best.beta)
-        )
-        self.state = self.best
-        return bool((gain > 1).any())
+        if not new.all():
+            self.state = State.of(self.model, old.rows(rows), self.best.beta)
+        self.best = self.state
+        return float(gain.nan_to_num(0).max())
 
     def _frame(self, species: Species) -> Frame:
         assumed = approximation(self.model, self.state, follow=True)
@@ -145,7 +147,9 @@ class _Search:
         values, living = old.values.clone(), old.alive.clone()
         values[chain, slots], living[chain, slots] = new, alive
         society = self.state.society.replace(species.name, old.like(values, living))
-        self.state = State.of(self.model, society, self.state.beta)
+        cache = self.likelihood.revised(self.state.society, self.state.cache, society)
+        assert cache is not None
+        self.state = State(society, cache, self.model.log_prior(society), self.state.beta)
 
     def _choose_required(self, species: Species) -> None:
         """Replace the individuals that the count's minimum requires by the best matches."""
@@ -183,11 +187,12 @@ class _Search:
     def _insert(self, species: Species, own: peaks.Peaks, chosen: Tensor, required: bool) -> bool:
         chain, population = own.row[chosen], self.state.society[species.name]
         rank = torch.arange(len(chain), device=chain.device) - torch.searchsorted(chain, chain)
-        population = population.resized(
-            max(population.slots, int((population.count[chain] + rank).max()) + 2)
-        )
+        needed = int((population.count[chain] + rank).max()) + 2
+        if needed > population.slots:
+            population = population.resized(needed + _SPARE_SLOTS)
+            society = self.state.society.replace(species.name, population)
+            self.state = State.of(self.model, society, self.state.beta)
         slots = population.alive.long().argsort(dim=1, stable=True)[chain, rank]
-        self.state.society = self.state.society.replace(species.name, population)
         self._write(species, chain, slots, own.values[chosen], slots >= 0)
         return bool(self._weigh(species, chain, slots, required).any())
 

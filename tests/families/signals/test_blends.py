@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 import pytest
 import torch
-from harness import QUICK, assert_exact, measure
+from harness import IN_C, QUICK, assert_exact, measure
 from signal_problems import bumps, waves
 
 import samsara_torch as st
@@ -58,9 +58,9 @@ def two_modes():
     return st.Model(species, st.SignalLikelihood(X, data, templates, sigma=1.0))
 
 
-@pytest.mark.parametrize("jump", [moves.BlendRedraw(), moves.ModeJump()], ids=["redraw", "jump"])
+@pytest.mark.parametrize("jump", [moves.BlockJump(), moves.ModeJump()], ids=["block", "mode"])
 @pytest.mark.long
-def test_redraws_weigh_separate_modes_that_steps_cannot_cross(jump):
+def test_jumps_weigh_separate_modes_that_steps_cannot_cross(jump):
     settings = {"chains": 128, "target_ess": None, **QUICK}
     settings["warmup"] = {"max_generations": 800, "search": False}
 
@@ -172,8 +172,8 @@ def test_a_loud_line_splits_as_often_as_it_should(local):
     if local:
         likelihood = st.LocalSignalLikelihood(BINS, data, templates, 1.0, 48)
     expected = {"p(2 of line)": (share, error)}
-    mutations = [moves.BlendRedraw(), moves.FisherMutation(0.3)]
-    settings = {"expected": expected, "warmup_min": 800, "warmup_max": 800, "chains": 128}
+    mutations = [moves.BlockJump(), moves.FisherMutation()]
+    settings = {"expected": expected, "warmup_min": 400, "warmup_max": 400, "chains": 128, **IN_C}
     comparison, found, _ = measure(
         st.Model(line, likelihood), None, mutations, generations=1000, **settings
     )

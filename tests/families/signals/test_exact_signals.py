@@ -3,35 +3,39 @@
 import numpy as np
 import pytest
 import torch
-from harness import assert_exact, assert_rejected, blobs, make_sampler, mixture
+from harness import IN_C, assert_exact, assert_rejected, blobs, mixture
 from signal_problems import (
     NOISE,
-    EagerRedraw,
     X,
     bump,
     bump_species,
     bumps,
     bumps_on_a_slope,
-    lines,
+    capped,
+    jumping,
     orbits,
+    ring,
     waves,
 )
 from torch.distributions import LogNormal, Normal
 
 import samsara_torch as st
 from samsara_torch import moves
-from samsara_torch.families.signals import haze, homes, readings, sweep
+from samsara_torch.families.signals.analysis.chart import SignalChart
+from samsara_torch.families.signals.analysis.subspace import Subspace
+from samsara_torch.families.signals.moves import grid, sweep
+from samsara_torch.families.signals.moves import mixture as proposal
 
 pytestmark = pytest.mark.long
 
 both_targets = pytest.mark.parametrize("beta", [0.0, 1.0], ids=["prior", "posterior"])
 
-BRIEF = {"generations": 300, "warmup_min": 100, "warmup_max": 100}
+BRIEF = {"generations": 400, "warmup_min": 200, "warmup_max": 200}
+RARE = moves.PriorBirth(rate=0.15)
+"""So that ordinary births cannot hide a bias."""
 MUTATIONS = {
     "fisher": moves.FisherMutation(),
     "fisher sweep": moves.FisherSweep(),
-    "langevin": moves.LangevinMutation(group=2),
-    "langevin in blends": [moves.LangevinMutation(blends_only=True), moves.FisherMutation(0.1)],
     "split": [moves.SplitMerge(), moves.FisherMutation(rate=0.5)],
 }
 
@@ -41,89 +45,91 @@ MUTATIONS = {
 def test_mutation(name, problem, beta):
     # Births are rare, so that they cannot hide a bias; that takes a longer warm-up.
     settings = {"beta": beta, "warmup_min": 500, "warmup_max": 500}
-    assert_exact(problem(), moves.PriorBirth(rate=0.15), MUTATIONS[name], **settings)
+    assert_exact(problem(), RARE, MUTATIONS[name], **settings)
 
 
-def test_fresh_draws_without_their_density_are_rejected(monkeypatch):
-    draw = homes.draw
-    monkeypatch.setattr(homes, "draw", lambda *given: (new := draw(*given)[0], 0 * new[:, 0]))
-    settings = {"warmup_min": 500, "warmup_max": 500}
-    assert_rejected(bumps(), moves.PriorBirth(rate=0.15), moves.FisherSweep(), **settings)
+def test_a_sweep_that_ignores_its_earlier_steps_is_rejected(monkeypatch):
+    decide = sweep._decide
+
+    def alone(products, *others):
+        kept = torch.ones_like(products[0]).triu()
+        return decide(products * kept, *others)
+
+    monkeypatch.setattr(sweep, "_decide", alone)
+    assert_rejected(bumps(), RARE, moves.FisherSweep(), generations=1500)
 
 
-@pytest.mark.parametrize("rates, beta", [("fixed_birth", 1.0), ("varying", 0.0)])
-def test_periodogram_birth(rates, beta):
-    mutation = moves.GaussianMutation(rate=0.3)
-    assert_exact(waves(), moves.PeriodogramBirth(), mutation, rates=rates, beta=beta)
+@both_targets
+@pytest.mark.parametrize("problem", [bumps, waves, orbits, ring, capped])
+def test_block_jump_in_torch(problem, beta):
+    assert_exact(*jumping(problem()), beta=beta, rates="constant", **BRIEF)
 
 
-@pytest.mark.parametrize("rates, beta", [("fixed_birth", 1.0), ("varying", 0.0)])
-def test_bank_birth(rates, beta):
-    mutation = moves.FisherMutation(rate=0.3)
-    assert_exact(orbits(), moves.BankBirth(), mutation, rates=rates, beta=beta)
+def test_block_jump_beside_death_rates():
+    assert_exact(bumps(), moves.LearnedBirth(), moves.BlockJump(), rates="fixed_birth", **BRIEF)
 
 
-def test_a_haze_with_a_wrong_density_is_rejected(monkeypatch):
-    density = haze.log_density
-    monkeypatch.setattr(haze, "log_density", lambda *given: density(*given) + 1)
-    assert_rejected(orbits(), moves.BankBirth(), moves.FisherMutation(rate=0.3), beta=0.0)
+def test_a_grid_with_a_wrong_density_is_rejected(monkeypatch):
+    density = grid.log_density
+    monkeypatch.setattr(grid, "log_density", lambda *given: density(*given) + 1)
+    assert_rejected(*jumping(orbits()), beta=0.0, **BRIEF)
 
 
-@pytest.mark.parametrize("problem, beta", [(bumps, 0.0), (bumps, 1.0), (orbits, 1.0)])
-def test_refit(problem, beta):
-    assert_exact(problem(), moves.PriorBirth(rate=0.15), moves.Refit(2), beta=beta, **BRIEF)
+def test_components_with_a_wrong_density_are_rejected(monkeypatch):
+    density = proposal.log_density
+
+    def taller(table, *others):
+        return density(table | {"level": table["level"] + 1}, *others)
+
+    monkeypatch.setattr(proposal, "log_density", taller)
+    assert_rejected(*jumping(bumps()), **BRIEF)
 
 
-def _with_joint_sweeps(move):
+def test_a_jump_without_the_jacobian_of_its_shape_is_rejected(monkeypatch):
+    monkeypatch.setattr(SignalChart, "log_shape_stretch", lambda _, theta: 0 * theta[..., 0])
+    assert_rejected(*jumping(orbits()), **BRIEF)
+
+
+def test_a_jump_without_the_jacobian_of_its_coefficients_is_rejected(monkeypatch):
+    monkeypatch.setattr(Subspace, "log_jacobian", lambda _, theta: 0 * theta[..., 0])
+    assert_rejected(*jumping(waves()), **BRIEF)
+
+
+def test_a_jump_that_forgets_the_labellings_is_rejected():
+    class Unlabelled(moves.BlockJump):
+        def propose(self, state):
+            found = super().propose(state)
+            societies = state.society, state.society.edited(found.edit)
+            before, after = ((society["bump"].count + 1).lgamma() for society in societies)
+            found.log_ratio += before - after
+            return found
+
+    assert_rejected(*jumping(bumps(), Unlabelled()), **BRIEF)
+
+
+def _following(move):
     """Everything else is rare, so that it cannot hide a bias."""
-    mutations = {"bump": move, "globals": moves.GaussianMutation(rate=0.3)}
-    return bumps_on_a_slope(), moves.PriorBirth(rate=0.15), mutations
+    return bumps_on_a_slope(), RARE, {"bump": move, "globals": moves.GaussianMutation(rate=0.3)}
 
 
 @both_targets
-def test_joint_sweep(beta):
+def test_a_sweep_that_the_background_follows(beta):
     settings = {"beta": beta, "warmup_min": 500, "warmup_max": 500, "generations": 1000}
-    assert_exact(*_with_joint_sweeps(moves.JointSweep()), **settings)
+    assert_exact(*_following(moves.FisherSweep()), **settings)
 
 
-def test_a_joint_sweep_that_counts_its_stand_in_twice_is_rejected():
-    class Uncorrected(moves.JointSweep):
-        def leap(self, state, tuning=None):
-            found = super().leap(state, tuning)
-            return found._replace(log_ratio=found.log_ratio.where(found.log_ratio.isinf(), 0))
+def test_a_sweep_that_counts_its_surrogate_twice_is_rejected():
+    class Uncorrected(moves.FisherSweep):
+        def propose(self, state):
+            found = super().propose(state)
+            found.log_ratio = found.log_ratio.where(found.log_ratio.isinf(), 0)
+            return found
 
-    assert_rejected(*_with_joint_sweeps(Uncorrected()))
-
-
-def test_swaps_of_readings_without_their_densities_are_rejected(monkeypatch):
-    step = readings.step
-    monkeypatch.setattr(readings, "step", lambda *given: (new := step(*given)[0], 0 * new[:, 0]))
-    assert_rejected(*_with_joint_sweeps(moves.JointSweep()))
+    assert_rejected(*_following(Uncorrected()))
 
 
-@both_targets
-@pytest.mark.parametrize("size", [2, 8])
-def test_birth_pool(size, beta):
-    """A pool of 2 is often cut off, and often full."""
-    assert_exact(*_with_joint_sweeps(moves.BirthPool(size)), beta=beta, generations=1000)
-
-
-def test_birth_pool_of_learned_newcomers_without_a_background():
-    assert_exact(orbits(), moves.BankBirth(rate=0.15), moves.BirthPool(6), **BRIEF)
-
-
-def test_a_birth_pool_that_ignores_its_size_is_rejected():
-    class Crowded(moves.BirthPool):
-        def _entrants(self, state, size):
-            values, each, log_odds = super()._entrants(state, size)
-            return values, each, log_odds + np.log(self.size)
-
-    assert_rejected(*_with_joint_sweeps(Crowded(2)))
-
-
-def test_splits_and_redraws_in_a_learned_chart():
-    mutations = [moves.SplitMerge(), EagerRedraw(rate=0.5), moves.FisherSweep(0.3)]
-    assert_exact(orbits(), moves.PriorBirth(rate=0.2), mutations, chains=128)
+def test_splits_in_a_learned_chart():
+    assert_exact(orbits(), RARE, [moves.SplitMerge(), moves.FisherSweep(0.3)], chains=128)
 
 
 def test_defaults_with_tempering():
@@ -197,14 +203,7 @@ def test_zeus(beta):
     )
 
 
-@pytest.mark.parametrize(
-    "problem, beta", [(bumps, 0.0), (bumps, 1.0), (waves, 0.0), (waves, 1.0), (lines, 1.0)]
-)
-def test_blend_redraw(problem, beta):
-    assert_exact(problem(), moves.PriorBirth(rate=0.2), EagerRedraw(), beta=beta, chains=128)
-
-
-def test_blend_redraw_with_unknown_noise_and_a_shared_width():
+def test_block_jump_with_unknown_noise_and_a_shared_width():
     def faint(x, log_amplitude, center, width):
         return bump(x, log_amplitude.exp(), center, width)
 
@@ -214,19 +213,5 @@ def test_blend_redraw_with_unknown_noise_and_a_shared_width():
     likelihood = st.SignalLikelihood(X, 1 + NOISE[0], templates, sigma=lambda noise: noise)
     priors = {"noise": LogNormal(0.0, 0.3), "width": (0.1, 0.3)}
     model = st.Model(species, likelihood, globals=priors)
-    assert_exact(model, moves.PriorBirth(rate=0.2), EagerRedraw(), chains=128, generations=1000)
-
-
-@pytest.mark.parametrize("noise", [1.0, lambda noise: noise], ids=["known", "unknown"])
-def test_a_sweep_chain_by_chain_takes_the_same_steps(noise, monkeypatch):
-    """Long data take that path, and the harness the other."""
-    likelihood = st.SignalLikelihood(X, 3 + NOISE[0], {"bump": bump}, sigma=noise)
-    priors = {"noise": LogNormal(0.0, 0.3)} if callable(noise) else None
-    model, runs = st.Model(bump_species(), likelihood, globals=priors), []
-    for long in (0, 1000):
-        monkeypatch.setattr(sweep, "_LONG", long)
-        settings = {"chains": 8, "warmup_min": 0, "warmup_max": 0}
-        runs.append(make_sampler(model, None, moves.FisherSweep(), **settings).advance())
-    assert runs[0].tally[1, 1] > 50
-    np.testing.assert_allclose(*(run.draws.values("bump") for run in runs))
-    np.testing.assert_allclose(*(run.draws.log_likelihood for run in runs))
+    for where in ({}, IN_C):
+        assert_exact(model, RARE, {"bump": moves.BlockJump()}, chains=128, generations=600, **where)

@@ -11,50 +11,52 @@ from signal_problems import (
     bump,
     bumps,
     bumps_on_a_slope,
+    capped,
     counted_bumps,
     crowd,
+    jumping,
     lines,
     loud_blend,
     orbits,
     outliers_on_a_slope,
+    ring,
     tones_on_a_trend,
     waves,
 )
 
 import samsara_torch as st
 from samsara_torch import moves
-from samsara_torch.families.signals.moves import blocks, compression, walk
+from samsara_torch.families.signals.moves import block_jump, blocks, compression, walk
 
 pytestmark = pytest.mark.long
 BRIEF = {"generations": 200, "warmup_min": 200, "warmup_max": 200, "search": False, **IN_C}
 BRIEF["rates"] = "constant"
-RARE = moves.PriorBirth(rate=0.05)
-"""So that ordinary births cannot hide a bias."""
 
 
-def walking(model, move=None):
-    name = next(iter(model.species))
-    others = {"globals": moves.FisherMutation()} if "globals" in model.species else {}
-    return model, RARE, {name: move or moves.BlockJump(), **others}
+@pytest.fixture(autouse=True)
+def short_walks(monkeypatch):
+    """A bias does not shrink with a walk's length, and a test's time does."""
+    monkeypatch.setattr(block_jump, "_MOST_EFFORT", 0.7)
 
 
 def only(monkeypatch, *steps):
     """Leave the walk these kinds of step, each as `kind, fewer, more`, in equal shares."""
+    monkeypatch.setattr(blocks, "_PLAIN", 0)
     rows = "".join(f"{{{step}, {1 / len(steps)}}}," for step in steps)
     miswrite(monkeypatch, walk, "STEPS[] = {", f"STEPS[] = {{{rows}}}, UNUSED[] = {{")
 
 
 @pytest.mark.parametrize("beta", [0.0, 1.0], ids=["prior", "posterior"])
-@pytest.mark.parametrize("problem", [bumps, waves, orbits, lines, crowd])
+@pytest.mark.parametrize("problem", [bumps, waves, orbits, ring, capped, lines, crowd])
 def test_the_walk(problem, beta):
-    assert_exact(*walking(problem()), beta=beta, **BRIEF)
+    assert_exact(*jumping(problem()), beta=beta, **BRIEF)
 
 
 @pytest.mark.parametrize(
     "problem", [bumps_on_a_slope, outliers_on_a_slope, counted_bumps, tones_on_a_trend]
 )
 def test_backgrounds_and_other_noise(problem):
-    assert_exact(*walking(problem()), **BRIEF | {"generations": 500})
+    assert_exact(*jumping(problem()), **BRIEF | {"generations": 500})
 
 
 def test_a_walk_whose_surrogate_is_counted_twice_is_rejected():
@@ -64,17 +66,21 @@ def test_a_walk_whose_surrogate_is_counted_twice_is_rejected():
             found.log_ratio = found.log_ratio.where(found.log_ratio.isinf(), 0)
             return found
 
-    assert_rejected(*walking(bumps(), Uncorrected()), **BRIEF)
+    assert_rejected(*jumping(bumps(), Uncorrected()), **BRIEF)
 
 
 def test_a_wrong_template_in_c_costs_only_time(monkeypatch):
     miswrite(monkeypatch, walk, "series[i] * scale[i]", "1.3 * series[i] * scale[i]")
-    assert_exact(*walking(bumps()), **BRIEF | {"generations": 300})
+    assert_exact(*jumping(bumps()), **BRIEF | {"generations": 300})
 
 
 FACTORS = {
     "births": (["REPLACE, 0, 1"], "(1 - share) * sum + share *", "(1 - share) * sum + 3 * share *"),
-    "births of pairs": (["REPLACE, 0, 2", "REPLACE, 1, 2"], "fast_log(n / chance)", "0"),
+    "births of pairs": (
+        ["REPLACE, 0, 2", "REPLACE, 1, 2"],
+        "j && !use ? log_offset_density(g, one, own)",
+        "j && !use ? 0",
+    ),
     "splits": (["SPLIT, 1, 2", "REFIT, 1, 1"], "-D / 2.0 * fast_log(squares) -", "-"),
     "stretches": (["STRETCH, 2, 2", "REPLACE, 0, 1"], "= D * log_factor", "= -D * log_factor"),
     "the floor": (["REPLACE, 0, 1"], "return sign * (L - 4) * fast_log(factor)", "return 0"),
@@ -85,7 +91,7 @@ FACTORS = {
 def test_each_kind_of_step_and_its_factor(name, monkeypatch):
     steps, right, wrong = FACTORS[name]
     only(monkeypatch, *steps)
-    problem = walking(crowd() if name == "the floor" else bumps())
+    problem = jumping(crowd() if name == "the floor" else bumps())
     assert_exact(*problem, **BRIEF | {"generations": 300})
     miswrite(monkeypatch, walk, right, wrong)
     assert_rejected(*problem, **BRIEF | {"generations": 300})
@@ -104,18 +110,18 @@ class Inattentive(moves.BlockJump):
 def test_narrow_blocks_that_sources_enter_and_leave(monkeypatch):
     """And they are rejected if the chance of a visit is left out of the target."""
     monkeypatch.setattr(blocks, "_CELL", 0.4)
-    assert_exact(*walking(waves(), Inattentive()), temperatures=2, **BRIEF)
+    assert_exact(*jumping(waves(), Inattentive()), temperatures=2, **BRIEF)
     miswrite(monkeypatch, walk, "fast_log(attention(g, index, last - first + more))", "0")
-    assert_rejected(*walking(waves(), Inattentive()), **BRIEF)
+    assert_rejected(*jumping(waves(), Inattentive()), **BRIEF)
 
 
 def test_more_in_a_block_than_can_be_free(monkeypatch):
     """A dense field mixes slowly, so it starts where it must stay. The control forgets the rest."""
     settings = BRIEF | {"beta": 0.0, "start": crowd(True).draw(256, seed=5)}
     monkeypatch.setattr(walk, "_PLACES", 5)
-    assert_exact(*walking(crowd(True)), **settings)
+    assert_exact(*jumping(crowd(True)), **settings)
     miswrite(monkeypatch, walk, "fast_log(n / chance)", "fast_log(n)")
-    assert_rejected(*walking(crowd(True)), **settings)
+    assert_rejected(*jumping(crowd(True)), **settings)
 
 
 def test_a_poor_basis_costs_only_time(monkeypatch):
@@ -128,12 +134,12 @@ def test_a_poor_basis_costs_only_time(monkeypatch):
         return found._replace(map=1.5 * found.map)
 
     monkeypatch.setattr(compression, "basis", halved)
-    monkeypatch.setattr(compression, "SHORTEST", 0)
+    monkeypatch.setattr(compression, "SHORTEST", len(X))
     monkeypatch.setattr(walk, "_COMPRESSED_STEPS", 5)
-    assert_exact(*walking(bumps()), **BRIEF | {"generations": 300})
+    assert_exact(*jumping(bumps()), **BRIEF | {"generations": 300})
     assert made
     miswrite(monkeypatch, walk, "b.beta * (gain - supposed)", "0")
-    assert_rejected(*walking(bumps()), **BRIEF)
+    assert_rejected(*jumping(bumps()), **BRIEF)
 
 
 @cache
@@ -153,9 +159,9 @@ def test_a_loud_blend_agrees_with_other_moves(problem, monkeypatch):
     others = [moves.FisherMutation(), moves.SplitMerge()]
     expected = measure(problem(), moves.PriorBirth(), others, **LONG)[1]
     # Its errors are smaller than the other moves', which would hide much of a bias.
-    sharper = assert_exact(*walking(problem()), expected=expected, **BRIEF | {"generations": 300})
+    sharper = assert_exact(*jumping(problem()), expected=expected, **BRIEF | {"generations": 300})
     miswrite(monkeypatch, walk, "return log_gaussian(&f, first, white)", "return 0")
-    assert_rejected(*walking(problem()), expected=sharper, **BRIEF)
+    assert_rejected(*jumping(problem()), expected=sharper, **BRIEF)
 
 
 @cache

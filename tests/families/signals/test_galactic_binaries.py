@@ -11,10 +11,8 @@ from validation.binaries import judge
 import samsara_torch as st
 from samsara_torch.entry.api import prepare
 from samsara_torch.errors import ConfigError, DataError
-from samsara_torch.families.signals import span_haze
-from samsara_torch.families.signals.scan import scan_of
-from samsara_torch.families.signals.shapes import Shapes
-from samsara_torch.families.signals.span_fit import Residual
+from samsara_torch.families.signals.filters.peaks import filter_of
+from samsara_torch.families.signals.moves import grid
 from samsara_torch.model.randomness import seeded
 from samsara_torch.model.state import State
 from samsara_torch.models import galactic_binaries as gb
@@ -91,8 +89,8 @@ def test_the_waveform_has_no_step_where_its_window_moves():
 def test_the_whole_orientation_is_found_to_be_linear():
     chart = gb.band_model(BAND).chart("binary")
     names = np.array(chart.species.names)
-    assert names[chart.linear].tolist() == ["amplitude", "phase"] and chart.span.spin
-    assert names[chart.span.mixing].tolist() == ["polarisation", "inclination"]
+    assert names[chart.linear].tolist() == ["amplitude", "phase"] and chart.subspace.spin
+    assert names[chart.subspace.mixing].tolist() == ["polarisation", "inclination"]
 
 
 def test_the_constants_are_the_libraries():
@@ -176,29 +174,23 @@ def test_overlapping_binaries_are_recovered_from_empty():
 
 
 @pytest.mark.long
-def test_the_haze_is_normalised_and_lies_on_a_faint_source_despite_the_shears():
+def test_the_grid_is_normalised_and_lies_on_a_faint_source_despite_the_shears():
     band = gb.Band(157_790, 256, gb.YEAR)
     empty = gb.band_model(band, snr=(5.9, 6))
     truth = empty.draw(1, {"binary": 1}, seed=1)
     truth["binary"].values[0, 0, [0, 6]] = torch.tensor([band.frequencies[200], 1.0]).double()
     model = gb.band_model(band, empty.simulate(truth, noise=False)[0])
-    shapes = Shapes(model, model.species["binary"])
-    assert shapes.chart.shears
-    size = 200_000
+    chart, size = model.chart("binary"), 200_000
+    assert chart.shears
     with seeded(0):
         nobody = model.draw(1, {"binary": 0})
-        residual = Residual(shapes.chart, State.of(model, nobody, nobody.new_zeros() + 1), [])
-        haze = span_haze.measured(scan_of(model, shapes.species), [residual])
-        uniform, normal = torch.rand(size).double(), torch.randn(size, 4).double()
-        drawn = span_haze.draw(haze, uniform, normal, shapes.coordinates)
-        drawn = drawn[drawn.isfinite().all(1)]
-        centre, width = (
-            shapes._of(truth["binary"].values[0]),
-            shapes.chart.widths[shapes.chart.shape],
-        )
-        box = centre + width * (2 * torch.rand(4000, 4).double() - 1)
-    inside = (shapes.coordinates.shortest(drawn - centre).abs() < width).all(1).sum() / size
-    mass = span_haze.log_density(haze, box, shapes.coordinates).exp().mean() * (2 * width).prod()
-    share = (width / shapes.chart.spread[shapes.chart.shape] * 0.68).prod()  # of a uniform prior
+        frame = model.likelihood.frame(State.of(model, nobody, nobody.new_zeros() + 1), "binary")
+        found = grid.GridFitter(filter_of(model, model.species["binary"])).fitted(frame, 0, None)
+        drawn = grid.draw(found, torch.rand(size, 9).double())
+        centre, width = chart.shapes(truth["binary"].values[0]), chart.shape_widths
+        box = chart.shape_coordinates.wrap(centre + width * (2 * torch.rand(4000, 4).double() - 1))
+    inside = (chart.shape_coordinates.shortest(drawn - centre).abs() < width).all(1).sum() / size
+    mass = grid.log_density(found, box).exp().mean() * (2 * width).prod()
+    share = (width / chart.spread[chart.shape] * 0.68).prod()  # of a uniform prior
     assert inside > 50 * share
     assert float(mass) == pytest.approx(float(inside), rel=0.2)  # four standard errors

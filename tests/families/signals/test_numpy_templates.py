@@ -7,7 +7,7 @@ import pytest
 import torch
 from gpu_runs import SHORT, simulated_gpu  # noqa: F401
 from harness import QUICK, individuals, make_sampler
-from span_problems import numpy_bump, numpy_bumps
+from oriented_problems import numpy_bump, numpy_bumps
 
 import samsara_torch as st
 from samsara_torch.errors import ConfigError, ModelError

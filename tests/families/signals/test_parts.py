@@ -215,8 +215,6 @@ def test_simulated_data_follow_the_law(problem):
         (lambda: model_with(1, parts.polynomial(X, 3), mask=X[3] > X), DataError, "too few"),
         (lambda: parts.polynomial(X, 1) + parts.polynomial(X, 2), ConfigError, "one polynomial"),
         (lambda: model_with(parts.student_t(1), y=Y * 1j), ConfigError, "real data"),
-        (lambda: st.sample(counted_bumps(), mutation="sweep"), ConfigError, "not Gaussian"),
-        (lambda: st.sample(counted_bumps(), mutation="langevin"), ConfigError, "not Gaussian"),
     ],
 )
 def test_bad_input(build, error, words):

@@ -8,7 +8,7 @@ import torch
 from harness import QUICK
 
 import samsara_torch as st
-from samsara_torch.families.signals import bank, peaks
+from samsara_torch.families.signals.filters import bank, peaks
 from samsara_torch.model.randomness import seeded
 
 TURN = 2 * math.pi
@@ -75,7 +75,7 @@ def test_what_adds_up_in_a_plain_function_is_found(gain):
 
 def test_the_bank_matches_any_source_in_the_prior():
     model = tones("period", origin=2459000)
-    templates = bank.bank_of(model, model.species["s"]).basis
+    templates = peaks.filter_of(model, model.species["s"]).bases
     sources = model.likelihood.terms[0](model.draw(200, {"s": 1}, seed=1)["s"].values, {})[:, 0]
     matches = (templates @ sources.float().T).norm(dim=1).amax(0) / sources.norm(dim=1)
     assert matches.min() > 0.85
@@ -106,24 +106,10 @@ def test_a_tone_too_long_for_a_bank_is_found_by_fft(way, origin, monkeypatch):
     monkeypatch.setattr(bank, "Bank", None)
     model = tones(way, origin=origin, data=3 * np.cos(TURN * T / 7.3))
     empty = model.society({})
-    values, gain = peaks.shortlist(
-        model, model.species["s"], st.State.of(model, empty, empty.new_zeros() + 1)
-    )
+    frame = model.likelihood.frame(st.State.of(model, empty, empty.new_zeros() + 1), "s")
+    values, gain = peaks.filter_of(model, model.species["s"]).best(frame, 1)
     assert float(WAYS[way][1](values[0, 0, 0])) == pytest.approx(1 / 7.3, abs=2e-3)
     assert float(gain[0, 0]) > 0.85 * float(model.likelihood.white.square().sum()) / 2
-
-
-@pytest.mark.parametrize("detached", [False, True])
-def test_refits_need_true_derivatives(detached):
-    def peak(t, a, width):
-        return a / width * (-((t / (width.detach() if detached else width)) ** 2)).exp()
-
-    species = st.Species("s", {"a": (1, 2), "width": (10, 50)})
-    model = st.Model(species, st.SignalLikelihood(T, None, {"s": peak}, 1.0))
-    labels = [
-        move.label for move in st.moves.AutoMutation().choose(model, model.species["s"], False)
-    ]
-    assert ("Refit" in labels) != detached
 
 
 @pytest.mark.filterwarnings("ignore:__array_wrap__")

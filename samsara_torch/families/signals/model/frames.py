@@ -94,11 +94,13 @@ class Frame:
     whitening: Whitening
     residual: Tensor  # [R, W]
     nuisance: Tensor | None = None  # [R, X, W] orthonormal series that are projected out
+    every: bool = True  # whether the rows are still all the chains, in order
 
     def rows(self, index: Tensor, centre: Tensor | None = None) -> Self:
         """The rows `index` [R']. Windowed data are cut to a box about `centre` [R', P]."""
         return replace(
             self,
+            every=False,
             chain=self.chain[index],
             whitening=self.whitening.rows(index),
             residual=self.residual[index],
@@ -147,11 +149,11 @@ class Frame:
 
     def power(self) -> Tensor:
         """The squared SNR [R, S] of each slot of each row's chain."""
-        return self.whitening(self.cached[self.chain]).square().sum(2)
+        return self.whitening(self._own()).square().sum(2)
 
     def without(self, gone: Tensor) -> Self:
         """This frame of all the data, without the individuals that are `gone` [R, S]."""
-        signal = gone[:, None].to(self.cached.dtype) @ self.cached[self.chain]
+        signal = gone[:, None].to(self.cached.dtype) @ self._own()
         return self.adding(self.whitening.of_noise(signal)[:, 0])
 
     def adding(self, series: Tensor) -> Self:
@@ -180,6 +182,10 @@ class Frame:
             GLOBALS, own.like(own.values.index_add(2, columns, shift[:, None]), own.alive)
         )
 
+    def _own(self) -> Tensor:
+        """The cached templates [R, S, w] of each row's chain."""
+        return self.cached if self.every else self.cached[self.chain]
+
     def _globals(self) -> dict[str, Tensor]:
         return {name: self.society.globals[name][self.chain] for name in self.term.shared}
 
@@ -206,7 +212,8 @@ class WindowFrame(Frame):
         last = (support.lengths - 3 * support.sides).clamp(min=0)
         origin = (support.corner(centre) - support.sides).clamp(min=0).minimum(last)
         residual = self.residual[index[:, None], support.indices(origin, size, support.stride)]
-        return replace(self, chain=self.chain[index], residual=residual, size=size, origin=origin)
+        rows = replace(self, every=False, chain=self.chain[index], residual=residual)
+        return replace(rows, size=size, origin=origin)
 
     def _offsets(self, values: Tensor) -> Tensor:
         corner = self.support.corner(values)
@@ -218,7 +225,7 @@ class WindowFrame(Frame):
     def without(self, gone: Tensor) -> Self:
         values = self.society[self.term.name].values[self.chain]
         numbers = self.support.numbers(self.support.corner(values)).flatten(1)
-        each = (self.cached[self.chain] * gone[..., None]).flatten(1)
+        each = (self._own() * gone[..., None]).flatten(1)
         return replace(self, residual=self.residual.scatter_add(1, numbers, each))
 
     def holds(self, values: Tensor) -> Tensor:

@@ -391,6 +391,11 @@ def likelihood_of(model: Model) -> SignalLikelihood:
     return model.likelihood
 
 
+def templated(model: Model, name: str) -> bool:
+    """Whether the likelihood of any model has a template for the species `name`."""
+    return isinstance(model.likelihood, SignalLikelihood) and bool(model.likelihood.terms_of(name))
+
+
 def _rows(x: Tensor | None, rows: Tensor) -> Tensor | None:
     return None if x is None else x.index_select(0, rows)
 

@@ -6,7 +6,6 @@ from torch import Tensor
 from samsara_torch.errors import ConfigError
 from samsara_torch.families.signals.model.laws import PoissonLaw
 from samsara_torch.families.signals.model.likelihood import SignalLikelihood
-from samsara_torch.families.signals.model.local import LocalSignalLikelihood
 from samsara_torch.families.signals.model.noise import MarginalNoise, SpectralNoise
 from samsara_torch.model.regression import Regression
 from samsara_torch.model.society import GLOBALS, Society
@@ -20,9 +19,9 @@ _ELSEWHERE = (
 class SignalRegression(Regression):
     @staticmethod
     def suits(likelihood: SignalLikelihood) -> bool:
-        values = likelihood.data["values"]
-        plain = values.ndim == likelihood.x.ndim == 1 and not values.is_complex()
-        return plain and not isinstance(likelihood, LocalSignalLikelihood)
+        if likelihood.x.ndim > 1 or likelihood.touched:
+            return False
+        return likelihood.data["values"].ndim == 1 and not likelihood.noise.complex
 
     def __init__(self, likelihood: SignalLikelihood) -> None:
         self.likelihood, self.used = likelihood, likelihood.data["used"]

@@ -12,7 +12,7 @@ from torch import Tensor
 from samsara_torch.families.signals.analysis.chart import chart_of
 from samsara_torch.families.signals.filters.peaks import filter_of
 from samsara_torch.families.signals.model.frames import Frame
-from samsara_torch.families.signals.model.likelihood import SignalLikelihood, likelihood_of
+from samsara_torch.families.signals.model.likelihood import likelihood_of
 from samsara_torch.families.signals.moves import mixture, surrogate, walk
 from samsara_torch.families.signals.moves.sweep import FisherSweep
 from samsara_torch.model.skipping import compiled, needed
@@ -28,12 +28,12 @@ _SHORTEST = 0.01
 """Its least length, as a share of the usual one."""
 _THOROUGH = 0.25
 """From this length on, it does the work of the species' other default moves."""
-_FIRST_EFFORT = 1.0
+_FIRST_EFFORT = 1.6
 """The work in a walk, relative to that around it in torch, at the start of warm-up."""
 _GROWTH = 1.2
 """It grows by this factor in each round, since slow chains gain most from long events."""
-_MOST_EFFORT = 5.0
-"""Longer events would save under a sixth of the time."""
+_MOST_EFFORT = 6.0
+"""Longer events would save under a seventh of the time."""
 _JUMPS = 0.35
 """In torch, the share of the steps that keep the count."""
 _SAME_SHAPE = 0.15
@@ -67,9 +67,7 @@ class BlockJump(Mutation):
         self.length = length
 
     def setup(self) -> None:
-        likelihood, name = self.model.likelihood, self.species.name
-        signal = isinstance(likelihood, SignalLikelihood) and likelihood.is_signal(name)
-        self.require(signal, f"{surrogate.NEEDS_SIGNAL}; use mutation=gaussian")
+        surrogate.require_signal(self)
         valid = isinstance(self.length, int | float) and 0 < self.length < math.inf
         self.require(valid, f"length must be a positive number, not {self.length!r}")
         self.chart = chart_of(self.model, self.species)
@@ -82,6 +80,9 @@ class BlockJump(Mutation):
 
     def is_thorough(self) -> bool:
         return "schedule" in self.tuned and bool(self.tuned["length"] >= _THOROUGH)
+
+    def demand(self, share: float) -> float:
+        return math.sqrt(share)  # an event already does more where there are more individuals
 
     def scans(self) -> bool:
         return self.fitter is not None and self.fitter.matched.coverage == 1

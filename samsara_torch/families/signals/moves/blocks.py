@@ -11,7 +11,7 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import max_pool1d, pad
+from torch.nn.functional import pad
 
 from samsara_torch.families.signals.analysis.chart import SignalChart
 from samsara_torch.families.signals.moves.grid import Grid
@@ -29,9 +29,9 @@ _MOST_CELLS = 2**19
 """Beyond this they grow, since each block takes memory."""
 _ALONE = 0.6
 """Visits for each source. One that is sure and has no neighbour is renewed in a single visit."""
-_DOUBT = 4.0
+_DOUBT = 8.0
 """Visits for each unit of variance in a block's count, up to a variance of 1."""
-_LAG = 60.0
+_LAG = 100.0
 """And for each unit of it that lies between the chains, which is what holds a run up."""
 _BLEND = 1.5
 """Visits for each source that has a close neighbour."""
@@ -93,16 +93,15 @@ class Blocks:
         lag = self._counts(along.floor().long(), society % chains, chains)[1] / each**2
         lag = (lag - variance / each).clamp(min=0)
         centred = (along - CELLS / 2).round().long().clamp(0, self.runs - 1)
-        count = len(values) / societies
-        alone = _ALONE * centred.bincount(minlength=self.runs).to(along.dtype) / societies
-        crowding = 1 / (1 + (_gaps(places, self.chart.axis, society) / _CLOSE) ** 4)
-        blends = _BLEND * centred.bincount(crowding, self.runs) / societies
-        # A source on a block's edge also makes its count vary, but not those of the next blocks.
-        doubt, lag = (-max_pool1d(-x[None], 3, 1, 1)[0].clamp(min=-1) for x in (variance, lag))
+        count, crowding = len(values) / societies, _gaps(places, self.chart.axis, society) / _CLOSE
+        own = centred.bincount(minlength=self.runs).to(along.dtype) / societies
+        blends = _BLEND * centred.bincount(1 / (1 + crowding**4), self.runs) / societies
         expected = grid["cumulative"][self.cell_ranges(grid)[: self.runs]].diff()[:, 0]
-        # What the grid explains of a count's variance calls for no refits.
-        doubt = _DOUBT * (doubt - expected.clamp(max=_UNLIKELY)).clamp(min=0) + _LAG * lag
-        reasons = torch.stack([alone, blends + doubt, _FAINT * expected.clamp(max=_UNLIKELY)], 1)
+        expected = expected.clamp(max=_UNLIKELY)
+        # Several blocks see a source come and go, and the one that is centred on it gets the work.
+        doubt = _DOUBT * (variance - expected).clamp(0, 1) + _LAG * lag.clamp(max=1)
+        doubt = doubt * own / mean.clamp(min=1 / societies)
+        reasons = torch.stack([_ALONE * own, blends + doubt, _FAINT * expected], 1)
         visits = reasons.sum(1)
         steps, plain = reasons @ along.new_tensor(_STEPS) / visits, _PLAIN * reasons[:, 2] / visits
         if len(self.edges) > self.runs:

@@ -71,7 +71,7 @@ def basis(
             order[i], order[pivot - 1] = order[pivot - 1], order[i]
         points = (torch.tensor(order[:rank]) // stride % len(data.x)).unique()
         numbers = torch.arange(found.shape[1]).view(-1, len(data.x), stride)[:, points].flatten()
-        if len(numbers) >= SHORTEST > 0:  # many channels: nothing is saved
+        if len(numbers) > SHORTEST:  # with many channels, little is saved
             return None
         mapping = data.scale[numbers, None] * torch.linalg.pinv(found[:, numbers])
         # An integrated background takes its part. The floor is for directions that it takes whole.

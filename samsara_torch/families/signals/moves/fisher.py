@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from samsara_torch.families.signals.analysis.chart import chart_of
-from samsara_torch.families.signals.model.likelihood import SignalLikelihood, likelihood_of
+from samsara_torch.families.signals.model.likelihood import likelihood_of, templated
 from samsara_torch.families.signals.moves.surrogate import cold_chains
 from samsara_torch.model.society import GLOBALS
 from samsara_torch.model.state import State
@@ -45,10 +45,9 @@ class FisherMutation(Mutation):
     """
 
     def setup(self) -> None:
-        likelihood, size = self.model.likelihood, len(self.species.spread)
+        size = len(self.species.spread)
         self.require(
-            isinstance(likelihood, SignalLikelihood)
-            and bool(likelihood.terms_of(self.species.name)),
+            templated(self.model, self.species.name),
             "it needs a template in a SignalLikelihood; use mutation=gaussian",
         )
         self.tuned["scale"] = torch.tensor(_OPTIMAL_STEP / math.sqrt(size), dtype=torch.float64)

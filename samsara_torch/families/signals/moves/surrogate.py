@@ -5,13 +5,20 @@ import math
 from torch import Tensor
 
 from samsara_torch.families.signals.model.frames import Approximation
-from samsara_torch.families.signals.model.likelihood import likelihood_of
+from samsara_torch.families.signals.model.likelihood import likelihood_of, templated
 from samsara_torch.model.model import Model
 from samsara_torch.model.society import GLOBALS, Society
 from samsara_torch.model.species import Species
 from samsara_torch.model.state import State
+from samsara_torch.proposals.base import Move
 
-NEEDS_SIGNAL = "it needs a template that adds to the data of a SignalLikelihood"
+
+def require_signal(move: Move) -> None:
+    name = move.species.name
+    move.require(
+        templated(move.model, name) and likelihood_of(move.model).is_signal(name),
+        "it needs a template that adds to the data of a SignalLikelihood; use mutation=gaussian",
+    )
 
 
 def cold_chains(state: State) -> Tensor:

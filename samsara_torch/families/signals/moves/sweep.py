@@ -14,7 +14,7 @@ from torch import Tensor
 
 from samsara_torch.families.signals.analysis import fitting
 from samsara_torch.families.signals.model.frames import Frame
-from samsara_torch.families.signals.model.likelihood import SignalLikelihood, likelihood_of
+from samsara_torch.families.signals.model.likelihood import likelihood_of
 from samsara_torch.families.signals.moves import surrogate
 from samsara_torch.families.signals.moves.fisher import FisherMutation
 from samsara_torch.model.skipping import idle
@@ -34,11 +34,7 @@ class FisherSweep(FisherMutation):
     compilable = False  # its loop would unroll once for each slot
 
     def setup(self) -> None:
-        likelihood = self.model.likelihood
-        signal = isinstance(likelihood, SignalLikelihood) and likelihood.is_signal(
-            self.species.name
-        )
-        self.require(signal, f"{surrogate.NEEDS_SIGNAL}; use mutation=gaussian")
+        surrogate.require_signal(self)
         super().setup()
         self.tuned["approximation"] = {}
 

@@ -35,11 +35,11 @@ _MOST_COORDINATES = 16
 _PER_INDIVIDUAL = 0.5
 """Visits that each individual brings to a block that has an unusual count."""
 _FILES = "walk.h", "proposal.h", "steps.h", "visits.c"
-_WORTH_A_BASIS = 0.08
+_WORTH_A_BASIS = 0.15
 """Visits with refits in an event, from which a block of long data is compressed."""
 _BASIS_NUMBERS = 2**25
 """In all the bases, which is 128 MiB. The blocks with the most visits are served first."""
-_COMPRESSED_STEPS = 32
+_COMPRESSED_STEPS = 80
 """In a visit to a compressed block, where steps cost little beside the projection."""
 _CALL_COST = 2e7
 """Costs are counted as a template's is, in numbers computed. This is that of an event's Python."""

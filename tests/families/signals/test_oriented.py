@@ -6,13 +6,12 @@ from functools import cache
 import numpy as np
 import pytest
 from gpu_runs import SHORT, assert_on_gpu, simulated_gpu  # noqa: F401
-from harness import QUICK, individuals, make_sampler
+from harness import QUICK, individuals
+from oriented_problems import polarised, polarised_lines, polarised_species
 from signal_problems import bumps, orbits, waves
-from span_problems import polarised, polarised_lines, polarised_species
 
 import samsara_torch as st
-from samsara_torch.errors import ConfigError
-from samsara_torch.families.signals.scan import scan_of
+from samsara_torch.families.signals.filters.peaks import filter_of
 from samsara_torch.model.randomness import seeded
 
 CENTERS = [30.2, 33.9, 120.5]
@@ -37,12 +36,12 @@ def loud_lines(stretch=0.0):
 
 def test_the_mixing_parameters_and_the_twins_are_found():
     chart = loud_lines().chart("line")
-    assert chart.span.mixing == [3, 4] and chart.span.size == 4
+    assert chart.subspace.mixing == [3, 4] and chart.subspace.size == 4
     assert chart.shape.tolist() == [1, 2]
     np.testing.assert_allclose(chart.twins, [[0] * 6, [0, 0, 0, 0, math.pi / 2, math.pi]])
 
 
-def test_real_data_have_a_span_too():
+def test_real_data_have_an_orientation_too():
     def wave(t, amplitude, frequency, tilt, phase):
         angle = frequency * t + phase
         return amplitude * ((1 + tilt**2) * angle.cos() + tilt * t / 50 * angle.sin())
@@ -50,8 +49,8 @@ def test_real_data_have_a_span_too():
     priors = {"amplitude": (1, 5), "frequency": (1, 2), "tilt": (-1, 1), "phase": (0, 2 * math.pi)}
     likelihood = st.SignalLikelihood(np.arange(99), None, {"wave": wave}, 1.0)
     model = st.Model(st.Species("wave", priors, st.PoissonCount(1)), likelihood)
-    span = model.chart("wave").span
-    assert span.mixing == [2] and not span.spin
+    subspace = model.chart("wave").subspace
+    assert subspace.mixing == [2] and not subspace.spin
     truth = model.society({"wave": [dict(zip(priors, [3, 1.4, 0.5, 2], strict=True))]})
     likelihood = st.SignalLikelihood(np.arange(99), model.simulate(truth)[0], {"wave": wave}, 1.0)
     model = st.Model(model.species["wave"], likelihood)
@@ -65,15 +64,13 @@ def test_real_data_have_a_span_too():
 def test_other_templates_have_neither(problem):
     model = problem()
     chart = model.chart(next(iter(model.species)))
-    assert chart.span is None and chart.twins is None
-    with pytest.raises(ConfigError, match="mix a few fixed series"):
-        make_sampler(model, None, st.moves.SpanRedraw())
+    assert chart.subspace.size == len(chart.linear) and chart.twins is None
 
 
 @pytest.mark.parametrize("stretch", [0.0, 0.4])
 def test_the_search_separates_overlapping_sources(stretch):
     model = loud_lines(stretch)
-    scan = scan_of(model, model.species["line"])
+    scan = filter_of(model, model.species["line"])
     assert scan.coverage == 1 and scan.stretches[len(scan.stretches) // 2].slope
     assert (len(scan.stretches) > 1) == bool(stretch)
     with seeded(0):

@@ -9,7 +9,7 @@ import torch
 from signal_problems import NOISE, X, bump_species
 
 import samsara_torch as st
-from samsara_torch.families.signals import span
+from samsara_torch.families.signals.analysis import orientation
 
 TURN = 2 * math.pi
 
@@ -58,6 +58,6 @@ def polarised_lines():
     x, species = np.arange(12.0), polarised_species(-1.5, 0.3, 11, st.PoissonCount(1.5, maximum=5))
     data = (NOISE[:2] + 1j * NOISE[2:]) / 2**0.5 + np.exp(1j * (x - 4) / 2 - (x - 4) ** 2 / 8)
     model = st.Model(species, st.SignalLikelihood(x, data, {"line": polarised}, sigma=1.3))
-    with mock.patch.dict(span._SIDES, {2: 8}):
+    with mock.patch.dict(orientation._SIDES, {2: 8}):
         model.chart("line")
     return model

@@ -9,6 +9,7 @@ birth:
   prior: samsara_torch.moves.PriorBirth
 mutation:
   auto: samsara_torch.moves.AutoMutation
+  block_jump: samsara_torch.moves.BlockJump
   cell_sweep: samsara_torch.moves.CellSweep
   collapsed_gibbs: samsara_torch.moves.CollapsedGibbs
   differential: samsara_torch.moves.DifferentialEvolution
@@ -23,7 +24,6 @@ mutation:
   neighbours: samsara_torch.moves.NeighbourStep
   prior: samsara_torch.moves.PriorMutation
   recount: samsara_torch.moves.Recount
-  block_jump: samsara_torch.moves.BlockJump
   regroup: samsara_torch.moves.Regroup
   split_merge: samsara_torch.moves.SplitMerge
   sweep: samsara_torch.moves.FisherSweep

@@ -30,7 +30,7 @@ _EASY_ACCEPTANCE = 0.4
 """The acceptance of births that earns all of that boost, which below it falls as its square."""
 _BETWEEN_THOROUGH = 4
 """Cheap events for each thorough one. That is long, and by default only one generation in five is
-stored, so more of them would go unseen; and a random walk of the globals needs several to keep up."""
+stored, so more would go unseen. A random walk of the globals also needs several to keep up."""
 
 
 def balanced_rates(
@@ -89,7 +89,7 @@ def balanced_rates(
 
 
 def _filled(plan: Plan, rates: list[float]) -> list[float]:
-    """`rates`, with the globals' steps, or else births, in the generations between thorough events."""
+    """`rates`, with enough steps of the globals, or else births, between thorough events."""
     moves = [move for move in plan.moves if move.automatic]
     cheap = [m for m in moves if m.species.name == GLOBALS]
     cheap = cheap or [m for m in moves if isinstance(m, Birth)]

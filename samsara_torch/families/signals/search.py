@@ -142,7 +142,7 @@ class _Search:
     def _write(
         self, species: Species, chain: Tensor, slots: Tensor, new: Tensor, alive: Tensor
     ) -> None:
-        """Give `slots` [n] of each `chain` [n] the individuals `new` [n, P], if they are `alive`."""
+        """Put the individuals `new` [n, P], `alive` [n] or not, in `slots` [n] of each `chain`."""
         old = self.state.society[species.name]
         values, living = old.values.clone(), old.alive.clone()
         values[chain, slots], living[chain, slots] = new, alive
@@ -234,7 +234,7 @@ class _Search:
     def _weigh(
         self, species: Species, chain: Tensor, slot: Tensor, needed: Tensor | bool
     ) -> Tensor:
-        """Fit the neighbours of each `slot` [R] of a `chain` with it and without, and keep the better.
+        """Fit the neighbours of each `slot` [R] with it and without, and keep the better fit.
 
         Returns which [R] stay. Those that are `needed` always do.
         """
@@ -269,7 +269,7 @@ class _Search:
     def _choose_again(self, species: Species, chain: Tensor, slot: Tensor) -> None:
         """Move each source to its best peak, given that its neighbours' linear parameters are free.
 
-        In a crowd a greedy search takes some side peaks, and adds false sources to make up the rest.
+        In a crowd a greedy search takes some side peaks, and false sources make up the rest.
         """
         chart, groups = chart_of(self.model, species), self._groups(species, chain, slot)
         frame, rows = groups.frame, torch.arange(len(chain), device=chain.device)

@@ -31,8 +31,8 @@ _RESOLUTIONS = (1e-12, 100)
 _TAIL = 0.002
 """The share of the prior at each end that lies beyond its `extent`, before the margin is added."""
 _MARGIN = 0.05
-"""Of the extent. A prior that is thin at one end, as a log-uniform period's is in frequency, goes on
-beyond its quantile."""
+"""Of the extent. A prior that is thin at one end, as a log-uniform period's is in frequency, goes
+on beyond its quantile."""
 _LONG = 6
 """A coordinate is long if its prior spans this many resolutions. Others are left to fitting."""
 

@@ -124,7 +124,7 @@ class Subspace(Placeable):
     def redraw(
         self, gram: Tensor, match: Tensor, values: Tensor, drawn: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """`values` [R, P] with new linear parameters where `drawn` [R], and the density [R] of all."""
+        """`values` [R, P] with new linear parameters where `drawn` [R], and their densities [R]."""
         if not self.size:
             return values, torch.zeros_like(values[:, 0])
         factor, mean = self._gaussian(gram, match)

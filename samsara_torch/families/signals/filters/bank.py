@@ -57,7 +57,11 @@ class Bank(MatchedFilter):
         values = society[species.name].values[:, 0]
         # The rest stay as the prior drew them, and so are densest where it expects a source.
         sobol = torch.quasirandom.SobolEngine(len(chart.shape), scramble=True, seed=0)
-        spread = torch.lerp(*chart.extent, sobol.draw(max(1, even), dtype=values.dtype).to(values))
+        spread = torch.lerp(
+            chart.extent[0],
+            chart.extent[1],
+            sobol.draw(max(1, even), dtype=values.dtype).to(values),
+        )
         shapes = chart.shapes(values)
         shapes[: len(spread)] = spread.where(chart.lengths > 1, shapes[: len(spread)])
         moved = chart.with_shapes(values, shapes)

@@ -74,8 +74,9 @@ def find(
 ) -> Peaks:
     """The peaks in each row of `frame`, which holds all the data, with a gain above `least` [R, 1].
 
-    A row has at most `number`. Given a `share`, those are the best one and its rivals: they resemble
-    it, and have that share of its gain. Windowed templates give one peak in each part of the data.
+    A row has at most `number`. Given a `share`, those are the best one and its rivals, which
+    resemble it and have that share of its gain. Windowed templates give one peak in each part of
+    the data.
     """
     chart, support = matched.chart, matched.term.support
     listed = _SHORTLIST if support.whole else max(_SHORTLIST, matched.size // _SHORTLIST_SHARE)

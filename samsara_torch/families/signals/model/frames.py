@@ -49,7 +49,7 @@ class Pointwise(NamedTuple):
 
 @dataclass
 class Whitening:
-    """The part of the noise that depends on the chain, for R rows, and the background's response."""
+    """What depends on the chain, for R rows: a part of the noise, and the background's response."""
 
     weight: Tensor | None = None  # [R, m] one over the standard deviation
     law: Law | None = None

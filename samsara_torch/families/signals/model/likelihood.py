@@ -443,7 +443,7 @@ def _without_dead(each: Tensor, alive: Tensor) -> Tensor:
 
 
 def _removals(templates: Tensor, rows: Tensor, residual: Tensor) -> Tensor:
-    """The gains [R, S] of each removal, in `rows` of `templates` [C, S, m] with `residual` [R, m]."""
+    """The gains [R, S] of removals, in `rows` of `templates` [C, S, m] with `residual` [R, m]."""
 
     def of(each: Tensor, residual: Tensor) -> Tensor:
         power = torch.linalg.vector_norm(each, dim=2).square()

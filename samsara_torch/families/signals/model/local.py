@@ -6,7 +6,7 @@ Shapes: C chains, S slots, K individuals, A axes of the data, w whitened numbers
 import math
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -96,7 +96,7 @@ class LocalSignalLikelihood(SignalLikelihood):
             shape = tuple(map(len, axes))
             x = torch.cartesian_prod(*axes)
             data, sigma, mask = (_flattened(given, shape) for given in (data, sigma, mask))
-        super().__init__(x, data, templates, sigma, mask=mask)
+        super().__init__(cast(ArrayLike, x), data, templates, sigma, mask=mask)
         self.axes = axes or [self.x]
         if (
             self.sigma is not None

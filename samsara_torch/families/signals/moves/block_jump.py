@@ -39,11 +39,11 @@ _JUMPS = 0.35
 _SAME_SHAPE = 0.15
 """The share of those that draw only the linear parameters anew."""
 _REACH = 8.0
-"""In resolutions: the chance of a jump to a component falls with the square of its distance beyond."""
+"""Beyond this many resolutions, the chance of a jump falls with the square of its length."""
 _STEEPNESS = 4
-"""The odds of being offered death fall with this power of the amplitude, beyond a faint source's."""
+"""The odds of being offered death fall with this power of a loud source's amplitude."""
 _HOPELESS = 15.0
-"""A jump whose way back is likelier by this many nats, or less likely, is not worth its templates."""
+"""A jump is not worth its templates if the densities of its two ways differ by this many nats."""
 
 
 class BlockJump(Mutation):
@@ -162,7 +162,7 @@ class BlockJump(Mutation):
         return 1 / (1 + relative**_STEEPNESS)
 
     def _weights(self, shapes: Tensor, jumps: Tensor) -> tuple[Tensor, Tensor]:
-        """Those [C, G] of the components in a step from `shapes` [C, D], and the grid's share [C]."""
+        """The components' [C, G] in a step from `shapes` [C, D], and the grid's share [C]."""
         table, axis = self.tuned["mixture"], self.chart.axis
         apart = (shapes[:, axis, None] - table["mean"][:, axis]) / self.chart.shape_widths[axis]
         near = table["weights"][mixture.JUMPS] / (1 + (apart / _REACH).square())

@@ -71,7 +71,7 @@ class Blocks:
             self.edges = torch.cat([self.edges, self.edges.new_tensor([[-math.inf, math.inf]])])
 
     def cell_ranges(self, grid: Grid) -> Tensor:
-        """The first of the `grid`'s cells that each block meets, and the one after its last, [B, 2]."""
+        """The range [B, 2] of the `grid`'s cells that each block meets."""
         axis = self.chart.axis
         place = (self.edges - grid["low"][axis]) / grid["width"][axis]
         first = place[:, 0].floor().clamp(0, grid["cells"][axis] - 1)
@@ -125,7 +125,7 @@ class Blocks:
 
 
 def _gaps(places: Tensor, axis: int, society: Tensor) -> Tensor:
-    """The distance [n] from each of `places` [n, D] to the next along `axis` in its `society` [n]."""
+    """The distance [n] along `axis` from each of `places` [n, D] to the next in its `society`."""
     order = places[:, axis].argsort(stable=True)
     order = order[society[order].argsort(stable=True)]
     apart = places[order, axis].diff().where(society[order].diff() == 0, 10 * OVERLAP)

@@ -1,8 +1,9 @@
 """Reduced bases, in which a block of long data is a few dozen numbers.
 
-The templates of one block span few dimensions, and their values at as many points tell where in that
-space they lie (empirical interpolation; Chaturantabut & Sorensen 2010). Shapes: m whitened numbers,
-r dimensions, q points.
+The templates of one block span few dimensions, and their values at as many points tell where in
+that space they lie (empirical interpolation; Chaturantabut & Sorensen 2010).
+
+Shapes: m whitened numbers, r dimensions, q points.
 """
 
 import math

@@ -21,7 +21,7 @@ _OPTIMAL_ACCEPTANCE = 0.3
 _SCALES = (0.02, 4)
 """The range of the tuned step."""
 _JITTER = 0.4
-"""Of the log of each step's size, since a reference point's matrix is not quite the individual's."""
+"""The spread of the log of a step's size, since a reference point's matrix is only near right."""
 _REFERENCES = 200
 """Individuals whose Fisher matrix is computed in each round, unless two societies have more."""
 _REFERENCE_NUMBERS = 2**23
@@ -65,7 +65,7 @@ class FisherMutation(Mutation):
         return max(share, min(_MOST_DEMAND, len(self.species.spread) / _USUAL_GLOBALS))
 
     def _keep(self, u: Tensor, fisher: Tensor) -> None:
-        """Keep reference points at `u` [A, P] with `fisher` [A, P, P], without those that repeat."""
+        """Keep the distinct ones of the reference points `u` [A, P], with `fisher` [A, P, P]."""
         information, axes = torch.linalg.eigh(fisher.nan_to_num(0, 0, 0))
         information = information.clamp(min=0)
         widths = (axes.square() / (information[:, None] + 1)).sum(2).sqrt() * self.chart.spread

@@ -19,9 +19,9 @@ from samsara_torch.model.arithmetic import product
 from samsara_torch.proposals.base import categorical
 
 Grid = dict[str, Tensor]
-"""`low`, `width`, `cells` and `stride` [D] lay out the cells. `odds` [T] is about the expected number
-of faint sources in each, and `cumulative` [T + 1] adds those up. `within` [D, BINS + 1] is the
-cumulative distribution inside a cell."""
+"""`low`, `width`, `cells` and `stride` [D] lay out the cells. `odds` [T] is about the expected
+number of faint sources in each, and `cumulative` [T + 1] adds those up. `within` [D, BINS + 1] is
+the cumulative distribution inside a cell."""
 
 BINS = 16
 """Of the distribution inside a cell, along each axis."""

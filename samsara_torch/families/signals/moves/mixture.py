@@ -177,7 +177,7 @@ class MixtureFitter:
         return index, offsets, squares.nan_to_num(math.inf)
 
     def _beyond(self, known: Components, shapes: Tensor, distance: float) -> Tensor:
-        """Whether [n] `shapes` [n, D] are over this mean squared `distance` from every component."""
+        """Whether [n] `shapes` [n, D] are beyond a mean squared `distance` of every component."""
         squares = self._nearby(known, shapes)[2]
         return (squares > distance * shapes.shape[1]).all(1)
 

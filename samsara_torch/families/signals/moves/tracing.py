@@ -50,8 +50,8 @@ def shared_values(society: Society) -> Tensor:
 class Traced:
     """The `source` of the functions that walk.h lists, and their `constants`.
 
-    An error in a template only costs time, since torch tests each walk's result. One in the chart or
-    the prior would bias it, so those are compared with torch throughout a run.
+    An error in a template only costs time, since torch tests each walk's result. One in the chart
+    or the prior would bias it, so those are compared with torch throughout a run.
     """
 
     chart: SignalChart

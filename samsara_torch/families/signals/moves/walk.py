@@ -125,7 +125,7 @@ class Walk:
         return found
 
     def share(self, schedule: blocks.Schedule, count: float, chains: int) -> float:
-        """That of the scheduled visits which costs as much as the rest of an event, at a `count`."""
+        """The share of the scheduled visits that costs as much as the rest of an event."""
         cost, usual, whole = self.chart.cost, schedule["usual"], schedule["compressed"] < 0
         steps, plain = self._steps(schedule, whole)
         # Half of the plain steps are deaths, and an empty block allows few of the others.

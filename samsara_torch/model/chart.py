@@ -103,11 +103,6 @@ class Chart(Placeable):
         """The squared distance [C, S] from each slot to its nearest neighbour."""
         return self.distances(society).amin(2)
 
-    def neighbourhood(self, society: Society, slot: Tensor, size: int) -> Tensor:
-        """`slot` [C, 1] and its nearest neighbours, [C, size]; padded with empty slots."""
-        apart = self.distances(society, slot)[:, 0].scatter(1, slot, -1.0)
-        return apart.topk(min(size, apart.shape[1]), largest=False).indices
-
 
 class Splitting(Placeable):
     """How the parameters of one individual are shared between two: as offsets in the chart."""

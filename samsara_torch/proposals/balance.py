@@ -81,7 +81,7 @@ def balanced_rates(
     for new, rate in zip(plan.mutations, rates[len(plan.births) :], strict=True):
         for i, old in enumerate(plan.moves):
             if new.automatic and isinstance(old, new.supplants) and old.species is new.species:
-                rates[i] *= max(_LEAST_EARNED, 0 if new.is_thorough() else 1 - rate / new.rate)
+                rates[i] *= 0 if new.is_thorough() else max(_LEAST_EARNED, 1 - rate / new.rate)
     for move in plan.repeats:
         if move.automatic:  # an event of several steps takes longer, and would crowd the others out
             rates[plan.moves.index(move)] /= move.tuned["times"] ** 0.5

@@ -286,7 +286,7 @@ class Mutation(Move):
     """For a default move that a run can do without: the acceptance below which its rate is cut."""
     supplants: tuple[type, ...] = ()
     """For a default move: other moves of its species whose work it does. Their rates are cut by
-    the share of its own rate that it runs at."""
+    the share of its own rate that it runs at, or to nothing while it `is_thorough`."""
 
     def bind(self, model: Model, species: Species) -> Self:
         move = super().bind(model, species)

@@ -12,7 +12,6 @@ from torch import Tensor
 from samsara_torch.model.arithmetic import cholesky, exp_, half_log_det, solve_lower
 from samsara_torch.model.coordinates import Coordinates
 from samsara_torch.model.skipping import can_skip
-from samsara_torch.model.society import select
 from samsara_torch.proposals.base import categorical
 
 Density = dict[str, Tensor]
@@ -69,19 +68,6 @@ def offsets_of(u: Tensor, mean: Tensor, coordinates: Coordinates) -> Tensor:
         period = coordinates.period[:, None]
         offsets.addcmul_((offsets * (1 / period)).round_(), period.nan_to_num(posinf=0), value=-1)
     return offsets.mT
-
-
-def pulled(mean: Tensor, covariance: Tensor, moments: list[Tensor], inertia: float) -> list[Tensor]:
-    """Gaussians moved towards points, against which their own shape counts as `inertia` points.
-
-    `moments` are the points' number [G], and their sums [G, P] and [G, P, P] about the `mean`.
-    """
-    number, first, second = moments
-    total = number[:, None] + inertia
-    shift = first / total
-    spread = (second + inertia * covariance) / total[..., None] - shift[:, None] * shift[..., None]
-    sound = cholesky(spread).isfinite().flatten(1).all(1)
-    return [select(sound, mean + shift, mean), select(sound, spread, covariance)]
 
 
 def draw(density: Density, uniform: Tensor, normal: Tensor, coordinates: Coordinates) -> Tensor:

@@ -1,4 +1,4 @@
-"""`run.total_seconds` is kept however dear a step is. Here the clock counts evaluations."""
+"""`run.total_seconds` is kept however costly a step is. Here the clock counts evaluations."""
 
 import time
 

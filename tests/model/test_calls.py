@@ -102,11 +102,11 @@ def test_dear_calls_get_fewer_chains_and_a_resumed_run_keeps_its_class(tmp_path,
 
 def test_the_search_shrinks_as_calls_get_dearer():
     settings = {**SHORT, "chains": 8, "generations": 1, "warmup": {"max_generations": 1}}
-    dear, dearer = (
+    costly, costlier = (
         st.sample(model_of(weighing), call_seconds=seconds, **settings).summary["warmup_calls"]
         for seconds in (1e-3, 0.1)
     )
-    assert dearer < dear / 2
+    assert costlier < costly / 2
 
 
 def test_a_cost_near_a_border_is_pointed_out(monkeypatch, caplog):

@@ -57,7 +57,7 @@ class Signals(Family):
 
     def births(self, model: Model, species: Species, tempered: bool) -> Sequence[Birth]:
         jumps = species in _signals(model) and chart_of(model, species).periods
-        return [LearnedBirth(rate=0.15)] if jumps else ()  # `BlockJump` makes most of the births
+        return [LearnedBirth(rate=0.05)] if jumps else ()  # `BlockJump` makes most of the births
 
     def mutations(self, model: Model, species: Species, tempered: bool) -> Sequence[Mutation]:
         likelihood = likelihood_of(model)

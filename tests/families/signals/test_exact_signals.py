@@ -48,15 +48,10 @@ def test_mutation(name, problem, beta):
     assert_exact(problem(), RARE, MUTATIONS[name], **settings)
 
 
-def test_a_sweep_that_ignores_its_earlier_steps_is_rejected(monkeypatch):
+def test_a_sweep_whose_steps_leave_out_the_prior_is_rejected(monkeypatch):
     decide = sweep._decide
-
-    def alone(products, *others):
-        kept = torch.ones_like(products[0]).triu()
-        return decide(products * kept, *others)
-
-    monkeypatch.setattr(sweep, "_decide", alone)
-    assert_rejected(bumps(), RARE, moves.FisherSweep(), generations=1500)
+    monkeypatch.setattr(sweep, "_decide", lambda *x: decide(*x[:2], torch.rand_like(x[2]).log()))
+    assert_rejected(bumps(), RARE, moves.FisherSweep())
 
 
 @both_targets

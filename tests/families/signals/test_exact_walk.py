@@ -97,7 +97,7 @@ def test_each_kind_of_step_and_its_factor(name, monkeypatch):
     assert_rejected(*problem, **BRIEF | {"generations": 300})
 
 
-class Inattentive(moves.BlockJump):
+class SeldomScheduled(moves.BlockJump):
     """Warm-up gives such doubtful sources so many visits that their own would hardly matter."""
 
     def adapt(self, samples, state):
@@ -110,15 +110,15 @@ class Inattentive(moves.BlockJump):
 def test_narrow_blocks_that_sources_enter_and_leave(monkeypatch):
     """And they are rejected if the chance of a visit is left out of the target."""
     monkeypatch.setattr(blocks, "_CELL", 0.4)
-    assert_exact(*jumping(waves(), Inattentive()), temperatures=2, **BRIEF)
-    miswrite(monkeypatch, walk, "fast_log(attention(g, index, last - first + more))", "0")
-    assert_rejected(*jumping(waves(), Inattentive()), **BRIEF)
+    assert_exact(*jumping(waves(), SeldomScheduled()), temperatures=2, **BRIEF)
+    miswrite(monkeypatch, walk, "fast_log(visit_rate(g, index, last - first + more))", "0")
+    assert_rejected(*jumping(waves(), SeldomScheduled()), **BRIEF)
 
 
 def test_more_in_a_block_than_can_be_free(monkeypatch):
     """A dense field mixes slowly, so it starts where it must stay. The control forgets the rest."""
     settings = BRIEF | {"beta": 0.0, "start": crowd(True).draw(256, seed=5)}
-    monkeypatch.setattr(walk, "_PLACES", 5)
+    monkeypatch.setattr(walk, "_PLACES", 3)
     assert_exact(*jumping(crowd(True)), **settings)
     miswrite(monkeypatch, walk, "fast_log(n / chance)", "fast_log(n)")
     assert_rejected(*jumping(crowd(True)), **settings)
@@ -159,7 +159,7 @@ def test_a_loud_blend_agrees_with_other_moves(problem, monkeypatch):
     others = [moves.FisherMutation(), moves.SplitMerge()]
     expected = measure(problem(), moves.PriorBirth(), others, **LONG)[1]
     # Its errors are smaller than the other moves', which would hide much of a bias.
-    sharper = assert_exact(*jumping(problem()), expected=expected, **BRIEF | {"generations": 300})
+    sharper = assert_exact(*jumping(problem()), expected=expected, **BRIEF | {"generations": 500})
     miswrite(monkeypatch, walk, "return log_gaussian(&f, first, white)", "return 0")
     assert_rejected(*jumping(problem()), expected=sharper, **BRIEF)
 

@@ -34,7 +34,7 @@ _GROWTH = 1.2
 """It grows by this factor in each round, since slow chains gain most from long events."""
 _MOST_EFFORT = 6.0
 """Longer events would save under a seventh of the time."""
-_JUMPS = 0.35
+_JUMPS = 0.2
 """In torch, the share of the steps that keep the count."""
 _SAME_SHAPE = 0.15
 """The share of those that draw only the linear parameters anew."""
@@ -42,6 +42,8 @@ _REACH = 8.0
 """Beyond this many resolutions, the chance of a jump falls with the square of its length."""
 _STEEPNESS = 4
 """The odds of being offered death fall with this power of a loud source's amplitude."""
+_SPARED = 0.1
+"""The odds that none is offered death, so that loud sources alone cost no templates."""
 _HOPELESS = 15.0
 """A jump is not worth its templates if the densities of its two ways differ by this many nats."""
 
@@ -178,11 +180,14 @@ class BlockJump(Mutation):
         jumps = (uniform[:, 0] < _JUMPS) | species.count.fixed
         born, dies = ~jumps & (uniform[:, 1] < 0.5), ~jumps & (uniform[:, 1] >= 0.5)
         odds = self._mortality(population.values) * population.alive
+        odds = torch.nn.functional.pad(odds, (0, 1), value=_SPARED)
         victim = categorical(odds.cumsum(1), uniform[:, 2:3].contiguous())
+        mortal = (victim[:, 0] < population.slots) & (population.count > species.count.minimum)
+        victim = victim.clamp(max=population.slots - 1)
         slot = select(born, population.vacancy(), select(dies, victim, population.pick()))
         current = society.contents(species.name, slot)
         old = select(born, species.example.expand(society.size, -1), current.values[:, 0])
-        valid = (born != current.alive[:, 0]) & (~dies | (population.count > species.count.minimum))
+        valid = (born != current.alive[:, 0]) & (~dies | mortal)
 
         before, reshaped = chart.shapes(old), ~jumps | (uniform[:, 3] > _SAME_SHAPE)
         after = mixture.draw(table, chart, *self._weights(before, jumps))

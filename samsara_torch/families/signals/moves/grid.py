@@ -40,7 +40,7 @@ _PEAK = 0.6
 _SATURATION = 1.5
 """Odds are divided by (1 + odds) to this power. Above 1, so that sure sources, which have their own
 components, get less than doubtful ones."""
-_FLOOR = 0.05
+_FLOOR = 0.1
 """The share of the births that go where the prior puts them, or evenly, whatever the data."""
 _LEAST_ODDS = 0.1
 """The odds of all the cells are taken to be at least this."""
@@ -109,8 +109,9 @@ class GridFitter:
             logs = torch.full_like(total, -math.inf).scatter_reduce(0, cell, gain, "amax")
             logs = logs + level + self.prior.log()
             total += (logs - _SATURATION * torch.nn.functional.softplus(logs)).exp().nan_to_num(0)
-        odds = total / len(frame.chain)
-        odds = odds + self.prior * max(_FLOOR * float(odds.sum()), _LEAST_ODDS - float(odds.sum()))
+        # Where the filter expects next to nothing, it still knows the likeliest places.
+        shares = torch.lerp((total / total.sum()).nan_to_num(0), self.prior, _FLOOR)
+        odds = shares * max(float(total.sum()) / len(frame.chain), _LEAST_ODDS)
         odds = (odds + old["odds"]) / 2 if old else odds
         return layout | {
             "odds": odds,

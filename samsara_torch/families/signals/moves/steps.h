@@ -15,6 +15,7 @@
 #define DAMPED 0.3        /* the share of refits that are shortened, for skewed or bounded posteriors */
 #define SHORTEST 0.01     /* down to this many resolutions */
 #define GENTLEST 0.1      /* the least renewal of a coefficient, which may be pressed to its bound */
+#define KEPT 0.4          /* the share of random walks that leave it alone, for the same reason */
 #define BOTH 0.25         /* the share of splits and merges in which both halves move */
 #define PAIRS 0.15        /* the share of plain steps that are of a close pair */
 #define LEAST_STRETCH 0.05 /* the spread of the log of a stretch is log-uniform from this to 1 */
@@ -368,6 +369,21 @@ static void neighbours(const Block *b, const Change *change, const Group *old, c
     }
 }
 
+/* The third part of a step. Returns its part of the log ratio. */
+static double renew(const Block *b, const Change *change, Group *old, Group *new) {
+    /* Renewing only a part of an offset is the preconditioned Crank-Nicolson step. */
+    bool small = change->kind == REFIT || change->kind == WALK, half = uniform(b->random) < 0.5;
+    double fresh = small && half ? log_uniform(b->random, GENTLEST, 1) : 1;
+    double floor = !small && half ? b->g->floor : 0, white[K * L];
+    int lasting = new->count;
+    EACH(s, K) lasting -= change->drawn[s];
+    double back = transport(b, old, change->lost, floor, false, white);
+    if (back != back) return NAN;
+    for (int i = lasting * L; i < new->count * L; i++)
+        white[i] = (fresh < 1 ? sqrt(1 - fresh * fresh) * white[i] : 0) + fresh * normal(b->random);
+    return back - transport(b, new, change->drawn, floor, true, white);
+}
+
 /* One Metropolis-Hastings step of `old`, and whether it was accepted. */
 static bool step(const Block *b, Group *old) {
     Random *random = b->random;
@@ -399,16 +415,7 @@ static bool step(const Block *b, Group *old) {
     if (merges && (log_ratio += log_offset_density(b->g, parent, child)) == -INFINITY) return false;
     evaluate(b, &new, refit.free, old, old);
 
-    /* Renewing only a part of an offset is the preconditioned Crank-Nicolson step. */
-    bool small = change.kind == REFIT || change.kind == WALK, half = uniform(random) < 0.5;
-    double fresh = small && half ? log_uniform(random, GENTLEST, 1) : 1;
-    double floor = !small && half ? b->g->floor : 0, white[K * L];
-    int lasting = new.count;
-    EACH(s, K) lasting -= change.drawn[s];
-    log_ratio += transport(b, old, change.lost, floor, false, white);
-    for (int i = lasting * L; i < new.count * L; i++)
-        white[i] = (fresh < 1 ? sqrt(1 - fresh * fresh) * white[i] : 0) + fresh * normal(random);
-    log_ratio -= transport(b, &new, change.drawn, floor, true, white);
+    if (change.kind != WALK || uniform(random) > KEPT) log_ratio += renew(b, &change, old, &new);
     EACH(s, K) if (new.alive[s]) individual(b->g->k, new.shape[s], new.c[s], new.theta[s]);
     assess(b, &new);
 

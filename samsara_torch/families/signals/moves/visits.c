@@ -162,7 +162,7 @@ static Block block_at(Chain *c, int64_t index) {
 }
 
 /* How often a block is visited while it holds `count` individuals. */
-static double attention(const Given *g, int64_t index, int64_t count) {
+static double visit_rate(const Given *g, int64_t index, int64_t count) {
     bool unusual = index < g->runs && count != g->usual[index];
     return g->visits[index + 1] - g->visits[index] + PER_INDIVIDUAL * count * unusual;
 }
@@ -199,7 +199,7 @@ static void visit(Chain *c, int64_t index, bool individual) {
         int64_t more = n - group.count;
         log_orders += n ? fast_log(n / chance) : 0;
         b.by_count[n] = c->count + more > g->slots ? -INFINITY : g->log_counts[c->count + more];
-        b.by_count[n] += fast_log(attention(g, index, last - first + more)) - log_orders;
+        b.by_count[n] += fast_log(visit_rate(g, index, last - first + more)) - log_orders;
     }
 
     double *residual = c->residual + PER_POINT * b.points[0], *restrict change = c->change;

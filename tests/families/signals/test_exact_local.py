@@ -35,7 +35,7 @@ def test_jumps_with_a_floor_a_width_and_any_count():
 
 def test_the_defaults_with_fixed_shapes_and_tempering():
     with skipping.fixed_shapes():
-        assert_exact(crowd(), chains=128, temperatures=2, **BRIEF)
+        assert_exact(crowd(), chains=128, temperatures=2, **BRIEF | {"generations": 1400})
 
 
 def test_a_sweep_that_chooses_its_steps_by_their_direction_is_rejected(monkeypatch):

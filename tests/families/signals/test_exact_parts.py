@@ -43,4 +43,4 @@ def test_a_surrogate_that_is_taken_for_the_law_is_rejected():
             found.log_ratio = found.log_ratio.where(found.log_ratio.isinf(), -gain - change)
             return found
 
-    assert_rejected(outliers_on_a_slope(), *on_the_surrogate(Trusting()))
+    assert_rejected(outliers_on_a_slope(), *on_the_surrogate(Trusting()), generations=1000)

@@ -120,7 +120,7 @@ def test_a_sweep_that_counts_its_surrogate_twice_is_rejected():
             found.log_ratio = found.log_ratio.where(found.log_ratio.isinf(), 0)
             return found
 
-    assert_rejected(*_following(Uncorrected()))
+    assert_rejected(*_following(Uncorrected()), generations=1000)
 
 
 def test_splits_in_a_learned_chart():

@@ -180,6 +180,7 @@ def test_an_amplitude_at_its_bound(monkeypatch):
     problem = pressed_bump(), None, moves.BlockJump()
     assert_exact(*problem, expected=expected, **BRIEF)
     miswrite(monkeypatch, walk, "sqrt(1 - fresh * fresh)", "(1 - fresh / 4)")
+    miswrite(monkeypatch, walk, "uniform(random) > KEPT", "true")
     assert_rejected(*problem, expected=expected, **BRIEF)
 
 

@@ -116,7 +116,7 @@ class BlockJump(Mutation):
         tuned["mixture"] = self.fitter.fitted(tuned.get("mixture"), frame, values, societies)
         if walker:
             old, broad = tuned.get("schedule"), tuned["mixture"]["grid"]
-            schedule = walker.blocks.schedule(old, broad, values, society, len(cold))
+            schedule = walker.blocks.schedule(old, broad, values, society, frame)
             levels = walker.compressed(frame, schedule, old and old["compressed"])
             tuned["schedule"] = schedule | {"compressed": levels}
             tuned["effort"] = min(_MOST_EFFORT, _GROWTH * tuned.get("effort", _FIRST_EFFORT))

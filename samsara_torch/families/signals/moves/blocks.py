@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from samsara_torch.families.signals.analysis.chart import SignalChart
+from samsara_torch.families.signals.model.frames import Frame
 from samsara_torch.families.signals.moves.grid import Grid
 from samsara_torch.model.chart import OVERLAP
 
@@ -44,6 +45,11 @@ _UNLIKELY = 0.1
 _WHOLE = 1.0
 """Visits to the whole axis, on data of up to `_SHORT` numbers. On longer data there are fewer."""
 _SHORT = 1000
+_LEAKY = 0.02
+"""If a source's squared matches with those of other blocks add up to this, as under uneven sampling,
+the whole axis also gets as many visits as all the runs."""
+_COMPARED = 2**22
+"""The numbers in the templates from which that is measured."""
 _STEPS = (10, 24, 3)
 """In a visit for a lone source; for a doubtful one, which may take several to find a way; and for
 a faint one, which is only offered birth and death."""
@@ -79,12 +85,13 @@ class Blocks:
         return torch.stack([first, last], 1).long() * grid["stride"][axis]
 
     def schedule(
-        self, old: Schedule | None, grid: Grid, values: Tensor, society: Tensor, chains: int
+        self, old: Schedule | None, grid: Grid, values: Tensor, society: Tensor, frame: Frame
     ) -> Schedule:
         """For the individuals `values` [n, P] of a round, given the `society` [n] of each.
 
-        A society's number, modulo that of the `chains`, is its chain's.
+        A society's number, modulo that of the chains in `frame`, is its chain's.
         """
+        chains = len(frame.chain)
         places, societies = self.chart.places(values), max(1, len(society.unique()))
         along = self.chart.shapes(values)[:, self.chart.axis].sub(self.low).div(self.cell)
         mean, variance = self._counts(along.floor().long(), society, societies)
@@ -105,12 +112,25 @@ class Blocks:
         visits = reasons.sum(1)
         steps, plain = reasons @ along.new_tensor(_STEPS) / visits, _PLAIN * reasons[:, 2] / visits
         if len(self.edges) > self.runs:
-            visits = pad(visits, (0, 1), value=_WHOLE * min(1.0, _SHORT / self.numbers))
+            whole = _WHOLE + min(1.0, self._leakage(frame) / _LEAKY) * float(visits.sum())
+            visits = pad(visits, (0, 1), value=whole * min(1.0, _SHORT / self.numbers) ** 2)
             steps, mean = pad(steps, (0, 1), value=_STEPS[1]), pad(mean, (0, 1), value=count)
             plain = pad(plain, (0, 1))
         visits = visits.maximum(_MEMORY * old["visits"]) if old else visits
         steps, usual = steps.round().long(), mean.round().long()
         return {"visits": visits, "steps": steps, "plain": plain, "usual": usual}
+
+    def _leakage(self, frame: Frame) -> float:
+        """The mean, over sources, of their summed squared matches with those of other blocks."""
+        population = frame.society[frame.term.name]
+        some = max(1, _COMPARED // (population.slots * self.numbers))
+        frame = frame.rows(torch.arange(min(some, len(frame.chain))))
+        slots = torch.arange(population.slots).expand(len(frame.chain), -1)
+        along = self.chart.shapes(frame.members(slots))[..., self.chart.axis]
+        far = (along[:, None] - along[..., None]).abs() > CELLS * self.cell / 2
+        each = torch.nn.functional.normalize(frame.held(slots), dim=2)
+        total = ((each @ each.mT).square() * far).sum()
+        return float(total / population.count[frame.chain].sum().clamp(min=1))
 
     def _counts(self, cell: Tensor, society: Tensor, societies: int) -> tuple[Tensor, Tensor]:
         """The mean and the variance of the count in each run, from each individual's `cell` [n]."""

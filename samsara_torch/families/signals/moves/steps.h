@@ -29,9 +29,9 @@ static const struct { int kind, fewer, more; double share; } STEPS[] = {
     {WALK, 1, 1, 0.10},    /* a random walk */
     {STRETCH, 2, 2, 0.06}, /* a pair moves apart or together */
     {SPLIT, 1, 2, 0.24},
-    {REPLACE, 0, 1, 0.28}, /* by draws from the mixture proposal: a birth or a death */
+    {REPLACE, 0, 1, 0.24}, /* by draws from the mixture proposal: a birth or a death */
     {REPLACE, 1, 1, 0.07},
-    {REPLACE, 2, 2, 0.05}, /* a pair may have modes that neither reaches alone */
+    {REPLACE, 2, 2, 0.09}, /* a pair may have modes that neither reaches alone */
     {REPLACE, 1, 2, 0.04},
     {REPLACE, 0, 2, 0.02}, /* two close ones may cancel each other, and then neither can die alone */
 };

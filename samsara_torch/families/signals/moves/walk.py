@@ -130,8 +130,9 @@ class Walk:
         steps, plain = self._steps(schedule, whole)
         # Half of the plain steps are deaths, and an empty block allows few of the others.
         series = plain / 2 + (1 - plain) * torch.where(usual > 0, _SERIES, 1 / _SERIES)
-        step = series * (_STEP_COST / _SERIES + whole * cost * len(self.chart.linear))
-        work = schedule["visits"] @ (steps * step + cost * (1 + 2 * usual.clamp(max=_PLACES)))
+        held = usual.clamp(1, _PLACES)
+        step = series * (held * _STEP_COST / _SERIES + whole * cost * len(self.chart.linear))
+        work = schedule["visits"] @ (steps * step + 3 * cost * held)
         return (_CALL_COST / chains + _TEST_COST * cost * count) / float(work)
 
     def _steps(self, schedule: blocks.Schedule, whole: Tensor) -> tuple[Tensor, Tensor]:

@@ -19,7 +19,7 @@ from samsara_torch.storage.folder import CHECKPOINT, FORMAT_VERSION, Store, segm
 from samsara_torch.storage.header import describe_model, describe_move, differences, release
 from samsara_torch.storage.trees import Tree
 
-_OLDEST_RESUMABLE = 2
+_OLDEST_RESUMABLE = 3
 """The first release whose checkpoints the sampler can restore. Raise it when their form changes."""
 _WHOLE_SHARE = 0.1
 """With more of the mutations than this rewriting every individual, a ledger saves nothing."""
@@ -52,7 +52,7 @@ def describe_run(job: Job, config: Config, options: Options, sampler: Sampler | 
         "form": form,
         "labels": [list(label) for label in sampler.evolver.labels],
         "seldom_accepted": [move.label for move in plan.mutations if move.seldom_accepted]
-        + ["birth"] * all(map(plan.scans, plan.births)),
+        + ["birth"] * all(birth.seldom_accepted for birth in plan.births.values()),
         "engine": engine,
         "moves": [describe_move(part) for move in plan.moves for part in move.parts()],
         "model": describe_model(job.model),

@@ -29,9 +29,9 @@ Cache = dict[str, Tensor]
 """What a likelihood remembers about each chain. `total` [B] is the log-likelihood."""
 UNKNOWN_SIZE = 128
 """The `size` assumed of a likelihood that does not state one: a small data set."""
-SAME_NATS = 0.01
-"""Two evaluations of a log-likelihood agree if they are this close. It changes a probability by 1%,
-less than a usual run's own error, and allows for how C and torch round a loud tone's phase."""
+SAME_NATS = 5e-3
+"""Two evaluations of a log-likelihood agree if they are this close. No run could resolve it, and it
+allows for how C and torch round a loud tone's phase."""
 POINT = "_raised_at"
 """The attribute under which an exception from a user's function may hold the society at fault."""
 

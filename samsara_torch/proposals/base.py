@@ -65,6 +65,8 @@ class Move(Placeable):
     rate = 1.0
     automatic = False
     """True for a default move, whose rate warm-up may shift between species."""
+    seldom_accepted = False
+    """True if a very low acceptance rate is no sign of trouble, and deserves no warning."""
     traceable = True
     """False if the move leaves torch, which rules out compilation and CUDA graphs."""
     compilable = True
@@ -280,8 +282,6 @@ class Mutation(Move):
     """True if it updates a mixture's weights."""
     moves_discrete = False
     """True if it reaches every value of an integer or a category."""
-    seldom_accepted = False
-    """True if a very low acceptance rate is no sign of trouble, and deserves no warning."""
     useful: float | None = None
     """For a default move that a run can do without: the acceptance below which its rate is cut."""
     supplants: tuple[type, ...] = ()

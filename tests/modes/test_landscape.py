@@ -123,9 +123,11 @@ def test_a_mode_seen_once_is_doubted_less_if_it_only_adds_a_faint_individual(gap
     )
 
 
-@pytest.mark.parametrize("birth, doubt", [(None, 0.0), (st.moves.PriorBirth(), 0.5)])
-def test_a_faint_mode_seen_once_is_doubted_unless_the_births_scan_for_such(birth, doubt):
-    sampler = make_sampler(waves(), birth, chains=2)
+@pytest.mark.parametrize("others, doubt", [([], 0.5), ([st.moves.BlockJump()], 0.0)])
+def test_a_faint_mode_seen_once_is_doubted_unless_a_move_scans_for_such(others, doubt):
+    sampler = make_sampler(waves(), None, [*others, st.moves.ModeJump()], chains=2)
+    with sampler.own_generator():
+        sampler.plan.adapt({}, sampler.begin().state)
     sampler.plan.jump.tuned |= {"seen_once": 0.5, "loud_seen_once": 0.0}
     assert sampler.warmup.search._seen_once() == doubt
 

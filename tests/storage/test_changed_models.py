@@ -112,37 +112,22 @@ def test_whole_numbers_categories_and_shares_pass():
     assert differences_from_run(st.sample(model, **TINY)._store, model) == []
 
 
-def of_release_2(centre=1.5):
+def of_release_2():
     """The model of `format_1_resumable`."""
     species = st.Species("s", {"x": (0, 1)}, st.PoissonCount(2))
-    return st.Model(species, lambda s: -((s["s"].sum(s["s"]["x"]) - centre) ** 2))
+    return st.Model(species, lambda s: -((s["s"].sum(s["s"]["x"]) - 1.5) ** 2))
 
 
 def stored(name, tmp_path):
     return shutil.copytree(ROOT / "tests/stored" / f"format_1_{name}", tmp_path / "run")
 
 
-def test_a_run_of_release_2_goes_on(tmp_path):
-    folder = stored("resumable", tmp_path)
-    old = st.load(folder).log_posterior
-    result = st.sample(of_release_2(), output=folder, resume=True, **{**TINY, "generations": 200})
-    assert result.draws == 40
-    np.testing.assert_array_equal(result.log_posterior[:, :20], old)
-
-
-@pytest.mark.parametrize(
-    "name, number, centre, settings",
-    [
-        ("ledger", 1, 1.5, {}),
-        ("resumable", 2, 1.6, {}),
-        ("resumable", 2, 1.5, {"birth": "prior"}),
-    ],
-)
-def test_a_refusal_is_one_sentence_that_names_the_release(name, number, centre, settings, tmp_path):
+@pytest.mark.parametrize("name, number", [("ledger", 1), ("resumable", 2)])
+def test_a_refusal_is_one_sentence_that_names_the_release(name, number, tmp_path):
     folder = stored(name, tmp_path)
     before = contents(folder)
     with pytest.raises(StorageError, match=f"release {number} of samsara_torch") as refusal:
-        st.sample(of_release_2(centre), output=folder, resume=True, **TINY, **settings)
+        st.sample(of_release_2(), output=folder, resume=True, **TINY)
     assert ". " not in str(refusal.value)
     assert before.items() <= contents(folder).items() and st.load(folder).draws
 

@@ -56,8 +56,11 @@ class Signals(Family):
         return JointLikelihood(parts) if len(parts) > len(others) else None
 
     def births(self, model: Model, species: Species, tempered: bool) -> Sequence[Birth]:
-        jumps = species in _signals(model) and chart_of(model, species).periods
-        return [LearnedBirth(rate=0.05)] if jumps else ()  # `BlockJump` makes most of the births
+        if not (species in _signals(model) and chart_of(model, species).periods):
+            return ()
+        birth = LearnedBirth(rate=0.05)  # `BlockJump` makes most of the births
+        birth.seldom_accepted = True
+        return [birth]
 
     def mutations(self, model: Model, species: Species, tempered: bool) -> Sequence[Mutation]:
         likelihood = likelihood_of(model)

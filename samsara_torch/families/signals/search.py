@@ -184,7 +184,9 @@ class _Search:
                 added |= self._insert(self.model.species[name], own, chosen, required)
         return added
 
-    def _insert(self, species: Species, own: peaks.Peaks, chosen: Tensor, required: bool) -> bool:
+    def _insert(
+        self, species: Species, own: peaks.Candidates, chosen: Tensor, required: bool
+    ) -> bool:
         chain, population = own.row[chosen], self.state.society[species.name]
         rank = torch.arange(len(chain), device=chain.device) - torch.searchsorted(chain, chain)
         needed = int((population.count[chain] + rank).max()) + 2
@@ -297,7 +299,7 @@ class _Search:
         self._keep(species, groups._replace(values=values), groups.member)
 
 
-def _chosen(found: peaks.Peaks, wanted: Tensor, room: Tensor) -> Tensor:
+def _chosen(found: peaks.Candidates, wanted: Tensor, room: Tensor) -> Tensor:
     """Indices of the heaviest of the `wanted` [n] peaks, as many as each chain has `room` [C] for.
 
     They are in the order of their chains.

@@ -31,12 +31,12 @@ def build(template=peak, globals=GLOBALS, data=Y * u.Jy, **options):
 
 def assert_same(model, reference):
     """In value, and in the derivatives that the moves use."""
-    society = reference.draw(7, {"peak": 2}, seed=0)
+    society, beta = reference.draw(7, {"peak": 2}, seed=0), torch.ones(7).double()
     torch.testing.assert_close(model.likelihood(society), reference.likelihood(society))
     for name in {term.name for term in reference.likelihood.terms}:
         found, expected = (
-            each.linearise(name, society[name].values, society, each.prepare(society))
-            for each in (model.likelihood, reference.likelihood)
+            each.likelihood.linearise(name, society[name].values, st.State.of(each, society, beta))
+            for each in (model, reference)
         )
         torch.testing.assert_close(found, expected)
 

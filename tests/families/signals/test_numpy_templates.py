@@ -197,7 +197,7 @@ def test_no_call_is_made_for_an_idle_chain_or_an_empty_slot():
     assert spent(lambda: Trial(model, state, death, last)) == 0
     sweep = st.moves.FisherSweep().bind(model, model.species["line"])
     sweep.adapt(None, state)
-    assert 0 < spent(lambda: sweep.sweep(state, last, None)) <= 3
+    assert 0 < spent(lambda: sweep.step(state, last)) <= 6  # each step, and then the accept test
 
 
 def test_a_resumed_run_has_the_same_draws(tmp_path):

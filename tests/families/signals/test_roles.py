@@ -107,9 +107,9 @@ def test_a_tone_too_long_for_a_bank_is_found_by_fft(way, origin, monkeypatch):
     model = tones(way, origin=origin, data=3 * np.cos(TURN * T / 7.3))
     empty = model.society({})
     frame = model.likelihood.frame(st.State.of(model, empty, empty.new_zeros() + 1), "s")
-    values, gain = peaks.filter_of(model, model.species["s"]).best(frame, 1)
-    assert float(WAYS[way][1](values[0, 0, 0])) == pytest.approx(1 / 7.3, abs=2e-3)
-    assert float(gain[0, 0]) > 0.85 * float(model.likelihood.white.square().sum()) / 2
+    found = peaks.find(peaks.filter_of(model, model.species["s"]), frame, 1)
+    assert float(WAYS[way][1](found.values[0, 0])) == pytest.approx(1 / 7.3, abs=2e-3)
+    assert float(found.gain[0]) > 0.98 * float(model.likelihood.white.square().sum()) / 2
 
 
 @pytest.mark.filterwarnings("ignore:__array_wrap__")

@@ -33,7 +33,7 @@ _ITERATIONS = 7
 """Of a fit that starts within a resolution of its peak."""
 
 
-class Peaks(NamedTuple):
+class Candidates(NamedTuple):
     """n newcomers, each fitted alone to the residual of one `row` of a frame."""
 
     row: Tensor  # [n]
@@ -71,7 +71,7 @@ def find(
     number: int,
     least: Tensor | float = 0.0,
     share: float = 0.0,
-) -> Peaks:
+) -> Candidates:
     """The peaks in each row of `frame`, which holds all the data, with a gain above `least` [R, 1].
 
     A row has at most `number`. Given a `share`, those are the best one and its rivals, which
@@ -93,16 +93,16 @@ def find(
     return fitted(chart, frame, row, values[row, index])
 
 
-def fitted(chart: SignalChart, frame: Frame, row: Tensor, values: Tensor) -> Peaks:
+def fitted(chart: SignalChart, frame: Frame, row: Tensor, values: Tensor) -> Candidates:
     """The peaks above the shapes of `values` [n, P], each in a `row` [n] of `frame`."""
     if not len(row):
-        return Peaks(row, values, values[:, 0], values.diag_embed(), values[:, 0])
+        return Candidates(row, values, values[:, 0], values.diag_embed(), values[:, 0])
     frame = frame.rows(row, values)
     values = with_best_amplitudes(chart, frame, values)
     values, gain = fitting.fit(chart, frame, values[:, None], row[:, None] >= 0, _ITERATIONS)
     covariance, log_prior = fitting.laplace(chart, frame, values[:, 0])
     log_mass = (gain + log_prior).nan_to_num(-math.inf, -math.inf, -math.inf)
-    return Peaks(row, values[:, 0], gain, covariance, log_mass)
+    return Candidates(row, values[:, 0], gain, covariance, log_mass)
 
 
 def with_best_amplitudes(chart: SignalChart, frame: Frame, values: Tensor) -> Tensor:

@@ -87,7 +87,7 @@ class BlockJump(Mutation):
         return math.sqrt(share)  # an event already does more where there are more individuals
 
     def scans(self) -> bool:
-        return self.fitter is not None and self.fitter.matched.coverage == 1
+        return bool(self.tuned.get("scans", False))
 
     def _frame(self, state: State, follow: bool = True) -> Frame:
         """Only a walk has the background `follow`: a single step leaves the globals as they are."""
@@ -114,6 +114,7 @@ class BlockJump(Mutation):
         frame = frame.rows(cold)
         self.fitter = self.fitter or mixture.MixtureFitter(filter_of(self.model, self.species))
         tuned["mixture"] = self.fitter.fitted(tuned.get("mixture"), frame, values, societies)
+        tuned["scans"] = self.fitter.matched.coverage == 1
         if walker:
             old, broad = tuned.get("schedule"), tuned["mixture"]["grid"]
             schedule = walker.blocks.schedule(old, broad, values, society, frame)

@@ -54,7 +54,7 @@ def test_a_loud_residual_is_not_converged_though_the_chains_agree():
     assert all(entry["constant"] for entry in result.summary["diagnostics"].values())
     (advice,) = [w for w in result.warnings if w.startswith("Not converged")]
     assert "loud line" in advice and "center=0.7" in advice.replace("0.69", "0.7")
-    assert not result.converged and "warmup.search=true and birth=auto" in advice
+    assert not result.converged and "warmup.search=true and mutation=auto" in advice
     followed = st.sample(model, warmup={"max_generations": 300}, target_ess=300, **QUICK)
     assert followed.converged and followed.count_posterior("line")[1] > 0.99
 
@@ -148,9 +148,9 @@ def test_total_seconds_leaves_draws_and_a_marked_verdict(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("most", [1, 3])
-def test_warm_up_waits_for_rare_states_only_where_a_count_can_grow(most):
+def test_warm_up_is_short_where_a_filter_finds_the_rare_states(most):
     species = st.Species("line", {"height": (8, 50), "center": (0, 1)}, st.FlatCount(0, most))
     data = NOISE + line(torch.tensor(X), 30, 0.5).numpy()
     model = st.Model(species, st.SignalLikelihood(X, data, {"line": line}, 1.0))
     summary = st.sample(model, chains=32, **QUICK).summary
-    assert summary["converged"] and (summary["warmup_events"] < 20_000) == (most == 1)
+    assert summary["converged"] and summary["warmup_events"] < 20_000

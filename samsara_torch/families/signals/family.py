@@ -116,7 +116,7 @@ class Signals(Family):
         return SignalRegression(likelihood) if SignalRegression.suits(likelihood) else None
 
     def regions(self, model: Model) -> dict[str, tuple[str, Tensor]]:
-        found = {}
+        found: dict[str, tuple[str, Tensor]] = {}
         for term in likelihood_of(model).terms:
             if isinstance(term.support, Windows):
                 x = term.support.axes[0]

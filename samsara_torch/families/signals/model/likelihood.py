@@ -72,7 +72,7 @@ class SignalLikelihood(Composition):
         return self._assembled(society, parts)
 
     def revised(self, old: Society, cache: Cache, new: Society) -> Cache | None:
-        parts = []
+        parts: list[_Part] = []
         for term in self.terms:
             before, after = old[term.name], new[term.name]
             same = before.alive & after.alive & (before.values == after.values).all(2)

@@ -46,7 +46,7 @@ _WHOLE = 1.0
 """Visits to the whole axis, on data of up to `_SHORT` numbers. On longer data there are fewer."""
 _SHORT = 1000
 _LEAKY = 0.02
-"""If a source's squared matches with those of other blocks add up to this, as under uneven sampling,
+"""If a source's squared matches with those of other blocks add up to this, as in uneven sampling,
 the whole axis also gets as many visits as all the runs."""
 _COMPARED = 2**22
 """The numbers in the templates from which that is measured."""

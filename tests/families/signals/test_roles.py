@@ -131,3 +131,16 @@ def test_the_individuals_that_a_count_requires_are_searched_for(count):
         found = model.family.search(model, start, start.new_zeros() + 1, 300)[0]["s"]
     frequencies = found["p"][found.alive].view(8, 2).sort(1).values
     np.testing.assert_allclose(frequencies, [[0.137, 0.31]] * 8, atol=1e-3)
+
+
+def test_where_the_count_has_no_room_for_all_each_peak_is_found_by_some_search():
+    x, centers = np.linspace(0, 1, 120), np.array([0.2, 0.5, 0.8])
+    data = 5 * np.exp(-0.5 * ((x - centers[:, None]) / 0.02) ** 2).sum(0)
+    peak = {"s": lambda x, a, center: a * (-0.5 * ((x - center) / 0.02) ** 2).exp()}
+    species = st.Species("s", {"a": (1, 10), "center": (0, 1)}, st.FlatCount(0, 1))
+    model = st.Model(species, st.SignalLikelihood(x, data, peak, 1.0))
+    with seeded(0):
+        start = model.draw(32, {"s": 0})
+        found = model.family.search(model, start, start.new_zeros() + 1, 300)[0]["s"]
+    hits = (abs(found["center"][found.alive].numpy()[:, None] - centers) < 0.01).sum(0)
+    assert hits.sum() == 32 and hits.min() >= 4

@@ -29,6 +29,8 @@ _JITTER = 0.1
 """The relative noise in the gains by which peaks are picked, so that searches differ."""
 _RESEMBLANCE = 0.3
 """Peaks with a smaller match are separate sources, and neither hides the other."""
+_ROOMY = 5.0
+"""A count's prior has room for sources that each cost it fewer nats than this."""
 _ITERATIONS = 7
 """Of a fit that starts within a resolution of its peak."""
 
@@ -74,9 +76,8 @@ def find(
 ) -> Candidates:
     """The peaks in each row of `frame`, which holds all the data, with a gain above `least` [R, 1].
 
-    A row has at most `number`. Given a `share`, those are the best one and its rivals, which
-    resemble it and have that share of its gain. Windowed templates give one peak in each part of
-    the data.
+    A row has at most `number`. Given a `share`, those are the best one and its rivals, which have
+    that share of its gain. Windowed templates give one peak in each part of the data.
     """
     chart, support = matched.chart, matched.term.support
     listed = _SHORTLIST if support.whole else max(_SHORTLIST, matched.size // _SHORTLIST_SHARE)
@@ -116,9 +117,14 @@ def with_best_amplitudes(chart: SignalChart, frame: Frame, values: Tensor) -> Te
 def _rivals(
     chart: SignalChart, frame: Frame, values: Tensor, merit: Tensor, picked: Tensor
 ) -> Tensor:
-    """Those `picked` [R, n] of `values` [R, n, P] that resemble the best of their row."""
-    row, index = picked.nonzero().unbind(1)
-    if not (picked.sum(1) > 1).any():
+    """Those `picked` [R, n] of `values` [R, n, P] that compete with the best of their row.
+
+    They do if they resemble it, or if the count's prior has no room for them all.
+    """
+    (row, index), most = picked.nonzero().unbind(1), int(picked.sum(1).max())
+    table, count = chart.species.count_table, int(frame.society[frame.term.name].count.max())
+    cost = table[count] - table[min(count + most, len(table) - 1)]
+    if most < 2 or not cost < _ROOMY * most:
         return picked
     basis = orthonormal(
         chart.subspace.basis(frame.rows(row).templates, values[row, index], row >= 0)

@@ -30,6 +30,9 @@ from samsara_torch.model.switches import Switches
 
 _WORTH = 18.0
 """The gain in log-likelihood that a source must bring to be kept here: an SNR of 6."""
+_CAUTION = 3.0
+"""Where the count's prior falls steeply, each search adds a random multiple of that fall to it, up
+to this one. So modes with fewer sources are found too."""
 _PROMISING = 0.6
 """A peak is fitted if the filter gives it this share of `_WORTH`; fitting recovers the rest."""
 _CYCLES = 4
@@ -101,11 +104,16 @@ class _Search:
         self.signals = [s for s in fitted if self.likelihood.is_signal(s.name)]
         self.others = [s for s in fitted if s not in self.signals and s.count.fixed]
         self.signals = [s for s in self.signals if chart_of(model, s).periods]
-        self.events = 0
+        self.events, self.caution = 0, _CAUTION * society.rand()
+        self.falls = {species.name: _steep_falls(species.count_table) for species in self.signals}
+
+    def _price(self, species: Species, chain: Tensor | slice, count: Tensor) -> Tensor:
+        """The gain [R] that `count` [R] sources must bring, in the search of each `chain`."""
+        return _WORTH * count + self.caution[chain] * self.falls[species.name][count]
 
     def score(self, state: State) -> Tensor:
-        counts = sum(state.society[s.name].count for s in self.signals)
-        score = state.beta * state.cache["total"] - _WORTH * counts
+        price = sum(self._price(s, slice(None), state.society[s.name].count) for s in self.signals)
+        score = state.beta * state.cache["total"] - price
         return score.where(state.log_prior > -math.inf, -math.inf).nan_to_num(-math.inf)
 
     def run(self) -> None:
@@ -245,7 +253,9 @@ class _Search:
         others[:, 0] = False
         full, gain = self._fit(chart, groups, groups.member, 0)
         reduced, lesser = self._fit(chart, groups, others, 1)
-        stays = (self.state.beta[chain] * (gain - lesser) > _WORTH) | needed
+        count = self.state.society[species.name].count[chain]
+        price = self._price(species, chain, count) - self._price(species, chain, count - 1)
+        stays = (self.state.beta[chain] * (gain - lesser) > price) | needed
         others[:, 0] = stays
         self._keep(species, groups._replace(values=select(stays, full, reduced)), others)
         return stays
@@ -297,6 +307,12 @@ class _Search:
         before = fitting.fit(chart, frame, groups.values, groups.member, 0)[1]
         values = select(gain > before, values, groups.values)
         self._keep(species, groups._replace(values=values), groups.member)
+
+
+def _steep_falls(table: Tensor) -> Tensor:
+    """For each count, the nats by which its log prior `table` has fallen faster than is usual."""
+    falls = (-table.diff() - peaks.ROOMY).nan_to_num(0, 0, 0).clamp(min=0)
+    return torch.nn.functional.pad(falls.cumsum(0), (1, 0))
 
 
 def _chosen(found: peaks.Candidates, wanted: Tensor, room: Tensor) -> Tensor:

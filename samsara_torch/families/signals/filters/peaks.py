@@ -29,7 +29,7 @@ _JITTER = 0.1
 """The relative noise in the gains by which peaks are picked, so that searches differ."""
 _RESEMBLANCE = 0.3
 """Peaks with a smaller match are separate sources, and neither hides the other."""
-_ROOMY = 5.0
+ROOMY = 5.0
 """A count's prior has room for sources that each cost it fewer nats than this."""
 _ITERATIONS = 7
 """Of a fit that starts within a resolution of its peak."""
@@ -124,7 +124,7 @@ def _rivals(
     (row, index), most = picked.nonzero().unbind(1), int(picked.sum(1).max())
     table, count = chart.species.count_table, int(frame.society[frame.term.name].count.max())
     cost = table[count] - table[min(count + most, len(table) - 1)]
-    if most < 2 or not cost < _ROOMY * most:
+    if most < 2 or not cost < ROOMY * most:
         return picked
     basis = orthonormal(
         chart.subspace.basis(frame.rows(row).templates, values[row, index], row >= 0)

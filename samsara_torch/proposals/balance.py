@@ -13,7 +13,7 @@ from samsara_torch.proposals.plan import Plan
 _UNMEASURED_BIRTHS = 0.1
 """The acceptance assumed for births until it is measured: an ordinary one, which earns no boost."""
 _LEAST_BIRTHS = 0.03
-"""The floor under a species' share of births, relative to the most: its count must still move."""
+"""A species' least share of births, relative to the largest: its count must still move."""
 _LEAST_MUTATIONS = 0.3
 """The floor under a species' share of mutations: even one parameter must keep up with the rest."""
 _LEAST_EARNED = 0.05
@@ -24,13 +24,13 @@ multiplied by 1 + _RENEWAL_BOOST * acceptance ** _RENEWAL_ONSET."""
 _RENEWAL_ONSET = 6
 """This power keeps the boost away from births that are accepted less than about 60% of the time."""
 _EASY_BOOST = 2.5
-"""Where the chains agree early, repeated steps have little to do. The rates of births and of the
+"""Where the chains agree early, repeated mutations add little. The rates of births and of the
 globals' moves are then multiplied by up to one plus this."""
 _EASY_ACCEPTANCE = 0.4
-"""The acceptance of births that earns all of that boost, which below it falls as its square."""
+"""The acceptance of births that earns the full boost, which is quadratic below it."""
 _BETWEEN_THOROUGH = 4
-"""Cheap events for each thorough one. That is long, and by default only one generation in five is
-stored, so more would go unseen. A random walk of the globals also needs several to keep up."""
+"""Cheap events per long one (`Mutation.is_thorough`). By default one generation in five is stored,
+so more long ones would go unseen. A random walk of the globals also needs several to keep up."""
 
 
 def balanced_rates(
@@ -46,7 +46,7 @@ def balanced_rates(
         plan: The moves.
         counts: Each species' mean count.
         acceptance: The acceptance rates that have been measured, by `Move.key`.
-        easy: Whether the chains agree without a ladder.
+        easy: Whether the chains agree without tempering.
         at_cap: The species that have not left their largest count.
     """
     births = {name: acceptance.get(m.key, _UNMEASURED_BIRTHS) for name, m in plan.births.items()}

@@ -29,9 +29,9 @@ from samsara_torch.proposals.split import SplitMerge
 _MOST_CHAINS = 32
 """Even on short data these moves hold many numbers per chain, so more chains are not free."""
 _EXPENSIVE = 50_000
-"""A Jacobian's cost, as a template's times its parameters, from which half the chains will do."""
+"""From this cost of a Jacobian (a template's times its parameters), half the chains will do."""
 _REGION = 8
-"""In windows: long enough that few sources sit on a border."""
+"""A convergence region's length in windows: enough that few sources sit on a border."""
 
 
 def _signals(model: Model) -> list[Species]:
@@ -86,7 +86,7 @@ class Signals(Family):
         return search.search(model, society, beta, max_count)
 
     def maps_modes(self, model: Model) -> bool:
-        # The modes of separate sources would multiply.
+        # Separate sources would have too many joint modes.
         return not (search.has_side_peaks(model) or _windowed(model))
 
     def wants_death_rates(self, model: Model) -> bool:

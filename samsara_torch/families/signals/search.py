@@ -31,37 +31,37 @@ from samsara_torch.model.switches import Switches
 _WORTH = 18.0
 """The gain in log-likelihood that a source must bring to be kept here: an SNR of 6."""
 _CAUTION = 3.0
-"""Where the count's prior falls steeply, each search adds a random multiple of that fall to it, up
-to this one. So modes with fewer sources are found too."""
+"""Each search charges a source a random multiple, up to this, of any steep fall in the count's
+log prior. So modes with fewer sources are found too."""
 _PROMISING = 0.6
 """A peak is fitted if the filter gives it this share of `_WORTH`; fitting recovers the rest."""
 _CYCLES = 4
-"""Of adding sources, and then reviewing them all."""
+"""The most cycles of adding sources and then refitting them all."""
 _LOUDEST = 0.5
-"""A loud source leaks into other species, so a peak waits unless it has this share of the best."""
+"""Loud sources leak into other species, so a peak waits if below this share of the best gain."""
 _RIVALS = 6
 """Peaks that are fitted and compared, since they may be aliases or side peaks of one source."""
 _CLOSE = 0.5
-"""The share of the best one's gain that they must have."""
+"""The share of the best peak's gain that a rival needs."""
 _TEMPERATURE = 6.0
-"""Nats of noise in the choice among them, so that searches reach different modes. Against one
-other, a mode with 1% of the weight is chosen one time in three."""
+"""Nats of Gumbel noise in the choice of a peak, so that searches reach different modes. Against
+one other, a mode with 1% of the weight is chosen one time in three."""
 _OUTRANKED = 12.0
-"""A peak that is lighter than the best by this many nats is never chosen."""
+"""A peak whose log evidence is this far below the best comes last."""
 _RESEMBLANCE = 0.1
 """Templates with a larger match are fitted together, as are those that overlap in the chart."""
 _NEAREST = 4
-"""On each side along the chart's longest axis, the sources that may be neighbours."""
+"""The sources on each side, along `chart.axis`, that may be neighbours."""
 _GROUP = 4
 """Sources fitted together, at most."""
 _ITERATIONS = 25
-"""Of a fit. A group has ridges to follow."""
+"""Gauss-Newton steps in a fit. A group has ridges to follow."""
 _SPARE_SLOTS = 3
-"""Added whenever the slots run out, since that has every template computed again."""
+"""Extra slots added when they run out, since resizing recomputes every template."""
 _COSTLY_SEARCHES = 3
 """Templates with an orientation need many calls, so the chains share this many searches."""
 _AGREED = 10.0
-"""Those of them are shared that come within this many nats of the best."""
+"""A shared search is used only if it ends within this many nats of the best."""
 
 
 def search(model: Model, society: Society, beta: Tensor, max_count: int) -> tuple[Society, int]:
@@ -88,7 +88,7 @@ def has_side_peaks(model: Model) -> bool:
 class _Groups(NamedTuple):
     """In each row, a source and then its neighbours."""
 
-    frame: Frame  # whose residual is without them
+    frame: Frame  # with their templates not subtracted
     slots: Tensor  # [R, K]
     values: Tensor  # [R, K, P]
     member: Tensor  # [R, K]
@@ -169,7 +169,7 @@ class _Search:
         self._finish()
 
     def _add(self, offered: list[Species], required: bool = False) -> bool:
-        """Offer each chain the peaks of its residual. Whether any was taken."""
+        """Offer each chain the peaks of its residual. True if any was kept."""
         beta, found = self.state.beta, {}
         least = -math.inf if required else (_PROMISING * _WORTH / beta)[:, None]
         for species in offered:
@@ -244,9 +244,9 @@ class _Search:
     def _weigh(
         self, species: Species, chain: Tensor, slot: Tensor, needed: Tensor | bool
     ) -> Tensor:
-        """Fit the neighbours of each `slot` [R] with it and without, and keep the better fit.
+        """Fit each `slot` [R]'s neighbours with and without that source, and keep the better fit.
 
-        Returns which [R] stay. Those that are `needed` always do.
+        Returns which sources [R] stay. The `needed` ones always do.
         """
         chart, groups = chart_of(self.model, species), self._groups(species, chain, slot)
         others = groups.member.clone()
@@ -279,9 +279,9 @@ class _Search:
         return values, gain
 
     def _choose_again(self, species: Species, chain: Tensor, slot: Tensor) -> None:
-        """Move each source to its best peak, given that its neighbours' linear parameters are free.
+        """Move each source to its best peak, with its neighbours' linear parameters free.
 
-        In a crowd a greedy search takes some side peaks, and false sources make up the rest.
+        In a crowd a greedy search takes some side peaks, and false sources fit what is left.
         """
         chart, groups = chart_of(self.model, species), self._groups(species, chain, slot)
         frame, rows = groups.frame, torch.arange(len(chain), device=chain.device)
@@ -299,7 +299,7 @@ class _Search:
             return
         values = groups.values.clone()
         values[rivals.row[better], 0] = rivals.values[better]
-        for k in 2 * [*range(1, len(members)), 0]:  # what the neighbours made up for is gone
+        for k in 2 * [*range(1, len(members)), 0]:  # the neighbours' old amplitudes are stale
             rest = groups.member & (torch.arange(len(members), device=rows.device) != k)
             left = frame.adding(-frame.templates(values, rest).sum(1))
             values[:, k] = peaks.with_best_amplitudes(chart, left, values[:, k])
@@ -310,15 +310,15 @@ class _Search:
 
 
 def _steep_falls(table: Tensor) -> Tensor:
-    """For each count, the nats by which its log prior `table` has fallen faster than is usual."""
+    """For each count, the summed falls of its log prior `table` beyond `ROOMY` nats a source."""
     falls = (-table.diff() - peaks.ROOMY).nan_to_num(0, 0, 0).clamp(min=0)
     return torch.nn.functional.pad(falls.cumsum(0), (1, 0))
 
 
 def _chosen(found: peaks.Candidates, wanted: Tensor, room: Tensor) -> Tensor:
-    """Indices of the heaviest of the `wanted` [n] peaks, as many as each chain has `room` [C] for.
+    """Indices, by chain, of the `wanted` [n] peaks that fill each chain's `room` [C].
 
-    They are in the order of their chains.
+    Peaks rank by their log evidence plus noise.
     """
     mass = found.log_mass.where(wanted, -math.inf)
     top = torch.full_like(room, -math.inf, dtype=mass.dtype).scatter_reduce(

@@ -14,19 +14,19 @@ from samsara_torch.model.species import Species
 from samsara_torch.model.state import State
 
 _MOST_NUMBERS = 2**27
-"""In a bank, which is 512 MiB in single precision."""
+"""Numbers in a bank: 512 MiB in single precision."""
 _MOST_CALLS = 2**16
-"""For a bank of templates that leave torch."""
+"""Calls for a bank of templates outside torch."""
 _FEWEST = 4096
-"""Templates in any bank of short data."""
+"""The fewest templates in a bank of short data."""
 _FEWEST_NUMBERS = 2**24
-"""On long data, no more numbers than this are spent to reach `_FEWEST`."""
+"""Caps the numbers spent to reach `_FEWEST` on long data."""
 _PER_CELL = 2
 """Evenly spread templates per cell of one resolution: few sources then lose 15% of their SNR."""
 _CHUNK = 2**18
 """Numbers computed at a time, to stay in the processor's cache."""
 _MATCHES = 2**22
-"""Held at a time."""
+"""Matches held in memory at once."""
 _UNTOUCHED = 0.01
 """An SNR at which a template is as good as absent."""
 
@@ -34,7 +34,7 @@ log = logging.getLogger("samsara_torch")
 
 
 def coverage(model: Model, species: Species) -> float:
-    """The share of the templates that the prior needs which fit in a bank, up to 1."""
+    """The share, up to 1, of the templates needed to cover the prior that a bank holds."""
     chart, term = chart_of(model, species), likelihood_of(model).signal_term(species.name)
     room = min(_MOST_NUMBERS / term.width, _MOST_CALLS if term.opaque else _MOST_NUMBERS)
     return min(1.0, room / max(1, chart.subspace.size) / _needed(model, species))

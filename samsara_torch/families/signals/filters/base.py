@@ -18,7 +18,7 @@ _RIDGE = 1e-10
 
 
 class MatchedFilter:
-    """It compares a residual with `size` templates, which recover a share `coverage` of the prior.
+    """Compares a residual with `size` templates, which cover a share `coverage` of the prior.
 
     A filter is the same for every seed, so a resumed run can make it again.
     """
@@ -33,7 +33,7 @@ class MatchedFilter:
         self.norms = self.probes.square().sum(2)  # under the noise that the filter assumes
 
     def basis(self, values: Tensor, shared: dict[str, Tensor]) -> Tensor:
-        """That [n, L, m] of the linear subspace at `values` [n, P], under the globals `shared`."""
+        """The linear subspace's basis [n, L, m] at `values` [n, P], given globals `shared`."""
         every = torch.ones_like(values[:, 0], dtype=torch.bool)
         return self.chart.subspace.basis(
             lambda units, wanted: self.term.living(units, shared, wanted)[0], values, every
@@ -42,7 +42,7 @@ class MatchedFilter:
     def best(self, frame: Frame, number: int) -> tuple[Tensor, Tensor]:
         """Each row's best templates, best first: individuals [R, n, P] and their gains [R, n].
 
-        Only their shapes are meant. A gain is the log-likelihood ratio at the best linear
+        Only their shapes are set. A gain is the log-likelihood ratio at the best linear
         parameters, to within the filter's approximations.
         """
         probes = frame.whitening.of_noise(self.probes.expand(len(frame.chain), -1, -1))
@@ -70,7 +70,7 @@ def typical(model: Model) -> Society:
 
 
 def orthonormal(basis: Tensor, white: Tensor | None = None) -> Tensor:
-    """Combinations of each `basis` [n, L, m] that are orthonormal, or would be in `white` form."""
+    """Each `basis` [n, L, m] orthonormalised, in the metric of its whitened form `white`."""
     white = basis if white is None else white
     gram = white @ white.mT
     diagonal = gram.diagonal(dim1=1, dim2=2)

@@ -9,11 +9,11 @@ from samsara_torch.model.model import Model
 from samsara_torch.model.species import Species
 
 _SHAPES = 8
-"""Drawn from the prior. But for its location, a windowed template has few distinct shapes."""
+"""Shapes drawn from the prior. Location aside, a windowed template has few."""
 
 
 class Convolution(MatchedFilter):
-    """Each data point offers the best of the shapes, located there."""
+    """A filter that gives each data point the best shape centred there."""
 
     def __init__(self, model: Model, species: Species, support: Windows) -> None:
         super().__init__(model, species)

@@ -24,15 +24,15 @@ from samsara_torch.model.species import Species
 _SHORTLIST = 512
 """Templates among which distinct peaks are sought: a peak has a dozen or so."""
 _SHORTLIST_SHARE = 16
-"""With windowed templates there may be a peak in every window, so 1 / this of all are listed."""
+"""Windowed templates may peak in every window, so one template in this many is listed."""
 _JITTER = 0.1
 """The relative noise in the gains by which peaks are picked, so that searches differ."""
 _RESEMBLANCE = 0.3
 """Peaks with a smaller match are separate sources, and neither hides the other."""
 ROOMY = 5.0
-"""A count's prior has room for sources that each cost it fewer nats than this."""
+"""A count's log prior is steep where it falls by more nats than this per source."""
 _ITERATIONS = 7
-"""Of a fit that starts within a resolution of its peak."""
+"""Steps of a fit, which starts within a resolution of its peak."""
 
 
 class Candidates(NamedTuple):
@@ -46,7 +46,7 @@ class Candidates(NamedTuple):
 
 
 def filter_of(model: Model, species: Species) -> MatchedFilter:
-    """It is built once, and shared by the search, the moves and the check of the residual."""
+    """The species' filter, built once for the search, the moves and the residual check."""
     chart = chart_of(model, species)
     if "filter" not in vars(chart):
         with seeded(0, chart.spread.device):
@@ -76,7 +76,7 @@ def find(
 ) -> Candidates:
     """The peaks in each row of `frame`, which holds all the data, with a gain above `least` [R, 1].
 
-    A row has at most `number`. Given a `share`, those are the best one and its rivals, which have
+    A row has at most `number`. Given a `share`, they are the best peak and its `_rivals` with
     that share of its gain. Windowed templates give one peak in each part of the data.
     """
     chart, support = matched.chart, matched.term.support
@@ -95,7 +95,7 @@ def find(
 
 
 def fitted(chart: SignalChart, frame: Frame, row: Tensor, values: Tensor) -> Candidates:
-    """The peaks above the shapes of `values` [n, P], each in a `row` [n] of `frame`."""
+    """The peaks fitted from the shapes of `values` [n, P], each in a `row` [n] of `frame`."""
     if not len(row):
         return Candidates(row, values, values[:, 0], values.diag_embed(), values[:, 0])
     frame = frame.rows(row, values)
@@ -117,9 +117,9 @@ def with_best_amplitudes(chart: SignalChart, frame: Frame, values: Tensor) -> Te
 def _rivals(
     chart: SignalChart, frame: Frame, values: Tensor, merit: Tensor, picked: Tensor
 ) -> Tensor:
-    """Those `picked` [R, n] of `values` [R, n, P] that compete with the best of their row.
+    """Which `picked` [R, n] of `values` [R, n, P] compete with the best peak of their row.
 
-    They do if they resemble it, or if the count's prior has no room for them all.
+    They do if they resemble it, or if the count's prior is too steep to admit them all.
     """
     (row, index), most = picked.nonzero().unbind(1), int(picked.sum(1).max())
     table, count = chart.species.count_table, int(frame.society[frame.term.name].count.max())
@@ -135,7 +135,7 @@ def _rivals(
 
 
 def _distinct(chart: SignalChart, values: Tensor, merit: Tensor, number: int) -> Tensor:
-    """Marks [R, n] for the best `number` of `values` [R, n, P] that do not overlap."""
+    """A mask [R, n] of the best `number` of `values` [R, n, P] that do not overlap."""
     places, picked = chart.places(values), torch.zeros_like(merit, dtype=torch.bool)
     for _ in range(number):
         best, pick = merit.max(1, keepdim=True)

@@ -16,19 +16,19 @@ from samsara_torch.model.model import Model
 from samsara_torch.model.species import Species
 
 _MOST_CELLS = 2**22
-"""Bounds the memory of one periodogram to 32 MiB."""
+"""Cells in one periodogram, which then take 32 MiB."""
 _OVERSAMPLING = 3
 """Cells per 1 / duration of frequency, which loses a few per cent of the SNR."""
 _CHIRP_STEP = 1.5
-"""Their height in 1 / duration^2, which loses about as much."""
+"""The chirp step in 1 / duration^2, which loses about as much."""
 _GRID_CYCLES = 0.1
 """Uneven samples move to a grid whose step is this share of the shortest period."""
 _PROBES = 8
 """Individuals from the prior that show whether a template is a sinusoid."""
 _NUDGE = 0.1
-"""The step, in resolutions, that shows how their phase turns."""
+"""The step, in resolutions, that measures the slope of a probe's phase."""
 _COHERENT = 0.7
-"""The match with a pure sinusoid that will do: a peak is then fitted with the real template."""
+"""The least match with a pure sinusoid. Peaks are then fitted with the real template."""
 
 
 class Tones(NamedTuple):
@@ -49,7 +49,7 @@ def _is_series(model: Model) -> bool:
 
 
 def declared(model: Model, species: Species) -> Tones | None:
-    """Those of a `Template` that names an amplitude, a frequency and a phase."""
+    """The tones of a `Template` that names an amplitude, a frequency and a phase."""
     template = likelihood_of(model).signal_term(species.name).template
     named = template.frequency and len(chart_of(model, species).linear) == 2
     if not (named and _is_series(model) and species.limits.isfinite().all()):
@@ -71,7 +71,7 @@ def declared(model: Model, species: Species) -> Tones | None:
 
 
 def detected(model: Model, species: Species) -> Tones | None:
-    """Those of a template whose longest coordinate turns out to be a frequency."""
+    """The tones of a template whose `chart.axis` turns out to be a frequency."""
     likelihood, chart = likelihood_of(model), chart_of(model, species)
     if len(chart.linear) < 2 or not _is_series(model) or len(likelihood.noise.shape) > 1:
         return None
@@ -87,7 +87,7 @@ def detected(model: Model, species: Species) -> Tones | None:
     pure = torch.exp(-2j * math.pi * scale * shapes[0, :, axis, None] * centred)
     if not ((here * pure).sum(1).abs() / here.norm(dim=1)).median() > _COHERENT * len(x) ** 0.5:
         return None
-    # The coordinate, and the turning of the template, may each run either way.
+    # The coordinate and the template's phase may each have either sign.
     scale = math.copysign(scale, float(shapes[0, :, axis].median()))
     low, high = sorted((scale * chart.extent[:, axis]).tolist())
 

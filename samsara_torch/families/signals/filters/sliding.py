@@ -22,17 +22,17 @@ _TESTS = 48
 _ALIKE = 0.95
 """A template slides if, once shifted, it has this share of its power in the true basis."""
 _HALVINGS = 4
-"""Where it does not, the range is halved, at most this many times."""
+"""The most halvings of a range in which the template does not slide."""
 _RECOVERED = 0.75
-"""A test is recovered if some basis holds this share of its power."""
+"""A test draw is recovered if some basis holds this share of its power."""
 _MOSTLY = 0.9
 """The bank stops growing once it recovers this share of the tests."""
 _CHUNK = 256
 """Bases made and matched at a time."""
 _MOST_BASES = 2**15
-"""In the whole bank, since each costs calls."""
+"""Bases in the bank: each costs template calls."""
 _MOST_NUMBERS = 2**27
-"""In the whole bank, which is 512 MiB."""
+"""Numbers in the bank: 512 MiB."""
 _TAIL = 0.002
 """The share of the templates' mean power that is cut off at each end."""
 
@@ -68,7 +68,7 @@ class SlidingBank(MatchedFilter):
         )
 
     def _range(self) -> tuple[float, float]:
-        """Of the sliding coordinate: its extent, within the prior's bounds."""
+        """The sliding coordinate's extent, within the prior's bounds."""
         chart = self.chart
         low, high = chart.extent[:, chart.axis]
         if not chart.periods[self.column]:
@@ -84,7 +84,7 @@ class SlidingBank(MatchedFilter):
         return self._moved(society[self.term.name].values, at), society.globals
 
     def _moved(self, values: Tensor, at: Tensor | float) -> Tensor:
-        """`values` [n, 1, P] with the sliding parameter alone changed, whatever the shears."""
+        """`values` [n, 1, P] with the sliding parameter alone changed, even in a sheared chart."""
         u, moved = self.chart.forward(values).clone(), values.clone()
         u[:, 0, self.column] = at
         moved[..., self.column] = self.chart.inverse(u)[..., self.column]
@@ -177,6 +177,6 @@ class SlidingBank(MatchedFilter):
 
 
 def _power(windows: Tensor, basis: Tensor) -> Tensor:
-    """Of `windows` [T, W] in each orthonormal `basis` [n, L, W], [T, n]."""
+    """The power [T, n] of `windows` [T, W] in each orthonormal `basis` [n, L, W]."""
     products = (windows @ basis.movedim(1, 0).flatten(0, 1).T).square_()
     return products.unflatten(1, (basis.shape[1], -1)).sum(1)

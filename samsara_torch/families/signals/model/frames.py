@@ -4,8 +4,8 @@ A frame has R rows. Each is one chain's view of W whitened numbers, which are al
 for windowed templates, a box of them. In a frame the log-likelihood is -|residual|^2 / 2. That is
 exact for Gaussian noise, and otherwise a surrogate that the accept test corrects.
 
-Shapes: C chains, S slots, K individuals, P parameters, m numbers in all the data, and B global
-parameters of the background.
+Shapes: C chains, S slots, K individuals, P parameters, m numbers in all the data, w in a cached
+template, and B global parameters of the background.
 """
 
 from dataclasses import dataclass, field, replace
@@ -23,8 +23,8 @@ Approximation = dict[str, Tensor]
 """What a frame may assume of the noise and the background. A move freezes it in warm-up.
 
     outliers [m]     multiplies each number's precision, if the noise has long tails
-    columns [B]      the globals that follow a change of the signals
-    slopes [B, m]    of the background, by those
+    columns [B]      the background's globals that offset changes of the signals
+    slopes [B, m]    the background's derivatives by them
     follow [B, m]    their least-squares response to a change of the data
     reference [B]    where the background is linearised
 
@@ -44,16 +44,16 @@ class Pointwise(NamedTuple):
     used: Tensor  # [m] the weight is zero elsewhere
     slopes: Tensor  # [B, m]
     follow: Tensor  # [B, m]
-    integrated: bool  # whether the background is integrated out, and has no globals to follow
+    integrated: bool  # whether the background is integrated out, so no globals shift
 
 
 @dataclass
 class Whitening:
-    """What depends on the chain, for R rows: a part of the noise, and the background's response."""
+    """The part of the whitening that depends on the chain, for R rows."""
 
     weight: Tensor | None = None  # [R, m] one over the standard deviation
     law: Law | None = None
-    parameters: Tensor | None = None  # [R, G] the law's own
+    parameters: Tensor | None = None  # [R, G] of the noise law
     approximation: Approximation = field(default_factory=dict)
 
     def rows(self, index: Tensor) -> "Whitening":
@@ -67,7 +67,7 @@ class Whitening:
         return series if self.law is None else self.law.whiten(series, self.parameters)
 
     def __call__(self, series: Tensor) -> Tensor:
-        """The same, less what the background takes up."""
+        """`of_noise`, less what the background absorbs."""
         if "follow" in self.approximation:
             series = series - series @ self.approximation["follow"].T @ self.approximation["slopes"]
         return self.of_noise(series)
@@ -113,7 +113,7 @@ class Frame:
         return self.society.without_individuals().rows(self.chain)
 
     def seen(self, series: Tensor, values: Tensor) -> Tensor:
-        """Series [R, K, X, W] in the frame, from X of each of `values` [R, K, P] in its support."""
+        """Whiten X `series` for each of `values` [R, K, P] into the frame, as [R, K, X, W]."""
         white = self.whitening(series.flatten(1, 2))
         if self.nuisance is not None:
             white = white - white @ self.nuisance.mT @ self.nuisance
@@ -128,7 +128,7 @@ class Frame:
         return self.term.living(values, self._globals(), wanted)
 
     def templates(self, values: Tensor, wanted: Tensor) -> Tensor:
-        """Those [R, K, W] of `values` [R, K, P]; zero if not `wanted` [R, K], or if they fail."""
+        """Templates [R, K, W] of `values` [R, K, P]; zero if not `wanted` [R, K] or failed."""
         return self.seen(self.unwhitened(values, wanted)[0][:, :, None], values)[:, :, 0]
 
     def linearised(self, values: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
@@ -161,7 +161,7 @@ class Frame:
         return replace(self, residual=self.residual + series)
 
     def ignoring(self, series: Tensor) -> Self:
-        """This frame, blind to any combination of `series` [R, X, W]."""
+        """This frame with `series` [R, X, W] projected out."""
         _, sizes, axes = torch.linalg.svd(series, full_matrices=False)
         axes = axes * (sizes > 1e-8 * sizes[:, :1])[..., None]
         residual = self.residual - (self.residual[:, None] @ axes.mT @ axes)[:, 0]

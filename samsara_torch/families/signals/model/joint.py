@@ -58,7 +58,7 @@ class JointTerm(Term):
 
 
 class JointNoise(Noise):
-    """What moves read of the data sets' `noises`. Each term does its own whitening."""
+    """The data sets' `noises`, as moves read them. Each term does its own whitening."""
 
     def __init__(self, noises: Sequence[Noise]) -> None:
         self._finish(torch.cat([noise.scale for noise in noises]))
@@ -70,7 +70,7 @@ class JointNoise(Noise):
 
 
 class _Gaussian(Law):
-    """For a data set that has no law of its own, beside one that has."""
+    """The `Law` of a Gaussian data set, when another has a `Law`."""
 
     def __init__(self, noise: Noise) -> None:
         self.level = noise.log_norm / len(noise.scale)

@@ -15,11 +15,11 @@ from samsara_torch.model.skipping import can_skip, needed
 from samsara_torch.model.society import take
 
 _CLAIMS_PER_WINDOW = 4
-"""Along each axis, the cells of the grid on which sources claim their parts of the data."""
+"""Cells per window, along each axis, of the grid that detects overlapping sources."""
 
 
 class Support(Placeable):
-    """That of a template which touches all of the data, so that no two sources are independent."""
+    """The support of a template that touches all the data: no two sources are independent."""
 
     whole = True
     """False if sources that are far enough apart share no data."""
@@ -67,7 +67,7 @@ class Windows(Support):
         return self.corner_at([values[..., column] for column in self.columns])
 
     def corner_at(self, location: Sequence[Tensor]) -> Tensor:
-        """The same, from each coordinate [...] of their location."""
+        """`corner`, from each coordinate [...] of the location."""
         found = [
             (torch.searchsorted(axis, x.detach().contiguous()) - side // 2).clamp(0, length - side)
             for axis, x, side, length in zip(
@@ -120,7 +120,7 @@ class Windows(Support):
     def _winners(self, low: Tensor, high: Tensor, priority: Tensor, windows: int) -> Tensor:
         """The boxes [C, K] from `low` to `high` [C, K, A] that meet none of a higher priority.
 
-        None is longer than this many `windows`.
+        No box may be longer than `windows` windows.
         """
         cells, total = torch.zeros_like(low[..., :1]), 1
         for axis, (length, side) in enumerate(zip(self.shape, self.window, strict=True)):

@@ -1,1 +1,1 @@
-"""The mutations of signals. They see the likelihood through its frames alone."""
+"""The mutations of signals. They see the likelihood only as a `Frame`."""

@@ -23,29 +23,29 @@ from samsara_torch.proposals.split import SplitMerge
 from samsara_torch.proposals.step_size import adapt_step_size
 
 _ACCEPTANCE = 0.5
-"""A compiled walk is shortened until the true posterior accepts this share of them."""
+"""Compiled walks are shortened until the true posterior accepts this share."""
 _SHORTEST = 0.01
-"""Its least length, as a share of the usual one."""
+"""A walk's least length, as a share of the usual one."""
 _THOROUGH = 0.25
-"""From this length on, it does the work of the species' other default moves."""
+"""From this length on, a walk replaces `FisherSweep` and `SplitMerge`."""
 _FIRST_EFFORT = 1.6
-"""The work in a walk, relative to that around it in torch, at the start of warm-up."""
+"""A walk's cost relative to the torch code around it, at the start of warm-up."""
 _GROWTH = 1.2
-"""It grows by this factor in each round, since slow chains gain most from long events."""
+"""The growth of that cost ratio per round, since slow chains gain most from long events."""
 _MOST_EFFORT = 6.0
-"""Longer events would save under a seventh of the time."""
+"""Caps the cost ratio: longer events would save under a seventh of the time."""
 _JUMPS = 0.2
-"""In torch, the share of the steps that keep the count."""
+"""In torch, the share of jumps: steps that keep the count."""
 _SAME_SHAPE = 0.15
-"""The share of those that draw only the linear parameters anew."""
+"""The share of jumps that redraw only the linear parameters."""
 _REACH = 8.0
 """Beyond this many resolutions, the chance of a jump falls with the square of its length."""
 _STEEPNESS = 4
 """The odds of being offered death fall with this power of a loud source's amplitude."""
 _SPARED = 0.1
-"""The odds that none is offered death, so that loud sources alone cost no templates."""
+"""The odds that no source is offered death, so deaths of loud ones are seldom evaluated."""
 _HOPELESS = 15.0
-"""A jump is not worth its templates if the densities of its two ways differ by this many nats."""
+"""A jump is skipped if its forward and reverse log densities differ by this much."""
 
 
 class BlockJump(Mutation):
@@ -90,7 +90,7 @@ class BlockJump(Mutation):
         return bool(self.tuned.get("scans", False))
 
     def _frame(self, state: State, follow: bool = True) -> Frame:
-        """Only a walk has the background `follow`: a single step leaves the globals as they are."""
+        """The background can `follow` only in a walk: a single step leaves the globals alone."""
         assumed = self.tuned["approximation"]
         assumed = {key: x for key, x in assumed.items() if follow or key == "outliers"}
         return likelihood_of(self.model).frame(state, self.species.name, assumed)
@@ -123,13 +123,13 @@ class BlockJump(Mutation):
             tuned["effort"] = min(_MOST_EFFORT, _GROWTH * tuned.get("effort", _FIRST_EFFORT))
             share = walker.share(tuned["schedule"], len(values) / societies, state.society.size)
             tuned["usual_length"] = tuned["effort"] * share
-            walker.prepare(tuned, frame)  # now, or each process that shares the chains would
+            walker.prepare(tuned, frame)  # once, instead of in each worker process
         else:
             tuned["faint"] = self._faint_amplitude(frame)
         self.tuned = tuned
 
     def _faint_amplitude(self, frame: Frame) -> Tensor:
-        """That at which a typical source has about the SNR at which it stops coming and going."""
+        """The amplitude above which a typical source stops coming and going."""
         values, one = self.chart.draws[:32], frame.rows(torch.zeros_like(frame.chain[:1]))
         each = one.rows(frame.chain.new_zeros(len(values)), values)
         power = each.templates(values[:, None], each.chain[:, None] >= 0).square().sum((1, 2))
@@ -165,7 +165,7 @@ class BlockJump(Mutation):
         return 1 / (1 + relative**_STEEPNESS)
 
     def _weights(self, shapes: Tensor, jumps: Tensor) -> tuple[Tensor, Tensor]:
-        """The components' [C, G] in a step from `shapes` [C, D], and the grid's share [C]."""
+        """Component weights [C, G] and the grid's share [C] in a step from `shapes` [C, D]."""
         table, axis = self.tuned["mixture"], self.chart.axis
         apart = (shapes[:, axis, None] - table["mean"][:, axis]) / self.chart.shape_widths[axis]
         near = table["weights"][mixture.JUMPS] / (1 + (apart / _REACH).square())
@@ -222,7 +222,7 @@ class BlockJump(Mutation):
         logs = torch.zeros_like(both[:, 0]).index_copy_(0, rows, logs).where(wanted, 0).view(2, -1)
         new = select(active & ~dies, both.index_copy(0, rows, own)[society.size :], old)
 
-        # From the smaller population to the larger, which has this many times more labellings.
+        # The chance of picking the one to die, times the `larger` count for its labellings.
         mortality, larger = self._mortality(new), population.count + born
         log_up = (larger * mortality / (odds.sum(1) + mortality * born)).log()
         log_ratio = log_ratio + logs[0] - logs[1] + log_up.where(born, 0) - log_up.where(dies, 0)

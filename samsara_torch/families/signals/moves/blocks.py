@@ -1,8 +1,9 @@
 """The blocks of the compiled walk, and how often warm-up has each of them visited.
 
-The chart's longest axis is cut into cells. A block is a run of cells, and one begins at every cell,
-so each source is near the middle of some block. If templates touch all the data, a last block
-covers the whole axis, for sources that are far apart and yet alike, such as aliases.
+The axis is `chart.axis`, the shape coordinate whose prior spans the most resolutions, such as a
+frequency. It is cut into cells. A block is a run of cells, and one begins at every cell, so each
+source is near the middle of some block. If templates touch all the data, a last block covers the
+whole axis, for sources that are far apart and yet alike, such as aliases.
 
 Shapes: B blocks, n individuals.
 """
@@ -19,51 +20,53 @@ from samsara_torch.families.signals.moves.grid import Grid
 from samsara_torch.model.chart import OVERLAP
 
 Schedule = dict[str, Tensor]
-"""Each [B]: the mean `visits` in an event, the `steps` in one, the share of those that are `plain`
-births or deaths, and the `usual` count."""
+"""Per block [B]: mean `visits` per event, `steps` per visit, the share of `plain` steps (births or
+deaths with no refit), and the `usual` count."""
 
 CELLS = 4
-"""In a block."""
+"""Cells in a block."""
 _CELL = 2.0
-"""In resolutions. A source then has a block that reaches three beyond it on each side."""
+"""A cell's width in resolutions, so some block reaches three beyond a source on each side."""
 _MOST_CELLS = 2**19
-"""Beyond this they grow, since each block takes memory."""
+"""Beyond this the cells widen, since each block takes memory."""
 _ALONE = 0.6
-"""Visits for each source. One that is sure and has no neighbour is renewed in a single visit."""
+"""Visits per source. A single visit renews a secure, isolated one."""
 _DOUBT = 8.0
-"""Visits for each unit of variance in a block's count, up to a variance of 1."""
+"""Visits per unit of variance in a block's count, up to a variance of 1."""
 _LAG = 100.0
-"""And for each unit of it that lies between the chains, which is what holds a run up."""
+"""Visits per unit of the count's variance between chains, which delays convergence."""
 _BLEND = 1.5
-"""Visits for each source that has a close neighbour."""
+"""Extra visits per source that has a close neighbour."""
 _CLOSE = 0.8
-"""In resolutions, the distance at which a source gets half of those."""
+"""The separation, in resolutions, that earns half of `_BLEND`."""
 _FAINT = 1.0
-"""Visits for each faint source that the grid expects."""
+"""Visits per faint source that the grid expects."""
 _UNLIKELY = 0.1
-"""It is believed up to this many in a block. Likelier sources are seen in warm-up."""
+"""Caps the faint sources expected in a block. Likelier ones are seen in warm-up."""
 _WHOLE = 1.0
-"""Visits to the whole axis, on data of up to `_SHORT` numbers. On longer data there are fewer."""
+"""Visits to the whole axis in an event, for jumps between aliases."""
 _SHORT = 1000
+"""Beyond this data length, visits to the whole axis fall as 1 / length^2: that block is never
+compressed, so its steps cost whole templates."""
 _LEAKY = 0.02
-"""If a source's squared matches with those of other blocks add up to this, as in uneven sampling,
-the whole axis also gets as many visits as all the runs."""
+"""If a source's squared matches with distant ones add up to this, as in uneven sampling, the
+whole axis gets as many visits as all other blocks."""
 _COMPARED = 2**22
-"""The numbers in the templates from which that is measured."""
+"""The template values from which leakage is measured, to bound its cost."""
 _STEPS = (10, 24, 3)
-"""In a visit for a lone source; for a doubtful one, which may take several to find a way; and for
-a faint one, which is only offered birth and death."""
+"""Steps in a visit for a lone source; for a doubtful or blended one, which needs more tries; and
+for a faint one, which is only offered birth and death."""
 _PLAIN = 0.95
-"""The share of the last kind's steps that are plain."""
+"""The share of plain steps, which are cheap, in a visit for a faint source."""
 _MEMORY = 0.5
-"""The share of its visits that a block keeps from one round to the next."""
+"""A block keeps at least this share of its last round's visits."""
 
 
 class Blocks:
     """`edges` [B, 2] bound each block along the axis. The first `runs` are runs of cells."""
 
     def __init__(self, chart: SignalChart, numbers: int) -> None:
-        """A template has this many `numbers`."""
+        """`numbers` is the length of a template."""
         self.chart, self.numbers = chart, numbers
         self.low, high = chart.extent[:, chart.axis].tolist()
         self.cell = max(
@@ -87,15 +90,15 @@ class Blocks:
     def schedule(
         self, old: Schedule | None, grid: Grid, values: Tensor, society: Tensor, frame: Frame
     ) -> Schedule:
-        """For the individuals `values` [n, P] of a round, given the `society` [n] of each.
+        """The schedule for a round's individuals `values` [n, P], given the `society` [n] of each.
 
-        A society's number, modulo that of the chains in `frame`, is its chain's.
+        A society's index modulo the number of chains in `frame` is its chain.
         """
         chains = len(frame.chain)
         places, societies = self.chart.places(values), max(1, len(society.unique()))
         along = self.chart.shapes(values)[:, self.chart.axis].sub(self.low).div(self.cell)
         mean, variance = self._counts(along.floor().long(), society, societies)
-        # What the chains' mean counts differ by, beyond the scatter of independent draws.
+        # The variance of the chains' mean counts, beyond that of independent draws.
         each = max(1.0, societies / chains)
         lag = self._counts(along.floor().long(), society % chains, chains)[1] / each**2
         lag = (lag - variance / each).clamp(min=0)
@@ -145,7 +148,7 @@ class Blocks:
 
 
 def _gaps(places: Tensor, axis: int, society: Tensor) -> Tensor:
-    """The distance [n] along `axis` from each of `places` [n, D] to the next in its `society`."""
+    """The distance [n] along `axis` from `places` [n, D] to the nearest in the same `society`."""
     order = places[:, axis].argsort(stable=True)
     order = order[society[order].argsort(stable=True)]
     apart = places[order, axis].diff().where(society[order].diff() == 0, 10 * OVERLAP)

@@ -19,25 +19,25 @@ from samsara_torch.families.signals.model.templates import Term
 from samsara_torch.parallel.forks import one_thread
 
 LANES = 16
-"""Ranks are multiples of this, which is what a processor's registers hold."""
+"""Ranks are padded to multiples of this, to fill vector registers."""
 SHORTEST = 2048
 """With fewer numbers in the data, a basis saves too little."""
 LONGEST = 2**18
-"""With more, the series that it is found from would take over 300 MiB."""
+"""With more, the training templates would take over 300 MiB."""
 _EXAMPLES = 160
-"""Those series."""
+"""Training templates for a basis."""
 _LARGEST = 112
-"""The most dimensions that they can be trusted to show."""
+"""The highest rank that `_EXAMPLES` templates can be trusted to determine."""
 _ERROR = 0.02
 """What a basis may miss of a template, in units of the noise."""
 _FINEST = 3e-7
-"""And as a share of its length, since the basis is in single precision."""
+"""The least relative error, since the basis is in single precision."""
 
 
 class Basis(NamedTuple):
     series: Tensor  # [r, m] orthonormal
     nodes: Tensor  # [q] values of x
-    map: Tensor  # [q', r] from a template's q' numbers at those to its coordinates
+    map: Tensor  # [q', r] from a template's q' numbers at the nodes to coordinates
 
 
 def basis(
@@ -48,9 +48,9 @@ def basis(
     snr: float,
     shared: dict[str, Tensor],
 ) -> Basis | None:
-    """That of the block with `ends` [2], for sources up to an `snr`; None if it would be too large.
+    """The basis of the block with `ends` [2], for sources up to `snr`; None if it is too large.
 
-    The same arguments always give the same basis, so none is checkpointed.
+    It is deterministic, so it is not checkpointed.
     """
     with one_thread():
         values = chart.draws[: _EXAMPLES // len(chart.linear)]
@@ -75,7 +75,7 @@ def basis(
         if len(numbers) > SHORTEST:  # with many channels, little is saved
             return None
         mapping = data.scale[numbers, None] * torch.linalg.pinv(found[:, numbers])
-        # An integrated background takes its part. The floor is for directions that it takes whole.
+        # Project out an integrated background. The floor is for directions wholly within it.
         found = (found - found @ data.follow.T @ data.slopes) * data.used
         sizes, axes = torch.linalg.eigh(found @ found.T)
         sizes = sizes.clamp(min=_FINEST).sqrt()
@@ -85,7 +85,7 @@ def basis(
 
 
 def packed(bases: list[Basis]) -> dict[str, Tensor]:
-    """As walk.h takes them."""
+    """`bases` as flat arrays for walk.h."""
     empty = torch.zeros(0, dtype=torch.float64)
     flat = [
         torch.cat([empty.to(kind), *(one[i].flatten() for one in bases)])

@@ -15,23 +15,23 @@ from samsara_torch.proposals.base import Mutation, Proposal, WarmupSamples
 from samsara_torch.proposals.step_size import adapt_step_size
 
 _OPTIMAL_STEP = 2.4
-"""Over the root of the dimension, for a Gaussian (Gelman, Roberts & Gilks 1996)."""
+"""The best step for a Gaussian is this / sqrt(dimension) (Gelman, Roberts & Gilks 1996)."""
 _OPTIMAL_ACCEPTANCE = 0.3
-"""For such steps in a few dimensions."""
+"""The acceptance rate of that best step, in a few dimensions."""
 _SCALES = (0.02, 4)
 """The range of the tuned step."""
 _JITTER = 0.4
-"""The spread of the log of a step's size, since a reference point's matrix is only near right."""
+"""The scatter of a step's log size, since a reference point's matrix is only approximate."""
 _REFERENCES = 200
 """Individuals whose Fisher matrix is computed in each round, unless two societies have more."""
 _REFERENCE_NUMBERS = 2**23
-"""On long data there are fewer, down to one society: their Jacobians hold this many numbers."""
+"""Caps the numbers in the references' Jacobians, so long data get fewer, down to one society."""
 _SAME_SOURCE = 4
-"""Reference points repeat each other within this mean squared distance, in posterior widths."""
+"""Reference points are duplicates within this mean squared distance, in posterior widths."""
 _USUAL_GLOBALS = 6
 """With this many global parameters, their steps get the move's whole rate."""
 _MOST_DEMAND = 2.0
-"""With more they get more, up to this multiple."""
+"""More globals than `_USUAL_GLOBALS` raise the move's rate, up to this factor."""
 
 
 class FisherMutation(Mutation):
@@ -60,8 +60,8 @@ class FisherMutation(Mutation):
     def demand(self, share: float) -> float:
         if self.species.name != GLOBALS:
             return share
-        # A random walk takes as many times longer as it has parameters, however many sources
-        # there are beside them, and each of its steps is cheap.
+        # A random walk of the globals mixes in a time proportional to their number, whatever
+        # the number of sources, and its steps are cheap.
         return max(share, min(_MOST_DEMAND, len(self.species.spread) / _USUAL_GLOBALS))
 
     def _keep(self, u: Tensor, fisher: Tensor) -> None:
@@ -134,7 +134,7 @@ class FisherMutation(Mutation):
             unit * scale * chart.coordinates.holding(chart.spread)
         )
         new = chart.inverse(arrival)
-        if chart.twins is not None:  # a turn to a twin costs nothing, and commutes with the step
+        if chart.twins is not None:  # a symmetry of the template, which commutes with the step
             twin = (torch.rand_like(beta) * len(chart.twins)).long()
             new = chart.coordinates.wrap(new + chart.twins[twin])
             arrival = chart.forward(new)
@@ -154,7 +154,7 @@ class FisherMutation(Mutation):
 
 
 def _distinct(u: Tensor, reach: Tensor) -> list[int]:
-    """Those of the points `u` [A, P] that repeat no earlier one, given one over their widths."""
+    """Indices of the points `u` [A, P] that repeat no earlier one; `reach` is 1 / width."""
     kept, covered = [], torch.zeros_like(u[:, 0], dtype=torch.bool)
     while not covered.all():
         kept.append(i := int(covered.to(torch.uint8).argmin()))
@@ -164,7 +164,7 @@ def _distinct(u: Tensor, reach: Tensor) -> list[int]:
 
 
 def _distinct_along(u: Tensor, reach: Tensor, column: int) -> list[int]:
-    """The same for thousands, where only neighbours in one `column` need be compared."""
+    """`_distinct` for thousands of points, comparing only neighbours in one `column`."""
     order = u[:, column].argsort(stable=True)
     u, reach = u[order], reach[order]
     apart = (u.diff(dim=0) * reach[1:].maximum(reach[:-1])).square().mean(1) >= _SAME_SOURCE

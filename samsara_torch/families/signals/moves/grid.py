@@ -3,7 +3,7 @@
 Most faint sources are each too improbable to be seen in warm-up. Yet together they hold much of the
 count's variance, and one that only the prior proposes is seldom born and then lives for very long.
 
-The histogram is joint along the chart's long axes, and the longest is its slowest index. Along each
+The histogram is joint along the chart's long axes, with the longest as outer index. Along each
 short axis it follows the prior. Shapes: D coordinates of a shape, T cells, n points.
 """
 
@@ -24,30 +24,30 @@ number of faint sources in each, and `cumulative` [T + 1] adds those up. `within
 the cumulative distribution inside a cell."""
 
 BINS = 16
-"""Of the distribution inside a cell, along each axis."""
+"""Histogram bins inside a cell, along each axis."""
 _FINEST = 0.5
 """A cell's side in resolutions. At an SNR of 4, a source's posterior is about as wide."""
 _MOST_CELLS = 2**19
 """More would take long to fill in each round of warm-up."""
 _POINTS_PER_CELL = 3
-"""Of the filter's templates. With fewer, some cells would get none."""
+"""The filter's templates per cell. With fewer, some cells would get none."""
 _LISTED = 8
-"""Only the best 1 / this of those are counted. The rest have a gain below about 2."""
+"""Only the best one in this many templates counts. The rest gain under about 2 nats."""
 _OCCAM = 2.0
-"""About the nats that each linear parameter costs a faint source."""
+"""A faint source's Occam penalty, in nats per linear parameter."""
 _PEAK = 0.6
-"""In resolutions, the side of a box as large as a faint source's posterior."""
+"""The side, in resolutions, of a box as large as a faint source's posterior."""
 _SATURATION = 1.5
 """Odds are divided by (1 + odds) to this power. Above 1, so that sure sources, which have their own
 components, get less than doubtful ones."""
 _FLOOR = 0.1
 """The share of the births that go where the prior puts them, or evenly, whatever the data."""
 _LEAST_ODDS = 0.1
-"""The odds of all the cells are taken to be at least this."""
+"""The floor under the summed odds of all the cells."""
 
 
 class GridFitter:
-    """It holds what stays the same through warm-up."""
+    """Fits the grid. Its layout is fixed through warm-up."""
 
     def __init__(self, matched: MatchedFilter) -> None:
         self.matched, self.chart = matched, (chart := matched.chart)
@@ -92,9 +92,9 @@ class GridFitter:
         )
 
     def fitted(self, frame: Frame, log_rate: float, old: Grid | None) -> Grid:
-        """For the residuals of `frame`, where one more source has the log prior odds `log_rate`.
+        """The grid for the residuals of `frame`, if one more source has log prior odds `log_rate`.
 
-        An `old` grid keeps half of its odds.
+        Its odds are averaged with `old`'s.
         """
         chart, layout, total = self.chart, self.layout, torch.zeros_like(self.prior)
         filled = (_PEAK * chart.shape_widths / layout["width"]).clamp(max=1).where(self.long, 1)
@@ -128,7 +128,7 @@ def _locate(grid: Grid, shapes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def log_density(grid: Grid, shapes: Tensor) -> Tensor:
-    """That [n] at `shapes` [n, D]."""
+    """The log density [n] at `shapes` [n, D]."""
     cell, bins, inside = _locate(grid, shapes)
     within = grid["within"].diff().gather(1, bins.T).T * BINS / grid["width"]
     logs = (grid["odds"][cell] / grid["cumulative"][-1]).log() + within.log().sum(1)

@@ -32,44 +32,44 @@ Mixture = dict[str, Any]
 """
 
 BIRTHS, JUMPS = 0, 1
-"""Births and deaths favour sources that come and go. Jumps favour those that stay."""
+"""Rows of `weights`. Births favour sources that come and go, and jumps those that stay."""
 GRID_SHARES = (0.5, 0.15)
-"""The grid's share of each."""
+"""The grid's share of births and of jumps."""
 FAINT = 40.0
 """A source with a smaller squared SNR may come and go."""
 _FREEDOM = 6
-"""Of the components, or one more so that the density's exponent is whole. A faint source's
-posterior has broad shoulders."""
+"""Student's degrees of freedom, plus one if that makes the exponent whole. A faint source's
+posterior has heavy tails."""
 _RESIDUALS = 4
 """Chains whose residuals make up the grid."""
 _RESIDUAL_NUMBERS = 2**21
-"""There are fewer if the filter would compare more templates than this in all."""
+"""Fewer chains are used if the filter would compare more templates than this."""
 _SEEDS = 256
-"""Individuals of a round, beyond two societies, that may each begin a component."""
+"""Individuals of a round that may seed a component, beyond two societies' worth."""
 _SEED_NUMBERS = 2**23
-"""On long data there are fewer: their Jacobians hold this many numbers."""
+"""Caps the numbers in the seeds' Jacobians, so long data get fewer."""
 _OUTSIDE = 4.0
-"""An individual begins one if its mean squared distance from every other is more than this."""
+"""A seed needs this squared Mahalanobis distance per coordinate from every component."""
 _SAME = 1.0
-"""A fitted peak does if that distance is more than this."""
+"""As `_OUTSIDE`, for a fitted peak."""
 _NEAREST = 8
-"""On each side along the longest axis, the components that a point is compared with."""
+"""The components on each side, along `chart.axis`, that a point is compared with."""
 _PEAKS = 24
-"""Of one residual, that are fitted in each round."""
+"""Peaks of the residual fitted in each round."""
 _RIVALS = 8
-"""The same for a loud source's aliases and side peaks."""
+"""Aliases and side peaks fitted per loud source."""
 _CLOSE = 0.5
-"""Those must have this share of its gain."""
+"""The share of the best peak's gain that an alias needs."""
 _SURVEYED = 32
 """Loud sources whose aliases are sought in one round."""
 _LIGHTEST = 5e-4
-"""A component is dropped once a smaller share of the societies would hold it."""
+"""A component is dropped once its mean count is below this."""
 _MOST = 256
 """Components that are kept, beyond a few for each individual of a society."""
 _ITERATIONS = 3
-"""Of EM. A proposal need not be at the optimum."""
+"""EM iterations. A proposal need not be optimal."""
 _INERTIA = 6
-"""A component's present form counts as this many points per coordinate, since a chain's repeat."""
+"""In EM the old component counts as this many points per coordinate, as draws are correlated."""
 _FLATTER = 0.7
 """The power of a component's mass in its weight, so that light modes are tried too."""
 _SURE = 0.15
@@ -110,7 +110,7 @@ def draw(mixture: Mixture, chart: SignalChart, weights: Tensor, share: Tensor) -
 def log_density(
     mixture: Mixture, chart: SignalChart, weights: Tensor, share: Tensor, shapes: Tensor
 ) -> Tensor:
-    """That [n] of `draw` at `shapes` [n, D]."""
+    """The log density [n] of `draw` at `shapes` [n, D]."""
     broad, size = grid.log_density(mixture["grid"], shapes), shapes.shape[1]
     if not weights.shape[1]:
         return broad
@@ -155,7 +155,7 @@ class MixtureFitter:
         return math.log(count + 1) + float(odds)
 
     def _at(self, values: Tensor, covariance: Tensor, mass: Tensor) -> Components:
-        """Those of `values` [n, P] with a `covariance` [n, P, P] in the chart."""
+        """Components at `values` [n, P], with `covariance` [n, P, P] in the chart."""
         shape = self.chart.shape
         return Components(mass, self.chart.shapes(values), covariance[:, shape][:, :, shape])
 
@@ -163,8 +163,8 @@ class MixtureFitter:
         return known.rows(known.mean[:, self.chart.axis].argsort(stable=True))
 
     def _nearby(self, known: Components, shapes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """For `shapes` [n, D], the J components [n, J] next to each, the offsets [n, J, D] from
-        those, and their squared lengths [n, J] in the components' own widths."""
+        """The J components [n, J] next to `shapes` [n, D], the offsets [n, J, D] from them, and
+        the squared Mahalanobis distances [n, J]."""
         along, size = (
             known.mean[:, self.chart.axis].contiguous(),
             min(2 * _NEAREST, len(known.mass)),
@@ -182,7 +182,7 @@ class MixtureFitter:
         return (squares > distance * shapes.shape[1]).all(1)
 
     def _joined(self, known: Components, new: Components, distance: float) -> Components:
-        """With the `new` ones that are beyond `distance` of the rest; the heavier come first."""
+        """`known` plus the `new` components beyond `distance` of the rest; the heavier win."""
         sound = (new.mass > _LIGHTEST) & cholesky(new.covariance).isfinite().flatten(1).all(1)
         new = self._sorted(new.rows(sound & self._beyond(known, new.mean, distance)))
         index, _, squares = self._nearby(new, new.mean)
@@ -195,7 +195,7 @@ class MixtureFitter:
     def _with_seeds(
         self, known: Components, frame: Frame, values: Tensor, least: int, mass: float
     ) -> Components:
-        """With components at some of `values` [n, P] that have none, each as wide as if alone."""
+        """Add components at some uncovered `values` [n, P], each as wide as a lone source."""
         values = values[self._beyond(known, self.chart.shapes(values), _OUTSIDE)]
         number = min(_SEEDS, _SEED_NUMBERS // (frame.term.width * values.shape[1]))
         values = values[torch.randperm(len(values), device=values.device)[: least + number]]
@@ -207,7 +207,7 @@ class MixtureFitter:
         return self._joined(known, seeds, _OUTSIDE)
 
     def _with_rivals(self, known: Components, frame: Frame) -> Components:
-        """With the peaks that appear when a loud source of the best chain is taken out."""
+        """Add the peaks that appear when a loud source of the best chain is removed."""
         population = frame.society[frame.term.name]
         best = frame.rows(torch.zeros_like(frame.chain[:1]))
         power, values = best.power()[0], population.values[frame.chain[0]]
@@ -227,7 +227,7 @@ class MixtureFitter:
     def _refitted(
         self, known: Components, shapes: Tensor, societies: int, broad: grid.Grid
     ) -> Components:
-        """By EM, in which the grid takes the individuals that come and go all over the prior."""
+        """`known` after EM, in which the grid takes the scattered, short-lived sources."""
         index, offsets, _ = self._nearby(known, shapes)
         size, (mass, shift, covariance) = (
             shapes.shape[1],

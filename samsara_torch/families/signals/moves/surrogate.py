@@ -29,7 +29,7 @@ def cold_chains(state: State) -> Tensor:
 
 
 def approximation(model: Model, state: State, follow: bool) -> Approximation:
-    """That of the best chain. With `follow`, the background makes up for changes of signals."""
+    """The surrogate at the best chain. With `follow`, the background offsets changes of signals."""
     widths = None
     if (
         follow
@@ -44,10 +44,10 @@ def approximation(model: Model, state: State, follow: bool) -> Approximation:
 
 
 def log_ratio(species: Species, state: State, new: Society, gain: Tensor) -> Tensor:
-    """That [C] of a proposal made by steps that are reversible for the surrogate posterior.
+    """The log Hastings ratio [C] of steps that are reversible for the surrogate posterior.
 
-    The steps lead to `new`, and raise the surrogate log-likelihood by `gain` [C]. Where the
-    surrogate is exact, the accept test then sees a ratio of 1.
+    They lead to `new` and raise the surrogate log-likelihood by `gain` [C]. An exact surrogate is
+    always accepted.
     """
     before, after = (society[species.name] for society in (state.society, new))
     moved = ((after.values != before.values).any(2) | (after.alive != before.alive)).any(1)

@@ -1,8 +1,8 @@
 """Metropolis steps of all of a society's signals, from one batch of templates.
 
 Step k changes the signal by d_k, and the log-likelihood by <d_k, r> - <d_k, d_k> / 2, less
-<d_k, d_j> for each earlier step j that was accepted. So the steps' products decide them all. In
-random order they are reversible, and so make one proposal.
+<d_k, d_j> for each earlier step j that was accepted. So inner products decide every step. In
+random order the steps are reversible, and make one proposal.
 
 Shapes: C chains, S slots, P parameters, R rows of K steps that share their data.
 """
@@ -23,7 +23,7 @@ from samsara_torch.proposals.base import Proposal, WarmupSamples
 
 
 class FisherSweep(FisherMutation):
-    """A Fisher step of every individual, as one event. A background follows each step.
+    """A Fisher step of every individual, as one event. The background shifts with each step.
 
     No death rate is computed in between, so a step costs little more than its template.
 
@@ -87,7 +87,7 @@ class FisherSweep(FisherMutation):
         moved = frame.shifted(
             society.replace(species.name, population.like(values, population.alive)), shift
         )
-        # A step that lost its place to a neighbour's says nothing about its size.
+        # A step skipped for overlapping a neighbour's says nothing about its size.
         counted = torch.zeros_like(tried).index_put_(cells, live) | (
             tried & ~(log_ratio > -math.inf)
         )
@@ -99,7 +99,7 @@ class FisherSweep(FisherMutation):
 
 
 def _decide(products: Tensor, possible: Tensor, wanted: Tensor) -> Tensor:
-    """The steps [R, K] that are taken, given their `products` [R, K, K + 1] and the gains `wanted`.
+    """Which steps [R, K] gain more than `wanted`, given their inner `products` [R, K, K + 1].
 
     The last column is with the residual. The first k decisions are final after k passes, and
     usually all are after two or three.

@@ -1,4 +1,4 @@
-"""A species' template, chart and prior as C functions, and the check that they are torch's.
+"""A species' template, chart and prior as C functions, and their check against torch.
 
 Shapes: R individuals, P parameters, D coordinates of a shape, L coefficients, G globals.
 """
@@ -23,7 +23,7 @@ _PROBES = 8
 _NATS = 1e-4
 """By this much the log prior in C may differ from that in torch, beyond rounding."""
 _INWARDS = 1e-6
-"""Individuals are moved this far towards a typical one: on a bound, rounding picks the side."""
+"""Probes move this share of the way to a typical individual, off bounds where rounding decides."""
 _CHECK = """
 typedef struct {
     int64_t rows, globals;
@@ -39,6 +39,7 @@ int run(const Given *g) {
     return 0;
 }
 """
+"""C that evaluates the traced chart and prior."""
 
 
 def shared_values(society: Society) -> Tensor:
@@ -60,7 +61,7 @@ class Traced:
     check: Routine
 
     def agrees(self, society: Society) -> bool:
-        """Whether the chart and the prior are those of torch at the individuals of `society`."""
+        """Whether the C chart and prior match torch at the individuals of `society`."""
         chart, population = self.chart, society[self.chart.species.name]
         row, slot = population.alive.nonzero().unbind(1)
         values = population.values[row, slot].lerp(chart.species.example, _INWARDS)
@@ -85,7 +86,7 @@ class Traced:
 
 
 def trace(model: Model, chart: SignalChart, term: Term) -> Traced | None:
-    """None unless the species can be traced, and the trace is right."""
+    """The species in C; None if tracing or its check fails."""
     usual = typical(model)
     try:
         with tracing() as tracer:
@@ -107,7 +108,7 @@ def defined(constants: dict[str, int] | dict[str, float]) -> str:
 
 
 def _individuals(chart: SignalChart, shapes: Tensor, coefficients: Tensor) -> Tensor:
-    """Those [..., P] of `shapes` [..., D] and `coefficients` [..., L]."""
+    """Parameters [..., P] from `shapes` [..., D] and `coefficients` [..., L]."""
     u = shapes.new_ones((*shapes.shape[:-1], len(chart.widths))).index_copy(-1, chart.shape, shapes)
     return chart.subspace.individuals(u, coefficients)
 

@@ -1,4 +1,4 @@
-"""Block reversible jumps in compiled code: thousands of steps for the cost of one call.
+"""Block reversible jumps in compiled code: many steps for the cost of one call.
 
 A chain visits blocks in random order (`blocks.py`). In a visit, up to K of the block's individuals
 take a run of steps (`steps.h`) on the block's own data, which may be compressed (`compression.py`),
@@ -29,32 +29,33 @@ from samsara_torch.model.state import State
 from samsara_torch.native.routines import Routine, routine, text
 
 _PLACES = 8
-"""K, the individuals that a visit can hold. A step's algebra costs its cube."""
+"""K, the individuals that a visit can hold. A step's algebra grows as K^3."""
 _MOST_COORDINATES = 16
-"""Of a shape. A step's matrices are on the stack, and grow with the square of this."""
+"""The most coordinates in a shape: a step's matrices are on the stack and grow as its square."""
 _PER_INDIVIDUAL = 0.5
-"""Visits that each individual brings to a block that has an unusual count."""
+"""Extra visits, per individual, to a block whose count is not its usual one."""
 _FILES = "walk.h", "proposal.h", "steps.h", "visits.c"
+"""The C source, in order."""
 _WORTH_A_BASIS = 0.15
-"""Visits with refits in an event, from which a block of long data is compressed."""
+"""A block of long data is compressed if it gets this many visits with refits per event."""
 _BASIS_NUMBERS = 2**25
-"""In all the bases, which is 128 MiB. The blocks with the most visits are served first."""
+"""Numbers in all reduced bases (128 MiB). The most visited blocks come first."""
 _COMPRESSED_STEPS = 80
-"""In a visit to a compressed block, where steps cost little beside the projection."""
+"""Steps in a visit to a compressed block: they cost little beside the projection."""
 _CALL_COST = 2e7
-"""Costs are counted as a template's is, in numbers computed. This is that of an event's Python."""
+"""The Python overhead of an event. Costs count numbers computed, as `chart.cost` does."""
 _TEST_COST = 6
-"""In templates, what each individual adds to the accept test in torch."""
+"""The cost per individual, in templates, of the accept test in torch."""
 _STEP_COST = 12_000
-"""That of a step's algebra."""
+"""The cost of a step's algebra."""
 _SERIES = 3
-"""The evaluations of an individual's basis in a step with a refit."""
+"""Evaluations of an individual's basis in a step with a refit."""
 _EVEN = 1.01
-"""A basis serves any chain whose weights are even to within this ratio."""
+"""A reduced basis needs noise weights that are uniform to within this ratio."""
 
 
 def build(model: Model, chart: SignalChart, frame: Frame) -> "Walk | None":
-    """That of the species of `frame`, if its template and its noise allow one."""
+    """The compiled walk for the species of `frame`, if its template and noise allow one."""
     data, term = likelihood_of(model).pointwise(frame), frame.term
     suits = (
         0 < chart.subspace.size == len(chart.linear)
@@ -156,7 +157,7 @@ class Walk:
         assert data is not None
         basis, bases = torch.full_like(schedule["usual"], -1), list[compression.Basis]()
         for index in (schedule["compressed"] >= 0).nonzero()[:, 0].tolist():
-            # On another machine, rounding may leave a resumed run without one.
+            # A run resumed on another machine may round differently and get none.
             if found := self._basis(data, index, int(schedule["compressed"][index])):
                 basis[index] = len(bases)
                 bases.append(found)

@@ -77,7 +77,7 @@ def test_step_traces_as_one_graph(name, monkeypatch):
         return graph
 
     step = torch.compile(sampler.evolver.step, fullgraph=True, dynamic=False, backend=backend)
-    chosen = sampler.stepper._schedules(0.03, compiling=True)[:2]
+    chosen = sampler.stepper._schedules(0.01, compiling=True)[:2]
     with torch.no_grad():
         records = [step(sampler.begin(), scheduled)[1] for scheduled in chosen]
     assert len(graphs) == 2 and all(record.weight.isfinite().all() for record in records)

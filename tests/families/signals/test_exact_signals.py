@@ -209,4 +209,4 @@ def test_block_jump_with_unknown_noise_and_a_shared_width():
     priors = {"noise": LogNormal(0.0, 0.3), "width": (0.1, 0.3)}
     model = st.Model(species, likelihood, globals=priors)
     for where in ({}, IN_C):
-        assert_exact(model, RARE, {"bump": moves.BlockJump()}, chains=128, generations=600, **where)
+        assert_exact(model, RARE, {"bump": moves.BlockJump()}, generations=1000, **where)

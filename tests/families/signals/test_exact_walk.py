@@ -175,12 +175,11 @@ def pressed_bump():
 
 
 def test_an_amplitude_at_its_bound(monkeypatch):
-    """It is rejected if a partial renewal shrinks the offset that it should keep."""
+    """It is rejected if a partial renewal keeps the whole offset."""
     expected = measure(pressed_bump(), None, moves.FisherMutation(), **LONG)[1]
     problem = pressed_bump(), None, moves.BlockJump()
     assert_exact(*problem, expected=expected, **BRIEF)
-    miswrite(monkeypatch, walk, "sqrt(1 - fresh * fresh)", "(1 - fresh / 4)")
-    miswrite(monkeypatch, walk, "uniform(random) > KEPT", "true")
+    miswrite(monkeypatch, walk, "sqrt(1 - fresh * fresh)", "1")
     assert_rejected(*problem, expected=expected, **BRIEF)
 
 

@@ -8,7 +8,7 @@ import torch
 from harness import QUICK
 
 import samsara_torch as st
-from samsara_torch.families.signals.filters import bank, peaks
+from samsara_torch.families.signals.filters import bank, peaks, periodogram
 from samsara_torch.model.randomness import seeded
 
 TURN = 2 * math.pi
@@ -144,3 +144,21 @@ def test_where_the_count_has_no_room_for_all_each_peak_is_found_by_some_search()
         found = model.family.search(model, start, start.new_zeros() + 1, 300)[0]["s"]
     hits = (abs(found["center"][found.alive].numpy()[:, None] - centers) < 0.01).sum(0)
     assert hits.sum() == 32 and hits.min() >= 4
+
+
+def test_a_periodogram_that_cannot_hold_every_chirp_says_how_many_it_has(monkeypatch):
+    def coverage():
+        priors = {"amplitude": (1, 2), "frequency": (0.1, 0.2), "chirp": (0, 1e-3)}
+        species = st.Species("s", priors | {"phase": (0, TURN)}, st.PoissonCount(1), ["phase"])
+        template = st.Template(
+            lambda t, amplitude, frequency, chirp, phase: (
+                amplitude * (TURN * (frequency + chirp * t / 2) * t + phase).cos()
+            ),
+            *species.names,
+        )
+        model = st.Model(species, st.SignalLikelihood(np.arange(301), None, {"s": template}, 1.0))
+        return peaks.filter_of(model, model.species["s"]).coverage
+
+    assert coverage() == 1
+    monkeypatch.setattr(periodogram, "_MOST_TRANSFORMED", 6 * 1000)
+    assert coverage() == pytest.approx(6 / 60, rel=0.02)

@@ -17,6 +17,8 @@ from samsara_torch.model.species import Species
 
 _MOST_CELLS = 2**22
 """Cells in one periodogram, which then take 32 MiB."""
+_MOST_TRANSFORMED = 2**24
+"""Points in its FFTs, which cover all frequencies however narrow the prior is: 128 MiB."""
 _OVERSAMPLING = 3
 """Cells per 1 / duration of frequency, which loses a few per cent of the SNR."""
 _CHIRP_STEP = 1.5
@@ -118,15 +120,17 @@ class Periodogram(MatchedFilter):
         self.length = next_fast_len(int(_OVERSAMPLING * duration / step) + _OVERSAMPLING)
         width = 1 / (self.length * step)
         lowest = round(low / width)
-        bins = torch.arange(min(round(high / width) - lowest + 1, _MOST_CELLS), device=x.device)
+        needed = round(high / width) - lowest + 1
+        bins = torch.arange(min(needed, _MOST_CELLS), device=x.device)
         self.frequencies, self.aliases = (
             (bins + lowest).double() * width,
             (bins + lowest) % self.length,
         )
-        wanted = math.ceil((last - first) * duration**2 / _CHIRP_STEP)
-        rows = max(1, min(wanted, _MOST_CELLS // len(bins)))
+        wanted = max(1, math.ceil((last - first) * duration**2 / _CHIRP_STEP))
+        rows = max(1, min(wanted, _MOST_CELLS // len(bins), _MOST_TRANSFORMED // self.length))
         self.chirps = first + (torch.arange(rows).to(x) + 0.5) * (last - first) / rows
         self.size = rows * len(bins)
+        self.coverage = self.size / (wanted * needed)
         turn = torch.exp(-1j * math.pi * self.chirps[:, None] * (x - self.middle) ** 2)
         self.unchirp = turn.to(torch.complex64)
         norms = self.likelihood.noise.sine_power(self.frequencies).clamp(min=1e-300).sqrt()

@@ -29,7 +29,7 @@ _SHORTEST = 0.01
 _THOROUGH = 0.25
 """From this length on, a walk replaces `FisherSweep` and `SplitMerge`."""
 _FIRST_EFFORT = 1.6
-"""A walk's cost relative to the torch code around it, at the start of warm-up."""
+"""A walk's cost relative to the torch code around it, before any growth."""
 _GROWTH = 1.2
 """The growth of that cost ratio per round, since slow chains gain most from long events."""
 _MOST_EFFORT = 6.0

@@ -55,8 +55,10 @@ def test_real_data_have_an_orientation_too():
     likelihood = st.SignalLikelihood(np.arange(99), model.simulate(truth)[0], {"wave": wave}, 1.0)
     model = st.Model(model.species["wave"], likelihood)
     with seeded(0):
-        start = model.draw(1, {"wave": 0})
-        found = model.family.search(model, start, start.new_zeros() + 1, 300)[0]["wave"]
+        start = model.draw(3, {"wave": 0})
+        ends = model.family.search(model, start, start.new_zeros() + 1, 300)[0]
+    # The opposite tilt is a second mode, three nats lower, in which a search may rightly end.
+    found = ends.rows(model.likelihood(ends).argmax()[None])["wave"]
     np.testing.assert_allclose(found["frequency"][found.alive], [1.4], atol=0.005)
 
 

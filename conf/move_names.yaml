@@ -22,6 +22,7 @@ mutation:
   mitosis: samsara_torch.moves.MitosisMutation
   mode_jump: samsara_torch.moves.ModeJump
   neighbours: samsara_torch.moves.NeighbourStep
+  noise_walk: samsara_torch.moves.NoiseWalk
   prior: samsara_torch.moves.PriorMutation
   recount: samsara_torch.moves.Recount
   regroup: samsara_torch.moves.Regroup

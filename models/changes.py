@@ -1,13 +1,14 @@
-"""How many times does a series change its level, or its slope?"""
+"""How many times does a series change its level, its slope or its spread?"""
 
 from typing import Any
 
 import numpy as np
 
-from samsara_torch import FieldLikelihood, Layers, Model, Normal, Table
+from samsara_torch import FieldLikelihood, Layers, Model, Normal, SignalLikelihood, Table, parts
 from samsara_torch.errors import ConfigError
 from samsara_torch.models import measurements
-from samsara_torch.models.choices import Choices, Pair
+from samsara_torch.models.choices import AUTO, Choices, Pair
+from samsara_torch.models.noises import Noises
 
 
 def simulated() -> measurements.Measurements:
@@ -19,26 +20,48 @@ def simulated() -> measurements.Measurements:
 def build(
     data: Table | None = None,
     range: Pair = None,
-    shape: str = "steps",
+    shape: str | None = None,
     count: Any = 1,
     position: Pair = None,
     level: Pair = None,
-    noise: str = "level",
+    noise: str | None = None,
     sigma: Pair = None,
 ) -> Model:
     points = (simulated() if data is None else measurements.read(data)).finished("Changes", range)
     x, y, choices = points.x, points.y, Choices(points)
-    linear = choices.among("shape", shape, {"steps": False, "slopes": True})
+    # Whoever asks for one part of the rigid model gets all of it.
+    rigid = shape not in (None, "any") or level is not None or noise not in (None, AUTO)
+    shape, noise = shape or ("steps" if rigid else "any"), noise or ("level" if rigid else AUTO)
+    linear = choices.among("shape", shape, {"any": False, "steps": False, "slopes": True})
+    if (shape == "any") != (noise == AUTO) or (shape == "any" and level is not None):
+        raise ConfigError(
+            "model.shape=any goes with model.noise=auto, and has no model.level. Leave all three "
+            "out, or for the rigid model use model.shape=steps or slopes."
+        )
     if linear and position is not None:
         raise ConfigError("Slopes run between the ends of the data. Use model.range instead.")
     if position is not None and "dates" in points.about:
         position = [None if np.isinf(end) else end for end in points.ends(position, "position")]
-    axis = {"position": choices.uniform("position", position, x[0], x[-1])}
+    axis, number = choices.uniform("position", position, x[0], x[-1]), choices.count(count)
+    scatter = points.noise() if points.errors is None else float(np.median(points.errors))
+    part = choices.noise(noise, sigma, scatter, (AUTO, "level", "known", "jitter"))
+    if part is None:
+        part = Noises(choices, sigma, scatter).for_changes(axis, number)
+        leading = ["position", "kind", "jump", "bend", "spread"]
+        about = choices.about(on_x=["position"], leading=leading, hidden=["noise_factor"])
+        about["notes"].append(
+            "A change has a jump in level, a bend in slope, and a factor on the noise's spread. "
+            "Its level is the one just after it."
+        )
+        return Model(
+            [], SignalLikelihood(x, y, {}, part, background=parts.polynomial(x, 0)), about=about
+        )
+    choices.remedy = (
+        "Leave out model.shape, model.noise and model.level, for a more flexible model."
+    )
     low, high = choices.bounds("level", level, (y.min(), y.max()), "normal, 95% between", -np.inf)
     levels = {"level": Normal((low + high) / 2, (high - low) / 4)}
-    changes = Layers("change", axis, levels, choices.count(count), linear=linear)
-    scatter = points.noise() if points.errors is None else float(np.median(points.errors))
-    part = choices.noise(noise, sigma, scatter, ("level", "known", "jitter"))
+    changes = Layers("change", {"position": axis}, levels, number, linear=linear)
     spread, shared = (part, {}) if noise == "known" else (part.sigma, part.priors)
     about = choices.about(on_x=["position"], leading=["position", "level"])
     about["notes"].append("A change's level is the one that follows it; first_level is the first.")

@@ -12,6 +12,8 @@ from samsara_torch.models.measurements import Measurements
 
 Pair = Sequence[float | None] | None
 """The bounds of a prior. None, as a whole or for one end, takes them from the data."""
+AUTO = "auto"
+"""The noise of `noises.py`."""
 T = TypeVar("T")
 
 
@@ -21,6 +23,7 @@ class Choices:
     def __init__(self, points: Measurements) -> None:
         self.points = points
         self.lines: list[tuple[str, str]] = []
+        self.remedy: str | None = None
 
     def about(self, **more: Any) -> dict[str, Any]:
         """For `Model`."""
@@ -30,6 +33,7 @@ class Choices:
         return {
             **self.points.about,
             **more,
+            "remedy": self.remedy,
             "notes": [*self.points.about["notes"], heading, *listed],
         }
 
@@ -92,9 +96,12 @@ class Choices:
         return parts.polynomial(x, degree, log=log)
 
     def noise(self, kind: str, given: Pair, guess: float, options: Sequence[str]) -> Any:
-        """A `sigma` of that `kind`, for noise of at least a tenth of the `guess`."""
+        """A `sigma` of that `kind`, for noise of at least a tenth of the `guess`; None for auto."""
         points, errors = self.points, self.points.errors
         self.among("noise", kind, dict.fromkeys(options))
+        if kind == AUTO:
+            return None
+        self.remedy = "Use model.noise=auto, which allows for correlated noise and outliers."
         if errors is None and kind in ("known", "jitter"):
             raise ConfigError(
                 f"model.noise={kind} needs a column of errors. Use model.noise=level."
@@ -103,19 +110,24 @@ class Choices:
             if given is not None:
                 raise ConfigError(f"model.sigma has no effect with model.noise={kind}; drop one.")
             return errors if kind == "known" else parts.poisson(count_unit(points) or 1.0)
-        most = 2 * float(points.y.std())
+        if kind == "student":
+            return parts.student_t(self.white(options[1], given, guess))
+        return self.white(kind, given, guess)
+
+    def level(self, given: Pair, guess: float) -> LogUniform:
+        return self.scale("sigma", given, guess / 10, 2 * self.points.y.std(), ", of the noise")
+
+    def white(self, kind: str, given: Pair, guess: float) -> Any:
+        """Independent noise: any errors with `jitter` added, or else of an unknown `level`."""
+        points, errors, most = self.points, self.points.errors, 2 * float(self.points.y.std())
         if errors is None:
-            sigma = parts.unknown_level(
-                self.scale("sigma", given, guess / 10, most, ", of the noise")
-            )
-        elif kind == "jitter" or (kind == "student" and options[0] == "jitter"):
+            return parts.unknown_level(self.level(given, guess))
+        if kind == "jitter":
             prior = self.bounds("sigma", given, (0, most), "uniform, of the jitter", -1e-300)
-            sigma = parts.jitter(errors, prior, points.groups)
-        else:
-            most /= float(np.median(errors))
-            factor = self.scale("sigma", given, 0.1, max(10, most), ", of a factor on the errors")
-            sigma = parts.unknown_level(factor, errors, "error_factor")
-        return parts.student_t(sigma) if kind == "student" else sigma
+            return parts.jitter(errors, prior, points.groups)
+        most /= float(np.median(errors))
+        factor = self.scale("sigma", given, 0.1, max(10, most), ", of a factor on the errors")
+        return parts.unknown_level(factor, errors, "error_factor")
 
 
 def count_unit(points: Measurements) -> float | None:

@@ -55,12 +55,25 @@ class Measurements:
         found = _MAD * np.median(np.abs(bends)) or bends.std()
         return max(float(found), _FINEST * float(np.ptp(self.y)))
 
-    def shortest_period(self, fraction: float, cycles: int) -> float:
-        """Nyquist's on a grid. Else the longer of `fraction` of a short gap and span / `cycles`."""
+    def step(self) -> float | None:
+        """That of the grid which x lies on, if it does."""
         steps = self.gaps / np.quantile(self.gaps, 0.25)
         near = steps[steps < 5.5]
         if np.mean((np.abs(near - near.round()) < 0.15) & (near > 0.5)) > 0.9:
-            return 2 * float(np.median(self.gaps[steps < 1.5]))
+            return float(np.median(self.gaps[steps < 1.5]))
+        return None
+
+    def without_offsets(self) -> np.ndarray:
+        """y less the median of each group, whose zero points may differ by more than any signal."""
+        offsets = np.zeros_like(self.y)
+        for label in set(self.groups) if self.groups is not None else ():
+            offsets[self.groups == label] = np.median(self.y[self.groups == label])
+        return self.y - offsets
+
+    def shortest_period(self, fraction: float, cycles: int) -> float:
+        """Nyquist's on a grid. Else the longer of `fraction` of a short gap and span / `cycles`."""
+        if step := self.step():
+            return 2 * step
         return max(fraction * float(np.quantile(self.gaps, 0.1)), self.span / cycles)
 
     def finished(self, what: str, x_range: Sequence[float | str | None] | None) -> "Measurements":
@@ -149,8 +162,8 @@ def selected(table: Table, wanted: dict[str, str | None]) -> tuple[list[np.ndarr
     return columns, notes
 
 
-def read(table: Table, usual: Sequence[str] = "xy", grouped: bool = False) -> Measurements:
-    """x, y, the errors and, if `grouped`, the instruments.
+def read(table: Table, usual: Sequence[str] = "xy", grouped: str | None = None) -> Measurements:
+    """x, y, the errors and any groups of the kind `grouped`.
 
     The `usual` names label the axes of a file that has none.
     """

@@ -8,7 +8,9 @@ from scipy import fft, optimize
 
 from samsara_torch import LogUniform, Model, SignalLikelihood, Species, Table, parts
 from samsara_torch.models import measurements
-from samsara_torch.models.choices import Choices, Pair
+from samsara_torch.models.choices import AUTO, Choices, Pair
+from samsara_torch.models.noises import Noises
+from samsara_torch.models.roles import FILTERS
 
 _FAINTEST = 3.0
 """The SNR of the smallest amplitude. Fainter tones would be counted without being seen."""
@@ -70,32 +72,40 @@ def build(
     amplitude: Pair = None,
     background: int = 1,
     knots: int | None = None,
-    noise: str = "level",
+    noise: str = AUTO,
     sigma: Pair = None,
 ) -> Model:
-    points = (simulated() if data is None else measurements.read(data, ("time", "value"))).finished(
-        "Periods", range
-    )
-    t, y, choices = points.x, points.y, Choices(points)
+    points = simulated() if data is None else measurements.read(data, ("time", "value"), FILTERS)
+    points = points.finished("Periods", range)
+    t, choices = points.x, Choices(points)
+    y, points.y = points.y, points.without_offsets()
     periods = choices.scale("period", period, points.shortest_period(0.1, 50_000), points.span)
     shortest, longest = float(periods.low), float(periods.high)
-    scatter = scatter_without_tones(t, y, min(shortest, points.span / 2))
+    scatter = scatter_without_tones(t, points.y, min(shortest, points.span / 2))
+    if noise == AUTO:  # red noise and outliers are in that scatter, and hide no faint tone
+        scatter = min(scatter, points.noise())
     least = scatter * min(1, _FAINTEST * math.sqrt(2 / len(t)))
     priors = {
         "frequency": LogUniform(1 / longest, 1 / shortest),
-        "amplitude": choices.scale("amplitude", amplitude, least, float(np.ptp(y))),
+        "amplitude": choices.scale("amplitude", amplitude, least, float(np.ptp(points.y))),
         "phase": (0, 2 * math.pi),
     }
     tones = Species("tone", priors, choices.count(count), periodic=["phase"])
     epoch = float(t[0] + points.span / 2)
+    spread = choices.noise(
+        noise, sigma, scatter, (AUTO, "level", "known", "jitter", "student", "poisson")
+    )
+    trend = choices.background(background, knots, log=noise == "poisson")
     likelihood = SignalLikelihood(
         t,
         y,
         {"tone": parts.sinusoid(epoch)},
-        choices.noise(noise, sigma, scatter, ("level", "known", "jitter", "student", "poisson")),
-        background=choices.background(background, knots, log=noise == "poisson"),
+        Noises(choices, sigma, scatter).for_periods() if spread is None else spread,
+        background=trend if points.groups is None else parts.offsets(points.groups) + trend,
     )
-    about = choices.about(leading=["period", "amplitude", "phase"])
+    rate = 1 / step if (step := points.step()) else math.inf
+    leading = ["period", "amplitude", "phase", "harmonics"]
+    about = choices.about(leading=leading, harmonics={"tone": rate})
     about["notes"].append(f"A tone is amplitude * cos(2 pi (x - {epoch:.15g}) / period + phase).")
     derived = {"tone": {"period": lambda frequency: 1 / frequency}}
     return Model(tones, likelihood, derived=derived, about=about)

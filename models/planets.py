@@ -12,7 +12,9 @@ from torch.distributions import Beta
 from samsara_torch import Model, SignalLikelihood, Species, Table, parts
 from samsara_torch.errors import ConfigError, DataError
 from samsara_torch.models import measurements, units
-from samsara_torch.models.choices import Choices, Pair
+from samsara_torch.models.choices import AUTO, Choices, Pair
+from samsara_torch.models.noises import Noises
+from samsara_torch.models.roles import INSTRUMENTS
 
 GM_SUN = 1.3271244e20
 """The IAU's nominal value, in m^3/s^2."""
@@ -112,22 +114,20 @@ def build(
     eccentricity: Pair = None,
     background: int = 1,
     knots: int | None = None,
-    noise: str | None = None,
+    noise: str = AUTO,
     sigma: Pair = None,
     star_mass: float = 1,
     time_unit: str | None = None,
     velocity_unit: str | None = None,
 ) -> Model:
-    points = simulated() if data is None else measurements.read(data, ("time", "velocity"), True)
+    points = (
+        simulated() if data is None else measurements.read(data, ("time", "velocity"), INSTRUMENTS)
+    )
     if time_unit is not None and "dates" not in points.about:
         points.may_be_days = units.ratio(str(time_unit), "d") == 1
     points = points.finished("Planets", range)
     t, groups, choices = points.x, points.groups, Choices(points)
-    # The instruments' zero points may differ by far more than any planet moves the star.
-    offsets = np.zeros_like(t)
-    for label in set(groups) if groups is not None else ():
-        offsets[groups == label] = np.median(points.y[groups == label])
-    y, points.y = points.y, points.y - offsets
+    y, points.y = points.y, points.without_offsets()
     scatter = points.noise() / 3 if points.errors is None else float(np.median(points.errors))
     least = scatter * min(0.5, 10 / math.sqrt(len(t)))
     priors = {
@@ -141,13 +141,17 @@ def build(
         choices.count(count),
         periodic=list(angles),
     )
-    noise = noise or ("level" if points.errors is None else "jitter")
+    spread = choices.noise(
+        noise or AUTO, sigma, scatter, (AUTO, "jitter", "level", "known", "student")
+    )
+    if spread is None:
+        spread = Noises(choices, sigma, scatter).for_planets(2 * float(np.median(points.gaps)))
     trend, epoch = choices.background(background, knots), float(t[0] + points.span / 2)
     likelihood = SignalLikelihood(
         t,
         y,
         {"planet": parts.keplerian(epoch)},
-        choices.noise(noise, sigma, scatter, ("jitter", "level", "known", "student")),
+        spread,
         background=trend if groups is None else parts.offsets(groups) + trend,
     )
     choices.note("star_mass", star_mass, "in solar masses")

@@ -5,7 +5,7 @@ still unclear is asked.
 """
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NoReturn
 
@@ -16,6 +16,8 @@ from samsara_torch.errors import DataError
 from samsara_torch.models import headings
 from samsara_torch.models.headings import Heading
 
+INSTRUMENTS, FILTERS = "instruments", "filters"
+"""Kinds of group. Instruments may be told by their labels too, and filters only by a heading."""
 MOST_INSTRUMENTS = 20
 """A column with more distinct values than this measures something."""
 _MOST_COLUMNS = 500
@@ -64,7 +66,7 @@ _NO_DEVIATION = re.compile(
 _WEIGHT = _set("weight weights wt wgt w")
 _INSTRUMENT = re.compile(
     r"(?:ins|inst|instr|instrument|tel|telescope|spectro|spectrograph|spectrometer|group|observer|"
-    r"observatory|facility|site|source|set|dataset)s?(?:name|id|code|no|num|number|index|label)?"
+    r"observatory|facility|site|source|set|dataset|filt|filter|band|passband)s?(?:name|id|code|no|num|number|index|label)?"
 )
 _SPECTROGRAPH = re.compile(
     r"(?i)(?<![a-z])(harps|hires|espresso|coralie|sophie|elodie|carmenes|neid|expres|feros|apf|pfs)"
@@ -143,8 +145,8 @@ class Roles:
     groups: Column | None = None
 
 
-def assign(table: Table, grouped: bool) -> Roles:
-    """The roles of the columns. Only if `grouped` is there one of instruments."""
+def assign(table: Table, grouped: str | None) -> Roles:
+    """The roles of the columns. Only if `grouped` is there one of groups."""
     whole = table.whole or table  # a gap in one column must not hide the values of another
     listed = whole.in_order()
     if len(dict(listed)) < len(listed) or np.iscomplexobj(table.values):
@@ -163,7 +165,12 @@ def assign(table: Table, grouped: bool) -> Roles:
         for name, values in listed
     ]
     texts = [Column(parsed[name], cells[cells != ""]) for name, cells in whole.texts.items()]
-    choice = _Choice(table.source, numbers, texts if grouped else None)
+    choice = _Choice(table.source, numbers, texts if grouped == INSTRUMENTS else None)
+    named = [c for c in (*numbers, *texts) if c.names_instruments and c.few_labels]
+    if grouped == FILTERS and named and len(numbers) - (named[0] in numbers) > 1:
+        choice.numbers = [column for column in numbers if column not in named]
+        found = choice.by_order() if table.positional else choice.by_name()
+        return replace(found, groups=choice.only(named))
     return choice.by_order() if table.positional else choice.by_name()
 
 

@@ -2,14 +2,27 @@
 
 import math
 from dataclasses import replace
+from functools import wraps
 from typing import Any
 
 import numpy as np
+import torch
 from scipy.special import erfcx
+from torch.distributions import Distribution, constraints
 
-from samsara_torch import Model, SignalLikelihood, Species, Table, Template, parts
+from samsara_torch import (
+    LogUniform,
+    Model,
+    SignalLikelihood,
+    Species,
+    Table,
+    Template,
+    TruncatedNormal,
+    parts,
+)
 from samsara_torch.models import measurements
-from samsara_torch.models.choices import Choices, Pair, looks_counted
+from samsara_torch.models.choices import AUTO, Choices, Pair, count_unit, looks_counted
+from samsara_torch.models.noises import Noises, clipping
 
 GAUSSIAN = math.sqrt(math.pi / math.log(16))
 """A Gaussian line's area, over its height times its full width at half maximum."""
@@ -17,24 +30,74 @@ LORENTZIAN = math.pi / 2
 """The same for a Lorentzian."""
 
 
+_ASYMMETRY = 0.3, 0.9
+"""The width and the bound of its normal prior. Most lines are nearly symmetric."""
+_ENOUGH_COUNTS = 20
+"""From this median on, counts are close to Gaussian, and so can have correlated noise."""
+_BEYOND_THE_LIMIT = 10
+"""A line that is clipped may be this many times as high as the data's range."""
+
+
+def gaussian_share(share: np.ndarray) -> np.ndarray:
+    """Of a Voigt line's width, given the Lorentzian's (Olivero & Longbothum 1977)."""
+    return np.sqrt(np.maximum((1 - 0.5346 * share) ** 2 - (0.4654 * share) ** 2, 0))
+
+
+def lorentzian_share(fraction: np.ndarray) -> np.ndarray:
+    """That of the Voigt line which a pseudo-Voigt resembles (Thompson, Cox & Hastings 1987)."""
+    of_area = fraction * LORENTZIAN / (GAUSSIAN + fraction * (LORENTZIAN - GAUSSIAN))
+    shares = np.linspace(0, 1, 1001)
+    return np.interp(of_area, 1.36603 * shares - 0.47719 * shares**2 + 0.11116 * shares**3, shares)
+
+
 def voigt_area(height: np.ndarray, width: np.ndarray, fraction: np.ndarray) -> np.ndarray:
-    gaussian = np.sqrt((1 - 0.5346 * fraction) ** 2 - (0.4654 * fraction) ** 2)
+    gaussian = gaussian_share(fraction)
     return (
         GAUSSIAN * height * width * gaussian / erfcx(math.sqrt(math.log(2)) * fraction / gaussian)
     )
 
 
-SHAPES: dict[str, Any] = {
-    "gaussian": (parts.gaussian, lambda height, width: GAUSSIAN * height * width),
-    "lorentzian": (parts.lorentzian, lambda height, width: LORENTZIAN * height * width),
-    "pseudo_voigt": (
-        parts.pseudo_voigt,
-        lambda height, width, fraction: (
-            height * width * (GAUSSIAN + fraction * (LORENTZIAN - GAUSSIAN))
-        ),
+_MIXED = {
+    "area": lambda height, width, fraction: (
+        height * width * (GAUSSIAN + fraction * (LORENTZIAN - GAUSSIAN))
     ),
-    "voigt": (parts.voigt, voigt_area),
+    "gaussian_width": lambda width, fraction: width * gaussian_share(lorentzian_share(fraction)),
+    "lorentzian_width": lambda width, fraction: width * lorentzian_share(fraction),
 }
+_VOIGT = {
+    "area": voigt_area,
+    "gaussian_width": lambda width, fraction: width * gaussian_share(fraction),
+    "lorentzian_width": lambda width, fraction: width * fraction,
+}
+SHAPES: dict[str, Any] = {
+    "skewed": (parts.skewed_line, _MIXED),
+    "gaussian": (parts.gaussian, {"area": lambda height, width: GAUSSIAN * height * width}),
+    "lorentzian": (parts.lorentzian, {"area": lambda height, width: LORENTZIAN * height * width}),
+    "pseudo_voigt": (parts.pseudo_voigt, _MIXED),
+    "voigt": (parts.voigt, _VOIGT),
+}
+"""Each one's template, and the columns that are derived for its catalogue."""
+
+
+class EitherSign(Distribution):
+    """The prior `size`, with either sign as likely."""
+
+    arg_constraints: dict[str, constraints.Constraint] = {}
+
+    def __init__(self, size: LogUniform) -> None:
+        self.size = size
+        super().__init__(validate_args=False)
+
+    @property
+    def support(self) -> constraints.Constraint:
+        return constraints.interval(-self.size.high, self.size.high)
+
+    def sample(self, sample_shape: Any = ()) -> torch.Tensor:
+        size = self.size.sample(sample_shape)
+        return size.where(torch.rand_like(size) < 0.5, -size)
+
+    def log_prob(self, value: torch.Tensor) -> torch.Tensor:
+        return self.size.log_prob(value.abs()) - math.log(2)
 
 
 def simulated() -> measurements.Measurements:
@@ -46,8 +109,9 @@ def simulated() -> measurements.Measurements:
 
 
 def downward(template: Template) -> Template:
-    def dip(x: Any, height: Any, center: Any, width: Any, fraction: Any = None) -> Any:
-        return -template.function(x, height, center, width, *[fraction] * (fraction is not None))
+    @wraps(template.function)
+    def dip(*x: Any, **parameters: Any) -> Any:
+        return -template.function(*x, **parameters)
 
     return replace(template, function=dip)
 
@@ -55,8 +119,8 @@ def downward(template: Template) -> Template:
 def build(
     data: Table | None = None,
     range: Pair = None,
-    shape: str = "gaussian",
-    dips: bool = False,
+    shape: str = "skewed",
+    dips: bool | None = None,
     count: Any = 1,
     height: Pair = None,
     center: Pair = None,
@@ -68,13 +132,22 @@ def build(
 ) -> Model:
     points = (simulated() if data is None else measurements.read(data)).finished("Peaks", range)
     x, y, choices = points.x, points.y, Choices(points)
-    make, area = choices.among("shape", shape, SHAPES)
-    choices.note("dips", dips, "whether the peaks point down")
+    make, derived = choices.among("shape", shape, SHAPES)
+    if noise is None:
+        few = looks_counted(points) and np.median(y) < _ENOUGH_COUNTS * (count_unit(points) or 1)
+        noise = "poisson" if few else AUTO
+    # Rigid noise would let a dip and a peak that cancel pass for its own misfit.
+    dips = False if dips is None and noise != AUTO else dips
+    choices.note("dips", "null" if dips is None else dips, "true for dips alone, null for both")
     scatter = points.noise() if points.errors is None else float(np.median(points.errors))
     least = scatter * min(1, 20 / math.sqrt(len(x)))  # much lower peaks would be counted unseen
+    clipped = noise == AUTO and np.isfinite(clipping(y)).any()
+    heights = choices.scale(
+        "height", height, least, (_BEYOND_THE_LIMIT if clipped else 2) * np.ptp(y)
+    )
     priors = {
         "center": choices.uniform("center", center, x[0], x[-1]),
-        "height": choices.scale("height", height, least, 2 * float(np.ptp(y))),
+        "height": EitherSign(heights) if dips is None else heights,
         "width": choices.scale(
             "width",
             width,
@@ -83,16 +156,20 @@ def build(
             ", in full at half height",
         ),
     }
-    if "voigt" in shape:
+    if "gaussian_width" in derived:
         priors["fraction"] = (0, 1)
+    if shape == "skewed":
+        priors["asymmetry"] = TruncatedNormal(0, _ASYMMETRY[0], -_ASYMMETRY[1], _ASYMMETRY[1])
     peaks = Species("peak", priors, choices.count(count))
-    noise = noise or ("poisson" if looks_counted(points) else "level")
+    spread = choices.noise(
+        noise, sigma, scatter, (AUTO, "level", "known", "jitter", "student", "poisson")
+    )
     likelihood = SignalLikelihood(
         x,
         y,
         {"peak": downward(make()) if dips else make()},
-        choices.noise(noise, sigma, scatter, ("level", "known", "jitter", "student", "poisson")),
+        Noises(choices, sigma, scatter).for_spectrum() if spread is None else spread,
         background=choices.background(background, knots, log=noise == "poisson"),
     )
     about = choices.about(on_x=["center"], leading=["center", "height", "width", "area"])
-    return Model(peaks, likelihood, derived={"peak": {"area": area}}, about=about)
+    return Model(peaks, likelihood, derived={"peak": derived}, about=about)

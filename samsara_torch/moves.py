@@ -12,6 +12,7 @@ from samsara_torch.families.partitions.sweeps import ValueDraw
 from samsara_torch.families.signals.moves.block_jump import BlockJump
 from samsara_torch.families.signals.moves.fisher import FisherMutation
 from samsara_torch.families.signals.moves.sweep import FisherSweep
+from samsara_torch.noise.walk import NoiseWalk
 from samsara_torch.proposals.accept import metropolis, stop_at_nan
 from samsara_torch.proposals.base import (
     Birth,
@@ -73,6 +74,7 @@ __all__ = [
     "Mutation",
     "NIWBetaBirth",
     "NeighbourStep",
+    "NoiseWalk",
     "PriorBirth",
     "PriorMutation",
     "Proposal",

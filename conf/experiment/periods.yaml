@@ -9,7 +9,7 @@ model:
   amplitude: null
   background: 1
   knots: null
-  noise: level
+  noise: auto
   sigma: null
 
 run:

@@ -10,7 +10,7 @@ model:
   eccentricity: null
   background: 1
   knots: null
-  noise: null
+  noise: auto
   sigma: null
   star_mass: 1
   time_unit: null

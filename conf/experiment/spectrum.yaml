@@ -4,8 +4,8 @@
 model:
   _target_: samsara_torch.models.spectrum.build
   range: null
-  shape: gaussian
-  dips: false
+  shape: skewed
+  dips: null
   count: 1
   center: null
   height: null

@@ -29,7 +29,8 @@ class Source:
 
     `probability` is the weighted share of draws that hold it. `draws` [n, P] are its parameters in
     those draws, `weights` [n] their weights, summing to 1, and `draw_index` [n] their positions
-    among the draws that the catalogue was built from.
+    among the draws that the catalogue was built from. `harmonics` are the tones at multiples of
+    its frequency, where a catalogue lists those with their fundamental.
     """
 
     probability: float
@@ -38,6 +39,7 @@ class Source:
     draw_index: Ints
     parameters: tuple[str, ...]
     periods: Mapping[str, tuple[float, float]]
+    harmonics: tuple[Source, ...] = ()
 
     @property
     def median(self) -> dict[str, float]:

@@ -1,8 +1,10 @@
 """Users' functions that ask for parameters by name."""
 
 import inspect
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
+
+from torch import Tensor
 
 from samsara_torch.errors import ConfigError
 from samsara_torch.inputs.kinds import grouped
@@ -36,3 +38,15 @@ def check_columns(
                 f"{list(grouped(own))}."
             )
         requested(function, list(dict.fromkeys([*own, *shared])), f"The derived column {name!r}")
+
+
+def taking(names: Sequence[str], function: Callable[[list[Tensor]], Tensor]) -> Callable[..., Any]:
+    """`function` of a list of global parameters, as one that asks for them by their `names`."""
+
+    def by_name(**shared: Tensor) -> Tensor:
+        return function([shared[name] for name in names])
+
+    if all(name.isidentifier() for name in names):  # otherwise it is given all of them
+        arguments = [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY) for name in names]
+        by_name.__signature__ = inspect.Signature(arguments)  # type: ignore[attr-defined]
+    return by_name

@@ -26,10 +26,12 @@ class Doubts(NamedTuple):
     Args:
         problems: The run has not converged while there is one of these.
         cautions: Warnings, which do not block convergence.
+        misfits: Signs that the model does not fit the data, which the verdict puts first.
     """
 
     problems: Sequence[str] = ()
     cautions: Sequence[str] = ()
+    misfits: Sequence[str] = ()
 
 
 class Family:
@@ -198,6 +200,24 @@ class Family:
             society: The chains' present societies.
         """
         return Doubts(cautions=model.cautions)
+
+    def columns(self, model: Model, society: Society) -> dict[str, dict[str, Tensor]]:
+        """By species, more columns [B, S] for its catalogue, which need the whole society.
+
+        Args:
+            model: The model.
+            society: A batch of B societies.
+        """
+        return {}
+
+    def noise(self, model: Model, society: Society) -> str | None:
+        """A sentence for the report, on what noise was assumed and found.
+
+        Args:
+            model: The model.
+            society: Draws of equal weight.
+        """
+        return None
 
     def regression(self, model: Model) -> Regression | None:
         """The model as a curve through points, if it is one, for predictions and the fit's plot."""

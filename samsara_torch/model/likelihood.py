@@ -90,6 +90,8 @@ class Likelihood(Placeable):
     """Sentences about the data, for the warnings of every run."""
     own_globals: Mapping[str, Any] = {}
     """Priors of the global parameters that its parts bring. The model's own take their place."""
+    own_species: Sequence[Species] = ()
+    """The species that its parts bring, such as outliers."""
     family = Family()
     """Supplies the default moves, the search and the rest of what suits this kind of problem."""
 
@@ -173,6 +175,7 @@ class Product(Likelihood):
 
     def __init__(self, parts: Sequence[Likelihood]) -> None:
         self.parts, self.own_globals = list(parts), own_globals_of(parts)
+        self.own_species = [species for part in parts for species in part.own_species]
         self.data = numbered([part.data for part in parts])
 
     def connect(self, species: Mapping[str, Species]) -> None:

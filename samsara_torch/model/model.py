@@ -44,7 +44,10 @@ class Model(Placeable):
             of global ones, which they ask for by name.
         about: Words for the report: a `title`, the labels of `x` and `y`, and a list of `notes`.
             If x holds dates, `dates` is the column's entry in `Table.dates`, and `on_x` lists the
-            parameters that are dates too. `leading` lists the columns that tables show first.
+            parameters that are dates too. `leading` lists the columns that tables show first, and
+            `hidden` those that catalogues leave out. `harmonics` maps a species of tones to the
+            data's sampling rate, or to inf, and has its catalogue list a period with its harmonics
+            as one source. `remedy` is the advice given if the noise does not fit.
     """
 
     @limited()
@@ -64,6 +67,7 @@ class Model(Placeable):
         if likelihood.own_globals:
             globals = {**likelihood.own_globals, **(globals or {})}
         members = [species] if isinstance(species, Species) else list(species)
+        members += likelihood.own_species
         if not members or not all(isinstance(member, Species) for member in members):
             raise ConfigError(f"A model takes a Species or a list of them, not {species!r}.")
         names = [member.name for member in members]
@@ -248,11 +252,13 @@ def _likelihood(given: Given | Sequence[Given]) -> Likelihood:
 def _about(given: Mapping[str, Any]) -> dict[str, Any]:
     """`given` as plain values that a run can store."""
     kinds: dict[str, Callable[[Any], Any]] = {
-        **dict.fromkeys(("title", "x", "y"), str),
+        **dict.fromkeys(("title", "x", "y", "remedy"), str),
         **dict.fromkeys(
-            ("notes", "on_x", "leading"), lambda x: [x] if isinstance(x, str) else [*map(str, x)]
+            ("notes", "on_x", "leading", "hidden"),
+            lambda x: [x] if isinstance(x, str) else [*map(str, x)],
         ),
         "dates": lambda pair: [*map(float, pair)],
+        "harmonics": lambda rates: {str(name): float(rate) for name, rate in rates.items()},
     }
     if unknown := [key for key in given if key not in kinds]:
         raise ConfigError(f"about takes the keys {list(kinds)}, and not {unknown[0]!r}.")

@@ -33,5 +33,17 @@ class Regression:
         return society.new_zeros(len(self.x))
 
     def sigma(self, society: Society) -> Tensor | None:
-        """The noise's scale [B, n], unless it is correlated."""
+        """The scale [B, n] of the noise's independent part, if it has one."""
+        return None
+
+    def correlated(self, society: Society) -> Tensor | None:
+        """The conditional mean [B, n] of the noise's correlated part, if it has one."""
+        return None
+
+    def scores(self, society: Society) -> Tensor | None:
+        """The residual [B, n] as numbers that are standard normal if the model is right."""
+        return None
+
+    def outliers(self, society: Society) -> Tensor | None:
+        """Above zero [B, n] at the points that each society takes for outliers, if any can be."""
         return None

@@ -148,6 +148,9 @@ INLINE double uniform(Random *random) {
     uint64_t bits = scrambled(random->count += 0x9e3779b97f4a7c15);
     return from_bits(bits >> 12 | bits_of(1)) - (1 - 0x1p-53);
 }
+INLINE double log_uniform(Random *random, double low, double high) {
+    return low * fast_exp(uniform(random) * fast_log(high / low));
+}
 INLINE int64_t one_of(Random *random, int64_t n) { return (int64_t)(uniform(random) * n); }
 
 static double normal(Random *random) {

@@ -6,7 +6,7 @@ A source declares its arguments as `typedef struct {...} Given;`, and defines
 
 import ctypes
 import re
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
@@ -95,6 +95,16 @@ class Routine:
             setattr(given, name, value.data_ptr())
         if self.run(ctypes.byref(given)):
             raise MemoryError
+
+
+def defined(constants: Mapping[str, float | Sequence[int]]) -> str:
+    """C that defines these numbers, and these lists of whole ones."""
+    return "".join(
+        f"static const int {name}[] = {{{''.join(f'{int(x)}, ' for x in value)}0}};\n"
+        if isinstance(value, Sequence)
+        else f"#define {name} ({value!r})\n"
+        for name, value in constants.items()
+    )
 
 
 @cache

@@ -28,6 +28,8 @@ _EASY_BOOST = 2.5
 globals' moves are then multiplied by up to one plus this."""
 _EASY_ACCEPTANCE = 0.4
 """The acceptance of births that earns the full boost, which is quadratic below it."""
+_SPARE_BIRTHS = 0.01
+"""The rate of births that a mutation makes too, as a share of its own."""
 _BETWEEN_THOROUGH = 4
 """Cheap events per long one (`Mutation.is_thorough`). By default one generation in five is stored,
 so more long ones would go unseen. A random walk of the globals also needs several to keep up."""
@@ -80,7 +82,17 @@ def balanced_rates(
     rates += [m.rate * (for_mutation(m) if m.automatic else 1) for m in plan.mutations]
     for new, rate in zip(plan.mutations, rates[len(plan.births) :], strict=True):
         for i, old in enumerate(plan.moves):
-            if new.automatic and isinstance(old, new.supplants) and old.species is new.species:
+            replaced = isinstance(old, new.supplants) and old.species.name in new.serves()
+            if not (
+                new.automatic
+                and replaced
+                and old is not new
+                and (old.automatic or isinstance(old, Mutation))
+            ):
+                continue
+            if isinstance(old, Birth):  # kept for a run that is resumed without a compiler
+                rates[i] = _SPARE_BIRTHS * rate
+            else:
                 rates[i] *= 0 if new.is_thorough() else max(_LEAST_EARNED, 1 - rate / new.rate)
     for move in plan.repeats:
         if move.automatic:  # an event of several steps takes longer, and would crowd the others out
@@ -92,6 +104,8 @@ def _filled(plan: Plan, rates: list[float]) -> list[float]:
     """`rates`, with enough steps of the globals, or else births, between thorough events."""
     moves = [move for move in plan.moves if move.automatic]
     cheap = [m for m in moves if m.species.name == GLOBALS]
+    if any(isinstance(m, Mutation) and m.is_thorough() for m in cheap):
+        return rates  # long events of the globals take turns with the others
     cheap = cheap or [m for m in moves if isinstance(m, Birth)]
     ticks = {
         move: rate * (1 + (isinstance(move, Birth) and not plan.tabled))

@@ -377,6 +377,10 @@ class Mutation(Move):
         """Whether an event satisfies detailed balance, as `Surrogate` needs. One proposal does."""
         return type(self).step is Mutation.step
 
+    def serves(self) -> Sequence[str]:
+        """The species that `supplants` and `is_thorough` speak of."""
+        return [self.species.name]
+
     def room(self) -> dict[str, int]:
         """The slots that it needs, by species. Each chain is sure of one empty slot anyway."""
         return {}

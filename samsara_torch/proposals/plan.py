@@ -79,7 +79,7 @@ class Plan(Placeable):
 
     def is_thorough(self) -> bool:
         """Whether every species has a mutation that renews most of it in one event."""
-        served = {move.species.name for move in self.mutations if move.is_thorough()}
+        served = {name for move in self.mutations if move.is_thorough() for name in move.serves()}
         return served == set(self.model.species)
 
     def room(self) -> dict[str, int]:

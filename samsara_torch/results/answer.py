@@ -87,6 +87,8 @@ def sentence(name: str, entry: Mapping[str, Any], catalog: Catalog | None) -> st
     if catalog is None:
         return text
     sure = sum(source.probability > SURE for source in catalog)
+    if harmonics := sum(h.probability > SURE for source in catalog for h in source.harmonics):
+        text += f" It includes {harmonics} sure harmonics, which are listed with their fundamental."
     return f"{text} The catalogue has {sure or 'none'} with a probability above {SURE:.0%}."
 
 
@@ -95,6 +97,8 @@ def as_html(summary: Mapping[str, Any], catalogs: Iterable[Catalog]) -> str:
     warnings, by_name = summary["warnings"], {catalog.species: catalog for catalog in catalogs}
     if not summary["converged"]:
         colour, verdict = "#b3261e", "NOT CONVERGED. Do not rely on these numbers."
+    elif not summary["fits"]:
+        colour, verdict = "#b3261e", "Converged, but THE MODEL DOES NOT FIT THE DATA."
     elif warnings:
         colour, verdict = "#9a6700", "Converged, with warnings. Read them before you rely on it."
     else:
@@ -107,7 +111,7 @@ def as_html(summary: Mapping[str, Any], catalogs: Iterable[Catalog]) -> str:
     for name, entry in summary["species"].items():
         if entry["count"]:
             parts.append(f"<p>{plain(sentence(name, entry, by_name.get(name)))}</p>")
-    return "".join(parts)
+    return "".join(parts) + f"<p>{plain(summary.get('noise', ''))}</p>" * ("noise" in summary)
 
 
 def count_rows(name: str, entry: Mapping[str, Any], most: int = 12) -> Rows:

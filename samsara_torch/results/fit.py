@@ -13,6 +13,7 @@ from samsara_torch.model.draws import Draws
 from samsara_torch.model.randomness import seeded
 from samsara_torch.model.regression import Regression
 from samsara_torch.model.society import Society
+from samsara_torch.noise import checks
 from samsara_torch.results.derived import bands, evaluate
 from samsara_torch.storage.trees import Tree
 
@@ -34,6 +35,8 @@ _COMPONENTS = 40
 """The most sources that are drawn so. More could not be told apart."""
 _FOLDS = 6
 """The most periodic sources that get a folded panel."""
+_LAGS = 40
+"""Of the residual's autocorrelation."""
 _RESOLVED = 8
 """Points per period, below which a line through them would mislead."""
 
@@ -43,13 +46,45 @@ def _spread(weights: np.ndarray, size: int) -> np.ndarray:
     return weights.cumsum().searchsorted((np.arange(size) + 0.5) / size * weights.sum())
 
 
+def even(draws: Draws, size: int) -> Society:
+    """About `size` of the `draws`, with equal weights."""
+    size = int(np.clip(size, _FEWEST_DRAWS, _MOST_DRAWS))
+    return draws.society.rows(torch.from_numpy(_spread(draws.weights.ravel(), size)))
+
+
 def _alone(society: Society, name: str, source: Source, size: int) -> Society:
-    """`size` draws in which the species holds nothing but the `source`."""
-    members, population = _spread(source.weights, size), society[name]
-    values = torch.from_numpy(source.draws[members, None, : len(population.names)])
-    alive = torch.ones(values.shape[:2], dtype=torch.bool)
-    rows = society.rows(torch.from_numpy(source.draw_index[members]))
-    return rows.replace(name, population.like(values, alive))
+    """`size` draws in which the species holds nothing but the `source`, with its harmonics."""
+    index, population = source.draw_index[_spread(source.weights, size)], society[name]
+    values, alive = [], []
+    for member in (source, *source.harmonics):
+        own = member.draw_index.searchsorted(index).clip(max=len(member.draws) - 1)
+        values.append(member.draws[own, : len(population.names)])
+        alive.append(member.draw_index[own] == index)
+    alone = population.like(*(torch.from_numpy(np.stack(x, 1)) for x in (values, alive)))
+    return society.rows(torch.from_numpy(index)).replace(name, alone)
+
+
+def _noise(regression: Regression, society: Society) -> Tree:
+    """The posterior means of what the model says of the noise at each point, where it does."""
+    tree: Tree = {}
+    with torch.no_grad():
+        few = society.rows(slice(None, None, max(1, society.size // _FEWEST_DRAWS)))
+        sigma, scores = regression.sigma(few), regression.scores(few)
+        for key, found in (
+            ("correlated", regression.correlated(few)),
+            ("outliers", regression.outliers(society)),
+        ):
+            if found is not None:
+                tree[key] = (found > 0 if key == "outliers" else found).double().mean(0).numpy()
+    tree["sigma"] = None if sigma is None else np.median(sigma.numpy(), 0)
+    if scores is not None:
+        ordered, lags = (
+            checks.in_order(scores.numpy(), regression.x),
+            min(_LAGS, len(regression.x) // 4),
+        )
+        tree["autocorrelation"] = checks.autocorrelation(ordered, lags).mean(0)
+        tree["scores"] = scores.mean(0).numpy()
+    return tree
 
 
 def _period(source: Source) -> float | None:
@@ -74,8 +109,7 @@ def picture(regression: Regression, draws: Draws, catalogs: Iterable[Catalog]) -
 
     grid = np.linspace(x.min(), x.max(), _EVEN)
     grid = np.unique(x if len(x) > 2 * _EVEN else np.concatenate([x, grid]))
-    size = int(np.clip(_NUMBERS // len(grid), _FEWEST_DRAWS, _MOST_DRAWS))
-    society = draws.society.rows(torch.from_numpy(_spread(draws.weights.ravel(), size)))
+    society = even(draws, _NUMBERS // len(grid))
     at: np.ndarray | None = grid
     try:
         total = along(regression.total, society, at)
@@ -84,15 +118,13 @@ def picture(regression: Regression, draws: Draws, catalogs: Iterable[Catalog]) -
         total = along(regression.total, society, at)
     index = np.arange(len(x)) if at is None else grid.searchsorted(x)
     y = regression.y - evaluate(regression.offsets, society, len(x)).mean(0)
-    with torch.no_grad():
-        sigma = regression.sigma(society.rows(slice(None, None, max(1, size // _FEWEST_DRAWS))))
     tree: Tree = {
         "x": x,
         "y": y,
         "fitted": total.mean(0)[index],
-        "sigma": None if sigma is None else np.median(sigma.numpy(), 0),
+        **_noise(regression, society),
         "grid": grid,
-        "total": bands(total, np.ones(size)),
+        "total": bands(total, np.ones(society.size)),
         "resolved": True,
         "components": [],
         "folds": [],
@@ -119,6 +151,7 @@ def picture(regression: Regression, draws: Draws, catalogs: Iterable[Catalog]) -
                 part, _alone(draws.society, name, source, _MOST_DRAWS), middle + period * phase
             )
             entry |= {"period": period, "probability": source.probability, "epoch": middle}
-            entry |= {"y": y - tree["fitted"] + curve[index], "phase": phase}
+            entry |= {"y": y - tree["fitted"] - tree.get("correlated", 0) + curve[index]}
+            entry["phase"] = phase
             tree["folds"].append(entry | bands(cycle, np.ones(len(cycle))))
     return tree

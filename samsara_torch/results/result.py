@@ -7,8 +7,10 @@ from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import torch
 from numpy.typing import ArrayLike
 
+from samsara_torch.catalog.harmonics import with_harmonics
 from samsara_torch.catalog.sources import Catalog, build_catalog
 from samsara_torch.diagnostics.weighted import unwrapped, weighted_quantile
 from samsara_torch.errors import ConfigError
@@ -28,6 +30,8 @@ from samsara_torch.storage.trees import Tree
 if TYPE_CHECKING:
     import pandas as pd
 
+_DESCRIBED = 2**20
+"""Draws times points from which the noise is described."""
 _SHOWN = 20
 """Sources of a species in a notebook."""
 
@@ -81,6 +85,8 @@ class Result(Posterior):
         summary = summarise(self._header, self._checkpoint["progress"], self._monitor)
         for name, occupied in self._derived["occupied"].items():
             summary["species"][name]["occupied"] = occupied
+        if noise := self._derived.get("noise"):
+            summary["noise"] = noise
         if GLOBALS in self._species and self.draws:
             values, weights = self.individuals(GLOBALS)
             summary["globals"] = {
@@ -92,6 +98,11 @@ class Result(Posterior):
     @property
     def converged(self) -> bool:
         return self.summary["converged"]
+
+    @property
+    def fits(self) -> bool:
+        """False if the residuals fail a posterior predictive check. The warnings say which."""
+        return self.summary["fits"]
 
     @property
     def warnings(self) -> list[str]:
@@ -163,17 +174,20 @@ class Result(Posterior):
         if name in self._catalogs and not (derived or given):
             return self._catalogs[name]
         draws = self._restricted(self._sorted_draws, given) if given else self._sorted_draws
-        values = draws.values(name)
+        values, hidden = draws.values(name), self._about.get("hidden", ())
+        kept = [i for i, key in enumerate(parameters) if key not in hidden]
         catalog = build_catalog(
-            values.reshape(-1, *values.shape[2:]),
+            values.reshape(-1, *values.shape[2:])[..., kept],
             draws.weights.ravel(),
-            parameters,
+            [parameters[i] for i in kept],
             species=name,
-            periods=self.periods(name),
-            log_scale=self.positive(name),
+            periods={key: x for key, x in self.periods(name).items() if key not in hidden},
+            log_scale=[key for key in self.positive(name) if key not in hidden],
         )
         more = self._columns.get(name, {}) | columns.evaluated(derived or {}, draws.society, name)
         catalog = columns.extended(catalog, draws.society, more)
+        if name in self._about.get("harmonics", ()):
+            catalog = with_harmonics(catalog, self._about["harmonics"][name])
         catalog = replace(catalog, dates=answer.dated(self._about))
         if not (derived or given):
             self._catalogs[name] = catalog
@@ -191,10 +205,11 @@ class Result(Posterior):
             stored = self._derived.get("columns")
             fits = stored and np.array_equal(stored["generations"], self._sorted_draws.generations)
             return stored["species"] if stored and fits else {}
-        society, found = self._sorted_draws.society, {}
+        society = self._sorted_draws.society
+        found = columns.of_family(self._model, society)
         for name, functions in self._model.derived.items():
             try:
-                found[name] = columns.evaluated(functions, society, name)
+                found[name] = found.get(name, {}) | columns.evaluated(functions, society, name)
             except ConfigError as error:  # a mistake in one must not cost the catalogue
                 log.warning("%s", error)
         return found
@@ -210,7 +225,12 @@ class Result(Posterior):
         """What else needs the model's code, to be stored for whoever opens the run without it."""
         assert self._model is not None
         tree: Tree = {}
-        if self._model.derived:
+        with torch.no_grad():
+            tree["noise"] = self._model.family.noise(
+                self._model,
+                fit.even(self._sorted_draws, _DESCRIBED // (self._model.likelihood.size or 1)),
+            )
+        if self._columns:
             generations = self._sorted_draws.generations
             tree["columns"] = {"generations": generations, "species": self._columns}
         if picture and self._model.family.regression(self._model) is not None:

@@ -36,7 +36,9 @@ def summarise(header: Tree, progress: Tree, monitor: Monitor) -> dict[str, Any]:
     warmup, doubts = progress.get("warmup", {}), progress.get("doubts", {})
     usual = [move for move in moves if move["move"] not in header["seldom_accepted"]]
     problems = verdict.problems(monitor, warmup, doubts.get("problems", ()))
-    warnings = problems + verdict.cautions(monitor, species, usual) + doubts.get("cautions", [])
+    misfits = doubts.get("misfits", [])
+    warnings = problems + misfits + verdict.cautions(monitor, species, usual)
+    warnings += doubts.get("cautions", [])
     if disagreement := progress.get("disagreement"):
         warnings.append(f"{disagreement} So all these draws are from torch.")
     target = progress["target_ess"]
@@ -66,6 +68,7 @@ def summarise(header: Tree, progress: Tree, monitor: Monitor) -> dict[str, Any]:
     }
     summary = {
         "converged": not problems,
+        "fits": not misfits,
         "warnings": warnings,
         "stopped_by": progress["stopped_by"],
         "chains": header["chains"],
@@ -111,6 +114,7 @@ def effort(summary: Mapping[str, Any]) -> list[str]:
     seconds, stop = summary["sampling_seconds"], summary["stopped_by"]
     lines = [
         ("Converged. " if summary["converged"] else "NOT CONVERGED. ")
+        + "THE MODEL DOES NOT FIT THE DATA. " * (not summary["fits"])
         + (f"The run stopped because {_STOPS[stop]}." if stop else "The run has not ended."),
         f"{summary['events']:,} events in {seconds:.1f} s "
         f"({summary['events'] / (seconds or 1):,.0f}/s)"
@@ -134,7 +138,7 @@ def effort(summary: Mapping[str, Any]) -> list[str]:
 
 
 def as_text(summary: dict[str, Any]) -> str:
-    lines = effort(summary)
+    lines = effort(summary) + [summary.get("noise", "")] * ("noise" in summary)
     for name, entry in summary["species"].items():
         ess = f", ESS {entry['ess']:,.0f}" if entry["ess"] else ""
         lines += [

@@ -16,13 +16,13 @@ from samsara_torch.families.partitions.search import scatter
 from samsara_torch.families.partitions.species import Partition
 from samsara_torch.families.partitions.sweeps import ValueDraw
 from samsara_torch.families.partitions.voronoi import Voronoi
-from samsara_torch.model import whiteness
 from samsara_torch.model.family import Doubts, Family
 from samsara_torch.model.likelihood import Curve
 from samsara_torch.model.model import Model
 from samsara_torch.model.regression import Regression
 from samsara_torch.model.society import Society
 from samsara_torch.model.species import Species
+from samsara_torch.noise import checks
 from samsara_torch.proposals.base import Birth, Mutation
 from samsara_torch.proposals.mutations import GaussianMutation
 
@@ -84,17 +84,18 @@ class Partitions(Family):
         return found
 
     def doubts(self, model: Model, society: Society) -> Doubts:
-        likelihood, found = model.likelihood, list(model.cautions)
+        likelihood, found = model.likelihood, []
         if isinstance(likelihood, FieldLikelihood):
-            society, sets = society.rows(slice(whiteness.CHAINS)), likelihood.noise.sets
+            society, sets = society.rows(slice(checks.CHAINS)), likelihood.noise.sets
             precision = likelihood.noise.precision(society)[0]
             white = likelihood.prepare(society)["residual"] * precision.sqrt()
             ordered = likelihood.direct and len(likelihood.partition.axes) == 1
             x = likelihood.points[:, 0] if ordered else None
             for each, part in zip(sets, white.split([len(s.values) for s in sets], 1), strict=True):
-                texts = whiteness.cautions(part, each.number, x) if each.number else []
+                given = x, None, each.unknown is not None, model.about.get("remedy")
+                texts = checks.misfits(part, each.number, *given) if each.number else []
                 found += [f"{text} (In {each.name}.)" if sets[1:] else text for text in texts]
-        return Doubts(cautions=found)
+        return Doubts(cautions=model.cautions, misfits=found)
 
     def regression(self, model: Model) -> Regression | None:
         likelihood = model.likelihood

@@ -22,6 +22,7 @@ from samsara_torch.model.model import Model
 from samsara_torch.model.regression import Regression
 from samsara_torch.model.society import GLOBALS, Society
 from samsara_torch.model.species import Species
+from samsara_torch.noise import posterior, walk
 from samsara_torch.proposals.base import Birth, Mutation
 from samsara_torch.proposals.learned import LearnedBirth
 from samsara_torch.proposals.split import SplitMerge
@@ -56,14 +57,19 @@ class Signals(Family):
         return JointLikelihood(parts) if len(parts) > len(others) else None
 
     def births(self, model: Model, species: Species, tempered: bool) -> Sequence[Birth]:
-        if not (species in _signals(model) and chart_of(model, species).periods):
+        if species in _signals(model) and chart_of(model, species).periods:
+            birth = LearnedBirth(rate=0.05)  # `BlockJump` makes most of the births
+        elif species.name in getattr(likelihood_of(model).law, "species", ()):
+            birth = LearnedBirth()
+        else:
             return ()
-        birth = LearnedBirth(rate=0.05)  # `BlockJump` makes most of the births
         birth.seldom_accepted = True
         return [birth]
 
     def mutations(self, model: Model, species: Species, tempered: bool) -> Sequence[Mutation]:
         likelihood = likelihood_of(model)
+        if moves := walk.default_moves(model, species):
+            return moves
         if not likelihood.is_signal(species.name):
             # A Fisher matrix knows nothing of what the globals do to templates or to correlations.
             elsewhere = likelihood.coupled or (likelihood.law is not None and likelihood.law.names)
@@ -72,7 +78,7 @@ class Signals(Family):
             )
             return [FisherMutation(rate=2)] if shaped else ()
         chart = chart_of(model, species)
-        moves: list[Mutation] = [FisherSweep(rate=0.4)]
+        moves = [FisherSweep(rate=0.4)]
         if chart.periods:
             moves.append(BlockJump())
         if chart.periods and chart.amplitude and chart.subspace.size <= 2:
@@ -86,12 +92,13 @@ class Signals(Family):
         return search.search(model, society, beta, max_count)
 
     def maps_modes(self, model: Model) -> bool:
-        # Separate sources would have too many joint modes.
-        return not (search.has_side_peaks(model) or _windowed(model))
+        # Separate sources would have too many joint modes, and so would outliers and parts of noise.
+        return not (search.has_side_peaks(model) or _windowed(model) or walk.owner(model))
 
     def wants_death_rates(self, model: Model) -> bool:
         # A block jump makes its own births and deaths.
-        return not any(chart_of(model, species).periods for species in _signals(model))
+        jumps = any(chart_of(model, species).periods for species in _signals(model))
+        return not (jumps or getattr(likelihood_of(model).law, "species", ()))
 
     def whitened(self, model: Model, society: Society) -> tuple[Tensor, Tensor] | None:
         likelihood = likelihood_of(model)
@@ -99,12 +106,34 @@ class Signals(Family):
         return None if _windowed(model) or correlated else likelihood.misfit(society)
 
     def doubts(self, model: Model, society: Society) -> Doubts:
-        problems, cautions = residuals.doubts(model, society)
-        return Doubts(problems, [*model.cautions, *cautions])
+        found = residuals.doubts(model, society)
+        return found._replace(cautions=[*model.cautions, *found.cautions])
+
+    def catalogued(self, model: Model) -> Sequence[str]:
+        return walk.catalogued(model)
+
+    def columns(self, model: Model, society: Society) -> dict[str, dict[str, Tensor]]:
+        likelihood, law = likelihood_of(model), walk.covariance_of(model)
+        if law is None or law.changes is None:
+            return {}
+
+        def background(x: Tensor, coefficients: Tensor) -> Tensor | float:
+            if likelihood.linear is None or not coefficients.shape[1]:
+                return 0.0
+            basis = likelihood.linear.basis(x.flatten(), False).unflatten(0, x.shape)
+            return (basis * coefficients[:, None]).sum(2)
+
+        residual = likelihood.left(society) * law.scale
+        return {law.changes.name: posterior.change_columns(law, society, residual, background)}
+
+    def noise(self, model: Model, society: Society) -> str | None:
+        return residuals.noise_sentence(model, society)
 
     def chain_range(self, model: Model) -> tuple[int, float]:
         costs = (chart_of(model, s).cost * len(s.names) for s in _signals(model))
-        return 0, _MOST_CHAINS // (1 + (max(costs, default=0) >= _EXPENSIVE))
+        return 0, _MOST_CHAINS // (
+            1 + bool(walk.owner(model) or max(costs, default=0) >= _EXPENSIVE)
+        )
 
     def chart(self, model: Model, species: Species, amplitude: str | None) -> Chart:
         if likelihood_of(model).terms_of(species.name):

@@ -9,29 +9,35 @@ from samsara_torch.families.signals.filters import peaks
 from samsara_torch.families.signals.model.likelihood import likelihood_of
 from samsara_torch.families.signals.model.noise import SpectralNoise
 from samsara_torch.families.signals.moves.surrogate import approximation
-from samsara_torch.model import whiteness
 from samsara_torch.model.family import Doubts
 from samsara_torch.model.model import Model
 from samsara_torch.model.society import Edit, Society
 from samsara_torch.model.species import Species
 from samsara_torch.model.state import State, Trial
+from samsara_torch.noise import checks, description
+from samsara_torch.noise.covariance import Covariance
 
 _LOUD = 10.0
 """Log odds for one more source. A chain in equilibrium shows such odds once in e^10 states."""
+_CHAINS = 3
+"""Chains whose residuals are searched for one more source."""
+_PRIOR_DRAWS = 256
+"""Enough for a quartile of the prior."""
 _THIN = 0.3
 """A bank with less of the templates that it needs is likely to miss a source."""
 
 
 def doubts(model: Model, society: Society) -> Doubts:
-    society = society.rows(slice(whiteness.CHAINS))
+    society = society.rows(slice(checks.CHAINS))
     society = Society({n: society[n].resized(society[n].slots + 1) for n in society})
     state, problems, cautions = State.of(model, society, society.new_zeros() + 1), [], []
+    few = State.of(model, society.rows(slice(_CHAINS)), state.beta[:_CHAINS])
     for species in model.species.values():
         if species.count.fixed or not likelihood_of(model).is_signal(species.name):
             continue
         if not (chart_of(model, species).measured and chart_of(model, species).periods):
             continue
-        if (missed := _missed(model, species, state)) is not None:
+        if (missed := _missed(model, species, few)) is not None:
             problems.append(
                 f"The residual still holds a loud {species.name} ({missed}), which no chain has "
                 "taken up. Use warmup.search=true and mutation=auto, or raise "
@@ -43,7 +49,7 @@ def doubts(model: Model, society: Society) -> Doubts:
                 f"{species.name}, so it may have missed a source. Narrow the priors, or for a "
                 "chirp name the Template's roles."
             )
-    return Doubts(problems, cautions + _misfit(model, state))
+    return Doubts(problems, cautions, _misfit(model, state))
 
 
 def _missed(model: Model, species: Species, state: State) -> str | None:
@@ -72,4 +78,21 @@ def _misfit(model: Model, state: State) -> list[str]:
     noise, x = likelihood.noise, likelihood.x
     ordered = x.ndim == 1 and not (noise.complex or isinstance(noise, SpectralNoise))
     white = likelihood.scores(state).where(noise.used, 0)
-    return whiteness.cautions(white, int(noise.used.sum()), x if ordered else None)
+    law, size = likelihood.law, int(noise.used.sum())
+    size = int(law.seen.sum()) - len(law.basis) if isinstance(law, Covariance) else size
+    learned = likelihood.noisy or bool(law and law.names)
+    return checks.misfits(
+        white, size, x if ordered else None, law, learned, model.about.get("remedy")
+    )
+
+
+def noise_sentence(model: Model, society: Society) -> str:
+    likelihood = likelihood_of(model)
+    law = likelihood.law
+    if isinstance(law, Covariance):
+        prior = model.draw(_PRIOR_DRAWS, dict.fromkeys(model.species, 1), seed=0)
+        return description.described(law, prior, society, likelihood.left(society) * law.scale)
+    if law is not None:
+        return f"The noise was taken to be {law.label}."
+    kind = "stationary" if isinstance(likelihood.noise, SpectralNoise) else "independent"
+    return f"The noise was taken to be {kind} and Gaussian, {'as fitted' if likelihood.noisy else 'as given'}."

@@ -27,6 +27,7 @@ from samsara_torch.model.society import Society, select
 from samsara_torch.model.species import Species
 from samsara_torch.model.state import State
 from samsara_torch.model.switches import Switches
+from samsara_torch.noise.fit import NoiseFit
 
 _WORTH = 18.0
 """The gain in log-likelihood that a source must bring to be kept here: an SNR of 6."""
@@ -60,18 +61,20 @@ _SPARE_SLOTS = 3
 """Extra slots added when they run out, since resizing recomputes every template."""
 _COSTLY_SEARCHES = 3
 """Templates with an orientation need many calls, so the chains share this many searches."""
+_UNDER_WHITE_NOISE = 24
+"""Sources that are added before the noise may be correlated. Red noise would give hundreds."""
 _AGREED = 10.0
 """A shared search is used only if it ends within this many nats of the best."""
 
 
 def search(model: Model, society: Society, beta: Tensor, max_count: int) -> tuple[Society, int]:
     """A start for each row of `society`, and the number of fits that it took."""
-    costly = has_side_peaks(model)
-    rows = beta.argsort(descending=True, stable=True)[:_COSTLY_SEARCHES] if costly else slice(None)
+    shared = _COSTLY_SEARCHES if has_side_peaks(model) else NoiseFit.searches(model)
+    rows = beta.argsort(descending=True, stable=True)[:shared] if shared else slice(None)
     found = _Search(model, society.rows(rows), beta[rows], max_count)
     with optional():
         found.run()
-    if not costly:
+    if not shared:
         return found.best.society, found.events
     score = found.score(found.best)
     good = (score >= score.max() - _AGREED).nonzero()[:, 0]
@@ -99,7 +102,8 @@ class _Search:
 
     def __init__(self, model: Model, society: Society, beta: Tensor, max_count: int) -> None:
         self.model, self.likelihood, self.max_count = model, likelihood_of(model), max_count
-        self.best = self.state = State.of(model, society, beta)
+        self.noise = NoiseFit(model, society)
+        self.best = self.state = State.of(model, self.noise.start, beta)
         fitted = [s for s in model.species.values() if self.likelihood.terms_of(s.name)]
         self.signals = [s for s in fitted if self.likelihood.is_signal(s.name)]
         self.others = [s for s in fitted if s not in self.signals and s.count.fixed]
@@ -113,27 +117,38 @@ class _Search:
 
     def score(self, state: State) -> Tensor:
         price = sum(self._price(s, slice(None), state.society[s.name].count) for s in self.signals)
-        score = state.beta * state.cache["total"] - price
+        score = state.beta * state.cache["total"] - price - self.noise.price(state.society)
         return score.where(state.log_prior > -math.inf, -math.inf).nan_to_num(-math.inf)
 
     def run(self) -> None:
         self._finish()
         for species in (s for s in self.signals if s.count.minimum):
             self._choose_required(species)
+        if self.noise.holds_back:
+            self._grow(_UNDER_WHITE_NOISE)
+            self.noise.release()
+            self._finish()
         unsettled = True
         for _ in range(_CYCLES):
-            while not overdue() and self._add(self.signals) and self._finish() > 1:
-                unsettled = True
+            unsettled |= self._grow(math.inf)
             if overdue() or not unsettled:
                 break
             for species in self.signals:
                 self._review(species)
             unsettled = self._finish() > _WORTH / 2
 
+    def _grow(self, most: float) -> bool:
+        """Add sources while that pays, in up to `most` turns. True if it did."""
+        turns = 0
+        while turns < most and not overdue() and self._add(self.signals) and self._finish() > 1:
+            turns += 1
+        return turns > 0
+
     def _finish(self) -> float:
         """Fit the globals, and go on from each chain's best. Returns the largest gain in score."""
         for species in self.others:
             self.state = _fitted_population(self.model, species, self.state)
+        self.state = self.noise.fitted(self.state)
         gain = self.score(self.state) - self.score(self.best)
         old, new = Society.concatenated([self.best.society, self.state.society]), gain > 0
         rows = torch.arange(len(new), device=new.device) + len(new) * new

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from samsara_torch.families.signals.analysis.chart import chart_of
 from samsara_torch.families.signals.filters.base import MatchedFilter, orthonormal, typical
+from samsara_torch.families.signals.model.frames import Whitening
 from samsara_torch.families.signals.model.likelihood import likelihood_of
 from samsara_torch.model.arithmetic import product
 from samsara_torch.model.model import Model
@@ -71,6 +72,8 @@ class Bank(MatchedFilter):
         usual = typical(model)
         state = State.of(model, usual, usual.new_zeros())
         whitening = self.likelihood.frame(state, species.name).whitening
+        whitening = Whitening(whitening.weight) if self.coloured else whitening
+        self.match_probes(self.values)
         self.norms = whitening(self.probes).square().sum(2)
         shape = (self.size, max(1, chart.subspace.size), self.term.width)
         self.bases, self.lengths = values.new_empty(shape, dtype=torch.float32), values[:, 0] * 0
@@ -87,11 +90,13 @@ class Bank(MatchedFilter):
                 species.name,
             )
 
-    def _best_of_each(self, series: Tensor, number: int) -> tuple[Tensor, Tensor]:
-        gains, picks = [], []
-        for part in series.float().split(max(1, _MATCHES // self.size)):
+    def _best_of_each(self, series: Tensor, relative: Tensor, number: int) -> tuple[Tensor, Tensor]:
+        gains, picks, step = [], [], max(1, _MATCHES // self.size)
+        for part, own in zip(series.float().split(step), relative.split(step), strict=True):
             match = (part @ self.bases.flatten(0, 1).T).unflatten(1, self.bases.shape[:2])
-            gain, index = self.chart.subspace.gain(match, self.lengths.float()).topk(number)
+            lengths = self.lengths.float() * (norms := self.norms_of(own))
+            match = match / norms[..., None] if isinstance(norms, Tensor) else match
+            gain, index = self.chart.subspace.gain(match, lengths).topk(number)
             gains.append(gain)
             picks.append(index)
         return self.values[torch.cat(picks)], torch.cat(gains).to(series.dtype)

@@ -13,6 +13,10 @@ from samsara_torch.model.species import Species
 
 _PROBES = 4
 """Templates that show how much louder or quieter a chain's noise is than the filter assumes."""
+_COLOURED_PROBES = 96
+"""Correlated noise is louder for some shapes than for others. Each takes its nearest probe's."""
+_PROBED_NUMBERS = 2**21
+"""Caps the numbers in those, on long data."""
 _RIDGE = 1e-10
 """Added to a Gram matrix, relative to its diagonal, since a basis is degenerate at some shapes."""
 
@@ -29,7 +33,12 @@ class MatchedFilter:
     def __init__(self, model: Model, species: Species) -> None:
         self.model, self.likelihood = model, likelihood_of(model)
         self.chart, self.term = chart_of(model, species), self.likelihood.signal_term(species.name)
-        self.probes = self.term(self.chart.draws[None, :_PROBES], typical(model).globals)
+        self.coloured = self.likelihood.law is not None and self.likelihood.law.correlated
+        most = min(_COLOURED_PROBES, _PROBED_NUMBERS // self.term.width) * self.coloured
+        self.probes = self.term(
+            self.chart.draws[None, : max(_PROBES, most)], typical(model).globals
+        )
+        self.nearest: Tensor | None = None
         self.norms = self.probes.square().sum(2)  # under the noise that the filter assumes
 
     def basis(self, values: Tensor, shared: dict[str, Tensor]) -> Tensor:
@@ -39,6 +48,18 @@ class MatchedFilter:
             lambda units, wanted: self.term.living(units, shared, wanted)[0], values, every
         )
 
+    def match_probes(self, values: Tensor) -> None:
+        """Under correlated noise, note the `nearest` probe [n] to each of `values` [n, P]."""
+        if not self.coloured:
+            return
+        chart, species = self.chart, self.chart.species
+        columns = chart.shape[(chart.lengths > 1) | (chart.lengths.max() == 1)]
+        own, probes = (
+            (species.coordinates.forward(x) / species.spread)[:, columns]
+            for x in (values, chart.draws[: self.probes.shape[1]])
+        )
+        self.nearest = torch.cat([torch.cdist(x, probes).argmin(1) for x in own.split(2**16)])
+
     def best(self, frame: Frame, number: int) -> tuple[Tensor, Tensor]:
         """Each row's best templates, best first: individuals [R, n, P] and their gains [R, n].
 
@@ -46,16 +67,22 @@ class MatchedFilter:
         parameters, to within the filter's approximations.
         """
         probes = frame.whitening.of_noise(self.probes.expand(len(frame.chain), -1, -1))
-        level = (probes.square().sum(2) / self.norms).nanmean(1, keepdim=True).nan_to_num(1)
+        levels = probes.square().sum(2) / self.norms
+        level = levels.nanmean(1, keepdim=True).nan_to_num(1)
         series = frame.whitening.transposed(frame.residual) / level
-        values, gain = self._best_of_each(series, min(number, self.size))
+        relative = (levels / level).nan_to_num(1).sqrt().float()
+        values, gain = self._best_of_each(series, relative, min(number, self.size))
         return values.nan_to_num(-torch.inf).clamp(*self.chart.species.limits), gain * level
 
-    def _best_of_each(self, series: Tensor, number: int) -> tuple[Tensor, Tensor]:
-        found = [self._best(one, number) for one in series]
+    def norms_of(self, relative: Tensor) -> Tensor | float:
+        """The factors [..., n] on the templates' norms, given the `relative` ones of the probes."""
+        return 1.0 if self.nearest is None else relative[..., self.nearest]
+
+    def _best_of_each(self, series: Tensor, relative: Tensor, number: int) -> tuple[Tensor, Tensor]:
+        found = [self._best(*row, number) for row in zip(series, relative, strict=True)]
         return torch.stack([x for x, _ in found]), torch.stack([gain for _, gain in found])
 
-    def _best(self, series: Tensor, number: int) -> tuple[Tensor, Tensor]:
+    def _best(self, series: Tensor, relative: Tensor, number: int) -> tuple[Tensor, Tensor]:
         """Individuals [n, P] and gains [n] for one `series` [m], times the inverse covariance."""
         raise NotImplementedError
 

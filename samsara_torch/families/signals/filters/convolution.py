@@ -29,7 +29,7 @@ class Convolution(MatchedFilter):
         lengths = basis.square().sum(2).mean(1, keepdim=True).sqrt()
         self.lengths, self.scale = lengths, noise.scale[:: support.stride]
 
-    def _best(self, series: Tensor, number: int) -> tuple[Tensor, Tensor]:
+    def _best(self, series: Tensor, relative: Tensor, number: int) -> tuple[Tensor, Tensor]:
         support = self.support
         strides = [1] * (len(support.window) - 1) + [support.stride]
         padding = []

@@ -137,15 +137,20 @@ class Periodogram(MatchedFilter):
         self.usual_norm = norms.mean()  # taken out first, to stay within single precision
         self.correction = (self.usual_norm / norms).float()
         self.unit_norms = (abs(self.chart.subspace.unit) * norms).float()
+        if self.coloured:
+            self.match_probes(
+                tones.individuals(self.frequencies.clamp(min=width), 0 * self.frequencies + last)
+            )
 
-    def _best(self, series: Tensor, number: int) -> tuple[Tensor, Tensor]:
+    def _best(self, series: Tensor, relative: Tensor, number: int) -> tuple[Tensor, Tensor]:
         weighed = self.likelihood.noise.weigh(series[None]).reshape(-1, len(self.grid)).sum(0)
         gridded = self.unchirp.new_zeros((len(self.chirps), self.length))
         gridded.index_add_(1, self.grid, (weighed / self.usual_norm).float() * self.unchirp)
         spectrum = torch.fft.fft(gridded).index_select(1, self.aliases)
-        snr = spectrum.real.square().add_(spectrum.imag.square()).sqrt_().mul_(self.correction)
+        snr, norms = spectrum.real.square().add_(spectrum.imag.square()), self.norms_of(relative)
+        snr = snr.sqrt_().mul_(self.correction / norms)
         if self.tones.amplitudes:
-            gain = self.chart.subspace.gain(snr[..., None], self.unit_norms)
+            gain = self.chart.subspace.gain(snr[..., None], self.unit_norms * norms)
         else:
             gain = snr.square() / 2
         gain, cell = gain.flatten().topk(number)

@@ -161,7 +161,7 @@ class SlidingBank(MatchedFilter):
         parts = series.float().view(self.layout)[:, index.where(inside, 0)] * inside[..., None]
         return parts.movedim(0, 1).flatten(1)
 
-    def _best(self, series: Tensor, number: int) -> tuple[Tensor, Tensor]:
+    def _best(self, series: Tensor, relative: Tensor, number: int) -> tuple[Tensor, Tensor]:
         gains, values, slides = [], [], []
         for stretch, shifts, chunks in zip(self.stretches, self.shifts, self.chunks, strict=True):
             windows, own = self._windows(series, stretch, shifts), torch.cat([x for x, _ in chunks])

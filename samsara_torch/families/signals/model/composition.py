@@ -1,7 +1,9 @@
 """What the data are made of: the noise, and a term for each template, background and variance."""
 
+import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 
 import torch
@@ -11,17 +13,20 @@ from torch import Tensor
 from samsara_torch.errors import ConfigError
 from samsara_torch.families.signals.model.correlated import CorrelatedLaw, NoiseModel
 from samsara_torch.families.signals.model.formula import Formula
-from samsara_torch.families.signals.model.laws import Law, PoissonLaw
+from samsara_torch.families.signals.model.laws import PoissonLaw
 from samsara_torch.families.signals.model.noise import MarginalNoise, Noise, SpectralNoise
 from samsara_torch.families.signals.model.numpy_formula import NumpyFormula
 from samsara_torch.families.signals.model.series import Series
 from samsara_torch.families.signals.model.templates import NumpyTemplate, Template, Term
 from samsara_torch.families.signals.parts.backgrounds import Background
-from samsara_torch.families.signals.parts.noises import NoisePart
 from samsara_torch.model.likelihood import Curve, Likelihood, find_species
 from samsara_torch.model.memory import limited
 from samsara_torch.model.society import GLOBALS, Society
 from samsara_torch.model.species import Species
+from samsara_torch.noise import posterior
+from samsara_torch.noise.covariance import Covariance
+from samsara_torch.noise.law import Law
+from samsara_torch.noise.terms import NoisePart
 
 Given = Template | Callable[..., Tensor]
 Templates = Mapping[str, Given]
@@ -32,6 +37,8 @@ class Composition(Likelihood):
 
     law: Law | None = None
     """Of the noise, unless that is independent and Gaussian."""
+    replaces_noise = False
+    """True if the globals' stochastic term is the whole spectrum, and not an addition to one."""
 
     @limited()
     def __init__(
@@ -54,8 +61,9 @@ class Composition(Likelihood):
         part = sigma if isinstance(sigma, NoisePart) else None
         if isinstance(sigma, NoisePart):
             sigma = sigma.sigma
+        summed = part is not None and sigma is None
         self.series = series = Series(x, data, sigma, mask)
-        if (part and part.law) or isinstance(background, Background):
+        if summed or (part and part.law) or isinstance(background, Background):
             _require_plain(series)
         self.x, self.cautions = series.x, series.cautions
         self.data = {"x": series.x, "values": series.values, "used": series.used}
@@ -69,7 +77,7 @@ class Composition(Likelihood):
         integrated = False
         if isinstance(background, Background):
             background.check(series)
-            integrated = shape is not None and not stochastic and background.integrable
+            integrated = (summed or shape is not None) and not stochastic and background.integrable
             if not integrated:
                 self.own_globals = background.priors(series) | self.own_globals
             background = None if integrated else background.function(series.x)
@@ -77,7 +85,10 @@ class Composition(Likelihood):
             self.means[GLOBALS] = background
         elif background is not None:
             self.known = series.fixed(background, "background")
-        if integrated:
+        if summed:
+            assert part is not None
+            self._use_covariance(part, self.linear if integrated else None)
+        elif integrated:
             assert self.linear is not None and shape is not None
             widths = series.fixed(shape, "sigma")
             if self.sigma is not None:  # for numbers near one, as below
@@ -85,6 +96,13 @@ class Composition(Likelihood):
             self._use(MarginalNoise(series, widths, self.linear.basis(series.x, True)))
         elif part and part.count:
             self._use(Noise(series, PoissonLaw.guide(series, part.count)))
+        elif spectrum is not None and _takes_parameters(spectrum):
+            if GLOBALS in self.variances:
+                raise ConfigError("With a spectrum of globals, put all global noise into it.")
+            # Any density will do for whitening; that of the data as white noise keeps it near one.
+            usual = 2 * (series.step() or 1) * (float(series.values.abs().square().mean()) or 1)
+            self.variances[GLOBALS], self.replaces_noise = spectrum, True
+            self._use(SpectralNoise(series, usual))
         elif spectrum is not None:
             self._use(SpectralNoise(series, spectrum))
         elif series.sigma is not None and correlated is None:
@@ -93,20 +111,28 @@ class Composition(Likelihood):
             raise ConfigError("With sigma as a function, put all global noise into that function.")
         else:
             # Any scale will do for whitening; the data's own keeps the numbers near one.
-            scale = series.values.abs().max()
-            self._use(Noise(series, scale.where(scale > 0, 1.0)))
+            self._use(Noise(series, _usual_size(series)))
         self.part = part
         self.groups = next(
             (p.groups for p in (self.linear, part) if p and p.groups is not None), None
         )
-        if stochastic and (correlated or (part and part.count)):
+        if stochastic and (correlated or summed or (part and part.count)):
             raise ConfigError(
                 "This noise has no variance at each point to add to; drop stochastic."
             )
 
+    def _use_covariance(self, part: NoisePart, integrated: Background | None) -> None:
+        series, size = self.series, _usual_size(self.series)
+        self._use(Noise(series, size))
+        basis = None if integrated is None else integrated.basis(series.x, True)
+        given = series.x, series.values, series.used, 1 / float(size), basis
+        self.law = law = Covariance(part.terms, *given)
+        self.own_species = law.own_species
+
     def _use(self, noise: Noise) -> None:
         self.noise = noise
-        self.floor = (torch.ones_like(noise.used) if self.sigma is None else ~noise.used).double()
+        known = self.sigma is None and not self.replaces_noise
+        self.floor = (torch.ones_like(noise.used) if known else ~noise.used).double()
         self.white = noise.whiten((self.data["values"] - self.known)[None, None])[0, 0]
         self.size = len(self.white)
         self.layout = (math.prod(noise.shape[:-1]), len(noise.axis), -1)  # channels, points, parts
@@ -128,12 +154,15 @@ class Composition(Likelihood):
             term.settle(species, self.data["used"])
         if self.part and self.part.law:
             self.law = self.part.law(self.noise, self.data["values"])
+        if self.law:
+            self.law.connect(species)
 
     def connect(self, species: Mapping[str, Species]) -> None:
         self.make_terms(species)
         self.traceable = self.traceable and not any(term.opaque for term in self.terms)
         self.varying = [name for name, member in species.items() if not member.count.fixed]
-        missing = [name for name in species if name != GLOBALS and not self.terms_of(name)]
+        served = GLOBALS, *(self.law.species if self.law else ())
+        missing = [name for name in species if name not in served and not self.terms_of(name)]
         if missing:
             raise ConfigError(f"The species {missing} have no template.")
         self.coupled = any(term.shared for term in self.terms)
@@ -179,7 +208,12 @@ class Composition(Likelihood):
             self.known = self.series.fixed(formula.once(self.x, used), "background")
         if variance is not None:
             if self.sigma is None:
-                raise ConfigError("A stochastic term of 'globals' needs Model(globals=...).")
+                what = (
+                    "spectrum with parameters"
+                    if self.replaces_noise
+                    else "stochastic term of 'globals'"
+                )
+                raise ConfigError(f"A {what} needs Model(globals=...).")
             formula, self.sigma = self._formula(variance, GLOBALS, (), True), None
             noise = Noise(self.series, formula.once(self.x, used).sqrt())
         self._use(noise)
@@ -224,7 +258,9 @@ class Composition(Likelihood):
         for channel, series in enumerate(values):
             for suffix, part in parts.items():
                 suffix += f"_channel_{channel}" if len(values) > 1 else ""
-                for name in [None, *names] if len(names) > 1 else [None] * len(names):
+                for name in (
+                    [None, *names] if len(names) > 1 else [None] * bool(self.terms or self.law)
+                ):
                     function = partial(self._curve, name, channel, part)
                     label = "signal" if name is None else f"{name}_alone"
                     curves[label + suffix] = Curve(x, function, None if name else part(series))
@@ -234,9 +270,10 @@ class Composition(Likelihood):
         self, name: str | None, channel: int, part: Callable[[Tensor], Tensor], society: Society
     ) -> Tensor:
         signal = self.signal(society, name)
-        if name is None and (coefficients := self.integrated(society)) is not None:
-            assert self.linear is not None
-            signal = signal + coefficients @ self.linear.basis(self.x, True).T
+        if name is None and (drawn := self.integrated(society, self.x)) is not None:
+            signal = signal + drawn.background
+            if drawn.coefficients.shape[1] and self.linear:
+                signal = signal + drawn.coefficients @ self.linear.basis(self.x, True).T
         return part(signal.reshape(society.size, -1, len(self.x))[:, channel])
 
     def variance(self, society: Society) -> Tensor:
@@ -247,17 +284,41 @@ class Composition(Likelihood):
             self.floor + society.new_zeros(1),
         )
 
-    def integrated(self, society: Society) -> Tensor | None:
-        """A draw [B, k] of the background's coefficients, if they have been integrated out."""
+    def left(self, society: Society) -> Tensor:
+        """What the templates and any explicit background leave of the data, [B, n]."""
+        return (self.data["values"] - self.signal(society)).where(self.data["used"], 0)
+
+    def integrated(
+        self, society: Society, x: Tensor, mean: bool = False
+    ) -> posterior.Decomposition | None:
+        """A draw, or the `mean`, of what has been integrated out, with its background at `x` [G]."""
+        if isinstance(self.law, Covariance):
+            residual = self.left(society) * self.law.scale
+            return posterior.decomposed(self.law, society, residual, x, mean)
         if not isinstance(self.noise, MarginalNoise):
             return None
-        level = self.variance(society)[:, self.noise.used][:, :1].sqrt()
-        return self.noise.coefficients(self.data["values"] - self.signal(society), level)
+        level = self.variance(society)[:, self.noise.used][:, :1].sqrt() * (not mean)
+        drawn, zeros = self.noise.coefficients(self.left(society), level), society.new_zeros
+        return posterior.Decomposition(drawn, zeros(len(x)), zeros(0), zeros(0), zeros(len(self.x)))
+
+
+def _usual_size(series: Series) -> Tensor:
+    largest = series.values.abs().max()
+    return largest.where(largest > 0, 1.0)
+
+
+def _takes_parameters(spectrum: object) -> bool:
+    """Whether it is a function that needs more than the frequency."""
+    with suppress(TypeError, ValueError):
+        arguments = inspect.signature(spectrum).parameters.values()  # type: ignore[arg-type]
+        needed = (a for a in arguments if a.kind not in (a.VAR_POSITIONAL, a.VAR_KEYWORD))
+        return sum(a.default is a.empty for a in needed) > 1
+    return False
 
 
 def _require_plain(series: Series) -> None:
     if series.values.ndim > 1 or series.values.is_complex() or series.x.ndim > 1:
         raise ConfigError(
-            "The backgrounds in parts, Student's and Poisson's noise, and a NoiseModel need one "
+            "The backgrounds in parts, noise other than white, and a NoiseModel need one "
             "channel of real data along one axis. Give functions of global parameters instead."
         )

@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from samsara_torch.errors import ConfigError
-from samsara_torch.families.signals.model.laws import Law
 from samsara_torch.families.signals.model.noise import Noise
 from samsara_torch.model.placement import Placeable
 from samsara_torch.model.priors import PriorSpec
+from samsara_torch.model.society import Society
+from samsara_torch.noise.law import Law, Parameters
 
 _LONGEST_SIMULATION = 5000
 """Points. Simulating inverts the whitening as a dense matrix."""
@@ -64,6 +65,7 @@ class NoiseModel(Placeable):
 class CorrelatedLaw(Law):
     """A `NoiseModel`, for residuals that have been multiplied by the scale of `noise`."""
 
+    label = "Gaussian, and correlated as its NoiseModel says"
     correlated = True
 
     def __init__(self, model: NoiseModel, noise: Noise, values: Tensor) -> None:
@@ -74,11 +76,10 @@ class CorrelatedLaw(Law):
             )
         self.model, self.names, self.scale = model, tuple(model.priors), noise.scale
 
-    def _named(self, parameters: Tensor | None) -> dict[str, Tensor]:
-        columns = () if parameters is None else parameters[:, None, None].unbind(3)
-        return dict(zip(self.names, columns, strict=True))
+    def _named(self, parameters: Parameters) -> dict[str, Tensor]:
+        return {name: x[:, None, None] for name, x in parameters.items()}
 
-    def whiten(self, series: Tensor, parameters: Tensor | None) -> Tensor:
+    def whiten(self, series: Tensor, parameters: Parameters) -> Tensor:
         white = self.model.whiten(series / self.scale, **self._named(parameters))
         if not isinstance(white, Tensor) or white.shape != series.shape:
             raise ConfigError(
@@ -87,27 +88,28 @@ class CorrelatedLaw(Law):
             )
         return white
 
-    def transposed(self, white: Tensor, parameters: Tensor | None) -> Tensor:
+    def transposed(self, white: Tensor, parameters: Parameters) -> Tensor:
         with torch.inference_mode(False), torch.enable_grad():
             series = torch.zeros_like(white[:, None].clone(), requires_grad=True)
-            own = None if parameters is None else parameters.clone()
+            own = {name: x.clone() for name, x in parameters.items()}
             image = self.model.whiten(series, **self._named(own))
             (found,) = torch.autograd.grad(image, series, white[:, None].clone())
         return found[:, 0] / self.scale
 
     def log_density(
-        self, residual: Tensor, variance: Tensor | None, parameters: Tensor | None
+        self, residual: Tensor, variance: Tensor | None, parameters: Parameters
     ) -> Tensor:
         size = residual.shape[-1]
         white = self.whiten(residual.reshape(len(residual), -1, size), parameters)
         level = self.model.log_det(**self._named(parameters)) / size + math.log(2 * math.pi)
         return (-(white.square() + level) / 2).view_as(residual)
 
-    def draw(self, signal: Tensor, scale: Tensor, parameters: Tensor | None) -> Tensor:
+    def draw(self, signal: Tensor, scale: Tensor, society: Society) -> Tensor:
         if (size := signal.shape[1]) > _LONGEST_SIMULATION:
             raise ConfigError(
                 f"A NoiseModel can be simulated on up to {_LONGEST_SIMULATION} points. Draw the "
                 "noise yourself, and add it to model.simulate(noise=False)."
             )
+        parameters = self.parameters(society, None)
         matrix = self.whiten(self.scale.diag().expand(len(signal), size, size), parameters).mT
         return signal + torch.linalg.solve(matrix, torch.randn_like(signal))

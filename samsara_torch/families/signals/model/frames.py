@@ -8,21 +8,27 @@ Shapes: C chains, S slots, K individuals, P parameters, m numbers in all the dat
 template, and B global parameters of the background.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from samsara_torch.families.signals.model.laws import Law
 from samsara_torch.families.signals.model.support import Windows
 from samsara_torch.families.signals.model.templates import Term
 from samsara_torch.model.society import GLOBALS, Society
+from samsara_torch.noise.covariance import Covariance
+from samsara_torch.noise.law import Law, Parameters
+
+_GATHERED = 2**22
+"""Numbers of a law's parameters that are copied out for their rows at a time."""
 
 Approximation = dict[str, Tensor]
 """What a frame may assume of the noise and the background. A move freezes it in warm-up.
 
     outliers [m]     multiplies each number's precision, if the noise has long tails
+    residual [m]     the model's, at which noise that grows with the signal is taken
     columns [B]      the background's globals that offset changes of the signals
     slopes [B, m]    the background's derivatives by them
     follow [B, m]    their least-squares response to a change of the data
@@ -35,7 +41,8 @@ Any entry may be missing, and the last four go together.
 class Pointwise(NamedTuple):
     """A frame's whitening in the plain form that compiled code can follow.
 
-    A template s at the points `x` becomes `weight * (u - slopes' follow u)`, where u = `scale * s`.
+    A template s at the points `x` becomes `weight * (u - slopes' follow u)`, where u = `scale * s`,
+    and is then whitened by any `covariance`.
     """
 
     x: Tensor  # [n]
@@ -45,6 +52,7 @@ class Pointwise(NamedTuple):
     slopes: Tensor  # [B, m]
     follow: Tensor  # [B, m]
     integrated: bool  # whether the background is integrated out, so no globals shift
+    covariance: Covariance | None
 
 
 @dataclass
@@ -53,18 +61,31 @@ class Whitening:
 
     weight: Tensor | None = None  # [R, m] one over the standard deviation
     law: Law | None = None
-    parameters: Tensor | None = None  # [R, G] of the noise law
+    parameters: Parameters = field(default_factory=dict)  # of the law, for each chain
     approximation: Approximation = field(default_factory=dict)
+    chain: Tensor | None = None  # [R] of each row, unless the rows are the chains
 
     def rows(self, index: Tensor) -> "Whitening":
-        weight, own = (None if x is None else x[index] for x in (self.weight, self.parameters))
-        return replace(self, weight=weight, parameters=own)
+        weight = None if self.weight is None else self.weight[index]
+        return replace(
+            self, weight=weight, chain=index if self.chain is None else self.chain[index]
+        )
+
+    def _by_law(self, function: Callable[[Tensor, Parameters], Tensor], series: Tensor) -> Tensor:
+        if self.chain is None or not self.parameters:
+            return function(series, self.parameters)
+        step = max(1, _GATHERED // max(1, sum(x[0].numel() for x in self.parameters.values())))
+        parts = [
+            function(part, {key: x[rows] for key, x in self.parameters.items()})
+            for part, rows in zip(series.split(step), self.chain.split(step), strict=True)
+        ]
+        return parts[0] if len(parts) == 1 else torch.cat(parts)
 
     def of_noise(self, series: Tensor) -> Tensor:
         """`series` [R, K, m] in units of the noise."""
         if self.weight is not None:
             series = series * self.weight[:, None]
-        return series if self.law is None else self.law.whiten(series, self.parameters)
+        return series if self.law is None else self._by_law(self.law.whiten, series)
 
     def __call__(self, series: Tensor) -> Tensor:
         """`of_noise`, less what the background absorbs."""
@@ -75,7 +96,7 @@ class Whitening:
     def transposed(self, white: Tensor) -> Tensor:
         """The transpose of this linear map, applied to `white` [R, m]."""
         if self.law is not None:
-            white = self.law.transposed(white, self.parameters)
+            white = self._by_law(self.law.transposed, white)
         if self.weight is not None:
             white = white * self.weight
         if "follow" in self.approximation:

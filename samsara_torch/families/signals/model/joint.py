@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from samsara_torch.errors import ConfigError
-from samsara_torch.families.signals.model.laws import Law
 from samsara_torch.families.signals.model.likelihood import SignalLikelihood
 from samsara_torch.families.signals.model.noise import Noise
 from samsara_torch.families.signals.model.templates import Term
 from samsara_torch.model.likelihood import Curve, numbered, own_globals_of
 from samsara_torch.model.society import Society
 from samsara_torch.model.species import Species
+from samsara_torch.noise.law import Law, Parameters, prefixed
 
 
 class JointTerm(Term):
@@ -76,7 +76,7 @@ class _Gaussian(Law):
         self.level = noise.log_norm / len(noise.scale)
 
     def log_density(
-        self, residual: Tensor, variance: Tensor | None, parameters: Tensor | None
+        self, residual: Tensor, variance: Tensor | None, parameters: Parameters
     ) -> Tensor:
         if variance is None:
             return self.level - residual.square() / 2
@@ -88,39 +88,49 @@ class JointLaw(Law):
         self.laws = [part.law or _Gaussian(part.noise) for part in parts]
         self.widths = [len(part.white) for part in parts]
         self.names = tuple(name for law in self.laws for name in law.names)
+        self.species = tuple(name for law in self.laws for name in law.species)
         self.correlated = any(law.correlated for law in self.laws)
+        self.follows_signal = any(law.follows_signal for law in self.laws)
+
+    def parameters(self, society: Society, residual: Tensor | None) -> Parameters:
+        """Those of each law, with its number before their names."""
+        parts = [None] * len(self.laws) if residual is None else residual.split(self.widths, 1)
+        return {
+            f"{i}:{key}": x
+            for i, (law, part) in enumerate(zip(self.laws, parts, strict=True))
+            for key, x in law.parameters(society, part).items()
+        }
 
     def _each(
-        self, function: Callable[..., Tensor], parameters: Tensor | None, *series: Tensor | None
+        self, function: Callable[..., Tensor], parameters: Parameters, *series: Tensor | None
     ) -> Tensor:
         """`function(law, its parameters, *its parts of series)` of each data set, end to end."""
-        found, start, column = [], 0, 0
-        for law, width in zip(self.laws, self.widths, strict=True):
-            own = None if parameters is None else parameters.narrow(1, column, len(law.names))
+        found, start = [], 0
+        for i, (law, width) in enumerate(zip(self.laws, self.widths, strict=True)):
             parts = (None if x is None else x.narrow(-1, start, width) for x in series)
-            found.append(function(law, own, *parts))
-            start, column = start + width, column + len(law.names)
+            found.append(function(law, prefixed(parameters, f"{i}:"), *parts))
+            start += width
         return torch.cat(found, -1)
 
     def log_density(
-        self, residual: Tensor, variance: Tensor | None, parameters: Tensor | None
+        self, residual: Tensor, variance: Tensor | None, parameters: Parameters
     ) -> Tensor:
         return self._each(lambda law, p, *x: law.log_density(*x, p), parameters, residual, variance)
 
-    def whiten(self, series: Tensor, parameters: Tensor | None) -> Tensor:
+    def whiten(self, series: Tensor, parameters: Parameters) -> Tensor:
         return self._each(lambda law, p, x: law.whiten(x, p), parameters, series)
 
-    def transposed(self, white: Tensor, parameters: Tensor | None) -> Tensor:
+    def transposed(self, white: Tensor, parameters: Parameters) -> Tensor:
         return self._each(lambda law, p, x: law.transposed(x, p), parameters, white)
 
     def outliers(self, scaled: Tensor) -> Tensor:
-        def weights(law: Law, _: None, x: Tensor) -> Tensor:
+        def weights(law: Law, _: Parameters, x: Tensor) -> Tensor:
             return torch.ones_like(x) if (found := law.outliers(x)) is None else found
 
-        return self._each(weights, None, scaled)
+        return self._each(weights, {}, scaled)
 
     def scores(self, residual: Tensor, scaled: Tensor) -> Tensor:
-        return self._each(lambda law, _, *x: law.scores(*x), None, residual, scaled)
+        return self._each(lambda law, _, *x: law.scores(*x), {}, residual, scaled)
 
 
 class JointLikelihood(SignalLikelihood):
@@ -128,6 +138,7 @@ class JointLikelihood(SignalLikelihood):
 
     def __init__(self, parts: Sequence[SignalLikelihood]) -> None:
         self.parts, self.own_globals = list(parts), own_globals_of(parts)
+        self.own_species = [species for part in parts for species in part.own_species]
         self.data = numbered([part.data for part in parts])
         self.x = torch.zeros((0, len(parts)), dtype=torch.float64)  # they share no axis
 

@@ -1,8 +1,4 @@
-"""Noise that is not independent and Gaussian. Shapes: R rows, m whitened numbers, one per point.
-
-A law gives the exact likelihood of the cached residual. Proposals and the search see the nearest
-Gaussian noise, which can cost time but not accuracy.
-"""
+"""Student's and Poisson's noise. Shapes: R rows, m whitened numbers, one per point."""
 
 import math
 
@@ -14,7 +10,8 @@ from torch import Tensor
 from samsara_torch.errors import DataError
 from samsara_torch.families.signals.model.noise import Noise
 from samsara_torch.families.signals.model.series import Series
-from samsara_torch.model.placement import Placeable
+from samsara_torch.model.society import Society
+from samsara_torch.noise.law import Law, Parameters
 
 _NEAR = 9
 """The variance of a count is guessed from the mean of this many points about it."""
@@ -24,47 +21,9 @@ _WHOLE = 1e-3
 """How far from a whole number a count may be, for the rounding of a file."""
 
 
-class Law(Placeable):
-    """The distribution of the whitened residual."""
-
-    names: tuple[str, ...] = ()
-    """The G global parameters that it takes."""
-    correlated = False
-
-    def log_density(
-        self, residual: Tensor, variance: Tensor | None, parameters: Tensor | None
-    ) -> Tensor:
-        """Terms [R, ..., m] that add up to that of `residual`, given its squared scale.
-
-        `parameters` [R, G] are the law's own.
-        """
-        raise NotImplementedError
-
-    def whiten(self, series: Tensor, parameters: Tensor | None) -> Tensor:
-        """`series` [R, K, m] under the linear map that makes the noise uncorrelated."""
-        return series
-
-    def transposed(self, white: Tensor, parameters: Tensor | None) -> Tensor:
-        """The transpose of that map, applied to `white` [R, m]."""
-        return white
-
-    def outliers(self, scaled: Tensor) -> Tensor | None:
-        """Weights [R, m] with which least squares would maximise it, if they are not all 1.
-
-        `scaled` [R, m] is the residual over its scale.
-        """
-        return None
-
-    def scores(self, residual: Tensor, scaled: Tensor) -> Tensor:
-        """[R, m], about standard normal if the law holds."""
-        return scaled
-
-    def draw(self, signal: Tensor, scale: Tensor, parameters: Tensor | None) -> Tensor:
-        """Data [R, m] around `signal` [R, m]."""
-        raise NotImplementedError
-
-
 class StudentLaw(Law):
+    label = "independent, with the long tails of Student's t"
+
     def __init__(self, freedom: float, noise: Noise, values: Tensor) -> None:
         self.freedom = freedom
         level = math.lgamma((freedom + 1) / 2) - math.lgamma(freedom / 2)
@@ -72,7 +31,7 @@ class StudentLaw(Law):
         self.level = torch.where(noise.used, noise.scale.log() + level, 0)
 
     def log_density(
-        self, residual: Tensor, variance: Tensor | None, parameters: Tensor | None
+        self, residual: Tensor, variance: Tensor | None, parameters: Parameters
     ) -> Tensor:
         squares = residual.square() if variance is None else residual.square() / variance
         logs = self.level - (self.freedom + 1) / 2 * (squares / self.freedom).log1p()
@@ -85,13 +44,15 @@ class StudentLaw(Law):
         tail = scipy.stats.t.logsf(scaled.abs().cpu().numpy(), self.freedom)
         return -scaled.sign() * torch.from_numpy(special.ndtri_exp(tail)).to(scaled)
 
-    def draw(self, signal: Tensor, scale: Tensor, parameters: Tensor | None) -> Tensor:
+    def draw(self, signal: Tensor, scale: Tensor, society: Society) -> Tensor:
         unit = torch.distributions.StudentT(signal.new_tensor(self.freedom))
         return signal + scale * unit.sample(signal.shape)
 
 
 class PoissonLaw(Law):
     """Of the data `values` [m], to which one count adds `unit`."""
+
+    label = "that of independent counts"
 
     def __init__(self, unit: float, noise: Noise, values: Tensor) -> None:
         counts = torch.where(noise.used, values / unit, 0)
@@ -121,7 +82,7 @@ class PoissonLaw(Law):
         return torch.addcmul(self.origin, self.step, residual, value=-1)
 
     def log_density(
-        self, residual: Tensor, variance: Tensor | None, parameters: Tensor | None
+        self, residual: Tensor, variance: Tensor | None, parameters: Parameters
     ) -> Tensor:
         expected = self._expected(residual)
         logs = torch.xlogy(self.counts, expected.clamp(min=0)) - expected + self.level
@@ -136,5 +97,5 @@ class PoissonLaw(Law):
         normal = torch.from_numpy(-special.ndtri(tail.clip(1e-300, 1 - 1e-16))).to(residual)
         return normal * (self.step > 0)
 
-    def draw(self, signal: Tensor, scale: Tensor, parameters: Tensor | None) -> Tensor:
+    def draw(self, signal: Tensor, scale: Tensor, society: Society) -> Tensor:
         return self.unit * torch.poisson(signal.clamp(min=0) / self.unit)

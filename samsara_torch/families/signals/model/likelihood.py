@@ -16,8 +16,10 @@ from samsara_torch.families.signals.model.templates import Term
 from samsara_torch.model.likelihood import Cache
 from samsara_torch.model.model import Model
 from samsara_torch.model.skipping import can_skip, idle, needed
-from samsara_torch.model.society import GLOBALS, Edit, Society, select
+from samsara_torch.model.society import GLOBALS, Edit, Population, Society, select
 from samsara_torch.model.state import State
+from samsara_torch.noise.covariance import Covariance
+from samsara_torch.noise.law import CACHED, Parameters, prefixed
 
 _WORTH_A_LOOP = 2**14
 """Numbers in a chain's templates, from which gathering them would cost more than their products."""
@@ -33,10 +35,11 @@ class SignalLikelihood(Composition):
         data: Real or complex, [n] or [channels, n]. None gives zeros, for a model to simulate from.
         templates: A function, a `Template` or a `NumpyTemplate` per species.
         sigma: The noise's standard deviation: a number, one per point, or a function of global
-            parameters by name. Or a noise from `parts`, such as Student's or Poisson's,
-            or a `NoiseModel`.
+            parameters by name. Or noise from `parts`, such as Poisson's or a sum of white and
+            correlated noise and outliers; or a `NoiseModel`.
         spectrum: Instead of `sigma`, the noise's one-sided power spectral density, as a function
-            of frequency or an array over `numpy.fft.rfftfreq`.
+            of frequency and optionally of global parameters by name, or an array over
+            `numpy.fft.rfftfreq`.
         background: A function of global parameters and optionally of x, known values, or a
             background from `parts`.
         stochastic: Per species (or "globals"), a function like a template that adds to the noise's
@@ -83,10 +86,20 @@ class SignalLikelihood(Composition):
                 continue
             rest = cache[term.key].where(same[..., None], 0)
             parts.append(self._each(term, new, after.alive & ~same, rest))
-        return self._assembled(new, parts)
+        law, known = self.law, None
+        if law is not None and not law.follows_signal:
+            same_noise = (
+                _unchanged(old[name], new[name])
+                for name in (GLOBALS, *law.species)
+                if name in old.populations
+            )
+            known = prefixed(cache) if all(same_noise) else None
+        return self._assembled(new, parts, known)
 
-    def _assembled(self, society: Society, parts: list[_Part]) -> Cache:
-        """The cache, from each term's contributions [B, S, m]."""
+    def _assembled(
+        self, society: Society, parts: list[_Part], own: Parameters | None = None
+    ) -> Cache:
+        """The cache, from each term's contributions [B, S, m], and the law's `own` if known."""
         cache = {"residual": self.white + society.new_zeros(1)}
         if self.noisy:
             cache["variance"] = self.floor + society.new_zeros(1)
@@ -98,8 +111,9 @@ class SignalLikelihood(Composition):
                 cache["residual"] = cache["residual"] - each.sum(1)
         for name in self.varying:
             cache[f"removal/{name}"] = society.new_zeros(society[name].slots)
-        if (own := self._parameters(society)) is not None:
-            cache["parameters"] = own
+        if self.law is not None:
+            own = self.law.parameters(society, cache["residual"]) if own is None else own
+            cache |= {CACHED + key: x for key, x in own.items()}
         cache["total"] = self.total(cache)
         for _, failed in parts:
             if failed is not None:
@@ -107,11 +121,12 @@ class SignalLikelihood(Composition):
         cache["stale"] = torch.ones_like(cache["total"], dtype=torch.bool)
         return cache
 
-    def _parameters(self, society: Society) -> Tensor | None:
-        """Those [B, G] of the noise's law, if it has any."""
-        if self.law is None or not self.law.names:
-            return None
-        return torch.stack([society.globals[name] for name in self.law.names], 1)
+    def _moves_noise(self, name: str) -> bool:
+        """Whether an edit of this species changes the parameters of the noise's law."""
+        law = self.law
+        return law is not None and (
+            law.follows_signal or name in law.species or (name == GLOBALS and bool(law.names))
+        )
 
     def misfit(self, society: Society) -> tuple[Tensor, Tensor]:
         """The whitened residual [B, m] and its variance, without a cache."""
@@ -130,7 +145,7 @@ class SignalLikelihood(Composition):
         """The log-likelihood [B] of the cached residual."""
         residual, variance = cache["residual"], cache.get("variance")
         if self.law is not None:
-            return self.law.log_density(residual, variance, cache.get("parameters")).sum(1)
+            return self.law.log_density(residual, variance, prefixed(cache)).sum(1)
         if variance is None:
             return self.noise.log_norm - torch.linalg.vector_norm(residual, dim=1).square() / 2
         return self.noise.log_norm - (residual.square() / variance + variance.log()).sum(1) / 2
@@ -144,7 +159,11 @@ class SignalLikelihood(Composition):
         rows, fresh = needed(cache["stale"]), {"stale": torch.zeros_like(cache["stale"])}
         residual = cache["residual"].index_select(0, rows)
         for name in self.varying:
-            if self.noisy or self.law:
+            if self._moves_noise(name):
+                some = society.rows(rows)
+                left = self(some.without_each(name, some[name].alive)).view_as(some[name].alive)
+                change = left - cache["total"][rows, None]
+            elif self.noisy or self.law:
                 change = self._removal_with_variance(cache, name, rows, residual)
             else:
                 change = _removals(cache[self.signal_term(name).key], rows, residual)
@@ -158,14 +177,14 @@ class SignalLikelihood(Composition):
             term.stochastic: -cache[term.key].index_select(0, rows) for term in self.terms_of(name)
         }
         variance = cache["variance"].index_select(0, rows)[:, None] if self.noisy else None
-        own = _rows(cache.get("parameters"), rows)
+        own = _law_rows(cache, rows)
         return self._gain(residual[:, None], variance, own, steps.get(False), steps.get(True))
 
     def _gain(
         self,
         residual: Tensor,
         variance: Tensor | None,
-        parameters: Tensor | None,
+        parameters: Parameters,
         signal: Tensor | None,
         extra: Tensor | None,
         varied: Tensor | None = None,
@@ -190,8 +209,10 @@ class SignalLikelihood(Composition):
     def change(
         self, old: Society, cache: Cache, edit: Edit, new: Society, active: Tensor
     ) -> tuple[Tensor, Cache]:
-        if edit.species == GLOBALS and (self.coupled or "parameters" in cache):
-            return super().change(old, cache, edit, new, active)
+        if self._moves_noise(edit.species) or (edit.species == GLOBALS and self.coupled):
+            pending = self.revised(old, cache, new)
+            assert pending is not None
+            return pending["total"] - cache["total"], pending
         terms, rows = self.terms_of(edit.species), needed(active)
         if not terms:
             return old.new_zeros(), {}
@@ -219,7 +240,7 @@ class SignalLikelihood(Composition):
             varied = None
             if self.replaced and edit.species == GLOBALS:
                 varied = self.floor + pending[f"variance/{GLOBALS}"][:, 0]
-            own = _rows(cache.get("parameters"), rows)
+            own = _law_rows(cache, rows)
             change = self._gain(residual, variance, own, steps.get(False), steps.get(True), varied)
         for failed in failures:
             change = change.masked_fill(failed, -math.inf)
@@ -276,13 +297,22 @@ class SignalLikelihood(Composition):
         return Frame(term, society, cache[term.key], chain, whitening, white)
 
     def _whitening(
-        self, state: State, variance: Tensor | None, assumed: Approximation
+        self, state: State, variance: Tensor | None, assumed: Approximation, frozen: bool = True
     ) -> Whitening:
+        """If the noise follows the signal, it does so at the `assumed` one while `frozen`."""
         weight = None if variance is None else variance.rsqrt()
         if "outliers" in assumed:
             root = assumed["outliers"].sqrt().expand(state.society.size, -1)
             weight = root if weight is None else weight * root
-        return Whitening(weight, self.law, state.cache.get("parameters"), assumed)
+        own = prefixed(state.cache)
+        if self.law is not None and self.law.follows_signal and frozen:
+            usual = (
+                assumed["residual"].expand_as(state.cache["residual"])
+                if "residual" in assumed
+                else None
+            )
+            own = self.law.parameters(state.society, usual)
+        return Whitening(weight, self.law, own, assumed)
 
     def _linearised_background(self, state: State, assumed: Approximation) -> tuple[Tensor, Tensor]:
         """The residual [C, m] if the background were linear, and the variance at its reference."""
@@ -307,6 +337,8 @@ class SignalLikelihood(Composition):
         scaled = cache["residual"] * cache.get("variance", self.floor).rsqrt()
         if self.law is not None and (outliers := self.law.outliers(scaled)) is not None:
             found["outliers"] = outliers[0]
+        if self.law is not None and self.law.follows_signal:
+            found["residual"] = cache["residual"][0].clone()
         background = [term for term in self.terms_of(GLOBALS) if not term.stochastic]
         if widths is None or not background:
             return found
@@ -329,15 +361,21 @@ class SignalLikelihood(Composition):
         return found | {"slopes": slopes[index].contiguous(), "follow": follow.contiguous()}
 
     def pointwise(self, frame: Frame) -> Pointwise | None:
-        """The whitening of `frame` for compiled code; None if the noise is correlated."""
+        """The whitening of `frame` for compiled code; None if that cannot follow it."""
         parts, assumed = self.noise.low_rank(), frame.whitening.approximation
-        if parts is None or self.x.ndim > 1 or (self.law is not None and self.law.correlated):
+        covariance = self.law if isinstance(self.law, Covariance) else None
+        if (
+            parts is None
+            or self.x.ndim > 1
+            or (self.law and self.law.correlated and not covariance)
+        ):
             return None
         scale, slopes, follow = parts
         if "follow" in assumed:
             slopes, follow = assumed["slopes"], assumed["follow"]
         integrated = "follow" not in assumed
-        return Pointwise(self.x, len(self.x), scale, self.noise.used, slopes, follow, integrated)
+        used, size = self.noise.used, len(self.x)
+        return Pointwise(self.x, size, scale, used, slopes, follow, integrated, covariance)
 
     def linearise(
         self, name: str, values: Tensor, state: State, alive: Tensor | None = None
@@ -352,7 +390,7 @@ class SignalLikelihood(Composition):
         weight = cache.get("variance", self.floor[None]).rsqrt()
         outliers = self.law.outliers(cache["residual"] * weight) if self.law else None
         robust = weight if outliers is None else weight * outliers.sqrt()
-        whiten = Whitening(robust, self.law, cache.get("parameters"))
+        whiten = Whitening(robust, self.law, prefixed(cache))
         misfit = whiten(cache["residual"][:, None])[:, 0]
         for term in self.terms_of(name):
             each, jacobian = term.linearised(values, state.society.globals, alive)
@@ -370,7 +408,8 @@ class SignalLikelihood(Composition):
     def scores(self, state: State) -> Tensor:
         """The residual [C, m] as numbers that are standard normal if the model is right."""
         residual = state.cache["residual"]
-        scaled = self._whitening(state, state.cache.get("variance"), {})(residual[:, None])[:, 0]
+        whitening = self._whitening(state, state.cache.get("variance"), {}, frozen=False)
+        scaled = whitening(residual[:, None])[:, 0]
         return scaled if self.law is None else self.law.scores(residual, scaled)
 
     def simulate(self, society: Society, noise: bool) -> Tensor:
@@ -380,7 +419,7 @@ class SignalLikelihood(Composition):
         if self.law is not None:
             signal = self.signal(society)
             scale = self.noise.colour(variance.sqrt() + society.new_zeros(1))
-            return self.law.draw(signal, scale, self._parameters(society))
+            return self.law.draw(signal, scale, society)
         return self.signal(society) + self.noise.colour(
             variance.sqrt() * society.randn(len(self.white))
         )
@@ -396,8 +435,12 @@ def templated(model: Model, name: str) -> bool:
     return isinstance(model.likelihood, SignalLikelihood) and bool(model.likelihood.terms_of(name))
 
 
-def _rows(x: Tensor | None, rows: Tensor) -> Tensor | None:
-    return None if x is None else x.index_select(0, rows)
+def _unchanged(old: Population, new: Population) -> bool:
+    return old is new or idle((old.alive != new.alive) | (old.values != new.values).any(2))
+
+
+def _law_rows(cache: Cache, rows: Tensor) -> Parameters:
+    return {key: x.index_select(0, rows) for key, x in prefixed(cache).items()}
 
 
 def _change(

@@ -9,6 +9,9 @@ from samsara_torch.families.signals.model.likelihood import SignalLikelihood
 from samsara_torch.families.signals.model.noise import MarginalNoise, SpectralNoise
 from samsara_torch.model.regression import Regression
 from samsara_torch.model.society import GLOBALS, Society
+from samsara_torch.model.state import State
+from samsara_torch.noise.covariance import Covariance
+from samsara_torch.noise.posterior import Decomposition
 
 _ELSEWHERE = (
     "The model cannot be evaluated at other x, since {} is tied to the data's own points. Write it "
@@ -30,15 +33,28 @@ class SignalRegression(Regression):
         self.parts = [*(name for name in self.terms if name != GLOBALS), None]
         if likelihood.groups is not None and len(set(likelihood.groups)) > 1:
             self.groups = likelihood.groups[self.used.numpy()]
-        self.has_background = bool(
-            likelihood.linear or GLOBALS in self.terms or likelihood.known.any()
+        self.covariance = law = likelihood.law if isinstance(likelihood.law, Covariance) else None
+        self.has_background = bool(self.parts[:-1]) and bool(
+            likelihood.linear
+            or GLOBALS in self.terms
+            or likelihood.known.any()
+            or (law and (law.changes or any(process.background for process in law.processes)))
         )
 
     def part(self, society: Society, name: str | None, x: Tensor | None = None) -> Tensor:
+        likelihood, linear = self.likelihood, self.likelihood.linear
+        if name is not None:
+            return self._templates(society, name, x)
+        at = likelihood.x[self.used] if x is None else x
+        drawn = likelihood.integrated(society, at)
+        if linear:
+            found = linear.evaluated(self._coefficients(society, drawn), linear.basis(at, False))
+        else:
+            found = self._templates(society, None, x)
+        return found if drawn is None else found + drawn.background
+
+    def _templates(self, society: Society, name: str | None, x: Tensor | None) -> Tensor:
         likelihood = self.likelihood
-        if name is None and (linear := likelihood.linear):
-            basis = linear.basis(likelihood.x[self.used] if x is None else x, False)
-            return linear.evaluated(self._coefficients(society), basis)
         if x is None:
             known = likelihood.known if name is None else 0
             return (likelihood.signal(society, name or GLOBALS) + known)[:, self.used]
@@ -60,21 +76,43 @@ class SignalRegression(Regression):
             total = total + society[term.name].sum(each)[:, : len(x)]
         return total
 
-    def _coefficients(self, society: Society) -> Tensor:
+    def _coefficients(self, society: Society, drawn: Decomposition | None) -> Tensor:
         """Of a background from `parts`, [B, k]."""
         assert self.likelihood.linear is not None
-        if (drawn := self.likelihood.integrated(society)) is not None:
-            return drawn
+        if drawn is not None and drawn.coefficients.shape[1]:
+            return drawn.coefficients
         return torch.stack([society.globals[name] for name in self.likelihood.linear.given], 1)
 
     def offsets(self, society: Society) -> Tensor:
         if not (linear := self.likelihood.linear):
             return super().offsets(society)
         own, smooth = (linear.basis(self.likelihood.x, each) for each in (True, False))
-        return self._coefficients(society) @ (own - smooth)[self.used].T
+        drawn = self.likelihood.integrated(society, self.likelihood.x[:0], mean=True)
+        return self._coefficients(society, drawn) @ (own - smooth)[self.used].T
+
+    def correlated(self, society: Society) -> Tensor | None:
+        law = self.covariance
+        if not (law and (law.dense or not all(process.background for process in law.processes))):
+            return None
+        drawn = self.likelihood.integrated(society, self.likelihood.x[:0], mean=True)
+        return drawn and drawn.correlated[:, self.used]
+
+    def scores(self, society: Society) -> Tensor | None:
+        likelihood, zero = self.likelihood, society.new_zeros()
+        if isinstance(likelihood.noise, SpectralNoise):
+            return None
+        state = State(society, likelihood.prepare(society), zero, zero + 1)
+        return likelihood.scores(state)[:, self.used]
+
+    def outliers(self, society: Society) -> Tensor | None:
+        law = self.covariance
+        return law.outlying(society)[:, self.used] if law and law.spikes else None
 
     def sigma(self, society: Society) -> Tensor | None:
         likelihood, noise = self.likelihood, self.likelihood.noise
+        if law := self.covariance:
+            white = law.unfactored(society, likelihood.left(society) * law.scale)["white"]
+            return white[:, self.used].sqrt() / law.scale
         if isinstance(noise, SpectralNoise) or (likelihood.law and likelihood.law.correlated):
             return None
         if isinstance(likelihood.law, PoissonLaw):

@@ -3,10 +3,6 @@
 #define NEAREST 0.03 /* resolutions between the halves of a split, at least */
 #define FARTHEST 1.0 /* and at most. The distance is log-uniform between the two. */
 
-INLINE double log_uniform(Random *random, double low, double high) {
-    return low * fast_exp(uniform(random) * fast_log(high / low));
-}
-
 /* A difference along coordinate `d`, taken the short way round. */
 INLINE double shortest(const Given *g, int d, double step) {
     return g->period[d] ? step - g->period[d] * rint(step / g->period[d]) : step;

@@ -15,7 +15,7 @@ from samsara_torch.model.model import Model
 from samsara_torch.model.society import GLOBALS, Society
 from samsara_torch.native.expressions import Real, Untraceable
 from samsara_torch.native.pointwise import LOOP, alike, at_a_point
-from samsara_torch.native.routines import Routine, routine
+from samsara_torch.native.routines import Routine, defined, routine
 from samsara_torch.native.tracing import Tracer, tracing
 
 _PROBES = 8
@@ -101,10 +101,6 @@ def trace(model: Model, chart: SignalChart, term: Term) -> Traced | None:
     found = check and Traced(chart, source, constants, check)
     probes = model.draw(_PROBES, dict.fromkeys(model.species, 1), seed=0)
     return found if found and found.agrees(probes) else None
-
-
-def defined(constants: dict[str, int] | dict[str, float]) -> str:
-    return "".join(f"#define {name} {value!r}\n" for name, value in constants.items())
 
 
 def _individuals(chart: SignalChart, shapes: Tensor, coefficients: Tensor) -> Tensor:

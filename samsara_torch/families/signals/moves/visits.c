@@ -7,7 +7,8 @@ typedef struct {
     const Given *g;
     Random random;
     int64_t number, count, width; /* `width`: a template's numbers */
-    const double *shared, *weight;
+    const double *shared;
+    Noise noise;
     double *residual, *shapes, *coefficients, *values;
     bool *alive;
     int64_t *order;
@@ -23,8 +24,62 @@ static int64_t window_of(const Given *g, const double *shape, const int64_t *poi
     return between(nearest - g->window / 2, points[0], points[1] - g->window);
 }
 
-/* Whiten a template that begins at number `start`, in place. The background's part of it goes to
- * `shares` unless that is NULL. A NaN counts as zero: the accept test in torch will find it. */
+#if CORRELATED
+static void factorise_noise(const Given *g, int64_t number, Noise *noise) {
+    Covariances all = {
+        g->n, g->noise_order, g->noise_gaps, g->noise_blocks, g->noise_diagonal, g->noise_scales,
+        g->noise_shocks,
+    };
+    Filter f;
+    noise->root = g->noise_root + DENSE * number * g->n * g->n;
+    noise->axes = g->noise_axes + number * g->noise_flat * g->n;
+    if (!DENSE) EACH(i, g->n) {
+        Point *p = (Point *)noise->factor + i;
+        advance_rows(&f, &all, &number, i);
+        *p = f.point, p->precision = sqrt(p->precision);
+    }
+}
+
+/* `Covariance.whiten`, in place, of `count` series that are `step` apart. Each point must wait for
+ * the one before, so several series are taken together. */
+INLINE void decorrelate_some(const Given *g, const Noise *noise, double *series, int count, int64_t step) {
+    int64_t n = g->n;
+    Prediction states[L] = {0};
+    if (!DENSE) EACH(i, n) UNROLLED EACH(l, count) {
+        const Point *p = (Point *)noise->factor + i;
+        double expected, *at = series + l * step + g->noise_order[i];
+        predict(p, states + l, &expected);
+        double innovation = *at - expected;
+        correct(p, states + l, &innovation), *at = innovation * p->precision;
+    }
+    EACH(l, count) {
+        double *restrict own = series + l * step;
+        if (DENSE) EACH(i, n) {
+            const double *row = noise->root + i * n;
+            double *at = own + g->noise_order[i];
+            noise->factor[i] = *at = (*at - dot(row, noise->factor, i)) / row[i];
+        }
+        EACH(j, g->noise_flat) {
+            const double *axis = noise->axes + j * n, along = dot(axis, own, n);
+            VECTOR EACH(i, n) own[i] -= along * axis[i];
+        }
+    }
+}
+
+/* Of one series, or of L that are `step` apart. Two copies of the loop compile far sooner than five. */
+static __attribute__((noinline)) void decorrelate(const Given *g, const Noise *noise, double *series,
+                                                  int64_t step) {
+    if (L > 1 && step) decorrelate_some(g, noise, series, L, step);
+    else decorrelate_some(g, noise, series, 1, 0);
+}
+#else
+#define factorise_noise(...) 0
+#define decorrelate(...) 0
+#endif
+
+/* Whiten a template that begins at number `start`, in place, but for any correlation. The
+ * background's part of it goes to `shares` unless that is NULL. A NaN counts as zero: the accept
+ * test in torch will find it. */
 static void whiten(const Given *g, const double *weight, int64_t start, double *restrict series,
                    double *shares) {
     int64_t width = PER_POINT * g->window, m = PER_POINT * g->n;
@@ -65,7 +120,8 @@ static void series_of(const Block *b, const double *shape, const double *anchor,
     if (g->window < g->n) memset(out, 0, L * b->m * sizeof(double));
     out += PER_POINT * (first - b->points[0]);
     units(g->k, b->shared, shape, g->x + first, g->window, out, b->m);
-    EACH(l, L) whiten(g, b->weight, PER_POINT * first, out + l * b->m, NULL);
+    EACH(l, L) whiten(g, b->noise->weight, PER_POINT * first, out + l * b->m, NULL);
+    decorrelate(g, b->noise, out, b->m);
 }
 
 INLINE double *template_at(const Chain *c, int64_t slot) {
@@ -77,7 +133,8 @@ static void render(const Chain *c, const double *shape, const double *theta, con
                    double *out) {
     int64_t first = window_of(c->g, shape, points);
     template(c->g->k, c->shared, theta, c->g->x + first, c->g->window, out, 0);
-    whiten(c->g, c->weight, PER_POINT * first, out, out + c->width);
+    whiten(c->g, c->noise.weight, PER_POINT * first, out, out + c->width);
+    decorrelate(c->g, &c->noise, out, 0);
 }
 
 /* Add `sign` times a template to `series`, which holds the range [2] of `points`. */
@@ -148,7 +205,7 @@ static Block block_at(Chain *c, int64_t index) {
     const Given *g = c->g;
     const int64_t *ranges = g->ranges + 6 * index;
     Block b = {
-        .g = g, .random = &c->random, .shared = c->shared, .weight = c->weight,
+        .g = g, .random = &c->random, .shared = c->shared, .noise = &c->noise,
         .edges = g->edges + 2 * index, .components = ranges, .cells = ranges + 2, .points = ranges + 4,
         .m = PER_POINT * (ranges[5] - ranges[4]), .beta = g->beta[c->number],
         .level = g->level[c->number], .plain = g->plain[index], .data = c->data, .room = c->room,
@@ -241,12 +298,13 @@ static void walk(const Given *g, int64_t number, double *scratch) {
     int64_t m = PER_POINT * g->n, cells = number * g->slots, longest = g->longest;
     Chain chain = {
         .g = g, .random = stream(g->seed, number), .number = number, .width = PER_POINT * g->window,
-        .shared = g->shared + number * g->globals, .weight = g->weight + number * g->weight_step,
+        .shared = g->shared + number * g->globals, .noise = {g->weight + number * g->weight_step},
         .residual = g->residual + number * m, .shapes = g->shapes + cells * D,
         .coefficients = g->coefficients + cells * L, .values = g->values + cells * P,
         .alive = g->alive + cells, .order = g->order + cells, .templates = scratch,
     }, *c = &chain;
     c->change = template_at(c, g->slots + K), c->data = c->change + longest, c->room = c->data + longest;
+    c->noise.factor = c->room + ROOM(longest), factorise_noise(g, number, &c->noise);
     int64_t all[2] = {0, g->n};
     EACH(s, g->slots) if (c->alive[s]) {
         render(c, c->shapes + s * D, c->values + s * P, all, template_at(c, s));
@@ -255,8 +313,11 @@ static void walk(const Given *g, int64_t number, double *scratch) {
     /* A background that has globals follows only the changes from here on. */
     double *shift = g->shift + number * g->background;
     add_shares(c, 1, shift);
-    if (!g->integrated) EACH(j, g->background) EACH(i, m)
-        c->residual[i] -= shift[j] * g->slopes[j * m + i] * c->weight[i];
+    if (!g->integrated) EACH(j, g->background) {
+        EACH(i, m) c->change[i] = shift[j] * g->slopes[j * m + i] * c->noise.weight[i];
+        decorrelate(g, &c->noise, c->change, 0);
+        EACH(i, m) c->residual[i] -= c->change[i];
+    }
 
     double scheduled = g->visits[g->blocks], total = scheduled + PER_INDIVIDUAL * CELLS * g->slots;
     int64_t every[2] = {0, g->blocks};

@@ -6,7 +6,7 @@
  *   density(k, shared, theta, out)                the log prior of a shape and its coefficients
  *   units(k, shared, shape, x, n, out, step)      the L basis series at n points, `step` apart
  *   template(k, shared, theta, x, n, out, step)   the same for one individual
- * Then come proposal.h, steps.h and visits.c.
+ * and filter.h if the noise is CORRELATED. Then come proposal.h, steps.h and visits.c.
  *
  * Shapes: C chains, S slots, B blocks, G components, T cells of the grid, m whitened numbers.
  */
@@ -18,6 +18,12 @@ typedef struct {
     /* The data: see `Pointwise`. `weight` is [C, m], or [m] if its step is 0. */
     int64_t n, window, background, integrated, weight_step, logarithmic;
     const double *x, *scale, *slopes, *follow, *weight;
+
+    /* If the noise is CORRELATED, each chain's: see filter.h, and `Covariance` for the rest. */
+    int64_t noise_flat;
+    const int64_t *noise_order;
+    const double *noise_gaps, *noise_blocks, *noise_diagonal, *noise_scales, *noise_shocks;
+    const double *noise_root, *noise_axes; /* [C, n, n] if it is DENSE, and [C, flat, n] */
 
     /* The species. A coordinate that is no angle has a `period` of 0. */
     double mean, precision, floor; /* of an amplitude's prior, as in `Subspace` */
@@ -57,6 +63,12 @@ typedef struct {
 
 #define PER_POINT (CHANNELS * STRIDE)
 
+/* What whitens a series for one chain. */
+typedef struct {
+    const double *weight, *root, *axes;
+    double *factor; /* [n] the points of filter.h, or if the noise is dense scratch */
+} Noise;
+
 /* A reduced basis [rank, m], and the `map` to it from a template's numbers at the `nodes`. */
 typedef struct {
     int64_t rank, points;
@@ -68,7 +80,8 @@ typedef struct {
 typedef struct {
     const Given *g;
     Random *random;
-    const double *shared, *weight, *edges;
+    const double *shared, *edges;
+    const Noise *noise;
     const int64_t *components, *cells, *points; /* ranges */
     Basis basis;                                /* of rank 0 if there is none */
     int64_t m;

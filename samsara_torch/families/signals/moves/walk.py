@@ -21,12 +21,12 @@ from samsara_torch.families.signals.filters.base import typical
 from samsara_torch.families.signals.model.frames import Frame, Pointwise
 from samsara_torch.families.signals.model.likelihood import likelihood_of
 from samsara_torch.families.signals.moves import blocks, compression, grid, mixture
-from samsara_torch.families.signals.moves.tracing import Traced, defined, shared_values, trace
+from samsara_torch.families.signals.moves.tracing import Traced, shared_values, trace
 from samsara_torch.model.deadline import overdue
 from samsara_torch.model.model import Model
 from samsara_torch.model.society import Society
 from samsara_torch.model.state import State
-from samsara_torch.native.routines import Routine, routine, text
+from samsara_torch.native.routines import Routine, defined, routine, text
 
 _PLACES = 8
 """K, the individuals that a visit can hold. A step's algebra grows as K^3."""
@@ -48,6 +48,8 @@ _TEST_COST = 6
 """The cost per individual, in templates, of the accept test in torch."""
 _STEP_COST = 12_000
 """The cost of a step's algebra."""
+_WHITENING_COST = 30
+"""Per point of a template under correlated noise, where each must wait for the one before."""
 _SERIES = 3
 """Evaluations of an individual's basis in a step with a refit."""
 _EVEN = 1.01
@@ -72,7 +74,11 @@ def build(model: Model, chart: SignalChart, frame: Frame) -> "Walk | None":
     constants["PER_INDIVIDUAL"] = _PER_INDIVIDUAL
     constants["SPHERE"] = 2 * math.pi**half / math.gamma(half)  # the area of the unit sphere
     files = "".join(text(Path(__file__).with_name(name)) for name in _FILES)
-    built = routine(traced.source + defined(constants) + files)
+    noise = data.covariance
+    constants |= {"CORRELATED": int(noise is not None), "DENSE": int(bool(noise and noise.dense))}
+    built = routine(
+        traced.source + (noise.filter.source(1) if noise else "") + defined(constants) + files
+    )
     return Walk(model, traced, built, frame, data) if built else None
 
 
@@ -84,7 +90,7 @@ class Walk:
         self.chart = chart = traced.chart
         self.blocks = blocks.Blocks(chart, frame.term.width)
         self.logarithmic = bool(chart.coordinates.logarithmic[chart.shape[chart.axis]])
-        self.points = self._points(data)
+        self.points, self.covariance = self._points(data), data.covariance
         self.bases: dict[tuple[int, int], compression.Basis | None] = {}
         self.tables: tuple[object, dict[str, Any]] = None, {}
         self.scratch = torch.zeros(0, dtype=torch.float64)
@@ -106,6 +112,7 @@ class Walk:
         found = torch.full_like(visits, -1, dtype=torch.long)
         if (
             data is None
+            or data.covariance is not None
             or not (data.integrated and self.chart.whole)
             or not compression.SHORTEST <= self.term.width <= compression.LONGEST
             or (weight is not None and weight[0].max() > _EVEN * weight[0, data.used].min())
@@ -128,6 +135,8 @@ class Walk:
     def share(self, schedule: blocks.Schedule, count: float, chains: int) -> float:
         """The share of the scheduled visits that costs as much as the rest of an event."""
         cost, usual, whole = self.chart.cost, schedule["usual"], schedule["compressed"] < 0
+        if self.covariance:
+            cost += _WHITENING_COST * self.term.width
         steps, plain = self._steps(schedule, whole)
         # Half of the plain steps are deaths, and an empty block allows few of the others.
         series = plain / 2 + (1 - plain) * torch.where(usual > 0, _SERIES, 1 / _SERIES)
@@ -209,6 +218,20 @@ class Walk:
         self.tables, self.used = (schedule, tables), data.used.double()
         return tables
 
+    def _noise(self, frame: Frame) -> dict[str, Any]:
+        """Each chain's covariance, or empty arrays for none."""
+        own, none = frame.whitening.parameters, frame.residual[:0]
+        if self.covariance is None:
+            own = dict.fromkeys(("gaps", "blocks", "diagonal", "scales", "shocks", "axes"), none)
+            given = own | {"order": none.long()}
+        else:
+            given = self.covariance.filter.arguments(own) | {"axes": own["axes"]}
+        given |= {
+            "root": own.get("root", none),
+            "flat": own["axes"].shape[1] * bool(self.covariance),
+        }
+        return {f"noise_{key}": x for key, x in given.items()}
+
     def run(
         self, tuned: dict[str, Any], state: State, frame: Frame, length: float
     ) -> tuple[Society, Tensor]:
@@ -228,11 +251,14 @@ class Walk:
         room = (population.slots + _PLACES) * (self.term.width + shift.shape[1]) + series * tables[
             "longest"
         ]
+        if self.covariance:  # its factor
+            room += tables["n"] * (6 * len(self.covariance.filter.turns) + 2)
         picks = float(tables["visits"][-1]) + _PER_INDIVIDUAL * blocks.CELLS * population.slots
         if len(self.scratch) < room:
             self.scratch = gain.new_empty(room)
         self.routine(
             **tables,
+            **self._noise(frame),
             chains=society.size,
             slots=population.slots,
             picks=math.ceil(length * tuned["usual_length"] * picks),

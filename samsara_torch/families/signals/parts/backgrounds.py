@@ -1,6 +1,5 @@
 """Ready-made backgrounds that are linear in their k coefficients. Shapes: n points, G other x."""
 
-import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from numbers import Integral
@@ -16,6 +15,8 @@ from samsara_torch.errors import ConfigError, DataError
 from samsara_torch.families.signals.model.series import Series
 from samsara_torch.inputs.arrays import as_data
 from samsara_torch.inputs.distributions import Normal
+from samsara_torch.inputs.functions import taking
+from samsara_torch.inputs.groups import grouping
 from samsara_torch.model.priors import PriorSpec
 
 _MOST = 100
@@ -133,38 +134,6 @@ class Background:
             return total.exp() if log else total
 
         return taking(list(self.given), background)
-
-
-def taking(names: Sequence[str], function: Callable[[list[Tensor]], Tensor]) -> Callable[..., Any]:
-    """`function` of a list of global parameters, as one that asks for them by their `names`."""
-
-    def by_name(**shared: Tensor) -> Tensor:
-        return function([shared[name] for name in names])
-
-    if all(name.isidentifier() for name in names):  # otherwise it is given all of them
-        arguments = [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY) for name in names]
-        by_name.__signature__ = inspect.Signature(arguments)  # type: ignore[attr-defined]
-    return by_name
-
-
-def grouping(
-    stem: str, groups: ArrayLike | None, size: int
-) -> tuple[np.ndarray | None, list[str], Tensor]:
-    """Each point's label, a parameter's name for each group, and its members [n, groups]."""
-    if groups is None:
-        return None, [stem], torch.ones((size, 1), dtype=torch.float64)
-    given = np.asarray(groups)
-    labels = np.array(
-        [f"{x:.15g}" if isinstance(x, float) else str(x) for x in given.ravel().tolist()]
-    )
-    distinct, index = np.unique(labels, return_inverse=True)
-    if given.ndim != 1 or not 0 < len(distinct) <= _MOST:
-        raise DataError(
-            f"groups needs one label for each point, and at most {_MOST} distinct ones. It has the "
-            f"shape {given.shape}, with {len(distinct)}."
-        )
-    members = torch.eye(len(distinct), dtype=torch.float64)[torch.from_numpy(index)]
-    return labels, [f"{stem}_{label}" for label in distinct], members
 
 
 def _axis(x: ArrayLike, name: str, number: Any, least: int) -> tuple[Tensor, float, float]:

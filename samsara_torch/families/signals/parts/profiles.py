@@ -10,6 +10,9 @@ from samsara_torch.families.signals.model.templates import Template
 
 _TURN = 2 * math.pi
 _GAUSS = 4 * math.log(2)
+_BEND = 0.5
+"""Within this many widths of its top, a skewed line is still nearly symmetric. It then follows a
+Gaussian with an exponential tail of up to four standard deviations to 3%."""
 _TERMS = 24
 """Of Weideman's (1994) series for the Faddeeva function, which is then good to 1e-9."""
 
@@ -60,6 +63,32 @@ def pseudo_voigt() -> Template:
 
     def line(x: Tensor, height: Tensor, center: Tensor, width: Tensor, fraction: Tensor) -> Tensor:
         u = (x - center) / width
+        return height * (1 - fraction) * _gauss(u) + height * fraction * _lorentz(u)
+
+    return Template(line, amplitude="height")
+
+
+def skewed_line() -> Template:
+    """A `pseudo_voigt` whose flanks differ. It is still highest at `center`, with the same area.
+
+    `asymmetry` lies between -1 and 1. Far out, the right flank is stretched by 1 + `asymmetry`
+    and the left by 1 - `asymmetry`, while the full `width` at half height stays as it is.
+
+    Returns:
+        A template for `SignalLikelihood`.
+    """
+
+    def line(
+        x: Tensor,
+        height: Tensor,
+        center: Tensor,
+        width: Tensor,
+        fraction: Tensor,
+        asymmetry: Tensor,
+    ) -> Tensor:
+        # The solution u of (x - center) / width = u + asymmetry * (hypot(u, _BEND) - _BEND).
+        v, rest = (x - center) * (1 / width) + asymmetry * _BEND, 1 - asymmetry.square()
+        u = (v - asymmetry * (v.square() + _BEND**2 * rest).sqrt()) * (1 / rest)
         return height * (1 - fraction) * _gauss(u) + height * fraction * _lorentz(u)
 
     return Template(line, amplitude="height")

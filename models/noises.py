@@ -1,0 +1,149 @@
+"""The experiments' default noise: every ordinary explanation, with priors that include none of it.
+
+The posterior weighs them against each other and against sources. `docs/experiments.md` lists them.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from samsara_torch import LogUniform, parts
+from samsara_torch.models.choices import Choices, Pair, count_unit, looks_counted
+
+_LEAST_OUTLIER = 3.0
+"""In units of the noise. A smaller one is no outlier."""
+_TURNS = 0.5, 3.0
+"""For which a recurring pattern stays coherent. With more, a true period could pass for one."""
+_RATIO = 0.1, 1.2
+"""Of each of its harmonics to the one before. Two spots can make the second the loudest."""
+_QUALITY = 0.5, 10.0
+"""Of a damped oscillation: from none at all to one that lasts three turns."""
+_MISFIT = 1e-4, 0.05
+"""The error of a line's shape, as a share of it. A larger one is a blend."""
+_BACKGROUND = 10
+"""A spectrum's background bends over no less than its range divided by this."""
+_SMOOTHED = 3.0
+"""A spectrum's correlated noise is at most this many times the usual scatter about its baseline."""
+_PARTS = 20
+"""Stretches whose medians make that baseline."""
+_NEAR = 9
+"""The variance of a count is guessed from the mean of this many points about it."""
+_PILED_UP = 3
+"""A highest or lowest value is a limit if it occurs this many times as often as those beside it."""
+_MOST_CLIPPED = 0.25
+"""A value that a larger share of the points have is a baseline, and no limit."""
+
+
+class Noises:
+    """For data whose independent noise is at least a tenth of the `guess`."""
+
+    def __init__(self, choices: Choices, sigma: Pair, guess: float) -> None:
+        self.choices, self.points, self.sigma, self.guess = choices, choices.points, sigma, guess
+        points = self.points
+        self.step, self.range = float(np.quantile(points.gaps, 0.25)), float(np.ptp(points.y))
+        self.faintest = guess / math.sqrt(len(points.x))
+
+    def _size(self, most: float | None = None) -> LogUniform:
+        return LogUniform(self.faintest, max(most or self.range, self.guess))
+
+    def _time(self, shortest: float, longest: float) -> LogUniform:
+        return LogUniform(shortest, max(longest, 2 * shortest))
+
+    def _outliers(self) -> Any:
+        least = _LEAST_OUTLIER * self.guess
+        return parts.outliers((least, max(self.range, 4 * least)))
+
+    def _rounding(self) -> float:
+        """Half the step between values. Without this floor, a run of ties would have no noise."""
+        return float(np.diff(np.unique(self.points.y)).min()) / 2
+
+    def _counting_errors(self) -> np.ndarray:
+        """Poisson's, from neighbouring points too, so that low counts do not get more weight."""
+        unit = count_unit(self.points) or 1.0
+        counts = self.points.y / unit
+        near = np.convolve(np.pad(counts, _NEAR // 2, "reflect"), np.ones(_NEAR) / _NEAR, "valid")
+        own = np.abs(counts - near) > 4 * np.sqrt(near + 1)  # a narrow peak, or a step
+        return unit * np.sqrt(np.where(own, counts, near).clip(min=0.5))
+
+    def _white(self, jitter: bool = False) -> Any:
+        points, choices = self.points, self.choices
+        if points.errors is not None:
+            return choices.white("jitter" if jitter else "level", self.sigma, self.guess)
+        prior = choices.level(self.sigma, self.guess)
+        if points.groups is None:
+            return parts.unknown_level(prior) + self._rounding()
+        return parts.jitter(self._rounding(), prior, points.groups)
+
+    def _pattern(self, name: str, shortest: float) -> Any:
+        period = self._time(shortest, self.points.span / 3)
+        return parts.rotation(self._size(), period, LogUniform(*_TURNS), _RATIO, name)
+
+    def for_periods(self) -> Any:
+        size, span = self._size(), self.points.span
+        red = parts.red_noise(size, self._time(self.step, span))
+        swing = parts.oscillator(size, self._time(2 * self.step, span), LogUniform(*_QUALITY))
+        return self._white(self.points.groups is not None) + red + swing + self._outliers()
+
+    def for_planets(self, shortest: float) -> Any:
+        slow = parts.matern(self._size(), self._time(self.step, self.points.span), "activity")
+        return (
+            self._white(jitter=True) + self._pattern("rotation", shortest) + slow + self._outliers()
+        )
+
+    def for_spectrum(self) -> Any:
+        points, stiffest = self.points, self.points.span / _BACKGROUND
+        pieces = np.array_split(np.arange(len(points.x)), min(_PARTS, len(points.x) // 4))
+        medians = (
+            [np.median(column[piece]) for piece in pieces] for column in (points.x, points.y)
+        )
+        baseline = np.interp(points.x, *medians)
+        if looks_counted(points):
+            noise = parts.jitter(
+                self._counting_errors(), self.choices.level(self.sigma, self.guess)
+            )
+        elif points.errors is None:
+            # Light is noisier where it is brighter, in the background as in the lines.
+            height = np.sqrt((baseline - baseline.min()) / self.range + 1e-12)
+            root = math.sqrt(self.range)  # so that at the highest line it has the usual sizes
+            noise = self._white() + parts.unknown_level(self._size(), height, "background_noise")
+            noise += parts.shot_noise(
+                LogUniform(self.faintest / root, max(_MISFIT[1] * self.range, self.guess) / root)
+            )
+        else:
+            noise = self._white()
+        scatter = _SMOOTHED * 1.48 * float(np.median(np.abs(points.y - baseline)))
+        noise += parts.smooth(self._size(scatter), self._time(self.step, stiffest), "smoothing")
+        slow = self._time(stiffest, points.span)
+        noise += parts.smooth(self._size(), slow, "background", background=True)
+        noise += parts.misfit(LogUniform(*_MISFIT), self._time(self.step, points.span / 4))
+        if np.isfinite(limits := clipping(points.y)).any():
+            noise += parts.clipped(*limits)
+        return noise + self._outliers()
+
+    def for_changes(self, position: tuple[float, float], count: Any) -> Any:
+        points, size, span = self.points, self._size(), self.points.span
+        counted = looks_counted(points)
+        if points.errors is None:
+            floor = self._counting_errors() if counted else self._rounding()
+            varying = parts.unknown_level(self.choices.level(self.sigma, self.guess))
+        else:
+            floor, varying = None, self._white()
+        varying += parts.red_noise(size, self._time(self.step, span / 10))
+        jump = LogUniform(min(self.guess, self.range / 4), self.range)
+        bend = LogUniform(self.guess / span, max(10 * self.range, 4 * self.guess) / span)
+        noise = parts.changes(varying, position, jump, bend, count=count)
+        noise += parts.matern(size, self._time(span / 10, span), "drift", background=True)
+        noise += self._pattern("season", 2 * self.step) + self._outliers()
+        return noise if floor is None else noise + floor
+
+
+def clipping(y: np.ndarray) -> tuple[float, float]:
+    """The lowest and highest values, where the data pile up at them; or else infinite."""
+    values, counts = np.unique(y, return_counts=True)
+
+    def piled_up(counts: np.ndarray) -> bool:
+        return bool(_PILED_UP * counts[1:4].max() <= counts[0] < _MOST_CLIPPED * len(y))
+
+    low, high = piled_up(counts), piled_up(counts[::-1])
+    return values[0] if low else -math.inf, values[-1] if high else math.inf

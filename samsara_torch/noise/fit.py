@@ -1,0 +1,83 @@
+"""The noise in a search for sources. Shapes: C chains.
+
+Flexible noise that is fitted first may take up the sources, and sources that are fitted first may
+take up the noise. So half of the searches go each way, and the better end is kept.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from samsara_torch.model.deadline import overdue
+from samsara_torch.model.model import Model
+from samsara_torch.model.society import GLOBALS, Society
+from samsara_torch.model.state import State
+from samsara_torch.noise import walk
+from samsara_torch.noise.semiseparable import WIDTH
+from samsara_torch.noise.terms import SIGNAL
+
+_ROUNDS = 3
+"""Of adapting the walk to the chains and then running it, in each fit."""
+_SINGLE_STEPS = 8
+"""That make up a round where the walk is not compiled."""
+_SIZE = 2.0
+"""The nats that an outlier or a change pays for its size, besides those for its place."""
+
+
+class NoiseFit:
+    """For any model: it does nothing unless that has a `NoiseWalk`. `start` is where to begin."""
+
+    def __init__(self, model: Model, society: Society) -> None:
+        self.model, self.start, self.walk = model, society, None
+        if (name := walk.owner(model)) is None:
+            return
+        self.walk = walk.NoiseWalk().bind(model, model.species[name])
+        law, shared = self.walk.law, self.walk.shared
+        if not set(model.species) - {GLOBALS, *law.species}:
+            return
+        self.walk.white = white = torch.arange(society.size, device=society.device) % 2 == 0
+        growing = [term for term in law.whites if term.scaled_by == SIGNAL]
+        sizes = [term.arguments.get("amplitude") for term in (*law.processes, *law.dense, *growing)]
+        if shared is not None:
+            quiet = torch.tensor([name in sizes for name in shared.names], device=white.device)
+            least, own = shared.coordinates.inverse(self.walk.prior_draws.amin(0)), society[GLOBALS]
+            values = least.where(white[:, None, None] & quiet, own.values)
+            self.start = society.replace(GLOBALS, own.like(values, own.alive))
+
+    @staticmethod
+    def searches(model: Model) -> int:
+        """How many the chains should share, or 0 if each may have its own."""
+        return WIDTH * (walk.owner(model) is not None)
+
+    @property
+    def holds_back(self) -> bool:
+        """Whether some chains still have white noise alone."""
+        return self.walk is not None and self.walk.white is not None
+
+    def release(self) -> None:
+        assert self.walk is not None
+        self.walk.white = None
+
+    def price(self, society: Society) -> Tensor | float:
+        """About what the prior charges [C] for the outliers and the changes."""
+        if self.walk is None:
+            return 0.0
+        law = self.walk.law
+        return sum(society[name].count * (math.log(len(law.x)) + _SIZE) for name in law.species)
+
+    def fitted(self, state: State) -> State:
+        """`state` after a short run of the walk."""
+        for _ in range(_ROUNDS if self.walk and not overdue() else 0):
+            assert self.walk is not None
+            self.walk.adapt(None, state)
+            society = state.society
+            for name, slots in self.walk.room().items():
+                most = self.model.species[name].count.maximum or slots
+                if (wanted := min(slots, most)) > society[name].slots:
+                    society = society.replace(name, society[name].resized(wanted))
+            if society is not state.society:
+                state = State.of(self.model, society, state.beta)
+            for _ in range(1 if self.walk.is_thorough() else _SINGLE_STEPS):
+                state = self.walk.step(state, state.beta >= 0).state
+        return state

@@ -1,0 +1,360 @@
+"""The move of the noise: its global parameters, its outliers and its changes, in one long event.
+
+The globals take differential-evolution steps from an archive of warm-up's states (ter Braak & Vrugt
+2008), or are drawn from its histograms. Outliers and changes are born where warm-up has seen them,
+or where the residual is large. The walk is reversible for the compiled likelihood, at a fixed
+residual, so it makes one proposal, which the true posterior accepts or rejects.
+
+Shapes: C chains, G globals, n points, A states in the archive.
+"""
+
+import math
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from samsara_torch.model.model import Model
+from samsara_torch.model.skipping import compiled
+from samsara_torch.model.society import GLOBALS, Society, take
+from samsara_torch.model.species import Species
+from samsara_torch.model.state import State
+from samsara_torch.native.expressions import Untraceable
+from samsara_torch.native.routines import Routine, defined, routine, text
+from samsara_torch.native.tracing import tracing
+from samsara_torch.noise import changes
+from samsara_torch.noise.covariance import Covariance
+from samsara_torch.noise.semiseparable import WIDTH
+from samsara_torch.noise.terms import SIGNAL, SPREAD, White
+from samsara_torch.proposals.base import Move, Mutation, Proposal, WarmupSamples
+from samsara_torch.proposals.mutations import GaussianMutation
+from samsara_torch.proposals.step_size import adapt_step_size
+
+_ARCHIVE = 512
+"""States that are kept."""
+_FROM_PRIOR = 0.08
+"""The share of those that are drawn from the prior, for steps to where warm-up has not been."""
+_BINS = 24
+"""Of equal weight, in each global's histogram."""
+_ACCEPTANCE = 0.5
+"""Walks are shortened until the true posterior accepts this share."""
+_SHORTEST = 0.02
+"""A walk's least length, as a share of the usual one."""
+_FEWEST_STEPS = 2
+"""In an event, per global parameter or individual."""
+_MOST_STEPS = 30
+"""Likewise. That many give a nearly independent state."""
+_EVENT_COST = 5e6
+"""The work in an event, in products of two states at a point: about its cost in Python."""
+_GROWTH = 1.35
+"""Of that work in each round of warm-up, since slow chains gain most from long events."""
+_MOST_EFFORT = 5.0
+"""Caps that growth: longer events would save under a sixth of the time."""
+_LARGE = 3.0
+"""From this many standard deviations on, a residual is as good a place for an outlier as any."""
+_EVEN = 0.3
+"""The share of births that go where the prior puts them."""
+
+
+class _Built(NamedTuple):
+    routine: Routine
+    constants: Tensor
+
+
+def covariance_of(model: Model) -> Covariance | None:
+    """The model's noise, if that is one. Its likelihood then has the `residual` in its cache."""
+    law = getattr(model.likelihood, "law", None)
+    return law if isinstance(law, Covariance) else None
+
+
+def owner(model: Model) -> str | None:
+    """The species that has the walk among its default moves, if the noise has anything to move."""
+    law = covariance_of(model)
+    return None if law is None else GLOBALS if law.names else next(iter(law.species), None)
+
+
+def default_moves(model: Model, species: Species) -> list[Mutation]:
+    """Those of a species that belongs to the noise; none for any other."""
+    walks: list[Mutation] = [NoiseWalk()] * (species.name == owner(model))
+    own = species.name in getattr(covariance_of(model), "species", ())
+    return [*walks, GaussianMutation()] if walks or own else []
+
+
+def catalogued(model: Model) -> list[str]:
+    """All species but outliers, which the plot of the fit marks."""
+    spikes = getattr(covariance_of(model), "spikes", None)
+    return [name for name in model.species if not (spikes and name == spikes.name)]
+
+
+class NoiseWalk(Mutation):
+    """Steps of the global parameters, the outliers and the changes of noise made of `parts`.
+
+    Where it can be compiled, an event is a long walk of them all. Otherwise it is one step of the
+    globals, and the general moves serve the rest.
+
+    Args:
+        length: Multiplies the number of steps in a compiled walk.
+        rate: How often it is tried, relative to the other moves.
+    """
+
+    compilable = False
+    seldom_accepted = True
+    white: Tensor | None = None
+    """In a search, the chains [C] that move nothing but their white noise."""
+
+    def __init__(self, length: float = 1.0, rate: float = 1.0) -> None:
+        super().__init__(rate)
+        self.length = length
+
+    def setup(self) -> None:
+        law, shared = covariance_of(self.model), self.model.species.get(GLOBALS)
+        self.require(owner(self.model) is not None, "it needs noise that is a sum of parts")
+        valid = isinstance(self.length, int | float) and 0 < self.length < math.inf
+        self.require(valid, f"length must be a positive number, not {self.length!r}")
+        assert law is not None
+        self.law, self.shared = law, shared
+        self.own = [term and self.model.species[term.name] for term in (law.spikes, law.changes)]
+        number = {
+            name: 0 if isinstance(term, White) else i
+            for i, term in enumerate(law.terms, 1)
+            for name in term.names
+        }
+        self.term = torch.tensor([number.get(name, -1) for name in getattr(shared, "names", ())])
+        self.term, variances = self.term.long(), {}
+        for term in (*law.whites, *law.processes):
+            if term.scaled_by != SIGNAL:
+                mean = float(term.column.mean()) if isinstance(term, White) else 1.0
+                variances[term.arguments["amplitude"]] = mean
+        self.variance = law.x.new_tensor(
+            [variances.get(name, 0) for name in getattr(shared, "names", ())]
+        )
+        draws = self.model.draw(_ARCHIVE, dict.fromkeys(self.model.species, 1), seed=0)
+        self.prior_draws = self._coordinates(draws)
+        cells = torch.arange(len(law.x) + 1).to(law.x)
+        low, high = law.changes.position if law.changes else (law.x.min(), law.x.max())
+        edges = torch.cat([law.x.new_tensor([low]), law.filter.x]).clamp(low, high)
+        edges[-1] = high
+        self.edges = torch.stack([cells, edges])
+        self.tuned = {"length": torch.ones((), dtype=torch.float64), "compiled": False}
+        self.tuned["effort"] = 1.0
+        self.tuned |= self._tables(self.prior_draws, 0 * self.edges[:, 1:], [0, 0])
+
+    def serves(self) -> list[str]:
+        others = self.shared is not None and set(self.shared.names) != set(self.law.names)
+        return [GLOBALS] * (self.shared is not None and not others) + list(self.law.species)
+
+    @property
+    def supplants(self) -> tuple[type, ...]:  # type: ignore[override]
+        return (Move,) if self.is_thorough() else ()
+
+    def is_thorough(self) -> bool:
+        return bool(self.tuned["compiled"])
+
+    def demand(self, share: float) -> float:
+        return 1.0
+
+    def room(self) -> dict[str, int]:
+        # Twice the count, which can grow by many within one event.
+        pairs = zip(self.own, self.tuned["counts"], strict=True)
+        return {species.name: 2 * math.ceil(count) + 8 for species, count in pairs if species}
+
+    def _coordinates(self, society: Society) -> Tensor:
+        """Of the globals, [C, G]."""
+        if self.shared is None:
+            return society.new_zeros(0)
+        return self.shared.coordinates.forward(society[GLOBALS].values[:, 0])
+
+    def _tables(self, states: Tensor, seen: Tensor, counts: list[float]) -> dict[str, Any]:
+        """What is tuned, given `states` [A, G] and how much is `seen` [2, n] at each point."""
+        kept = int(_FROM_PRIOR * _ARCHIVE)
+        picks = torch.randint(len(states), (_ARCHIVE - kept,), device=states.device)
+        archive = torch.cat([self.prior_draws[:kept], states[picks]])
+        # Repeated states would make bins of no width.
+        jittered = archive.lerp(archive.roll(1, 0), 1e-3 * torch.rand_like(archive))
+        quantiles = jittered.sort(0).values[torch.linspace(0, _ARCHIVE - 1, _BINS + 1).long()].T
+        lengths = self.edges.diff()
+        seen = (seen.sqrt() / seen.sqrt().sum(1, keepdim=True)).nan_to_num(0) * (lengths > 0)
+        weights = seen.lerp(lengths / lengths.sum(1, keepdim=True), _EVEN)
+        # A change has more to find out than an outlier, which is known once it is placed.
+        needs = [bool(self.own[0]) * (1 + counts[0] / 2), bool(self.own[1]) * (4 + 2 * counts[1])]
+        return {
+            "archive": archive,
+            "quantiles": quantiles.contiguous(),
+            "weights": pad(weights.cumsum(1), (1, 0)),
+            "shares": states.new_tensor([*needs, len(self.law.names)]).cumsum(0),
+            "counts": counts,
+        }
+
+    def adapt(self, samples: WarmupSamples | None, state: State) -> None:
+        cold = (state.beta == state.beta.max()).nonzero()[:, 0]
+        society, law, states = state.society.rows(cold), self.law, self._coordinates(state.society)
+        states = states[cold]
+        if samples is not None and self.shared is self.species:
+            states = self.species.coordinates.forward(samples.values)
+        now = self._places(society, cold >= 0)
+        seen = self.tuned.get("seen", 0) + now  # scaled to as many as there are now
+        seen = seen * (now.sum(1).clamp(min=1) / seen.sum(1).clamp(min=1))[:, None]
+        residual = state.cache["residual"][cold]
+        white = law.whiten(residual[:, None], law.parameters(society, residual))[:, 0]
+        large = ((white.square() - _LARGE**2) / 2).clamp(max=0).exp().square().sum(0)
+        seen = seen + torch.stack([large, large[law.filter.order]]).nan_to_num(0)
+        counts = [float(society[s.name].count.double().mean()) if s else 0.0 for s in self.own]
+        kept = {"length": self.tuned["length"], "compiled": self._built(state) is not None}
+        kept["effort"] = min(_MOST_EFFORT, self.tuned["effort"] * (_GROWTH if samples else 1))
+        self.tuned = kept | self._tables(states, seen, counts)
+
+    def _places(self, society: Society, rows: Tensor) -> Tensor:
+        """How many individuals [2, n] the `rows` [C] have at each point."""
+        found = torch.zeros_like(self.edges[:, 1:])
+        for species, edges, counts in zip(self.own, self.edges, found, strict=True):
+            if species:
+                population = society[species.name]
+                point = torch.searchsorted(edges[1:-1], population.values[..., 0].contiguous())
+                weight = (population.alive & rows[:, None]).to(counts.dtype)
+                counts.index_add_(0, point.flatten(), weight.flatten())
+        return found
+
+    def observe(self, note: tuple[Society, Tensor], tried: Tensor, accepted: Tensor) -> None:
+        (society, moved), length = note, self.tuned["length"]
+        self.tuned["seen"] = self.tuned.get("seen", 0) + self._places(society, accepted)
+        self.tuned["length"] = adapt_step_size(
+            length, tried & moved, accepted, _ACCEPTANCE, _SHORTEST, 1
+        )
+
+    def _built(self, state: State) -> _Built | None:
+        return None if self.law.dense else compiled(state.beta, self, self._build)
+
+    def _build(self) -> _Built | None:
+        law, shared = self.law, self.shared
+        society = self.model.draw(1, {n: int(n == GLOBALS) for n in self.model.species}, seed=0)
+        example = self._coordinates(society)
+        try:
+            with tracing() as tracer:
+                prior = zero = society.new_zeros()
+                if shared is not None:
+                    u, own = tracer.array(example, "u"), society[GLOBALS]
+                    values = shared.coordinates.inverse(u)[:, None]
+                    society = society.replace(GLOBALS, own.like(values, own.alive))
+                    prior = shared.prior.log_prob(values, society)[:, 0]
+                    prior = prior + shared.coordinates.log_jacobian(u)
+                found = torch.cat([law.coefficients(society.globals, zero), prior[:, None]], 1)
+                outputs = {f"out[{i}]": node for i, node in enumerate(tracer.reals(found))}
+                head = "coefficients(const double *k, const double *u, double *out)"
+                traced = tracer.graph.function(head, outputs)
+        except Untraceable:
+            return None
+        sizes: dict[str, Any] = {"G": len(self.term), "WHITES": len(law.columns), "BINS": _BINS}
+        sizes |= {"FLAT": len(law.basis), "KINDS": len(changes.KINDS)}
+        sizes["TRADERS"] = int((self.variance > 0).sum())
+        sizes["EFFECTS"] = [flag for row in changes.KINDS.values() for flag in row]
+        sizes["SCALE_OF_WHITE"] = [law.scale_index(scaling) for scaling in law.column_scaling]
+        for name, scaling in ("SIGNAL_AT", SIGNAL), ("SPREAD_AT", SPREAD):
+            sizes[name] = law.scale_index(scaling) if scaling in law.scalings else -1
+        steps = text(Path(__file__).with_name("walk.c"))
+        built = routine(defined(sizes) + law.filter.source(WIDTH) + traced + steps)
+        return built and _Built(built, torch.tensor(tracer.graph.constants, dtype=torch.float64))
+
+    def propose(self, state: State) -> Proposal:
+        society, built = state.society, self._built(state)
+        before = self._coordinates(society)
+        white = state.beta < 0 if self.white is None else self.white
+        if built is None:
+            new, after, gain = society, self._single_step(before, white), society.new_zeros()
+        else:
+            after = before.clone()
+            new, gain = self._walk(built, state, after, white)
+        moved, log_ratio = (after != before).any(1), -gain
+        if self.shared is not None:
+            coordinates, own = self.shared.coordinates, society[GLOBALS]
+            values = coordinates.inverse(after).where(after != before, own.values[:, 0])
+            new = new.replace(GLOBALS, own.like(values[:, None], own.alive))
+            log_ratio += coordinates.log_jacobian(after) - coordinates.log_jacobian(before)
+        for species in filter(None, self.own if built else ()):
+            log_ratio += species.log_prior(society) - species.log_prior(new)
+        moved = moved | (gain != 0)
+        log_ratio = log_ratio.where(log_ratio.isfinite(), -math.inf)
+        return Proposal(new, log_ratio, note=built and (new, moved))
+
+    def _single_step(self, u: Tensor, white: Tensor) -> Tensor:
+        """A symmetric step from `u` [C, G], of about half of the noise's globals."""
+        archive = self.tuned["archive"]
+        first, second = archive[torch.randint(len(archive), (2, len(u)), device=u.device)]
+        moves = (self.term >= 0) & ~(white[:, None] & (self.term > 0))
+        moves = moves & (torch.rand_like(u) < torch.rand_like(u[:, :1]))
+        return u + _SHORTEST ** torch.rand_like(u[:, :1]).square() * (first - second) * moves
+
+    def _steps(self, chains: int) -> int:
+        law, unknowns = self.law, float(self.tuned["shares"][-1])
+        states = 2 * len(law.filter.turns) + 2
+        affordable = _EVENT_COST / (
+            chains * len(law.x) * states * (states + len(law.basis)) / WIDTH
+        )
+        usual = min(
+            max(affordable * self.tuned["effort"], _FEWEST_STEPS * unknowns), _MOST_STEPS * unknowns
+        )
+        return math.ceil(self.length * float(self.tuned["length"]) * usual)
+
+    def _walk(
+        self, built: _Built, state: State, u: Tensor, white: Tensor
+    ) -> tuple[Society, Tensor]:
+        """Walk `u` [C, G] in place. Returns the new individuals, and the compiled target's gain."""
+        society, law, order = state.society, self.law, self.law.filter.order
+        room = max((society[species.name].slots for species in self.own if species), default=0)
+        members, counts = society.new_zeros(2, room, 3), society.new_zeros(2).long()
+        log_counts, sizes = u.new_full((2, room + 3), -math.inf), u.new_zeros((2, 2))
+        for i, species in enumerate(self.own):
+            if species:
+                population, table = society[species.name], species.count_table
+                slots = population.alive.argsort(dim=1, descending=True, stable=True)
+                values = take(population.values, slots)
+                values[..., 1].log_()
+                members[:, i, : population.slots, : values.shape[2]] = values
+                allowed = table[: population.slots + 1]
+                counts[:, i], log_counts[i, : len(allowed)] = population.count, allowed
+                sizes[i] = species.limits[:, 1].log()
+        residual, gain = state.cache["residual"], society.new_zeros()
+        marks = 2 + WIDTH * 2 * room
+        built.routine(
+            **{key: self.tuned[key] for key in ("archive", "quantiles", "weights", "shares")},
+            chains=society.size,
+            n=len(law.x),
+            steps=self._steps(society.size),
+            states=_ARCHIVE,
+            room=room,
+            k=built.constants,
+            x=law.filter.x,
+            gaps=law.filter.gaps,
+            whites=law.columns.T[order],
+            basis=law.basis.T[order],
+            seen=law.seen[order],
+            rank=law.filter.rank,
+            unseen=law.unseen,
+            scale=law.scale,
+            term=self.term,
+            variance=self.variance,
+            logarithmic=self.shared.coordinates.logarithmic if self.shared else white,
+            edges=self.edges,
+            sizes=sizes,
+            log_counts=log_counts,
+            chosen=state.among(state.beta >= 0),
+            white=white,
+            beta=state.beta,
+            # Only for the digits: the background is integrated out anyway.
+            residual=law.without_background(residual)[:, order],
+            signal=law.signal(society, residual)[:, order] if law.follows_signal else residual,
+            u=u,
+            members=members,
+            counts=counts,
+            gain=gain,
+            scratch=u.new_zeros((2 * WIDTH + 1) * len(law.x) + 5 * WIDTH * marks),
+        )
+        members[..., 1].exp_()
+        for i, species in enumerate(self.own):
+            if species:
+                old = society[species.name]
+                alive = torch.arange(old.slots) < counts[:, i, None]
+                values = members[:, i, : old.slots, : len(old.names)].contiguous()
+                society = society.replace(species.name, old.like(values, alive))
+        return society, gain

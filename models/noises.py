@@ -7,6 +7,7 @@ import math
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from samsara_torch import LogUniform, parts
 from samsara_torch.models.choices import Choices, Pair, count_unit, looks_counted
@@ -19,8 +20,11 @@ _RATIO = 0.1, 1.2
 """Of each of its harmonics to the one before. Two spots can make the second the loudest."""
 _QUALITY = 0.5, 10.0
 """Of a damped oscillation: from none at all to one that lasts three turns."""
-_MISFIT = 1e-4, 0.05
-"""The error of a line's shape, as a share of it. A larger one is a blend."""
+_MISFIT = 0.01, 0.05
+"""The error of the tallest line's shape, as a share of its height. A larger one is a blend. If it
+could vanish, a faint companion would fit a wrong shape better than it does."""
+_WIGGLES = 0.2, 0.6
+"""The length over which that error changes, in widths of the tallest line."""
 _BACKGROUND = 10
 """A spectrum's background bends over no less than its range divided by this."""
 _SMOOTHED = 3.0
@@ -98,6 +102,11 @@ class Noises:
             [np.median(column[piece]) for piece in pieces] for column in (points.x, points.y)
         )
         baseline = np.interp(points.x, *medians)
+        lines = np.abs(ndimage.median_filter(points.y, 3) - baseline)  # without spikes
+        tallest, top = max(float(lines.max()), self.guess), lines.argmax()
+        root = math.sqrt(tallest)
+        runs = ndimage.label(lines >= lines[top] / 2)[0]
+        width = float(np.ptp(points.x[runs == runs[top]])) + self.step
         if looks_counted(points):
             noise = parts.jitter(
                 self._counting_errors(), self.choices.level(self.sigma, self.guess)
@@ -105,10 +114,9 @@ class Noises:
         elif points.errors is None:
             # Light is noisier where it is brighter, in the background as in the lines.
             height = np.sqrt((baseline - baseline.min()) / self.range + 1e-12)
-            root = math.sqrt(self.range)  # so that at the highest line it has the usual sizes
             noise = self._white() + parts.unknown_level(self._size(), height, "background_noise")
             noise += parts.shot_noise(
-                LogUniform(self.faintest / root, max(_MISFIT[1] * self.range, self.guess) / root)
+                LogUniform(self.faintest / root, max(_MISFIT[1] * tallest, self.guess) / root)
             )
         else:
             noise = self._white()
@@ -116,7 +124,10 @@ class Noises:
         noise += parts.smooth(self._size(scatter), self._time(self.step, stiffest), "smoothing")
         slow = self._time(stiffest, points.span)
         noise += parts.smooth(self._size(), slow, "background", background=True)
-        noise += parts.misfit(LogUniform(*_MISFIT), self._time(self.step, points.span / 4))
+        noise += parts.misfit(
+            LogUniform(*(share * root for share in _MISFIT)),
+            LogUniform(*(share * width for share in _WIGGLES)),
+        )
         if np.isfinite(limits := clipping(points.y)).any():
             noise += parts.clipped(*limits)
         return noise + self._outliers()

@@ -166,7 +166,7 @@ class Covariance(Law):
         They are the factors on the `columns`, the blocks, and the variances of jumps and bends.
         """
         unit, jump, bend = self.scale**2, zero, zero
-        # A scale that is the signal brings the unit of residuals along.
+        # The root of the signal brings a part of the residuals' unit along.
         found = [
             term.values(shared, zero)["amplitude"].square()
             * (self.scale if term.scaled_by == SIGNAL else unit)
@@ -176,14 +176,15 @@ class Covariance(Law):
             jump, bend = (unit * x.square() for x in self.changes.values(shared, zero).values())
         found.append(NUGGET * (jump + bend * self.widest_gap**2))
         for process in self.processes:
-            factor = 1 if process.scaled_by == SIGNAL else unit
+            factor = self.scale if process.scaled_by == SIGNAL else unit
             for a, b, decay, rate in process.blocks(**process.values(shared, zero)):
                 found += [a * factor, b * factor, decay, zero if rate is None else rate]
         return torch.stack([*found, *[zero] * 4 * bool(self.changes), jump, bend], 1)
 
-    def signal(self, society: Society, residual: Tensor | None) -> Tensor:
-        """The model [B, n], but for what is integrated out."""
-        return society.new_zeros(len(self.x)) if residual is None else self.data - residual
+    def root_of_signal(self, society: Society, residual: Tensor | None) -> Tensor:
+        """Of the size of the model [B, n], but for what is integrated out."""
+        signal = society.new_zeros(len(self.x)) if residual is None else self.data - residual
+        return signal.abs().sqrt()
 
     def unfactored(self, society: Society, residual: Tensor | None) -> Parameters:
         """The parameters of `Semiseparable`, and any `dense` covariance [B, n, n] besides."""
@@ -191,7 +192,7 @@ class Covariance(Law):
         found = self.coefficients(society.globals, zero)
         scales, shocks = {}, society.new_zeros(0, size)
         if self.follows_signal:
-            scales[SIGNAL] = self.signal(society, residual)
+            scales[SIGNAL] = self.root_of_signal(society, residual)
         if self.changes:
             population = society[self.changes.name]
             scales[SPREAD] = changes.spread(population, self.x)
@@ -201,7 +202,7 @@ class Covariance(Law):
             own = [i for i, its in enumerate(self.column_scaling) if its == scaling]
             part = sum(found[:, i, None] * self.columns[i] for i in own)
             if scaling is not PLAIN:
-                part = part * (scales[SIGNAL].abs() if scaling == SIGNAL else scales[SPREAD] ** 2)
+                part = part * scales[scaling].square()
             diagonal = diagonal + part
         white, diagonal = diagonal, diagonal + self.outlying(society)
         parameters = {

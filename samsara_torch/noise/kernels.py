@@ -165,12 +165,13 @@ def rotation(
 
 
 def misfit(amplitude: Given, timescale: Given, name: str = "misfit") -> NoisePart:
-    """An error in the sources' shapes: their signal times a `matern` process.
+    """An error in the sources' shapes: the square root of their signal times a `matern` process.
 
     No formula is exact for a loud source, and without this its error turns into more sources.
+    The root gives weight to the wings, where a formula is worst.
 
     Args:
-        amplitude: As a share of the signal.
+        amplitude: For an error of 2% at a height of h, it is 0.02 sqrt(h).
         timescale, name: As for `red_noise`.
 
     Returns:

@@ -119,9 +119,7 @@ static void evaluate(const Given *g, Work *work, const Walker *walkers, double *
         Lanes variance = mark->variance, innovations[FLAT + 1];
         UNROLLED EACH(v, WHITES) {
             Lanes part = whites[v] * g->whites[i * WHITES + v];
-            if (SCALE_OF_WHITE[v] >= 0 && SCALE_OF_WHITE[v] == SPREAD_AT) part *= spread * spread;
-            else if (SCALE_OF_WHITE[v] >= 0) EACH(l, WIDTH) LANE(part, l) *= fabs(LANE(work->signal[i], l));
-            variance += part;
+            variance += SCALE_OF_WHITE[v] < 0 ? part : part * scales[SCALE_OF_WHITE[v]] * scales[SCALE_OF_WHITE[v]];
         }
         if (!g->seen[i]) variance = ALL(g->unseen);
         advance(&f, i, g->gaps[i], &variance, scales, mark->shocks);

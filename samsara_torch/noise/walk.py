@@ -343,7 +343,9 @@ class NoiseWalk(Mutation):
             beta=state.beta,
             # Only for the digits: the background is integrated out anyway.
             residual=law.without_background(residual)[:, order],
-            signal=law.signal(society, residual)[:, order] if law.follows_signal else residual,
+            signal=law.root_of_signal(society, residual)[:, order]
+            if law.follows_signal
+            else residual,
             u=u,
             members=members,
             counts=counts,

@@ -5,8 +5,9 @@ import torch
 from torch import Tensor
 
 from samsara_torch.families.mixtures.likelihood import GaussianMixture
+from samsara_torch.families.mixtures.noise import NoisyMixture
 from samsara_torch.families.mixtures.points import listed, outliers
-from samsara_torch.model.society import Population
+from samsara_torch.model.society import Population, Society
 from samsara_torch.model.species import Species
 
 _CHAINS = 8
@@ -15,6 +16,8 @@ _TIES = 5
 """The fewest equal values that a component must hold to count as sitting on a tie."""
 _SPIKE = 0.9
 """The least share of the component's points that those values must be."""
+_DIGITS = 6
+"""Of an outlier's value: enough to find it in the file."""
 _WIDE = 3.0
 """A prior on the means this many times as wide as the bulk may have been scaled by outliers."""
 
@@ -32,6 +35,24 @@ def scaled_by_outliers(likelihood: GaussianMixture, species: Species) -> list[st
             likelihood.labels, columns, species.spread.tolist(), strict=False
         )
         if (found := outliers(column)) and spread > _WIDE * found[1]
+    ]
+
+
+def held_by_noise(likelihood: NoisyMixture, society: Society) -> list[str]:
+    """The points that are more likely outliers than members of any cluster."""
+    chance = likelihood.chances(society)
+    points = likelihood.data["points"][chance > 0.5].cpu()
+    if not len(points):
+        return []
+    bulk = likelihood.bulk.cpu()
+    axes = ((points - bulk.mean(0)) / bulk.std(0)).abs().argmax(1)
+    where = "; ".join(
+        f"{likelihood.labels[i]} = {listed(points[axes == i, i].numpy(), _DIGITS)}"
+        for i in axes.unique().tolist()
+    )
+    return [
+        f"{len(points)} of {len(chance)} points are probably outliers, which belong to no "
+        f"component of {likelihood.species}. By their most extreme column they are {where}."
     ]
 
 

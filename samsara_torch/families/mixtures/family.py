@@ -5,12 +5,14 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from samsara_torch.families.mixtures.cautions import made_by_ties, scaled_by_outliers
+from samsara_torch.families.mixtures.births import NoiseBirth
+from samsara_torch.families.mixtures.cautions import held_by_noise, made_by_ties, scaled_by_outliers
 from samsara_torch.families.mixtures.chart import GaussianChart
-from samsara_torch.families.mixtures.gibbs import BlockedGibbs, is_conjugate
+from samsara_torch.families.mixtures.gibbs import BlockedGibbs, NoiseGibbs, is_conjugate
 from samsara_torch.families.mixtures.groups import has_groups
 from samsara_torch.families.mixtures.hierarchy import hierarchy_of
 from samsara_torch.families.mixtures.likelihood import GaussianMixture
+from samsara_torch.families.mixtures.noise import NoisyMixture
 from samsara_torch.families.mixtures.recount import Recount
 from samsara_torch.families.mixtures.regroup import Regroup
 from samsara_torch.families.mixtures.search import search
@@ -19,7 +21,7 @@ from samsara_torch.families.mixtures.telescope import Telescope
 from samsara_torch.model.chart import Chart
 from samsara_torch.model.family import Doubts, Family
 from samsara_torch.model.model import Model
-from samsara_torch.model.society import Society
+from samsara_torch.model.society import GLOBALS, Society
 from samsara_torch.model.species import Species
 from samsara_torch.proposals.base import Birth, Mutation
 from samsara_torch.proposals.births import PriorBirth
@@ -55,9 +57,13 @@ def _splits_blindly(model: Model, species: Species) -> bool:
 
 class Mixtures(Family):
     def births(self, model: Model, species: Species, tempered: bool) -> Sequence[Birth]:
+        if has_groups(model, species) and isinstance(model.likelihood, NoisyMixture):
+            return [NoiseBirth(prior_share=0.5)]
         return [PriorBirth()] if has_groups(model, species) and _columns(model) > _LEARNABLE else ()
 
     def mutations(self, model: Model, species: Species, tempered: bool) -> Sequence[Mutation]:
+        if isinstance(model.likelihood, NoisyMixture) and species.name == GLOBALS and not tempered:
+            return [NoiseGibbs()]
         whole = (
             [Telescope(rate=_TELESCOPE)] if hierarchy_of(model, species) and not tempered else []
         )
@@ -90,7 +96,10 @@ class Mixtures(Family):
         likelihood, cautions = model.likelihood, list(model.cautions)
         # Under another density, such as one of counts, ties and long tails may be as expected.
         if isinstance(likelihood, GaussianMixture):
-            cautions += scaled_by_outliers(likelihood, model.species[likelihood.species])
+            if isinstance(likelihood, NoisyMixture):
+                cautions += held_by_noise(likelihood, society)
+            else:
+                cautions += scaled_by_outliers(likelihood, model.species[likelihood.species])
             cautions += made_by_ties(likelihood, society[likelihood.species])
         return Doubts(cautions=cautions)
 

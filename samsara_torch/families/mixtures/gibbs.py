@@ -5,11 +5,11 @@ from torch import Tensor
 
 from samsara_torch.families.mixtures.groups import Groups, has_groups
 from samsara_torch.families.mixtures.likelihood import GaussianMixture
+from samsara_torch.families.mixtures.noise import CLEAN, NoisyMixture
 from samsara_torch.families.mixtures.species import MixtureSpecies
-from samsara_torch.model.arithmetic import cholesky, half_log_det, solve_lower
 from samsara_torch.model.model import Model
 from samsara_torch.model.skipping import needed
-from samsara_torch.model.society import Population
+from samsara_torch.model.society import Population, Society
 from samsara_torch.model.species import Species
 from samsara_torch.model.state import State
 from samsara_torch.proposals.base import Kernel, categorical
@@ -39,22 +39,23 @@ class BlockedGibbs(Kernel):
         self.likelihood, self.groups = self.model.likelihood, Groups(self.model, self.species)
         self.points, self.features = self.groups.points, self.groups.features
 
-    def allocate(self, population: Population) -> Tensor:
+    def allocate(self, population: Population, society: Society, rows: Tensor) -> Tensor:
         """Draw each point's component. Returns [C, S, n]: 1 from that slot on, 0 before it."""
-        cumulative = self.likelihood.shares(population)[0].cumsum_(1)
+        cumulative = self.likelihood.shares(population, society, rows)[0].cumsum_(1)
         threshold = torch.rand_like(cumulative[:, :1]) * cumulative[:, -1:]
-        return cumulative.gt_(threshold)
+        return cumulative.gt_(threshold)[:, : population.slots]
 
-    def statistics(self, population: Population) -> Tensor:
-        """Sufficient statistics [C, S, F] of a fresh allocation."""
-        running = (self.features.T @ self.allocate(population).mT).mT
+    def statistics(self, running: Tensor, population: Population) -> Tensor:
+        """Sufficient statistics [C, S, F] of the allocation `running` [C, S, n]."""
+        running = (self.features.T @ running.mT).mT
         return running.diff(dim=1, prepend=torch.zeros_like(running[:, :1]))
 
     def apply(self, state: State, active: Tensor) -> Tensor:
         population = state.society[self.species.name]
         statistics = state.society.new_zeros(population.slots, self.features.shape[1])
         for rows, part, slots in self.likelihood.groups(state.society, needed(active)):
-            statistics.index_put_((rows[:, None], slots), self.statistics(part))
+            running = self.allocate(part, state.society, rows)
+            statistics.index_put_((rows[:, None], slots), self.statistics(running, part))
         # Kernels run at beta = 1, or at 0 in the harness, where the points must count for nothing.
         statistics = statistics * state.beta[:, None, None]
         weight = self.species.draw_weights(population.alive, statistics[..., 0])
@@ -77,8 +78,7 @@ class CollapsedGibbs(BlockedGibbs):
         super().setup()
         self.require_whole("points", self.visits)
 
-    def statistics(self, population: Population) -> Tensor:
-        running = self.allocate(population)
+    def statistics(self, running: Tensor, population: Population) -> Tensor:
         member = running.diff(dim=1, prepend=torch.zeros_like(running[:, :1]))  # [C, S, n]
         statistics = member @ self.features
         alpha = self.species.alpha[population.count][:, None]
@@ -88,25 +88,36 @@ class CollapsedGibbs(BlockedGibbs):
             point = (u[:, 0] * self.points.shape[0]).long()
             column = point[:, None, None].expand(-1, population.slots, 1)
             features = self.features[point][:, None]
-            statistics = statistics - member.gather(2, column) * features
-            logs = (alpha + statistics[..., 0]).log() + self._predictive(statistics, point)
+            held = member.gather(2, column)
+            statistics = statistics - held * features
+            joined, apart = map(self.groups.log_evidence, (statistics + features, statistics))
+            logs = (alpha + statistics[..., 0]).log() + joined - apart
             odds = logs.masked_fill(~population.alive, -torch.inf).softmax(1)
-            chosen = (slots == categorical(odds.cumsum(1), u[:, 1:]))[..., None].to(member.dtype)
+            chosen = (slots == categorical(odds.cumsum(1), u[:, 1:]))[..., None]
+            chosen = chosen * held.sum(1, keepdim=True)  # a point of the noise stays there
             statistics = statistics + chosen * features
             member = member.scatter(2, column, chosen)
         return statistics
 
-    def _predictive(self, statistics: Tensor, point: Tensor) -> Tensor:
-        """Log Student-t density [C, S] of each chain's `point`, up to a constant."""
-        m = self.likelihood.layout.dimension
-        mean, kappa, scale, nu = self.groups.posterior(statistics)
-        factor, shrink = cholesky(scale), kappa / (kappa + 1)
-        offset = (self.points[point][:, None] - mean)[..., None]
-        distance = solve_lower(factor, offset).square().sum((2, 3))
-        return (
-            torch.lgamma((nu + 1) / 2)
-            - torch.lgamma((nu + 1 - m) / 2)
-            + m / 2 * shrink.log()
-            - half_log_det(factor)
-            - (nu + 1) / 2 * torch.log1p(shrink * distance)
+
+class NoiseGibbs(Kernel):
+    """Decide which points are noise, then draw the noise's share from its Beta conditional."""
+
+    follows_beta = True
+
+    def demand(self, share: float) -> float:
+        return 1.0  # warm-up would starve it, since one draw settles the share
+
+    def apply(self, state: State, active: Tensor) -> Tensor:
+        likelihood, society = self.model.likelihood, state.society
+        assert isinstance(likelihood, NoisyMixture)
+        wild = society.new_zeros()
+        for rows, part, _ in likelihood.groups(society, needed(active)):
+            shares = likelihood.shares(part, society, rows)[0]
+            chance = shares[:, -1] / shares.sum(1)
+            wild.index_copy_(0, rows, torch.rand_like(chance).lt_(chance).sum(1))
+        tame = len(likelihood.log_noise) - wild
+        mass = torch._standard_gamma(
+            torch.stack([1 + state.beta * wild, CLEAN + state.beta * tame])
         )
+        return (mass[0] / mass.sum(0))[:, None, None]

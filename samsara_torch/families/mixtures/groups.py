@@ -41,16 +41,25 @@ def relative(logs: Tensor) -> tuple[Tensor, Tensor]:
     return exp_(logs - top), top
 
 
+def quadratic(mean: Tensor, factor: Tensor) -> Tensor:
+    """What [B, K, F] turns features into squared Mahalanobis distances from `mean` [B, K, M]."""
+    root = solve_lower(factor, torch.diag_embed(torch.ones_like(mean)))
+    precision = root.mT @ root
+    pull = (precision * mean[..., None, :]).sum(-1)
+    return torch.cat([(pull * mean).sum(-1, keepdim=True), -2 * pull, precision.flatten(2)], 2)
+
+
 def allocations(
     model: Model, species: Species, society: Society, beta: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The odds [C, S, n] of each point's component, and the log [C] of J summed over them.
 
     J is the prior times the tempered likelihood of one allocation of the points to components.
+    A noise component adds a last slot to the odds.
     """
     assert isinstance(model.likelihood, MixtureLikelihood)
     population = society[species.name]
-    logs = model.likelihood.weighted(population.values, population.alive)
+    logs = model.likelihood.terms(population, society)
     odds, top = relative(logs.mul_(beta[:, None, None]))
     return odds, species.log_prior(society) + sum_of_logs(odds.sum(1)) + top.sum((1, 2))
 
@@ -62,7 +71,10 @@ class Groups(Placeable):
         likelihood, prior = model.likelihood, species.prior
         assert isinstance(likelihood, GaussianMixture) and isinstance(prior, NormalInverseWishart)
         self.prior, self.centre, self.points = prior, likelihood.centre, likelihood.centred.T
-        squares = (self.points[:, :, None] * self.points[:, None]).flatten(1)
+        self.bulk = likelihood.bulk - self.centre
+        squares = (self.points[:, :, None] * self.points[:, None] + likelihood.blur.diag()).flatten(
+            1
+        )
         # [n, F]: summed over a group's points, these are its sufficient statistics.
         self.features = torch.cat([torch.ones_like(squares[:, :1]), self.points, squares], 1)
         self.axes = torch.arange(prior.layout.dimension).to(self.points)
@@ -112,11 +124,7 @@ class Groups(Placeable):
         statistics = self.statistics(member, beta)
         mean, kappa, scale, nu = self.posterior(statistics)
         factor = cholesky(scale)
-        root = solve_lower(factor, torch.diag_embed(torch.ones_like(mean)))
-        precision = root.mT @ root
-        pull = (precision * mean[..., None, :]).sum(-1)
-        terms = [(pull * mean).sum(-1, keepdim=True), -2 * pull, precision.flatten(2)]
-        distance = torch.cat(terms, 2) @ self.features.T
+        distance = quadratic(mean, factor) @ self.features.T
 
         half_det, mass = half_log_det(factor), alpha[:, None] + statistics[..., 0]
         # A point is added to a group that it is not in, and taken from the one that it is in.

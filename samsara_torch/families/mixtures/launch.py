@@ -48,7 +48,7 @@ class Launch(Placeable):
     """Seeds as in k-means++, a few reallocations, and then one more draw of each point's group."""
 
     def __init__(self, groups: Groups) -> None:
-        self.groups, self.places = groups, spacings(groups.points)
+        self.groups, self.places = groups, spacings(groups.points, groups.bulk)
         self.norms = self.places.square().sum(2)
 
     def _distances(self, system: Tensor, seed: Tensor) -> Tensor:

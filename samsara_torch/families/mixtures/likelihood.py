@@ -13,7 +13,7 @@ from torch import Tensor
 from samsara_torch.errors import ConfigError
 from samsara_torch.families.mixtures.points import as_points, as_rows
 from samsara_torch.families.mixtures.wishart import GaussianLayout
-from samsara_torch.inputs.arrays import ratio, spelt
+from samsara_torch.inputs.arrays import ratio, read, spelt
 from samsara_torch.inputs.functions import requested
 from samsara_torch.inputs.translation import Translated
 from samsara_torch.model.arithmetic import cholesky, exp_, half_log_det, solve_lower, sum_of_logs
@@ -23,6 +23,9 @@ from samsara_torch.model.memory import limited
 from samsara_torch.model.skipping import idle, needed, packed
 from samsara_torch.model.society import Edit, Population, Society, take
 from samsara_torch.model.species import Species
+
+Rows = Tensor | slice
+ALL = slice(None)
 
 
 class MixtureLikelihood(Likelihood):
@@ -68,9 +71,15 @@ class MixtureLikelihood(Likelihood):
         logs = self.density(self.data["points"], **self._arguments(values)) + values[..., :1].log()
         return torch.where(alive[..., None], logs, -math.inf)
 
-    def shares(self, population: Population) -> tuple[Tensor, Tensor]:
-        """weight * density [B, S, n] relative to each point's largest, and its log [B, 1, n]."""
-        logs = self.weighted(population.values, population.alive)
+    def terms(self, population: Population, society: Society, rows: Rows = ALL) -> Tensor:
+        """`weighted` [B, S, n] for the `rows` of `society`. A noise component adds a last slot."""
+        return self.weighted(population.values, population.alive)
+
+    def shares(
+        self, population: Population, society: Society, rows: Rows = ALL
+    ) -> tuple[Tensor, Tensor]:
+        """exp(`terms`) relative to each point's largest, and the log [B, 1, n] of that."""
+        logs = self.terms(population, society, rows)
         top = logs.amax(1, keepdim=True)
         return exp_(logs.sub_(top)), top
 
@@ -81,7 +90,7 @@ class MixtureLikelihood(Likelihood):
     def _totals(self, society: Society, rows: Tensor, total: Tensor) -> Tensor:
         """`total` [B], with the log-likelihoods of `rows` [R] put in."""
         for group, population, _ in self.groups(society, rows):
-            shares, top = self.shares(population)
+            shares, top = self.shares(population, society, group)
             # A point that no component can give has top = -inf, and NaN shares.
             found = sum_of_logs(shares.sum(1)).nan_to_num_(0) + top.sum((1, 2))
             total = total.index_copy(0, group, found)
@@ -92,11 +101,12 @@ class MixtureLikelihood(Likelihood):
         return self._totals(society, rows, society.new_zeros())
 
     def occupied(self, society: Society) -> dict[str, Tensor]:
-        cumulative = self.shares(society[self.species])[0].cumsum_(1)
+        population = society[self.species]
+        cumulative = self.shares(population, society)[0].cumsum_(1)
         # For each slot, the number of points that are allocated to it or to an earlier one.
         running = cumulative.gt_(torch.rand_like(cumulative[:, :1]) * cumulative[:, -1:]).sum(2)
         held = running.diff(dim=1, prepend=torch.zeros_like(running[:, :1]))
-        return {self.species: (held > 0).sum(1)}
+        return {self.species: (held[:, : population.slots] > 0).sum(1)}
 
     def prepare(self, society: Society) -> Cache:
         total, removal = society.new_zeros(), society.new_zeros(society[self.species].slots)
@@ -109,10 +119,9 @@ class MixtureLikelihood(Likelihood):
         if idle(cache["stale"]):
             return cache
         for rows, population, slots in self.groups(society, needed(cache["stale"])):
-            shares, top = self.shares(population)
+            shares, top = self.shares(population, society, rows)
             relative = sum_of_logs(shares.sum(1))
-            # Summing the others, rather than subtracting one share from the total, cannot cancel.
-            rest = torch.bmm(population.others().to(shares.dtype), shares)
+            rest = self._rest(population, shares)
             others = self._without_underflow(population, rest) if self._hot else sum_of_logs(rest)
             rescaling = shares.shape[2] * population.weight_of_others().log()
             change = others - rescaling - relative[:, None]
@@ -126,6 +135,10 @@ class MixtureLikelihood(Likelihood):
             return cache
         total = self._totals(society, needed(cache["unsummed"]), cache["total"])
         return {**cache, "total": total, "unsummed": torch.zeros_like(cache["stale"])}
+
+    def _rest(self, population: Population, shares: Tensor) -> Tensor:
+        """The sum [B, S, n] of the other `shares`, since taking one from the total could cancel."""
+        return torch.bmm(population.others().to(shares.dtype), shares)
 
     def _without_underflow(self, population: Population, rest: Tensor) -> Tensor:
         """The summed logs [B, S] of `rest` [B, S, n], also where a point's best component goes."""
@@ -158,6 +171,9 @@ class GaussianMixture(MixtureLikelihood):
             dimension, and those of `NormalInverseWishart` in more.
         data: The points, [n] or [n, M]. Masked rows are left out.
         labels: The names of the data's columns, for plots.
+        steps: What each column is rounded to, [M] or a number; 0 where it is exact. A point's log
+            density is then averaged over its cell, so no component can shrink onto tied values.
+            A component's variance comes out wider than before rounding, by about step^2 / 6.
 
     Example:
         >>> points = np.random.default_rng(0).normal(size=(100, 2))
@@ -167,13 +183,24 @@ class GaussianMixture(MixtureLikelihood):
     """
 
     @limited()
-    def __init__(self, species: str, data: ArrayLike, labels: tuple[str, ...] = ()) -> None:
+    def __init__(
+        self, species: str, data: ArrayLike, labels: tuple[str, ...] = (), steps: ArrayLike = 0.0
+    ) -> None:
         points, self.unit = as_points(data)
         self.species, self.data, self.size = species, {"points": points}, points.numel()
         self.layout = GaussianLayout(points.shape[1])
         self.labels = labels or tuple(f"column {i}" for i in range(points.shape[1]))
-        self.centre = points.mean(0)
-        self.centred = (points - self.centre).T.contiguous()  # [M, n]
+        steps = read(steps, "steps").to(self.unit, "steps", "the points").tensor("steps")
+        if steps.shape not in ((), points.shape[1:]) or (steps < 0).any():
+            raise ConfigError("steps takes one number for each column, and none is negative.")
+        # [M] the variance of a point within its cell
+        self.blur, self.rounded = steps.square().expand(points.shape[1]) / 12, bool(steps.any())
+        self._centre_on(points)
+
+    def _centre_on(self, bulk: Tensor) -> None:
+        """`bulk` [b, M] are the points that set origins and scales."""
+        self.bulk, self.centre = bulk, bulk.mean(0)
+        self.centred = (self.data["points"] - self.centre).T.contiguous()  # [M, n]
 
     def connect(self, species: Mapping[str, Species]) -> None:
         names = find_species(species, self.species, simplex=True).prior.names
@@ -197,10 +224,14 @@ class GaussianMixture(MixtureLikelihood):
         level = values[..., 0].log() - half_log_det(factor) - m / 2 * math.log(2 * math.pi)
         level = torch.where(alive, level, -math.inf)[..., None]
         if m == 1:
+            if self.rounded:
+                level = level - self.blur / (2 * covariance[..., 0])
             offsets = self.centred - (mean - self.centre)
             return offsets.square_().mul_(-0.5 / covariance[..., 0]).add_(level)
         identity = torch.eye(m, dtype=values.dtype, device=values.device).expand_as(factor)
         affine = solve_lower(factor, torch.cat([identity, (self.centre - mean)[..., None]], -1))
+        if self.rounded:
+            level = level - (affine[..., :m].square() @ self.blur).sum(2, keepdim=True) / 2
         # With a row of ones, one product shifts and whitens the points for every component.
         lifted = torch.nn.functional.pad(self.centred, (0, 0, 0, 1), value=1.0)
         whitened = (affine.flatten(0, 2) @ lifted).unflatten(0, mean.shape)  # [B, K, M, n]
@@ -217,7 +248,7 @@ class GaussianMixture(MixtureLikelihood):
 
     def curves(self) -> dict[str, Curve]:
         curves = {}
-        for axis, column in enumerate(self.data["points"].T):
+        for axis, column in enumerate(self.bulk.T):
             low, high = float(column.min()), float(column.max())
             margin = 0.1 * (high - low) or 1.0
             grid = torch.linspace(low - margin, high + margin, 500, dtype=torch.float64)

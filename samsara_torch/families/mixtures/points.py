@@ -16,7 +16,7 @@ _FAR = 6.0
 """An outlier lies this many times as far out. For a normal that is ten standard deviations."""
 _INFLATION = 2.0
 """Outliers set a scale if they multiply the standard deviation by this."""
-_FEWEST = 8
+FEWEST = 8
 """Fewer points have no bulk to stand out from."""
 _MOST_COLUMNS = 200
 """A component then has 20,000 parameters, and the draws that measure its prior take a gigabyte."""
@@ -57,25 +57,27 @@ def as_points(data: Any) -> tuple[Tensor, Any]:
     return points[:, None] if points.ndim == 1 else points, unit
 
 
-def listed(values: np.ndarray) -> str:
+def listed(values: np.ndarray, digits: int = 12) -> str:
     """The most frequent of `values`, with how often each occurs."""
     distinct, times = np.unique(values, return_counts=True)
     order = np.argsort(-times, kind="stable")[:_LISTED]
-    words = [f"{distinct[i]:.12g}" + f" ({times[i]} times)" * int(times[i] > 1) for i in order]
+    words = [
+        f"{distinct[i]:.{digits}g}" + f" ({times[i]} times)" * int(times[i] > 1) for i in order
+    ]
     return ", ".join(words) + f" and {len(distinct) - _LISTED} more" * (len(distinct) > _LISTED)
 
 
 def outliers(column: np.ndarray) -> tuple[str, float] | None:
     """If a few values set the scale of `column` [n]: words for that, and the others' deviation."""
-    if len(column) < _FEWEST:
+    if len(column) < FEWEST:
         return None
-    far = _far(column, column)
+    far = far_out(column, column)
     # A sentinel can be too frequent to stand out from a bulk that includes it.
     for end in (column.min(), column.max()):
         same = column == end
         rest = column[~same]
-        if same.sum() > 1 and len(np.unique(rest)) >= _FEWEST and _far(end, rest):
-            far = same | _far(column, rest)
+        if same.sum() > 1 and len(np.unique(rest)) >= FEWEST and far_out(end, rest):
+            far = same | far_out(column, rest)
     bulk = float(column[~far].std())
     if not 0 < _INFLATION * bulk < column.std():
         return None
@@ -86,6 +88,7 @@ def outliers(column: np.ndarray) -> tuple[str, float] | None:
     return words, bulk
 
 
-def _far(values: np.ndarray, bulk: np.ndarray) -> np.ndarray:
+def far_out(values: np.ndarray, bulk: np.ndarray) -> np.ndarray:
+    """Marks on the `values` that lie far beyond most of `bulk`."""
     centre = np.median(bulk)
     return abs(values - centre) > _FAR * np.quantile(abs(bulk - centre), _BULK, method="lower")

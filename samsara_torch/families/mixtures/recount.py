@@ -53,7 +53,7 @@ class Recount(Mutation):
         society, species, beta = state.society, self.species, state.beta
         old, most = society[species.name], max(1, self.tuned["most"])
         odds, log_old = allocations(self.model, species, society, beta)
-        members = draw_members(odds).sum(2)  # [C, S]
+        members = draw_members(odds)[:, : old.slots].sum(2)  # [C, S]
         held, members = members > 0, members * beta[:, None]
 
         # Each count's share of J, with the weights and the empty components integrated out.

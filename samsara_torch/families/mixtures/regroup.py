@@ -48,7 +48,8 @@ class Regroup(Mutation):
         society, beta, name = state.society, state.beta, self.species.name
         population = society[name]
         odds, log_old = allocations(self.model, self.species, society, beta)
-        found = self.regrouper.propose(draw_members(odds), population.alive, beta)
+        member = draw_members(odds)[:, : population.slots]
+        found = self.regrouper.propose(member, population.alive, beta)
 
         statistics = self.groups.statistics(found.member, beta)
         weight = self.species.draw_weights(found.alive, statistics[..., 0])

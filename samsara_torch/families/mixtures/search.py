@@ -10,6 +10,7 @@ from torch import Tensor
 
 from samsara_torch.families.mixtures.groups import Groups, draw_members, has_groups, relative
 from samsara_torch.families.mixtures.likelihood import MixtureLikelihood
+from samsara_torch.families.mixtures.noise import NoisyMixture
 from samsara_torch.families.mixtures.regrouper import Regrouper
 from samsara_torch.families.mixtures.species import MixtureSpecies
 from samsara_torch.model.deadline import optional, overdue
@@ -56,8 +57,12 @@ def search(
         # Hot rows climb at full power too, and relax later: tempering a partition's posterior
         # would reward more groups, for the many ways to fill them.
         rounds = _BRIEF_ROUNDS if brief else _MOST_ROUNDS
+        climbed = model
         with optional():
-            climb = _Climb(model, species, most)
+            # Outliers start in the noise, from where births can take those that form a cluster.
+            if isinstance(likelihood, NoisyMixture):
+                climbed = model.with_likelihood(likelihood.without_suspects)
+            climb = _Climb(climbed, species, most)
             population, events = climb.run(alive, torch.ones_like(beta), rounds)
             if brief:
                 population = _merged(likelihood, society, population, fewest)
@@ -195,12 +200,14 @@ class _Climb:
     def _round(self, member: Tensor, alive: Tensor, beta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The next members and slots, and the log mass [B] reached."""
         found = self.regrouper.propose(member, alive, beta)
-        old, _, odds = self._mass(member, alive, beta)
+        old, cautious, odds = self._mass(member, alive, beta)
         _, new, new_odds = self._mass(found.member, found.alive, beta)
+        # Overlapping groups inflate the mass, and would hide what any merge gains.
+        bar = torch.where(found.alive.sum(1) < alive.sum(1), cautious, old) + _DECISIVE
         # A far better mode is taken even if no proposal would lead back from it.
-        better = found.valid & (found.member.sum(1) == 1).all(1) & (new > old + _DECISIVE)
+        better = found.valid & (found.member.sum(1) == 1).all(1) & (new > bar)
         kept = better | metropolis(found.log_ratio)
         drawn = draw_members(select(kept, new_odds, odds))
         whole = (drawn.sum(1) == 1).all(1)
         alive = select(kept & whole, found.alive, alive)
-        return select(whole, drawn, member), alive, torch.where(kept, new, old)
+        return select(whole, drawn, member), alive, torch.where(kept, new, cautious)

@@ -15,18 +15,18 @@ _RIDGE = 1e-6
 """Of the data's variance, added so that repeated points and tied columns leave a metric."""
 
 
-def spacings(points: Tensor) -> Tensor:
+def spacings(points: Tensor, bulk: Tensor) -> Tensor:
     """`points` [n, M] in V coordinate systems [V, n, M], where neighbours are about 1 apart.
 
     Scaling by the data's covariance shrinks the very directions that separate clusters. Neighbours
     mostly share a cluster, so the covariance of their differences does not. Who is a neighbour
     depends on the metric, so it is iterated from three starts: the data's own units, unit
-    variances, and unit covariance.
+    variances, and unit covariance. It is measured on `bulk` [b, M], the points but for outliers.
     """
-    n, m = points.shape
+    n, m = bulk.shape
     if n < 2:
         return points[None]
-    some = points[:: -(-n // _MOST_POINTS)]
+    some = bulk[:: -(-n // _MOST_POINTS)]
     covariance = some.T @ some / len(some)
     variance = covariance.diagonal()
     variance = torch.where(variance > 0, variance, 1).diag_embed()

@@ -2,7 +2,7 @@
 
 typedef struct {
     int64_t seed, chains, slots, n, sweeps, splits, most, tied, rate_varies;
-    double origin, alpha, centre, kappa, shape, hyper_shape, hyper_rate, level, smallness;
+    double origin, alpha, centre, kappa, shape, hyper_shape, hyper_rate, level, smallness, blur;
     const double *points;      /* [n], less the origin */
     const double *beta;        /* [C], 1 or next to 0 */
     const double *count_table; /* [more than most] */
@@ -29,6 +29,7 @@ typedef struct {
 static void logs_of(const Given *g, Component c, double *restrict logs) {
     double level = fast_log(c.weight / sqrt(c.variance)), slope = -0.5 / c.variance;
     const double *x = g->points;
+    level += slope * g->blur;
     VECTOR EACH(i, g->n) logs[i] = level + slope * square(x[i] - c.mean);
 }
 
@@ -144,7 +145,7 @@ static Component drawn(Chain *chain, Component c, double number, double first, d
     double precision = g->tied ? 1 : 1 / c.variance, sureness = number * precision + g->kappa;
     double shift = (first * precision + g->kappa * centre) / sureness;
     if (!g->tied) shift += normal(random) / sqrt(sureness);
-    double scatter = larger(0, second + shift * (number * shift - 2 * first));
+    double scatter = larger(0, second + shift * (number * shift - 2 * first)) + number * g->blur;
     scatter += g->tied * g->kappa * square(shift - centre);
     c.variance = (chain->rate + scatter / 2) / gamma;
     if (g->tied) shift += normal(random) * sqrt(c.variance / sureness);

@@ -67,6 +67,8 @@ class Telescope(Kernel):
         self.prior, self.alpha = prior, float(self.species.alpha[0])
         self.points, self.origin = likelihood.data["points"][:, 0], float(likelihood.centre)
         self.powers = likelihood.centred.T ** torch.arange(3)  # [n, 3]
+        self.blur = float(likelihood.blur)
+        self.powers[:, 2] += self.blur
         self.signs = self.points.new_tensor([-1, 1, 1])
         self.level = math.log(prior.kappa / (2 * math.pi)) / 2 - math.lgamma(prior.shape)
         self.smallness = math.sqrt(len(self.points))  # a newcomer's weight is Beta(1, this + k)
@@ -143,6 +145,7 @@ class Telescope(Kernel):
             hyper_rate=prior.hyper[1],
             level=self.level,
             smallness=self.smallness,
+            blur=self.blur,
             points=self.powers[:, 1],
             beta=state.beta,
             count_table=self.species.count_table,
@@ -176,7 +179,7 @@ class Telescope(Kernel):
     def _logs(self, values: Tensor) -> Tensor:
         """log(weight * density) [C, K, n] of `values` [C, K, 3], but for a constant."""
         weight, mean, variance = values[..., None].unbind(2)
-        level = (weight * variance.rsqrt()).log()
+        level = (weight * variance.rsqrt()).log() - self.blur / 2 / variance
         return torch.addcmul(level, (self.points - mean).square_(), -0.5 / variance)
 
     def _chances(self, slots: int, beta: Tensor) -> Tensor:

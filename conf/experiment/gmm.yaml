@@ -5,3 +5,4 @@ defaults:
 
 model:
   _target_: samsara_torch.models.gmm.build
+  robust: true   # allow for outliers, codes for missing data, rounding and many columns

@@ -5,3 +5,4 @@ defaults:
 
 model:
   _target_: samsara_torch.models.gmm.build
+  robust: false   # the paper's model, whatever the data

@@ -40,6 +40,8 @@ class Measurements:
     """Of the errors too. Either is None unless the data state it."""
     may_be_days: bool = False
     """Whether x is a time that could be a Julian date."""
+    indicators: dict[str, np.ndarray] = field(default_factory=dict)
+    """Of a star's activity, with NaN where they are missing."""
 
     @property
     def span(self) -> float:
@@ -94,16 +96,20 @@ class Measurements:
         if not np.ptp(self.y[kept]):
             raise DataError(f"{self.about['y']!r} is constant. Check data.columns and model.range.")
         order = np.flatnonzero(kept)[np.lexsort((self.y[kept], self.x[kept]))]
-        errors, groups = (None if c is None else c[order] for c in (self.errors, self.groups))
+        errors = None if self.errors is None else self.errors[order]
         if errors is not None and errors.min() <= 0:
             raise DataError(
                 f"The errors must be positive, and one is {errors.min():g}. Correct the file, or "
                 "leave that column out with data.columns."
             )
-        about = {**self.about, "title": f"{what} in {self.about['title']}"}
         return replace(
-            self, x=self.x[order], y=self.y[order], errors=errors, groups=groups, about=about
+            self.rows(order), about={**self.about, "title": f"{what} in {self.about['title']}"}
         )
+
+    def rows(self, index: np.ndarray) -> "Measurements":
+        columns = {role: getattr(self, role) for role in ("x", "y", "errors", "groups")}
+        kept = {role: values[index] for role, values in columns.items() if values is not None}
+        return replace(self, **kept, indicators={k: v[index] for k, v in self.indicators.items()})
 
     def ends(self, x_range: Any, key: str = "range") -> list[float]:
         try:
@@ -184,12 +190,18 @@ def read(table: Table, usual: Sequence[str] = "xy", grouped: str | None = None) 
         name = otherwise if headings.UNNAMED.fullmatch(name) else name
         return name if not unit or unit in headings.in_brackets(name) else f"{name} ({unit})"
 
+    whole, indicators = table.whole or table, {}
+    for name in roles.indicators(whole) if grouped == roles.INSTRUMENTS else ():
+        if name not in chosen.values():
+            indicators[name] = whole[name][whole.rows.searchsorted(part.rows)]
     used = ", ".join(f"{name!r} as {role}" for role, name in chosen.items())
-    unused = [name for name in table.names if name not in chosen.values()]
+    unused = [name for name in table.names if name not in (*chosen.values(), *indicators)]
     notes = [f"Using {used}" + f"; not {', '.join(map(repr, unused[:12]))}" * bool(unused) + "."]
     about: dict[str, Any] = {"title": PurePath(table.source).name, "notes": notes + gaps}
     about |= {role: label(chosen[role], word) for role, word in zip("xy", usual, strict=True)}
-    points = Measurements(**values, about=about, y_unit=_stated(found.y, "m/s"))
+    points = Measurements(
+        **values, about=about, y_unit=_stated(found.y, "m/s"), indicators=indicators
+    )
     if chosen["x"] in table.dates:
         about["dates"] = table.dates[chosen["x"]]
         points.x_unit = next(
@@ -218,9 +230,7 @@ def _with_deviations(
     power, notes = roles.power(errors, y), points.about["notes"]
     if power == -2 and (empty := points.errors == 0).any():
         notes.append(f"Left out {empty.sum()} rows in which {errors.name!r} is zero.")
-        columns = {role: getattr(points, role) for role in ("x", "y", "errors", "groups")}
-        kept = {role: values[~empty] for role, values in columns.items() if values is not None}
-        points = replace(points, **kept)
+        points = points.rows(~empty)
     raw = np.asarray(points.errors)
     factor, one_sided = _error_scale(points, y.heading, errors.heading, power, source)
     # A sign is kept for `finished` to refuse, unless model.range leaves that row out.

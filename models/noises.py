@@ -14,14 +14,16 @@ from samsara_torch.models.choices import Choices, Pair, count_unit, looks_counte
 
 _LEAST_OUTLIER = 3.0
 """In units of the noise. A smaller one is no outlier."""
-_TURNS = 0.5, 3.0
-"""For which a recurring pattern stays coherent. With more, a true period could pass for one."""
+_FEWEST_TURNS = 0.5
+"""For which a recurring pattern stays coherent. With fewer it is red noise."""
+_SPOT_TURNS = 3.0
+"""The most for a star's spots. With more, a planet could pass for them."""
 _RATIO = 0.1, 1.2
 """Of each of its harmonics to the one before. Two spots can make the second the loudest."""
 _QUALITY = 0.5, 10.0
 """Of a damped oscillation: from none at all to one that lasts three turns."""
-_MISFIT = 0.01, 0.05
-"""The error of the tallest line's shape, as a share of its height. A larger one is a blend. If it
+_MISFIT = 0.015, 0.05
+"""The error of a line's shape, as a share of its height. A larger one is a blend. If it
 could vanish, a faint companion would fit a wrong shape better than it does."""
 _WIGGLES = 0.2, 0.6
 """The length over which that error changes, in widths of the tallest line."""
@@ -79,9 +81,9 @@ class Noises:
             return parts.unknown_level(prior) + self._rounding()
         return parts.jitter(self._rounding(), prior, points.groups)
 
-    def _pattern(self, name: str, shortest: float) -> Any:
+    def _pattern(self, name: str, shortest: float, turns: float) -> Any:
         period = self._time(shortest, self.points.span / 3)
-        return parts.rotation(self._size(), period, LogUniform(*_TURNS), _RATIO, name)
+        return parts.rotation(self._size(), period, LogUniform(_FEWEST_TURNS, turns), _RATIO, name)
 
     def for_periods(self) -> Any:
         size, span = self._size(), self.points.span
@@ -92,7 +94,10 @@ class Noises:
     def for_planets(self, shortest: float) -> Any:
         slow = parts.matern(self._size(), self._time(self.step, self.points.span), "activity")
         return (
-            self._white(jitter=True) + self._pattern("rotation", shortest) + slow + self._outliers()
+            self._white(jitter=True)
+            + self._pattern("rotation", shortest, _SPOT_TURNS)
+            + slow
+            + self._outliers()
         )
 
     def for_spectrum(self) -> Any:
@@ -125,7 +130,7 @@ class Noises:
         slow = self._time(stiffest, points.span)
         noise += parts.smooth(self._size(), slow, "background", background=True)
         noise += parts.misfit(
-            LogUniform(*(share * root for share in _MISFIT)),
+            LogUniform(*_MISFIT),
             LogUniform(*(share * width for share in _WIGGLES)),
         )
         if np.isfinite(limits := clipping(points.y)).any():
@@ -145,7 +150,7 @@ class Noises:
         bend = LogUniform(self.guess / span, max(10 * self.range, 4 * self.guess) / span)
         noise = parts.changes(varying, position, jump, bend, count=count)
         noise += parts.matern(size, self._time(span / 10, span), "drift", background=True)
-        noise += self._pattern("season", 2 * self.step) + self._outliers()
+        noise += self._pattern("season", 2 * self.step, len(points.x)) + self._outliers()
         return noise if floor is None else noise + floor
 
 

@@ -105,6 +105,19 @@ def eccentricities(choices: Choices, given: Pair) -> Any:
     return ends
 
 
+def activity(points: measurements.Measurements) -> dict[str, np.ndarray]:
+    """The indicators that vary, each about its instrument's median, which also fills its gaps."""
+    groups, found = np.zeros(len(points.x)) if points.groups is None else points.groups, {}
+    for name, values in points.indicators.items():
+        centred = np.zeros_like(values)
+        for label in set(groups):
+            if (own := (groups == label) & np.isfinite(values)).any():
+                centred[own] = values[own] - np.median(values[own])
+        if centred.any():
+            found[name] = centred / centred.std()
+    return found
+
+
 def build(
     data: Table | None = None,
     range: Pair = None,
@@ -116,6 +129,7 @@ def build(
     knots: int | None = None,
     noise: str = AUTO,
     sigma: Pair = None,
+    indicators: bool = True,
     star_mass: float = 1,
     time_unit: str | None = None,
     velocity_unit: str | None = None,
@@ -147,6 +161,9 @@ def build(
     if spread is None:
         spread = Noises(choices, sigma, scatter).for_planets(2 * float(np.median(points.gaps)))
     trend, epoch = choices.background(background, knots), float(t[0] + points.span / 2)
+    if indicators and (columns := activity(points)):
+        choices.note("indicators", True, f"the velocities may follow {', '.join(columns)}")
+        trend = parts.regressors(columns) + trend
     likelihood = SignalLikelihood(
         t,
         y,

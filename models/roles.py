@@ -71,6 +71,11 @@ _INSTRUMENT = re.compile(
 _SPECTROGRAPH = re.compile(
     r"(?i)(?<![a-z])(harps|hires|espresso|coralie|sophie|elodie|carmenes|neid|expres|feros|apf|pfs)"
 )
+_INDICATOR = re.compile(
+    r"(?:ccf)?(?:fwhm|contrast|bis|bisector|bis(?:ector)?span|span|vspan)|s(?:value|val|index|hk|mw)|"
+    r"(?:log)?rp?hk|h(?:alpha|α|a)(?:index)?|crx|dlw"
+)
+"""Measures of a star's activity that come with its velocities."""
 _COMMENT = _set("flag flags quality comment comments note notes remark remarks status weather")
 
 
@@ -172,6 +177,14 @@ def assign(table: Table, grouped: str | None) -> Roles:
         found = choice.by_order() if table.positional else choice.by_name()
         return replace(found, groups=choice.only(named))
     return choice.by_order() if table.positional else choice.by_name()
+
+
+def indicators(table: Table) -> list[str]:
+    """The columns that are named as indicators of a star's activity."""
+    parsed = headings.parse(table.names, table.units)
+    return [
+        name for name, heading in parsed.items() if _INDICATOR.fullmatch("".join(heading.words))
+    ]
 
 
 def power(errors: Column, y: Column) -> int:

@@ -1,6 +1,7 @@
 """How many peaks are in a spectrum, on a smooth background?"""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import wraps
 from typing import Any
@@ -64,13 +65,32 @@ _MIXED = {
     "gaussian_width": lambda width, fraction: width * gaussian_share(lorentzian_share(fraction)),
     "lorentzian_width": lambda width, fraction: width * lorentzian_share(fraction),
 }
+_UNEVEN = 0.23594
+"""The area that a skewed line gains, per unit of asymmetry times the difference of its fractions."""
+
+
+def skewed(function: Callable[..., np.ndarray], key: str) -> Callable[..., np.ndarray]:
+    """A column of `_MIXED`, at the mean of a skewed line's fractions."""
+
+    def column(
+        height: Any, width: Any, asymmetry: Any, left_fraction: Any, right_fraction: Any
+    ) -> Any:
+        fraction = (left_fraction + right_fraction) / 2
+        if key != "area":
+            return function(width, fraction)
+        uneven = _UNEVEN * asymmetry * (right_fraction - left_fraction)
+        return function(height, width, fraction) + height * width * uneven
+
+    return column
+
+
 _VOIGT = {
     "area": voigt_area,
     "gaussian_width": lambda width, fraction: width * gaussian_share(fraction),
     "lorentzian_width": lambda width, fraction: width * fraction,
 }
 SHAPES: dict[str, Any] = {
-    "skewed": (parts.skewed_line, _MIXED),
+    "skewed": (parts.skewed_line, {key: skewed(f, key) for key, f in _MIXED.items()}),
     "gaussian": (parts.gaussian, {"area": lambda height, width: GAUSSIAN * height * width}),
     "lorentzian": (parts.lorentzian, {"area": lambda height, width: LORENTZIAN * height * width}),
     "pseudo_voigt": (parts.pseudo_voigt, _MIXED),
@@ -156,10 +176,11 @@ def build(
             ", in full at half height",
         ),
     }
-    if "gaussian_width" in derived:
+    if "voigt" in shape:
         priors["fraction"] = (0, 1)
     if shape == "skewed":
         priors["asymmetry"] = TruncatedNormal(0, _ASYMMETRY[0], -_ASYMMETRY[1], _ASYMMETRY[1])
+        priors |= {"left_fraction": (0, 1), "right_fraction": (0, 1)}
     peaks = Species("peak", priors, choices.count(count))
     spread = choices.noise(
         noise, sigma, scatter, (AUTO, "level", "known", "jitter", "student", "poisson")

@@ -1,6 +1,6 @@
 """Ready-made templates, backgrounds and noise for `SignalLikelihood`."""
 
-from samsara_torch.families.signals.parts.backgrounds import offsets, polynomial, spline
+from samsara_torch.families.signals.parts.backgrounds import offsets, polynomial, regressors, spline
 from samsara_torch.families.signals.parts.noises import poisson, student_t
 from samsara_torch.families.signals.parts.profiles import (
     chirp,
@@ -48,6 +48,7 @@ __all__ = [
     "pseudo_voigt",
     "quasi_periodic",
     "red_noise",
+    "regressors",
     "rotation",
     "shot_noise",
     "sinusoid",

@@ -12,6 +12,7 @@ model:
   knots: null
   noise: auto
   sigma: null
+  indicators: true
   star_mass: 1
   time_unit: null
   velocity_unit: null

@@ -23,6 +23,7 @@ from samsara_torch.noise.semiseparable import COLOUR, NUGGET, TRANSPOSE, WHITEN,
 from samsara_torch.noise.terms import (
     PLAIN,
     SIGNAL,
+    SOURCES,
     SPREAD,
     Changes,
     Clipping,
@@ -74,7 +75,7 @@ class Covariance(Law):
         scale: float = 1.0,
         basis: Tensor | None = None,
     ) -> None:
-        self.terms, self.x, self.data, self.scale = list(terms), x, values * scale, scale
+        self.terms, self.x, self.scale = list(terms), x, scale
         self.whites, self.processes = _of(terms, White), _of(terms, Process)
         self.dense = _of(terms, Dense)
         self.spikes = next(iter(_of(terms, Outliers, 1)), None)
@@ -94,15 +95,15 @@ class Covariance(Law):
         if self.seen.sum() <= len(self.basis):
             raise DataError("Too few values lie between the limits. Check parts.clipped.")
         self.hides = not self.seen.all()
-        self.unseen = _UNSEEN * (float(self.data.square().max()) or 1.0)
+        self.unseen = _UNSEEN * (float((values * scale).square().max()) or 1.0)
         columns = [term.column.expand(len(x)) for term in self.whites]
         # The last coefficient is the nugget of the changes.
         self.columns = torch.stack([*columns, torch.ones_like(x)])
         self.column_scaling = [*(term.scaled_by for term in self.whites), PLAIN]
 
         scalings = {term.scaled_by for term in (*self.whites, *self.processes)}
-        self.follows_signal = SIGNAL in scalings
-        self.scalings = [SIGNAL] * self.follows_signal + [SPREAD] * bool(self.changes)
+        self.follows_signal = bool({SIGNAL, SOURCES} & scalings)
+        self.scalings = [SIGNAL, SOURCES] * self.follows_signal + [SPREAD] * bool(self.changes)
         ones, zero = dict.fromkeys(self.names, x.new_ones(1)), x.new_zeros(1)
         pairs = [(p, block) for p in self.processes for block in p.blocks(**p.values(ones, zero))]
         self.owners = [self.processes.index(process) for process, _ in pairs]
@@ -121,7 +122,7 @@ class Covariance(Law):
 
     def _check(self, size: int) -> None:
         if (
-            not any(t.scaled_by != SIGNAL for t in (*self.whites, *self.processes))
+            not any(t.scaled_by in (PLAIN, SPREAD) for t in (*self.whites, *self.processes))
             and not self.dense
         ):
             raise ConfigError(
@@ -166,7 +167,7 @@ class Covariance(Law):
         They are the factors on the `columns`, the blocks, and the variances of jumps and bends.
         """
         unit, jump, bend = self.scale**2, zero, zero
-        # The root of the signal brings a part of the residuals' unit along.
+        # A scale that follows the signal brings the residuals' unit along, or its root.
         found = [
             term.values(shared, zero)["amplitude"].square()
             * (self.scale if term.scaled_by == SIGNAL else unit)
@@ -176,23 +177,19 @@ class Covariance(Law):
             jump, bend = (unit * x.square() for x in self.changes.values(shared, zero).values())
         found.append(NUGGET * (jump + bend * self.widest_gap**2))
         for process in self.processes:
-            factor = self.scale if process.scaled_by == SIGNAL else unit
+            factor = 1 if process.scaled_by == SOURCES else unit
             for a, b, decay, rate in process.blocks(**process.values(shared, zero)):
                 found += [a * factor, b * factor, decay, zero if rate is None else rate]
         return torch.stack([*found, *[zero] * 4 * bool(self.changes), jump, bend], 1)
 
-    def root_of_signal(self, society: Society, residual: Tensor | None) -> Tensor:
-        """Of the size of the model [B, n], but for what is integrated out."""
-        signal = society.new_zeros(len(self.x)) if residual is None else self.data - residual
-        return signal.abs().sqrt()
-
-    def unfactored(self, society: Society, residual: Tensor | None) -> Parameters:
+    def unfactored(self, society: Society, signal: Tensor | None) -> Parameters:
         """The parameters of `Semiseparable`, and any `dense` covariance [B, n, n] besides."""
         size, zero, columns = len(self.x), society.new_zeros(), len(self.columns)
         found = self.coefficients(society.globals, zero)
         scales, shocks = {}, society.new_zeros(0, size)
         if self.follows_signal:
-            scales[SIGNAL] = self.root_of_signal(society, residual)
+            signal = society.new_zeros(2, size) if signal is None else signal
+            scales |= {SIGNAL: signal[:, 0], SOURCES: signal[:, 1]}
         if self.changes:
             population = society[self.changes.name]
             scales[SPREAD] = changes.spread(population, self.x)
@@ -244,8 +241,8 @@ class Covariance(Law):
             matrix = matrix + semiseparable.shocked(parameters["shocks"], self.filter.x)[0]
         return {k: x for k, x in parameters.items() if k != "dense"} | {"root": cholesky(matrix)}
 
-    def parameters(self, society: Society, residual: Tensor | None) -> Parameters:
-        found = self.with_root(self.unfactored(society, residual))
+    def parameters(self, society: Society, signal: Tensor | None) -> Parameters:
+        found = self.with_root(self.unfactored(society, signal))
         white, log_det = self.apply(WHITEN, self.basis.expand(society.size, -1, -1), found)
         found["triangle"] = triangle = cholesky(white @ white.mT)
         found["axes"] = solve_triangular(triangle, white, upper=False)
@@ -298,10 +295,13 @@ class Covariance(Law):
     def scores(self, residual: Tensor, scaled: Tensor) -> Tensor:
         return scaled * self.seen
 
-    def draw(self, signal: Tensor, scale: Tensor, society: Society) -> Tensor:
-        found = self.unfactored(society, self.data - signal * self.scale)
-        found = self.with_root(found | {"diagonal": found["white"] + self.outlying(society)})
-        noise = self.apply(COLOUR, torch.randn_like(signal)[:, None], found)[0][:, 0]
+    def draw(self, signal: Tensor, scale: Tensor, parameters: Parameters) -> Tensor:
+        if self.hides and self.dense:
+            raise ConfigError("A dense covariance is simulated without gaps and clipped values.")
+        everywhere = parameters | {
+            "diagonal": parameters["diagonal"].where(self.seen, parameters["white"])
+        }
+        noise = self.apply(COLOUR, torch.randn_like(signal)[:, None], everywhere)[0][:, 0]
         data = signal + noise / self.scale
         return data.clamp(self.clipping.low, self.clipping.high) if self.clipping else data
 

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from samsara_torch.model.society import Society
 from samsara_torch.noise.covariance import Covariance
-from samsara_torch.noise.terms import SIGNAL, Term
+from samsara_torch.noise.law import Parameters
+from samsara_torch.noise.terms import SIGNAL, SOURCES, Term
 
 _CLEAR = 0.25
 """A term is found if 95% of the draws put its amplitude above this quantile of its prior."""
@@ -35,7 +36,8 @@ def _found(law: Covariance, prior: Society, society: Society, white: float) -> l
     alike = [
         t
         for t in terms
-        if getattr(t, "scaled_by", None) != SIGNAL and not getattr(t, "background", False)
+        if getattr(t, "scaled_by", None) not in (SIGNAL, SOURCES)
+        and not getattr(t, "background", False)
     ]
     if alike and not any(term is other for term in alike for other in found):
         sizes = torch.stack([amplitude(term, society) for term in alike])
@@ -49,19 +51,15 @@ def _optional(law: Covariance) -> list[Term]:
     return [term for term in terms if isinstance(term.arguments.get("amplitude"), str)]
 
 
-def described(law: Covariance, prior: Society, society: Society, residual: Tensor) -> str:
-    """For draws of equal weight, given their scaled `residual` [B, n] and draws of the `prior`."""
-    white = (
-        float(law.unfactored(society, residual)["white"][:, law.seen].sqrt().median()) / law.scale
-    )
+def described(law: Covariance, prior: Society, society: Society, parameters: Parameters) -> str:
+    """For draws of equal weight, given their `parameters`, and draws of the `prior`."""
+    white = float(parameters["white"][:, law.seen].sqrt().median()) / law.scale
     present = _found(law, prior, society, white)
     found = [f"independent noise of about {white:.3g}"] * (white > 0)
     absent = [t.label for t in _optional(law) if not any(t is other for other in present)]
     for term in present:
         values = term.values(society.globals, society.new_zeros())
-        ends = torch.stack(list(values.values())).quantile(
-            residual.new_tensor([0.5, 0.05, 0.95]), 1
-        )
+        ends = torch.stack(list(values.values())).quantile(law.x.new_tensor([0.5, 0.05, 0.95]), 1)
         details = [
             "{} {:.3g} [{:.3g}, {:.3g}]".format(key, *column)
             for key, column in zip(values, ends.T.tolist(), strict=True)

@@ -25,7 +25,8 @@ typedef struct {
 
 typedef struct {
     Lanes blocks[BLOCKS][4];
-    Lanes known[BLOCKS][BLOCKS][2][2]; /* the states' covariance that the points so far explain */
+    Lanes known[BLOCKS][BLOCKS][2][2]; /* the states' covariance that earlier points explain */
+    Lanes pull[BLOCKS][2]; /* the last point adds this times its gain, which is left to the next */
     Lanes product, log_det;
     double gap; /* that `point` has its transitions for */
     Point point;
@@ -36,7 +37,8 @@ typedef struct { Lanes of[BLOCKS][2]; } Prediction;
 
 /* Start again, with the `blocks` that `f` holds. */
 static void restart(Filter *f) {
-    memset(f->known, 0, sizeof f->known);
+    memset(f->known, 0, sizeof f->known), memset(f->pull, 0, sizeof f->pull);
+    memset(f->point.gain, 0, sizeof f->point.gain);
     f->product = ALL(1), f->log_det = ALL(0), f->gap = NAN;
 }
 
@@ -79,7 +81,9 @@ INLINE void advance(Filter *f, int64_t i, double gap, const Lanes *variance, con
         total += NUGGET * pull[t][0] * p->scale[t];
     }
     UNROLLED EACH(t, BLOCKS) UNROLLED EACH(u, t + 1) {
-        Lanes (*s)[2] = f->known[t][u], a = s[0][0], b = s[0][1], c = s[1][0], d = s[1][1];
+        Lanes (*s)[2] = f->known[t][u], *last = f->pull[t], *gain = p->gain[u];
+        Lanes a = s[0][0] + last[0] * gain[0], b = s[0][1] + last[0] * gain[1];
+        Lanes c = t == u ? b : s[1][0] + last[1] * gain[0], d = s[1][1] + last[1] * gain[1];
         move(p, t, &a, &c), move(p, t, &b, &d), move(p, u, &a, &b), move(p, u, &c, &d);
         if (SHOCKS && u == BLOCKS - 1) a -= shocks[0], b -= shocks[1], d -= shocks[2];
         if (t == u) c = b;
@@ -90,9 +94,7 @@ INLINE void advance(Filter *f, int64_t i, double gap, const Lanes *variance, con
     UNROLLED EACH(t, BLOCKS) total += pull[t][0] * p->scale[t];
     p->precision = 1 / total, f->product *= total;
     if (i % 4 == 3) add_logs(f); /* before the product can overflow */
-    UNROLLED EACH(t, BLOCKS) EACH(r, 2) p->gain[t][r] = pull[t][r] * p->precision;
-    UNROLLED EACH(t, BLOCKS) UNROLLED EACH(u, t + 1) EACH(r, 2) EACH(c, 2)
-        f->known[t][u][r][c] += pull[t][r] * p->gain[u][c];
+    UNROLLED EACH(t, BLOCKS) EACH(r, 2) f->pull[t][r] = pull[t][r], p->gain[t][r] = pull[t][r] * p->precision;
 }
 
 /* Move a series' prediction to the point, and put it in `expected`. */

@@ -1,7 +1,8 @@
 """The noise in a search for sources. Shapes: C chains.
 
 Flexible noise that is fitted first may take up the sources, and sources that are fitted first may
-take up the noise. So half of the searches go each way, and the better end is kept.
+take up the noise. So each search begins with some parts of the noise held at nothing: the processes
+of the background, the other processes, or the outliers. Eight searches try every combination.
 """
 
 import math
@@ -14,9 +15,10 @@ from samsara_torch.model.model import Model
 from samsara_torch.model.society import GLOBALS, Society
 from samsara_torch.model.state import State
 from samsara_torch.noise import walk
-from samsara_torch.noise.semiseparable import WIDTH
 from samsara_torch.noise.terms import SIGNAL
 
+_SEARCHES = 8
+"""One for each combination."""
 _ROUNDS = 3
 """Of adapting the walk to the chains and then running it, in each fit."""
 _SINGLE_STEPS = 8
@@ -36,28 +38,34 @@ class NoiseFit:
         law, shared = self.walk.law, self.walk.shared
         if not set(model.species) - {GLOBALS, *law.species}:
             return
-        self.walk.white = white = torch.arange(society.size, device=society.device) % 2 == 0
+        number = torch.arange(society.size, device=society.device)
+        fast, slow, species = (number // 2**bit % 2 == 0 for bit in range(3))
         growing = [term for term in law.whites if term.scaled_by == SIGNAL]
-        sizes = [term.arguments.get("amplitude") for term in (*law.processes, *law.dense, *growing)]
+        held = dict.fromkeys(getattr(shared, "names", ()), number < 0)
+        for term in (*law.processes, *law.dense, *growing):
+            if term.arguments.get("amplitude") in held:
+                held[term.arguments["amplitude"]] = (
+                    slow if getattr(term, "background", False) else fast
+                )
+        self.walk.held = torch.stack([*held.values(), species], 1)
         if shared is not None:
-            quiet = torch.tensor([name in sizes for name in shared.names], device=white.device)
             least, own = shared.coordinates.inverse(self.walk.prior_draws.amin(0)), society[GLOBALS]
-            values = least.where(white[:, None, None] & quiet, own.values)
+            values = least.where(self.walk.held[:, None, :-1], own.values)
             self.start = society.replace(GLOBALS, own.like(values, own.alive))
 
     @staticmethod
     def searches(model: Model) -> int:
         """How many the chains should share, or 0 if each may have its own."""
-        return WIDTH * (walk.owner(model) is not None)
+        return _SEARCHES * (walk.owner(model) is not None)
 
     @property
     def holds_back(self) -> bool:
-        """Whether some chains still have white noise alone."""
-        return self.walk is not None and self.walk.white is not None
+        """Whether some chains still hold a part of their noise at nothing."""
+        return self.walk is not None and self.walk.held is not None
 
     def release(self) -> None:
         assert self.walk is not None
-        self.walk.white = None
+        self.walk.held = None
 
     def price(self, society: Society) -> Tensor | float:
         """About what the prior charges [C] for the outliers and the changes."""

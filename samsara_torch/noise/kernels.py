@@ -11,7 +11,7 @@ from torch import Tensor
 from samsara_torch.errors import DataError
 from samsara_torch.inputs.arrays import as_data
 from samsara_torch.model.priors import PriorSpec
-from samsara_torch.noise.terms import SIGNAL, Block, Dense, NoisePart, Process, part_of
+from samsara_torch.noise.terms import SOURCES, Block, Dense, NoisePart, Process, part_of
 
 Given = PriorSpec | float
 
@@ -165,13 +165,14 @@ def rotation(
 
 
 def misfit(amplitude: Given, timescale: Given, name: str = "misfit") -> NoisePart:
-    """An error in the sources' shapes: the square root of their signal times a `matern` process.
+    """An error in the sources' shapes: a `matern` process that is scaled by them.
 
     No formula is exact for a loud source, and without this its error turns into more sources.
-    The root gives weight to the wings, where a formula is worst.
+    A source scales it by the geometric mean of its signal there and of its top, which gives weight
+    to the wings, where a formula is worst.
 
     Args:
-        amplitude: For an error of 2% at a height of h, it is 0.02 sqrt(h).
+        amplitude: As a share of a source's height.
         timescale, name: As for `red_noise`.
 
     Returns:
@@ -179,7 +180,7 @@ def misfit(amplitude: Given, timescale: Given, name: str = "misfit") -> NoisePar
     """
     given = {"amplitude": amplitude, "timescale": timescale}
     label = "an error in the shapes"
-    return part_of(Process, name, given, label=label, blocks=_matern, scaled_by=SIGNAL)
+    return part_of(Process, name, given, label=label, blocks=_matern, scaled_by=SOURCES)
 
 
 def quasi_periodic(

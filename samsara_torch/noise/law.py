@@ -4,8 +4,9 @@ A law gives the exact likelihood. Proposals and the search see the nearest Gauss
 cost time but not accuracy. Shapes: R rows, K series, m numbers, one per point.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
+import torch
 from torch import Tensor
 
 from samsara_torch.model.placement import Placeable
@@ -24,6 +25,16 @@ def prefixed(entries: Parameters, prefix: str = CACHED) -> Parameters:
     return {key[len(prefix) :]: x for key, x in entries.items() if key.startswith(prefix)}
 
 
+def signal_of(model: Tensor, sources: Sequence[Tensor] = ()) -> Tensor:
+    """What noise may grow with, [R, 2, m], given a `model` [R, m] and its `sources` [R, S, m].
+
+    That is the root of the model's size, and the envelope of the sources, or else of the model.
+    """
+    sizes = (each.abs() for each in sources or [model[:, None]])
+    envelope = sum(size.amax(2)[:, None] @ size for size in sizes)
+    return torch.cat([model.abs()[:, None], envelope], 1).sqrt()  # type: ignore[list-item]
+
+
 class Law(Placeable):
     names: tuple[str, ...] = ()
     """The global parameters that it takes."""
@@ -33,13 +44,13 @@ class Law(Placeable):
     """Ends the sentence "The noise was taken to be"."""
     correlated = False
     follows_signal = False
-    """True if its `parameters` depend on the residual."""
+    """True if its `parameters` depend on the signal."""
 
     def connect(self, species: Mapping[str, Species]) -> None:
         """Check the model's priors."""
 
-    def parameters(self, society: Society, residual: Tensor | None) -> Parameters:
-        """Those of a `society` whose model leaves this `residual` [R, m]; None for no model."""
+    def parameters(self, society: Society, signal: Tensor | None) -> Parameters:
+        """Those of a `society`, with its `signal_of` if this `follows_signal`. None is no signal."""
         return {name: society.globals[name] for name in self.names}
 
     def log_density(
@@ -67,6 +78,6 @@ class Law(Placeable):
         """[R, m], about standard normal if the law holds."""
         return scaled
 
-    def draw(self, signal: Tensor, scale: Tensor, society: Society) -> Tensor:
+    def draw(self, signal: Tensor, scale: Tensor, parameters: Parameters) -> Tensor:
         """Data [R, m] around `signal` [R, m], all in the data's unit."""
         raise NotImplementedError

@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from samsara_torch.model.likelihood import Cache
 from samsara_torch.model.society import Society
 from samsara_torch.noise import changes
 from samsara_torch.noise.covariance import Covariance
-from samsara_torch.noise.law import Parameters
+from samsara_torch.noise.law import Parameters, prefixed
 from samsara_torch.noise.semiseparable import COLOUR, WHITEN, Semiseparable
 
 
@@ -29,13 +30,13 @@ class Decomposition(NamedTuple):
 
 
 def decomposed(
-    law: Covariance, society: Society, residual: Tensor, x: Tensor, mean: bool = False
+    law: Covariance, society: Society, cache: Cache, x: Tensor, mean: bool = False
 ) -> Decomposition:
-    """A draw, or the `mean`, given the scaled `residual` [B, n]. `x` is [G], or [B, G] for changes.
+    """A draw, or the `mean`, given the likelihood's `cache`. `x` is [G], or [B, G] for changes.
 
     A process is not evaluated at a different x in each row, but interpolated between the data.
     """
-    size, parameters = len(law.x), law.parameters(society, residual)
+    size, parameters, residual = len(law.x), prefixed(cache), cache["residual"]
 
     def normal(*shape: int) -> Tensor:
         return society.new_zeros(*shape) if mean else society.randn(*shape)
@@ -56,7 +57,7 @@ def decomposed(
     left = residual - smooth[:, :size] - line.at(law.x, sizes)
     if not mean:
         left = (
-            left - law.apply(COLOUR, normal(1, size), _rest(law, society, residual, own))[0][:, 0]
+            left - law.apply(COLOUR, normal(1, size), _rest(law, society, parameters, own))[0][:, 0]
         )
     white = law.apply(WHITEN, left[:, None], parameters)[0]
     along = parameters["axes"] @ white.mT
@@ -75,9 +76,9 @@ def decomposed(
     return Decomposition(*(part / law.scale for part in found))
 
 
-def _rest(law: Covariance, society: Society, residual: Tensor, blocks: list[int]) -> Parameters:
+def _rest(law: Covariance, society: Society, whole: Parameters, blocks: list[int]) -> Parameters:
     """The noise without some of its `blocks`, and without the jumps and bends."""
-    found = law.unfactored(society, residual)
+    found = law.unfactored(society, whole["scales"])
     found["blocks"], found["shocks"] = found["blocks"].clone(), 0 * found["shocks"]
     found["blocks"][:, blocks, :2] = 0
     return law.with_root(found)
@@ -139,14 +140,14 @@ def _convolved(x: Tensor, blocks: Tensor, series: Tensor) -> Tensor:
 def change_columns(
     law: Covariance,
     society: Society,
-    residual: Tensor,
+    cache: Cache,
     linear: Callable[[Tensor, Tensor], Tensor | float],
 ) -> dict[str, Tensor]:
     """Draws [B, S] of what each change does. `linear` is the background, of x and coefficients."""
     assert law.changes is not None
     population = society[law.changes.name]
     position = population.values[..., 0]
-    parts = decomposed(law, society, residual, position)
+    parts = decomposed(law, society, cache, position)
     just_before = position.nextafter(position - 1 - position.abs())
     ratio = changes.spread(population, position) / changes.spread(population, just_before)
     found = {"level": parts.background + linear(position, parts.coefficients)}

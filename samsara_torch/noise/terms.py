@@ -19,9 +19,9 @@ from samsara_torch.model.counts import CountPrior
 from samsara_torch.model.placement import Placeable
 from samsara_torch.model.priors import PriorSpec
 
-PLAIN, SIGNAL, SPREAD = None, "signal", "spread"
-"""What may scale a term at each point: nothing, the square root of the model's signal, or the
-changes of spread."""
+PLAIN, SIGNAL, SOURCES, SPREAD = None, "signal", "sources", "spread"
+"""What may scale a term at each point: nothing, the square root of the model, the envelope of its
+sources, or the changes of spread. See `law.signal_of`."""
 Block = tuple[Any, Any, Any, Any]
 """a, b, c, w [B] of the covariance exp(-c t) (a cos(w t) + b sin(w t) / w) at a lag t. The last is
 None where it is always zero (Foreman-Mackey et al. 2017)."""

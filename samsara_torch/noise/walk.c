@@ -1,7 +1,7 @@
 /* Metropolis-Hastings steps of the noise's global parameters, outliers and changes. See walk.py.
  *
- * walk.py puts before this: G globals, of which TRADERS can exchange; WHITES terms, of which SCALE_OF_WHITE[v] scales term v; the
- * scales SIGNAL_AT and SPREAD_AT, or -1; FLAT columns of the background; BINS; KINDS and their
+ * walk.py puts before this: G globals, of which TRADERS can exchange; WHITES terms, of which SCALE_OF_WHITE[v] scales term v; 
+ * FOLLOWS scales from the signal, before any of the spread; FLAT columns of the background; BINS; KINDS and their
  * EFFECTS; filter.h; and the traced function
  *   coefficients(k, u, out)   `Covariance.coefficients` at the globals' coordinates, then their prior
  *
@@ -15,11 +15,13 @@
 #define ALONE 0.55     /* the share of the globals' steps that move one of them */
 #define TOGETHER 0.15  /* and that move all. The rest move those of one term. */
 #define REDRAWN 0.35   /* the share that are drawn from histograms, to switch a term on or off */
+#define HARMONIC 0.4   /* of whole terms among those, the share that go to twice or thrice the period, or back */
 #define WHOLE 0.5      /* of the rest, those that take a whole difference, to cross between modes */
 #define SHORTEST 0.02  /* otherwise it is shortened, log-uniformly down to this */
 #define EXCHANGES 0.2  /* the share of the globals' steps that are exchanges, if there can be any */
 #define SWAPS 0.25     /* the share of those in which two variances change places */
 #define TRADED 6.0     /* otherwise the log of their ratio moves by up to about this */
+#define RESCALES 0.06  /* the share of the rest that rescale the noise before its first change */
 #define MOVES 0.4      /* the share of a species' steps that keep its count */
 #define PAIRS 0.12     /* and that are of two neighbours, as the ends of a short segment are */
 
@@ -37,7 +39,8 @@ typedef struct {
 
     const int64_t *term;      /* [G] of each global: 0 for white noise, and -1 for none */
     const double *variance;   /* [G] of a term at unit amplitude, for those that can trade; else 0 */
-    const bool *logarithmic;  /* [G] */
+    const bool *logarithmic, *spreads; /* [G] the second marks the amplitudes that changes scale */
+    const bool *periods;      /* [G] which are the logs of periods */
     const double *archive;    /* [A, G] */
     const double *quantiles;  /* [G, BINS + 1] */
     const double *shares;     /* [3] cumulative, of the steps of outliers, changes and globals */
@@ -46,8 +49,8 @@ typedef struct {
     const double *sizes;      /* [2, 2] the bounds of LOG_SIZE */
     const double *log_counts; /* [2, room + 3] of labelled individuals; -inf beyond the slots */
 
-    const bool *chosen, *white;             /* [C] which walk, and which move only white noise */
-    const double *beta, *residual, *signal; /* [C], [C, n], [C, n] */
+    const bool *chosen, *held;              /* [C] which walk; [C, G + 1] see `NoiseWalk` */
+    const double *beta, *residual, *signal; /* [C], [C, n], [C, FOLLOWS, n] */
     double *u;                              /* [C, G] */
     double *members;                        /* [C, 2, room, 3] the living first */
     int64_t *counts;                        /* [C, 2] */
@@ -59,13 +62,14 @@ typedef struct {
     int64_t count[2];
     double (*members[2])[3];
     double *moved, old[3]; /* an individual that the present proposal has changed, as it was */
+    double shifted;        /* and what it has added to the spreads */
 } Walker;
 
 /* What individuals do to the filter at one point. */
 typedef struct { Lanes variance, shocks[3], spread; } Mark;
 
 typedef struct {
-    Lanes *residual, *signal; /* [n] */
+    Lanes *residual, *signal; /* [n], [n, FOLLOWS] */
     int64_t *marked;          /* [n] each point's mark; 0 is a blank one */
     Mark *marks;
     int64_t used;
@@ -114,8 +118,8 @@ static void evaluate(const Given *g, Work *work, const Walker *walkers, double *
         if (SHOCKS && work->marked[i])
             EACH(l, WIDTH) if (LANE(mark->spread, l)) LANE(spread, l) = LANE(mark->spread, l);
         work->marked[i] = 0;
-        if (SIGNAL_AT >= 0) scales[SIGNAL_AT + (SIGNAL_AT < 0)] = work->signal[i];
-        if (SPREAD_AT >= 0) scales[SPREAD_AT + (SPREAD_AT < 0)] = spread;
+        EACH(j, FOLLOWS) scales[j] = work->signal[i * FOLLOWS + j];
+        scales[FOLLOWS] = spread;
         Lanes variance = mark->variance, innovations[FLAT + 1];
         UNROLLED EACH(v, WHITES) {
             Lanes part = whites[v] * g->whites[i * WHITES + v];
@@ -156,7 +160,7 @@ static double log_height(const double *edges, const double *cumulative, int64_t 
 }
 
 /* Each proposal changes `w`, and returns its log ratio with the prior's. NaN is no proposal. */
-static double step_globals(const Given *g, Random *random, Walker *w, bool white) {
+static double step_globals(const Given *g, Random *random, Walker *w, const bool *held) {
     int64_t first = one_of(random, G), a = one_of(random, g->states), b = one_of(random, g->states);
     double scope = uniform(random), log_ratio = -w->c[LOG_PRIOR];
     double length = uniform(random) < WHOLE ? 1 : log_uniform(random, SHORTEST, 1);
@@ -164,7 +168,11 @@ static double step_globals(const Given *g, Random *random, Walker *w, bool white
     while (g->term[first] < 0) first = one_of(random, G);
     EACH(j, G) {
         bool moves = scope < ALONE ? j == first : scope > 1 - TOGETHER || g->term[j] == g->term[first];
-        if (!moves || g->term[j] < 0 || (white && g->term[j])) continue;
+        if (!moves || g->term[j] < 0 || held[j]) continue;
+        if (redrawn && scope >= ALONE && g->periods[j] && uniform(random) < HARMONIC) {
+            w->u[j] += (uniform(random) < 0.5 ? 1 : -1) * fast_log(2 + one_of(random, 2));
+            continue;
+        }
         if (!redrawn) {
             w->u[j] += length * (g->archive[a * G + j] - g->archive[b * G + j]);
             continue;
@@ -179,12 +187,12 @@ static double step_globals(const Given *g, Random *random, Walker *w, bool white
 
 /* Two terms trade variance, at a fixed sum. They may be alike, as white and barely red noise are.
  * The logs of their amplitudes have a Jacobian of 1 with the logs of their sum and their ratio. */
-static double exchange(const Given *g, Random *random, Walker *w, bool white) {
+static double exchange(const Given *g, Random *random, Walker *w, const bool *held) {
     int64_t pair[2] = {one_of(random, G), one_of(random, G)};
     double parts[2], log_ratio = -w->c[LOG_PRIOR];
     while (!g->variance[pair[0]]) pair[0] = one_of(random, G);
     while (!g->variance[pair[1]] || pair[1] == pair[0]) pair[1] = one_of(random, G);
-    if (white && (g->term[pair[0]] || g->term[pair[1]])) return NAN;
+    if (held[pair[0]] || held[pair[1]]) return NAN;
     EACH(i, 2) {
         double u = w->u[pair[i]];
         parts[i] = g->variance[pair[i]] * square(g->logarithmic[pair[i]] ? fast_exp(u) : u);
@@ -197,6 +205,28 @@ static double exchange(const Given *g, Random *random, Walker *w, bool white) {
     }
     coefficients(g->k, w->u, w->c);
     return log_ratio + w->c[LOG_PRIOR];
+}
+
+/* Multiply the noise's factor after each change of spread by exp(`step`). False if one leaves its
+ * prior. */
+static bool shift_spreads(const Given *g, Walker *w, double step) {
+    bool inside = true;
+    EACH(j, w->count[CHANGE]) {
+        double *one = w->members[CHANGE][j];
+        if (!EFFECTS[3 * between(one[KIND] + 0.5, 0, KINDS - 1) + 2]) continue;
+        one[LOG_SIZE] += step, inside &= fabs(one[LOG_SIZE]) < g->sizes[2 * CHANGE + 1];
+    }
+    return inside;
+}
+
+/* Scale the noise up to the first change of spread, and leave it as it is from there on. */
+static double rescale(const Given *g, Random *random, Walker *w) {
+    double log_ratio = -w->c[LOG_PRIOR], step = normal(random) * log_uniform(random, SHORTEST, 1);
+    EACH(j, G) if (g->spreads[j]) {
+        if (g->logarithmic[j]) w->u[j] += step; else w->u[j] *= fast_exp(step), log_ratio += step;
+    }
+    coefficients(g->k, w->u, w->c);
+    return shift_spreads(g, w, w->shifted = -step) ? log_ratio + w->c[LOG_PRIOR] : NAN;
 }
 
 /* One of the two species. `finest` is about the least shift that matters. */
@@ -286,20 +316,22 @@ static double step_species(const Given *g, Random *random, Walker *w, int specie
     return born ? up : -up;
 }
 
-static void undo(Walker *w, const Walker *before) {
+static void undo(const Given *g, Walker *w, const Walker *before) {
+    if (w->shifted) shift_spreads(g, w, -w->shifted);
     if (w->moved) memcpy(w->moved, w->old, sizeof w->old);
     *w = *before;
 }
 
 /* The whole work of the chains `rows` [size]. Any further lanes repeat the first, and stand still. */
 static void walk(const Given *g, const int64_t *rows, int64_t size, double *scratch) {
-    Work work = {(Lanes *)scratch, (Lanes *)scratch + g->n, (int64_t *)((Lanes *)scratch + 2 * g->n)};
+    Work work = {(Lanes *)scratch, (Lanes *)scratch + g->n, (int64_t *)((Lanes *)scratch + (1 + FOLLOWS) * g->n)};
     work.marks = (Mark *)(work.marked + g->n);
     Walker walkers[WIDTH] = {0}, before[WIDTH];
     Random random[WIDTH];
     double now[WIDTH], found[WIDTH], log_ratio[WIDTH];
     EACH(i, g->n) gather(work.residual + i, g->residual + i, rows, g->n);
-    if (SIGNAL_AT >= 0) EACH(i, g->n) gather(work.signal + i, g->signal + i, rows, g->n);
+    EACH(i, g->n) EACH(j, FOLLOWS)
+        gather(work.signal + i * FOLLOWS + j, g->signal + j * g->n + i, rows, FOLLOWS * g->n);
     EACH(l, WIDTH) {
         Walker *w = walkers + l;
         random[l] = stream(g->seed, rows[l]), memcpy(w->u, g->u + rows[l] * G, G * sizeof(double));
@@ -318,20 +350,21 @@ static void walk(const Given *g, const int64_t *rows, int64_t size, double *scra
         busy = 0;
         EACH(l, size) for (log_ratio[l] = NAN; left[l];) {
             int64_t which = categorical(random + l, g->shares, 3);
-            bool white = g->white[rows[l]];
+            const bool *held = g->held + rows[l] * (G + 1);
             before[l] = walkers[l], left[l]--;
             bool trades = TRADERS > 1 && which == 2 && uniform(random + l) < EXCHANGES;
-            if (trades) log_ratio[l] = exchange(g, random + l, walkers + l, white);
-            else if (which == 2) log_ratio[l] = step_globals(g, random + l, walkers + l, white);
-            else if (!white) log_ratio[l] = step_species(g, random + l, walkers + l, which);
+            if (trades) log_ratio[l] = exchange(g, random + l, walkers + l, held);
+            else if (SHOCKS && which == 2 && uniform(random + l) < RESCALES) log_ratio[l] = rescale(g, random + l, walkers + l);
+            else if (which == 2) log_ratio[l] = step_globals(g, random + l, walkers + l, held);
+            else if (!held[G]) log_ratio[l] = step_species(g, random + l, walkers + l, which);
             if (isfinite(log_ratio[l]) && ++busy) break;
-            undo(walkers + l, before + l), log_ratio[l] = NAN;
+            undo(g, walkers + l, before + l), log_ratio[l] = NAN;
         }
         if (busy) evaluate(g, &work, walkers, found);
         EACH(l, size) if (isfinite(log_ratio[l])) {
             double margin = log_ratio[l] + g->beta[rows[l]] * (found[l] - now[l]);
-            if (fast_log(uniform(random + l)) < margin) now[l] = found[l], walkers[l].moved = NULL;
-            else undo(walkers + l, before + l);
+            if (fast_log(uniform(random + l)) < margin) now[l] = found[l], walkers[l].moved = NULL, walkers[l].shifted = 0;
+            else undo(g, walkers + l, before + l);
         }
     }
     EACH(l, size) {

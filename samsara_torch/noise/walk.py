@@ -26,8 +26,9 @@ from samsara_torch.native.routines import Routine, defined, routine, text
 from samsara_torch.native.tracing import tracing
 from samsara_torch.noise import changes
 from samsara_torch.noise.covariance import Covariance
+from samsara_torch.noise.law import prefixed
 from samsara_torch.noise.semiseparable import WIDTH
-from samsara_torch.noise.terms import SIGNAL, SPREAD, White
+from samsara_torch.noise.terms import PLAIN, SIGNAL, SPREAD, White
 from samsara_torch.proposals.base import Move, Mutation, Proposal, WarmupSamples
 from samsara_torch.proposals.mutations import GaussianMutation
 from samsara_torch.proposals.step_size import adapt_step_size
@@ -46,9 +47,9 @@ _FEWEST_STEPS = 2
 """In an event, per global parameter or individual."""
 _MOST_STEPS = 30
 """Likewise. That many give a nearly independent state."""
-_EVENT_COST = 5e6
+_EVENT_COST = 7e6
 """The work in an event, in products of two states at a point: about its cost in Python."""
-_GROWTH = 1.35
+_GROWTH = 1.2
 """Of that work in each round of warm-up, since slow chains gain most from long events."""
 _MOST_EFFORT = 5.0
 """Caps that growth: longer events would save under a sixth of the time."""
@@ -73,6 +74,26 @@ def owner(model: Model) -> str | None:
     """The species that has the walk among its default moves, if the noise has anything to move."""
     law = covariance_of(model)
     return None if law is None else GLOBALS if law.names else next(iter(law.species), None)
+
+
+def _roles(law: Covariance, shared: Species | None) -> dict[str, Tensor]:
+    """What each global [G] is to the noise, as `walk.c` lists it."""
+    names = list(shared.names) if shared else []
+    roles = {"term": torch.full((len(names),), -1), "variance": torch.zeros(len(names)).double()}
+    roles |= {key: torch.zeros(len(names), dtype=torch.bool) for key in ("spreads", "periods")}
+    roles["logarithmic"] = shared.coordinates.logarithmic if shared else roles["periods"]
+    for number, term in enumerate(law.terms, 1):
+        scaling = getattr(term, "scaled_by", SIGNAL)
+        for key, name in term.arguments.items():
+            if not isinstance(name, str):
+                continue
+            i = names.index(name)
+            roles["term"][i] = 0 if isinstance(term, White) else number
+            roles["periods"][i] = key == "period" and bool(roles["logarithmic"][i])
+            if key == "amplitude" and scaling in (PLAIN, SPREAD):
+                roles["variance"][i] = term.column.mean() if isinstance(term, White) else 1
+                roles["spreads"][i] = scaling == SPREAD
+    return roles
 
 
 def default_moves(model: Model, species: Species) -> list[Mutation]:
@@ -101,8 +122,8 @@ class NoiseWalk(Mutation):
 
     compilable = False
     seldom_accepted = True
-    white: Tensor | None = None
-    """In a search, the chains [C] that move nothing but their white noise."""
+    held: Tensor | None = None
+    """In a search, what each chain leaves alone, [C, G + 1]: some globals, and last the species."""
 
     def __init__(self, length: float = 1.0, rate: float = 1.0) -> None:
         super().__init__(rate)
@@ -116,20 +137,7 @@ class NoiseWalk(Mutation):
         assert law is not None
         self.law, self.shared = law, shared
         self.own = [term and self.model.species[term.name] for term in (law.spikes, law.changes)]
-        number = {
-            name: 0 if isinstance(term, White) else i
-            for i, term in enumerate(law.terms, 1)
-            for name in term.names
-        }
-        self.term = torch.tensor([number.get(name, -1) for name in getattr(shared, "names", ())])
-        self.term, variances = self.term.long(), {}
-        for term in (*law.whites, *law.processes):
-            if term.scaled_by != SIGNAL:
-                mean = float(term.column.mean()) if isinstance(term, White) else 1.0
-                variances[term.arguments["amplitude"]] = mean
-        self.variance = law.x.new_tensor(
-            [variances.get(name, 0) for name in getattr(shared, "names", ())]
-        )
+        self.roles = _roles(law, shared)
         draws = self.model.draw(_ARCHIVE, dict.fromkeys(self.model.species, 1), seed=0)
         self.prior_draws = self._coordinates(draws)
         cells = torch.arange(len(law.x) + 1).to(law.x)
@@ -196,8 +204,7 @@ class NoiseWalk(Mutation):
         now = self._places(society, cold >= 0)
         seen = self.tuned.get("seen", 0) + now  # scaled to as many as there are now
         seen = seen * (now.sum(1).clamp(min=1) / seen.sum(1).clamp(min=1))[:, None]
-        residual = state.cache["residual"][cold]
-        white = law.whiten(residual[:, None], law.parameters(society, residual))[:, 0]
+        white = law.whiten(state.cache["residual"][:, None], prefixed(state.cache))[cold, 0]
         large = ((white.square() - _LARGE**2) / 2).clamp(max=0).exp().square().sum(0)
         seen = seen + torch.stack([large, large[law.filter.order]]).nan_to_num(0)
         counts = [float(society[s.name].count.double().mean()) if s else 0.0 for s in self.own]
@@ -245,13 +252,16 @@ class NoiseWalk(Mutation):
                 traced = tracer.graph.function(head, outputs)
         except Untraceable:
             return None
-        sizes: dict[str, Any] = {"G": len(self.term), "WHITES": len(law.columns), "BINS": _BINS}
+        sizes: dict[str, Any] = {
+            "G": len(self.roles["term"]),
+            "WHITES": len(law.columns),
+            "BINS": _BINS,
+        }
         sizes |= {"FLAT": len(law.basis), "KINDS": len(changes.KINDS)}
-        sizes["TRADERS"] = int((self.variance > 0).sum())
+        sizes["TRADERS"] = int((self.roles["variance"] > 0).sum())
         sizes["EFFECTS"] = [flag for row in changes.KINDS.values() for flag in row]
         sizes["SCALE_OF_WHITE"] = [law.scale_index(scaling) for scaling in law.column_scaling]
-        for name, scaling in ("SIGNAL_AT", SIGNAL), ("SPREAD_AT", SPREAD):
-            sizes[name] = law.scale_index(scaling) if scaling in law.scalings else -1
+        sizes["FOLLOWS"] = 2 * law.follows_signal
         steps = text(Path(__file__).with_name("walk.c"))
         built = routine(defined(sizes) + law.filter.source(WIDTH) + traced + steps)
         return built and _Built(built, torch.tensor(tracer.graph.constants, dtype=torch.float64))
@@ -259,12 +269,14 @@ class NoiseWalk(Mutation):
     def propose(self, state: State) -> Proposal:
         society, built = state.society, self._built(state)
         before = self._coordinates(society)
-        white = state.beta < 0 if self.white is None else self.white
+        held = (
+            society.new_zeros(len(self.roles["term"]) + 1) > 0 if self.held is None else self.held
+        )
         if built is None:
-            new, after, gain = society, self._single_step(before, white), society.new_zeros()
+            new, after, gain = society, self._single_step(before, held), society.new_zeros()
         else:
             after = before.clone()
-            new, gain = self._walk(built, state, after, white)
+            new, gain = self._walk(built, state, after, held)
         moved, log_ratio = (after != before).any(1), -gain
         if self.shared is not None:
             coordinates, own = self.shared.coordinates, society[GLOBALS]
@@ -277,11 +289,11 @@ class NoiseWalk(Mutation):
         log_ratio = log_ratio.where(log_ratio.isfinite(), -math.inf)
         return Proposal(new, log_ratio, note=built and (new, moved))
 
-    def _single_step(self, u: Tensor, white: Tensor) -> Tensor:
+    def _single_step(self, u: Tensor, held: Tensor) -> Tensor:
         """A symmetric step from `u` [C, G], of about half of the noise's globals."""
         archive = self.tuned["archive"]
         first, second = archive[torch.randint(len(archive), (2, len(u)), device=u.device)]
-        moves = (self.term >= 0) & ~(white[:, None] & (self.term > 0))
+        moves = (self.roles["term"] >= 0) & ~held[:, :-1]
         moves = moves & (torch.rand_like(u) < torch.rand_like(u[:, :1]))
         return u + _SHORTEST ** torch.rand_like(u[:, :1]).square() * (first - second) * moves
 
@@ -296,9 +308,7 @@ class NoiseWalk(Mutation):
         )
         return math.ceil(self.length * float(self.tuned["length"]) * usual)
 
-    def _walk(
-        self, built: _Built, state: State, u: Tensor, white: Tensor
-    ) -> tuple[Society, Tensor]:
+    def _walk(self, built: _Built, state: State, u: Tensor, held: Tensor) -> tuple[Society, Tensor]:
         """Walk `u` [C, G] in place. Returns the new individuals, and the compiled target's gain."""
         society, law, order = state.society, self.law, self.law.filter.order
         room = max((society[species.name].slots for species in self.own if species), default=0)
@@ -332,25 +342,23 @@ class NoiseWalk(Mutation):
             rank=law.filter.rank,
             unseen=law.unseen,
             scale=law.scale,
-            term=self.term,
-            variance=self.variance,
-            logarithmic=self.shared.coordinates.logarithmic if self.shared else white,
+            **self.roles,
             edges=self.edges,
             sizes=sizes,
             log_counts=log_counts,
             chosen=state.among(state.beta >= 0),
-            white=white,
+            held=held,
             beta=state.beta,
             # Only for the digits: the background is integrated out anyway.
             residual=law.without_background(residual)[:, order],
-            signal=law.root_of_signal(society, residual)[:, order]
-            if law.follows_signal
-            else residual,
+            signal=prefixed(state.cache)["scales"][:, : 2 * law.follows_signal, order],
             u=u,
             members=members,
             counts=counts,
             gain=gain,
-            scratch=u.new_zeros((2 * WIDTH + 1) * len(law.x) + 5 * WIDTH * marks),
+            scratch=u.new_zeros(
+                (WIDTH * (1 + 2 * law.follows_signal) + 1) * len(law.x) + 5 * WIDTH * marks
+            ),
         )
         members[..., 1].exp_()
         for i, species in enumerate(self.own):

@@ -85,6 +85,8 @@ def _figures(result: Result) -> Iterator[tuple[str, Callable[[], Figure] | None]
     fit = result._derived.get("fit")
     yield "fit", partial(plots.fit, result) if fit else None
     yield "folded", partial(plots.folded, result) if fit and fit["folds"] else None
+    checked = fit and len(fit.get("autocorrelation", ()))
+    yield "residuals", partial(plots.residuals, result) if checked else None
     for name in result.reconstructions:
         yield f"reconstruction_{as_stem(name)}", partial(plots.reconstruction, result, name)
     yield "autocorrelation", partial(plots.autocorrelation, result)

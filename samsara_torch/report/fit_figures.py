@@ -37,6 +37,9 @@ _OUTLYING = 4
 """Sigmas beyond which a point is circled, which noise does to one point in 16,000."""
 _BINS = 25
 """Of residuals along x or along a phase, whose means show a misfit that the scatter hides."""
+_GAP = 10
+"""A step of x that is this many usual ones is a gap."""
+_ALERT = "#b3261e"
 _MARKERS = "os^Dv<>"
 """For the groups of data, in turn."""
 _INKS = ("#555555", *COLOURS[1:])
@@ -85,9 +88,13 @@ def fit_figure(fit: Tree, about: Tree) -> Figure:
     x, grid = placed(fit["x"], about.get("dates")), placed(fit["grid"], about.get("dates"))[order]
     total = {key: line[order] for key, line in fit["total"].items()}
     components = fit["components"] if fit["resolved"] else []
-    figure = new_figure(8.4, 6.6 if components else 5.2)
-    ratios = [3, 1.5, 1.5] if components else [2, 1]
+    panels = bool(components) + ("correlated" in fit)
+    figure = new_figure(8.4, 5.2 + 1.4 * panels)
+    ratios = [3, *[1.5] * panels, 1.5]
     top, *middle, bottom = figure.subplots(len(ratios), sharex=True, height_ratios=ratios)
+    if "correlated" in fit:
+        _draw_correlated(middle.pop(), fit, x)
+    _mark_outliers(top, fit, x, fit["y"])
     _points(top, fit, x, fit["y"])
     if fit["resolved"]:
         style: Style = {"color": MEDIUM, "alpha": 0.6, "lw": 0, "zorder": 2}
@@ -118,22 +125,47 @@ def fit_figure(fit: Tree, about: Tree) -> Figure:
     return figure
 
 
+def _mark_outliers(axes: Axes, fit: Tree, x: np.ndarray, y: np.ndarray) -> None:
+    if (likely := fit.get("outliers", 0 * y) > 0.5).any():
+        axes.plot(x[likely], y[likely], "x", color=_ALERT, ms=6, label="outlier", zorder=4)
+
+
+def _draw_correlated(axes: Axes, fit: Tree, x: np.ndarray) -> None:
+    """What the fit leaves, with the part of it that is put down to correlated noise."""
+    left, order = fit["y"] - fit["fitted"], fit["x"].argsort()
+    usual = fit.get("outliers", 0 * left) <= 0.5
+    axes.plot(x[usual], left[usual], ".", color=GREY, ms=2)
+    # A line across a long gap would claim to know what happened there.
+    gaps = np.diff(fit["x"][order])
+    for run in np.split(
+        order, 1 + np.flatnonzero(gaps > max(_GAP * np.median(gaps), gaps.sum() / 50))
+    ):
+        axes.plot(
+            x[run], fit["correlated"][run], color=COLOURS[1], lw=0.9, label="correlated noise"
+        )
+    label(axes, y="data less fit")
+
+
 def _draw_residuals(axes: Axes, fit: Tree, x: np.ndarray) -> None:
     left = fit["y"] - fit["fitted"]
     axes.axhline(0, color=GREY, lw=0.6)
-    if fit["sigma"] is None:
+    if "correlated" in fit or "outliers" in fit:
+        left = fit["scores"]
+    elif fit["sigma"] is None:
         _points(axes, fit, x, left)
         axes.set_ylabel("residual")
         return
-    left = left / np.where(fit["sigma"] > 0, fit["sigma"], np.inf)
+    else:
+        left = left / np.where(fit["sigma"] > 0, fit["sigma"], np.inf)
     _points(axes, fit, x, left, bars=False)
+    _mark_outliers(axes, fit, x, left)
     axes.axhspan(-1, 1, color="#eeeeee", zorder=0)
     for level in (-_FAR, _FAR):
         axes.axhline(level, color=GREY, lw=0.6, ls=":")
     if (far := np.abs(left) > _OUTLYING).any():
         style: Style = {
             "mfc": "none",
-            "mec": "#b3261e",
+            "mec": _ALERT,
             "ms": 7,
             "label": f"beyond {_OUTLYING} sigma",
         }
@@ -141,7 +173,23 @@ def _draw_residuals(axes: Axes, fit: Tree, x: np.ndarray) -> None:
     if len(x) >= 40:
         style = {"color": "black", "ms": 2.5, "lw": 0.9, "label": "mean residual", "zorder": 3}
         axes.errorbar(*_binned(x, left, np.ones_like(x)), fmt="o", **style)
-    axes.set_ylabel("residual / sigma")
+    axes.set_ylabel("whitened residual" if "correlated" in fit else "residual / sigma")
+
+
+def residual_figure(fit: Tree) -> Figure:
+    """The whitened residual's autocorrelation, against what independent noise would show."""
+    figure, found = new_figure(6.4, 2.6), fit["autocorrelation"]
+    axes, limit = figure.subplots(), 2 / math.sqrt(len(fit["x"]))
+    axes.axhspan(-limit, limit, color="#eeeeee", zorder=0)
+    axes.axhline(0, color=GREY, lw=0.6)
+    axes.vlines(np.arange(1, len(found) + 1), 0, found, color=DARK, lw=1.5)
+    label(
+        axes,
+        "lag in points",
+        "correlation",
+        "The residual's autocorrelation; grey holds 95% of noise",
+    )
+    return figure
 
 
 def folded_figure(fit: Tree, about: Tree) -> Figure:
@@ -153,13 +201,16 @@ def folded_figure(fit: Tree, about: Tree) -> Figure:
     panels = figure.subplots(rows, columns, squeeze=False).ravel()
     for axes, fold in zip(panels, folds, strict=False):
         phase = ((fit["x"] - fold["epoch"]) / fold["period"]) % 1
-        _points(axes, fit, phase, fold["y"], bars=len(phase) <= _BARS / 3)
+        usual = fit.get("outliers", 0 * phase) <= 0.5  # others would set the scale
+        _points(axes, fit, phase, np.where(usual, fold["y"], np.nan), bars=len(phase) <= _BARS / 3)
         style: Style = {"color": MEDIUM, "alpha": 0.7, "lw": 0, "zorder": 2}
         axes.fill_between(fold["phase"], fold["low_90"], fold["high_90"], label="90%", **style)
         axes.plot(fold["phase"], fold["median"], color=DARK, lw=1.3, label="fit", zorder=3)
         if len(phase) >= 40 and fit["sigma"] is not None:
             style = {"color": "black", "ms": 3, "lw": 0.9, "label": "means", "zorder": 4}
-            axes.errorbar(*_binned(phase, fold["y"], fit["sigma"]), fmt="o", **style)
+            axes.errorbar(
+                *_binned(phase[usual], fold["y"][usual], fit["sigma"][usual]), fmt="o", **style
+            )
         axes.set_xlim(0, 1)
         period = shown(fold["period"], fold["period"] ** 2 / np.ptp(fit["x"]) / 10, 3)
         title = f"{legible(fold['species'], 12)} {fold['index']}: period {period}"

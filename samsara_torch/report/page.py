@@ -98,7 +98,7 @@ def page(result: Result, header: Mapping[str, Any], pictures: Mapping[str, bytes
             found += html_table(answer.leading_rows(catalog, about, min(sure, _LEADING)))
     counts = [answer.count_rows(*item) for item in summary["species"].items() if item[1]["count"]]
     found += "".join(map(html_table, counts))
-    fit = images("fit") + _aside(_FIT_CAPTION) * ("fit" in pictures) + images("folded")
+    fit = images("fit") + _aside(_FIT_CAPTION) * ("fit" in pictures) + images("residuals", "folded")
     if fit:
         fit += images("reconstruction_boundaries")
         fit += _folded("Other curves", images("reconstruction_"))

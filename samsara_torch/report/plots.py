@@ -27,6 +27,7 @@ __all__ = [
     "count",
     "fit",
     "folded",
+    "residuals",
     "global_parameters",
     "psrf",
     "reconstruction",
@@ -74,6 +75,21 @@ def folded(result: Result) -> Figure:
     if not result._fit["folds"]:
         return figures.notice("No likely source has a period within the data's range.")
     return fit_figures.folded_figure(result._fit, result._about)
+
+
+@_marked
+def residuals(result: Result) -> Figure:
+    """The autocorrelation of the whitened residuals, which shows what the noise model misses.
+
+    Args:
+        result: As for `fit`.
+
+    Returns:
+        The figure.
+    """
+    if "autocorrelation" not in result._fit:
+        return figures.notice("This run has no whitened residuals along x.")
+    return fit_figures.residual_figure(result._fit)
 
 
 @_marked

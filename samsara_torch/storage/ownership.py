@@ -51,7 +51,7 @@ def early_plots(species: Iterable[str], curves: Iterable[str]) -> set[str]:
     """The stems of the plots of releases 1 and 2, which wrote no comment into them."""
     kinds = ["count", "corner", "psrf", *(f"source_{i}" for i in range(SOURCES))]
     return {
-        *("fit", "folded", "autocorrelation", "globals"),
+        *("fit", "folded", "residuals", "autocorrelation", "globals"),
         *(f"reconstruction_{as_stem(name)}" for name in curves),
         *(f"{kind}_{as_stem(name)}" for name in species for kind in kinds),
     }

@@ -123,8 +123,8 @@ class Signals(Family):
             basis = likelihood.linear.basis(x.flatten(), False).unflatten(0, x.shape)
             return (basis * coefficients[:, None]).sum(2)
 
-        residual = likelihood.left(society) * law.scale
-        return {law.changes.name: posterior.change_columns(law, society, residual, background)}
+        cache = likelihood.prepare(society)
+        return {law.changes.name: posterior.change_columns(law, society, cache, background)}
 
     def noise(self, model: Model, society: Society) -> str | None:
         return residuals.noise_sentence(model, society)

@@ -16,6 +16,7 @@ from samsara_torch.model.species import Species
 from samsara_torch.model.state import State, Trial
 from samsara_torch.noise import checks, description
 from samsara_torch.noise.covariance import Covariance
+from samsara_torch.noise.law import prefixed
 
 _LOUD = 10.0
 """Log odds for one more source. A chain in equilibrium shows such odds once in e^10 states."""
@@ -91,7 +92,7 @@ def noise_sentence(model: Model, society: Society) -> str:
     law = likelihood.law
     if isinstance(law, Covariance):
         prior = model.draw(_PRIOR_DRAWS, dict.fromkeys(model.species, 1), seed=0)
-        return description.described(law, prior, society, likelihood.left(society) * law.scale)
+        return description.described(law, prior, society, prefixed(likelihood.prepare(society)))
     if law is not None:
         return f"The noise was taken to be {law.label}."
     kind = "stationary" if isinstance(likelihood.noise, SpectralNoise) else "independent"

@@ -62,7 +62,11 @@ _SPARE_SLOTS = 3
 _COSTLY_SEARCHES = 3
 """Templates with an orientation need many calls, so the chains share this many searches."""
 _UNDER_WHITE_NOISE = 24
-"""Sources that are added before the noise may be correlated. Red noise would give hundreds."""
+"""Sources that are added before all of the noise is free. Red noise would give hundreds."""
+_TRIES = 3
+"""Times that each source is dropped, on average, before the noise is taken to have no use for it."""
+_OWN_TURNS = 6
+"""Of dropping or adding, in which a search that is far behind may still catch up."""
 _AGREED = 10.0
 """A shared search is used only if it ends within this many nats of the best."""
 
@@ -108,7 +112,7 @@ class _Search:
         self.signals = [s for s in fitted if self.likelihood.is_signal(s.name)]
         self.others = [s for s in fitted if s not in self.signals and s.count.fixed]
         self.signals = [s for s in self.signals if chart_of(model, s).periods]
-        self.events, self.caution = 0, _CAUTION * society.rand()
+        self.events, self.turns, self.caution = 0, 0, _CAUTION * society.rand()
         self.falls = {species.name: _steep_falls(species.count_table) for species in self.signals}
 
     def _price(self, species: Species, chain: Tensor | slice, count: Tensor) -> Tensor:
@@ -136,6 +140,48 @@ class _Search:
             for species in self.signals:
                 self._review(species)
             unsettled = self._finish() > _WORTH / 2
+            if self.noise.walk is not None:
+                unsettled |= self._trade()
+
+    def _trade(self) -> bool:
+        """Drop or add a source and refit the noise, which may be standing in for it. True if it paid.
+
+        Each search drops another source. In time, those that are far behind go on from the best.
+        """
+        gained, idle_turns = False, 0
+        while self.signals and not overdue():
+            score, self.turns = self.score(self.best), self.turns + 1
+            rows = torch.arange(len(score), device=score.device)
+            if self.turns > _OWN_TURNS:
+                rows = rows.where(score >= score.max() - _AGREED, score.argmax())
+                self.best = self.state = State.of(
+                    self.model, self.best.society.rows(rows), self.best.beta
+                )
+            counts = [self.best.society[s.name].count - s.count.minimum for s in self.signals]
+            tried = (idle_turns - 1) * len(score) >= _TRIES * int(sum(counts, 0 * rows).max())
+            if tried and (self.turns > _OWN_TURNS or score.min() >= score.max() - _AGREED):
+                break
+            chain = (counts[turn := idle_turns % len(self.signals)] > 0).nonzero()[:, 0]
+            if not idle_turns:
+                self._add(self.signals, forced=True)
+            elif len(chain):
+                self._drop(self.signals[turn], chain)
+            self.state = self.noise.fitted(self.state)
+            for species in self.signals:
+                self._review(species)
+            better = self._finish(overall=True) > _WORTH / 4
+            gained, idle_turns = gained or better, 0 if better else idle_turns + 1
+        return gained
+
+    def _drop(self, species: Species, chain: Tensor) -> None:
+        """Drop a random source of each `chain`, sometimes with its neighbours, and refit."""
+        population = self.state.society[species.name]
+        groups = self._groups(species, chain, population.pick()[chain, 0])
+        spare = population.count[chain] - groups.member.sum(1) >= species.count.minimum
+        stays = groups.member & ~(spare & (torch.rand_like(groups.values[:, 0, 0]) < 0.5))[:, None]
+        stays[:, 0] = False
+        chart = chart_of(self.model, species)
+        self._keep(species, groups._replace(values=self._fit(chart, groups, stays, 1)[0]), stays)
 
     def _grow(self, most: float) -> bool:
         """Add sources while that pays, in up to `most` turns. True if it did."""
@@ -144,18 +190,22 @@ class _Search:
             turns += 1
         return turns > 0
 
-    def _finish(self) -> float:
-        """Fit the globals, and go on from each chain's best. Returns the largest gain in score."""
+    def _finish(self, overall: bool = False) -> float:
+        """Fit the globals, and go on from each chain's best.
+
+        Returns the largest gain in a chain's score, or the `overall` gain in the best score.
+        """
         for species in self.others:
             self.state = _fitted_population(self.model, species, self.state)
         self.state = self.noise.fitted(self.state)
-        gain = self.score(self.state) - self.score(self.best)
+        before, after = self.score(self.best), self.score(self.state)
+        gain = after - before
         old, new = Society.concatenated([self.best.society, self.state.society]), gain > 0
         rows = torch.arange(len(new), device=new.device) + len(new) * new
         if not new.all():
             self.state = State.of(self.model, old.rows(rows), self.best.beta)
         self.best = self.state
-        return float(gain.nan_to_num(0).max())
+        return float((after.max() - before.max() if overall else gain).nan_to_num(0).max())
 
     def _frame(self, species: Species) -> Frame:
         assumed = approximation(self.model, self.state, follow=True)
@@ -180,13 +230,16 @@ class _Search:
         chain, slots = population.alive.nonzero().unbind(1)
         self._write(species, chain, slots, population.values[chain, slots], slots < 0)
         for _ in range(species.count.minimum):
-            self._add([species], required=True)
+            self._add([species], forced=True, required=True)
         self._finish()
 
-    def _add(self, offered: list[Species], required: bool = False) -> bool:
-        """Offer each chain the peaks of its residual. True if any was kept."""
+    def _add(self, offered: list[Species], forced: bool = False, required: bool = False) -> bool:
+        """Offer each chain the peaks of its residual. True if any was kept.
+
+        A `forced` one is kept whatever it gains, and `required` ones only fill the count's minimum.
+        """
         beta, found = self.state.beta, {}
-        least = -math.inf if required else (_PROMISING * _WORTH / beta)[:, None]
+        least = -math.inf if forced else (_PROMISING * _WORTH / beta)[:, None]
         for species in offered:
             most = species.count.maximum or max(self.max_count, species.count.plausible_maximum())
             count = self.state.society[species.name].count
@@ -199,12 +252,12 @@ class _Search:
         for name, (own, room) in found.items():
             self.events += len(own.row)
             whole = self.likelihood.signal_term(name).support.whole
-            wanted = (beta[own.row] * own.gain > _PROMISING * _WORTH) | required
-            if whole and not required:
+            wanted = (beta[own.row] * own.gain > _PROMISING * _WORTH) | forced
+            if whole and not forced:
                 wanted &= own.gain >= _LOUDEST * best[own.row]
             chosen = _chosen(own, wanted, room.clamp(max=1) if whole else room)
             if len(chosen):
-                added |= self._insert(self.model.species[name], own, chosen, required)
+                added |= self._insert(self.model.species[name], own, chosen, forced)
         return added
 
     def _insert(

@@ -134,6 +134,7 @@ class Composition(Likelihood):
         known = self.sigma is None and not self.replaces_noise
         self.floor = (torch.ones_like(noise.used) if known else ~noise.used).double()
         self.white = noise.whiten((self.data["values"] - self.known)[None, None])[0, 0]
+        self.known_white = noise.whiten(self.known.expand(1, 1, *noise.shape))[0, 0]
         self.size = len(self.white)
         self.layout = (math.prod(noise.shape[:-1]), len(noise.axis), -1)  # channels, points, parts
 
@@ -284,21 +285,19 @@ class Composition(Likelihood):
             self.floor + society.new_zeros(1),
         )
 
-    def left(self, society: Society) -> Tensor:
-        """What the templates and any explicit background leave of the data, [B, n]."""
-        return (self.data["values"] - self.signal(society)).where(self.data["used"], 0)
-
     def integrated(
         self, society: Society, x: Tensor, mean: bool = False
     ) -> posterior.Decomposition | None:
         """A draw, or the `mean`, of what has been integrated out, with its background at `x` [G]."""
         if isinstance(self.law, Covariance):
-            residual = self.left(society) * self.law.scale
-            return posterior.decomposed(self.law, society, residual, x, mean)
+            return posterior.decomposed(self.law, society, self.prepare(society), x, mean)
         if not isinstance(self.noise, MarginalNoise):
             return None
         level = self.variance(society)[:, self.noise.used][:, :1].sqrt() * (not mean)
-        drawn, zeros = self.noise.coefficients(self.left(society), level), society.new_zeros
+        drawn, zeros = (
+            self.noise.coefficients(self.data["values"] - self.signal(society), level),
+            society.new_zeros,
+        )
         return posterior.Decomposition(drawn, zeros(len(x)), zeros(0), zeros(0), zeros(len(self.x)))
 
 

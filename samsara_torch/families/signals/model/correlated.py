@@ -10,7 +10,6 @@ from samsara_torch.errors import ConfigError
 from samsara_torch.families.signals.model.noise import Noise
 from samsara_torch.model.placement import Placeable
 from samsara_torch.model.priors import PriorSpec
-from samsara_torch.model.society import Society
 from samsara_torch.noise.law import Law, Parameters
 
 _LONGEST_SIMULATION = 5000
@@ -104,12 +103,11 @@ class CorrelatedLaw(Law):
         level = self.model.log_det(**self._named(parameters)) / size + math.log(2 * math.pi)
         return (-(white.square() + level) / 2).view_as(residual)
 
-    def draw(self, signal: Tensor, scale: Tensor, society: Society) -> Tensor:
+    def draw(self, signal: Tensor, scale: Tensor, parameters: Parameters) -> Tensor:
         if (size := signal.shape[1]) > _LONGEST_SIMULATION:
             raise ConfigError(
                 f"A NoiseModel can be simulated on up to {_LONGEST_SIMULATION} points. Draw the "
                 "noise yourself, and add it to model.simulate(noise=False)."
             )
-        parameters = self.parameters(society, None)
         matrix = self.whiten(self.scale.diag().expand(len(signal), size, size), parameters).mT
         return signal + torch.linalg.solve(matrix, torch.randn_like(signal))

@@ -28,7 +28,7 @@ Approximation = dict[str, Tensor]
 """What a frame may assume of the noise and the background. A move freezes it in warm-up.
 
     outliers [m]     multiplies each number's precision, if the noise has long tails
-    residual [m]     the model's, at which noise that grows with the signal is taken
+    signal [2, m]    at which noise that grows with the signal is taken
     columns [B]      the background's globals that offset changes of the signals
     slopes [B, m]    the background's derivatives by them
     follow [B, m]    their least-squares response to a change of the data

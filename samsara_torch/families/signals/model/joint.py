@@ -92,9 +92,9 @@ class JointLaw(Law):
         self.correlated = any(law.correlated for law in self.laws)
         self.follows_signal = any(law.follows_signal for law in self.laws)
 
-    def parameters(self, society: Society, residual: Tensor | None) -> Parameters:
+    def parameters(self, society: Society, signal: Tensor | None) -> Parameters:
         """Those of each law, with its number before their names."""
-        parts = [None] * len(self.laws) if residual is None else residual.split(self.widths, 1)
+        parts = [None] * len(self.laws) if signal is None else signal.split(self.widths, 2)
         return {
             f"{i}:{key}": x
             for i, (law, part) in enumerate(zip(self.laws, parts, strict=True))
@@ -148,6 +148,7 @@ class JointLikelihood(SignalLikelihood):
             part.make_terms(species)
         self.noise = JointNoise([part.noise for part in parts])
         self.white = torch.cat([part.white for part in parts])
+        self.known_white = torch.cat([part.known_white for part in parts])
         self.floor = torch.cat([part.floor for part in parts])
         self.size, self.layout = len(self.white), (1, len(self.white), -1)
         self.law = JointLaw(parts) if any(part.law for part in parts) else None

@@ -10,7 +10,6 @@ from torch import Tensor
 from samsara_torch.errors import DataError
 from samsara_torch.families.signals.model.noise import Noise
 from samsara_torch.families.signals.model.series import Series
-from samsara_torch.model.society import Society
 from samsara_torch.noise.law import Law, Parameters
 
 _NEAR = 9
@@ -44,7 +43,7 @@ class StudentLaw(Law):
         tail = scipy.stats.t.logsf(scaled.abs().cpu().numpy(), self.freedom)
         return -scaled.sign() * torch.from_numpy(special.ndtri_exp(tail)).to(scaled)
 
-    def draw(self, signal: Tensor, scale: Tensor, society: Society) -> Tensor:
+    def draw(self, signal: Tensor, scale: Tensor, parameters: Parameters) -> Tensor:
         unit = torch.distributions.StudentT(signal.new_tensor(self.freedom))
         return signal + scale * unit.sample(signal.shape)
 
@@ -97,5 +96,5 @@ class PoissonLaw(Law):
         normal = torch.from_numpy(-special.ndtri(tail.clip(1e-300, 1 - 1e-16))).to(residual)
         return normal * (self.step > 0)
 
-    def draw(self, signal: Tensor, scale: Tensor, society: Society) -> Tensor:
+    def draw(self, signal: Tensor, scale: Tensor, parameters: Parameters) -> Tensor:
         return self.unit * torch.poisson(signal.clamp(min=0) / self.unit)

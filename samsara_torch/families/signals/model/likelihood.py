@@ -19,7 +19,7 @@ from samsara_torch.model.skipping import can_skip, idle, needed
 from samsara_torch.model.society import GLOBALS, Edit, Population, Society, select
 from samsara_torch.model.state import State
 from samsara_torch.noise.covariance import Covariance
-from samsara_torch.noise.law import CACHED, Parameters, prefixed
+from samsara_torch.noise.law import CACHED, Parameters, prefixed, signal_of
 
 _WORTH_A_LOOP = 2**14
 """Numbers in a chain's templates, from which gathering them would cost more than their products."""
@@ -112,7 +112,7 @@ class SignalLikelihood(Composition):
         for name in self.varying:
             cache[f"removal/{name}"] = society.new_zeros(society[name].slots)
         if self.law is not None:
-            own = self.law.parameters(society, cache["residual"]) if own is None else own
+            own = self.law.parameters(society, self._signal(cache)) if own is None else own
             cache |= {CACHED + key: x for key, x in own.items()}
         cache["total"] = self.total(cache)
         for _, failed in parts:
@@ -120,6 +120,13 @@ class SignalLikelihood(Composition):
                 cache["total"] = cache["total"].masked_fill(failed, -math.inf)
         cache["stale"] = torch.ones_like(cache["total"], dtype=torch.bool)
         return cache
+
+    def _signal(self, cache: Cache) -> Tensor | None:
+        """`signal_of` the cached model, if the noise grows with that."""
+        if self.law is None or not self.law.follows_signal:
+            return None
+        sources = [cache[term.key] for term in self.terms if self.is_signal(term.name)]
+        return signal_of(self.white + self.known_white - cache["residual"], sources)
 
     def _moves_noise(self, name: str) -> bool:
         """Whether an edit of this species changes the parameters of the noise's law."""
@@ -307,8 +314,8 @@ class SignalLikelihood(Composition):
         own = prefixed(state.cache)
         if self.law is not None and self.law.follows_signal and frozen:
             usual = (
-                assumed["residual"].expand_as(state.cache["residual"])
-                if "residual" in assumed
+                assumed["signal"].expand(state.society.size, -1, -1)
+                if "signal" in assumed
                 else None
             )
             own = self.law.parameters(state.society, usual)
@@ -338,7 +345,7 @@ class SignalLikelihood(Composition):
         if self.law is not None and (outliers := self.law.outliers(scaled)) is not None:
             found["outliers"] = outliers[0]
         if self.law is not None and self.law.follows_signal:
-            found["residual"] = cache["residual"][0].clone()
+            found["signal"] = self._signal(self.prepare(one.society))[0]  # type: ignore[index]
         background = [term for term in self.terms_of(GLOBALS) if not term.stochastic]
         if widths is None or not background:
             return found
@@ -415,11 +422,12 @@ class SignalLikelihood(Composition):
     def simulate(self, society: Society, noise: bool) -> Tensor:
         if not noise:
             return self.signal(society)
-        variance = self.prepare(society).get("variance", self.floor)
+        cache = self.prepare(society)
+        variance = cache.get("variance", self.floor)
         if self.law is not None:
             signal = self.signal(society)
             scale = self.noise.colour(variance.sqrt() + society.new_zeros(1))
-            return self.law.draw(signal, scale, society)
+            return self.law.draw(signal, scale, prefixed(cache))
         return self.signal(society) + self.noise.colour(
             variance.sqrt() * society.randn(len(self.white))
         )

@@ -11,6 +11,7 @@ from samsara_torch.model.regression import Regression
 from samsara_torch.model.society import GLOBALS, Society
 from samsara_torch.model.state import State
 from samsara_torch.noise.covariance import Covariance
+from samsara_torch.noise.law import prefixed
 from samsara_torch.noise.posterior import Decomposition
 
 _ELSEWHERE = (
@@ -111,7 +112,7 @@ class SignalRegression(Regression):
     def sigma(self, society: Society) -> Tensor | None:
         likelihood, noise = self.likelihood, self.likelihood.noise
         if law := self.covariance:
-            white = law.unfactored(society, likelihood.left(society) * law.scale)["white"]
+            white = prefixed(likelihood.prepare(society))["white"]
             return white[:, self.used].sqrt() / law.scale
         if isinstance(noise, SpectralNoise) or (likelihood.law and likelihood.law.correlated):
             return None

@@ -72,6 +72,7 @@ static void evaluate(const Block *b, Group *group, const bool *moved, const Grou
         while (buffer == one->buffer[s] || buffer == other->buffer[s]) buffer++;
         group->buffer[s] = buffer;
         series_of(b, group->shape[s], group->shape[s], series_at(b, group, s));
+        decorrelate(b->g, b->noise, series_at(b, group, s), L, b->m);
         measure(b, group, s, known), known[s] = true;
     }
 }
@@ -195,7 +196,8 @@ static bool aim(const Block *b, Group *group, const Refit *refit, const Group *o
         int extra = 0;
         EACH(s, K) if (refit->free[s]) EACH(d, D) {
             double nudged[D], *restrict slope = slopes + extra++ * m;
-            const double *own = series_at(b, group, s);
+            double *own = CORRELATED ? near + L * m : series_at(b, group, s);
+            if (CORRELATED && !d) series_of(b, group->shape[s], group->shape[s], own);
             memcpy(nudged, group->shape[s], sizeof nudged), nudged[d] += SLOPE_STEP * g->widths[d];
             series_of(b, nudged, group->shape[s], near);
             memset(slope, 0, m * sizeof(double));
@@ -204,6 +206,7 @@ static bool aim(const Block *b, Group *group, const Refit *refit, const Group *o
                 VECTOR EACH(i, m) slope[i] += c * (near[l * m + i] - own[l * m + i]);
             }
         }
+        decorrelate(g, b->noise, slopes, extra, m);
         if (!factorise(b, group, NULL, slopes, extra, f)) return false;
         if (!--left) return true;
         for (int i = f->size - 1; i >= 0; i--) x[i] = coloured(f, i, x, 0);

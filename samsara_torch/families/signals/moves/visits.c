@@ -25,6 +25,8 @@ static int64_t window_of(const Given *g, const double *shape, const int64_t *poi
 }
 
 #if CORRELATED
+#define BATCH 4 /* series that are whitened side by side */
+
 static void factorise_noise(const Given *g, int64_t number, Noise *noise) {
     Covariances all = {
         g->n, g->noise_order, g->noise_gaps, g->noise_blocks, g->noise_diagonal, g->noise_scales,
@@ -40,17 +42,30 @@ static void factorise_noise(const Given *g, int64_t number, Noise *noise) {
     }
 }
 
+typedef double Batch __attribute__((vector_size(8 * BATCH)));
+
 /* `Covariance.whiten`, in place, of `count` series that are `step` apart. Each point must wait for
- * the one before, so several series are taken together. */
-INLINE void decorrelate_some(const Given *g, const Noise *noise, double *series, int count, int64_t step) {
+ * the one before, so a whole batch of series takes no longer than one. */
+static __attribute__((noinline)) void decorrelate(const Given *g, const Noise *noise, double *series,
+                                                  int64_t count, int64_t step) {
     int64_t n = g->n;
-    Prediction states[L] = {0};
-    if (!DENSE) EACH(i, n) UNROLLED EACH(l, count) {
-        const Point *p = (Point *)noise->factor + i;
-        double expected, *at = series + l * step + g->noise_order[i];
-        predict(p, states + l, &expected);
-        double innovation = *at - expected;
-        correct(p, states + l, &innovation), *at = innovation * p->precision;
+    for (int64_t first = 0; !DENSE && first < count; first += BATCH) {
+        Batch state[BLOCKS + 1][2] = {0};
+        int64_t size = between(count - first, 0, BATCH);
+        EACH(i, n) {
+            const Point *p = (Point *)noise->factor + i;
+            double *at = series + first * step + g->noise_order[i];
+            Batch x;
+            UNROLLED EACH(l, BATCH) x[l] = at[l < size ? l * step : 0];
+            UNROLLED EACH(t, BLOCKS) {
+                Batch a = state[t][0], b = state[t][1];
+                state[t][0] = p->own[t] * a + p->cross[t] * b, state[t][1] = p->own[t] * b + p->back[t] * a;
+                x -= SCALE_OF[t] < 0 ? state[t][0] : state[t][0] * p->scale[t];
+            }
+            UNROLLED EACH(t, BLOCKS) state[t][0] += p->gain[t][0] * x, state[t][1] += p->gain[t][1] * x;
+            x *= p->precision;
+            UNROLLED EACH(l, BATCH) at[l < size ? l * step : 0] = x[l];
+        }
     }
     EACH(l, count) {
         double *restrict own = series + l * step;
@@ -65,16 +80,9 @@ INLINE void decorrelate_some(const Given *g, const Noise *noise, double *series,
         }
     }
 }
-
-/* Of one series, or of L that are `step` apart. Two copies of the loop compile far sooner than five. */
-static __attribute__((noinline)) void decorrelate(const Given *g, const Noise *noise, double *series,
-                                                  int64_t step) {
-    if (L > 1 && step) decorrelate_some(g, noise, series, L, step);
-    else decorrelate_some(g, noise, series, 1, 0);
-}
 #else
 #define factorise_noise(...) 0
-#define decorrelate(...) 0
+static void decorrelate(const Given *g, const Noise *noise, double *series, int64_t count, int64_t step) {}
 #endif
 
 /* Whiten a template that begins at number `start`, in place, but for any correlation. The
@@ -121,7 +129,6 @@ static void series_of(const Block *b, const double *shape, const double *anchor,
     out += PER_POINT * (first - b->points[0]);
     units(g->k, b->shared, shape, g->x + first, g->window, out, b->m);
     EACH(l, L) whiten(g, b->noise->weight, PER_POINT * first, out + l * b->m, NULL);
-    decorrelate(g, b->noise, out, b->m);
 }
 
 INLINE double *template_at(const Chain *c, int64_t slot) {
@@ -134,7 +141,7 @@ static void render(const Chain *c, const double *shape, const double *theta, con
     int64_t first = window_of(c->g, shape, points);
     template(c->g->k, c->shared, theta, c->g->x + first, c->g->window, out, 0);
     whiten(c->g, c->noise.weight, PER_POINT * first, out, out + c->width);
-    decorrelate(c->g, &c->noise, out, 0);
+    decorrelate(c->g, &c->noise, out, 1, 0);
 }
 
 /* Add `sign` times a template to `series`, which holds the range [2] of `points`. */
@@ -315,7 +322,7 @@ static void walk(const Given *g, int64_t number, double *scratch) {
     add_shares(c, 1, shift);
     if (!g->integrated) EACH(j, g->background) {
         EACH(i, m) c->change[i] = shift[j] * g->slopes[j * m + i] * c->noise.weight[i];
-        decorrelate(g, &c->noise, c->change, 0);
+        decorrelate(g, &c->noise, c->change, 1, 0);
         EACH(i, m) c->residual[i] -= c->change[i];
     }
 

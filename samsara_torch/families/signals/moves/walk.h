@@ -90,7 +90,7 @@ typedef struct {
     double *data, *room;    /* `room` holds ROOM(m) numbers */
 } Block;
 
-#define ROOM(m) ((3 * K * L + K * D + L) * (m))
+#define ROOM(m) ((3 * K * L + K * D + 2 * L) * (m))
 
 /* The individuals of a block, in K places. */
 typedef struct {
@@ -102,5 +102,7 @@ typedef struct {
     double fit, log_target;
 } Group;
 
-/* The basis series [L, m] of `shape`. A window stays where the `anchor` would have it. */
+/* The basis series [L, m] of `shape`. A window stays where the `anchor` would have it. Correlated
+ * noise is left to `decorrelate`, which takes several series at once. */
 static void series_of(const Block *b, const double *shape, const double *anchor, double *out);
+static void decorrelate(const Given *g, const Noise *noise, double *series, int64_t count, int64_t step);

@@ -246,7 +246,7 @@ class Walk:
         weight = self.used if frame.whitening.weight is None else frame.whitening.weight * self.used
         gain, shift = society.new_zeros(), society.new_zeros(tables["background"])
         series = (
-            3 * _PLACES * len(chart.linear) + _PLACES * len(chart.shape) + len(chart.linear) + 2
+            3 * _PLACES * len(chart.linear) + _PLACES * len(chart.shape) + 2 * len(chart.linear) + 2
         )
         room = (population.slots + _PLACES) * (self.term.width + shift.shape[1]) + series * tables[
             "longest"

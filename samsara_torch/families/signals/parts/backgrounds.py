@@ -1,6 +1,6 @@
 """Ready-made backgrounds that are linear in their k coefficients. Shapes: n points, G other x."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -32,12 +32,12 @@ class _Piece:
     names: Sequence[str]
     prior: PriorSpec | None
     smooth: Callable[[np.ndarray], np.ndarray] | None = None  # from x [G] to columns [G, k]
-    members: Tensor | None = None  # [n, k], for offsets by group
+    members: Tensor | None = None  # [n, k], for offsets by group, or regressors
     labels: np.ndarray | None = None
 
 
 class Background:
-    """What `polynomial`, `spline` and `offsets` return. Add them up with `+`."""
+    """What `polynomial`, `spline`, `offsets` and `regressors` return. Add them up with `+`."""
 
     def __init__(self, pieces: Sequence[_Piece], x: Tensor | None, log: bool = False) -> None:
         self.pieces, self.x, self.log = pieces, x, log
@@ -81,7 +81,7 @@ class Background:
             else:
                 assert piece.members is not None
                 # One group's offset is a constant like any other.
-                level = float(len(piece.names) == 1)
+                level = float(len(piece.names) == 1 and bool((piece.members == 1).all()))
                 blank = piece.members.new_full((len(x), len(piece.names)), level)
                 parts.append(piece.members if own else blank)
         return torch.cat(parts, 1)
@@ -201,6 +201,25 @@ def spline(
     return Background(
         [_Piece([f"spline_{i}" for i in range(knots + 4)], prior, columns)], axis, log
     )
+
+
+def regressors(columns: Mapping[str, ArrayLike], prior: PriorSpec | None = None) -> Background:
+    """Other measurements that the data may follow, such as a star's activity or a temperature.
+
+    Predictions and the fit's plot leave them out.
+
+    Args:
+        columns: By name, a value for each point.
+        prior: As for `polynomial`, of each one's `factor_NAME`.
+
+    Returns:
+        A `background` for `SignalLikelihood`.
+    """
+    values = [as_data(column, f"The regressor {name!r}") for name, column in columns.items()]
+    if len({column.shape for column in values}) != 1 or values[0].ndim != 1:
+        raise DataError("regressors needs at least one column, each with a value for every point.")
+    names = [f"factor_{name}" for name in columns]
+    return Background([_Piece(names, prior, members=torch.stack(values, 1))], None)
 
 
 def offsets(groups: ArrayLike, prior: PriorSpec | None = None) -> Background:

@@ -12,7 +12,7 @@ _TURN = 2 * math.pi
 _GAUSS = 4 * math.log(2)
 _BEND = 0.5
 """Within this many widths of its top, a skewed line is still nearly symmetric. It then follows a
-Gaussian with an exponential tail of up to four standard deviations to 3%."""
+Gaussian with an exponential tail of up to four standard deviations to 1.5%."""
 _TERMS = 24
 """Of Weideman's (1994) series for the Faddeeva function, which is then good to 1e-9."""
 
@@ -69,10 +69,11 @@ def pseudo_voigt() -> Template:
 
 
 def skewed_line() -> Template:
-    """A `pseudo_voigt` whose flanks differ. It is still highest at `center`, with the same area.
+    """A `pseudo_voigt` whose flanks differ, for lines of an unknown shape.
 
-    `asymmetry` lies between -1 and 1. Far out, the right flank is stretched by 1 + `asymmetry`
-    and the left by 1 - `asymmetry`, while the full `width` at half height stays as it is.
+    It is highest at `center`, and `width` is its full width at half height. Far out, the right
+    flank is stretched by 1 + `asymmetry` and the left by 1 - `asymmetry`, and the Lorentzian's
+    shares there are `right_fraction` and `left_fraction`.
 
     Returns:
         A template for `SignalLikelihood`.
@@ -83,13 +84,17 @@ def skewed_line() -> Template:
         height: Tensor,
         center: Tensor,
         width: Tensor,
-        fraction: Tensor,
         asymmetry: Tensor,
+        left_fraction: Tensor,
+        right_fraction: Tensor,
     ) -> Tensor:
         # The solution u of (x - center) / width = u + asymmetry * (hypot(u, _BEND) - _BEND).
         v, rest = (x - center) * (1 / width) + asymmetry * _BEND, 1 - asymmetry.square()
-        u = (v - asymmetry * (v.square() + _BEND**2 * rest).sqrt()) * (1 / rest)
-        return height * (1 - fraction) * _gauss(u) + height * fraction * _lorentz(u)
+        root = (v.square() + _BEND**2 * rest).sqrt()
+        u = (v - asymmetry * root) * (1 / rest)
+        side = (v - asymmetry * root) / (root - asymmetry * v)  # u / hypot(u, _BEND)
+        fraction = (right_fraction + left_fraction + (right_fraction - left_fraction) * side) / 2
+        return height * _gauss(u) + height * fraction * (_lorentz(u) - _gauss(u))
 
     return Template(line, amplitude="height")
 

@@ -62,9 +62,6 @@ def build(
     low, high = choices.bounds("level", level, (y.min(), y.max()), "normal, 95% between", -np.inf)
     levels = {"level": Normal((low + high) / 2, (high - low) / 4)}
     changes = Layers("change", {"position": axis}, levels, number, linear=linear)
-    spread, shared = (part, {}) if noise == "known" else (part.sigma, part.priors)
     about = choices.about(on_x=["position"], leading=["position", "level"])
     about["notes"].append("A change's level is the one that follows it; first_level is the first.")
-    return Model(
-        changes, FieldLikelihood(x, y, spread), globals={**changes.ends, **shared}, about=about
-    )
+    return Model(changes, FieldLikelihood(x, y, part), globals=changes.ends, about=about)

@@ -103,10 +103,8 @@ class Noises:
     def for_spectrum(self) -> Any:
         points, stiffest = self.points, self.points.span / _BACKGROUND
         pieces = np.array_split(np.arange(len(points.x)), min(_PARTS, len(points.x) // 4))
-        medians = (
-            [np.median(column[piece]) for piece in pieces] for column in (points.x, points.y)
-        )
-        baseline = np.interp(points.x, *medians)
+        at, medians = ([np.median(v[piece]) for piece in pieces] for v in (points.x, points.y))
+        baseline = np.interp(points.x, at, medians)
         lines = np.abs(ndimage.median_filter(points.y, 3) - baseline)  # without spikes
         tallest, top = max(float(lines.max()), self.guess), lines.argmax()
         root = math.sqrt(tallest)

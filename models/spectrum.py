@@ -58,7 +58,7 @@ def voigt_area(height: np.ndarray, width: np.ndarray, fraction: np.ndarray) -> n
     )
 
 
-_MIXED = {
+_MIXED: dict[str, Callable[..., np.ndarray]] = {
     "area": lambda height, width, fraction: (
         height * width * (GAUSSIAN + fraction * (LORENTZIAN - GAUSSIAN))
     ),
@@ -66,7 +66,7 @@ _MIXED = {
     "lorentzian_width": lambda width, fraction: width * lorentzian_share(fraction),
 }
 _UNEVEN = 0.23594
-"""The area that a skewed line gains, per unit of asymmetry times the difference of its fractions."""
+"""The area that a skewed line gains, per unit of asymmetry times its fractions' difference."""
 
 
 def skewed(function: Callable[..., np.ndarray], key: str) -> Callable[..., np.ndarray]:

@@ -11,6 +11,7 @@ COMMANDS = {
     "published": ("published.main", "galaxy and coal, against the published posteriors"),
     "modes": ("modes.main", "random problems with several modes, against their exact weights"),
     "false_alarms": ("false_alarms.main", "the experiments on pure noise, and in other units"),
+    "claims": ("claims.main", "the experiments on files with red noise, outliers and odd shapes"),
     "signals": ("signals.main", "recovery of injected sines and Lorentzians"),
     "crowded": ("crowded.main", "recovery of a crowded spectrum's lines"),
     "binaries": ("binaries.main", "recovery of injected LISA binaries"),

@@ -1,7 +1,7 @@
 """Tones at whole multiples of one frequency, as a single periodic source.
 
-Whether a tone is a harmonic or stands alone is weighed by the odds of the two: the posterior density
-of its offset from the multiple, against the density of unrelated tones (Dickey 1971).
+A tone is a harmonic if the odds favour that over its standing alone: the posterior density of
+its offset from the multiple, against the density of unrelated tones (Dickey 1971).
 """
 
 import math
@@ -63,7 +63,7 @@ def with_harmonics(catalog: Catalog, rate: float) -> Catalog:
     sources = []
     for source in (source for source in catalog if source in left):
         present = [np.isin(source.draw_index, other.draw_index) for other in members[source]]
-        draws = np.column_stack([source.draws, sum(present, 0 * source.weights)])
+        draws = np.column_stack([source.draws, np.sum([0 * source.weights, *present], 0)])
         own = tuple(sorted(members[source], key=lambda other: other.median["frequency"]))
         sources.append(replace(source, draws=draws, parameters=names, harmonics=own))
     return replace(catalog, parameters=names, sources=tuple(sources))

@@ -33,6 +33,10 @@ _SIGNIFICANT = 1e-3
 _LAGGING = 20
 """A chain lags if its log-likelihood is below every significant peak by this many nats, plus one
 for each of that mode's parameters. A chain inside a mode is never so far down."""
+_OUTDONE = 12
+"""The same where a chain is compared with the median chain, which is below its own peak."""
+_SCATTER = 3
+"""Nats more, times the root of the number of parameters: three standard deviations of the gap."""
 _PLAIN_STARTS = 4
 """Starts from the prior that are climbed too, since a search passes over a wide and low mode."""
 
@@ -124,8 +128,10 @@ class ModeSearch:
         chains disagree, and the verdict says so.
         """
         modes, society, jump = self._significant_modes(), state.society, self.plan.jump
-        if jump is None or not modes or self.options.beta < 1:
+        if self.options.beta < 1 or (jump is not None and not modes):
             return society
+        if jump is None:
+            return society if every_mode else self._restart_outdone(state)
         peaks = Society.concatenated([mode.layout.society(mode.z[None]) for mode in modes])
         model, sizes = self.plan.model, state.beta.new_tensor([m.layout.size for m in modes])
         usable = (model.log_prior(peaks) > -torch.inf).nonzero()[:, 0]  # after rounding, too
@@ -143,6 +149,23 @@ class ModeSearch:
         rows = cold[lagging.to(torch.uint8).argsort(descending=True, stable=True)[:number]]
         in_turn = torch.arange(number, device=rows.device) % peaks.size
         return with_rows(society, rows, peaks.rows(in_turn))
+
+    def _restart_outdone(self, state: State) -> Society:
+        """With no map of the modes: chains that fit far worse than most go to those that do well.
+
+        A chain with fewer individuals is allowed a worse fit for each, so a sparse mode survives.
+        """
+        cold, society = (state.beta == state.beta.max()).nonzero()[:, 0], state.society
+        fit, shortfall, size = state.cache["total"][cold], 0 * state.beta[cold], 0.0
+        for name in society:
+            count = society[name].count[cold]
+            shortfall += (count.median() - count).clamp(min=0)
+            size += float(count.median()) * len(society[name].names)
+        lagging = fit < fit.median() - _OUTDONE - _SCATTER * size**0.5 - _LAGGING * shortfall
+        if not lagging.any():
+            return society
+        good = cold[fit >= fit.median()]
+        return with_rows(society, cold[lagging], society.rows(good[: int(lagging.sum())]))
 
     def findings(self) -> dict[str, Any]:
         return {

@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 from samsara_torch.errors import ConfigError
 from samsara_torch.inputs.distributions import LogUniform
 from samsara_torch.model.counts import CountPrior, PoissonCount
+from samsara_torch.model.priors import PriorSpec
 from samsara_torch.model.society import Population
 from samsara_torch.model.species import Species
 from samsara_torch.noise.independent import scaled
@@ -65,7 +66,10 @@ def changes(
 
 
 def species_of(term: Changes) -> Species:
-    priors = {"position": term.position, FACTOR: LogUniform(1 / term.factor, term.factor)}
+    priors: dict[str, PriorSpec] = {
+        "position": term.position,
+        FACTOR: LogUniform(1 / term.factor, term.factor),
+    }
     return Species(term.name, {**priors, "kind": list(KINDS)}, term.count)
 
 

@@ -116,9 +116,9 @@ def misfits(
 ) -> list[str]:
     """What is wrong with `white` [B, C n], if anything, and what helps.
 
-    It has `size` degrees of freedom, and is zero where it is not in use. The places `x` [n], if there
-    are any, tell which points are neighbours. `learned` noise has global parameters. The
-    `remedy` is the model's own advice for a part that its noise lacks.
+    It has `size` degrees of freedom, and is zero where it is not in use. Any places `x` [n] tell
+    which points are neighbours. `learned` noise has global parameters. The `remedy`
+    is the model's own advice for a part that its noise lacks.
     """
     values = white.detach().cpu().numpy()
     has = {"level": learned, "outliers": False, "correlation": bool(law and law.correlated)}
@@ -134,7 +134,7 @@ def misfits(
         series = in_order(values, places)
         tests["correlation"] = lambda: _correlation(series, size)
         tests["stretch"] = lambda: _stretch(series, np.sort(places))
-    found = []
+    found: list[str] = []
     for name, test in tests.items():
         # An outlier or a wrong level would fail the test of stretches too, and say no more.
         if (name != "stretch" or not found) and (check := test()).chance < _LEVEL:

@@ -5,7 +5,7 @@ Shapes: B societies, K series, n points, V white terms, T blocks, k columns of t
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -15,6 +15,7 @@ from torch.nn.functional import pad
 from samsara_torch.errors import ConfigError, DataError
 from samsara_torch.inputs.distributions import LogUniform
 from samsara_torch.model.arithmetic import cholesky
+from samsara_torch.model.model import Model
 from samsara_torch.model.society import GLOBALS, Society
 from samsara_torch.model.species import Species
 from samsara_torch.noise import changes, semiseparable
@@ -45,7 +46,7 @@ _LEAST = {"timescale": 0, "period": 0, "lifetime": 0, "smoothness": 0, "turns": 
 
 
 def _of(terms: Sequence[Term], kind: type[T], most: float = math.inf) -> list[T]:
-    found = [term for term in terms if isinstance(term, kind)]
+    found: list[T] = [term for term in terms if isinstance(term, kind)]
     if len(found) > most:
         raise ConfigError(f"A noise takes only one part for {kind.__name__.lower()}.")
     return found
@@ -141,7 +142,7 @@ class Covariance(Law):
     def _species(self) -> list[Species]:
         found = [changes.species_of(self.changes)] if self.changes else []
         if term := self.spikes:
-            priors = {"index": (0, len(self.x)), "size": LogUniform(*term.size)}
+            priors: dict[str, Any] = {"index": (0, len(self.x)), "size": LogUniform(*term.size)}
             found.append(Species(term.name, priors, term.count))
         return found
 
@@ -186,7 +187,7 @@ class Covariance(Law):
         """The parameters of `Semiseparable`, and any `dense` covariance [B, n, n] besides."""
         size, zero, columns = len(self.x), society.new_zeros(), len(self.columns)
         found = self.coefficients(society.globals, zero)
-        scales, shocks = {}, society.new_zeros(0, size)
+        scales, shocks = dict[str, Tensor](), society.new_zeros(0, size)
         if self.follows_signal:
             signal = society.new_zeros(2, size) if signal is None else signal
             scales |= {SIGNAL: signal[:, 0], SOURCES: signal[:, 1]}
@@ -304,6 +305,12 @@ class Covariance(Law):
         noise = self.apply(COLOUR, torch.randn_like(signal)[:, None], everywhere)[0][:, 0]
         data = signal + noise / self.scale
         return data.clamp(self.clipping.low, self.clipping.high) if self.clipping else data
+
+
+def covariance_of(model: Model) -> Covariance | None:
+    """The model's noise, if that is one. Its cache then has the `residual`, and the parameters."""
+    law = getattr(model.likelihood, "law", None)
+    return law if isinstance(law, Covariance) else None
 
 
 def _projected(white: Tensor, axes: Tensor) -> Tensor:

@@ -5,13 +5,16 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from samsara_torch.model.model import Model
 from samsara_torch.model.society import Society
-from samsara_torch.noise.covariance import Covariance
-from samsara_torch.noise.law import Parameters
+from samsara_torch.noise.covariance import Covariance, covariance_of
+from samsara_torch.noise.law import prefixed
 from samsara_torch.noise.terms import SIGNAL, SOURCES, Term
 
 _CLEAR = 0.25
 """A term is found if 95% of the draws put its amplitude above this quantile of its prior."""
+_PRIOR_DRAWS = 256
+"""Enough to find that quantile."""
 _TOGETHER = 0.5
 """Terms may stand in for each other. The largest is named if their sum is surely this share of the
 white noise."""
@@ -33,12 +36,7 @@ def _found(law: Covariance, prior: Society, society: Society, white: float) -> l
         for t in terms
         if amplitude(t, society).quantile(0.05) > amplitude(t, prior).quantile(_CLEAR)
     ]
-    alike = [
-        t
-        for t in terms
-        if getattr(t, "scaled_by", None) not in (SIGNAL, SOURCES)
-        and not getattr(t, "background", False)
-    ]
+    alike = [t for t in terms if t.scaled_by not in (SIGNAL, SOURCES) and not t.background]
     if alike and not any(term is other for term in alike for other in found):
         sizes = torch.stack([amplitude(term, society) for term in alike])
         if sizes.norm(dim=0).quantile(0.05) > _TOGETHER * white:
@@ -51,9 +49,13 @@ def _optional(law: Covariance) -> list[Term]:
     return [term for term in terms if isinstance(term.arguments.get("amplitude"), str)]
 
 
-def described(law: Covariance, prior: Society, society: Society, parameters: Parameters) -> str:
-    """For draws of equal weight, given their `parameters`, and draws of the `prior`."""
-    white = float(parameters["white"][:, law.seen].sqrt().median()) / law.scale
+def described(model: Model, society: Society) -> str | None:
+    """For draws of equal weight; None unless the noise is a sum of parts."""
+    if (law := covariance_of(model)) is None:
+        return None
+    prior = model.draw(_PRIOR_DRAWS, dict.fromkeys(model.species, 1), seed=0)
+    variance = prefixed(model.likelihood.prepare(society))["white"]
+    white = float(variance[:, law.seen].sqrt().median()) / law.scale
     present = _found(law, prior, society, white)
     found = [f"independent noise of about {white:.3g}"] * (white > 0)
     absent = [t.label for t in _optional(law) if not any(t is other for other in present)]

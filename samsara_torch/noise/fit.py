@@ -36,22 +36,28 @@ class NoiseFit:
             return
         self.walk = walk.NoiseWalk().bind(model, model.species[name])
         law, shared = self.walk.law, self.walk.shared
-        if not set(model.species) - {GLOBALS, *law.species}:
-            return
-        number = torch.arange(society.size, device=society.device)
-        fast, slow, species = (number // 2**bit % 2 == 0 for bit in range(3))
+        if set(model.species) - {GLOBALS, *self.walk.law.species}:
+            number = torch.arange(society.size, device=society.device)
+            self.start = self.muted(society, *(number // 2**bit % 2 == 0 for bit in range(3)))
+
+    def muted(self, society: Society, fast: Tensor, slow: Tensor, species: Tensor) -> Society:
+        """Hold at nothing, in some chains [C]: the `fast` processes, and the `slow` background.
+
+        Also hold the noise's `species` as they are.
+        """
+        assert self.walk is not None
+        law, shared = self.walk.law, self.walk.shared
         growing = [term for term in law.whites if term.scaled_by == SIGNAL]
-        held = dict.fromkeys(getattr(shared, "names", ()), number < 0)
+        held = dict.fromkeys(getattr(shared, "names", ()), fast & ~fast)
         for term in (*law.processes, *law.dense, *growing):
             if term.arguments.get("amplitude") in held:
-                held[term.arguments["amplitude"]] = (
-                    slow if getattr(term, "background", False) else fast
-                )
+                held[term.arguments["amplitude"]] = slow if term.background else fast
         self.walk.held = torch.stack([*held.values(), species], 1)
-        if shared is not None:
-            least, own = shared.coordinates.inverse(self.walk.prior_draws.amin(0)), society[GLOBALS]
-            values = least.where(self.walk.held[:, None, :-1], own.values)
-            self.start = society.replace(GLOBALS, own.like(values, own.alive))
+        if shared is None:
+            return society
+        least, own = shared.coordinates.inverse(self.walk.prior_draws.amin(0)), society[GLOBALS]
+        values = least.where(self.walk.held[:, None, :-1], own.values)
+        return society.replace(GLOBALS, own.like(values, own.alive))
 
     @staticmethod
     def searches(model: Model) -> int:

@@ -18,6 +18,7 @@ from samsara_torch.noise.terms import (
     Clipping,
     NoisePart,
     Outliers,
+    Process,
     White,
     checked_errors,
     known,
@@ -137,10 +138,12 @@ def clipped(low: float = -math.inf, high: float = math.inf) -> NoisePart:
 
 def scaled(noise: NoisePart, by: str) -> NoisePart:
     """`noise`, with each of its terms multiplied at each point `by` the signal or the spread."""
-    if not all(getattr(term, "scaled_by", by) is None for term in noise.terms or [None]):
+    if not noise.terms or not all(
+        isinstance(t, White | Process) and not t.scaled_by for t in noise.terms
+    ):
         raise ConfigError(
             f"Only white noise and processes of linear cost can follow the {by}. Add the other "
             "parts of the noise afterwards."
         )
-    terms = tuple(replace(term, scaled_by=by) for term in noise.terms)  # type: ignore[call-arg]
+    terms = tuple(replace(term, scaled_by=by) for term in noise.terms)
     return NoisePart(None, noise.priors, terms, groups=noise.groups)

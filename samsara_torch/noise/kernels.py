@@ -23,14 +23,14 @@ _ROUNDING = 1e-9
 
 
 def _gaussian_poles() -> list[tuple[float, float, float, float]]:
-    """The blocks of a kernel near exp(-t^2 / 2), whose inverse spectrum is cut off at the 8th power.
+    """The blocks of a kernel near exp(-t^2 / 2), whose inverse spectrum ends at the 8th power.
 
     See Hartikainen & Sarkka (2010).
     """
     inverse = np.zeros(9)
     inverse[::2] = [0.5**k / math.factorial(k) for k in range(5)]
     spectrum = np.polynomial.Polynomial(inverse)
-    poles = [z for z in spectrum.roots() if z.real > 0 and z.imag > 0]
+    poles = [z for z in spectrum.roots().astype(complex) if z.real > 0 and z.imag > 0]
     residues = [1j / spectrum.deriv()(z) for z in poles]
     total = sum(r.real for r in residues)
     return [

@@ -50,7 +50,7 @@ class Law(Placeable):
         """Check the model's priors."""
 
     def parameters(self, society: Society, signal: Tensor | None) -> Parameters:
-        """Those of a `society`, with its `signal_of` if this `follows_signal`. None is no signal."""
+        """Those of a `society`, and if this `follows_signal` of its `signal_of`, or of none."""
         return {name: society.globals[name] for name in self.names}
 
     def log_density(

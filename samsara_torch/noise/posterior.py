@@ -122,7 +122,7 @@ class _Line:
 
 
 def _convolved(x: Tensor, blocks: Tensor, series: Tensor) -> Tensor:
-    """The covariance of `blocks` [B, T, 4] at `x` [n], times `series` [B, n], by a parallel scan."""
+    """Draws [B, S] of what each change does. `linear(x, coefficients)` is the background."""
     a, b, decay, rate = blocks[..., None].unbind(2)
     rate, found = rate.clamp(min=1e-150), -a.sum(1) * series  # both scans count a point itself
     for order in x.argsort(), (-x).argsort():
@@ -143,7 +143,7 @@ def change_columns(
     cache: Cache,
     linear: Callable[[Tensor, Tensor], Tensor | float],
 ) -> dict[str, Tensor]:
-    """Draws [B, S] of what each change does. `linear` is the background, of x and coefficients."""
+    """Draws [B, S] of what each change does. `linear` is of x and of coefficients."""
     assert law.changes is not None
     population = society[law.changes.name]
     position = population.values[..., 0]

@@ -33,6 +33,10 @@ class Term(Placeable):
     """For the report."""
     arguments: Mapping[str, str | float] = field(default_factory=dict)
     """Each is a number, or the name of a global parameter."""
+    scaled_by: str | None = PLAIN
+    """For white noise and processes."""
+    background: bool = False
+    """Whether a process is shown as a part of the background."""
 
     @property
     def names(self) -> list[str]:
@@ -51,7 +55,6 @@ class White(Term):
     """Independent noise, whose variance is `amplitude` squared times a `column` [n] or []."""
 
     column: Tensor
-    scaled_by: str | None = PLAIN
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,8 +62,6 @@ class Process(Term):
     """A stationary Gaussian process, whose covariance is the sum of `blocks(**arguments)`."""
 
     blocks: Callable[..., Sequence[Block]]
-    scaled_by: str | None = PLAIN
-    background: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)

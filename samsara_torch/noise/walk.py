@@ -25,10 +25,10 @@ from samsara_torch.native.expressions import Untraceable
 from samsara_torch.native.routines import Routine, defined, routine, text
 from samsara_torch.native.tracing import tracing
 from samsara_torch.noise import changes
-from samsara_torch.noise.covariance import Covariance
+from samsara_torch.noise.covariance import Covariance, covariance_of
 from samsara_torch.noise.law import prefixed
 from samsara_torch.noise.semiseparable import WIDTH
-from samsara_torch.noise.terms import PLAIN, SIGNAL, SPREAD, White
+from samsara_torch.noise.terms import PLAIN, SPREAD, White
 from samsara_torch.proposals.base import Move, Mutation, Proposal, WarmupSamples
 from samsara_torch.proposals.mutations import GaussianMutation
 from samsara_torch.proposals.step_size import adapt_step_size
@@ -64,12 +64,6 @@ class _Built(NamedTuple):
     constants: Tensor
 
 
-def covariance_of(model: Model) -> Covariance | None:
-    """The model's noise, if that is one. Its likelihood then has the `residual` in its cache."""
-    law = getattr(model.likelihood, "law", None)
-    return law if isinstance(law, Covariance) else None
-
-
 def owner(model: Model) -> str | None:
     """The species that has the walk among its default moves, if the noise has anything to move."""
     law = covariance_of(model)
@@ -83,7 +77,7 @@ def _roles(law: Covariance, shared: Species | None) -> dict[str, Tensor]:
     roles |= {key: torch.zeros(len(names), dtype=torch.bool) for key in ("spreads", "periods")}
     roles["logarithmic"] = shared.coordinates.logarithmic if shared else roles["periods"]
     for number, term in enumerate(law.terms, 1):
-        scaling = getattr(term, "scaled_by", SIGNAL)
+        scaling = term.scaled_by
         for key, name in term.arguments.items():
             if not isinstance(name, str):
                 continue
@@ -136,12 +130,14 @@ class NoiseWalk(Mutation):
         self.require(valid, f"length must be a positive number, not {self.length!r}")
         assert law is not None
         self.law, self.shared = law, shared
-        self.own = [term and self.model.species[term.name] for term in (law.spikes, law.changes)]
+        self.own = [
+            self.model.species[term.name] if term else None for term in (law.spikes, law.changes)
+        ]
         self.roles = _roles(law, shared)
         draws = self.model.draw(_ARCHIVE, dict.fromkeys(self.model.species, 1), seed=0)
         self.prior_draws = self._coordinates(draws)
         cells = torch.arange(len(law.x) + 1).to(law.x)
-        low, high = law.changes.position if law.changes else (law.x.min(), law.x.max())
+        low, high = law.changes.position if law.changes else law.filter.x[[0, -1]].tolist()
         edges = torch.cat([law.x.new_tensor([low]), law.filter.x]).clamp(low, high)
         edges[-1] = high
         self.edges = torch.stack([cells, edges])
@@ -264,7 +260,8 @@ class NoiseWalk(Mutation):
         sizes["FOLLOWS"] = 2 * law.follows_signal
         steps = text(Path(__file__).with_name("walk.c"))
         built = routine(defined(sizes) + law.filter.source(WIDTH) + traced + steps)
-        return built and _Built(built, torch.tensor(tracer.graph.constants, dtype=torch.float64))
+        constants = torch.tensor(tracer.graph.constants, dtype=torch.float64)
+        return _Built(built, constants) if built else None
 
     def propose(self, state: State) -> Proposal:
         society, built = state.society, self._built(state)

@@ -96,7 +96,8 @@ def _figures(result: Result) -> Iterator[tuple[str, Callable[[], Figure] | None]
             yield "globals", partial(plots.global_parameters, result, shown)
             continue
         yield f"count_{stem}", partial(plots.count, result, name)
-        yield f"corner_{stem}", partial(plots.corner, result, name, shown)
+        if name not in result._header["model"].get("of_the_noise", ()) or name in result.catalogued:
+            yield f"corner_{stem}", partial(plots.corner, result, name, shown)
         if name not in result.catalogued:
             continue
         yield f"psrf_{stem}", partial(plots.psrf, result, name)

@@ -297,6 +297,8 @@ def _corner(
 
 def _species(result: Result, name: str | None) -> str:
     populations = (key for key in result.species if key != GLOBALS or name == GLOBALS)
+    if name is None and len(result.catalogued) == 1:  # outliers are seldom what is meant
+        return result.catalogued[0]
     return _choice("species", name, populations)
 
 

@@ -49,6 +49,7 @@ def describe_model(model: Model) -> Tree:
     return {
         "species": species,
         "catalogued": list(model.family.catalogued(model)),
+        "of_the_noise": [species.name for species in model.likelihood.own_species],
         "about": model.about,
         "priors": {
             name: {

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from samsara_torch.families.partitions.conditional import Conditional, residual_after
 from samsara_torch.families.partitions.geometry import Cells
+from samsara_torch.families.partitions.noise import Whiten
 from samsara_torch.families.partitions.sweeps import Candidate, LinearSweep
 from samsara_torch.model.society import GLOBALS, Society, select, take
 from samsara_torch.model.state import State
@@ -64,12 +65,13 @@ class CellSweep(LinearSweep):
     def run(
         self, state: State, chosen: Tensor, tuning: Tensor | None
     ) -> tuple[State, Tensor, Tensor]:
-        precision, steps, growing = self.precision(state), [], state.society.rand() < 0.5
+        whiten = self.likelihood.noise.whitener(state.society, state.beta)
+        steps, growing = [], state.society.rand() < 0.5
         for _ in range(self.tuned["proposals"]):
             before = self.species.cells(state.society)
             own, after, log_ratio, shifted = self._edit(state.society, before, growing)
             tried = chosen & (log_ratio > -math.inf)
-            candidate = self._refit(state, precision, before, after, own)
+            candidate = self._refit(state, whiten, before, after, own)
             candidate.log_ratio = candidate.log_ratio + log_ratio
             state, accepted = self.settle(state, candidate, tried)
             # Births follow births until one fails, and deaths likewise, as in a lifted
@@ -117,7 +119,7 @@ class CellSweep(LinearSweep):
         return own, after, log_ratio, ~jumps
 
     def _refit(
-        self, state: State, precision: Tensor, before: Cells, after: Cells, own: Tensor
+        self, state: State, whiten: Whiten, before: Cells, after: Cells, own: Tensor
     ) -> Candidate:
         """New values for the slot `own` [C, 1] and its neighbours, now that it has changed."""
         species, likelihood, society = self.species, self.likelihood, state.society
@@ -149,9 +151,8 @@ class CellSweep(LinearSweep):
         used = torch.cat([take(cells.alive, block) for cells in (before, after)], 1)
         centre, width = species.prior.moments(places, society)
         back, forth = Conditional.of(
-            systems.flatten(0, 1),
+            whiten(systems.flatten(1, 2), slice(None)).reshape(-1, *systems.shape[2:]),
             values.repeat_interleave(2, 0),
-            precision.repeat_interleave(2, 0),
             (centre.reshape(-1, n), width.reshape(-1, n)),
             used[..., None].expand_as(centre).reshape(-1, n),
         ).halves()

@@ -34,20 +34,15 @@ class Conditional:
         cls,
         system: Tensor,
         values: Tensor,
-        precision: Tensor,
         moments: tuple[Tensor, Tensor],
         used: Tensor,
     ) -> "Conditional":
         """`system` [B, n + 1, m] holds the data of one unit of each value, and then the residual.
 
-        That is the residual of `values` [B, n]. The noise has the `precision` [B, m or 1].
+        That is the residual of `values` [B, n]. All of it is in units of the noise.
         """
         centre, width = moments
-        if precision.shape[1] > 1:
-            products = (system[:, :-1] * precision[:, None]) @ system.mT
-        else:
-            products = (system[:, :-1] @ system.mT) * precision[:, None]
-        products = products * width[..., None]
+        products = (system[:, :-1] @ system.mT) * width[..., None]
         gram = products[..., :-1]
         pull = torch.baddbmm(products[..., -1:], gram, (values - centre)[..., None])
         matrix = gram * width[:, None]

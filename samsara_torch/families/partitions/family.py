@@ -22,7 +22,9 @@ from samsara_torch.model.model import Model
 from samsara_torch.model.regression import Regression
 from samsara_torch.model.society import Society
 from samsara_torch.model.species import Species
-from samsara_torch.noise import checks
+from samsara_torch.noise import checks, description, walk
+from samsara_torch.noise.law import prefixed
+from samsara_torch.noise.regression import NoiseRegression
 from samsara_torch.proposals.base import Birth, Mutation
 from samsara_torch.proposals.mutations import GaussianMutation
 
@@ -44,7 +46,7 @@ class Partitions(Family):
 
     def mutations(self, model: Model, species: Species, tempered: bool) -> Sequence[Mutation]:
         if not isinstance(species, Partition):
-            return ()
+            return walk.default_moves(model, species)
         if not _linear(model):
             return [GaussianMutation(rate=2.0)]
         moves: list[Mutation] = [CellSweep(), ValueDraw(_BESIDE_SWEEPS)]
@@ -68,7 +70,12 @@ class Partitions(Family):
         return scatter(model, _partitions(model)[0], society, beta, max_count)
 
     def catalogued(self, model: Model) -> Sequence[str]:
-        return [name for name, each in model.species.items() if not isinstance(each, Voronoi)]
+        return [
+            name for name in walk.catalogued(model) if not isinstance(model.species[name], Voronoi)
+        ]
+
+    def noise(self, model: Model, society: Society) -> str | None:
+        return description.described(model, society)
 
     def quantities(self, model: Model, society: Society) -> dict[str, Tensor]:
         found: dict[str, Tensor] = {}
@@ -87,12 +94,17 @@ class Partitions(Family):
         likelihood, found = model.likelihood, []
         if isinstance(likelihood, FieldLikelihood):
             society, sets = society.rows(slice(checks.CHAINS)), likelihood.noise.sets
-            precision = likelihood.noise.precision(society)[0]
-            white = likelihood.prepare(society)["residual"] * precision.sqrt()
+            white = _whitened(likelihood, society)
             ordered = likelihood.direct and len(likelihood.partition.axes) == 1
             x = likelihood.points[:, 0] if ordered else None
             for each, part in zip(sets, white.split([len(s.values) for s in sets], 1), strict=True):
-                given = x, None, each.unknown is not None, model.about.get("remedy")
+                law = likelihood.law
+                given = (
+                    x,
+                    law,
+                    bool(law.names) if law else each.unknown is not None,
+                    model.about.get("remedy"),
+                )
                 texts = checks.misfits(part, each.number, *given) if each.number else []
                 found += [f"{text} (In {each.name}.)" if sets[1:] else text for text in texts]
         return Doubts(cautions=model.cautions, misfits=found)
@@ -119,24 +131,38 @@ class Partitions(Family):
         return found
 
 
-class _Profile(Regression):
+class _Profile(NoiseRegression):
     """One field on one axis, which the data measure directly."""
 
     parts = (None,)
+    likelihood: FieldLikelihood
 
     def __init__(self, likelihood: FieldLikelihood) -> None:
         self.likelihood, data = likelihood, likelihood.noise.sets[0]
         self.used = slice(None) if data.used is None else data.used
-        self.points = likelihood.points[self.used, 0]
+        self.points, self.covariance = likelihood.points[self.used, 0], likelihood.law
         self.x, self.y = self.points.numpy(), data.values[self.used].numpy()
 
     def part(self, society: Society, name: str | None, x: Tensor | None = None) -> Tensor:
         fields = self.likelihood.partition.field(society, self.points if x is None else x)
         return next(iter(fields.values()))
 
-    def sigma(self, society: Society) -> Tensor:
+    def sigma(self, society: Society) -> Tensor | None:
+        if self.covariance:
+            return super().sigma(society)
         precision = self.likelihood.noise.precision(society)[0]
         return precision.expand(society.size, len(self.likelihood.points))[:, self.used].rsqrt()
+
+    def scores(self, society: Society) -> Tensor:
+        return _whitened(self.likelihood, society)[:, self.used]
+
+
+def _whitened(likelihood: FieldLikelihood, society: Society) -> Tensor:
+    """The residual [B, m] in units of the noise."""
+    cache, law = likelihood.prepare(society), likelihood.law
+    if law is None:
+        return cache["residual"] * likelihood.noise.precision(society)[0].sqrt()
+    return law.whiten(cache["residual"][:, None], prefixed(cache))[:, 0] * law.seen
 
 
 def _linear(model: Model) -> bool:

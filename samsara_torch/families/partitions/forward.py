@@ -36,6 +36,9 @@ class Misfit:
         if data is None:
             return found
         parts = [np.asarray(part, float) for part in self.parts(found, ())]
+        if "whitening" in given:
+            matrix = given["whitening"]["matrix"].reshape(len(data), -1)
+            return -float(np.sum(((np.concatenate(parts) - data) @ matrix) ** 2)) / 2
         precision = given["noise"]["precision"] if "noise" in given else 1
         return -float(np.sum(precision * (np.concatenate(parts) - data) ** 2)) / 2
 
@@ -88,6 +91,13 @@ class ForwardLikelihood(NumpyLikelihood):
         sets = {each.name: len(each.values) for each in self.noise.sets} if self.noise else {}
         self.misfit, self.traceable = Misfit(forward, sets), batched
         super().__init__(self.misfit, **({"data": self.noise.values} if self.noise else {}))
+        law = self.noise and self.noise.law
+        if law and not batched and (law.follows_signal or law.clipping):
+            raise ConfigError("Clipped values, and noise that grows, need batched=True.")
+        self.own_globals, self.own_species = (
+            self.noise.priors if self.noise else {},
+            law.own_species if law else (),
+        )
         self.points = None if points is None else as_data(points, "points")
 
     def connect(self, species: Mapping[str, Species]) -> None:
@@ -162,7 +172,12 @@ class ForwardLikelihood(NumpyLikelihood):
             names, columns = society[GLOBALS].names, society[GLOBALS].values.unbind(2)
             values = torch.stack([columns[names.index(name)] for name in self.shared], 2)
             given[GLOBALS] = Population(values, society[GLOBALS].alive, self.shared)
-        if self.noise:
+        if self.noise and (law := self.noise.law):
+            own = law.parameters(society, None)
+            matrix = law.whiten(torch.ones_like(own["diagonal"]).diag_embed(), own).flatten(1)
+            given["whitening"] = Population(matrix[..., None], matrix.isfinite(), ("matrix",))
+            norm = own["level"]  # type: ignore[assignment]
+        elif self.noise:
             precision, norm = self.noise.precision(society)  # type: ignore[assignment]
             if precision.shape[1] == 1:
                 scale = precision[:, 0]

@@ -35,8 +35,11 @@ def why_unsupported(model: Model, species: Species) -> str | None:
     likelihood = model.likelihood
     if not (isinstance(species, Layers) and isinstance(likelihood, FieldLikelihood)):
         return "it needs Layers with a FieldLikelihood"
-    if species.linear or len(species.fields) > 1 or not likelihood.direct:
-        return "it needs one piecewise constant field, and no operator; use mutation=cell_sweep"
+    if species.linear or len(species.fields) > 1 or not likelihood.direct or likelihood.law:
+        return (
+            "it needs one piecewise constant field, independent noise and no operator; use "
+            "mutation=cell_sweep"
+        )
     return f"it takes at most {_MOST_DATA} points" if len(likelihood.points) > _MOST_DATA else None
 
 

@@ -19,6 +19,7 @@ from samsara_torch.model.memory import limited
 from samsara_torch.model.skipping import can_skip
 from samsara_torch.model.society import Edit, Society
 from samsara_torch.model.species import Species
+from samsara_torch.noise.law import CACHED
 
 _PIECE = 2**18
 """Numbers in the cells' columns that the CPU holds at a time, about."""
@@ -32,7 +33,9 @@ class FieldLikelihood(Likelihood):
         data: The measurements; masked ones are left out. With several fields it may be a dict
             with a data set for each.
         sigma: The noise's standard deviation: a number, one for each datum, the name of a global
-            parameter, or a function of global parameters. For a dict of data, it may be a dict.
+            parameter, or a function of global parameters. Or Gaussian noise from `parts`, whose
+            lags are between the points, or with an operator between the data's numbers. For a dict
+            of data, it may be a dict.
         operator: A matrix [m, G], dense or sparse. By default the data measure the field at the
             points. With several fields it is a dict by field, and a single data set is the sum.
     """
@@ -45,11 +48,10 @@ class FieldLikelihood(Likelihood):
         sigma: Sigma | Mapping[str, Sigma],
         operator: Any = None,
     ) -> None:
-        self.grid, self.noise, self.direct = (
-            as_data(points, "points"),
-            Noise(data, sigma),
-            operator is None,
-        )
+        self.grid, self.direct = as_data(points, "points"), operator is None
+        self.noise = Noise(data, sigma, self.grid.squeeze(-1) if self.direct else None)
+        self.own_globals = self.noise.priors
+        self.own_species = self.noise.law.own_species if self.noise.law else ()
         self.matrices = (
             {name: as_matrix(part, f"The operator of {name!r}") for name, part in operator.items()}
             if isinstance(operator, Mapping)
@@ -63,6 +65,8 @@ class FieldLikelihood(Likelihood):
         if others:
             raise ConfigError("FieldLikelihood serves one partition. Use ForwardLikelihood.")
         self.points, self.noise = self.partition.checked(self.grid), self.noise.connect(species)
+        self.law = self.noise.law
+        self.single_precision = self.law is None
         self.operator = Operator(self._matrix(self.matrices))
         self.data = {"points": self.points, "data": self.noise.values}
         self.size = self.operator.rows + self.operator.columns
@@ -116,7 +120,9 @@ class FieldLikelihood(Likelihood):
     def cached(self, society: Society, cover: Cover, field: Tensor, residual: Tensor) -> Cache:
         """The cache for the `field` [B, G, F] and the `residual` [B, m] of a `society`."""
         parts = {key: x for key, x in vars(cover).items() if x is not None}
-        total = self.noise.log_likelihood(residual, society)
+        own = self.noise.parameters(residual, society)
+        total = self.noise.log_likelihood(residual, society, own)
+        parts |= {CACHED + key: x for key, x in own.items()}
         return {**parts, "field": field, "residual": residual, "total": total}
 
     @staticmethod
@@ -134,13 +140,15 @@ class FieldLikelihood(Likelihood):
     def change(
         self, old: Society, cache: Cache, edit: Edit, new: Society, active: Tensor
     ) -> tuple[Tensor, Cache]:
-        if edit.species == self.partition.name or self.partition.ends:
+        if edit.species == self.partition.name or self.partition.ends or self.law:
             pending = self.revised(old, cache, new)
         else:
             pending = {"total": self.noise.log_likelihood(cache["residual"], new)}
         return pending["total"] - cache["total"], pending
 
     def leave_one_out(self, society: Society, cache: Cache, name: str, removable: Tensor) -> Tensor:
+        if self.law:
+            return super().leave_one_out(society, cache, name, removable)
         if name != self.partition.name:
             return society.new_zeros(1)
         cells, cover = self.partition.cells(society), self.cover(cache)

@@ -1,7 +1,8 @@
-"""One or several sets of data, with independent Gaussian noise of a known or unknown size."""
+"""One or several sets of data, with Gaussian noise: independent, or for one set a sum of parts."""
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -15,15 +16,20 @@ from samsara_torch.inputs.translation import Translated
 from samsara_torch.model.placement import Placeable, place
 from samsara_torch.model.society import GLOBALS, Society
 from samsara_torch.model.species import Species
+from samsara_torch.noise.covariance import Covariance
+from samsara_torch.noise.law import Parameters, signal_of
+from samsara_torch.noise.terms import Changes, NoisePart
 
-Sigma = ArrayLike | str | Callable[..., Any]
-"""A number, one for each datum, the name of a global parameter, or a function of such."""
+Sigma = ArrayLike | str | Callable[..., Any] | NoisePart
+"""A number, one for each datum, the name of a global parameter, a function of such, or a part."""
+Whiten = Callable[[Tensor, slice], Tensor]
+"""From series [R, K, m] of some rows of a batch, to those in units of the noise."""
 
 
 class DataSet(Placeable):
     """`values` [m], of which the masked ones are not `used`."""
 
-    def __init__(self, name: str, data: ArrayLike, sigma: Sigma) -> None:
+    def __init__(self, name: str, data: ArrayLike, sigma: Any) -> None:
         array = read(data, name)
         if array.values.ndim != 1 or not array.values.size or array.values.dtype != float:
             raise DataError(
@@ -87,11 +93,26 @@ class DataSet(Placeable):
         return torch.where(self.used, precision, 0), -torch.where(self.used, logs, 0).sum(1)
 
 
+def _plain(sigma: Sigma) -> Any:
+    """A part's own sigma. A sum of parts has none, and multiplies a sigma of 1."""
+    return (
+        sigma if not isinstance(sigma, NoisePart) else 1.0 if sigma.sigma is None else sigma.sigma
+    )
+
+
 class Noise(Placeable):
-    """The data sets end to end, as `values` [m]. `names` are theirs if they came in a dict."""
+    """The data sets end to end, as `values` [m]. `names` are theirs if they came in a dict.
+
+    A sum of parts is a `law`, whose lags are in `x` [m], or else in the data's numbers.
+    """
+
+    law: Covariance | None = None
 
     def __init__(
-        self, data: ArrayLike | Mapping[str, ArrayLike], sigma: Sigma | Mapping[str, Sigma]
+        self,
+        data: ArrayLike | Mapping[str, ArrayLike],
+        sigma: Sigma | Mapping[str, Sigma],
+        x: Tensor | None = None,
     ) -> None:
         self.names = list(data) if isinstance(data, Mapping) else []
         sets: Mapping[str, Any] = data if isinstance(data, Mapping) else {"data": data}
@@ -103,15 +124,50 @@ class Noise(Placeable):
                 f"The data sets are {list(sets)}, and sigma is given for {list(sigmas)}. Give one "
                 "for each, by the same names."
             )
-        self.sets = [DataSet(name, values, sigmas[name]) for name, values in sets.items()]
+        parts = [part for part in sigmas.values() if isinstance(part, NoisePart)]
+        self.priors = {name: prior for part in parts for name, prior in part.priors.items()}
+        self.sets = [DataSet(name, values, _plain(sigmas[name])) for name, values in sets.items()]
         self.values = torch.cat([each.values for each in self.sets])
+        for part in parts:
+            summed, changing = part.sigma is None, any(isinstance(t, Changes) for t in part.terms)
+            if not part.terms or changing or (summed and len(sets) > 1):
+                raise ConfigError(
+                    "A partition takes Gaussian noise without parts.changes, and a sum of parts "
+                    "only for a single data set. For long tails add parts.outliers(...)."
+                )
+            if summed:
+                terms = [replace(t, background=False) for t in part.terms]
+                numbers, used = torch.arange(len(self.values)).double(), self.sets[0].used
+                at = x if x is not None and x.shape == numbers.shape else numbers
+                self.law = Covariance(
+                    terms, at, self.values, numbers >= 0 if used is None else used
+                )
 
     def connect(self, species: Mapping[str, Species]) -> "Noise":
         """A copy that serves the model of these `species`."""
         twin = place(self, "cpu")
         for each in twin.sets:
             each.connect(species)
+        if twin.law:
+            twin.law.connect(species)
         return twin
+
+    def parameters(self, residual: Tensor, society: Society) -> Parameters:
+        """Those of the `law`, if there is one."""
+        if self.law is None:
+            return {}
+        signal = signal_of(self.values - residual) if self.law.follows_signal else None
+        return self.law.parameters(society, signal)
+
+    def whitener(self, society: Society, beta: Tensor) -> Whiten:
+        """For the likelihood to the power `beta` [B]. It does not depend on the fields."""
+        law, root = self.law, (self.precision(society)[0] * beta[:, None]).sqrt()[:, None]
+        if law is None:
+            return lambda series, rows: series * root[rows]
+        own = law.parameters(society, None)
+        return lambda series, rows: (
+            root[rows] * law.whiten(series, {k: x[rows] for k, x in own.items()})
+        )
 
     def precision(self, society: Society) -> tuple[Tensor, Tensor]:
         """As `DataSet.precision`."""
@@ -124,11 +180,20 @@ class Noise(Placeable):
         ]
         return torch.cat(widened, 1), sum((norm for _, norm in parts), society.new_zeros())
 
-    def log_likelihood(self, residual: Tensor, society: Society) -> Tensor:
-        """[B] of `residual` [B, m]."""
+    def log_likelihood(
+        self, residual: Tensor, society: Society, parameters: Parameters | None = None
+    ) -> Tensor:
+        """[B] of `residual` [B, m], given the law's `parameters` if they are at hand."""
+        if self.law:
+            own = parameters or self.parameters(residual, society)
+            return self.law.log_density(residual, None, own).sum(1)
         precision, norm = self.precision(society)
         return norm - (residual.square() * precision).sum(1) / 2
 
     def simulate(self, society: Society, predicted: Tensor, noise: bool) -> Tensor:
+        if self.law and noise:
+            return self.law.draw(
+                predicted, predicted, self.parameters(self.values - predicted, society)
+            )
         sigma = self.precision(society)[0].rsqrt().nan_to_num(posinf=0)
         return predicted + sigma * torch.randn_like(predicted) if noise else predicted

@@ -115,10 +115,6 @@ class LinearSweep(Mutation):
         group = column[..., None] * fields + torch.arange(fields, device=column.device)
         return group.flatten(2), weight.repeat_interleave(fields, 2)
 
-    def precision(self, state: State) -> Tensor:
-        """Of the tempered noise, [C, m or 1]."""
-        return self.likelihood.noise.precision(state.society)[0] * state.beta[:, None]
-
     def tune(self, key: str, tried: Tensor, accepted: Tensor, largest: float) -> None:
         self.tuned[key] = adapt_step_size(
             self.tuned[key], tried, accepted & tried, _ACCEPTANCE, _SMALLEST_STEP, largest
@@ -147,12 +143,12 @@ class ValueDraw(LinearSweep):
         group, amount = self.entries(cover, number, cells.alive.to(society.dtype))
         centre, width = (x.flatten(1) for x in self.species.prior.moments(cells.place, society))
         used = cells.alive[..., None].expand_as(cells.values).flatten(1)
-        precision = self.precision(state)
+        whiten = likelihood.noise.whitener(society, state.beta)
         for rows in likelihood.pieces(used, used.shape[1]):
             system = likelihood.operator.apart(group[rows], amount[rows], used.shape[1] + 1)
             system[:, -1] = state.cache["residual"][rows]
             values, moments = cells.values[rows].flatten(1), (centre[rows], width[rows])
-            yield rows, Conditional.of(system, values, precision[rows], moments, used[rows]), system
+            yield rows, Conditional.of(whiten(system, rows), values, moments, used[rows]), system
 
     def run(
         self, state: State, chosen: Tensor, tuning: Tensor | None

@@ -23,6 +23,7 @@ from samsara_torch.model.regression import Regression
 from samsara_torch.model.society import GLOBALS, Society
 from samsara_torch.model.species import Species
 from samsara_torch.noise import posterior, walk
+from samsara_torch.noise.covariance import covariance_of
 from samsara_torch.proposals.base import Birth, Mutation
 from samsara_torch.proposals.learned import LearnedBirth
 from samsara_torch.proposals.split import SplitMerge
@@ -92,13 +93,13 @@ class Signals(Family):
         return search.search(model, society, beta, max_count)
 
     def maps_modes(self, model: Model) -> bool:
-        # Separate sources would have too many joint modes, and so would outliers and parts of noise.
+        # Separate sources would have too many joint modes, and so would the parts of a noise.
         return not (search.has_side_peaks(model) or _windowed(model) or walk.owner(model))
 
     def wants_death_rates(self, model: Model) -> bool:
         # A block jump makes its own births and deaths.
         jumps = any(chart_of(model, species).periods for species in _signals(model))
-        return not (jumps or getattr(likelihood_of(model).law, "species", ()))
+        return not (jumps or model.likelihood.own_species)
 
     def whitened(self, model: Model, society: Society) -> tuple[Tensor, Tensor] | None:
         likelihood = likelihood_of(model)
@@ -113,7 +114,7 @@ class Signals(Family):
         return walk.catalogued(model)
 
     def columns(self, model: Model, society: Society) -> dict[str, dict[str, Tensor]]:
-        likelihood, law = likelihood_of(model), walk.covariance_of(model)
+        likelihood, law = likelihood_of(model), covariance_of(model)
         if law is None or law.changes is None:
             return {}
 

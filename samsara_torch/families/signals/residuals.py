@@ -16,14 +16,11 @@ from samsara_torch.model.species import Species
 from samsara_torch.model.state import State, Trial
 from samsara_torch.noise import checks, description
 from samsara_torch.noise.covariance import Covariance
-from samsara_torch.noise.law import prefixed
 
 _LOUD = 10.0
 """Log odds for one more source. A chain in equilibrium shows such odds once in e^10 states."""
 _CHAINS = 3
 """Chains whose residuals are searched for one more source."""
-_PRIOR_DRAWS = 256
-"""Enough for a quartile of the prior."""
 _THIN = 0.3
 """A bank with less of the templates that it needs is likely to miss a source."""
 
@@ -90,10 +87,10 @@ def _misfit(model: Model, state: State) -> list[str]:
 def noise_sentence(model: Model, society: Society) -> str:
     likelihood = likelihood_of(model)
     law = likelihood.law
-    if isinstance(law, Covariance):
-        prior = model.draw(_PRIOR_DRAWS, dict.fromkeys(model.species, 1), seed=0)
-        return description.described(law, prior, society, prefixed(likelihood.prepare(society)))
+    if sentence := description.described(model, society):
+        return sentence
     if law is not None:
         return f"The noise was taken to be {law.label}."
     kind = "stationary" if isinstance(likelihood.noise, SpectralNoise) else "independent"
-    return f"The noise was taken to be {kind} and Gaussian, {'as fitted' if likelihood.noisy else 'as given'}."
+    size = "fitted" if likelihood.noisy else "given"
+    return f"The noise was taken to be {kind} and Gaussian, of a {size} size."

@@ -64,7 +64,7 @@ _COSTLY_SEARCHES = 3
 _UNDER_WHITE_NOISE = 24
 """Sources that are added before all of the noise is free. Red noise would give hundreds."""
 _TRIES = 3
-"""Times that each source is dropped, on average, before the noise is taken to have no use for it."""
+"""Times that each source is dropped, on average, before it is taken to be no noise."""
 _OWN_TURNS = 6
 """Of dropping or adding, in which a search that is far behind may still catch up."""
 _AGREED = 10.0
@@ -144,7 +144,7 @@ class _Search:
                 unsettled |= self._trade()
 
     def _trade(self) -> bool:
-        """Drop or add a source and refit the noise, which may be standing in for it. True if it paid.
+        """Drop or add sources and refit the noise, which may stand in for them. True if that paid.
 
         Each search drops another source. In time, those that are far behind go on from the best.
         """
@@ -163,7 +163,7 @@ class _Search:
                 break
             chain = (counts[turn := idle_turns % len(self.signals)] > 0).nonzero()[:, 0]
             if not idle_turns:
-                self._add(self.signals, forced=True)
+                self._add_to_quiet()
             elif len(chain):
                 self._drop(self.signals[turn], chain)
             self.state = self.noise.fitted(self.state)
@@ -172,6 +172,26 @@ class _Search:
             better = self._finish(overall=True) > _WORTH / 4
             gained, idle_turns = gained or better, 0 if better else idle_turns + 1
         return gained
+
+    def _add_to_quiet(self) -> None:
+        """Silence the fast part of the noise, and add the sources that stand out then.
+
+        It may have taken up several, and adding one of them alone would gain little.
+        """
+        every, beta = self.state.beta >= 0, self.state.beta
+        quiet = self.noise.muted(self.state.society, every, ~every, every)
+        self.noise.release()
+        self.state = State.of(self.model, quiet, beta)
+        # Each search adds another number of them, since the later ones may be noise after all.
+        wanted, found = 1 + torch.arange(len(beta), device=beta.device) // 2, self.state.society
+        for added in range(1, int(wanted.max()) + 1):
+            if not self._add(self.signals):
+                break
+            both = Society.concatenated([found, self.state.society])
+            found = both.rows(
+                torch.arange(len(beta), device=beta.device) + len(beta) * (wanted >= added)
+            )
+        self.state = State.of(self.model, found, beta)
 
     def _drop(self, species: Species, chain: Tensor) -> None:
         """Drop a random source of each `chain`, sometimes with its neighbours, and refit."""
@@ -230,16 +250,13 @@ class _Search:
         chain, slots = population.alive.nonzero().unbind(1)
         self._write(species, chain, slots, population.values[chain, slots], slots < 0)
         for _ in range(species.count.minimum):
-            self._add([species], forced=True, required=True)
+            self._add([species], required=True)
         self._finish()
 
-    def _add(self, offered: list[Species], forced: bool = False, required: bool = False) -> bool:
-        """Offer each chain the peaks of its residual. True if any was kept.
-
-        A `forced` one is kept whatever it gains, and `required` ones only fill the count's minimum.
-        """
+    def _add(self, offered: list[Species], required: bool = False) -> bool:
+        """Offer each chain the peaks of its residual. True if any was kept."""
         beta, found = self.state.beta, {}
-        least = -math.inf if forced else (_PROMISING * _WORTH / beta)[:, None]
+        least = -math.inf if required else (_PROMISING * _WORTH / beta)[:, None]
         for species in offered:
             most = species.count.maximum or max(self.max_count, species.count.plausible_maximum())
             count = self.state.society[species.name].count
@@ -252,12 +269,12 @@ class _Search:
         for name, (own, room) in found.items():
             self.events += len(own.row)
             whole = self.likelihood.signal_term(name).support.whole
-            wanted = (beta[own.row] * own.gain > _PROMISING * _WORTH) | forced
-            if whole and not forced:
+            wanted = (beta[own.row] * own.gain > _PROMISING * _WORTH) | required
+            if whole and not required:
                 wanted &= own.gain >= _LOUDEST * best[own.row]
             chosen = _chosen(own, wanted, room.clamp(max=1) if whole else room)
             if len(chosen):
-                added |= self._insert(self.model.species[name], own, chosen, forced)
+                added |= self._insert(self.model.species[name], own, chosen, required)
         return added
 
     def _insert(

@@ -14,9 +14,11 @@ from samsara_torch.model.species import Species
 _PROBES = 4
 """Templates that show how much louder or quieter a chain's noise is than the filter assumes."""
 _COLOURED_PROBES = 96
-"""Correlated noise is louder for some shapes than for others. Each takes its nearest probe's."""
+"""Correlated noise is louder for some shapes than for others. These tell by how much."""
 _PROBED_NUMBERS = 2**21
 """Caps the numbers in those, on long data."""
+_QUIETEST = 1e-4
+"""A floor under a probe's relative norm, for one that a background takes up whole."""
 _RIDGE = 1e-10
 """Added to a Gram matrix, relative to its diagonal, since a basis is degenerate at some shapes."""
 
@@ -49,16 +51,25 @@ class MatchedFilter:
         )
 
     def match_probes(self, values: Tensor) -> None:
-        """Under correlated noise, note the `nearest` probe [n] to each of `values` [n, P]."""
+        """Under correlated noise, prepare to carry the probes' norms over to `values` [n, P].
+
+        Their logs are fitted by a parabola in each coordinate, and the nearest probe along the long
+        ones gives the rest.
+        """
         if not self.coloured:
             return
         chart, species = self.chart, self.chart.species
-        columns = chart.shape[(chart.lengths > 1) | (chart.lengths.max() == 1)]
         own, probes = (
-            (species.coordinates.forward(x) / species.spread)[:, columns]
+            ((species.coordinates.forward(x) - species.centre) / species.spread)[:, chart.shape]
             for x in (values, chart.draws[: self.probes.shape[1]])
         )
-        self.nearest = torch.cat([torch.cdist(x, probes).argmin(1) for x in own.split(2**16)])
+        long = (chart.lengths > 1) | (chart.lengths.max() == 1)
+        parts = own[:, long].split(2**16)
+        self.nearest = torch.cat([torch.cdist(x, probes[:, long]).argmin(1) for x in parts])
+        own = own.nan_to_num(0).clamp(probes.amin(0), probes.amax(0))
+        own, probes = (torch.cat([x, x.square()], 1).float() for x in (own, probes))
+        self.regression = torch.linalg.pinv(probes - probes.mean(0)).T  # [Q, 2 D]
+        self.offsets = (own - probes[self.nearest]).T  # [2 D, n]
 
     def best(self, frame: Frame, number: int) -> tuple[Tensor, Tensor]:
         """Each row's best templates, best first: individuals [R, n, P] and their gains [R, n].
@@ -76,7 +87,10 @@ class MatchedFilter:
 
     def norms_of(self, relative: Tensor) -> Tensor | float:
         """The factors [..., n] on the templates' norms, given the `relative` ones of the probes."""
-        return 1.0 if self.nearest is None else relative[..., self.nearest]
+        if self.nearest is None:
+            return 1.0
+        logs = relative.clamp(min=_QUIETEST).log()
+        return (logs[..., self.nearest] + logs @ self.regression @ self.offsets).exp()
 
     def _best_of_each(self, series: Tensor, relative: Tensor, number: int) -> tuple[Tensor, Tensor]:
         found = [self._best(*row, number) for row in zip(series, relative, strict=True)]

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
+from typing import cast
 
 import torch
 from numpy.typing import ArrayLike
@@ -101,7 +102,7 @@ class Composition(Likelihood):
                 raise ConfigError("With a spectrum of globals, put all global noise into it.")
             # Any density will do for whitening; that of the data as white noise keeps it near one.
             usual = 2 * (series.step() or 1) * (float(series.values.abs().square().mean()) or 1)
-            self.variances[GLOBALS], self.replaces_noise = spectrum, True
+            self.variances[GLOBALS], self.replaces_noise = cast(Given, spectrum), True
             self._use(SpectralNoise(series, usual))
         elif spectrum is not None:
             self._use(SpectralNoise(series, spectrum))
@@ -288,7 +289,7 @@ class Composition(Likelihood):
     def integrated(
         self, society: Society, x: Tensor, mean: bool = False
     ) -> posterior.Decomposition | None:
-        """A draw, or the `mean`, of what has been integrated out, with its background at `x` [G]."""
+        """A draw, or the `mean`, of what is integrated out, with its background at `x` [G]."""
         if isinstance(self.law, Covariance):
             return posterior.decomposed(self.law, society, self.prepare(society), x, mean)
         if not isinstance(self.noise, MarginalNoise):

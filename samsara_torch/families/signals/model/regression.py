@@ -7,12 +7,11 @@ from samsara_torch.errors import ConfigError
 from samsara_torch.families.signals.model.laws import PoissonLaw
 from samsara_torch.families.signals.model.likelihood import SignalLikelihood
 from samsara_torch.families.signals.model.noise import MarginalNoise, SpectralNoise
-from samsara_torch.model.regression import Regression
 from samsara_torch.model.society import GLOBALS, Society
 from samsara_torch.model.state import State
 from samsara_torch.noise.covariance import Covariance
-from samsara_torch.noise.law import prefixed
 from samsara_torch.noise.posterior import Decomposition
+from samsara_torch.noise.regression import NoiseRegression
 
 _ELSEWHERE = (
     "The model cannot be evaluated at other x, since {} is tied to the data's own points. Write it "
@@ -20,7 +19,10 @@ _ELSEWHERE = (
 )
 
 
-class SignalRegression(Regression):
+class SignalRegression(NoiseRegression):
+    likelihood: SignalLikelihood
+    used: Tensor
+
     @staticmethod
     def suits(likelihood: SignalLikelihood) -> bool:
         if likelihood.x.ndim > 1 or likelihood.touched:
@@ -91,13 +93,6 @@ class SignalRegression(Regression):
         drawn = self.likelihood.integrated(society, self.likelihood.x[:0], mean=True)
         return self._coefficients(society, drawn) @ (own - smooth)[self.used].T
 
-    def correlated(self, society: Society) -> Tensor | None:
-        law = self.covariance
-        if not (law and (law.dense or not all(process.background for process in law.processes))):
-            return None
-        drawn = self.likelihood.integrated(society, self.likelihood.x[:0], mean=True)
-        return drawn and drawn.correlated[:, self.used]
-
     def scores(self, society: Society) -> Tensor | None:
         likelihood, zero = self.likelihood, society.new_zeros()
         if isinstance(likelihood.noise, SpectralNoise):
@@ -105,15 +100,10 @@ class SignalRegression(Regression):
         state = State(society, likelihood.prepare(society), zero, zero + 1)
         return likelihood.scores(state)[:, self.used]
 
-    def outliers(self, society: Society) -> Tensor | None:
-        law = self.covariance
-        return law.outlying(society)[:, self.used] if law and law.spikes else None
-
     def sigma(self, society: Society) -> Tensor | None:
         likelihood, noise = self.likelihood, self.likelihood.noise
-        if law := self.covariance:
-            white = prefixed(likelihood.prepare(society))["white"]
-            return white[:, self.used].sqrt() / law.scale
+        if self.covariance:
+            return super().sigma(society)
         if isinstance(noise, SpectralNoise) or (likelihood.law and likelihood.law.correlated):
             return None
         if isinstance(likelihood.law, PoissonLaw):

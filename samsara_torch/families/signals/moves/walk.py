@@ -226,11 +226,9 @@ class Walk:
             given = own | {"order": none.long()}
         else:
             given = self.covariance.filter.arguments(own) | {"axes": own["axes"]}
-        given |= {
-            "root": own.get("root", none),
-            "flat": own["axes"].shape[1] * bool(self.covariance),
-        }
-        return {f"noise_{key}": x for key, x in given.items()}
+        flat = own["axes"].shape[1] if self.covariance else 0
+        arrays = {**given, "root": own.get("root", none), "flat": flat}
+        return {f"noise_{key}": x for key, x in arrays.items()}
 
     def run(
         self, tuned: dict[str, Any], state: State, frame: Frame, length: float

@@ -25,8 +25,14 @@ _QUALITY = 0.5, 10.0
 _MISFIT = 0.015, 0.05
 """The error of a line's shape, as a share of its height. A larger one is a blend. If it
 could vanish, a faint companion would fit a wrong shape better than it does."""
+_NOISIEST = 0.3
+"""The most shot noise at the top of the tallest line, as a share of its height."""
 _WIGGLES = 0.2, 0.6
 """The length over which that error changes, in widths of the tallest line."""
+_LEAST_BEND = 4.0
+"""In units of the noise over the range of x."""
+_BENDS = 10
+"""The steepest slopes cross the range of y in that of x divided by this."""
 _BACKGROUND = 10
 """A spectrum's background bends over no less than its range divided by this."""
 _SMOOTHED = 3.0
@@ -62,7 +68,7 @@ class Noises:
 
     def _rounding(self) -> float:
         """Half the step between values. Without this floor, a run of ties would have no noise."""
-        return float(np.diff(np.unique(self.points.y)).min()) / 2
+        return min(float(np.diff(np.unique(self.points.y)).min()) / 2, 2 * self.guess)
 
     def _counting_errors(self) -> np.ndarray:
         """Poisson's, from neighbouring points too, so that low counts do not get more weight."""
@@ -92,7 +98,7 @@ class Noises:
         return self._white(self.points.groups is not None) + red + swing + self._outliers()
 
     def for_planets(self, shortest: float) -> Any:
-        slow = parts.matern(self._size(), self._time(self.step, self.points.span), "activity")
+        slow = parts.matern(self._size(), self._time(self.step, self.points.span / 4), "activity")
         return (
             self._white(jitter=True)
             + self._pattern("rotation", shortest, _SPOT_TURNS)
@@ -119,7 +125,7 @@ class Noises:
             height = np.sqrt((baseline - baseline.min()) / self.range + 1e-12)
             noise = self._white() + parts.unknown_level(self._size(), height, "background_noise")
             noise += parts.shot_noise(
-                LogUniform(self.faintest / root, max(_MISFIT[1] * tallest, self.guess) / root)
+                LogUniform(self.faintest / root, max(_NOISIEST * tallest, self.guess) / root)
             )
         else:
             noise = self._white()
@@ -143,11 +149,13 @@ class Noises:
             varying = parts.unknown_level(self.choices.level(self.sigma, self.guess))
         else:
             floor, varying = None, self._white()
-        varying += parts.red_noise(size, self._time(self.step, span / 10))
+        varying += parts.red_noise(size, self._time(self.step, span))
         jump = LogUniform(min(self.guess, self.range / 4), self.range)
-        bend = LogUniform(self.guess / span, max(10 * self.range, 4 * self.guess) / span)
-        noise = parts.changes(varying, position, jump, bend, count=count)
-        noise += parts.matern(size, self._time(span / 10, span), "drift", background=True)
+        # A change of slope moves the far end by several times the noise, or it would go unseen.
+        least, most = _LEAST_BEND * self.guess, _BENDS * max(self.range, _LEAST_BEND * self.guess)
+        bend, slope = (LogUniform(low / span, most / span) for low in (least, self.faintest))
+        noise = parts.changes(varying, position, jump, bend, slope, count=count)
+        noise += parts.matern(size, self._time(2 * self.step, span), "drift", background=True)
         noise += self._pattern("season", 2 * self.step, len(points.x)) + self._outliers()
         return noise if floor is None else noise + floor
 

@@ -36,8 +36,8 @@ class Regression:
         """The scale [B, n] of the noise's independent part, if it has one."""
         return None
 
-    def correlated(self, society: Society) -> Tensor | None:
-        """The conditional mean [B, n] of the noise's correlated part, if it has one."""
+    def independent(self, society: Society) -> Tensor | None:
+        """The conditional mean [B, n] of the noise's independent part, if it has another."""
         return None
 
     def scores(self, society: Society) -> Tensor | None:

@@ -37,6 +37,7 @@ def changes(
     position: tuple[float, float],
     jump: Given,
     bend: Given,
+    slope: Given,
     factor: float = 100.0,
     count: CountPrior | None = None,
     name: str = "change",
@@ -50,7 +51,8 @@ def changes(
         noise: That whose spread may change: white noise and processes of linear cost.
         position: The bounds of its uniform prior.
         jump: The standard deviation of the jumps in level: a number or a prior.
-        bend: Likewise of the changes in slope, and of the first slope.
+        bend: Likewise of the changes in slope.
+        slope: Likewise of the slope at the start.
         factor: The noise stays within this factor of what it is at the start.
         count: The prior on their number; by default Poisson, with a mean of 1.
         name: Of the species. A prior becomes the global parameter `NAME_ARGUMENT`.
@@ -61,7 +63,14 @@ def changes(
     if not 1 < factor < math.inf:
         raise ConfigError(f"factor must be a number above 1, not {factor!r}.")
     fields = {"position": position, "factor": factor, "count": count or PoissonCount(1)}
-    own = part_of(Changes, name, {"jump": jump, "bend": bend}, label="changes", **fields, name=name)
+    own = part_of(
+        Changes,
+        name,
+        {"jump": jump, "bend": bend, "slope": slope},
+        label="changes",
+        **fields,
+        name=name,
+    )
     return scaled(noise, SPREAD) + own
 
 
@@ -83,17 +92,18 @@ def effects(population: Population) -> list[Tensor]:
     ]
 
 
-def shocks(population: Population, x: Tensor, jump: Tensor, bend: Tensor) -> Tensor:
+def shocks(population: Population, x: Tensor, jump: Tensor, bend: Tensor, first: Tensor) -> Tensor:
     """The covariance [B, 3, n] that level and slope gain just before each point of `x` [n].
 
-    Its entries are the level's, the mixed one and the slope's. `jump` and `bend` [B] are variances.
+    Its entries are the level's, the mixed one and the slope's.
+    `jump`, `bend` and the `first` slope's [B] are variances.
     """
     position, (level, slope, _) = population.values[..., 0], effects(population)
     point = torch.searchsorted(x, position.contiguous())
     lever, bends = x[point.clamp(max=len(x) - 1)] - position, slope * bend[:, None]
     each = torch.stack([level * jump[:, None] + bends * lever.square(), bends * lever, bends], 1)
     found = each.new_zeros((len(each), 3, len(x) + 1))
-    found[:, 2, 0] = bend
+    found[:, 2, 0] = first
     return found.scatter_add_(2, point[:, None].expand_as(each), each)[..., :-1]
 
 

@@ -66,6 +66,8 @@ class Covariance(Law):
     """
 
     correlated = True
+    alone = True
+    """False if the residual depends on some of its globals too."""
 
     def __init__(
         self,
@@ -92,6 +94,7 @@ class Covariance(Law):
         # 1 where a value is clipped from above, and -1 from below.
         limits = self.clipping or Clipping(label="", low=-math.inf, high=math.inf)
         self.side = ((values >= limits.high).double() - (values <= limits.low).double()) * used
+        self.excess = ((values - values.clamp(limits.low, limits.high)) * scale).where(used, 0)
         self.seen = used & (self.side == 0)
         if self.seen.sum() <= len(self.basis):
             raise DataError("Too few values lie between the limits. Check parts.clipped.")
@@ -163,11 +166,12 @@ class Covariance(Law):
                     )
 
     def coefficients(self, shared: Mapping[str, Tensor], zero: Tensor) -> Tensor:
-        """All that the globals decide, [B, V + 1 + 4 T + 2], given `zero` [B].
+        """All that the globals decide, [B, V + 1 + 4 T + 3], given `zero` [B].
 
-        They are the factors on the `columns`, the blocks, and the variances of jumps and bends.
+        They are the factors on the `columns`, the blocks, and the variances of jumps, bends and
+        the first slope.
         """
-        unit, jump, bend = self.scale**2, zero, zero
+        unit, jump, bend, first = self.scale**2, zero, zero, zero
         # A scale that follows the signal brings the residuals' unit along, or its root.
         found = [
             term.values(shared, zero)["amplitude"].square()
@@ -175,13 +179,15 @@ class Covariance(Law):
             for term in self.whites
         ]
         if self.changes:
-            jump, bend = (unit * x.square() for x in self.changes.values(shared, zero).values())
-        found.append(NUGGET * (jump + bend * self.widest_gap**2))
+            jump, bend, first = (
+                unit * x.square() for x in self.changes.values(shared, zero).values()
+            )
+        found.append(NUGGET * (jump + (bend + first) * self.widest_gap**2))
         for process in self.processes:
             factor = 1 if process.scaled_by == SOURCES else unit
             for a, b, decay, rate in process.blocks(**process.values(shared, zero)):
                 found += [a * factor, b * factor, decay, zero if rate is None else rate]
-        return torch.stack([*found, *[zero] * 4 * bool(self.changes), jump, bend], 1)
+        return torch.stack([*found, *[zero] * 4 * bool(self.changes), jump, bend, first], 1)
 
     def unfactored(self, society: Society, signal: Tensor | None) -> Parameters:
         """The parameters of `Semiseparable`, and any `dense` covariance [B, n, n] besides."""
@@ -194,7 +200,7 @@ class Covariance(Law):
         if self.changes:
             population = society[self.changes.name]
             scales[SPREAD] = changes.spread(population, self.x)
-            shocks = changes.shocks(population, self.filter.x, found[:, -2], found[:, -1])
+            shocks = changes.shocks(population, self.filter.x, *found[:, -3:].T)
         diagonal = zero[:, None]
         for scaling in dict.fromkeys(self.column_scaling):
             own = [i for i, its in enumerate(self.column_scaling) if its == scaling]
@@ -204,7 +210,7 @@ class Covariance(Law):
             diagonal = diagonal + part
         white, diagonal = diagonal, diagonal + self.outlying(society)
         parameters = {
-            "blocks": found[:, columns:-2].unflatten(1, (len(self.filter.turns), 4)),
+            "blocks": found[:, columns:-3].unflatten(1, (len(self.filter.turns), 4)),
             "diagonal": diagonal.where(self.seen, self.unseen) if self.hides else diagonal,
             "white": white,
             "scales": torch.stack(list(scales.values()), 1) if scales else shocks[:, :0],
@@ -212,6 +218,9 @@ class Covariance(Law):
         }
         if self.dense:
             parameters["dense"] = self.scale**2 * sum(self._dense(t, society) for t in self.dense)
+            parameters["dense diagonal"] = parameters["dense"].diagonal(dim1=1, dim2=2)[
+                :, self.filter.rank
+            ]
         return parameters
 
     def outlying(self, society: Society) -> Tensor:
@@ -281,20 +290,23 @@ class Covariance(Law):
         if not self.clipping:
             return logs
         # At a point of huge variance, that times this is the value less what the others predict.
-        beyond = -self.side * self.unseen * self.transposed(white, parameters)
+        beyond = self.side * (self.excess - self.unseen * self.transposed(white, parameters))
         chance = torch.special.log_ndtr(beyond * self._lone_variance(parameters).rsqrt())
         return logs + chance.where(self.side != 0, 0)
 
     def _lone_variance(self, parameters: Parameters) -> Tensor:
-        """The variance [B, n] at each point of the white noise and the processes."""
+        """The variance [B, n] at each point of all but the background, which the others fix."""
         blocks, scales = parameters["blocks"], pad(parameters["scales"], (0, 0, 0, 1), value=1.0)
         found = parameters["white"]
-        for t, index in enumerate(self.filter.scale_of):
-            found = found + blocks[:, t, :1] * scales[:, index].square()
-        return found
+        for t, process in enumerate(self.owners):
+            if not self.processes[process].background:
+                found = found + blocks[:, t, :1] * scales[:, self.filter.scale_of[t]].square()
+        return found + parameters["dense diagonal"] if self.dense else found
 
-    def scores(self, residual: Tensor, scaled: Tensor) -> Tensor:
-        return scaled * self.seen
+    def scores(self, residual: Tensor, scaled: Tensor, parameters: Parameters) -> Tensor:
+        # With a draw of the background, and not its best fit, they are independent.
+        axes = parameters["axes"]
+        return (scaled + (torch.randn_like(axes[..., :1]) * axes).sum(1)) * self.seen
 
     def draw(self, signal: Tensor, scale: Tensor, parameters: Parameters) -> Tensor:
         if self.hides and self.dense:

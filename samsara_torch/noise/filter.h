@@ -93,7 +93,7 @@ INLINE void advance(Filter *f, int64_t i, double gap, const Lanes *variance, con
     }
     UNROLLED EACH(t, BLOCKS) total += pull[t][0] * p->scale[t];
     p->precision = 1 / total, f->product *= total;
-    if (i % 4 == 3) add_logs(f); /* before the product can overflow */
+    if (i % 2) add_logs(f); /* before the product can overflow */
     UNROLLED EACH(t, BLOCKS) EACH(r, 2) f->pull[t][r] = pull[t][r], p->gain[t][r] = pull[t][r] * p->precision;
 }
 

@@ -139,11 +139,11 @@ def clipped(low: float = -math.inf, high: float = math.inf) -> NoisePart:
 def scaled(noise: NoisePart, by: str) -> NoisePart:
     """`noise`, with each of its terms multiplied at each point `by` the signal or the spread."""
     if not noise.terms or not all(
-        isinstance(t, White | Process) and not t.scaled_by for t in noise.terms
+        isinstance(t, White | Process) and not (t.scaled_by or t.background) for t in noise.terms
     ):
         raise ConfigError(
-            f"Only white noise and processes of linear cost can follow the {by}. Add the other "
-            "parts of the noise afterwards."
+            f"Only white noise and processes of linear cost can follow the {by}. Add any background "
+            "and the other parts of the noise afterwards."
         )
     terms = tuple(replace(term, scaled_by=by) for term in noise.terms)
     return NoisePart(None, noise.priors, terms, groups=noise.groups)

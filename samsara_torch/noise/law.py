@@ -74,7 +74,7 @@ class Law(Placeable):
         """
         return None
 
-    def scores(self, residual: Tensor, scaled: Tensor) -> Tensor:
+    def scores(self, residual: Tensor, scaled: Tensor, parameters: Parameters) -> Tensor:
         """[R, m], about standard normal if the law holds."""
         return scaled
 

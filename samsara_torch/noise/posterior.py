@@ -26,7 +26,7 @@ class Decomposition(NamedTuple):
     background: Tensor  # [B, G] of the processes that count as background, and of the changes
     jumps: Tensor  # [B, S]
     bends: Tensor  # [B, S]
-    correlated: Tensor  # [B, n] the other processes, with white noise unless this is the mean
+    independent: Tensor  # [B, n] the white noise and the outliers; valid only in the mean
 
 
 def decomposed(
@@ -66,13 +66,11 @@ def decomposed(
     if own:
         smooth = smooth + _convolved(places, blocks, pad(pull, (0, len(places) - size)))
     sizes = sizes + line.variances * line.responses(pull)
-    explained = coefficients[..., 0] @ law.basis + smooth[:, :size] + line.at(law.x, sizes)
-    correlated = residual - explained - parameters["diagonal"] * pull
     if x.ndim > 1:
         after = torch.searchsorted(law.filter.x, x.contiguous()).clamp(max=size - 1)
         smooth = pad(smooth.gather(1, law.filter.order[after]), (size, 0))
     background, (jumps, bends) = smooth[:, size:] + line.at(x, sizes), sizes[..., 1:].unbind(1)
-    found = coefficients[..., 0], background, jumps, bends, correlated
+    found = coefficients[..., 0], background, jumps, bends, parameters["diagonal"] * pull
     return Decomposition(*(part / law.scale for part in found))
 
 
@@ -94,10 +92,10 @@ class _Line:
         if law.changes:
             population = society[law.changes.name]
             level, slope, _ = changes.effects(population)
-            acting = torch.stack([pad(level, (1, 0)), pad(slope, (1, 0), value=True)], 1)
-            self.variances = (
-                acting * law.coefficients(society.globals, society.new_zeros())[:, -2:, None]
-            )
+            acting = torch.stack([pad(level, (1, 0)), pad(slope, (1, 0))], 1)
+            jump, bend, first = law.coefficients(society.globals, society.new_zeros())[:, -3:].T
+            self.variances = acting * torch.stack([jump, bend], 1)[..., None]
+            self.variances[:, 1, 0] = first
             self.position = torch.cat([self.position, population.values[..., 0]], 1)
 
     def at(self, x: Tensor, sizes: Tensor) -> Tensor:
@@ -122,10 +120,11 @@ class _Line:
 
 
 def _convolved(x: Tensor, blocks: Tensor, series: Tensor) -> Tensor:
-    """Draws [B, S] of what each change does. `linear(x, coefficients)` is the background."""
+    """The covariance of `blocks` [B, T, 4] at `x` [n], times `series` [B, n], by a scan."""
     a, b, decay, rate = blocks[..., None].unbind(2)
     rate, found = rate.clamp(min=1e-150), -a.sum(1) * series  # both scans count a point itself
-    for order in x.argsort(), (-x).argsort():
+    ascending = x.argsort()
+    for order in ascending, ascending.flip(0):
         gaps = pad(x[order].diff().abs(), (1, 0))
         # The sine's part is divided by the rate afterwards, and loses no digits if that is small.
         factor = torch.polar((-decay * gaps).exp(), rate * gaps)
@@ -143,7 +142,7 @@ def change_columns(
     cache: Cache,
     linear: Callable[[Tensor, Tensor], Tensor | float],
 ) -> dict[str, Tensor]:
-    """Draws [B, S] of what each change does. `linear` is of x and of coefficients."""
+    """Draws [B, S] of what each change does. `linear(x, coefficients)` is the background."""
     assert law.changes is not None
     population = society[law.changes.name]
     position = population.values[..., 0]

@@ -23,12 +23,12 @@ class NoiseRegression(Regression):
         white = prefixed(self.likelihood.prepare(society))["white"]
         return white[:, self.used].sqrt() / self.covariance.scale
 
-    def correlated(self, society: Society) -> Tensor | None:
+    def independent(self, society: Society) -> Tensor | None:
         law = self.covariance
         if not (law and (law.dense or not all(process.background for process in law.processes))):
             return None
         cache = self.likelihood.prepare(society)
-        return decomposed(law, society, cache, law.x[:0], mean=True).correlated[:, self.used]
+        return decomposed(law, society, cache, law.x[:0], mean=True).independent[:, self.used]
 
     def outliers(self, society: Society) -> Tensor | None:
         law = self.covariance

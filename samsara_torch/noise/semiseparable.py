@@ -55,7 +55,10 @@ class Semiseparable(Placeable):
     def __init__(
         self, x: Tensor, turns: Sequence[bool], scale_of: Sequence[int], scales: int, shocks: int
     ) -> None:
-        self.x, self.order = x.sort(stable=True)
+        # Points at one place may have been sorted by value, which would show in their innovations.
+        mixed = torch.randperm(len(x), generator=torch.Generator().manual_seed(0)).to(x.device)
+        self.order = mixed[x[mixed].argsort(stable=True)]
+        self.x = x[self.order]
         self.rank = self.order.argsort()
         gaps = self.x.diff()
         usual = gaps.median() if len(gaps) else 0

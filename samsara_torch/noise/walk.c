@@ -10,7 +10,8 @@
 
 #define JUMP (WHITES + 4 * BLOCKS) /* where its variance is among the coefficients */
 #define BEND (JUMP + 1)
-#define LOG_PRIOR (JUMP + 2)
+#define FIRST_SLOPE (JUMP + 2)
+#define LOG_PRIOR (JUMP + 3)
 
 #define ALONE 0.55     /* the share of the globals' steps that move one of them */
 #define TOGETHER 0.15  /* and that move all. The rest move those of one term. */
@@ -86,7 +87,7 @@ static void put_marks(const Given *g, Work *work, const Walker *w, int lane) {
         Mark *mark = mark_at(work, g->rank[between(one[PLACE], 0, g->n - 1)]);
         LANE(mark->variance, lane) += square(g->scale * fast_exp(one[LOG_SIZE]));
     }
-    if (SHOCKS) LANE(mark_at(work, 0)->shocks[2], lane) += w->c[BEND];
+    if (SHOCKS) LANE(mark_at(work, 0)->shocks[2], lane) += w->c[FIRST_SLOPE];
     EACH(j, w->count[CHANGE]) {
         const double *one = w->members[CHANGE][j];
         const int *effects = EFFECTS + 3 * between(one[KIND] + 0.5, 0, KINDS - 1);

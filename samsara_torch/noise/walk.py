@@ -227,7 +227,9 @@ class NoiseWalk(Mutation):
         )
 
     def _built(self, state: State) -> _Built | None:
-        return None if self.law.dense else compiled(state.beta, self, self._build)
+        # The walk holds the residual fixed, and has no dense algebra.
+        suits = self.law.alone and not self.law.dense
+        return compiled(state.beta, self, self._build) if suits else None
 
     def _build(self) -> _Built | None:
         law, shared = self.law, self.shared

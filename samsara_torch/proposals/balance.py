@@ -83,12 +83,7 @@ def balanced_rates(
     for new, rate in zip(plan.mutations, rates[len(plan.births) :], strict=True):
         for i, old in enumerate(plan.moves):
             replaced = isinstance(old, new.supplants) and old.species.name in new.serves()
-            if not (
-                new.automatic
-                and replaced
-                and old is not new
-                and (old.automatic or isinstance(old, Mutation))
-            ):
+            if not (new.automatic and replaced and old is not new and old.automatic):
                 continue
             if isinstance(old, Birth):  # kept for a run that is resumed without a compiler
                 rates[i] = _SPARE_BIRTHS * rate

@@ -71,7 +71,7 @@ def _noise(regression: Regression, society: Society) -> Tree:
         few = society.rows(slice(None, None, max(1, society.size // _FEWEST_DRAWS)))
         sigma, scores = regression.sigma(few), regression.scores(few)
         for key, found in (
-            ("correlated", regression.correlated(few)),
+            ("independent", regression.independent(few)),
             ("outliers", regression.outliers(society)),
         ):
             if found is not None:
@@ -129,6 +129,8 @@ def picture(regression: Regression, draws: Draws, catalogs: Iterable[Catalog]) -
         "components": [],
         "folds": [],
     }
+    if "independent" in tree:
+        tree["correlated"] = y - tree["fitted"] - tree.pop("independent")
     if regression.groups is not None:
         labels, tree["group"] = np.unique(regression.groups, return_inverse=True)
         tree["labels"] = labels.tolist()

@@ -7,9 +7,11 @@ import pytest
 import torch
 
 import samsara_torch as st
+from samsara_torch.model.state import State
 from samsara_torch.noise.checks import misfits
 
 X = torch.arange(400.0)
+LINES = st.Species("line", {"height": (1, 5), "center": (0, 100), "width": (2, 9)})
 
 
 def found(white, law=None, learned=False, remedy=None):
@@ -59,3 +61,19 @@ def test_the_advice_is_not_what_has_been_done():
 def test_a_quiet_stretch_under_a_floor_is_no_misfit():
     quiet = [noise(seed) * (X < 100).numpy() for seed in range(100)]
     assert sum(bool(found(white, learned=True)) for white in quiet) <= 2
+
+
+def test_a_background_of_many_columns_leaves_no_correlation():
+    background, failed = st.parts.spline(X, 40), 0
+    for seed in range(20):
+        sigma = 1.0 + st.parts.red_noise(0.01, 2)
+        model = st.Model(
+            LINES,
+            st.SignalLikelihood(
+                X, noise(seed), {"line": st.parts.gaussian()}, sigma, background=background
+            ),
+        )
+        torch.manual_seed(seed)
+        state = State.of(model, model.society({}).repeat(8), torch.ones(8).double())
+        failed += bool(misfits(model.likelihood.scores(state), len(X), X, None, False))
+    assert failed <= 1

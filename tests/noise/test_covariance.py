@@ -10,6 +10,7 @@ from scipy import linalg, stats
 
 import samsara_torch as st
 from samsara_torch.errors import ConfigError, DataError
+from samsara_torch.model.state import State
 from samsara_torch.native import routines
 from samsara_torch.noise import posterior
 from samsara_torch.noise.law import prefixed
@@ -78,7 +79,7 @@ def test_dense_terms_add_to_the_others_and_to_jitter_by_group():
 
 def everything():
     """A model with most parts, its noise's individuals, and its covariance in pieces."""
-    noise = P.changes(P.red_noise(0.8, 3) + 0.4, (0, 100), 2.0, 0.1, factor=5)
+    noise = P.changes(P.red_noise(0.8, 3) + 0.4, (0, 100), 2.0, 0.1, 0.05, factor=5)
     noise += P.matern(1.2, 30, background=True) + P.misfit(0.2, 4) + P.shot_noise(0.3)
     noise += P.rotation(1.0, 12, 2, 0.5) + P.outliers((1, 20))
     own = {
@@ -96,7 +97,7 @@ def everything():
     for k, power in enumerate(np.array([16, 4, 1]) / 21, 1):
         w = 2 * np.pi * k / 12
         rest += power * np.exp(-LAGS / 24) * (np.cos(w * LAGS) + np.sin(w * LAGS) / (24 * w))
-    ramps = [0.1 * (X - X.min()), 0.1 * (X - 70).clip(0)]
+    ramps = [0.05 * (X - X.min()), 0.1 * (X - 70).clip(0)]
     return noise, own, rest, np.column_stack([2.0 * (X > 20), 2.0 * (X > 55), *ramps])
 
 
@@ -115,7 +116,7 @@ def test_all_the_parts_together_with_gaps_and_an_integrated_background(compiled)
 def test_draws_of_the_background_and_the_jumps_have_their_conditional_distribution(compiled):
     noise, own, rest, columns = everything()
     model = model_of(noise, background=P.polynomial(X, 0))
-    society, at = model.society({"line": [LINE], **own}).repeat(600), torch.tensor([X[3]])
+    society, at = model.society({"line": [LINE], **own}).repeat(600), torch.tensor(np.r_[X[3], X])
     torch.manual_seed(0)
     with routines.using({}) if compiled else nullcontext():
         cache = model.likelihood.prepare(society)
@@ -143,12 +144,53 @@ def test_transposing_and_colouring_match_whitening(compiled):
         torch.testing.assert_close(law.apply(1, white, given)[0], series[:1])
 
 
+def test_the_death_rates_follow_what_a_removal_does_to_the_noise():
+    noise, own, _, _ = everything()
+    model = model_of(noise)
+    society = model.society({"line": [LINE, LINE | {"center": 60.0}], **own})
+    likelihood = model.likelihood
+    cache = likelihood.refresh(society, likelihood.prepare(society))
+    for name in ("line", "outlier", "change"):
+        alive = society[name].alive
+        expected = likelihood(society.without_each(name, alive)) - cache["total"]
+        torch.testing.assert_close(
+            likelihood.leave_one_out(society, cache, name, alive)[0], expected
+        )
+
+
 def test_a_clipped_value_counts_with_the_chance_of_lying_beyond_its_limit():
     y = Y.clip(-1.5, 1)
     inside, scores = (y > -1.5) & (y < 1), (y - SIGNAL) / ERRORS
     beyond = stats.norm.logsf(np.sign(y) * scores)
     expected = np.where(inside, stats.norm.logpdf(scores) - np.log(ERRORS), beyond).sum()
-    assert value(model_of(ERRORS + P.clipped(-1.5, 1), y)) == pytest.approx(expected, abs=1e-6)
+    for coded in y, np.where(y > -1.5, y, -99):
+        found = value(model_of(ERRORS + P.clipped(-1.5, 1), coded))
+        assert found == pytest.approx(expected, abs=1e-6)
+
+
+def test_a_loud_background_does_not_reward_flux_that_the_clipping_hides():
+    y = (SIGNAL + 0.1 * Y).clip(max=2.5)
+    model = model_of(0.1 + P.smooth(3, 60, background=True) + P.clipped(high=2.5), y)
+    hidden = {"height": 5.0, "center": 30.0, "width": 1.0}
+    assert value(model, line=[LINE, hidden]) < value(model) + 1
+
+
+def test_the_walk_is_not_compiled_where_a_template_shares_a_global_with_the_noise():
+    def tone(x, height, center, width, red_timescale):
+        return height * ((x - center) / red_timescale).cos() / width
+
+    likelihood = st.SignalLikelihood(X, Y, {"line": tone}, 1.0 + P.red_noise(1, (2, 5)))
+    for model, compiled in (
+        (st.Model(LINES, likelihood), False),
+        (model_of(1.0 + P.red_noise(1, (2, 5))), True),
+    ):
+        move, society = (
+            st.moves.NoiseWalk().bind(model, model.species["globals"]),
+            model.draw(2, seed=0),
+        )
+        with routines.using({}):
+            move.adapt(None, State.of(model, society, torch.ones(2).double()))
+        assert move.is_thorough() == compiled
 
 
 def test_simulated_noise_has_the_covariance():
@@ -207,7 +249,7 @@ def test_each_data_set_may_have_its_own_correlated_noise():
         (lambda: P.outliers((5, 1)), ConfigError, "0 < low < high"),
         (lambda: P.covariance([[1, 2], [2, 1]]), DataError, "negative eigenvalue"),
         (lambda: P.covariance([1, 2]), DataError, "symmetric matrix"),
-        (lambda: P.changes(P.outliers((1, 2)), (0, 1), 1, 1), ConfigError, "follow the spread"),
+        (lambda: P.changes(P.outliers((1, 2)), (0, 1), 1, 1, 1), ConfigError, "follow the spread"),
         (lambda: model_of(P.outliers((1, 2))), ConfigError, "no variance of its own"),
         (lambda: model_of(ERRORS[:5] + P.red_noise(1, 2)), DataError, "is for 5 points"),
         (lambda: model_of(P.oscillator(1, 2, (0.1, 3))), ConfigError, "must stay above 0.5"),

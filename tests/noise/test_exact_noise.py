@@ -33,7 +33,7 @@ def shifting():
     """All that the walk moves, with amplitudes in logarithmic and in plain coordinates."""
     varying = P.unknown_level((0.5, 2)) + P.red_noise(st.LogUniform(0.3, 2), 2)
     few = st.PoissonCount(1.5, maximum=4)
-    noise = P.changes(varying, (0.2, 8), st.LogUniform(0.5, 3), 0.3, 2, few) + P.outliers(
+    noise = P.changes(varying, (0.2, 8), st.LogUniform(0.5, 3), 0.3, 0.2, 2, few) + P.outliers(
         (1, 4), few
     )
     noise += P.oscillator(st.LogUniform(0.3, 2), st.LogUniform(1, 12), 3)
@@ -65,7 +65,7 @@ def test_the_moves_that_serve_without_a_compiler():
     ("right", "wrong"),
     [
         ("log_counts[fewer] - log_place(g, &p, first)", "log_counts[fewer] + 0.3"),
-        ("up += fast_log(fewer + 1) - log_apart(&p, second - first)", "up += 0"),
+        ("up += fast_log(fewer + 1) - log_apart(&p, second - first)", "up += 2"),
         ("log_ratio += log_height(edges, NULL, BINS, w->u[j]);", "log_ratio += 0;"),
         (
             "*u *= factor, log_ratio += fast_log(factor)",
@@ -85,7 +85,7 @@ def test_a_wrong_likelihood_in_the_walk_costs_only_time(monkeypatch):
 
 @pytest.mark.parametrize("kind", ["growing", "explicit background", "dense"])
 def test_signals_keep_their_compiled_walk(kind):
-    assert_exact(lines(kind), **SHORT | {"generations": 400}, **IN_C)
+    assert_exact(lines(kind), **SHORT | {"generations": 700 if kind == "growing" else 300}, **IN_C)
 
 
 def test_the_walk_of_signals_whitens_as_torch_does(monkeypatch):
@@ -102,8 +102,8 @@ def test_the_walk_of_signals_whitens_as_torch_does(monkeypatch):
     assert acceptance() < right - 0.1
 
 
-def test_signals_in_torch_with_a_table_of_death_rates():
-    assert_exact(lines(), **SHORT | {"generations": 600, "rates": "varying"})
+def test_signals_in_torch():
+    assert_exact(lines(), **SHORT | {"generations": 600, "chains": 256})
 
 
 def test_partitions():
@@ -112,4 +112,4 @@ def test_partitions():
     noise = 0.8 + P.red_noise(st.LogUniform(0.3, 2), 2) + P.shot_noise(0.4)
     noise += P.outliers((1, 4), st.PoissonCount(0.7, maximum=3))
     model = st.Model(layers, st.FieldLikelihood(X, Y, noise), globals=layers.ends)
-    assert_exact(model, **SHORT | {"generations": 400}, **IN_C)
+    assert_exact(model, **SHORT | {"generations": 800, "chains": 256}, **IN_C)

@@ -105,7 +105,11 @@ class Partitions(Family):
                     bool(law.names) if law else each.unknown is not None,
                     model.about.get("remedy"),
                 )
-                texts = checks.misfits(part, each.number, *given) if each.number else []
+                texts = (
+                    checks.misfits(part, int(law.seen.sum()) if law else each.number, *given)
+                    if each.number
+                    else []
+                )
                 found += [f"{text} (In {each.name}.)" if sets[1:] else text for text in texts]
         return Doubts(cautions=model.cautions, misfits=found)
 

@@ -138,6 +138,14 @@ class Noise(Placeable):
             if summed:
                 terms = [replace(t, background=False) for t in part.terms]
                 numbers, used = torch.arange(len(self.values)).double(), self.sets[0].used
+                if (
+                    x is not None
+                    and x.ndim > 1
+                    and any("period" in t.arguments or "timescale" in t.arguments for t in terms)
+                ):
+                    raise ConfigError(
+                        "The kernels in parts have one axis. On a map, give parts.covariance(matrix)."
+                    )
                 at = x if x is not None and x.shape == numbers.shape else numbers
                 self.law = Covariance(
                     terms, at, self.values, numbers >= 0 if used is None else used

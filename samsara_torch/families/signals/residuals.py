@@ -77,7 +77,7 @@ def _misfit(model: Model, state: State) -> list[str]:
     ordered = x.ndim == 1 and not (noise.complex or isinstance(noise, SpectralNoise))
     white = likelihood.scores(state).where(noise.used, 0)
     law, size = likelihood.law, int(noise.used.sum())
-    size = int(law.seen.sum()) - len(law.basis) if isinstance(law, Covariance) else size
+    size = int(law.seen.sum()) if isinstance(law, Covariance) else size
     learned = likelihood.noisy or bool(law and law.names)
     return checks.misfits(
         white, size, x if ordered else None, law, learned, model.about.get("remedy")

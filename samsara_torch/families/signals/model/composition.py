@@ -1,5 +1,6 @@
 """What the data are made of: the noise, and a term for each template, background and variance."""
 
+import copy
 import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -157,7 +158,11 @@ class Composition(Likelihood):
         if self.part and self.part.law:
             self.law = self.part.law(self.noise, self.data["values"])
         if self.law:
+            self.law = copy.copy(self.law)
             self.law.connect(species)
+        if isinstance(self.law, Covariance):
+            taken = {name for term in self.terms for name in term.formula.parameters}
+            self.law.alone = taken.isdisjoint(self.law.names)
 
     def connect(self, species: Mapping[str, Species]) -> None:
         self.make_terms(species)

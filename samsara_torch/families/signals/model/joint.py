@@ -129,8 +129,8 @@ class JointLaw(Law):
 
         return self._each(weights, {}, scaled)
 
-    def scores(self, residual: Tensor, scaled: Tensor) -> Tensor:
-        return self._each(lambda law, _, *x: law.scores(*x), {}, residual, scaled)
+    def scores(self, residual: Tensor, scaled: Tensor, parameters: Parameters) -> Tensor:
+        return self._each(lambda law, p, *x: law.scores(*x, p), parameters, residual, scaled)
 
 
 class JointLikelihood(SignalLikelihood):

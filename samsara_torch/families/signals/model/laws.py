@@ -39,7 +39,7 @@ class StudentLaw(Law):
     def outliers(self, scaled: Tensor) -> Tensor:
         return (self.freedom + 1) / (self.freedom + scaled.square())
 
-    def scores(self, residual: Tensor, scaled: Tensor) -> Tensor:
+    def scores(self, residual: Tensor, scaled: Tensor, parameters: Parameters) -> Tensor:
         tail = scipy.stats.t.logsf(scaled.abs().cpu().numpy(), self.freedom)
         return -scaled.sign() * torch.from_numpy(special.ndtri_exp(tail)).to(scaled)
 
@@ -87,7 +87,7 @@ class PoissonLaw(Law):
         logs = torch.xlogy(self.counts, expected.clamp(min=0)) - expected + self.level
         return logs.masked_fill(expected < 0, -math.inf)
 
-    def scores(self, residual: Tensor, scaled: Tensor) -> Tensor:
+    def scores(self, residual: Tensor, scaled: Tensor, parameters: Parameters) -> Tensor:
         # A point drawn within each count's share of the probability is uniform, however few.
         counts, expected = self.counts.cpu().numpy(), self._expected(residual).cpu().numpy()
         share = torch.rand_like(residual).cpu().numpy()

@@ -417,7 +417,9 @@ class SignalLikelihood(Composition):
         residual = state.cache["residual"]
         whitening = self._whitening(state, state.cache.get("variance"), {}, frozen=False)
         scaled = whitening(residual[:, None])[:, 0]
-        return scaled if self.law is None else self.law.scores(residual, scaled)
+        return (
+            scaled if self.law is None else self.law.scores(residual, scaled, whitening.parameters)
+        )
 
     def simulate(self, society: Society, noise: bool) -> Tensor:
         if not noise:

@@ -24,6 +24,7 @@ def build(
     count: Any = 1,
     position: Pair = None,
     level: Pair = None,
+    jump: Pair = None,
     noise: str | None = None,
     sigma: Pair = None,
 ) -> Model:
@@ -33,10 +34,10 @@ def build(
     rigid = shape not in (None, "any") or level is not None or noise not in (None, AUTO)
     shape, noise = shape or ("steps" if rigid else "any"), noise or ("level" if rigid else AUTO)
     linear = choices.among("shape", shape, {"any": False, "steps": False, "slopes": True})
-    if (shape == "any") != (noise == AUTO) or (shape == "any" and level is not None):
+    if (shape == "any") != (noise == AUTO) or (level if shape == "any" else jump) is not None:
         raise ConfigError(
-            "model.shape=any goes with model.noise=auto, and has no model.level. Leave all three "
-            "out, or for the rigid model use model.shape=steps or slopes."
+            "model.shape=any goes with model.noise=auto, and has model.jump for model.level. The "
+            "rigid model.shape=steps and slopes go with the other kinds of noise."
         )
     if linear and position is not None:
         raise ConfigError("Slopes run between the ends of the data. Use model.range instead.")
@@ -46,7 +47,7 @@ def build(
     scatter = points.noise() if points.errors is None else float(np.median(points.errors))
     part = choices.noise(noise, sigma, scatter, (AUTO, "level", "known", "jitter"))
     if part is None:
-        part = Noises(choices, sigma, scatter).for_changes(axis, number)
+        part = Noises(choices, sigma, scatter).for_changes(axis, jump, number)
         leading = ["position", "kind", "jump", "bend", "spread"]
         about = choices.about(on_x=["position"], leading=leading, hidden=["noise_factor"])
         about["notes"].append(

@@ -141,7 +141,7 @@ class Noises:
             noise += parts.clipped(*limits)
         return noise + self._outliers()
 
-    def for_changes(self, position: tuple[float, float], count: Any) -> Any:
+    def for_changes(self, position: tuple[float, float], jump: Pair, count: Any) -> Any:
         points, size, span = self.points, self._size(), self.points.span
         counted = looks_counted(points)
         if points.errors is None:
@@ -150,11 +150,13 @@ class Noises:
         else:
             floor, varying = None, self._white()
         varying += parts.red_noise(size, self._time(self.step, span))
-        jump = LogUniform(min(self.guess, self.range / 4), self.range)
+        jumps = self.choices.scale(
+            "jump", jump, min(self.guess, self.range / 4), self.range, ", of the usual jump"
+        )
         # A change of slope moves the far end by several times the noise, or it would go unseen.
         least, most = _LEAST_BEND * self.guess, _BENDS * max(self.range, _LEAST_BEND * self.guess)
         bend, slope = (LogUniform(low / span, most / span) for low in (least, self.faintest))
-        noise = parts.changes(varying, position, jump, bend, slope, count=count)
+        noise = parts.changes(varying, position, jumps, bend, slope, count=count)
         noise += parts.matern(size, self._time(2 * self.step, span), "drift", background=True)
         noise += self._pattern("season", 2 * self.step, len(points.x)) + self._outliers()
         return noise if floor is None else noise + floor

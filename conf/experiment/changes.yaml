@@ -8,6 +8,7 @@ model:
   count: 1
   position: null
   level: null
+  jump: null
   noise: null
   sigma: null
 

@@ -204,6 +204,8 @@ class Family:
     def columns(self, model: Model, society: Society) -> dict[str, dict[str, Tensor]]:
         """By species, more columns [B, S] for its catalogue, which need the whole society.
 
+        Those of the globals, such as parameters that are integrated out, go into the summary.
+
         Args:
             model: The model.
             society: A batch of B societies.

@@ -13,8 +13,9 @@ from torch.nn.functional import pad
 from samsara_torch.errors import ConfigError
 from samsara_torch.inputs.distributions import LogUniform
 from samsara_torch.model.counts import CountPrior, PoissonCount
+from samsara_torch.model.likelihood import Curve
 from samsara_torch.model.priors import PriorSpec
-from samsara_torch.model.society import Population
+from samsara_torch.model.society import Population, Society
 from samsara_torch.model.species import Species
 from samsara_torch.noise.independent import scaled
 from samsara_torch.noise.kernels import Given
@@ -28,6 +29,8 @@ KINDS = {
     "level and spread": (True, False, True),
 }
 """What each kind changes: the level, the slope and the spread. They are equally likely."""
+_CELLS = 200
+"""In the plot of where the changes are."""
 FACTOR = "noise_factor"
 """The parameter that multiplies the noise from a change of spread to the next one."""
 
@@ -80,6 +83,22 @@ def species_of(term: Changes) -> Species:
         FACTOR: LogUniform(1 / term.factor, term.factor),
     }
     return Species(term.name, {**priors, "kind": list(KINDS)}, term.count)
+
+
+def boundaries(term: Changes) -> Curve:
+    """The chance of a change in each cell of a grid."""
+    low, high = term.position
+    width = (high - low) / _CELLS
+
+    def marked(society: Society) -> Tensor:
+        population = society[term.name]
+        cell = ((population["position"] - low) / width).long().clamp(0, _CELLS - 1)
+        return (
+            society.new_zeros(_CELLS).scatter_add_(1, cell, population.alive.double()).clamp(max=1)
+        )
+
+    centres = low + width * (torch.arange(_CELLS, dtype=torch.float64) + 0.5)
+    return Curve(centres, marked, label="position", averaged=True)
 
 
 def effects(population: Population) -> list[Tensor]:

@@ -35,7 +35,6 @@ class NoiseFit:
         if (name := walk.owner(model)) is None:
             return
         self.walk = walk.NoiseWalk().bind(model, model.species[name])
-        law, shared = self.walk.law, self.walk.shared
         if set(model.species) - {GLOBALS, *self.walk.law.species}:
             number = torch.arange(society.size, device=society.device)
             self.start = self.muted(society, *(number // 2**bit % 2 == 0 for bit in range(3)))

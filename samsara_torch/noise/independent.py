@@ -142,8 +142,8 @@ def scaled(noise: NoisePart, by: str) -> NoisePart:
         isinstance(t, White | Process) and not (t.scaled_by or t.background) for t in noise.terms
     ):
         raise ConfigError(
-            f"Only white noise and processes of linear cost can follow the {by}. Add any background "
-            "and the other parts of the noise afterwards."
+            f"Only white noise and processes of linear cost can follow the {by}. Add any "
+            "background and the other parts of the noise afterwards."
         )
     terms = tuple(replace(term, scaled_by=by) for term in noise.terms)
     return NoisePart(None, noise.priors, terms, groups=noise.groups)

@@ -4,7 +4,6 @@ A draw of them is one from the prior, plus the conditional mean of what that lea
 rule). Shapes: B societies, S slots, n points, G other places, k columns of the background.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -12,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from samsara_torch.model.likelihood import Cache
-from samsara_torch.model.society import Society
+from samsara_torch.model.society import Population, Society
 from samsara_torch.noise import changes
 from samsara_torch.noise.covariance import Covariance
 from samsara_torch.noise.law import Parameters, prefixed
@@ -136,18 +135,9 @@ def _convolved(x: Tensor, blocks: Tensor, series: Tensor) -> Tensor:
     return found
 
 
-def change_columns(
-    law: Covariance,
-    society: Society,
-    cache: Cache,
-    linear: Callable[[Tensor, Tensor], Tensor | float],
-) -> dict[str, Tensor]:
-    """Draws [B, S] of what each change does. `linear(x, coefficients)` is the background."""
-    assert law.changes is not None
-    population = society[law.changes.name]
-    position = population.values[..., 0]
-    parts = decomposed(law, society, cache, position)
+def change_columns(population: Population, parts: Decomposition) -> dict[str, Tensor]:
+    """Draws [B, S] of what each change does, from `parts` at their positions."""
+    position = population["position"]
     just_before = position.nextafter(position - 1 - position.abs())
     ratio = changes.spread(population, position) / changes.spread(population, just_before)
-    found = {"level": parts.background + linear(position, parts.coefficients)}
-    return found | {"jump": parts.jumps, "bend": parts.bends, "spread": ratio}
+    return {"level": parts.background, "jump": parts.jumps, "bend": parts.bends, "spread": ratio}

@@ -15,7 +15,7 @@ from samsara_torch.catalog.sources import Catalog, build_catalog
 from samsara_torch.diagnostics.weighted import unwrapped, weighted_quantile
 from samsara_torch.errors import ConfigError
 from samsara_torch.inputs.arrays import DAY, read
-from samsara_torch.inputs.kinds import Kind, kind_of
+from samsara_torch.inputs.kinds import REAL, Kind, kind_of
 from samsara_torch.model.draws import Draws
 from samsara_torch.model.model import Model
 from samsara_torch.model.randomness import seeded
@@ -93,6 +93,8 @@ class Result(Posterior):
                 str(key): _central(column, weights, self.periods(GLOBALS).get(key), kind_of(key))
                 for key, column in zip(self.species[GLOBALS], values.T, strict=True)
             }
+        if integrated := self._derived.get("integrated"):
+            summary["globals"] = summary.get("globals", {}) | integrated
         return summary
 
     @property
@@ -230,6 +232,9 @@ class Result(Posterior):
                 self._model,
                 fit.even(self._sorted_draws, _DESCRIBED // (self._model.likelihood.size or 1)),
             )
+        weights = self._sorted_draws.weights.ravel()
+        shared = self._columns.get(GLOBALS, {})
+        tree["integrated"] = {k: _central(x[:, 0], weights, None, REAL) for k, x in shared.items()}
         if self._columns:
             generations = self._sorted_draws.generations
             tree["columns"] = {"generations": generations, "species": self._columns}

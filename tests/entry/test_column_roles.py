@@ -9,7 +9,7 @@ import torch
 import samsara_torch as st
 from samsara_torch.entry.api import prepare
 from samsara_torch.errors import ConfigError, DataError
-from samsara_torch.models import measurements, units
+from samsara_torch.models import measurements, roles, units
 
 RANDOM = np.random.default_rng(0)
 SERIES = {
@@ -41,7 +41,8 @@ def file(tmp_path):
 
 
 def points_of(path, grouped=False):
-    return measurements.read(st.read_table(path), ("time", "y") if grouped else "xy", grouped)
+    usual, kind = (("time", "y"), roles.INSTRUMENTS) if grouped else ("xy", None)
+    return measurements.read(st.read_table(path), usual, kind)
 
 
 def model_of(experiment, path, *words):
@@ -134,7 +135,7 @@ def test_what_is_unclear_is_asked(file, grouped, kinds, header):
 @pytest.mark.parametrize("header", ["time,signal", "depth,T (C)"])
 def test_changes_are_sought_along_the_first_column(file, header):
     model = model_of("changes", file(header, "x", "y"))
-    assert model.species["change"].prior.box == [(X[0], X[-1])]
+    assert model.species["change"].prior.bounds[0] == (X[0], X[-1])
 
 
 @pytest.mark.parametrize(

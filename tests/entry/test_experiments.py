@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 import torch
 from harness import QUICK
-from scipy import integrate
+from scipy import integrate, optimize, special
 
 import samsara_torch as st
 from samsara_torch.entry.api import prepare
 from samsara_torch.errors import ConfigError, DataError
-from samsara_torch.models import choices, measurements, periods, planets, spectrum
+from samsara_torch.models import choices, measurements, noises, periods, planets, spectrum
 
 EXPERIMENTS = {"spectrum": "peak", "periods": "tone", "planets": "planet", "changes": "change"}
 RANDOM = np.random.default_rng(0)
@@ -62,9 +62,48 @@ def test_columns_go_by_name_or_by_order(tmp_path, header, columns, options, erro
 def test_instruments_get_an_offset_and_a_jitter_each(tmp_path, header, labels, words):
     path = written(tmp_path / "rv.csv", header, X, Y + [0, 3e4] * 20, ERRORS, labels * 20)
     model = model_of("planets", path, *words)
-    expected = {f"{kind}_{label}" for kind in ("offset", "jitter") for label in labels}
-    assert set(model.species["globals"].names) == {*expected, "background_1"}
+    assert {f"jitter_{label}" for label in labels} < set(model.species["globals"].names)
+    assert set(model.likelihood.linear.given) == {*(f"offset_{x}" for x in labels), "background_1"}
     assert model.species["planet"].limits[1, 1] < 10  # the zero points are no amplitude
+
+
+@pytest.mark.parametrize("header, labels", [("filter", ["r", "g"]), ("band", [1, 2])])
+def test_filters_get_an_offset_each(tmp_path, header, labels):
+    columns = X, Y + [0, 50] * 20, ERRORS, labels * 20
+    model = model_of("periods", written(tmp_path / "f.csv", f"mjd,mag,magerr,{header}", *columns))
+    assert {f"offset_{label}" for label in labels} < set(model.likelihood.linear.given)
+    assert model.species["tone"].limits[1, 1] < 10
+
+
+def test_indicators_of_activity_cost_no_row_and_take_up_what_follows_them(tmp_path):
+    width = RANDOM.normal(size=40)
+    gapped, found = np.where(np.arange(40) == 3, np.nan, width), []
+    width[3] = np.nanmedian(gapped)
+    for factor in 0, 0.01:
+        columns = X[::-1], (Y + factor * width)[::-1], ERRORS[::-1], gapped[::-1]
+        model = model_of("planets", written(tmp_path / "f.csv", "time,rv,err,FWHM", *columns))
+        shared = dict.fromkeys(model.species["globals"].names, 1.0)
+        found.append(float(model.likelihood(model.society({"globals": shared}))))
+    assert "factor_FWHM" in model.likelihood.linear.given and len(model.likelihood.x) == 40
+    assert found[0] == pytest.approx(found[1], abs=1e-8)
+
+
+def test_values_that_pile_up_at_an_end_are_clipped_and_others_are_not():
+    counts = np.random.default_rng(0).poisson(0.5, 400)
+    assert noises.clipping(Y.clip(max=1)) == (-np.inf, 1)
+    assert np.isinf([noises.clipping(y) for y in (Y, (3 * Y).round(), counts)]).all()
+
+
+def test_both_widths_of_a_voigt_line_are_reported():
+    x = np.linspace(-60, 60, 2001)
+    y = special.voigt_profile(x, 6 / 2.3548, 4 / 2)
+    function = st.parts.pseudo_voigt().function
+    fitted = optimize.curve_fit(
+        lambda x, h, w, f: function(torch.from_numpy(x), h, 0, w, f).numpy(), x, y, [0.1, 8, 0.5]
+    )[0]
+    columns = spectrum.SHAPES["pseudo_voigt"][1]
+    widths = [columns[f"{kind}_width"](*fitted[1:]) for kind in ("gaussian", "lorentzian")]
+    assert widths == pytest.approx([6, 4], rel=0.05)
 
 
 def test_text_is_chosen_only_where_an_experiment_takes_it(tmp_path):
@@ -75,11 +114,11 @@ def test_text_is_chosen_only_where_an_experiment_takes_it(tmp_path):
 
 def test_one_column_is_counted_and_a_range_may_be_in_dates(tmp_path):
     model = model_of("changes", written(tmp_path / "one.csv", "flow", Y))
-    assert model.species["change"].prior.box == [(0, 39)]
+    assert model.species["change"].prior.bounds[0] == (0, 39)
     days = (np.datetime64("2024-01-01") + np.arange(40)).astype(str)
     path = written(tmp_path / "days.csv", "when,sales", days, Y)
     model = model_of("changes", path, "model.range=[2024-01-11,null]", "data.time_origin=first")
-    assert model.species["change"].prior.box == [(10, 39)]
+    assert model.species["change"].prior.bounds[0] == (10, 39)
     assert model.about["dates"] == [np.datetime64("2024-01-01", "s").astype(float), 86400]
 
 
@@ -88,7 +127,7 @@ def test_replicates_are_not_taken_for_correlated_noise(tmp_path, count):
     x, y = np.arange(20).repeat(15), np.random.default_rng(0).normal(size=300)
     words = written(tmp_path / "f.csv", "", x, y), f"model.count={count}"
     result = st.sample("changes", *words, generations=10, warmup={"max_generations": 100}, **QUICK)
-    assert not [text for text in result.warnings if "noise model" in text]
+    assert result.fits
 
 
 def test_dates_go_in_and_come_out_as_dates(tmp_path):
@@ -117,7 +156,7 @@ def test_the_posterior_owes_nothing_to_units_origins_or_the_order_of_rows(
     for columns in ((X, y, ERRORS), moved):
         path = written(tmp_path / "f.csv", "", *columns[: 2 + errors])
         model = model_of(experiment, path, *["model.velocity_unit=m/s"] * (experiment == "planets"))
-        society = model.draw(20, {EXPERIMENTS[experiment]: 2}, seed=0)
+        society = model.draw(20, {EXPERIMENTS[experiment]: 2, "outlier": 1}, seed=0)
         logs = torch.stack([model.likelihood(society), model.log_prior(society)])
         found.append(logs - logs[:, :1])
     torch.testing.assert_close(*found, rtol=1e-4, atol=1e-3)
@@ -149,7 +188,8 @@ def test_overrides_take_effect():
 @pytest.mark.parametrize("shape", spectrum.SHAPES)
 def test_each_line_has_its_area(shape, dips):
     model = spectrum.build(shape=shape, dips=dips)
-    line = {"center": 500, "height": 2, "width": 9, "fraction": 0.4}
+    line = {"center": 500, "height": 2, "width": 9, "fraction": 0.4, "asymmetry": 0.5}
+    line |= {"left_fraction": 0.1, "right_fraction": 0.8}
     line = {
         name: torch.tensor(line[name], dtype=torch.float64) for name in model.species["peak"].names
     }
@@ -191,7 +231,7 @@ def test_the_shortest_period_and_the_noise_follow_the_data():
 @pytest.mark.parametrize(
     "words, error, message",
     [
-        (["spectrum", "model.shape=gauss"], ConfigError, "Use gaussian, lorentzian"),
+        (["spectrum", "model.shape=gauss"], ConfigError, "Use skewed, gaussian, lorentzian"),
         (["spectrum", "model.width=[0,3]"], ConfigError, "0 < low < high"),
         (["spectrum", "model.width=3"], ConfigError, r"Give \[low,high\]"),
         (["spectrum", "model.range=[0,1]"], DataError, "run from 400 to 700"),
@@ -201,7 +241,8 @@ def test_the_shortest_period_and_the_noise_follow_the_data():
         (["periods", "model.count=many"], ConfigError, "mean of a Poisson"),
         (["planets", "model.eccentricity=[0,1]"], ConfigError, "below 1"),
         (["planets", "model.star_mass=-1"], ConfigError, "solar masses"),
-        (["changes", "model.noise=student"], ConfigError, "Use level, known, jitter"),
+        (["changes", "model.noise=student"], ConfigError, "Use auto, level, known, jitter"),
+        (["changes", "model.shape=steps", "model.noise=auto"], ConfigError, "goes with"),
     ],
 )
 def test_bad_overrides(words, error, message):

@@ -1,4 +1,4 @@
-"""Noise that is a sum of parts: its values against celerite2 and dense algebra, in C and in torch."""
+"""Noise that is a sum of parts, against celerite2 and dense algebra, in C and in torch."""
 
 import math
 from contextlib import nullcontext

@@ -71,7 +71,7 @@ def test_the_same_page_comes_without_the_model(run):
 
 def test_the_fit_has_the_files_names_and_dates_and_folds_onto_its_curve(run):
     figure = st.plots.fit(st.load(run.folder))
-    top, _, bottom = figure.axes
+    top, *_, bottom = figure.axes
     assert (bottom.get_xlabel(), top.get_ylabel()) == ("day", MARKUP)
     first = np.datetime64("1970-01-01") + np.timedelta64(round(top.dataLim.x0), "D")
     assert str(first).startswith("2020-01")

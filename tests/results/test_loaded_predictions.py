@@ -46,7 +46,7 @@ def test_it_predicts_from_elsewhere_after_the_file_has_changed(run, tmp_path, mo
     loaded = st.load(run.folder)
     np.testing.assert_array_equal(loaded.predict([5, 35])["median"], expected)
     for result in (loaded, run):
-        assert pickle.loads(pickle.dumps(result)).predict(35)["median"] == expected[1]
+        assert pickle.loads(pickle.dumps(result)).predict([5, 35])["median"][1] == expected[1]
     with pytest.raises(ConfigError, match="no longer builds the model of this run"):
         st.load(early.folder).predict(5)
     (run.folder.parent / "steps.csv").unlink()

@@ -144,7 +144,7 @@ class Noise(Placeable):
                     and any("period" in t.arguments or "timescale" in t.arguments for t in terms)
                 ):
                     raise ConfigError(
-                        "The kernels in parts have one axis. On a map, give parts.covariance(matrix)."
+                        "The kernels have one axis. On a map, give parts.covariance(matrix)."
                     )
                 at = x if x is not None and x.shape == numbers.shape else numbers
                 self.law = Covariance(

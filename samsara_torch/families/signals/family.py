@@ -115,17 +115,21 @@ class Signals(Family):
 
     def columns(self, model: Model, society: Society) -> dict[str, dict[str, Tensor]]:
         likelihood, law = likelihood_of(model), covariance_of(model)
-        if law is None or law.changes is None:
+        if law is None or not (law.changes or len(law.basis)):
             return {}
-
-        def background(x: Tensor, coefficients: Tensor) -> Tensor | float:
-            if likelihood.linear is None or not coefficients.shape[1]:
-                return 0.0
-            basis = likelihood.linear.basis(x.flatten(), False).unflatten(0, x.shape)
-            return (basis * coefficients[:, None]).sum(2)
-
-        cache = likelihood.prepare(society)
-        return {law.changes.name: posterior.change_columns(law, society, cache, background)}
+        cache, linear = likelihood.prepare(society), likelihood.linear if len(law.basis) else None
+        x = society[law.changes.name]["position"] if law.changes else law.x[:0]
+        parts, found = posterior.decomposed(law, society, cache, x), {}
+        if linear:
+            found[GLOBALS] = dict(zip(linear.given, parts.coefficients.T[..., None], strict=True))
+        if law.changes:
+            own = found[law.changes.name] = posterior.change_columns(
+                society[law.changes.name], parts
+            )
+            if linear:
+                basis = linear.basis(x.flatten(), False).unflatten(0, x.shape)
+                own["level"] = own["level"] + (basis * parts.coefficients[:, None]).sum(2)
+        return found
 
     def noise(self, model: Model, society: Society) -> str | None:
         return residuals.noise_sentence(model, society)

@@ -178,7 +178,9 @@ def test_an_integrated_background_is_the_limit_of_a_wide_prior(level):
     spread = np.linalg.inv(basis.T @ np.linalg.solve(noise, basis))
     mean = spread @ basis.T @ np.linalg.solve(noise, (Y - signal)[used])
     torch.manual_seed(0)
-    draws = model.likelihood.integrated(society.repeat(4000)).numpy()
+    draws = model.likelihood.integrated(
+        society.repeat(4000), model.likelihood.x
+    ).coefficients.numpy()
     white = np.linalg.solve(np.linalg.cholesky(spread), (draws - mean).T)
     np.testing.assert_allclose(white @ white.T / 4000, np.eye(len(mean)), atol=0.1)
 
@@ -206,7 +208,11 @@ def test_simulated_data_follow_the_law(problem):
     "build, error, words",
     [
         (lambda: model_with(parts.poisson()), DataError, "needs counts"),
-        (lambda: parts.student_t(parts.poisson()), ConfigError, "scale of Gaussian noise"),
+        (
+            lambda: parts.student_t(parts.poisson()),
+            ConfigError,
+            "scale of independent Gaussian noise",
+        ),
         (lambda: parts.student_t(1, 0), ConfigError, "freedom must be a positive"),
         (lambda: parts.jitter([1, 0], (0, 1)), DataError, "errors must be positive"),
         (lambda: parts.jitter(ERRORS, (0, 1), GROUPS[1:]), DataError, "59 group labels"),

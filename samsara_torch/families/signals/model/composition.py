@@ -25,7 +25,7 @@ from samsara_torch.model.likelihood import Curve, Likelihood, find_species
 from samsara_torch.model.memory import limited
 from samsara_torch.model.society import GLOBALS, Society
 from samsara_torch.model.species import Species
-from samsara_torch.noise import posterior
+from samsara_torch.noise import changes, posterior
 from samsara_torch.noise.covariance import Covariance
 from samsara_torch.noise.law import Law
 from samsara_torch.noise.terms import NoisePart
@@ -271,6 +271,8 @@ class Composition(Likelihood):
                     function = partial(self._curve, name, channel, part)
                     label = "signal" if name is None else f"{name}_alone"
                     curves[label + suffix] = Curve(x, function, None if name else part(series))
+        if isinstance(self.law, Covariance) and (term := self.law.changes):
+            curves["boundaries"] = changes.boundaries(term)
         return curves
 
     def _curve(

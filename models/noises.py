@@ -56,21 +56,21 @@ class Noises:
         self.step, self.range = float(np.quantile(points.gaps, 0.25)), float(np.ptp(points.y))
         self.faintest = guess / math.sqrt(len(points.x))
 
-    def _size(self, most: float | None = None) -> LogUniform:
+    def size(self, most: float | None = None) -> LogUniform:
         return LogUniform(self.faintest, max(most or self.range, self.guess))
 
-    def _time(self, shortest: float, longest: float) -> LogUniform:
+    def time(self, shortest: float, longest: float) -> LogUniform:
         return LogUniform(shortest, max(longest, 2 * shortest))
 
-    def _outliers(self) -> Any:
+    def outliers(self) -> Any:
         least = _LEAST_OUTLIER * self.guess
         return parts.outliers((least, max(self.range, 4 * least)))
 
-    def _rounding(self) -> float:
+    def rounding(self) -> float:
         """Half the step between values. Without this floor, a run of ties would have no noise."""
         return min(float(np.diff(np.unique(self.points.y)).min()) / 2, 2 * self.guess)
 
-    def _counting_errors(self) -> np.ndarray:
+    def counting_errors(self) -> np.ndarray:
         """Poisson's, from neighbouring points too, so that low counts do not get more weight."""
         unit = count_unit(self.points) or 1.0
         counts = self.points.y / unit
@@ -78,32 +78,32 @@ class Noises:
         own = np.abs(counts - near) > 4 * np.sqrt(near + 1)  # a narrow peak, or a step
         return unit * np.sqrt(np.where(own, counts, near).clip(min=0.5))
 
-    def _white(self, jitter: bool = False) -> Any:
+    def white(self, jitter: bool = False) -> Any:
         points, choices = self.points, self.choices
         if points.errors is not None:
             return choices.white("jitter" if jitter else "level", self.sigma, self.guess)
         prior = choices.level(self.sigma, self.guess)
         if points.groups is None:
-            return parts.unknown_level(prior) + self._rounding()
-        return parts.jitter(self._rounding(), prior, points.groups)
+            return parts.unknown_level(prior) + self.rounding()
+        return parts.jitter(self.rounding(), prior, points.groups)
 
-    def _pattern(self, name: str, shortest: float, turns: float) -> Any:
-        period = self._time(shortest, self.points.span / 3)
-        return parts.rotation(self._size(), period, LogUniform(_FEWEST_TURNS, turns), _RATIO, name)
+    def pattern(self, name: str, shortest: float, turns: float) -> Any:
+        period = self.time(shortest, self.points.span / 3)
+        return parts.rotation(self.size(), period, LogUniform(_FEWEST_TURNS, turns), _RATIO, name)
 
     def for_periods(self) -> Any:
-        size, span = self._size(), self.points.span
-        red = parts.red_noise(size, self._time(self.step, span))
-        swing = parts.oscillator(size, self._time(2 * self.step, span), LogUniform(*_QUALITY))
-        return self._white(self.points.groups is not None) + red + swing + self._outliers()
+        size, span = self.size(), self.points.span
+        red = parts.red_noise(size, self.time(self.step, span))
+        swing = parts.oscillator(size, self.time(2 * self.step, span), LogUniform(*_QUALITY))
+        return self.white(self.points.groups is not None) + red + swing + self.outliers()
 
     def for_planets(self, shortest: float) -> Any:
-        slow = parts.matern(self._size(), self._time(self.step, self.points.span / 4), "activity")
+        slow = parts.matern(self.size(), self.time(self.step, self.points.span / 4), "activity")
         return (
-            self._white(jitter=True)
-            + self._pattern("rotation", shortest, _SPOT_TURNS)
+            self.white(jitter=True)
+            + self.pattern("rotation", shortest, _SPOT_TURNS)
             + slow
-            + self._outliers()
+            + self.outliers()
         )
 
     def for_spectrum(self) -> Any:
@@ -117,39 +117,37 @@ class Noises:
         runs = ndimage.label(lines >= lines[top] / 2)[0]
         width = float(np.ptp(points.x[runs == runs[top]])) + self.step
         if looks_counted(points):
-            noise = parts.jitter(
-                self._counting_errors(), self.choices.level(self.sigma, self.guess)
-            )
+            noise = parts.jitter(self.counting_errors(), self.choices.level(self.sigma, self.guess))
         elif points.errors is None:
             # Light is noisier where it is brighter, in the background as in the lines.
             height = np.sqrt((baseline - baseline.min()) / self.range + 1e-12)
-            noise = self._white() + parts.unknown_level(self._size(), height, "background_noise")
+            noise = self.white() + parts.unknown_level(self.size(), height, "background_noise")
             noise += parts.shot_noise(
                 LogUniform(self.faintest / root, max(_NOISIEST * tallest, self.guess) / root)
             )
         else:
-            noise = self._white()
+            noise = self.white()
         scatter = _SMOOTHED * 1.48 * float(np.median(np.abs(points.y - baseline)))
-        noise += parts.smooth(self._size(scatter), self._time(self.step, stiffest), "smoothing")
-        slow = self._time(stiffest, points.span)
-        noise += parts.smooth(self._size(), slow, "background", background=True)
+        noise += parts.smooth(self.size(scatter), self.time(self.step, stiffest), "smoothing")
+        slow = self.time(stiffest, points.span)
+        noise += parts.smooth(self.size(), slow, "background", background=True)
         noise += parts.misfit(
             LogUniform(*_MISFIT),
             LogUniform(*(share * width for share in _WIGGLES)),
         )
         if np.isfinite(limits := clipping(points.y)).any():
             noise += parts.clipped(*limits)
-        return noise + self._outliers()
+        return noise + self.outliers()
 
     def for_changes(self, position: tuple[float, float], jump: Pair, count: Any) -> Any:
-        points, size, span = self.points, self._size(), self.points.span
+        points, size, span = self.points, self.size(), self.points.span
         counted = looks_counted(points)
         if points.errors is None:
-            floor = self._counting_errors() if counted else self._rounding()
+            floor = self.counting_errors() if counted else self.rounding()
             varying = parts.unknown_level(self.choices.level(self.sigma, self.guess))
         else:
-            floor, varying = None, self._white()
-        varying += parts.red_noise(size, self._time(self.step, span))
+            floor, varying = None, self.white()
+        varying += parts.red_noise(size, self.time(self.step, span))
         jumps = self.choices.scale(
             "jump", jump, min(self.guess, self.range / 4), self.range, ", of the usual jump"
         )
@@ -157,8 +155,8 @@ class Noises:
         least, most = _LEAST_BEND * self.guess, _BENDS * max(self.range, _LEAST_BEND * self.guess)
         bend, slope = (LogUniform(low / span, most / span) for low in (least, self.faintest))
         noise = parts.changes(varying, position, jumps, bend, slope, count=count)
-        noise += parts.matern(size, self._time(2 * self.step, span), "drift", background=True)
-        noise += self._pattern("season", 2 * self.step, len(points.x)) + self._outliers()
+        noise += parts.matern(size, self.time(2 * self.step, span), "drift", background=True)
+        noise += self.pattern("season", 2 * self.step, len(points.x)) + self.outliers()
         return noise if floor is None else noise + floor
 
 

@@ -90,7 +90,8 @@ def test_indicators_of_activity_cost_no_row_and_take_up_what_follows_them(tmp_pa
 
 def test_values_that_pile_up_at_an_end_are_clipped_and_others_are_not():
     counts = np.random.default_rng(0).poisson(0.5, 400)
-    assert noises.clipping(Y.clip(max=1)) == (-np.inf, 1)
+    limit = np.sort(Y)[-5]
+    assert noises.clipping(Y.clip(max=limit)) == (-np.inf, limit)
     assert np.isinf([noises.clipping(y) for y in (Y, (3 * Y).round(), counts)]).all()
 
 

@@ -67,12 +67,11 @@ class Whitening:
 
     def rows(self, index: Tensor) -> "Whitening":
         weight = None if self.weight is None else self.weight[index]
-        return replace(
-            self, weight=weight, chain=index if self.chain is None else self.chain[index]
-        )
+        chain = index if self.chain is None else self.chain[index]
+        return replace(self, weight=weight, chain=chain if self.parameters else None)
 
     def _by_law(self, function: Callable[[Tensor, Parameters], Tensor], series: Tensor) -> Tensor:
-        if self.chain is None or not self.parameters:
+        if self.chain is None:
             return function(series, self.parameters)
         step = max(1, _GATHERED // max(1, sum(x[0].numel() for x in self.parameters.values())))
         parts = [

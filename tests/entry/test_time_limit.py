@@ -42,9 +42,10 @@ def charge(monkeypatch, owner, name):
 def test_a_run_ends_with_draws_soon_after_its_limit(experiment, data, owner, name, monkeypatch):
     now, limit = charge(monkeypatch, owner, name), LIMIT * (1 + 3 * (owner is Formula))
     settings = {**QUICK, "device": "cpu", "chains": 4, "compile": False}
+    shape = ["model.shape=steps"] * (owner is FieldLikelihood)
     ends, report = [], Ending.report
     monkeypatch.setattr(Ending, "report", lambda *x: (ends.append(now[0]), report(*x))[1])
-    result = st.sample(experiment, data=data, total_seconds=limit, **settings)
+    result = st.sample(experiment, *shape, data=data, total_seconds=limit, **settings)
     assert result.summary["stopped_by"] == "total_seconds" and result.draws
     assert not result.converged and limit <= ends[0] < 1.3 * limit
 

@@ -20,6 +20,7 @@ COMMANDS = {
     "workers": ("calls.workers", "a pool of two workers against one"),
     "long_run": ("long_run.main", "memory and speed at ten times the usual length"),
     "comparison": ("overheads.comparison", "the cost of checking compiled code against torch"),
+    "whitening": ("overheads.whitening", "how the cost of correlated noise grows with the points"),
     "time_limit": ("overheads.time_limit", "how closely run.total_seconds is kept"),
 }
 

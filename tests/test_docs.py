@@ -3,15 +3,30 @@
 import re
 
 import manual
+import numpy as np
 import pytest
 from examples import PAGES, ROOT, run_examples
+from scipy import linalg, stats
 
+import samsara_torch as st
 from samsara_torch.entry.move_choices import move_choices
 
 
 @pytest.mark.parametrize("page", PAGES)
 def test_examples_run(page, tmp_path, monkeypatch):
     run_examples(ROOT / page, tmp_path, monkeypatch)
+
+
+def test_the_gallerys_challenge_has_the_stated_noise():
+    scope, blocks = {"st": st}, (ROOT / "docs/experiments.md").read_text().split("```")
+    exec(next(code for code in blocks if "def challenge" in code).removeprefix("python"), scope)
+    t, velocity = np.array([0.0, 10, 20]), np.array([1.0, -2, 0.5])
+    model = scope["challenge"](t, velocity, np.ones(3))
+    found = float(model.likelihood(model.society({"globals": {"jitter": 2.0}})))
+    covariance = linalg.toeplitz([3 + 1 + 4, 3 * np.exp(-2.02), 3 * np.exp(-0.08)])
+    steps = np.diff(np.eye(3), axis=0)  # which the unknown offset leaves alone
+    expected = stats.multivariate_normal(cov=steps @ covariance @ steps.T).logpdf(steps @ velocity)
+    assert found == pytest.approx(expected)
 
 
 def test_every_setting_and_choice_is_documented():

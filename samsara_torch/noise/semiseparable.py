@@ -17,7 +17,7 @@ from torch.nn.functional import pad
 
 from samsara_torch.model.arithmetic import cholesky
 from samsara_torch.model.placement import Placeable
-from samsara_torch.model.skipping import compiled
+from samsara_torch.model.skipping import can_skip, compiled
 from samsara_torch.native.routines import Routine, defined, routine, text
 from samsara_torch.noise.law import Parameters
 
@@ -29,6 +29,13 @@ WIDTH = 8
 """Rows that compiled code takes side by side: the numbers in the widest vector registers."""
 _CHUNK = 48
 """Points that torch factors at once. Fewer cost more operations, and more cost more numbers."""
+_LONG = 2000
+"""From this many points torch takes too long to set a run up or to check it. C then serves
+throughout, and torch checks its first chunks."""
+_CHECKED = 4 * _CHUNK
+"""That many points."""
+_SAME = 1e-4
+"""The difference allowed there, as a share of a series' largest value."""
 _EVEN = 1e-9
 """Gaps within this share of the median one are taken to equal it, so they share transitions."""
 
@@ -87,10 +94,21 @@ class Semiseparable(Placeable):
             variance = parameters["diagonal"]
             factor = variance.sqrt() if mode == COLOUR else variance.rsqrt()
             return series * factor[:, None], variance.log().sum(1)
-        built = None if series.requires_grad else compiled(series, self.identity, self._routine)
-        if built is None:
-            found, log_det = self._in_torch(mode, series[..., self.order], parameters)
-            return found[..., self.rank], log_det
+        result = None
+        if series.requires_grad:
+            pass
+        elif built := compiled(series, self.identity, self._routine):
+            result = self._in_c(built, mode, series, parameters)
+        elif len(self.x) >= _LONG and can_skip(series) and series.dtype == torch.float64:
+            result = self._checked(mode, series, parameters)
+        if result is not None:
+            return result
+        found, log_det = self._in_torch(mode, series[..., self.order], parameters)
+        return found[..., self.rank], log_det
+
+    def _in_c(
+        self, built: Routine, mode: int, series: Tensor, parameters: Parameters
+    ) -> tuple[Tensor, Tensor]:
         (rows, count, n), states = series.shape, 2 * len(self.turns)
         found, log_det = series.new_empty(series.shape), series.new_empty(rows)
         room = WIDTH * (count * states + (mode == TRANSPOSE) * n * (3 * states + 1))
@@ -98,9 +116,24 @@ class Semiseparable(Placeable):
         built(**given, series=series, out=found, log_det=log_det, scratch=series.new_empty(room))
         return found, log_det
 
+    def _checked(
+        self, mode: int, series: Tensor, parameters: Parameters
+    ) -> tuple[Tensor, Tensor] | None:
+        """What C gives, if it can be had and torch agrees on the first points."""
+        if (built := self._routine()) is None:
+            return None
+        found, first = self._in_c(built, mode, series, parameters), self.order[:_CHECKED]
+        if mode == TRANSPOSE:  # which begins at the far end, with the same factor
+            return found
+        expected = self._in_torch(mode, series[..., first], parameters)[0]
+        slack = _SAME * expected.abs().amax(2, keepdim=True)
+        return None if ((found[0][..., first] - expected).abs() > slack).any() else found
+
     def _in_torch(self, mode: int, series: Tensor, parameters: Parameters) -> tuple[Tensor, Tensor]:
+        """For the first points, in ascending x."""
         state = series.new_zeros((len(series), 2 * len(self.turns), series.shape[1]))
-        chunks, parts, log_det = self._chunks(parameters), [], series.new_zeros(len(series))
+        chunks = self._chunks(parameters, series.shape[2])
+        parts, log_det = [], series.new_zeros(len(series))
         for chunk in reversed(list(chunks)) if mode == TRANSPOSE else chunks:
             given = series[..., chunk.points].mT
             if mode == TRANSPOSE:
@@ -139,7 +172,7 @@ class Semiseparable(Placeable):
         each = torch.addcmul(a * cosine, b, sine) * scales[..., None] * scales[:, :, None]
         return found + each.sum(1) + (NUGGET * a[..., 0] * scales.square()).sum(1).diag_embed()
 
-    def _chunks(self, parameters: Parameters) -> Iterator[_Chunk]:
+    def _chunks(self, parameters: Parameters, stop: int) -> Iterator[_Chunk]:
         blocks, shocks, size = parameters["blocks"], parameters["shocks"], 2 * len(self.turns)
         a, b, squared = blocks[..., 0, None], blocks[..., 1, None], blocks[..., 3, None].square()
         known = blocks.new_zeros((len(blocks), size, size))  # as in filter.h
@@ -148,7 +181,7 @@ class Semiseparable(Placeable):
         def by_point(first: Tensor, second: Tensor) -> Tensor:
             return torch.stack([first, second], 2).flatten(1, 2).mT
 
-        for start in range(0, len(self.x), _CHUNK):
+        for start in range(0, stop, _CHUNK):
             points = slice(start, start + _CHUNK)
             x, scales = self.x[points], self._scales(parameters, self.order[points])
             cosine, sine = self._decayed(blocks, x - self.x[max(0, start - 1)])

@@ -1,4 +1,4 @@
-"""What the comparison of compiled code with torch costs, and how well a limit on time is kept."""
+"""What comparing compiled code with torch and whitening cost, and how a limit on time is kept."""
 
 import time
 from collections.abc import Iterator
@@ -7,11 +7,18 @@ from typing import Any
 from unittest.mock import patch
 
 import numpy as np
+import torch
 
 import samsara_torch as st
 from benchmarks.common import Bench, benchmark, spread
 from samsara_torch.engine import blocks
+from samsara_torch.engine.capacity import keep_freed_memory
 from samsara_torch.entry.ending import Ending
+from samsara_torch.native import routines
+from samsara_torch.noise.law import prefixed
+
+_WHITENED = 20
+"""Times, of which the quickest counts."""
 
 
 @contextmanager
@@ -38,6 +45,32 @@ def comparison(bench: Bench) -> None:
             st.sample("sine_lorentzian", seed=seed, device="cpu", cores=1, progress=False)
         shares.append(100 * sum(spent) / (time.process_time() - started))
     print(f"  sine_lorentzian: {spread(shares)}% of warm-up and sampling")
+
+
+def _whitening_seconds(points: int, seed: int) -> float:
+    """For a series in each of 16 chains, with their covariances' factorisation."""
+    random, parts, size = np.random.default_rng(seed), st.parts, st.LogUniform(0.1, 3)
+    x, y = np.cumsum(random.exponential(size=points)), random.normal(size=points)
+    noise = parts.unknown_level(size) + parts.red_noise(size, 5) + parts.oscillator(size, 30, 3)
+    model = st.Model([], st.SignalLikelihood(x, y, {}, noise + parts.outliers((3, 30))))
+    likelihood: Any = model.likelihood
+    seconds = []
+    with routines.using({}), torch.inference_mode():
+        cache = likelihood.prepare(model.draw(16, seed=seed))
+        for _ in range(_WHITENED):
+            started = time.process_time()
+            likelihood.law.whiten(cache["residual"][:, None], prefixed(cache))
+            seconds.append(time.process_time() - started)
+    return min(seconds)
+
+
+@benchmark
+def whitening(bench: Bench) -> None:
+    keep_freed_memory()  # as a run does
+    short, long = np.transpose(
+        [[_whitening_seconds(n, seed) for n in (10**4, 10**5)] for seed in range(bench.repeats)]
+    )
+    print(f"  {spread(1e3 * short)} ms on 10,000 points; {spread(long / short)} times on 100,000")
 
 
 @benchmark

@@ -75,8 +75,8 @@ def test_a_noise_model_that_does_not_fit_is_named(family, data, named):
     flat = st.Model(steps, st.FieldLikelihood(X, data, 1.0), globals=steps.ends)
     model = lines(data) if family == "signals" else flat
     result = st.sample(model, chains=4, generations=5, warmup={"max_generations": 0}, **QUICK)
-    found = [w for w in result.warnings if "noise model" in w]
-    assert [named in w for w in found] == [True] * bool(named)
+    found = [w for w in result.warnings if "does not fit" in w]
+    assert [named in w for w in found] == [True] * bool(named) and result.fits == (not named)
 
 
 @pytest.mark.long

@@ -21,8 +21,8 @@ class OneDataSetPerChain(st.SignalLikelihood):
 
     whites = None
 
-    def _assembled(self, society, parts):
-        cache = super()._assembled(society, parts)
+    def _assembled(self, society, *parts):
+        cache = super()._assembled(society, *parts)
         if self.whites is None or society.size != REPLICATES:
             return cache
         cache["residual"] = cache["residual"] + self.whites

@@ -6,7 +6,7 @@ import torch
 from examples import PAGES, ROOT, run_examples
 from gpu_runs import SHORT, assert_on_gpu
 from harness import blobs, hierarchy, mixture
-from signal_problems import bumps, lines, waves
+from signal_problems import bumps, lines, lines_in_summed_noise, waves
 from torch.distributions import Beta, HalfNormal, LogNormal, Normal, StudentT, Uniform
 
 import samsara_torch as st
@@ -84,6 +84,7 @@ CASES = {
     "weights": (mixture, {"mutation": "gaussian"}),
     "signals": (bumps, {"mutation": SIGNAL}),
     "tempered signals": (waves, {"temperatures": 2}),
+    "summed noise": (lines_in_summed_noise, {}),
     "local signals": (lines, {"mutation": SIGNAL}),
 }
 

@@ -6,13 +6,14 @@ from contextlib import nullcontext
 import numpy as np
 import pytest
 import torch
+from harness import miswrite
 from scipy import linalg, stats
 
 import samsara_torch as st
 from samsara_torch.errors import ConfigError, DataError
 from samsara_torch.model.state import State
 from samsara_torch.native import routines
-from samsara_torch.noise import posterior
+from samsara_torch.noise import posterior, semiseparable
 from samsara_torch.noise.law import prefixed
 
 P = st.parts
@@ -56,6 +57,27 @@ def test_the_kernels_agree_with_celerite(compiled):
     noise = ERRORS + P.red_noise(1.5, 4) + P.matern(0.7, 9) + P.oscillator(2, 11, 3)
     expected = process.log_likelihood((Y - SIGNAL)[order])
     assert value(model_of(noise), compiled) == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize("wrong", [False, True])
+def test_long_series_are_whitened_in_c_outside_a_run_if_torch_agrees(wrong, monkeypatch):
+    x, y = np.arange(2500.0), np.random.default_rng(1).normal(size=2500)
+    model = st.Model(LINES, st.SignalLikelihood(x, y, {"line": P.gaussian()}, P.red_noise(1, 4)))
+    lengths, in_torch = [], semiseparable.Semiseparable._in_torch
+
+    def noted(self, mode, series, parameters):
+        lengths.append(series.shape[2])
+        return in_torch(self, mode, series, parameters)
+
+    monkeypatch.setattr(semiseparable.Semiseparable, "_in_torch", noted)
+    if wrong:
+        miswrite(
+            monkeypatch, semiseparable, "x = innovation * root", "x = 1.01 * innovation * root"
+        )
+    found, rho = float(model.likelihood(model.society({}))), math.exp(-1 / 4)
+    steps = stats.norm.logpdf(y[1:], rho * y[:-1], (1 - rho**2) ** 0.5)
+    assert found == pytest.approx(stats.norm.logpdf(y[0]) + steps.sum(), abs=1e-4)
+    assert (max(lengths) == len(x)) == wrong
 
 
 def test_the_smooth_kernel_is_near_a_gaussian():

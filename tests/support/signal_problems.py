@@ -202,3 +202,16 @@ def tones_on_a_trend():
         background=st.parts.polynomial(x, 1) + st.parts.offsets(groups),
     )
     return st.Model(species, likelihood)
+
+
+def lines_in_summed_noise():
+    """Most parts of a noise at once, with both of its species."""
+    parts, x, size = st.parts, np.arange(12.0), st.LogUniform(0.3, 2)
+    y = np.random.default_rng(0).normal(size=12).clip(max=1)
+    few = st.PoissonCount(0.7, maximum=2)
+    varying = parts.unknown_level(size) + parts.red_noise(size, 2)
+    noise = parts.changes(varying, (0, 11), 1, 0.3, 0.2, 2, few) + parts.outliers((1, 4), few)
+    noise += parts.misfit(0.3, 1) + parts.clipped(high=1)
+    line, flat = {"line": parts.gaussian()}, parts.polynomial(x, 0)
+    species = st.Species("line", {"height": (0.5, 2), "center": (0, 11), "width": (1, 3)}, few)
+    return st.Model(species, st.SignalLikelihood(x, y, line, noise, background=flat))

@@ -9,6 +9,7 @@ from signal_problems import (
     bumps_with_outliers,
     counted_bumps,
     lines,
+    lines_in_summed_noise,
     orbits,
     outliers_on_a_slope,
     tones_on_a_trend,
@@ -67,5 +68,6 @@ CASES = {
     "oriented": lambda: make_sampler(polarised_lines(), **SHORT),
     "cells": lambda: make_sampler(tiles(), search=False, **SHORT),
     "tempered layers": lambda: make_sampler(steps(), temperatures=2, search=False, **SHORT),
+    "summed noise": lambda: make_sampler(lines_in_summed_noise(), search=False, **SHORT),
     "local signals": lambda: make_sampler(lines(), **SHORT),
 }

@@ -10,8 +10,10 @@ from samsara_torch.entry.api import check, sample
 from samsara_torch.entry.loading import load
 from samsara_torch.errors import ForwardFailure, SamsaraError
 from samsara_torch.families.mixtures.likelihood import GaussianMixture, MixtureLikelihood
+from samsara_torch.families.mixtures.robust import robust_mixture
 from samsara_torch.families.mixtures.species import MixtureSpecies
 from samsara_torch.families.mixtures.wishart import NormalInverseWishart
+from samsara_torch.families.mixtures.within import within_clusters
 from samsara_torch.families.partitions.forward import ForwardLikelihood
 from samsara_torch.families.partitions.layers import Layers
 from samsara_torch.families.partitions.likelihood import FieldLikelihood
@@ -93,5 +95,7 @@ __all__ = [
     "parts",
     "plots",
     "read_table",
+    "robust_mixture",
     "sample",
+    "within_clusters",
 ]

@@ -108,7 +108,8 @@ def test_the_shipped_models_import_public_names_alone():
                 pass  # the shipped models may share their own helpers
             elif node.module.startswith("samsara_torch"):
                 assert {alias.name for alias in node.names} <= set(public[node.module]), path.name
-            assert not (isinstance(node, ast.Attribute) and node.attr.startswith("_")), path.name
+            if isinstance(node, ast.Attribute) and node.attr != "__init__":
+                assert not node.attr.startswith("_"), path.name
 
 
 def test_the_moves_for_signals_see_the_likelihood_only_through_its_interface():

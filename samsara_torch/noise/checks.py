@@ -71,9 +71,9 @@ def _level(white: np.ndarray, size: int, either_way: bool) -> Check:
     return Check(chance, f"its scatter is {math.sqrt(squares.mean() / size):.3g} times the noise's")
 
 
-def _outliers(white: np.ndarray, size: int) -> Check:
+def _outliers(white: np.ndarray, size: int, scatter: float) -> Check:
     largest = np.abs(white).max(1)
-    chance = -np.expm1(size * np.log1p(-2 * stats.norm.sf(largest).clip(max=0.499)))
+    chance = -np.expm1(size * np.log1p(-2 * stats.norm.sf(largest / scatter).clip(max=0.499)))
     return Check(float(chance.mean()), f"it has a point at {largest.min():.1f} standard deviations")
 
 
@@ -124,10 +124,13 @@ def misfits(
     has = {"level": learned, "outliers": False, "correlation": bool(law and law.correlated)}
     if isinstance(law, Covariance):
         has |= {"outliers": bool(law.spikes), "correlation": bool(law.processes or law.dense)}
-    # A learned noise is larger than the scatter only at a floor, which makes no claim false.
+    # So that a wrong level and an outlier each fail only their own check.
+    scatter = max(1, float(np.median(np.abs(values))) / stats.norm.ppf(0.75))
+    largest = scatter * stats.norm.isf(0.5 / (1 + values.shape[1]))
     tests: dict[str, Callable[[], Check]] = {
-        "outliers": lambda: _outliers(values / max(1, np.median(np.abs(values)) / 0.6745), size),
-        "level": lambda: _level(values, size, not learned),
+        "outliers": lambda: _outliers(values, size, scatter),
+        # A learned noise is larger than the scatter only at a floor, which makes no claim false.
+        "level": lambda: _level(values.clip(-largest, largest), size, not learned),
     }
     if x is not None:
         places = x.cpu().numpy()

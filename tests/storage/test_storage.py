@@ -123,7 +123,7 @@ def test_thinning_keeps_a_subset_of_the_same_chain():
 
 def test_a_run_holds_its_data_config_and_version(tmp_path):
     result = st.sample("gmm", "seed=3", output=tmp_path, **{**SMALL, "generations": 20})
-    assert result.config["seed"] == 3 and result.config["species"]["mix"]["kappa"] == 0.2
+    assert result.config["seed"] == 3 and result.config["species"]["mix"]["concentration"] == 1
     with h5py.File(tmp_path / "run.h5") as file:
         assert json.loads(file["format_version"][()].tobytes()) == 1
         assert json.loads(file["form"][()].tobytes()) == "snapshots"

@@ -26,7 +26,10 @@ _SCALES = np.geomspace(0.01, 1, 41)
 def within_clusters(
     points: np.ndarray, steps: np.ndarray, kappa: float | None, nu: float | None
 ) -> NormalInverseWishart:
-    """The prior for `points` [n, M] rounded to `steps` [M]. What is None is fitted too."""
+    """A prior fitted to the clusters of `points` [n, M], which are rounded to `steps` [M].
+
+    If `kappa` or `nu` is None, it is fitted too.
+    """
     plain, m = NormalInverseWishart.from_data(points), points.shape[1]
     some = np.random.default_rng(0).permutation(dequantised(points, steps))[:_MOST_POINTS]
     some = some - points.mean(0)

@@ -140,4 +140,5 @@ def change_columns(population: Population, parts: Decomposition) -> dict[str, Te
     position = population["position"]
     just_before = position.nextafter(position - 1 - position.abs())
     ratio = changes.spread(population, position) / changes.spread(population, just_before)
-    return {"level": parts.background, "jump": parts.jumps, "bend": parts.bends, "spread": ratio}
+    jump, bend = parts.jumps + 0.0, parts.bends + 0.0  # so that none is printed as -0
+    return {"level": parts.background, "jump": jump, "bend": bend, "spread": ratio}

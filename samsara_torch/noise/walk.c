@@ -1,6 +1,6 @@
 /* Metropolis-Hastings steps of the noise's global parameters, outliers and changes. See walk.py.
  *
- * walk.py puts before this: G globals, of which TRADERS can exchange; WHITES terms, of which SCALE_OF_WHITE[v] scales term v; 
+ * walk.py puts before this: G globals, of which TRADERS can exchange; WHITES terms, of which SCALE_OF_WHITE[v] scales term v;
  * FOLLOWS scales from the signal, before any of the spread; FLAT columns of the background; BINS; KINDS and their
  * EFFECTS; filter.h; and the traced function
  *   coefficients(k, u, out)   `Covariance.coefficients` at the globals' coordinates, then their prior
@@ -25,6 +25,8 @@
 #define RESCALES 0.06  /* the share of the rest that rescale the noise before its first change */
 #define MOVES 0.4      /* the share of a species' steps that keep its count */
 #define PAIRS 0.12     /* and that are of two neighbours, as the ends of a short segment are */
+#define BURSTS 0.08    /* the share of the changes' steps that trade such a pair for a burst of outliers */
+#define LONGEST 6      /* points in one. More would seldom all be given fitting sizes. */
 
 enum { OUTLIER, CHANGE };
 enum { PLACE, LOG_SIZE, KIND }; /* an individual's numbers, all uniform under the prior */
@@ -35,7 +37,7 @@ typedef struct {
 
     const double *x, *gaps, *whites, *basis; /* [n], [n], [n, WHITES], [n, FLAT] */
     const bool *seen;                        /* [n] */
-    const int64_t *rank;                     /* [n] in ascending x, of the points as they were given */
+    const int64_t *rank, *order;             /* [n] in ascending x, of the points as given; its inverse */
     double unseen, scale;
 
     const int64_t *term;      /* [G] of each global: 0 for white noise, and -1 for none */
@@ -81,10 +83,14 @@ static Mark *mark_at(Work *work, int64_t point) {
     return work->marks + work->marked[point];
 }
 
+INLINE int64_t point_of(const Given *g, const double *outlier) {
+    return g->rank[between(outlier[PLACE], 0, g->n - 1)];
+}
+
 static void put_marks(const Given *g, Work *work, const Walker *w, int lane) {
     EACH(j, w->count[OUTLIER]) {
         const double *one = w->members[OUTLIER][j];
-        Mark *mark = mark_at(work, g->rank[between(one[PLACE], 0, g->n - 1)]);
+        Mark *mark = mark_at(work, point_of(g, one));
         LANE(mark->variance, lane) += square(g->scale * fast_exp(one[LOG_SIZE]));
     }
     if (SHOCKS) LANE(mark_at(work, 0)->shocks[2], lane) += w->c[FIRST_SLOPE];
@@ -231,7 +237,14 @@ static double rescale(const Given *g, Random *random, Walker *w) {
 }
 
 /* One of the two species. `finest` is about the least shift that matters. */
-typedef struct { const double *edges, *weights, *sizes; double low, range, finest; } Prior;
+typedef struct { const double *edges, *weights, *sizes, *log_counts; double low, range, finest; } Prior;
+
+static Prior prior_of(const Given *g, int species) {
+    Prior p = {g->edges + species * (g->n + 1), g->weights + species * (g->n + 1), g->sizes + 2 * species};
+    p.log_counts = g->log_counts + species * (g->room + 3);
+    p.low = p.edges[0], p.range = p.edges[g->n] - p.low, p.finest = p.range / g->n / 2;
+    return p;
+}
 
 static double draw_place(const Given *g, const Prior *p, Random *random) {
     const double *bin = p->edges + categorical(random, p->weights + 1, g->n);
@@ -286,9 +299,8 @@ static double step_individual(const Given *g, const Prior *p, Random *random, do
 }
 
 static double step_species(const Given *g, Random *random, Walker *w, int species) {
-    Prior p = {g->edges + species * (g->n + 1), g->weights + species * (g->n + 1), g->sizes + 2 * species};
-    p.low = p.edges[0], p.range = p.edges[g->n] - p.low, p.finest = p.range / g->n / 2;
-    const double *log_counts = g->log_counts + species * (g->room + 3);
+    Prior p = prior_of(g, species);
+    const double *log_counts = p.log_counts;
     double (*members)[3] = w->members[species], choice = uniform(random);
     int64_t count = w->count[species], size = choice > 1 - PAIRS ? 2 : 1;
     if (choice < MOVES) {
@@ -314,6 +326,59 @@ static double step_species(const Given *g, Random *random, Walker *w, int specie
     double up = log_counts[fewer + size] - log_counts[fewer] - log_place(g, &p, first);
     if (size == 2) up += fast_log(fewer + 1) - log_apart(&p, second - first);
     w->count[species] += born ? size : -size;
+    return born ? up : -up;
+}
+
+/* Put the outliers at the points from `start` up to `end` last. Returns how many there are, or -1 if
+ * two share a point. */
+static int64_t put_burst_last(const Given *g, Walker *w, int64_t start, int64_t end) {
+    int64_t size = 0, count = w->count[OUTLIER];
+    bool taken[LONGEST] = {0};
+    for (int64_t j = count; j--;) {
+        int64_t point = point_of(g, w->members[OUTLIER][j]);
+        if (point < start || point >= end) continue;
+        if (taken[point - start]) return -1;
+        taken[point - start] = true, put_last(w->members[OUTLIER], j, count - size++);
+    }
+    return size;
+}
+
+/* Two changes about a few points become an outlier at each, or the reverse. Both explain a burst, and
+ * one at a time a chain would have to pay for both on the way. */
+static double trade_burst(const Given *g, Random *random, Walker *w) {
+    Prior p = prior_of(g, CHANGE), q = prior_of(g, OUTLIER);
+    double (*changes)[3] = w->members[CHANGE], (*outliers)[3] = w->members[OUTLIER], ends[2];
+    bool born = uniform(random) < 0.5; /* the changes */
+    int64_t start, size, count = w->count[CHANGE], others = w->count[OUTLIER], next;
+    if (born) {
+        if (!others) return NAN;
+        start = point_of(g, outliers[one_of(random, others)]), size = 1 + one_of(random, LONGEST);
+    } else {
+        if (count < 2) return NAN;
+        ends[0] = put_last(changes, one_of(random, count), count)[PLACE];
+        if ((next = next_after(changes, count - 1, ends[0])) < 0) return NAN;
+        ends[1] = put_last(changes, next, count - 1)[PLACE], count -= 2;
+        start = below(g->x, g->n, ends[0]), size = below(g->x, g->n, ends[1]) - start;
+    }
+    if (size < 1 || size > LONGEST || start < 1 || start + size >= g->n) return NAN;
+    if (put_burst_last(g, w, start, start + size) != born * size) return NAN;
+    others -= born * size;
+    if (others + size > g->room) return NAN;
+    double up = p.log_counts[count + 2] - p.log_counts[count] + fast_log((count + 1) * LONGEST * (others + size));
+    up -= q.log_counts[others + size] - q.log_counts[others];
+    EACH(j, size) up += fast_log(q.range / (others + 1 + j));
+    EACH(j, 2) {
+        const double *gap = g->x + start + j * size - 1;
+        if (!(gap[1] > gap[0])) return NAN;
+        up += fast_log((gap[1] - gap[0]) / p.range);
+        if (born) ends[j] = in_range(random, gap[0], gap[1]);
+    }
+    if (!isfinite(up) || ends[0] < p.low || ends[1] > p.low + p.range) return NAN;
+    next = next_after(changes, count, ends[0]);
+    if (next >= 0 && changes[next][PLACE] < ends[1]) return NAN;
+    if (born) EACH(j, 2) be_born(&p, random, ends[j], changes[count + j]);
+    else EACH(j, size) be_born(&q, random, g->order[start + j] + uniform(random), outliers[others + j]);
+    w->count[CHANGE] = count + 2 * born, w->count[OUTLIER] = others + !born * size;
     return born ? up : -up;
 }
 
@@ -357,7 +422,9 @@ static void walk(const Given *g, const int64_t *rows, int64_t size, double *scra
             if (trades) log_ratio[l] = exchange(g, random + l, walkers + l, held);
             else if (SHOCKS && which == 2 && uniform(random + l) < RESCALES) log_ratio[l] = rescale(g, random + l, walkers + l);
             else if (which == 2) log_ratio[l] = step_globals(g, random + l, walkers + l, held);
-            else if (!held[G]) log_ratio[l] = step_species(g, random + l, walkers + l, which);
+            else if (held[G]) log_ratio[l] = NAN;
+            else if (which == CHANGE && uniform(random + l) < BURSTS) log_ratio[l] = trade_burst(g, random + l, walkers + l);
+            else log_ratio[l] = step_species(g, random + l, walkers + l, which);
             if (isfinite(log_ratio[l]) && ++busy) break;
             undo(g, walkers + l, before + l), log_ratio[l] = NAN;
         }

@@ -339,6 +339,7 @@ class NoiseWalk(Mutation):
             basis=law.basis.T[order],
             seen=law.seen[order],
             rank=law.filter.rank,
+            order=order,
             unseen=law.unseen,
             scale=law.scale,
             **self.roles,

@@ -102,7 +102,9 @@ def _figures(result: Result) -> Iterator[tuple[str, Callable[[], Figure] | None]
             continue
         yield f"psrf_{stem}", partial(plots.psrf, result, name)
         # With many parameters, each corner plot is slow to draw.
-        sources = min(len(result.catalog(name)), SOURCES if 2 * len(shown) <= PARAMETERS else 1)
+        catalog = result.catalog(name)
+        sources = min(len(catalog), SOURCES if 2 * len(shown) <= PARAMETERS else 1)
+        listed = [key for key in shown if key in catalog.parameters]
         for i in range(SOURCES):
-            draw = partial(plots.source, result, name, i, shown)
+            draw = partial(plots.source, result, name, i, listed)
             yield f"source_{i}_{stem}", draw if i < sources else None

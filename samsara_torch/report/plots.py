@@ -146,7 +146,9 @@ def corner(
     name = _species(result, species)
     values, weights = result.individuals(name)
     title = "Global parameters" if name == GLOBALS else f"Population of {legible(name, 32)}"
-    return _corner(result, name, parameters, values, weights, title, single=name == GLOBALS)
+    return _corner(
+        result, name, parameters, values, weights, title, result.species[name], name == GLOBALS
+    )
 
 
 @_marked
@@ -162,7 +164,7 @@ def source(
         result: From `sample` or `load`.
         species: Its name, unless there is only one.
         index: In the catalogue; 0 is the most probable source.
-        parameters: Those to show; by default all.
+        parameters: The columns to show; by default all that were sampled.
 
     Returns:
         The figure.
@@ -178,7 +180,9 @@ def source(
     title = (
         f"Source {index % len(catalog)} of {legible(name, 16)}, probability {entry.probability:.2f}"
     )
-    return _corner(result, name, parameters, entry.draws, entry.weights, title, single=True)
+    own = [key for key in catalog.parameters if key in result.species[name]]
+    shown = parameters or own
+    return _corner(result, name, shown, entry.draws, entry.weights, title, catalog.parameters, True)
 
 
 def global_parameters(result: Result, parameters: Sequence[str] | None = None) -> Figure:
@@ -283,9 +287,10 @@ def _corner(
     values: np.ndarray,
     weights: np.ndarray,
     title: str,
+    known: Sequence[str],
     single: bool,
 ) -> Figure:
-    known = result.species[name]
+    """Of the `parameters` among the `known` columns of `values` [D, P]."""
     wanted = [parameters] if isinstance(parameters, str) else parameters or known
     spans = {key: slice(i, i + 1) for i, key in enumerate(known)}
     spans |= {key: span for key, (_, span) in grouped(known).items()}  # a vector means its entries

@@ -92,7 +92,7 @@ def nights(random: np.random.Generator, size: int) -> np.ndarray:
 
 
 def changes(random: np.random.Generator) -> File:
-    x = np.arange(random.integers(120, 400.0))
+    x = np.arange(float(random.integers(120, 400)))
     spread = np.ones(len(x))
     maker = Maker(random, x, spread)
     places = maker.apart(0.1 * len(x), 0.9 * len(x), 0.15 * len(x))
@@ -157,7 +157,7 @@ LINES = {
 
 
 def spectrum(random: np.random.Generator) -> File:
-    x = np.arange(random.integers(200, 500.0))
+    x = np.arange(float(random.integers(200, 500)))
     maker, fine = Maker(random, x, np.ones(len(x))), np.linspace(-2, 2, 4001)
     maker.correlate(0.35, 3)
     maker.basis += [maker.t**2, maker.t**3]

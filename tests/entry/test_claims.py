@@ -29,6 +29,9 @@ def test_a_change_says_what_changed_beside_red_noise_and_an_outlier():
     assert louder.median["position"] == pytest.approx(110.5, abs=5)
     assert louder.median["spread"] == pytest.approx(6, rel=0.35)
     assert result.fits and "1 outlier" in result.summary["noise"].split("found")[1]
+    for shown, labels in [(None, {"position", "kind"}), (["kind", "jump"], {"kind", "jump"})]:
+        figure = st.plots.source(result, "change", 0, shown)
+        assert {axes.get_xlabel() for axes in figure.axes} - {""} == labels
 
 
 @pytest.mark.long

@@ -78,6 +78,13 @@ def test_a_wrong_ratio_in_the_walk_is_rejected(monkeypatch, right, wrong):
     assert_rejected(shifting(), **SHORT, **IN_C)
 
 
+def test_the_trade_of_changes_for_outliers(monkeypatch):
+    miswrite(monkeypatch, walk, "#define BURSTS 0.08", "#define BURSTS 0.8")
+    assert_exact(shifting(), **SHORT, **IN_C)
+    miswrite(monkeypatch, walk, "(count + 1) * LONGEST * (others", "(count + 1) * (others")
+    assert_rejected(shifting(), **SHORT, **IN_C)
+
+
 def test_a_wrong_likelihood_in_the_walk_costs_only_time(monkeypatch):
     miswrite(monkeypatch, walk, "+ LANE(f.log_det, l)) / 2", "+ LANE(f.log_det, l)) / 3")
     assert_exact(shifting(), **SHORT, **IN_C)

@@ -54,6 +54,14 @@ def each_config_is_composed_once():
 
 
 @pytest.fixture(autouse=True)
+def no_plot_fails_unnoticed(caplog):
+    """A report only logs such a failure. One test breaks a plot named bad, to show that."""
+    yield
+    said = [record.getMessage() for record in caplog.get_records("call")]
+    assert not [text for text in said if "Could not draw" in text and "plots/bad" not in text]
+
+
+@pytest.fixture(autouse=True)
 def simulated_device(request):
     if request.config.getoption("--device") != "simulated":
         yield

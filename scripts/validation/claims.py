@@ -1,7 +1,8 @@
 """Is what the experiments claim true, on files with random mixes of what real data hold?
 
 The noise and the shapes are mostly not of the kinds that the models have. Each file has up to three
-sources, with an SNR from 10 to 60 under its true noise and beside its true background.
+sources, with an SNR from 10 to 60 under its true noise and beside its true background. With --clean
+the noise is white, the shapes are plain and the SNR is 8, which shows what the flexibility costs.
 """
 
 import time
@@ -20,6 +21,8 @@ SURE = 0.9
 """An entry with a higher probability counts as a claim."""
 SNR = 10, 60
 """The range of the sources' log-uniform SNR."""
+FAINT = 8
+"""Their SNR in a clean file."""
 
 
 class File(NamedTuple):
@@ -32,7 +35,10 @@ class File(NamedTuple):
 class Maker:
     """One file in the making. `covariance` and `basis` describe all of it but the sources."""
 
-    def __init__(self, random: np.random.Generator, x: np.ndarray, errors: np.ndarray) -> None:
+    def __init__(
+        self, random: np.random.Generator, x: np.ndarray, errors: np.ndarray, clean: bool
+    ) -> None:
+        self.clean = clean
         self.random, self.x, self.t = random, x, (x - x[0]) / np.ptp(x)
         self.lags, self.covariance = np.abs(x[:, None] - x), np.diag(errors**2)
         self.basis, self.y = [self.t**0, self.t], random.normal(0, 30) + 0 * x
@@ -42,11 +48,11 @@ class Maker:
         return float(stats.loguniform(low, high).rvs(random_state=self.random))
 
     def has(self, effect: str, chance: float) -> bool:
-        self.effects += [effect] * (found := bool(self.random.random() < chance))
+        self.effects += [effect] * (found := self.random.random() < chance and not self.clean)
         return found
 
     def correlate(self, chance: float, longest: float) -> None:
-        if self.random.random() < chance:
+        if self.random.random() < chance and not self.clean:
             u = self.lags / self.log_uniform(np.median(np.diff(self.x)), longest)
             kernels = {"AR(1)": np.exp(-u), "smoothed": np.exp(-u * u / 2), "1/f": 1 / (1 + u)}
             self.effects.append(name := str(self.random.choice(list(kernels))))
@@ -60,7 +66,8 @@ class Maker:
         root = np.linalg.cholesky(self.covariance)
         white, *others = np.linalg.solve(root, np.column_stack([shape, *self.basis])).T
         left = white - np.linalg.lstsq(np.transpose(others), white)[0] @ others
-        self.background(shape * self.log_uniform(*SNR) / np.linalg.norm(left))
+        snr = FAINT if self.clean else self.log_uniform(*SNR)
+        self.background(shape * snr / np.linalg.norm(left))
         self.places.append(place)
         self.within.append(within)
 
@@ -91,10 +98,10 @@ def nights(random: np.random.Generator, size: int) -> np.ndarray:
     return np.sort(random.choice(days, size, replace=False) + random.uniform(-0.15, 0.15, size))
 
 
-def changes(random: np.random.Generator) -> File:
+def changes(random: np.random.Generator, clean: bool) -> File:
     x = np.arange(float(random.integers(120, 400)))
     spread = np.ones(len(x))
-    maker = Maker(random, x, spread)
+    maker = Maker(random, x, spread, clean)
     places = maker.apart(0.1 * len(x), 0.9 * len(x), 0.15 * len(x))
     if len(places) and maker.has("spread", 0.25):
         spread[x > places[0]] = random.choice([0.2, 5])
@@ -111,11 +118,11 @@ def changes(random: np.random.Generator) -> File:
     return maker.file(x=x, y=maker.observed())
 
 
-def periods(random: np.random.Generator) -> File:
+def periods(random: np.random.Generator, clean: bool) -> File:
     even, size = random.random() < 0.5, int(random.integers(100, 220))
     x = np.arange(2.0 * size) if even else nights(random, size)
     errors = np.ones(len(x)) if even else random.uniform(0.7, 1.4, size)
-    maker, columns = Maker(random, x, errors), {} if even else {"error": errors}
+    maker, columns = Maker(random, x, errors, clean), {} if even else {"error": errors}
     maker.correlate(0.6, np.ptp(x) / 15)
     if not even and maker.has("filters", 0.4):
         green = random.integers(0, 2, size)
@@ -130,9 +137,10 @@ def periods(random: np.random.Generator) -> File:
     return maker.file(time=x, value=maker.observed(), **columns)
 
 
-def planets(random: np.random.Generator) -> File:
+def planets(random: np.random.Generator, clean: bool) -> File:
     x = nights(random, size := int(random.integers(70, 160)))
-    maker = Maker(random, x, np.hypot(errors := random.uniform(0.8, 1.5, size), random.random()))
+    errors = random.uniform(0.8, 1.5, size)
+    maker = Maker(random, x, np.hypot(errors, random.random()), clean)
     if maker.has("spots", 0.6):
         rotation, lags = random.uniform(12, 40), maker.lags
         squares = (lags / rotation / random.uniform(1, 2.5)) ** 2
@@ -156,9 +164,9 @@ LINES = {
 """Of the distance from about the top, in about the full width at half height."""
 
 
-def spectrum(random: np.random.Generator) -> File:
+def spectrum(random: np.random.Generator, clean: bool) -> File:
     x = np.arange(float(random.integers(200, 500)))
-    maker, fine = Maker(random, x, np.ones(len(x))), np.linspace(-2, 2, 4001)
+    maker, fine = Maker(random, x, np.ones(len(x)), clean), np.linspace(-2, 2, 4001)
     maker.correlate(0.35, 3)
     maker.basis += [maker.t**2, maker.t**3]
     if maker.has("steep background", 0.25):
@@ -167,7 +175,7 @@ def spectrum(random: np.random.Generator) -> File:
         )
     if maker.has("wavy background", 0.25):
         maker.background(random.uniform(2, 10) * np.sin(random.uniform(4, 10) * maker.t))
-    maker.effects.append(name := str(random.choice(list(LINES))))
+    maker.effects.append(name := "Gaussian" if clean else str(random.choice(list(LINES))))
     line, sign, width = LINES[name], 1 - 2 * maker.has("dips", 0.25), maker.log_uniform(5, 16)
     for place in maker.apart(0.08 * len(x), 0.92 * len(x), 3 * width):
         own = width * random.uniform(0.8, 1.25)
@@ -181,10 +189,14 @@ def spectrum(random: np.random.Generator) -> File:
 MAKERS = {"changes": changes, "periods": periods, "planets": planets, "spectrum": spectrum}
 
 
-def judged(experiment: str, seed: int, overrides: list[str]) -> np.ndarray:
+def made(experiment: str, seed: int, clean: bool) -> File:
+    return MAKERS[experiment](np.random.default_rng([seed, *experiment.encode()]), clean)
+
+
+def judged(experiment: str, seed: int, overrides: list[str], clean: bool) -> np.ndarray:
     """The true sources, those found, those whose 90% interval covers, the false claims, and
     whether the run converged and fits."""
-    file = MAKERS[experiment](np.random.default_rng([seed, *experiment.encode()]))
+    file = made(experiment, seed, clean)
     begun, key = time.process_time(), PLACES[experiment]
     result = st.sample(experiment, *overrides, data=file.columns, progress=False)
     left = [s for s in result.catalog(result.catalogued[0]) if s.probability > SURE]
@@ -208,10 +220,13 @@ def main(parser: ArgumentParser) -> bool:
     parser.add_argument("words", nargs="*", help="experiments, by default all; and overrides")
     parser.add_argument("--files", type=int, default=50, help="for each experiment")
     parser.add_argument("--first", type=int, default=0, help="the first file's seed")
+    parser.add_argument("--clean", action="store_true", help="faint sources in white noise")
     given = parser.parse_intermixed_args()
     names, overrides = names_and_overrides(given.words)
     seeds = range(given.first, given.first + given.files)
-    rows = [judged(name, seed, overrides) for seed in seeds for name in names or MAKERS]
+    rows = [
+        judged(name, seed, overrides, given.clean) for seed in seeds for name in names or MAKERS
+    ]
     true, found, covered, false, converged, fitting = np.sum(rows, 0)
     print(
         f"{len(rows)} files, of which {converged} converged and {fitting} fit. {found} of {true} "

@@ -23,6 +23,7 @@ import samsara_torch as st
 from samsara_torch import moves
 from samsara_torch.families.signals.analysis.chart import SignalChart
 from samsara_torch.families.signals.analysis.subspace import Subspace
+from samsara_torch.families.signals.model.frames import Frame
 from samsara_torch.families.signals.moves import grid, sweep
 from samsara_torch.families.signals.moves import mixture as proposal
 
@@ -111,6 +112,14 @@ def _following(move):
 def test_a_sweep_that_the_background_follows(beta):
     settings = {"beta": beta, "warmup_min": 500, "warmup_max": 500, "generations": 1000}
     assert_exact(*_following(moves.FisherSweep()), **settings)
+
+
+def test_a_jump_that_the_background_follows(monkeypatch):
+    settings = {**BRIEF, "rates": "constant", "generations": 600}
+    assert_exact(*_following(moves.BlockJump()), **settings)
+    shift = Frame.shift
+    monkeypatch.setattr(Frame, "shift", lambda frame, change: 4 * shift(frame, change))
+    assert_rejected(*_following(moves.BlockJump()), **settings)
 
 
 def test_a_sweep_that_counts_its_surrogate_twice_is_rejected():

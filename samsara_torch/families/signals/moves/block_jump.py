@@ -41,7 +41,7 @@ _SAME_SHAPE = 0.15
 _REACH = 8.0
 """Beyond this many resolutions, the chance of a jump falls with the square of its length."""
 _STEEPNESS = 4
-"""The odds of being offered death fall with this power of a loud source's amplitude."""
+"""The odds of being offered death fall with this power of a loud source's SNR."""
 _SPARED = 0.1
 """The odds that no source is offered death, so deaths of loud ones are seldom evaluated."""
 _HOPELESS = 15.0
@@ -89,10 +89,8 @@ class BlockJump(Mutation):
     def scans(self) -> bool:
         return bool(self.tuned.get("scans", False))
 
-    def _frame(self, state: State, follow: bool = True) -> Frame:
-        """The background can `follow` only in a walk: a single step leaves the globals alone."""
+    def _frame(self, state: State) -> Frame:
         assumed = self.tuned["approximation"]
-        assumed = {key: x for key, x in assumed.items() if follow or key == "outliers"}
         return likelihood_of(self.model).frame(state, self.species.name, assumed)
 
     def _walk(self, state: State) -> walk.Walk | None:
@@ -109,7 +107,7 @@ class BlockJump(Mutation):
             values, society = samples.values, samples.society
             societies = max(1, len(society.unique()))
         walker, tuned = self._walk(state), dict(self.tuned)
-        tuned["approximation"] = surrogate.approximation(self.model, state, follow=bool(walker))
+        tuned["approximation"] = surrogate.approximation(self.model, state, follow=True)
         frame = likelihood_of(self.model).frame(state, self.species.name, tuned["approximation"])
         frame = frame.rows(cold)
         self.fitter = self.fitter or mixture.MixtureFitter(filter_of(self.model, self.species))
@@ -124,21 +122,7 @@ class BlockJump(Mutation):
             share = walker.share(tuned["schedule"], len(values) / societies, state.society.size)
             tuned["usual_length"] = tuned["effort"] * share
             walker.prepare(tuned, frame)  # once, instead of in each worker process
-        else:
-            tuned["faint"] = self._faint_amplitude(frame)
         self.tuned = tuned
-
-    def _faint_amplitude(self, frame: Frame) -> Tensor:
-        """The amplitude above which a typical source stops coming and going."""
-        values, one = self.chart.draws[:32], frame.rows(torch.zeros_like(frame.chain[:1]))
-        each = one.rows(frame.chain.new_zeros(len(values)), values)
-        power = each.templates(values[:, None], each.chain[:, None] >= 0).square().sum((1, 2))
-        return (self._amplitude(values) * (2 * mixture.FAINT / power).sqrt()).nanmedian()
-
-    def _amplitude(self, values: Tensor) -> Tensor:
-        if not self.chart.linear:
-            return torch.zeros_like(values[..., 0])
-        return self.chart.gain.forward(values[..., self.chart.linear[0]]).abs()
 
     def propose(self, state: State) -> Proposal:
         society = state.society
@@ -159,11 +143,6 @@ class BlockJump(Mutation):
             length, tried & note, accepted, _ACCEPTANCE, _SHORTEST, 1
         )
 
-    def _mortality(self, values: Tensor) -> Tensor:
-        """The odds [...] that each of `values` [..., P] is the one to be offered death."""
-        relative = (self._amplitude(values) / self.tuned.get("faint", math.inf)).nan_to_num(0, 0)
-        return 1 / (1 + relative**_STEEPNESS)
-
     def _weights(self, shapes: Tensor, jumps: Tensor) -> tuple[Tensor, Tensor]:
         """Component weights [C, G] and the grid's share [C] in a step from `shapes` [C, D]."""
         table, axis = self.tuned["mixture"], self.chart.axis
@@ -180,7 +159,8 @@ class BlockJump(Mutation):
         population, uniform = society[species.name], society.rand(4)
         jumps = (uniform[:, 0] < _JUMPS) | species.count.fixed
         born, dies = ~jumps & (uniform[:, 1] < 0.5), ~jumps & (uniform[:, 1] >= 0.5)
-        odds = self._mortality(population.values) * population.alive
+        whole = self._frame(state)
+        odds = _mortality(whole.power()) * population.alive
         odds = torch.nn.functional.pad(odds, (0, 1), value=_SPARED)
         victim = categorical(odds.cumsum(1), uniform[:, 2:3].contiguous())
         mortal = (victim[:, 0] < population.slots) & (population.count > species.count.minimum)
@@ -211,7 +191,7 @@ class BlockJump(Mutation):
         wanted = torch.cat([active & ~born, active & ~dies])
         rows, both = needed(wanted), torch.cat([old, new])
         chain, own = rows % society.size, both[rows]
-        frame = self._frame(state, follow=False).rows(chain, own)
+        frame = whole.rows(chain, own)
         gram, match = chart.subspace.products(
             frame.adding(frame.held(slot[chain])[:, 0]), own, wanted[rows]
         )
@@ -223,8 +203,24 @@ class BlockJump(Mutation):
         new = select(active & ~dies, both.index_copy(0, rows, own)[society.size :], old)
 
         # The chance of picking the one to die, times the `larger` count for its labellings.
-        mortality, larger = self._mortality(new), population.count + born
+        follows = "follow" in self.tuned["approximation"]
+        each = whole.unwhitened(new[:, None], (active & (~dies if follows else born))[:, None])[0]
+        newborn = _mortality(whole.whitening(each).square().sum(2))
+        mortality, larger = (
+            select(born, newborn, odds.gather(1, slot))[:, 0],
+            population.count + born,
+        )
         log_up = (larger * mortality / (odds.sum(1) + mortality * born)).log()
         log_ratio = log_ratio + logs[0] - logs[1] + log_up.where(born, 0) - log_up.where(dies, 0)
+        log_ratio = log_ratio.where(active & log_ratio.isfinite(), -math.inf)
         edit = Edit(species.name, slot, new[:, None], ~dies[:, None])
-        return Proposal(edit, log_ratio.where(active & log_ratio.isfinite(), -math.inf), valid)
+        if not follows:
+            return Proposal(edit, log_ratio, valid)
+        # The linear parameters were drawn for a background that follows, so it must.
+        shift = whole.shift(each[:, 0] - whole.cached[whole.chain, slot[:, 0]])
+        return Proposal(whole.shifted(society.edited(edit), shift), log_ratio, valid)
+
+
+def _mortality(power: Tensor) -> Tensor:
+    """The odds that a source with this squared SNR is the one to be offered death."""
+    return 1 / (1 + (power / (2 * mixture.FAINT)).nan_to_num(0) ** (_STEEPNESS / 2))

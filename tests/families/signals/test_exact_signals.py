@@ -118,7 +118,7 @@ def test_a_jump_that_the_background_follows(monkeypatch):
     settings = {**BRIEF, "rates": "constant", "generations": 600}
     assert_exact(*_following(moves.BlockJump()), **settings)
     shift = Frame.shift
-    monkeypatch.setattr(Frame, "shift", lambda frame, change: 4 * shift(frame, change))
+    monkeypatch.setattr(Frame, "shift", lambda frame, change: shift(frame, change.clamp(min=0)))
     assert_rejected(*_following(moves.BlockJump()), **settings)
 
 

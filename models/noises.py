@@ -56,8 +56,10 @@ class Noises:
         self.step, self.range = float(np.quantile(points.gaps, 0.25)), float(np.ptp(points.y))
         self.faintest = guess / math.sqrt(len(points.x))
 
-    def size(self, most: float | None = None) -> LogUniform:
-        return LogUniform(self.faintest, max(most or self.range, self.guess))
+    def size(self, most: float | None = None, per: float = 1) -> LogUniform:
+        """Half of it lies below what the data could show, so an explanation is as likely absent."""
+        most = max(most or self.range, self.guess)
+        return LogUniform(self.faintest**2 / most / per, most / per)
 
     def time(self, shortest: float, longest: float) -> LogUniform:
         return LogUniform(shortest, max(longest, 2 * shortest))
@@ -153,7 +155,7 @@ class Noises:
         )
         # A change of slope moves the far end by several times the noise, or it would go unseen.
         least, most = _LEAST_BEND * self.guess, _BENDS * max(self.range, _LEAST_BEND * self.guess)
-        bend, slope = (LogUniform(low / span, most / span) for low in (least, self.faintest))
+        bend, slope = LogUniform(least / span, most / span), self.size(most, per=span)
         noise = parts.changes(varying, position, jumps, bend, slope, count=count)
         noise += parts.matern(size, self.time(2 * self.step, span), "drift", background=True)
         noise += self.pattern("season", 2 * self.step, len(points.x)) + self.outliers()

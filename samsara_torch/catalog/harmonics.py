@@ -14,7 +14,9 @@ from samsara_torch.catalog.sources import Catalog, Source
 _LIKELY = 0.5
 """The inclusion probability that a fundamental needs."""
 _NEXT = 0.5
-"""The prior odds that the next harmonic is present. They fall with the square of any gap."""
+"""The prior odds that the next harmonic is present."""
+_SKIPPED = 0.2
+"""The factor on them for each order that is missing before it. Only symmetry hides a low one."""
 _LONGEST_GAP = 8
 """Orders beyond the last harmonic that are tried."""
 _E_FOLDS = 5.0
@@ -51,7 +53,7 @@ def with_harmonics(catalog: Catalog, rate: float) -> Catalog:
             means, variances = np.reshape([left[other] for other in others], (-1, 2)).T
             offsets, spread = means - abs(signed), variances + k**2 * variance
             density = np.exp(-(offsets**2) / (2 * spread)) / np.sqrt(2 * math.pi * spread)
-            odds = _NEXT / (k - last) ** 2 * density * means * _E_FOLDS / tones
+            odds = _NEXT * _SKIPPED ** (k - last - 1) * density * means * _E_FOLDS / tones
             if len(odds) and odds[best := odds.argmax()] > 1:
                 del left[others[best]]
                 members[source] += [others[best], *members[others[best]]]

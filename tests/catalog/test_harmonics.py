@@ -35,3 +35,6 @@ def test_harmonics_join_their_fundamental(tones, rate, expected):
 
 def test_a_slow_tone_does_not_claim_what_any_multiple_of_it_would_match():
     assert len(folded(np.array([(0.002, 3), (0.016, 1)]), error=4e-4)) == 2
+    assert (
+        len(folded(np.array([(0.033, 1), (0.165, 1)]), error=3e-4)) == 2
+    )  # no shape has only a fifth

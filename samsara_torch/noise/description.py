@@ -53,9 +53,9 @@ def _found(law: Covariance, prior: Society, society: Society, white: Tensor) -> 
     x, terms = law.filter.x, _optional(law)
     lags = torch.cat([x[k:] - x[:-k] for k in range(1, _NEIGHBOURS + 1)]).sort().values
     pairs, lags = len(lags), lags[torch.linspace(0, len(lags) - 1, _LAGS).long()]
-    variance = white + sum(_amplitude(term, society).square() for term in _fast(terms))
 
     def visible(*some: Term) -> bool:
+        variance = white + sum(_amplitude(term, society).square() for term in some)
         correlation = sum(_covariance(term, society, lags) for term in some) / variance[:, None]
         return bool(pairs * correlation.square().mean(1).quantile(_DOUBT) > _VISIBLE)
 

@@ -9,6 +9,7 @@ import torch
 import samsara_torch as st
 from samsara_torch.model.state import State
 from samsara_torch.noise.checks import misfits
+from samsara_torch.noise.description import described
 
 X = torch.arange(400.0)
 LINES = st.Species("line", {"height": (1, 5), "center": (0, 100), "width": (2, 9)})
@@ -77,3 +78,22 @@ def test_a_background_of_many_columns_leaves_no_correlation():
         state = State.of(model, model.society({}).repeat(8), torch.ones(8).double())
         failed += bool(misfits(model.likelihood.scores(state), len(X), X, None, False))
     assert failed <= 1
+
+
+@pytest.mark.parametrize(
+    ("red", "season", "found"),
+    [
+        ((1, 0.1), 1e-3, "noise of about 1.41, and no clear sign of red noise or a recurring"),
+        ((1, 3), 1e-3, "noise of about 1 and red noise (amplitude 1 [1, 1], timescale 3 [3, 3]),"),
+        ((1, 3), 30, "timescale 3 [3, 3]) and a recurring pattern (amplitude 30"),
+    ],
+    ids=["so fast that it is white", "red", "beside a loud season"],
+)
+def test_the_sentence_names_the_correlations_that_data_would_show(red, season, found):
+    def near(value):
+        return st.LogUniform(value, value * (1 + 1e-6))
+
+    x, parts = np.arange(200.0), st.parts
+    noise = 1 + parts.red_noise(*map(near, red)) + parts.rotation(near(season), 12, 50, 0.3)
+    model = st.Model(LINES, st.SignalLikelihood(x, 0 * x + 1, {"line": parts.gaussian()}, noise))
+    assert found in described(model, model.draw(20, {"line": 0, "globals": 1}, seed=0))

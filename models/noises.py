@@ -38,7 +38,7 @@ _BACKGROUND = 10
 _SMOOTHED = 3.0
 """A spectrum's correlated noise is at most this many times the usual scatter about its baseline."""
 _PARTS = 20
-"""Stretches whose medians make that baseline."""
+"""Stretches whose medians make a baseline."""
 _NEAR = 9
 """The variance of a count is guessed from the mean of this many points about it."""
 _PILED_UP = 3
@@ -80,6 +80,18 @@ class Noises:
         own = np.abs(counts - near) > 4 * np.sqrt(near + 1)  # a narrow peak, or a step
         return unit * np.sqrt(np.where(own, counts, near).clip(min=0.5))
 
+    def baseline(self) -> np.ndarray:
+        points = self.points
+        pieces = np.array_split(np.arange(len(points.x)), min(_PARTS, len(points.x) // 4))
+        at, medians = ([np.median(v[piece]) for piece in pieces] for v in (points.x, points.y))
+        return np.interp(points.x, at, medians)
+
+    def growing(self, power: float, name: str) -> Any:
+        """White noise that goes as this `power` of the baseline's height above its lowest."""
+        baseline = self.baseline()
+        height = (baseline - baseline.min()) / self.range + 1e-12
+        return parts.unknown_level(self.size(), height**power, name)
+
     def white(self, jitter: bool = False) -> Any:
         points, choices = self.points, self.choices
         if points.errors is not None:
@@ -110,9 +122,7 @@ class Noises:
 
     def for_spectrum(self) -> Any:
         points, stiffest = self.points, self.points.span / _BACKGROUND
-        pieces = np.array_split(np.arange(len(points.x)), min(_PARTS, len(points.x) // 4))
-        at, medians = ([np.median(v[piece]) for piece in pieces] for v in (points.x, points.y))
-        baseline = np.interp(points.x, at, medians)
+        baseline = self.baseline()
         lines = np.abs(ndimage.median_filter(points.y, 3) - baseline)  # without spikes
         tallest, top = max(float(lines.max()), self.guess), lines.argmax()
         root = math.sqrt(tallest)
@@ -122,8 +132,7 @@ class Noises:
             noise = parts.jitter(self.counting_errors(), self.choices.level(self.sigma, self.guess))
         elif points.errors is None:
             # Light is noisier where it is brighter, in the background as in the lines.
-            height = np.sqrt((baseline - baseline.min()) / self.range + 1e-12)
-            noise = self.white() + parts.unknown_level(self.size(), height, "background_noise")
+            noise = self.white() + self.growing(0.5, "background_noise")
             noise += parts.shot_noise(
                 LogUniform(self.faintest / root, max(_NOISIEST * tallest, self.guess) / root)
             )
@@ -147,6 +156,8 @@ class Noises:
         if points.errors is None:
             floor = self.counting_errors() if counted else self.rounding()
             varying = parts.unknown_level(self.choices.level(self.sigma, self.guess))
+            # What grows by a percentage also scatters by one, which is no change of spread.
+            varying += self.growing(1, "relative_noise")
         else:
             floor, varying = None, self.white()
         varying += parts.red_noise(size, self.time(self.step, span))

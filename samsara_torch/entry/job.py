@@ -35,6 +35,7 @@ from samsara_torch.model.counts import DefaultCount
 from samsara_torch.model.memory import limited
 from samsara_torch.model.model import Model
 from samsara_torch.model.society import GLOBALS
+from samsara_torch.noise import walk
 from samsara_torch.proposals.base import Birth, Mutation
 from samsara_torch.proposals.plan import Choice
 from samsara_torch.settings import LONGEST_WARMUP, SHORTEST_WARMUP, SPAN
@@ -107,6 +108,11 @@ class Job:
             return Claim(
                 reason="The likelihood leaves torch, so a GPU would wait for it at every step. "
                 "device=cuda uses one all the same."
+            )
+        if name == "auto" and walk.owner(self.model):
+            return Claim(
+                reason="Noise that is a sum of parts takes hundreds of steps at a time there, and "
+                "one on a GPU. device=cuda uses one all the same."
             )
         tempered, dtype = config["tempering"]["temperatures"] > 1, getattr(torch, config["dtype"])
         found = why_not_on_device(self.model, self.birth, self.mutation, tempered, device, dtype)

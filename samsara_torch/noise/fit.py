@@ -12,6 +12,7 @@ from torch import Tensor
 
 from samsara_torch.model.deadline import overdue
 from samsara_torch.model.model import Model
+from samsara_torch.model.placement import place
 from samsara_torch.model.society import GLOBALS, Society
 from samsara_torch.model.state import State
 from samsara_torch.noise import walk
@@ -34,7 +35,7 @@ class NoiseFit:
         self.model, self.start, self.walk = model, society, None
         if (name := walk.owner(model)) is None:
             return
-        self.walk = walk.NoiseWalk().bind(model, model.species[name])
+        self.walk = place(walk.NoiseWalk().bind(model, model.species[name]), society.device)
         if set(model.species) - {GLOBALS, *self.walk.law.species}:
             number = torch.arange(society.size, device=society.device)
             self.start = self.muted(society, *(number // 2**bit % 2 == 0 for bit in range(3)))

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import torch
 from gpu_runs import SHORT, assert_on_gpu
+from signal_problems import lines_in_summed_noise
 from simulated_cuda import on
 from torch.distributions import AffineTransform, Normal
 
@@ -245,6 +246,7 @@ def test_the_default_chains_follow_where_the_likelihood_runs(gpu, caplog):
     assert kind == "cuda" and many > few
     assert chosen(st.Model(SPECIES, homemade), "auto") == ("cpu", few)
     assert chosen(numpy_model(), "cuda") == ("cuda", few)
+    assert chosen(lines_in_summed_noise(), "auto")[0] == "cpu" and "sum of parts" in caplog.text
     assert chosen(numpy_model(), "auto") == ("cpu", few) and "leaves torch" in caplog.text
 
 

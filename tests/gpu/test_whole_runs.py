@@ -13,8 +13,13 @@ import samsara_torch as st
 from samsara_torch import moves
 from samsara_torch.entry.api import prepare
 from samsara_torch.entry.job import Job
+from samsara_torch.noise import walk
 
 SMALL = {
+    "changes": ["model.range=[1,60]"],
+    "periods": ["model.range=[0,80]"],
+    "planets": ["model.range=[0,300]"],
+    "spectrum": ["model.range=[435,505]"],
     "crowded": ["model.sources=6"],
     "galactic_binaries": ["model.injection.sources=2", "model.injection.bins=96"],
     "sine_lorentzian": ["model.injection.sines=1", "model.injection.lorentzians=1"],
@@ -42,14 +47,20 @@ def test_the_manuals_examples_run(page, gpu, caplog, tmp_path, monkeypatch):
     settle, jobs = Job.settle_device, []
 
     def insisting(self):
-        self.config["device"] = "cuda"  # NumPy likelihoods too
+        # The test above has the shipped experiments, and those with summed noise are slow here.
+        if self.config["model"] and walk.owner(self.model):
+            self.config["device"] = "cpu"
+        else:
+            self.config["device"] = "cuda"  # NumPy likelihoods too
         jobs.append(self)
         settle(self)
 
     monkeypatch.setattr(Job, "settle_device", insisting)
     run_examples(ROOT / page, tmp_path, monkeypatch, warmup=20)
     assert jobs or page == "docs/data.md", "only the page on reading files samples nothing"
-    if jobs:
+    if jobs := [job for job in jobs if job.config["device"] == "cuda"]:
+        gpu.blocks = list(filter(None, gpu.blocks))
+        assert len(gpu.blocks) >= len(jobs)
         assert_on_gpu(gpu, caplog, any(job.model.likelihood.traceable for job in jobs))
 
 

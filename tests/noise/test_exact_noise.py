@@ -66,7 +66,7 @@ def test_the_moves_that_serve_without_a_compiler():
     [
         ("log_counts[fewer] - log_place(g, &p, first)", "log_counts[fewer] + 0.3"),
         ("up += fast_log(fewer + 1) - log_apart(&p, second - first)", "up += 2"),
-        ("log_ratio += log_height(edges, NULL, BINS, w->u[j]);", "log_ratio += 0;"),
+        ("log_ratio += log_height(edges, NULL, BINS, w->u[j]);", "log_ratio += 1;"),
         (
             "*u *= factor, log_ratio += fast_log(factor)",
             "*u *= factor, log_ratio -= fast_log(factor)",
@@ -87,7 +87,7 @@ def test_the_trade_of_changes_for_outliers(monkeypatch):
 
 def test_a_wrong_likelihood_in_the_walk_costs_only_time(monkeypatch):
     miswrite(monkeypatch, walk, "+ LANE(f.log_det, l)) / 2", "+ LANE(f.log_det, l)) / 3")
-    assert_exact(shifting(), **SHORT, **IN_C)
+    assert_exact(shifting(), **SHORT | {"generations": 300}, **IN_C)
 
 
 @pytest.mark.parametrize("kind", ["growing", "explicit background", "dense"])

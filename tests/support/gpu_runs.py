@@ -8,6 +8,7 @@ from simulated_cuda import simulated_cuda
 
 from samsara_torch.engine import graphs, stepper
 from samsara_torch.engine.sampler import Sampler
+from samsara_torch.noise import fit
 
 SHORT = {
     "chains": 4,
@@ -41,7 +42,10 @@ def simulated_gpu(request, monkeypatch):
     monkeypatch.setattr(Sampler, "advance", watched)
     monkeypatch.setattr(graphs.Replay, "__call__", counted)
     if simulated:
+        # Each operation is slow there, and repeating a step shows nothing new.
         monkeypatch.setattr(stepper, "_TRIAL_STEPS", 1)
+        monkeypatch.setattr(fit, "_ROUNDS", 1)
+        monkeypatch.setattr(fit, "_SINGLE_STEPS", 1)
     with simulated_cuda() if simulated else nullcontext() as seen.state:
         if simulated:
             seen.hazards = seen.state.hazards

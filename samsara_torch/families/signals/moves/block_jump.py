@@ -200,7 +200,9 @@ class BlockJump(Mutation):
             beta[..., None] * gram, beta * match, own, rows >= society.size
         )
         logs = torch.zeros_like(both[:, 0]).index_copy_(0, rows, logs).where(wanted, 0).view(2, -1)
-        new = select(active & ~dies, both.index_copy(0, rows, own)[society.size :], old)
+        new = both.index_copy(0, rows, own)[society.size :]
+        active = active & (dies | ((new >= species.limits[0]) & (new <= species.limits[1])).all(1))
+        new = select(active & ~dies, new, old)
 
         # The chance of picking the one to die, times the `larger` count for its labellings.
         follows = "follow" in self.tuned["approximation"]

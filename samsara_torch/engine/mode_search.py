@@ -19,6 +19,7 @@ from samsara_torch.model.society import Society
 from samsara_torch.model.state import State
 from samsara_torch.modes import laplace, maps
 from samsara_torch.modes.search import SEARCHES, search, with_rows
+from samsara_torch.noise.fit import price
 from samsara_torch.proposals.plan import Plan
 
 _RARELY = 4
@@ -154,10 +155,14 @@ class ModeSearch:
         """With no map of the modes: chains that fit far worse than most go to those that do well.
 
         A chain with fewer individuals is allowed a worse fit for each, so a sparse mode survives.
+        For those of the noise, the prior's charge is known.
         """
         cold, society = (state.beta == state.beta.max()).nonzero()[:, 0], state.society
-        fit, shortfall, size = state.cache["total"][cold], 0 * state.beta[cold], 0.0
-        for name in society:
+        model = self.plan.model
+        fit = (state.cache["total"] - price(model, state))[cold]
+        priced = [species.name for species in model.likelihood.own_species]
+        shortfall, size = 0 * state.beta[cold], 0.0
+        for name in (name for name in society if name not in priced):
             count = society[name].count[cold]
             shortfall += (count.median() - count).clamp(min=0)
             size += float(count.median()) * len(society[name].names)

@@ -16,16 +16,40 @@ from samsara_torch.model.placement import place
 from samsara_torch.model.society import GLOBALS, Society
 from samsara_torch.model.state import State
 from samsara_torch.noise import walk
+from samsara_torch.noise.covariance import covariance_of
 from samsara_torch.noise.terms import SIGNAL
 
 _SEARCHES = 8
 """One for each combination."""
 _ROUNDS = 3
 """Of adapting the walk to the chains and then running it, in each fit."""
+_FOR_CHANGES = 6
+"""A compiled round is this many events if it has changes to find, which no other search does."""
 _SINGLE_STEPS = 8
 """That make up a round where the walk is not compiled."""
 _SIZE = 2.0
 """The nats that an outlier or a change pays for its size, besides those for its place."""
+
+
+def price(model: Model, state: State) -> Tensor:
+    """About what the prior charges [C] for the outliers, the changes and their rivals."""
+    society, law = state.society, covariance_of(model)
+    found = society.new_zeros()
+    if law is None:
+        return found
+    each = math.log(len(law.x))
+    found = found + sum(society[name].count * (each + _SIZE) for name in law.species)
+    # Schwarz's penalty for each process, unless doing without it is cheaper. Otherwise a season
+    # would pay nothing to stand in for changes that recur.
+    for term in law.processes if law.changes else ():
+        if isinstance(name := term.arguments["amplitude"], str):
+            own, column = society[GLOBALS], model.species[GLOBALS].names.index(name)
+            values = own.values.clone()
+            values[..., column] = model.species[GLOBALS].limits[0, column].clamp(min=0)
+            without = model.likelihood(society.replace(GLOBALS, own.like(values, own.alive)))
+            loss = (state.cache["total"] - without).nan_to_num(math.inf)
+            found = found + loss.clamp(0, len(term.names) * each / 2)
+    return found
 
 
 class NoiseFit:
@@ -36,7 +60,7 @@ class NoiseFit:
         if (name := walk.owner(model)) is None:
             return
         self.walk = place(walk.NoiseWalk().bind(model, model.species[name]), society.device)
-        if set(model.species) - {GLOBALS, *self.walk.law.species}:
+        if self.walk.law.changes or set(model.species) - {GLOBALS, *self.walk.law.species}:
             number = torch.arange(society.size, device=society.device)
             self.start = self.muted(society, *(number // 2**bit % 2 == 0 for bit in range(3)))
 
@@ -73,13 +97,6 @@ class NoiseFit:
         assert self.walk is not None
         self.walk.held = None
 
-    def price(self, society: Society) -> Tensor | float:
-        """About what the prior charges [C] for the outliers and the changes."""
-        if self.walk is None:
-            return 0.0
-        law = self.walk.law
-        return sum(society[name].count * (math.log(len(law.x)) + _SIZE) for name in law.species)
-
     def fitted(self, state: State) -> State:
         """`state` after a short run of the walk."""
         for _ in range(_ROUNDS if self.walk and not overdue() else 0):
@@ -92,6 +109,9 @@ class NoiseFit:
                     society = society.replace(name, society[name].resized(wanted))
             if society is not state.society:
                 state = State.of(self.model, society, state.beta)
-            for _ in range(1 if self.walk.is_thorough() else _SINGLE_STEPS):
+            events = _FOR_CHANGES if self.walk.law.changes else 1
+            for _ in range(events if self.walk.is_thorough() else _SINGLE_STEPS):
+                if overdue():
+                    break
                 state = self.walk.step(state, state.beta >= 0).state
         return state

@@ -28,6 +28,7 @@ from samsara_torch.model.species import Species
 from samsara_torch.model.state import State
 from samsara_torch.model.switches import Switches
 from samsara_torch.noise.fit import NoiseFit
+from samsara_torch.noise.fit import price as noise_price
 
 _WORTH = 18.0
 """The gain in log-likelihood that a source must bring to be kept here: an SNR of 6."""
@@ -121,7 +122,7 @@ class _Search:
 
     def score(self, state: State) -> Tensor:
         price = sum(self._price(s, slice(None), state.society[s.name].count) for s in self.signals)
-        score = state.beta * state.cache["total"] - price - self.noise.price(state.society)
+        score = state.beta * state.cache["total"] - price - noise_price(self.model, state)
         return score.where(state.log_prior > -math.inf, -math.inf).nan_to_num(-math.inf)
 
     def run(self) -> None:
@@ -130,6 +131,9 @@ class _Search:
             self._choose_required(species)
         if self.noise.holds_back:
             self._grow(_UNDER_WHITE_NOISE)
+            for _ in range(0 if self.signals else _CYCLES):  # changes are found by the walk alone
+                if self._finish() < _WORTH / 2:
+                    break
             self.noise.release()
             self._finish()
         unsettled = True

@@ -45,7 +45,7 @@ def test_the_clusters_are_found_and_the_rest_is_told(points, count, words):
 def test_a_small_far_cluster_is_born_from_the_noise():
     points = np.r_[PLANE, 40 + PLANE[:25]]
     assert "25 of 325 points lie apart" in model_of(points).about["notes"][0]
-    result = st.sample("gmm", data=points, chains=8, **QUICK)
+    result = st.sample("gmm", data=points, chains=8, target_ess=400, **QUICK)
     assert result.count_posterior("mix")[3] > 0.9 and not result.warnings
 
 

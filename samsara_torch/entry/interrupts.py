@@ -2,11 +2,13 @@
 
 import _thread
 import logging
+import os
 import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType
+from typing import Any
 
 REASONS = {signal.SIGINT: "interrupt", signal.SIGTERM: "terminate"}
 GRACE = 6.0
@@ -65,11 +67,19 @@ class Requests:
 
 @contextmanager
 def stop_requests() -> Iterator[Requests]:
-    requests, previous = Requests(), {}
+    requests, previous, process = Requests(), dict[Any, Any](), os.getpid()
+
+    def handle(number: int, frame: FrameType | None) -> None:
+        if os.getpid() == process:
+            return requests.handle(number, frame)
+        # A user's pool may fork a worker during the run, and must still be able to end it.
+        signal.signal(number, previous[number])
+        signal.raise_signal(number)
+
     if threading.current_thread() is threading.main_thread():
         # A handler that was not set from Python could not be put back.
         ours = [number for number in REASONS if signal.getsignal(number) is not None]
-        previous = {number: signal.signal(number, requests.handle) for number in ours}
+        previous = {number: signal.signal(number, handle) for number in ours}
     try:
         yield requests
     finally:

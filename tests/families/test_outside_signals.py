@@ -119,7 +119,7 @@ def test_the_likelihood_is_the_dense_one(problem):
 
 @every_problem
 def test_a_run_has_the_default_moves_for_signals(problem, tmp_path):
-    short = {"chains": 8, "generations": 100, "warmup": {"max_generations": 100}}
+    short = {"chains": 16, "generations": 200, "warmup": {"max_generations": 100}}
     result = st.sample(problem()[0], output=tmp_path, **short, **QUICK | {"report": True})
     accepted = {move["move"]: move["accepted"] for move in result.summary["moves"]}
     assert accepted["BlockJump"] > 10 and accepted["FisherSweep"] > 10

@@ -2,7 +2,9 @@
 
 import multiprocessing
 import os
+import signal
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from functools import cache
@@ -13,6 +15,7 @@ import pytest
 from harness import QUICK, blobs, individuals
 
 import samsara_torch as st
+from samsara_torch.entry.interrupts import stop_requests
 from samsara_torch.errors import ConfigError, ModelError
 from samsara_torch.parallel import workers
 
@@ -104,6 +107,19 @@ def assert_a_death_loses_nothing(pool, folder):
     resumed = st.sample(model(), output=folder, resume=True, **settings)
     whole = st.sample(model(), **settings)
     np.testing.assert_array_equal(individuals(resumed, "s"), individuals(whole, "s"))
+
+
+@forking
+def test_a_worker_that_is_forked_during_a_run_can_be_terminated():
+    context = multiprocessing.get_context("fork")
+    begun = context.Event()
+    with stop_requests():
+        worker = context.Process(target=lambda: (begun.set(), time.sleep(20)))
+        worker.start()
+    begun.wait()
+    worker.terminate()
+    worker.join()
+    assert worker.exitcode == -signal.SIGTERM
 
 
 @forking

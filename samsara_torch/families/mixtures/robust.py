@@ -22,11 +22,17 @@ def robust_mixture(
     labels: Sequence[str],
     notes: Sequence[str] = (),
 ) -> Model:
-    """The model of `+experiment=gmm` for untidy `points` [n, M], whose columns have `labels`.
+    """The model of `+experiment=gmm`, which allows for untidy data.
 
-    `mix(points)` makes the species "mix" from the points that may set a scale. In over four columns
-    it also gets the columns' rounding `steps` [M], for `within_clusters`. What was found is added
-    to the `notes`, which the report shows.
+    Args:
+        mix: Makes the species "mix" from the points that may set a scale. In over four columns it
+            also gets the columns' rounding, as `steps`, for `within_clusters`.
+        points: The data, [n, M].
+        labels: The names of the columns.
+        notes: For the report. What was found in the data is added to them.
+
+    Returns:
+        The model.
     """
     notes = list(notes)
     coded = np.column_stack([screening.codes(column) for column in points.T])

@@ -26,9 +26,15 @@ _SCALES = np.geomspace(0.01, 1, 41)
 def within_clusters(
     points: np.ndarray, steps: np.ndarray, kappa: float | None, nu: float | None
 ) -> NormalInverseWishart:
-    """A prior fitted to the clusters of `points` [n, M], which are rounded to `steps` [M].
+    """A prior that is fitted to the clusters of a rough partition, for data in many columns.
 
-    If `kappa` or `nu` is None, it is fitted too.
+    Args:
+        points: The data, [n, M].
+        steps: What each column is rounded to, [M]; 0 if it is not.
+        kappa, nu: As in `NormalInverseWishart`, or None to fit them too.
+
+    Returns:
+        The prior.
     """
     plain, m = NormalInverseWishart.from_data(points), points.shape[1]
     some = np.random.default_rng(0).permutation(dequantised(points, steps))[:_MOST_POINTS]

@@ -71,10 +71,10 @@ def stop_requests() -> Iterator[Requests]:
 
     def handle(number: int, frame: FrameType | None) -> None:
         if os.getpid() == process:
-            return requests.handle(number, frame)
-        # A user's pool may fork a worker during the run, and must still be able to end it.
-        signal.signal(number, previous[number])
-        signal.raise_signal(number)
+            requests.handle(number, frame)
+        else:  # a user's pool may fork a worker during the run, and must still be able to end it
+            signal.signal(number, previous[number])
+            signal.raise_signal(number)
 
     if threading.current_thread() is threading.main_thread():
         # A handler that was not set from Python could not be put back.

@@ -270,7 +270,7 @@ def test_short_excursions_among_many_changes_converge(tmp_path):
     random, x = np.random.default_rng(7), np.arange(800.0)
     y = 3.0 * (x // 100 % 2) + 3 * ((x >= 250) & (x < 253)) + random.normal(size=x.size)
     path = written(tmp_path / "f.csv", "", x, y)
-    result = st.sample("changes", path, generations=800, **QUICK)
+    result = st.sample("changes", path, generations=1500, **QUICK)
     sure = [s.median["position"] for s in result.catalog("change") if s.probability > 0.9]
     assert result.converged
     assert all(np.abs(np.array(sure) - at).min() < 3 for at in range(100, 800, 100))

@@ -22,6 +22,8 @@ SHORT = {
     "warmup_max": 100,
     "chains": 128,
 }
+LONGER = SHORT | {"generations": 300}
+"""Beside the compiled walk plain births are rare, and the harness wants a hundred of each move."""
 
 
 def line(x, height, center):
@@ -54,7 +56,7 @@ def lines(kind="growing"):
 
 
 def test_the_compiled_walk():
-    assert_exact(shifting(), **SHORT, **IN_C)
+    assert_exact(shifting(), **LONGER, **IN_C)
 
 
 def test_the_moves_that_serve_without_a_compiler():
@@ -80,14 +82,14 @@ def test_a_wrong_ratio_in_the_walk_is_rejected(monkeypatch, right, wrong):
 
 def test_the_trade_of_changes_for_outliers(monkeypatch):
     miswrite(monkeypatch, walk, "#define BURSTS 0.08", "#define BURSTS 0.8")
-    assert_exact(shifting(), **SHORT, **IN_C)
+    assert_exact(shifting(), **LONGER, **IN_C)
     miswrite(monkeypatch, walk, "(count + 1) * LONGEST * (others", "(count + 1) * (others")
     assert_rejected(shifting(), **SHORT, **IN_C)
 
 
 def test_a_wrong_likelihood_in_the_walk_costs_only_time(monkeypatch):
     miswrite(monkeypatch, walk, "+ LANE(f.log_det, l)) / 2", "+ LANE(f.log_det, l)) / 3")
-    assert_exact(shifting(), **SHORT | {"generations": 300}, **IN_C)
+    assert_exact(shifting(), **LONGER, **IN_C)
 
 
 @pytest.mark.parametrize("kind", ["growing", "explicit background", "dense"])

@@ -47,8 +47,8 @@ def comparison(bench: Bench) -> None:
     print(f"  sine_lorentzian: {spread(shares)}% of warm-up and sampling")
 
 
-def _whitening_seconds(points: int, seed: int) -> float:
-    """For a series in each of 16 chains, with their covariances' factorisation."""
+def _whitening_seconds(points: int, chains: int, seed: int) -> float:
+    """For a series in each of the `chains`, with their covariances' factorisation."""
     random, parts, size = np.random.default_rng(seed), st.parts, st.LogUniform(0.1, 3)
     x, y = np.cumsum(random.exponential(size=points)), random.normal(size=points)
     noise = parts.unknown_level(size) + parts.red_noise(size, 5) + parts.oscillator(size, 30, 3)
@@ -56,7 +56,7 @@ def _whitening_seconds(points: int, seed: int) -> float:
     likelihood: Any = model.likelihood
     seconds = []
     with routines.using({}), torch.inference_mode():
-        cache = likelihood.prepare(model.draw(16, seed=seed))
+        cache = likelihood.prepare(model.draw(chains, seed=seed))
         for _ in range(_WHITENED):
             started = time.process_time()
             likelihood.law.whiten(cache["residual"][:, None], prefixed(cache))
@@ -67,10 +67,13 @@ def _whitening_seconds(points: int, seed: int) -> float:
 @benchmark
 def whitening(bench: Bench) -> None:
     keep_freed_memory()  # as a run does
-    short, long = np.transpose(
-        [[_whitening_seconds(n, seed) for n in (10**4, 10**5)] for seed in range(bench.repeats)]
-    )
-    print(f"  {spread(1e3 * short)} ms on 10,000 points; {spread(long / short)} times on 100,000")
+    for chains in (1, 16):  # long series of many chains outgrow the processor's cache
+        sizes, seeds = (10**4, 10**5), range(bench.repeats)
+        short, long = np.array([[_whitening_seconds(n, chains, s) for s in seeds] for n in sizes])
+        print(
+            f"  chains={chains}: {spread(1e3 * short)} ms on 10,000 points; "
+            f"{spread(long / short)} times on 100,000"
+        )
 
 
 @benchmark

@@ -8,6 +8,7 @@
 
 import contextlib
 import re
+import shlex
 import shutil
 import subprocess
 import sys
@@ -45,7 +46,7 @@ def run(page: str) -> None:
         elif language == "python":
             exec(code, scope)
         elif code.startswith("python -m samsara_torch"):
-            subprocess.run([sys.executable, *code.split()[1:], "progress=false"], check=True)
+            subprocess.run([sys.executable, *shlex.split(code)[1:], "progress=false"], check=True)
         if all(Path(name).exists() for name in PICTURES[page]):
             return
 

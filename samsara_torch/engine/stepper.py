@@ -92,7 +92,8 @@ class Stepper:
         # Inductor's own generator has single precision, too coarse for choosing among rates.
         options: dict[str, Any] = {"fallback_random": True}
         compiled = torch.compile(plain, fullgraph=True, dynamic=False, options=options)
-        log.info("Compiling the step, which takes a minute or so.")
+        if schedules:
+            log.info("Compiling the step, which takes a minute or so.")
         try:
             for scheduled in schedules:
                 _verify(compiled, plain, copy.deepcopy(chains), scheduled)

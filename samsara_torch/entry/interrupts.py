@@ -65,23 +65,32 @@ class Requests:
                 self._timer = None
 
 
+_replaced: list[dict[Any, Any]] = []
+"""The handlers that each open `stop_requests` has replaced, by signal."""
+
+
+def _restore_in_child() -> None:
+    """A user's pool may fork a worker during a run, and must still be able to terminate it."""
+    for previous in reversed(_replaced):
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_restore_in_child)
+
+
 @contextmanager
 def stop_requests() -> Iterator[Requests]:
-    requests, previous, process = Requests(), dict[Any, Any](), os.getpid()
-
-    def handle(number: int, frame: FrameType | None) -> None:
-        if os.getpid() == process:
-            requests.handle(number, frame)
-        else:  # a user's pool may fork a worker during the run, and must still be able to end it
-            signal.signal(number, previous[number])
-            signal.raise_signal(number)
-
+    requests, previous = Requests(), {}
     if threading.current_thread() is threading.main_thread():
         # A handler that was not set from Python could not be put back.
         ours = [number for number in REASONS if signal.getsignal(number) is not None]
-        previous = {number: signal.signal(number, handle) for number in ours}
+        previous = {number: signal.signal(number, requests.handle) for number in ours}
+    _replaced.append(previous)
     try:
         yield requests
     finally:
+        _replaced.remove(previous)
         for number, handler in previous.items():
             signal.signal(number, handler)

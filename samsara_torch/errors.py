@@ -41,6 +41,10 @@ class ForwardFailure(Exception):
     """For a likelihood to raise where its forward model has no answer: the likelihood is zero."""
 
 
+class Disagreement(SamsaraError):
+    """Compiled code that cannot be trusted. A run catches this, and starts again without it."""
+
+
 class StorageError(SamsaraError, OSError):
     """A run folder that cannot be written, opened or resumed."""
 

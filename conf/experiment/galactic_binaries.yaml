@@ -10,7 +10,6 @@ model:
   start: 0        # of the data, in seconds on the orbits' clock
   tdi2: false     # second-generation TDI, instead of 1.5
 
-cores: all
 run:
   target_ess: 200
   max_seconds: 1200

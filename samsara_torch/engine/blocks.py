@@ -1,19 +1,14 @@
-"""One block of generations: steps, swaps and growth of the tensors, on one core or several."""
+"""One block of generations: steps, swaps and growth of the tensors."""
 
-import copy
-import math
-from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from samsara_torch.engine.capacity import with_room
-from samsara_torch.engine.chains import Chains, Record, Removal
+from samsara_torch.engine.chains import Chains, Record
 from samsara_torch.engine.comparison import compare, require_same
-from samsara_torch.engine.defaults import wants_threads
 from samsara_torch.engine.evolver import Evolver
 from samsara_torch.engine.faults import explain, explained
 from samsara_torch.engine.options import Options
@@ -24,7 +19,6 @@ from samsara_torch.model.deadline import overdue
 from samsara_torch.model.society import Society
 from samsara_torch.model.state import Fault
 from samsara_torch.native import routines
-from samsara_torch.parallel.forks import map_parts, one_thread, split_evenly
 
 
 @dataclass
@@ -35,19 +29,9 @@ class Batch:
     clock: dict[str, Tensor]
     order: Tensor
     ladder: Ladder
-    first: int = 0  # the number of its first chain, for messages
 
     def begin(self, stepper: Stepper) -> Chains:
         return stepper.evolver.begin(self.society, self.ladder.beta(self.order), self.clock)
-
-    def part(self, chains: slice) -> "Batch":
-        """Some of the ladders, with their own count of swaps."""
-        rows = self.ladder.rows(self.ladder.start())[:, chains].flatten()
-        ladder, tuned = copy.copy(self.ladder), self.ladder.tuned
-        ladder.chains = len(rows) // ladder.size
-        ladder.tuned = tuned | {"swaps": 0 * tuned["swaps"], "sums": tuned["sums"][..., chains]}
-        clock = {key: x[rows] for key, x in self.clock.items()}
-        return Batch(self.society.rows(rows), clock, self.order[:, chains], ladder, chains.start)
 
 
 @dataclass
@@ -58,7 +42,6 @@ class BlockResult:
     records: list[Record] = field(default_factory=list)
     orders: list[Tensor] = field(default_factory=list)
     tally: Any = 0  # [labels, 2] rejections and acceptances
-    grown: bool = False  # whether the tensors got more slots
     length: int = 0  # generations that every chain has made
 
 
@@ -68,32 +51,6 @@ def run_block(
     """Take every chain through `generations`; keep each `thin`-th and its `order`.
 
     Once a deadline has passed, the block ends with the generation under way.
-    """
-    arguments = stepper, options, generations, thin, tuning
-    if options.cores == 1:
-        with nullcontext() if wants_threads(stepper.evolver.model, options) else one_thread():
-            return _run_here(batch, *arguments)
-    moves = [part for move in stepper.evolver.moves for part in move.parts()]
-    before, learned = [move.tuned for move in moves], list[dict[str, Any]]()
-
-    def worker(chains: slice) -> BlockResult:
-        for move, tuned in zip(moves, before, strict=True):
-            move.tuned = dict(tuned)
-        result = _run_here(batch.part(chains), *arguments)
-        if not chains.start:  # the sizes of steps are tuned on the first worker's chains alone
-            learned.extend(move.tuned for move in moves)
-        return result
-
-    results = map_parts(worker, split_evenly(options.chains, options.cores))
-    for move, tuned in zip(moves, learned, strict=True):
-        move.tuned = tuned
-    return _joined(batch, results)
-
-
-def _run_here(
-    batch: Batch, stepper: Stepper, options: Options, generations: range, thin: int, tuning: bool
-) -> BlockResult:
-    """`run_block` in one process.
 
     A chain that fills its slots stalls. The tensors then grow and the block is run again for such
     chains alone, each from the generation at which it stopped.
@@ -136,7 +93,7 @@ def _run_here(
         except Exception as error:
             cause = error.__cause__ if isinstance(error, Fault) else error
             society = error.society if isinstance(error, Fault) else society
-            explain(evolver.model, society, range(society.size), ladder.chains, cause, batch.first)
+            explain(evolver.model, society, range(society.size), ladder.chains, cause)
         batch.society, batch.clock = stepper.keep(chains.state.society), stepper.keep(chains.clock)
         done, result.tally = chains.lag + length, result.tally + chains.tally
         if chains.failed.any():
@@ -145,9 +102,9 @@ def _run_here(
             if routines.in_use() and len(odd := (~held.isfinite()).nonzero()[:, 0]):
                 # If torch finds nothing wrong there, the fault is the compiled code's.
                 require_same(likelihood, batch.society.rows(odd), held[odd])
-            explain(evolver.model, batch.society, rows, ladder.chains, None, batch.first)
+            explain(evolver.model, batch.society, rows, ladder.chains, None)
         if (begin := int(done.min())) < length:
-            society, result.grown = batch.society, True
+            society = batch.society
             peaks = {name: int(society[name].count.max()) for name in evolver.births}
             full = {name: peak for name, peak in peaks.items() if peak == society[name].slots}
             batch.society = with_room(evolver.model, society, full, options)
@@ -180,45 +137,3 @@ def _merged(
     if earlier is None:
         return new, order
     return new.over(earlier[0]), torch.where(new.active[: order.shape[1]], order, earlier[1])
-
-
-def _joined(whole: Batch, parts: list[BlockResult]) -> BlockResult:
-    """The result of `whole`, from those of its `parts` in order."""
-    ladder, batches = copy.copy(whole.ladder), [part.batch for part in parts]
-    tuned, sizes = [batch.ladder.tuned for batch in batches], [b.ladder.chains for b in batches]
-    rungs = torch.arange(ladder.size)[:, None]
-    starts = [ladder.size * sum(sizes[:i]) for i in range(len(sizes))]
-    pairs = zip(starts, sizes, strict=True)
-    rows = torch.cat([start + n * rungs + torch.arange(n) for start, n in pairs], 1).flatten()
-
-    def rejoined(tensors: list[Tensor]) -> Tensor:
-        return torch.cat(tensors)[rows]
-
-    def record(records: tuple[Record, ...]) -> Record:
-        society, removals = Society.concatenated([r.society for r in records]).rows(rows), {}
-        for name in {name for r in records for name in r.removals}:
-            slots, logs = society[name].slots, [r.log_removal(name) for r in records]
-            found = rejoined([pad(x, (0, slots - x.shape[1]), value=-math.inf) for x in logs])
-            removals[name] = Removal.of(society[name].alive, found)
-        keys = "active", "weight", "log_prior", "log_likelihood"
-        active, *scalars = (rejoined([getattr(r, key) for r in records]) for key in keys)
-        return Record(active, society, scalars[0], scalars[1], scalars[2], removals)
-
-    ladder.tuned = ladder.tuned | {
-        "swaps": ladder.tuned["swaps"] + sum(x["swaps"] for x in tuned),
-        "sums": torch.cat([x["sums"] for x in tuned], 2),
-    }
-    batch = Batch(
-        Society.concatenated([batch.society for batch in batches]).rows(rows),
-        {key: rejoined([batch.clock[key] for batch in batches]) for key in whole.clock},
-        torch.cat([batch.order for batch in batches], 1),
-        ladder,
-    )
-    return BlockResult(
-        batch,
-        [record(records) for records in zip(*(part.records for part in parts), strict=False)],
-        [torch.cat(orders, 1) for orders in zip(*(part.orders for part in parts), strict=False)],
-        sum(part.tally for part in parts),
-        any(part.grown for part in parts),
-        min(part.length for part in parts),
-    )

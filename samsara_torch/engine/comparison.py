@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from samsara_torch.engine.chains import Record
-from samsara_torch.errors import SamsaraError
+from samsara_torch.errors import Disagreement
 from samsara_torch.model.likelihood import SAME_NATS, Likelihood
 from samsara_torch.model.society import Society
 from samsara_torch.native import routines
@@ -24,10 +24,6 @@ _OF_TOTAL = 1e-10
 """The difference allowed besides `SAME_NATS`, as a share of the total: a long sum's rounding."""
 _OF_CLIMB = 1e-6
 """And as a share of how far the chain rose in the block, whose rounding stays in its total."""
-
-
-class Disagreement(SamsaraError):
-    """Compiled code holds a value that torch does not give."""
 
 
 @runtime_checkable

@@ -9,7 +9,6 @@ from samsara_torch.engine.cost import CHEAP, EXPENSIVE, cost_class
 from samsara_torch.engine.options import Options
 from samsara_torch.model.likelihood import UNKNOWN_SIZE, IndependentLikelihood, is_plain
 from samsara_torch.model.model import Model
-from samsara_torch.parallel.forks import CAN_FORK
 
 # "Numbers" are those that the likelihood computes for one individual, summed over all chains.
 _NUMBERS = {"cpu": 2**12, "cuda": 2**17}
@@ -28,10 +27,6 @@ _LONG = 2000
 """The likelihood's `size` beyond which a step's fixed cost no longer matters."""
 _VERY_LONG = 2**16
 """The `size` beyond which the memory for each chain's cache is what costs."""
-_CHAINS_PER_CORE = 2
-"""The fewest chains that are worth a core of their own."""
-_NUMBERS_PER_CORE = 3 * 2**14
-"""With fewer numbers on a core, the fixed costs of a fork and of each step outweigh the gain."""
 _THREAD_NUMBERS = 2**15
 """With fewer numbers, torch gives most operations to one thread anyway."""
 
@@ -67,17 +62,14 @@ def default_chains(
     return int(min(most, max(least, 2 ** budget.bit_length() // 2)))
 
 
-def default_cores(model: Model, options: Options, every: bool) -> int:
-    """As many as torch may use; unless `every`, only while each has enough numbers to work on."""
-    if not CAN_FORK or cost_class(options.call_seconds) != CHEAP:
-        return 1  # a pool shares out expensive calls, and an emulator must see them all
-    size = model.likelihood.touched or model.likelihood.size or UNKNOWN_SIZE
-    numbers = options.chains * options.temperatures * size
-    most = min(torch.get_num_threads(), joblib.cpu_count(), options.chains // _CHAINS_PER_CORE)
-    return max(1, most if every else min(most, numbers // _NUMBERS_PER_CORE))
+def default_cores(every: bool) -> int:
+    """All that this process may use, or unless `every`, those that `OMP_NUM_THREADS` allows."""
+    return joblib.cpu_count() if every else min(torch.get_num_threads(), joblib.cpu_count())
 
 
-def wants_threads(model: Model, options: Options) -> bool:
-    """Whether a step's tensors may be large enough for torch's threads to help."""
+def wants_torch_threads(model: Model, options: Options) -> bool:
+    """Whether the work is torch's, and its tensors may be large enough for threads to help."""
+    if options.compile is not False and model.family.has_kernels(model):
+        return False
     size = model.likelihood.size
     return size is None or options.chains * options.temperatures * size >= _THREAD_NUMBERS

@@ -99,7 +99,6 @@ class Emulation:
         model = plan.model
         return (
             options.emulate
-            and options.cores == 1
             and cost_class(options.call_seconds) != CHEAP
             and not plan.tabled
             and options.species_order == "rate"

@@ -13,6 +13,7 @@ from samsara_torch.engine.blocks import Batch, BlockResult, run_block
 from samsara_torch.engine.capacity import keep_freed_memory, require_memory, with_room
 from samsara_torch.engine.chains import Chains
 from samsara_torch.engine.clocks import ByRate, InTurn
+from samsara_torch.engine.defaults import wants_torch_threads
 from samsara_torch.engine.emulation import Emulation
 from samsara_torch.engine.evolver import Evolver
 from samsara_torch.engine.faults import explained
@@ -28,7 +29,7 @@ from samsara_torch.model.model import Model
 from samsara_torch.model.placement import place
 from samsara_torch.model.randomness import borrowed
 from samsara_torch.model.society import Society
-from samsara_torch.native import routines
+from samsara_torch.native import routines, threads
 from samsara_torch.proposals.base import Birth, Mutation
 from samsara_torch.proposals.plan import Choice, make_plan
 
@@ -60,7 +61,9 @@ class Ensemble:
         keep_freed_memory()
         self.random = _seeded(options)
         self.compiled: routines.Made | None = None if options.compile is False else {}
+        self.in_torch = False
         with self.own_generator(), explained("setting up"):
+            self.in_torch = wants_torch_threads(model, options)
             plan = make_plan(model, birth, mutation, options.temperatures > 1)
             society = starting_society(model, options.chains * options.temperatures, start)
         rule = RATES[options.rates]()
@@ -119,6 +122,7 @@ class Ensemble:
             limited(),
             torch.inference_mode(),
             routines.using(self.compiled),
+            threads.sharing(self.options.cores, self.in_torch),
         ):
             torch.set_rng_state(self.random["cpu"])
             if device.type == "cuda":

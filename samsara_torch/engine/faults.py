@@ -40,16 +40,15 @@ def explain(
     rows: Iterable[int],
     chains: int,
     cause: BaseException | None,
-    first: int = 0,
 ) -> NoReturn:
     """Raise a `ModelError` for the first of `rows` on which, or next to which, the model fails.
 
-    Row r is reported as chain `first + r % chains`, since a ladder has several rows.
+    Row r is reported as chain `r % chains`, since a ladder has several rows.
     """
     refuse_if_out_of_memory(cause)
     rows = list(rows)
     point = getattr(cause, POINT, None)
-    _stop_if_known(cause, (first + r % chains for r in rows if society.individuals(r) == point))
+    _stop_if_known(cause, (r % chains for r in rows if society.individuals(r) == point))
     parts: dict[str, Callable[[Society], Tensor]] = {"prior": model.log_prior}
     parts["likelihood"] = model.likelihood
     for neighbours in (False, True):
@@ -64,14 +63,14 @@ def explain(
                     except Exception as error:
                         _stop(
                             f"The {part} raised {error!r}",
-                            first + row % chains,
+                            row % chains,
                             case.individuals(0),
                             error,
                         )
                     if not value < math.inf:
                         _stop(
                             f"The log-{part} is {value}",
-                            first + row % chains,
+                            row % chains,
                             case.individuals(0),
                             cause,
                         )
@@ -84,7 +83,7 @@ def explain(
         ) from cause
     raise ModelError(
         f"A birth density or proposal ratio is NaN or infinite, or a Kernel left the posterior's "
-        f"support, in chain {first + rows[0] % chains} at "
+        f"support, in chain {rows[0] % chains} at "
         f"{society.individuals(rows[0])}. "
         "Run samsara_torch.check(model), or check=true, to find the move."
     )

@@ -6,7 +6,7 @@ updates in place, and a block is a run of replays with no visit to the host.
 
 import copy
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import is_dataclass, replace
 from typing import Any, TypeVar
 
@@ -112,10 +112,9 @@ class Replay:
         self.record = cloned(Record(chains.failed, chains.state.society, total, total, total, {}))
         self.graphs: dict[tuple[int, ...], Work] = {}
 
-    def add(self, scheduled: tuple[int, ...], compiled: bool) -> None:
+    def add(self, scheduled: tuple[int, ...]) -> None:
         def work() -> None:
-            # A compiled step has its numbers built in, and a mode would have it compiled again.
-            with nullcontext() if compiled else NumbersOnDevice():
+            with NumbersOnDevice():
                 chains, record = self.step(self.chains, scheduled)
             _assign(self.record, replace(record, removals={}))
             _assign(self.chains, chains)

@@ -19,7 +19,6 @@ from samsara_torch.model.society import Society
 from samsara_torch.model.state import State
 from samsara_torch.modes import laplace, maps
 from samsara_torch.modes.search import SEARCHES, search, with_rows
-from samsara_torch.noise.fit import price
 from samsara_torch.proposals.plan import Plan
 
 _RARELY = 4
@@ -71,8 +70,7 @@ class ModeSearch:
         first, factor = not progress.batches, self.cost_factor
         starts = society if first else self._plain_starts(SEARCHES // factor)
         powers = beta if first else beta.max().repeat(starts.size)
-        max_count, cores = self.options.max_count, self.options.cores
-        found = search(model, starts, powers, max_count, progress.batches, factor, cores)
+        found = search(model, starts, powers, self.options.max_count, progress.batches, factor)
         society = found.starts if first else society
         events, known = found.events, max(1, len(self._significant_modes()))
         if jump is not None:
@@ -159,7 +157,7 @@ class ModeSearch:
         """
         cold, society = (state.beta == state.beta.max()).nonzero()[:, 0], state.society
         model = self.plan.model
-        fit = (state.cache["total"] - price(model, state))[cold]
+        fit = (state.cache["total"] - model.family.price(model, state))[cold]
         priced = [species.name for species in model.likelihood.own_species]
         shortfall, size = 0 * state.beta[cold], 0.0
         for name in (name for name in society if name not in priced):

@@ -52,7 +52,6 @@ class Sampler(Ensemble):
         super().__init__(model, options, birth, mutation, start)
         self.warmup = Warmup(self, options.search and start is None)
         self.generations = 0  # after warm-up
-        self.grown_at = 0  # the generation at which the tensors last changed shape
         self.mark()
 
     def start_over(self) -> None:
@@ -78,14 +77,12 @@ class Sampler(Ensemble):
         options, started = self.options, time.perf_counter()
         random = self.random  # the trials of a faster step must not change the draws
         with self.own_generator():
-            self.stepper.prepare(self.begin, self.generations - self.grown_at)
+            self.stepper.prepare(self.begin)
         self.random = random
         compile_seconds = time.perf_counter() - started
         first = self.warmup.generations + self.generations
         with self.own_generator(), until(deadline):
             result = self.run(range(first, first + options.block), options.thin, tuning=False)
-        if result.grown:
-            self.grown_at = self.generations
         records = result.records
         if options.temperatures > 1:
             pairs = zip(records, result.orders, strict=True)
@@ -106,7 +103,6 @@ class Sampler(Ensemble):
         self._marked = self.state() | {
             "warmup": self.warmup.state(),
             "generations": self.generations,
-            "grown_at": self.grown_at,
         }
 
     def marked(self) -> dict[str, Any]:
@@ -116,7 +112,7 @@ class Sampler(Ensemble):
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
         self.warmup.restore(place(state["warmup"], self.options.device))
-        self.generations, self.grown_at = state["generations"], state["grown_at"]
+        self.generations = state["generations"]
         self.mark()
 
     def findings(self) -> dict[str, Any]:

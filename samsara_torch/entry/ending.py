@@ -4,7 +4,6 @@ import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
 
 from samsara_torch.engine.options import Options
 from samsara_torch.entry.interrupts import Abandoned, Requests
@@ -12,9 +11,10 @@ from samsara_torch.entry.loading import rebuilt_model
 from samsara_torch.model.draws import Draws
 from samsara_torch.model.memory import OutOfMemory, limited
 from samsara_torch.model.model import Model
-from samsara_torch.native import routines
+from samsara_torch.model.randomness import seeded
+from samsara_torch.native import routines, threads
 from samsara_torch.report.dashboard import Dashboard
-from samsara_torch.report.files import prepare_report, write_report
+from samsara_torch.report.files import write_report
 from samsara_torch.report.recent import Recent
 from samsara_torch.results.derived import derive
 from samsara_torch.results.result import Result
@@ -37,7 +37,7 @@ class Ending:
             with requests.bounded("terminate"), limited():
                 if result.draws:
                     self.derive(result.thinned(2000), result)
-                write_report(result, self.full, self.options.cores)
+                write_report(result, self.full)
                 dashboard.finish(result, recent)
         except Abandoned:
             write_report(result, full=False)
@@ -54,18 +54,16 @@ class Ending:
     def derive(self, draws: Draws, result: Result | None = None) -> Tree:
         """Store the reconstructions from `draws`, and what else a finished `result` needs."""
         tree: Tree = {"curves": {}, "occupied": {}}
-        also = dict if result is None else partial(self._with_model, result)
-        with _forgiven(), routines.using(None if self.options.compile is False else {}):
-            tree = derive(self.model, draws, self.options.cores, also)
+        with (
+            routines.using(None if self.options.compile is False else {}),
+            threads.sharing(self.options.cores, in_torch=True),
+        ):
+            if result is not None:
+                with _forgiven(), seeded(0):
+                    tree |= result._with_model(self.full and result.folder is not None)
+            with _forgiven():
+                tree |= derive(self.model, draws)
         self.store.write(DERIVED, tree)
-        return tree
-
-    def _with_model(self, result: Result) -> Tree:
-        plotted, tree = self.full and result.folder is not None, {}
-        with _forgiven():
-            tree = result._with_model(plotted)
-            if plotted:
-                prepare_report(result)
         return tree
 
 

@@ -1,7 +1,7 @@
 """From settings to a job: a model, its moves and the engine's options."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -35,7 +35,7 @@ from samsara_torch.model.counts import DefaultCount
 from samsara_torch.model.memory import limited
 from samsara_torch.model.model import Model
 from samsara_torch.model.society import GLOBALS
-from samsara_torch.noise import walk
+from samsara_torch.native import threads
 from samsara_torch.proposals.base import Birth, Mutation
 from samsara_torch.proposals.plan import Choice
 from samsara_torch.settings import LONGEST_WARMUP, SHORTEST_WARMUP, SPAN
@@ -60,31 +60,11 @@ class Job:
 
     @limited()
     def options(self, ranks: int = 1) -> Options:
-        """The engine's options for a run, with its chains shared among the cores."""
         keep_freed_memory()  # the defaults probe the model with large batches
-        config, options = self.config, engine_options(self.config, self.model, ranks)
-        wanted, begun = config["cores"], _resumed(config)
-        conflicts = {
-            "a GPU": options.device.type != "cpu",
-            "torchrun": ranks > 1,
-            "pool": self.pool is not None,
-            "compile=true": options.compile is True,
-        }
-        conflict = next((name for name, holds in conflicts.items() if holds), None)
-        if isinstance(wanted, int):
-            cores = wanted
-        elif begun:
-            cores = begun.get("cores", 1)
-        else:
-            # Users' moves, and code outside torch, may hold files or generators that a fork shares.
-            safe = self.model.likelihood.traceable and _shipped([self.birth, self.mutation])
-            free = conflict is None and (safe or wanted == "all")
-            cores = default_cores(self.model, options, wanted == "all") if free else 1
-        if cores > 1 and conflict:
-            raise ConfigError(
-                f"A run on cores={cores} cannot use {conflict}. Drop that, or start with cores=1."
-            )
-        return replace(options, cores=min(cores, options.chains))
+        wanted = self.config["cores"]
+        cores = wanted if isinstance(wanted, int) else default_cores(every=wanted == "all")
+        with threads.sharing(1):  # what they find of it must not depend on the cores either
+            return replace(engine_options(self.config, self.model, ranks), cores=cores)
 
     @limited()
     def sampler(self, options: Options) -> Sampler:
@@ -108,11 +88,6 @@ class Job:
             return Claim(
                 reason="The likelihood leaves torch, so a GPU would wait for it at every step. "
                 "device=cuda uses one all the same."
-            )
-        if name == "auto" and walk.owner(self.model):
-            return Claim(
-                reason="Noise that is a sum of parts takes hundreds of steps at a time there, and "
-                "one on a GPU. device=cuda uses one all the same."
             )
         tempered, dtype = config["tempering"]["temperatures"] > 1, getattr(torch, config["dtype"])
         found = why_not_on_device(self.model, self.birth, self.mutation, tempered, device, dtype)
@@ -169,14 +144,6 @@ def make_job(
             "it as a NumpyLikelihood, or share the chains among processes with torchrun."
         )
     return job
-
-
-def _shipped(choice: Any) -> bool:
-    """Whether every move in `choice` is one of the package's that stay in torch."""
-    if isinstance(choice, Mapping | Sequence) and not isinstance(choice, str):
-        return all(map(_shipped, choice.values() if isinstance(choice, Mapping) else choice))
-    ours = type(choice).__module__.startswith("samsara_torch.")
-    return choice is None or (ours and getattr(choice, "traceable", True))
 
 
 def _resumed(config: Config) -> dict[str, Any]:

@@ -23,7 +23,7 @@ _OLDEST_RESUMABLE = 3
 """The first release whose checkpoints the sampler can restore. Raise it when their form changes."""
 _WHOLE_SHARE = 0.1
 """With more of the mutations than this rewriting every individual, a ledger saves nothing."""
-_FREE_OPTIONS = ("compile", "cuda_graphs", "max_count", "warmup_min_if_fast")
+_FREE_OPTIONS = ("compile", "cores", "cuda_graphs", "max_count", "warmup_min_if_fast")
 """The engine's options that may differ on resuming."""
 _NAMED = 5
 """The most differences that a refusal lists."""

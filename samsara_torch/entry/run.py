@@ -12,7 +12,6 @@ import numpy as np
 
 from samsara_torch.diagnostics import verdict
 from samsara_torch.diagnostics.monitor import Monitor
-from samsara_torch.engine.comparison import Disagreement
 from samsara_torch.engine.cost import CHEAP, cost_class
 from samsara_torch.engine.sampler import Block, Sampler
 from samsara_torch.engine.shards import Shards, share
@@ -21,7 +20,7 @@ from samsara_torch.entry.interrupts import REASONS, Abandoned, Requests, stop_re
 from samsara_torch.entry.job import Job
 from samsara_torch.entry.opening import checkpoint_to_resume, describe_run
 from samsara_torch.entry.progress import ProgressBar
-from samsara_torch.errors import ConfigError, ModelError
+from samsara_torch.errors import ConfigError, Disagreement, ModelError
 from samsara_torch.model.calls import Calls
 from samsara_torch.model.memory import limited
 from samsara_torch.parallel.pool import Pool
@@ -91,8 +90,6 @@ class Run:
             self.sampler: Sampler | Shards = (
                 job.sampler(options) if ranks == 1 else Shards(job.sampler(share(options)))
             )
-        if options.cores > 1:
-            self.config = {**self.config, "cores": options.cores}  # as `call_seconds` below
         if cost_class(options.call_seconds) != CHEAP:
             # So that the run's config.yaml repeats it on any machine.
             self.config = {**self.config, "call_seconds": options.call_seconds}

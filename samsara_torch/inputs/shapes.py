@@ -8,6 +8,4 @@ import torch
 
 def broadcast(*shapes: Sequence[int]) -> torch.Size:
     """As `torch.broadcast_shapes`, whose first call spends half a second on importing SymPy."""
-    if torch.compiler.is_compiling():
-        return torch.broadcast_shapes(*shapes)
     return torch.Size(np.broadcast_shapes(*shapes))

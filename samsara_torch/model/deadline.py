@@ -12,8 +12,6 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import NamedTuple
 
-import torch
-
 
 class _Times(NamedTuple):
     deadline: float = math.inf
@@ -58,7 +56,6 @@ def optional() -> Iterator[None]:
 
 
 def give_up_if_late() -> None:
-    if not torch.compiler.is_compiling():
-        times = _times.get()
-        if times.optional and time.monotonic() >= times.deadline + times.grace:
-            raise _Late
+    times = _times.get()
+    if times.optional and time.monotonic() >= times.deadline + times.grace:
+        raise _Late

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from samsara_torch.model.likelihood import Curve, Likelihood
     from samsara_torch.model.model import Model
     from samsara_torch.model.regression import Regression
+    from samsara_torch.model.state import State
     from samsara_torch.proposals.base import Birth, Mutation
 
 
@@ -89,6 +90,25 @@ class Family:
             The B starts, and how many societies were tried; or None for no search.
         """
         return None
+
+    def price(self, model: Model, state: State) -> Tensor | float:
+        """About what the prior charges [C] for the species that the likelihood itself adds.
+
+        Warm-up takes it off the log-likelihood, before it restarts the chains that fit far worse.
+
+        Args:
+            model: The model.
+            state: The chains.
+        """
+        return 0.0
+
+    def has_kernels(self, model: Model) -> bool:
+        """Whether compiled kernels can be expected to do most of the work, and not torch.
+
+        Args:
+            model: The model.
+        """
+        return False
 
     def wants_death_rates(self, model: Model) -> bool:
         """False if the family's own moves change the count, so that `rates=auto` makes no table.

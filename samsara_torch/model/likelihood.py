@@ -238,8 +238,7 @@ class FunctionLikelihood(Likelihood):
         self.cautions = reordered(data)
 
     def __call__(self, society: Society) -> Tensor:
-        if not torch.compiler.is_compiling():
-            calls.count(society.size)
+        calls.count(society.size)
         try:
             value = self.function(society, **self.data)
         except ForwardFailure:

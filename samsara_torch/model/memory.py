@@ -41,8 +41,6 @@ _FRESH = 0.25
 """Seconds for which a measurement serves. It takes a millisecond, and a block may take twenty."""
 
 _lock = threading.RLock()
-_sharers = 1
-"""Among how many processes the free memory is divided; more than one only in a fork."""
 _lowered_at = -math.inf
 _own_limits: list[tuple[int, int]] = []
 """The limit on data that the process came with, once for each `limited` that is open."""
@@ -152,7 +150,7 @@ def _lower_limit(reserve: int = _RESERVE) -> None:
     limit, held = tightest(), _sizes(_PROC / "self/status").get("VmData")
     if limit is None or held is None:
         return
-    spare = max(limit.free - reserve, limit.free / 2, 0) / _sharers
+    spare = max(limit.free - reserve, limit.free / 2, 0)
     wanted = int(held + spare) + _STACKS * (torch.get_num_threads() - 1)
     soft, hard = _own_limit()
     most = math.inf if soft == resource.RLIM_INFINITY else soft
@@ -210,18 +208,6 @@ def limited() -> Iterator[None]:
         raise
     finally:
         _earlier.reset(token)
-
-
-def limit_fork(processes: int) -> None:
-    """Hold a fork, one of `processes` in all, to its share. If it fails, its parent does the work.
-
-    The pages that it copies from its parent escape that limit, so it also asks to be killed first.
-    """
-    global _sharers
-    _sharers *= processes
-    _lower_limit()
-    with suppress(OSError):
-        (_PROC / "self/oom_score_adj").write_text("1000")
 
 
 def refuse_if_out_of_memory(error: BaseException | None) -> None:

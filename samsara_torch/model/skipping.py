@@ -1,6 +1,6 @@
 """Skipping idle chains on the CPU, where looking at a mask costs nothing.
 
-On any other device, and under compilation, nothing may depend on data. The same code then
+On any other device, nothing may depend on data. The same code then
 computes every row and masks the result.
 """
 
@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from samsara_torch.model.society import Population, take
-from samsara_torch.native import routines
+from samsara_torch.native import cuda, routines
 
 T = TypeVar("T")
 
@@ -34,12 +34,13 @@ def fixed_shapes() -> Iterator[None]:
 
 
 def can_skip(x: Tensor) -> bool:
-    return not torch.compiler.is_compiling() and _skipping and x.device.type == "cpu"
+    return _skipping and x.device.type == "cpu"
 
 
 def compiled(x: Tensor, owner: Hashable, make: Callable[[], T | None]) -> T | None:
-    """The `owner`'s work in C, which `make` builds once, if that can serve tensors like `x`."""
-    return routines.once(owner, make) if can_skip(x) and x.dtype == torch.float64 else None
+    """The `owner`'s kernel, which `make` builds once, if that can serve tensors like `x`."""
+    served = x.dtype == torch.float64 and (cuda.library() if x.is_cuda else x.is_cpu)
+    return routines.once(owner, make) if served else None
 
 
 def needed(mask: Tensor) -> Tensor:

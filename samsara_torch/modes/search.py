@@ -18,7 +18,6 @@ from samsara_torch.model.species import Species
 from samsara_torch.model.switches import Switches
 from samsara_torch.modes.climb import climb
 from samsara_torch.modes.landscape import Landscape
-from samsara_torch.parallel.forks import map_parts, split_evenly
 
 SEARCHES = 32
 """Rows that search at a time."""
@@ -66,10 +65,9 @@ def search(
     max_count: int,
     effort: int,
     cost_factor: int = 1,
-    cores: int = 1,
 ) -> Found:
     """The family's search from `society`, if it has one, and then the general one."""
-    own = _family_search(model, society, beta, max_count, cores)
+    own = model.family.search(model, society, beta, max_count)
     starts, events = own or (society, 0)
     first = starts.rows(slice(SEARCHES // cost_factor))
     if any(s.simplex for s in model.species.values()) or not model.family.maps_modes(model):
@@ -86,18 +84,6 @@ def search(
             random_starts = general.random_starts().to(society.device, society.dtype)
             first = Society.concatenated([first, random_starts])
     return Found(starts, first, events + landscape.events, not own)
-
-
-def _family_search(
-    model: Model, society: Society, beta: Tensor, max_count: int, cores: int
-) -> tuple[Society, int] | None:
-    def some(rows: slice) -> tuple[Society, int] | None:
-        return model.family.search(model, society.rows(rows), beta[rows], max_count)
-
-    found = [x for x in map_parts(some, split_evenly(society.size, cores)) if x is not None]
-    if len(found) < 2:
-        return next(iter(found), None)
-    return Society.concatenated([starts for starts, _ in found]), sum(n for _, n in found)
 
 
 class Greedy:

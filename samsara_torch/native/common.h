@@ -1,22 +1,43 @@
-/* What every routine may use: random numbers, and functions that a compiler can vectorise.
+/* What every kernel may use: random numbers, and functions that a compiler can vectorise.
+ *
+ * A kernel is one text, which is built as C for the CPU, and with ON_GPU as CUDA C++. So it keeps to
+ * what the two languages share, with no array of varying length, no recursion and no allocation.
  *
  * The C library's exp, log and sin are calls that stop a loop from being vectorised, unless NaN and
  * infinity are given up. These keep both, and are good to a few units in the last place.
  */
+#define PRAGMA(text) _Pragma(#text)
+
+#ifdef __CUDACC_RTC__
+typedef long long int64_t;
+typedef unsigned long long uint64_t;
+#define NAN __longlong_as_double(0x7ff8000000000000LL)
+#define INFINITY __longlong_as_double(0x7ff0000000000000LL)
+#define restrict __restrict__
+#define INLINE static __forceinline__
+#define NOINLINE static __noinline__
+#define UNROLLED PRAGMA(unroll)
+#define KERNEL extern "C" __global__
+#else
 #include <math.h>
 #include <stdbool.h>
 #include <stdint.h>
-#include <stdlib.h>
 #include <string.h>
-
 #if defined(__FAST_MATH__) || __FINITE_MATH_ONLY__
 #error "fast-math is forced on, and would give wrong results"
 #endif
-
 #define INLINE static inline __attribute__((always_inline))
-#define PRAGMA(text) _Pragma(#text)
+#define NOINLINE static __attribute__((noinline))
+#define UNROLLED PRAGMA(GCC unroll 16)
+#endif
+
+#if ON_GPU
+#define VECTOR
+#define SUMMING(...)
+#else
 #define VECTOR PRAGMA(omp simd)
 #define SUMMING(...) PRAGMA(omp simd reduction(+ : __VA_ARGS__))
+#endif
 #define EACH(i, n) for (int64_t i = 0; i < (n); i++)
 #define PI 3.14159265358979323846
 #define LOG_TURN 1.83787706640934548356 /* log(2 pi) */
@@ -27,6 +48,8 @@ INLINE double smaller(double a, double b) { return a < b ? a : b; }
 INLINE int64_t between(int64_t x, int64_t low, int64_t high) {
     return x < low ? low : x > high ? high : x;
 }
+INLINE void clear(double *x, int64_t n) { EACH(i, n) x[i] = 0; }
+INLINE void copy(double *restrict to, const double *from, int64_t n) { EACH(i, n) to[i] = from[i]; }
 INLINE uint64_t bits_of(double x) { uint64_t b; memcpy(&b, &x, 8); return b; }
 INLINE double from_bits(uint64_t b) { double x; memcpy(&x, &b, 8); return x; }
 
@@ -131,7 +154,8 @@ static int64_t below(const double *x, int64_t n, double value) {
     return low;
 }
 
-/* SplitMix64 (Steele, Lea & Flood 2014). Each row starts at a scrambled place of its own. */
+/* SplitMix64 (Steele, Lea & Flood 2014): a scrambled counter. Each row's count starts from the call's
+ * seed and the row's number, so its draws do not depend on which thread makes them. */
 typedef struct { uint64_t count; } Random;
 
 INLINE uint64_t scrambled(uint64_t z) {
@@ -139,8 +163,9 @@ INLINE uint64_t scrambled(uint64_t z) {
     z = (z ^ z >> 27) * 0x94d049bb133111eb;
     return z ^ z >> 31;
 }
-INLINE Random stream(int64_t seed, int64_t row) {
-    return (Random){scrambled(scrambled(seed) + row)};
+INLINE Random stream(const int64_t *seed, int64_t row) {
+    Random found = {scrambled(scrambled(*seed) + row)};
+    return found;
 }
 
 /* Strictly between 0 and 1. */
@@ -160,17 +185,14 @@ static double normal(Random *random) {
 
 /* Of unit rate, by the method of Marsaglia & Tsang (2000). */
 static double gamma_draw(Random *random, double shape) {
-    if (shape < 1) {
-        double boost = fast_exp(fast_log(uniform(random)) / shape);
-        return larger(gamma_draw(random, shape + 1) * boost, 0x1p-1022);
-    }
-    double d = shape - 1.0 / 3, c = 1 / sqrt(9 * d);
+    double boost = shape < 1 ? fast_exp(fast_log(uniform(random)) / shape) : 1;
+    double d = shape + (shape < 1) - 1.0 / 3, c = 1 / sqrt(9 * d);
     for (;;) {
         double x = normal(random), v = 1 + c * x, u = uniform(random);
         if (v <= 0) continue;
         v = v * v * v;
-        if (u < 1 - 0.0331 * square(x * x)) return d * v;
-        if (!(fast_log(u) >= x * x / 2 + d * (1 - v + fast_log(v)))) return d * v;
+        if (u < 1 - 0.0331 * square(x * x) || !(fast_log(u) >= x * x / 2 + d * (1 - v + fast_log(v))))
+            return d * v * boost < 0x1p-1022 ? 0x1p-1022 : d * v * boost;
     }
 }
 

@@ -22,18 +22,16 @@ _SOURCE = """
 typedef struct {
     int64_t rows, size, n, x_step, out_step;
     const double *k, *parameters, *x;
-    double *out, *sum;
+    double *out, *sums;
 } Given;
 
-int run(const Given *g) {
-    EACH(r, g->rows) {
-        const double *x = g->x + r * g->x_step;
-        along(g->k, g->parameters + r * g->size, x, g->n, g->out + r * g->out_step);
-        double sum = 0, *row = g->out + r * g->out_step;
-        SUMMING(sum) EACH(i, g->out_step) sum += row[i];
-        *g->sum += sum;
-    }
-    return 0;
+static int64_t room(const Given *g) { return 0; }
+
+static void work(const Given *g, int64_t r, double *scratch) {
+    double sum = 0, *row = g->out + r * g->out_step;
+    along(g->k, g->parameters + r * g->size, g->x + r * g->x_step, g->n, row);
+    SUMMING(sum) EACH(i, g->out_step) sum += row[i];
+    g->sums[r] = sum;
 }
 """
 
@@ -75,9 +73,9 @@ class Pointwise:
         batch, n = batch_of(parameters), x.shape[-1]
         given = torch.cat([value.expand(*batch, 1) for value in parameters.values()], 2)
         found = torch.empty((batch[0], batch[1] * self.series, n), dtype=self.dtype)
-        total = torch.zeros(1, dtype=torch.float64)
+        sums = torch.empty(batch, dtype=torch.float64)
         self.routine(
-            sum=total,
+            sums=sums,
             rows=batch[0] * batch[1],
             size=len(parameters),
             n=n,
@@ -88,7 +86,7 @@ class Pointwise:
             x=x.expand(*batch, n) if x.ndim > 1 else x,
             out=torch.view_as_real(found) if found.is_complex() else found,
         )
-        return found, math.isfinite(total)
+        return found, math.isfinite(sums.sum())
 
 
 def batch_of(parameters: Mapping[str, Tensor]) -> tuple[int, ...]:

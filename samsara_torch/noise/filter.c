@@ -8,7 +8,6 @@ typedef struct {
     const double *gaps, *blocks, *diagonal, *scales, *shocks;
     const double *series; /* [R, K, n] */
     double *out, *log_det; /* [R, K, n], [R] */
-    double *scratch;      /* K predictions, and to transpose n points */
 } Given;
 
 INLINE void scatter(double *first, const Lanes *from, const int64_t *rows, int64_t step) {
@@ -37,12 +36,19 @@ static void transpose(const Given *g, const int64_t *rows, const Point *points, 
     }
 }
 
-static void work(const Given *g, const int64_t *rows, double *scratch) {
+/* K predictions, and to transpose n points. */
+static int64_t room(const Given *g) {
+    return (g->count * sizeof(Prediction) + (g->mode == TRANSPOSE) * g->n * sizeof(Point)) / sizeof(Lanes);
+}
+
+static void work(const Given *g, int64_t first, double *scratch) {
+    int64_t rows[WIDTH];
+    EACH(l, WIDTH) rows[l] = between(first + l, 0, g->rows - 1);
     Covariances c = {g->n, g->order, g->gaps, g->blocks, g->diagonal, g->scales, g->shocks};
     Prediction *states = (Prediction *)scratch;
     Point *points = (Point *)(states + g->count);
     Filter f;
-    memset(states, 0, g->count * sizeof *states);
+    clear(scratch, (double *)points - scratch);
     EACH(i, g->n) {
         advance_rows(&f, &c, rows, i);
         Lanes root = f.point.precision, x, expected, innovation;
@@ -58,13 +64,4 @@ static void work(const Given *g, const int64_t *rows, double *scratch) {
     }
     if (g->mode == TRANSPOSE) EACH(k, g->count) transpose(g, rows, points, k);
     add_logs(&f), scatter(g->log_det, &f.log_det, rows, 1);
-}
-
-int run(const Given *g) {
-    for (int64_t first = 0; first < g->rows; first += WIDTH) {
-        int64_t rows[WIDTH];
-        EACH(l, WIDTH) rows[l] = between(first + l, 0, g->rows - 1);
-        work(g, rows, g->scratch);
-    }
-    return 0;
 }

@@ -4,36 +4,38 @@
  * series that scale blocks, and SCALE_OF[t], the one that scales block t or -1; SHOCKS, which is 3 if
  * the last block is a level and a slope that take shocks, and else 0; NUGGET; and WIDTH.
  *
- * One work item is WIDTH rows, which a processor's vector registers take side by side.
+ * One work item is WIDTH rows, which a processor's vector registers take side by side. On a GPU it is one.
  */
 
 #if WIDTH > 1
 typedef double Lanes __attribute__((vector_size(8 * WIDTH), aligned(8)));
 #define LANE(x, l) (x)[l]
+#define ALL(x) ((Lanes){0} + (x))
 #else
 typedef double Lanes;
 #define LANE(x, l) (x)
+#define ALL(x) ((double)(x))
 #endif
-#define ALL(x) ((Lanes){0} + (x))
-#define UNROLLED PRAGMA(GCC unroll 16)
+
+#define HELD (BLOCKS ? BLOCKS : 1) /* since C++ has no empty arrays */
 
 /* One point's column of the factor. A block's state moves there by [[own, cross], [back, own]]. */
 typedef struct {
-    Lanes own[BLOCKS], cross[BLOCKS], back[BLOCKS], scale[BLOCKS], gain[BLOCKS][2];
+    Lanes own[HELD], cross[HELD], back[HELD], scale[HELD], gain[HELD][2];
     Lanes precision; /* of the point's innovation */
 } Point;
 
 typedef struct {
-    Lanes blocks[BLOCKS][4];
-    Lanes known[BLOCKS][BLOCKS][2][2]; /* the states' covariance that earlier points explain */
-    Lanes pull[BLOCKS][2]; /* the last point adds this times its gain, which is left to the next */
+    Lanes blocks[HELD][4];
+    Lanes known[HELD][HELD][2][2]; /* the states' covariance that earlier points explain */
+    Lanes pull[HELD][2]; /* the last point adds this times its gain, which is left to the next */
     Lanes product, log_det;
     double gap; /* that `point` has its transitions for */
     Point point;
 } Filter;
 
 /* What the points so far predict of a series. */
-typedef struct { Lanes of[BLOCKS][2]; } Prediction;
+typedef struct { Lanes of[HELD][2]; } Prediction;
 
 /* Start again, with the `blocks` that `f` holds. */
 static void restart(Filter *f) {
@@ -73,7 +75,7 @@ INLINE void add_logs(Filter *f) {
 INLINE void advance(Filter *f, int64_t i, double gap, const Lanes *variance, const Lanes *scales,
                     const Lanes *shocks) {
     Point *p = &f->point;
-    Lanes pull[BLOCKS + 1][2], total = *variance;
+    Lanes pull[HELD][2], total = *variance;
     if (gap != f->gap) set_transitions(f, gap);
     UNROLLED EACH(t, BLOCKS) {
         p->scale[t] = SCALE_OF[t] < 0 ? ALL(1) : scales[SCALE_OF[t]];

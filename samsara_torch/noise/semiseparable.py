@@ -1,7 +1,8 @@
 """The Cholesky factor L of a diagonal plus damped oscillations, at a cost linear in the points.
 
-The torch code here is the reference, and serves a GPU: it factors a chunk of points densely, and
-hands a small state on to the next. On the CPU, `filter.h` does the same point by point.
+The kernel in `filter.h` goes point by point. The torch code here is its reference, and serves
+derivatives and machines without a compiler: it factors a chunk of points densely, and hands a small
+state on to the next.
 
 Shapes: R rows, K series, n points, T blocks with J = 2 T states, b points in a chunk.
 """
@@ -73,12 +74,13 @@ class Semiseparable(Placeable):
         self.turns, self.scale_of, self.sizes = list(turns), list(scale_of), (scales, shocks)
         self.identity: Hashable = object()  # which its copies share, so that it is compiled once
 
-    def source(self, width: int) -> str:
-        """`filter.h`, for work items of `width` rows."""
+    def source(self, width: int = WIDTH) -> str:
+        """`filter.h`, for work items of `width` rows on the CPU."""
         sizes: dict[str, Any] = {"BLOCKS": len(self.turns)}
         sizes |= dict(zip(("SCALES", "SHOCKS"), self.sizes, strict=True))
-        sizes |= {"NUGGET": NUGGET, "WIDTH": width, "TURNS": self.turns, "SCALE_OF": self.scale_of}
-        return defined(sizes) + text(Path(__file__).with_name("filter.h"))
+        sizes |= {"NUGGET": NUGGET, "TURNS": self.turns, "SCALE_OF": self.scale_of}
+        lanes = f"#define WIDTH (ON_GPU ? 1 : {width})\n"
+        return defined(sizes) + lanes + text(Path(__file__).with_name("filter.h"))
 
     def arguments(self, parameters: Parameters) -> dict[str, Any]:
         """For compiled code, the arrays of the `Covariances` in `filter.h`."""
@@ -86,7 +88,7 @@ class Semiseparable(Placeable):
         return {"order": self.order, "gaps": self.gaps, **own}
 
     def _routine(self) -> Routine | None:
-        return routine(self.source(WIDTH) + text(Path(__file__).with_name("filter.c")))
+        return routine(self.source() + text(Path(__file__).with_name("filter.c")))
 
     def apply(self, mode: int, series: Tensor, parameters: Parameters) -> tuple[Tensor, Tensor]:
         """`series` [R, K, n] multiplied as `mode` says, and each covariance's log determinant."""
@@ -109,11 +111,10 @@ class Semiseparable(Placeable):
     def _in_c(
         self, built: Routine, mode: int, series: Tensor, parameters: Parameters
     ) -> tuple[Tensor, Tensor]:
-        (rows, count, n), states = series.shape, 2 * len(self.turns)
+        rows, count, n = series.shape
         found, log_det = series.new_empty(series.shape), series.new_empty(rows)
-        room = WIDTH * (count * states + (mode == TRANSPOSE) * n * (3 * states + 1))
         given = {"rows": rows, "count": count, "n": n, "mode": mode, **self.arguments(parameters)}
-        built(**given, series=series, out=found, log_det=log_det, scratch=series.new_empty(room))
+        built(**given, series=series, out=found, log_det=log_det)
         return found, log_det
 
     def _checked(

@@ -32,8 +32,9 @@ enum { OUTLIER, CHANGE };
 enum { PLACE, LOG_SIZE, KIND }; /* an individual's numbers, all uniform under the prior */
 
 typedef struct {
-    int64_t seed, chains, n, steps, states, room;
-    const double *k;
+    int64_t rows, n, states, slots; /* a row is a chain */
+    const int64_t *seed;
+    const double *k, *length; /* [1] the number of steps */
 
     const double *x, *gaps, *whites, *basis; /* [n], [n], [n, WHITES], [n, FLAT] */
     const bool *seen;                        /* [n] */
@@ -50,14 +51,14 @@ typedef struct {
     const double *edges;      /* [2, n + 1] of the places that belong to each point */
     const double *weights;    /* [2, n + 1] cumulative, of births there */
     const double *sizes;      /* [2, 2] the bounds of LOG_SIZE */
-    const double *log_counts; /* [2, room + 3] of labelled individuals; -inf beyond the slots */
+    const double *log_counts; /* [2, S + 3] of labelled individuals; -inf beyond the slots */
 
     const bool *chosen, *held;              /* [C] which walk; [C, G + 1] see `NoiseWalk` */
     const double *beta, *residual, *signal; /* [C], [C, n], [C, FOLLOWS, n] */
     double *u;                              /* [C, G] */
-    double *members;                        /* [C, 2, room, 3] the living first */
+    double *members;                        /* [C, 2, S, 3] the living first */
     int64_t *counts;                        /* [C, 2] */
-    double *gain, *scratch;                 /* [C], and zeros */
+    double *gain;                           /* [C] */
 } Given;
 
 typedef struct {
@@ -76,30 +77,30 @@ typedef struct {
     int64_t *marked;          /* [n] each point's mark; 0 is a blank one */
     Mark *marks;
     int64_t used;
-} Work;
+} Scratch;
 
-static Mark *mark_at(Work *work, int64_t point) {
-    if (!work->marked[point]) work->marks[work->marked[point] = ++work->used] = (Mark){0};
-    return work->marks + work->marked[point];
+static Mark *mark_at(Scratch *own, int64_t point) {
+    if (!own->marked[point]) own->marks[own->marked[point] = ++own->used] = own->marks[0];
+    return own->marks + own->marked[point];
 }
 
 INLINE int64_t point_of(const Given *g, const double *outlier) {
     return g->rank[between(outlier[PLACE], 0, g->n - 1)];
 }
 
-static void put_marks(const Given *g, Work *work, const Walker *w, int lane) {
+static void put_marks(const Given *g, Scratch *own, const Walker *w, int lane) {
     EACH(j, w->count[OUTLIER]) {
         const double *one = w->members[OUTLIER][j];
-        Mark *mark = mark_at(work, point_of(g, one));
+        Mark *mark = mark_at(own, point_of(g, one));
         LANE(mark->variance, lane) += square(g->scale * fast_exp(one[LOG_SIZE]));
     }
-    if (SHOCKS) LANE(mark_at(work, 0)->shocks[2], lane) += w->c[FIRST_SLOPE];
+    if (SHOCKS) LANE(mark_at(own, 0)->shocks[2], lane) += w->c[FIRST_SLOPE];
     EACH(j, w->count[CHANGE]) {
         const double *one = w->members[CHANGE][j];
         const int *effects = EFFECTS + 3 * between(one[KIND] + 0.5, 0, KINDS - 1);
         int64_t point = below(g->x, g->n, one[PLACE]);
         if (point == g->n) continue;
-        Mark *mark = mark_at(work, point);
+        Mark *mark = mark_at(own, point);
         double lever = g->x[point] - one[PLACE], bend = effects[1] * w->c[BEND];
         LANE(mark->shocks[0], lane) += effects[0] * w->c[JUMP] + bend * lever * lever;
         LANE(mark->shocks[1], lane) += bend * lever, LANE(mark->shocks[2], lane) += bend;
@@ -109,23 +110,23 @@ static void put_marks(const Given *g, Work *work, const Walker *w, int lane) {
 }
 
 /* The log-likelihoods [WIDTH] of the `walkers`, less a constant. */
-static void evaluate(const Given *g, Work *work, const Walker *walkers, double *found) {
+static void evaluate(const Given *g, Scratch *own, const Walker *walkers, double *found) {
     Filter f;
     Prediction states[FLAT + 1] = {0};
     Lanes whites[WHITES], scales[SCALES + 1], gram[FLAT + 1][FLAT + 1] = {0}, spread = ALL(1);
-    work->used = 0;
+    own->used = 0;
     EACH(l, WIDTH) {
         EACH(v, WHITES) LANE(whites[v], l) = walkers[l].c[v];
         EACH(j, 4 * BLOCKS) LANE(f.blocks[j / 4][j % 4], l) = walkers[l].c[WHITES + j];
-        put_marks(g, work, walkers + l, l);
+        put_marks(g, own, walkers + l, l);
     }
     restart(&f);
     EACH(i, g->n) {
-        const Mark *mark = work->marks + work->marked[i];
-        if (SHOCKS && work->marked[i])
+        const Mark *mark = own->marks + own->marked[i];
+        if (SHOCKS && own->marked[i])
             EACH(l, WIDTH) if (LANE(mark->spread, l)) LANE(spread, l) = LANE(mark->spread, l);
-        work->marked[i] = 0;
-        EACH(j, FOLLOWS) scales[j] = work->signal[i * FOLLOWS + j];
+        own->marked[i] = 0;
+        EACH(j, FOLLOWS) scales[j] = own->signal[i * FOLLOWS + j];
         scales[FOLLOWS] = spread;
         Lanes variance = mark->variance, innovations[FLAT + 1];
         UNROLLED EACH(v, WHITES) {
@@ -137,7 +138,7 @@ static void evaluate(const Given *g, Work *work, const Walker *walkers, double *
         UNROLLED EACH(j, FLAT + 1) {
             Lanes expected;
             predict(&f.point, states + j, &expected);
-            innovations[j] = (j < FLAT ? ALL(g->basis[i * FLAT + j]) : work->residual[i]) - expected;
+            innovations[j] = (j < FLAT ? ALL(g->basis[i * FLAT + j]) : own->residual[i]) - expected;
             correct(&f.point, states + j, innovations + j);
             Lanes weighed = innovations[j] * f.point.precision;
             UNROLLED EACH(q, j + 1) gram[j][q] += weighed * innovations[q];
@@ -241,7 +242,7 @@ typedef struct { const double *edges, *weights, *sizes, *log_counts; double low,
 
 static Prior prior_of(const Given *g, int species) {
     Prior p = {g->edges + species * (g->n + 1), g->weights + species * (g->n + 1), g->sizes + 2 * species};
-    p.log_counts = g->log_counts + species * (g->room + 3);
+    p.log_counts = g->log_counts + species * (g->slots + 3);
     p.low = p.edges[0], p.range = p.edges[g->n] - p.low, p.finest = p.range / g->n / 2;
     return p;
 }
@@ -363,7 +364,7 @@ static double trade_burst(const Given *g, Random *random, Walker *w) {
     if (size < 1 || size > LONGEST || start < 1 || start + size >= g->n) return NAN;
     if (put_burst_last(g, w, start, start + size) != born * size) return NAN;
     others -= born * size;
-    if (others + size > g->room) return NAN;
+    if (others + size > g->slots) return NAN;
     double up = p.log_counts[count + 2] - p.log_counts[count] + fast_log((count + 1) * LONGEST * (others + size));
     up -= q.log_counts[others + size] - q.log_counts[others];
     EACH(j, size) up += fast_log(q.range / (others + 1 + j));
@@ -388,30 +389,36 @@ static void undo(const Given *g, Walker *w, const Walker *before) {
     *w = *before;
 }
 
+/* The series, which mark each point has, and the marks. */
+static int64_t room(const Given *g) {
+    return (2 + FOLLOWS) * g->n + (2 + 2 * WIDTH * g->slots) * sizeof(Mark) / sizeof(Lanes);
+}
+
 /* The whole work of the chains `rows` [size]. Any further lanes repeat the first, and stand still. */
 static void walk(const Given *g, const int64_t *rows, int64_t size, double *scratch) {
-    Work work = {(Lanes *)scratch, (Lanes *)scratch + g->n, (int64_t *)((Lanes *)scratch + (1 + FOLLOWS) * g->n)};
-    work.marks = (Mark *)(work.marked + g->n);
+    Scratch own = {(Lanes *)scratch, (Lanes *)scratch + g->n, (int64_t *)((Lanes *)scratch + (1 + FOLLOWS) * g->n)};
+    own.marks = (Mark *)(own.marked + g->n), memset(own.marks, 0, sizeof(Mark));
+    EACH(i, g->n) own.marked[i] = 0;
     Walker walkers[WIDTH] = {0}, before[WIDTH];
     Random random[WIDTH];
     double now[WIDTH], found[WIDTH], log_ratio[WIDTH];
-    EACH(i, g->n) gather(work.residual + i, g->residual + i, rows, g->n);
+    EACH(i, g->n) gather(own.residual + i, g->residual + i, rows, g->n);
     EACH(i, g->n) EACH(j, FOLLOWS)
-        gather(work.signal + i * FOLLOWS + j, g->signal + j * g->n + i, rows, FOLLOWS * g->n);
+        gather(own.signal + i * FOLLOWS + j, g->signal + j * g->n + i, rows, FOLLOWS * g->n);
     EACH(l, WIDTH) {
         Walker *w = walkers + l;
         random[l] = stream(g->seed, rows[l]), memcpy(w->u, g->u + rows[l] * G, G * sizeof(double));
         coefficients(g->k, w->u, w->c);
         EACH(s, 2) {
-            w->members[s] = (double (*)[3])g->members + (2 * rows[l] + s) * g->room;
+            w->members[s] = (double (*)[3])g->members + (2 * rows[l] + s) * g->slots;
             w->count[s] = g->counts[2 * rows[l] + s];
         }
     }
-    evaluate(g, &work, walkers, now);
+    evaluate(g, &own, walkers, now);
     EACH(l, size) g->gain[rows[l]] -= g->beta[rows[l]] * now[l] + walkers[l].c[LOG_PRIOR];
     /* A step that is refused unseen costs no evaluation, so lanes finish at different times. */
     int64_t left[WIDTH];
-    EACH(l, size) left[l] = g->steps;
+    EACH(l, size) left[l] = ceil(*g->length);
     for (int busy = 1; busy;) {
         busy = 0;
         EACH(l, size) for (log_ratio[l] = NAN; left[l];) {
@@ -428,7 +435,7 @@ static void walk(const Given *g, const int64_t *rows, int64_t size, double *scra
             if (isfinite(log_ratio[l]) && ++busy) break;
             undo(g, walkers + l, before + l), log_ratio[l] = NAN;
         }
-        if (busy) evaluate(g, &work, walkers, found);
+        if (busy) evaluate(g, &own, walkers, found);
         EACH(l, size) if (isfinite(log_ratio[l])) {
             double margin = log_ratio[l] + g->beta[rows[l]] * (found[l] - now[l]);
             if (fast_log(uniform(random + l)) < margin) now[l] = found[l], walkers[l].moved = NULL, walkers[l].shifted = 0;
@@ -442,14 +449,9 @@ static void walk(const Given *g, const int64_t *rows, int64_t size, double *scra
     }
 }
 
-int run(const Given *g) {
+static void work(const Given *g, int64_t first, double *scratch) {
     int64_t rows[WIDTH], size = 0;
-    EACH(number, g->chains) {
-        if (g->chosen[number]) rows[size++] = number;
-        if (size == WIDTH || (size && number == g->chains - 1)) {
-            for (int64_t l = size; l < WIDTH; l++) rows[l] = rows[0];
-            walk(g, rows, size, g->scratch), size = 0;
-        }
-    }
-    return 0;
+    EACH(l, WIDTH) if (first + l < g->rows && g->chosen[first + l]) rows[size++] = first + l;
+    for (int64_t l = size; size && l < WIDTH; l++) rows[l] = rows[0];
+    if (size) walk(g, rows, size, scratch);
 }

@@ -17,6 +17,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from samsara_torch.model.model import Model
+from samsara_torch.model.placement import place
 from samsara_torch.model.skipping import compiled
 from samsara_torch.model.society import GLOBALS, Society, take
 from samsara_torch.model.species import Species
@@ -53,6 +54,8 @@ _GROWTH = 1.2
 """Of that work in each round of warm-up, since slow chains gain most from long events."""
 _MOST_EFFORT = 5.0
 """Caps that growth: longer events would save under a sixth of the time."""
+_TRIAL_STEPS = 50
+"""In the walk on which the two builds are compared. In a long one, rounding would part them."""
 _LARGE = 3.0
 """From this many standard deviations on, a residual is as good a place for an outlier as any."""
 _EVEN = 0.3
@@ -114,7 +117,6 @@ class NoiseWalk(Mutation):
         rate: How often it is tried, relative to the other moves.
     """
 
-    compilable = False
     seldom_accepted = True
     held: Tensor | None = None
     """In a search, what each chain leaves alone, [C, G + 1]: some globals, and last the species."""
@@ -188,6 +190,7 @@ class NoiseWalk(Mutation):
             "quantiles": quantiles.contiguous(),
             "weights": pad(weights.cumsum(1), (1, 0)),
             "shares": states.new_tensor([*needs, len(self.law.names)]).cumsum(0),
+            "unknowns": sum(needs) + len(self.law.names),
             "counts": counts,
         }
 
@@ -232,9 +235,10 @@ class NoiseWalk(Mutation):
         return compiled(state.beta, self, self._build) if suits else None
 
     def _build(self) -> _Built | None:
-        law, shared = self.law, self.shared
-        society = self.model.draw(1, {n: int(n == GLOBALS) for n in self.model.species}, seed=0)
-        example = self._coordinates(society)
+        host = self if self.edges.is_cpu else place(self, "cpu")
+        law, shared = host.law, host.shared
+        society = host.model.draw(1, {n: int(n == GLOBALS) for n in host.model.species}, seed=0)
+        example = host._coordinates(society)
         try:
             with tracing() as tracer:
                 prior = zero = society.new_zeros()
@@ -261,8 +265,8 @@ class NoiseWalk(Mutation):
         sizes["SCALE_OF_WHITE"] = [law.scale_index(scaling) for scaling in law.column_scaling]
         sizes["FOLLOWS"] = 2 * law.follows_signal
         steps = text(Path(__file__).with_name("walk.c"))
-        built = routine(defined(sizes) + law.filter.source(WIDTH) + traced + steps)
-        constants = torch.tensor(tracer.graph.constants, dtype=torch.float64)
+        built = routine(defined(sizes) + law.filter.source() + traced + steps)
+        constants = self.edges.new_tensor(tracer.graph.constants)
         return _Built(built, constants) if built else None
 
     def propose(self, state: State) -> Proposal:
@@ -296,8 +300,8 @@ class NoiseWalk(Mutation):
         moves = moves & (torch.rand_like(u) < torch.rand_like(u[:, :1]))
         return u + _SHORTEST ** torch.rand_like(u[:, :1]).square() * (first - second) * moves
 
-    def _steps(self, chains: int) -> int:
-        law, unknowns = self.law, float(self.tuned["shares"][-1])
+    def _steps(self, chains: int) -> Tensor:
+        law, unknowns = self.law, self.tuned["unknowns"]
         states = 2 * len(law.filter.turns) + 2
         affordable = _EVENT_COST / (
             chains * len(law.x) * states * (states + len(law.basis)) / WIDTH
@@ -305,7 +309,7 @@ class NoiseWalk(Mutation):
         usual = min(
             max(affordable * self.tuned["effort"], _FEWEST_STEPS * unknowns), _MOST_STEPS * unknowns
         )
-        return math.ceil(self.length * float(self.tuned["length"]) * usual)
+        return self.length * usual * self.tuned["length"]
 
     def _walk(self, built: _Built, state: State, u: Tensor, held: Tensor) -> tuple[Society, Tensor]:
         """Walk `u` [C, G] in place. Returns the new individuals, and the compiled target's gain."""
@@ -324,14 +328,14 @@ class NoiseWalk(Mutation):
                 counts[:, i], log_counts[i, : len(allowed)] = population.count, allowed
                 sizes[i] = species.limits[:, 1].log()
         residual, gain = state.cache["residual"], society.new_zeros()
-        marks = 2 + WIDTH * 2 * room
         built.routine(
+            {"length": _TRIAL_STEPS},
             **{key: self.tuned[key] for key in ("archive", "quantiles", "weights", "shares")},
-            chains=society.size,
+            rows=society.size,
             n=len(law.x),
-            steps=self._steps(society.size),
+            length=self._steps(society.size),
             states=_ARCHIVE,
-            room=room,
+            slots=room,
             k=built.constants,
             x=law.filter.x,
             gaps=law.filter.gaps,
@@ -356,15 +360,12 @@ class NoiseWalk(Mutation):
             members=members,
             counts=counts,
             gain=gain,
-            scratch=u.new_zeros(
-                (WIDTH * (1 + 2 * law.follows_signal) + 1) * len(law.x) + 5 * WIDTH * marks
-            ),
         )
         members[..., 1].exp_()
         for i, species in enumerate(self.own):
             if species:
                 old = society[species.name]
-                alive = torch.arange(old.slots) < counts[:, i, None]
+                alive = torch.arange(old.slots, device=u.device) < counts[:, i, None]
                 values = members[:, i, : old.slots, : len(old.names)].contiguous()
                 society = society.replace(species.name, old.like(values, alive))
         return society, gain

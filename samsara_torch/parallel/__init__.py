@@ -1,1 +1,1 @@
-"""Sharing work among processes: pools for users' functions, and forks for chains."""
+"""Pools of worker processes for users' functions."""

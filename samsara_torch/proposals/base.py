@@ -68,9 +68,7 @@ class Move(Placeable):
     seldom_accepted = False
     """True if a very low acceptance rate is no sign of trouble, and deserves no warning."""
     traceable = True
-    """False if the move leaves torch, which rules out compilation and CUDA graphs."""
-    compilable = True
-    """False if it stays in torch, but should not be compiled."""
+    """False if the move leaves torch, which rules out CUDA graphs."""
     listener: Callable[[Society, Tensor, Tensor], None] | None = None
     """Set by the sampler while it trains an emulator. It is shown each batch of proposed
     societies, their log-likelihoods [C], and which of them [C] were evaluated."""

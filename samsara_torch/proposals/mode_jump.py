@@ -74,7 +74,6 @@ class ModeJump(Mutation):
         rate: How often it is tried, relative to the other moves.
     """
 
-    compilable = False  # its tables change shape with what warm-up finds
     seldom_accepted = True
     useful = 0.2
     cost_factor = 1  # warm-up raises it where calls are expensive; see `Landscape`

@@ -37,7 +37,7 @@ class _Wrapper(Mutation):
         move = copy.copy(self.move)
         move.automatic = self.automatic
         self.move = move = move.bind(model, self.species)
-        self.traceable, self.compilable = move.traceable, move.compilable
+        self.traceable = move.traceable
         self.moves_weights, self.moves_discrete = move.moves_weights, move.moves_discrete
         self.seldom_accepted, self.useful = move.seldom_accepted, move.useful
         self.supplants = move.supplants

@@ -84,7 +84,6 @@ class Dashboard:
         self, folder: Path | None, config: dict[str, Any], header: Tree, generation: int
     ) -> None:
         self._file: EventFile | None = None
-        self._cores = header["engine"]["cores"]
         self._thin, self._chains = header["thin"], min(CHAINS, header["chains"])
         self._species = [name for name in header["model"]["species"] if name != GLOBALS]
         self._names = ["log-posterior", *(f"count of {name}" for name in self._species)]
@@ -265,9 +264,8 @@ class Dashboard:
             dpi = 150 if name.startswith("reconstruction") else 75  # worth seeing at full size
             return figures.as_png(figure, dpi)
 
-        contents = figures.drawn([partial(png, name) for name in pictures], self._cores)
-        for name, content in zip(pictures, contents, strict=True):
-            file.image(summary["generations"], f"figures/{name}", content)
+        for name in pictures:
+            file.image(summary["generations"], f"figures/{name}", png(name))
         file.flush()
 
     def _layout(self) -> bytes:

@@ -7,17 +7,14 @@ from __future__ import annotations
 
 import io
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
-from importlib import import_module
 from itertools import combinations
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from samsara_torch.diagnostics.autocorrelation import correlation_length
-from samsara_torch.model.randomness import seeded
-from samsara_torch.parallel.forks import run_jobs
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -83,18 +80,6 @@ def as_png(figure: Figure, dpi: int = 130, comment: str | None = None) -> bytes:
         figure.set_canvas(canvas)
         figure.set_dpi(usual)
     return buffer.getvalue()
-
-
-def load_libraries() -> None:
-    """Import Matplotlib before forking, so that each process need not."""
-    for name in ("matplotlib.figure", "matplotlib.backends.backend_agg"):
-        import_module(name)
-
-
-def drawn(jobs: Sequence[Callable[[], T]], cores: int) -> list[T]:
-    """The results of `jobs`, run on up to `cores` without disturbing the caller's generator."""
-    with seeded(0):
-        return run_jobs(jobs, cores)
 
 
 def legible(name: str, length: int = 40) -> str:

@@ -12,8 +12,9 @@ from typing import TYPE_CHECKING
 
 from samsara_torch.catalog.tabular import write_catalog_csv
 from samsara_torch.model.society import GLOBALS
+from samsara_torch.model.randomness import seeded
 from samsara_torch.report import plots
-from samsara_torch.report.figures import as_png, drawn, load_libraries
+from samsara_torch.report.figures import as_png
 from samsara_torch.report.page import page
 from samsara_torch.results.result import Result
 from samsara_torch.storage.ownership import (
@@ -35,24 +36,17 @@ PARAMETERS = 12
 log = logging.getLogger("samsara_torch")
 
 
-def prepare_report(result: Result) -> None:
-    """Do now what the plots all need, and so cannot be shared among cores with them."""
-    load_libraries()
-    for name in result.catalogued:
-        result.catalog(name)
-
-
-def write_report(result: Result, full: bool = True, cores: int = 1) -> None:
+def write_report(result: Result, full: bool = True) -> None:
     """Write `summary.json`, the page and, if `full`, the catalogue and plots into the folder."""
     if result.folder is None:
         return
     text = json.dumps(result.summary, indent=2, allow_nan=False)
     result._store.publish(SUMMARY, text.encode())
-    pictures = _write_files(result, cores) if full and result.draws else {}
+    pictures = _write_files(result) if full and result.draws else {}
     result._store.publish(PAGE, page(result, result._header, pictures).encode())
 
 
-def _write_files(result: Result, cores: int) -> dict[str, bytes]:
+def _write_files(result: Result) -> dict[str, bytes]:
     """Write the catalogue and the plots, and return the plots by stem."""
     pictures = {}
     if catalogs := [result.catalog(name) for name in result.catalogued]:
@@ -60,9 +54,9 @@ def _write_files(result: Result, cores: int) -> dict[str, bytes]:
             table = Path(scratch, CATALOG)
             write_catalog_csv(catalogs, table, result.converged)
             result._store.publish(CATALOG, table.read_bytes())
-    figures = list(_figures(result))
-    contents = drawn([partial(_drawn, stem, draw) for stem, draw in figures], cores)
-    for (stem, _), content in zip(figures, contents, strict=True):
+    for stem, draw in _figures(result):
+        with seeded(0):
+            content = _drawn(stem, draw)
         if isinstance(content, str):
             log.warning("Could not draw %s: %s", plot_name(stem), content)
         elif content is not None:

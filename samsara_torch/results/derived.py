@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,6 @@ from samsara_torch.model.likelihood import Curve
 from samsara_torch.model.model import Model
 from samsara_torch.model.randomness import seeded
 from samsara_torch.model.society import Society
-from samsara_torch.parallel.forks import run_jobs
 from samsara_torch.storage.trees import Tree
 
 BANDS = {"low_90": 0.05, "low_68": 0.16, "median": 0.5, "high_68": 0.84, "high_90": 0.95}
@@ -77,17 +75,10 @@ def bin_edges(values: np.ndarray, bins: int | np.ndarray, step: int) -> np.ndarr
 
 
 @seeded(0)
-def derive(model: Model, draws: Draws, cores: int = 1, also: Callable[[], Tree] = dict) -> Tree:
-    """Each of the model's curves with its bands, and each mixture's occupied count.
-
-    The entries from `also` are added. It runs in this process while other cores begin on the rest.
-    """
-    curves = model.curves
-    jobs: list[Callable[[], Tree]] = [also]
-    jobs += [partial(_reconstruction, model, draws, curve) for curve in curves.values()]
-    jobs.append(partial(_occupied, model, draws))
-    more, *found, occupied = run_jobs(jobs, cores)
-    return {"curves": dict(zip(curves, found, strict=True)), "occupied": occupied, **more}
+def derive(model: Model, draws: Draws) -> Tree:
+    """Each of the model's curves with its bands, and each mixture's occupied count."""
+    curves = {name: _reconstruction(model, draws, curve) for name, curve in model.curves.items()}
+    return {"curves": curves, "occupied": _occupied(model, draws)}
 
 
 def _reconstruction(model: Model, draws: Draws, curve: Curve) -> Tree:

@@ -25,7 +25,7 @@ from samsara_torch.model.society import GLOBALS, Society
 from samsara_torch.model.species import Species
 from samsara_torch.proposals.base import Birth, Mutation
 from samsara_torch.proposals.births import PriorBirth
-from samsara_torch.proposals.mutations import GaussianMutation
+from samsara_torch.proposals.mutations import GaussianMutation, WeightExchange
 from samsara_torch.proposals.split import SplitMerge
 
 _CHAINS = 64
@@ -36,6 +36,8 @@ _REGROUPING = 0.3
 """The rate of `Regroup` beside `SplitMerge`. A step costs about four of Gibbs on few points."""
 _TELESCOPE = 12.0
 """The rate of `Telescope`. The other moves are needed only for counts that warm-up has not seen."""
+_WEIGHTS = 0.25
+"""The rate of steps of the weights beside the others: they are one parameter among a few."""
 _FEW_POINTS = 50
 """Beyond this many points `Regroup` costs up to twenty Gibbs steps, so its rate falls as 1 / n."""
 _USEFUL_REGROUPING = 0.02
@@ -68,7 +70,7 @@ class Mixtures(Family):
             [Telescope(rate=_TELESCOPE)] if hierarchy_of(model, species) and not tempered else []
         )
         if not has_groups(model, species):
-            return whole
+            return whole and [GaussianMutation(), WeightExchange(_WEIGHTS), *whole]
         gibbs = is_conjugate(model, species) and not tempered
         steps: list[Mutation] = [BlockedGibbs() if gibbs else GaussianMutation(), *whole]
         if species.count.maximum == 1:
@@ -83,8 +85,11 @@ class Mixtures(Family):
         regroup.useful = _USEFUL_REGROUPING
         return [*steps, regroup, *recounts]
 
+    def has_kernels(self, model: Model) -> bool:
+        return any(hierarchy_of(model, species) for species in model.species.values())
+
     def wants_death_rates(self, model: Model) -> bool:
-        return not any(hierarchy_of(model, species) for species in model.species.values())
+        return not self.has_kernels(model)
 
     def search(
         self, model: Model, society: Society, beta: Tensor, max_count: int

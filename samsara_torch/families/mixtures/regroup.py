@@ -31,7 +31,6 @@ class Regroup(Mutation):
     """
 
     seldom_accepted = True  # rightly so, once the clusters are resolved
-    compilable = False  # it is rare, and its loops would unroll
     species: MixtureSpecies
 
     def setup(self) -> None:

@@ -1,7 +1,8 @@
-/* The sweeps of telescope.py, chain by chain, with the living components packed. */
+/* The sweeps that telescope.py describes, with the living components packed. */
 
 typedef struct {
-    int64_t seed, chains, slots, n, sweeps, splits, most, tied, rate_varies;
+    int64_t rows, slots, n, sweeps, splits, most, tied, rate_varies; /* a row is a chain */
+    const int64_t *seed;
     double origin, alpha, centre, kappa, shape, hyper_shape, hyper_rate, level, smallness, blur;
     const double *points;      /* [n], less the origin */
     const double *beta;        /* [C], 1 or next to 0 */
@@ -15,6 +16,8 @@ typedef struct {
 
 typedef struct { double weight, mean, variance; } Component;
 
+static const Component EMPTY = {0, 0, 1};
+
 typedef struct {
     const Given *given;
     Random random;
@@ -23,7 +26,8 @@ typedef struct {
     double rate;
     Component *each;
     double **shares; /* [S + 2] rows of weight * density over exp(top); the last two are spare */
-    double *top, *rest, *work;
+    double *top, *rest, *gains; /* [n] */
+    double (*sums)[3];          /* [S] of the powers of each component's points */
 } Chain;
 
 static void logs_of(const Given *g, Component c, double *restrict logs) {
@@ -55,7 +59,7 @@ static void share_out(Chain *chain) {
 static void sum_others(Chain *chain, int64_t first, int64_t second) {
     int64_t n = chain->given->n;
     double *restrict rest = chain->rest;
-    memset(rest, 0, n * sizeof(double));
+    clear(rest, n);
     EACH(j, chain->count) if (j != first && j != second) {
         const double *own = chain->shares[j];
         VECTOR EACH(i, n) rest[i] += own[i];
@@ -93,9 +97,9 @@ static void split_or_merge(Chain *chain) {
         whole = each[first], share = uniform(random), inner = whole.variance * (1 - apart * apart);
         double distance = apart * sqrt(whole.variance / (share * (1 - share)));
         double sum = inner / (share * ratio + (1 - share) * (1 - ratio));
-        lower = (Component){whole.weight * share, whole.mean - (1 - share) * distance, sum * ratio};
+        lower.weight = whole.weight * share, lower.mean = whole.mean - (1 - share) * distance;
         upper.weight = whole.weight * (1 - share), upper.mean = whole.mean + share * distance;
-        upper.variance = sum * (1 - ratio);
+        lower.variance = sum * ratio, upper.variance = sum * (1 - ratio);
         EACH(j, chain->count)
             if (j != first && each[j].mean > lower.mean && each[j].mean < upper.mean) return;
     } else {
@@ -123,7 +127,7 @@ static void split_or_merge(Chain *chain) {
         sum_others(chain, first, second);
         const double *one = split ? shares[first] : spare[0], *rest = chain->rest;
         const double *a = split ? spare[0] : shares[first], *b = split ? spare[1] : shares[second];
-        double *restrict gains = chain->work;
+        double *restrict gains = chain->gains;
         VECTOR EACH(i, g->n) gains[i] = (a[i] + b[i] + rest[i]) / (one[i] + rest[i]);
         log_split += sum_of_logs(gains, g->n);
     }
@@ -149,7 +153,8 @@ static Component drawn(Chain *chain, Component c, double number, double first, d
     scatter += g->tied * g->kappa * square(shift - centre);
     c.variance = (chain->rate + scatter / 2) / gamma;
     if (g->tied) shift += normal(random) * sqrt(c.variance / sureness);
-    return (Component){gamma_draw(random, g->alpha + number), c.mean + shift, c.variance};
+    c.weight = gamma_draw(random, g->alpha + number), c.mean += shift;
+    return c;
 }
 
 static void birth_or_death(Chain *chain) {
@@ -162,7 +167,7 @@ static void birth_or_death(Chain *chain) {
     Component *each = chain->each;
     double **shares = chain->shares, rest = 0, b = g->smallness + fewer;
     if (born) {
-        each[at] = drawn(chain, (Component){0, 0, 1}, 0, 0, 0);
+        each[at] = drawn(chain, EMPTY, 0, 0, 0);
         each[at].weight = expm1(-fast_log(uniform(random)) / b);
         logs_of(g, each[at], shares[at]), to_shares(chain, shares[at]);
     }
@@ -174,7 +179,7 @@ static void birth_or_death(Chain *chain) {
     if (chain->sees) {
         sum_others(chain, at, -1);
         const double *own = shares[at], *others = chain->rest;
-        double *restrict gains = chain->work;
+        double *restrict gains = chain->gains;
         VECTOR EACH(i, n) gains[i] = 1 + own[i] / others[i];
         log_birth += sum_of_logs(gains, n) + n * log_rest;
     }
@@ -190,7 +195,7 @@ static void birth_or_death(Chain *chain) {
 static void allocate_and_draw(Chain *chain) {
     const Given *g = chain->given;
     int64_t n = g->n, holding = 0, count = chain->count;
-    double sums[count][3], precisions = 0, mass = 0, *restrict left = chain->rest;
+    double (*sums)[3] = chain->sums, precisions = 0, mass = 0, *restrict left = chain->rest;
     sum_others(chain, -1, -1);
     EACH(i, n) left[i] *= uniform(&chain->random);
     for (int64_t j = 0; j < count && chain->sees; j++) {
@@ -215,38 +220,36 @@ static void allocate_and_draw(Chain *chain) {
     EACH(j, count) {
         Component *c = chain->each + j;
         if (j < holding) *c = drawn(chain, *c, sums[j][0], sums[j][1], sums[j][2]);
-        else *c = drawn(chain, (Component){0, 0, 1}, 0, 0, 0);
+        else *c = drawn(chain, EMPTY, 0, 0, 0);
         mass += c->weight;
     }
     EACH(j, count) chain->each[j].weight /= mass;
     chain->count = count;
 }
 
-int run(const Given *g) {
+static int64_t room(const Given *g) { return (g->slots + 5) * g->n + 7 * (g->slots + 2); }
+
+static void work(const Given *g, int64_t c, double *scratch) {
+    if (!g->chosen[c]) return;
     int64_t n = g->n, slots = g->slots;
-    double *room = malloc((slots + 5) * n * sizeof(double)), *shares[slots + 2];
-    if (!room) return 1;
-    Component each[slots];
-    EACH(j, slots + 2) shares[j] = room + (3 + j) * n;
-    EACH(c, g->chains) if (g->chosen[c]) {
-        Chain chain = {g, stream(g->seed, c), g->beta[c] > 0.5, 0, g->rate[c], each, shares};
-        chain.top = room, chain.rest = room + n, chain.work = room + 2 * n;
-        Component *stored = (Component *)g->values + c * slots;
-        bool *alive = g->alive + c * slots;
-        EACH(j, slots) if (alive[j])
-            each[chain.count] = stored[j], each[chain.count++].mean -= g->origin;
-        share_out(&chain);
-        EACH(sweep, g->sweeps) {
-            EACH(step, g->splits) split_or_merge(&chain), birth_or_death(&chain);
-            allocate_and_draw(&chain), share_out(&chain);
-        }
-        EACH(j, slots) alive[j] = j < chain.count;
-        EACH(j, chain.count) stored[j] = each[j], stored[j].mean += g->origin;
-        sum_others(&chain, -1, -1);
-        double total = sum_of_logs(chain.rest, n) - n * LOG_TURN / 2;
-        EACH(i, n) total += chain.top[i];
-        g->rate[c] = chain.rate, g->total[c] = total;
+    Component *each = (Component *)(scratch + (slots + 5) * n);
+    double **shares = (double **)(each + slots + 2);
+    EACH(j, slots + 2) shares[j] = scratch + (3 + j) * n;
+    Chain chain = {g, stream(g->seed, c), g->beta[c] > 0.5, 0, g->rate[c], each, shares};
+    chain.top = scratch, chain.rest = scratch + n, chain.gains = scratch + 2 * n;
+    chain.sums = (double (*)[3])(shares + slots + 2);
+    Component *stored = (Component *)g->values + c * slots;
+    bool *alive = g->alive + c * slots;
+    EACH(j, slots) if (alive[j]) each[chain.count] = stored[j], each[chain.count++].mean -= g->origin;
+    share_out(&chain);
+    EACH(sweep, g->sweeps) {
+        EACH(step, g->splits) split_or_merge(&chain), birth_or_death(&chain);
+        allocate_and_draw(&chain), share_out(&chain);
     }
-    free(room);
-    return 0;
+    EACH(j, slots) alive[j] = j < chain.count;
+    EACH(j, chain.count) stored[j] = each[j], stored[j].mean += g->origin;
+    sum_others(&chain, -1, -1);
+    double total = sum_of_logs(chain.rest, n) - n * LOG_TURN / 2;
+    EACH(i, n) total += chain.top[i];
+    g->rate[c] = chain.rate, g->total[c] = total;
 }

@@ -72,7 +72,6 @@ class LayerDraw(Mutation):
     """
 
     species: Layers
-    compilable = False  # its length follows the count
     seldom_accepted, useful, supplants = True, 0.4, (CellSweep,)
 
     def setup(self) -> None:

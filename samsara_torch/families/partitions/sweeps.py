@@ -38,7 +38,6 @@ class LinearSweep(Mutation):
     """Metropolis-Hastings steps on a partition, the global parameters at its ends included."""
 
     species: Partition
-    compilable = False  # its length follows the count
 
     def setup(self) -> None:
         self.require(

@@ -22,7 +22,8 @@ from samsara_torch.model.model import Model
 from samsara_torch.model.regression import Regression
 from samsara_torch.model.society import GLOBALS, Society
 from samsara_torch.model.species import Species
-from samsara_torch.noise import posterior, walk
+from samsara_torch.model.state import State
+from samsara_torch.noise import fit, posterior, walk
 from samsara_torch.noise.covariance import covariance_of
 from samsara_torch.proposals.base import Birth, Mutation
 from samsara_torch.proposals.learned import LearnedBirth
@@ -95,6 +96,13 @@ class Signals(Family):
     def maps_modes(self, model: Model) -> bool:
         # Separate sources would have too many joint modes, and so would the parts of a noise.
         return not (search.has_side_peaks(model) or _windowed(model) or walk.owner(model))
+
+    def price(self, model: Model, state: State) -> Tensor | float:
+        return fit.price(model, state)
+
+    def has_kernels(self, model: Model) -> bool:
+        terms = (likelihood_of(model).signal_term(species.name) for species in _signals(model))
+        return bool(walk.owner(model)) or any(term.formula.fusable for term in terms)
 
     def wants_death_rates(self, model: Model) -> bool:
         # A block jump makes its own births and deaths.

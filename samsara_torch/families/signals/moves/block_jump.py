@@ -60,7 +60,6 @@ class BlockJump(Mutation):
         rate: How often it is tried, relative to the other moves.
     """
 
-    compilable = False  # its tables change shape with what warm-up finds
     seldom_accepted = True  # rightly so, where the data leave no room for a faint source
     fitter: mixture.MixtureFitter | None = None
 
@@ -121,7 +120,6 @@ class BlockJump(Mutation):
             tuned["effort"] = min(_MOST_EFFORT, _GROWTH * tuned.get("effort", _FIRST_EFFORT))
             share = walker.share(tuned["schedule"], len(values) / societies, state.society.size)
             tuned["usual_length"] = tuned["effort"] * share
-            walker.prepare(tuned, frame)  # once, instead of in each worker process
         self.tuned = tuned
 
     def propose(self, state: State) -> Proposal:
@@ -132,7 +130,7 @@ class BlockJump(Mutation):
         walker = self._walk(state) if "schedule" in self.tuned else None
         if walker is None:
             return self._single_step(state)
-        length = self.length * float(self.tuned["length"])
+        length = self.length * self.tuned["length"]
         new, gain = walker.run(self.tuned, state, self._frame(state), length)
         log_ratio = surrogate.log_ratio(self.species, state, new, gain)
         return Proposal(new, log_ratio, note=log_ratio > -math.inf)

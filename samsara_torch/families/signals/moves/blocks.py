@@ -73,7 +73,7 @@ class Blocks:
             _CELL * float(chart.shape_widths[chart.axis]), (high - self.low) / _MOST_CELLS
         )
         self.runs = max(1, math.ceil((high - self.low) / self.cell) - CELLS + 1)
-        first = torch.arange(self.runs, dtype=torch.float64)
+        first = torch.arange(self.runs).to(chart.extent)
         self.edges = self.low + self.cell * torch.stack([first, first + CELLS], 1)
         self.edges[0, 0], self.edges[-1, 1] = -math.inf, math.inf
         if chart.whole and self.runs > 1:
@@ -104,8 +104,8 @@ class Blocks:
         lag = (lag - variance / each).clamp(min=0)
         centred = (along - CELLS / 2).round().long().clamp(0, self.runs - 1)
         count, crowding = len(values) / societies, _gaps(places, self.chart.axis, society) / _CLOSE
-        own = centred.bincount(minlength=self.runs).to(along.dtype) / societies
-        blends = _BLEND * centred.bincount(1 / (1 + crowding**4), self.runs) / societies
+        own = self._summed(centred, torch.ones_like(along)) / societies
+        blends = _BLEND * self._summed(centred, 1 / (1 + crowding**4)) / societies
         expected = grid["cumulative"][self.cell_ranges(grid)[: self.runs]].diff()[:, 0]
         expected = expected.clamp(max=_UNLIKELY)
         # Several blocks see a source come and go, and the one that is centred on it gets the work.
@@ -127,22 +127,25 @@ class Blocks:
         """The mean, over sources, of their summed squared matches with those of other blocks."""
         population = frame.society[frame.term.name]
         some = max(1, _COMPARED // (population.slots * self.numbers))
-        frame = frame.rows(torch.arange(min(some, len(frame.chain))))
-        slots = torch.arange(population.slots).expand(len(frame.chain), -1)
+        frame = frame.rows(torch.arange(min(some, len(frame.chain))).to(frame.chain))
+        slots = torch.arange(population.slots).to(frame.chain).expand(len(frame.chain), -1)
         along = self.chart.shapes(frame.members(slots))[..., self.chart.axis]
         far = (along[:, None] - along[..., None]).abs() > CELLS * self.cell / 2
         each = torch.nn.functional.normalize(frame.held(slots), dim=2)
         total = ((each @ each.mT).square() * far).sum()
         return float(total / population.count[frame.chain].sum().clamp(min=1))
 
+    def _summed(self, run: Tensor, amount: Tensor) -> Tensor:
+        """The total in each run, of each `amount` [n] in a `run` [n]."""
+        return amount.new_zeros(self.runs).index_add_(0, run, amount)
+
     def _counts(self, cell: Tensor, society: Tensor, societies: int) -> tuple[Tensor, Tensor]:
         """The mean and the variance of the count in each run, from each individual's `cell` [n]."""
-        block = cell.clamp(0, self.runs + CELLS - 2)[:, None] - torch.arange(CELLS)
+        block = cell.clamp(0, self.runs + CELLS - 2)[:, None] - torch.arange(CELLS).to(cell)
         keys = (society[:, None] * self.runs + block)[(block >= 0) & (block < self.runs)]
         keys, counts = keys.unique(return_counts=True)
         mean, squares = (
-            (keys % self.runs).bincount(counts.double() ** power, self.runs) / societies
-            for power in (1, 2)
+            self._summed(keys % self.runs, counts.double() ** power) / societies for power in (1, 2)
         )
         return mean, (squares - mean.square()).clamp(min=0)
 

@@ -32,7 +32,7 @@ INLINE double grid_share(const Block *b, int use) {
 }
 
 /* `use` is 0 in births and deaths, and 1 in jumps. False if there is no proposal. */
-static bool draw_shape(const Block *b, int use, double *shape) {
+NOINLINE bool draw_shape(const Block *b, int use, double *shape) {
     const Given *g = b->g;
     if (uniform(b->random) < grid_share(b, use)) {
         int64_t cell = among(b->random, g->grid, b->cells), bins[2] = {0, BINS};
@@ -69,7 +69,7 @@ static double grid_density(const Block *b, const double *shape) {
     return density * (g->grid[cell + 1] - g->grid[cell]) / total;
 }
 
-static double log_shape_density(const Block *b, int use, const double *shape) {
+NOINLINE double log_shape_density(const Block *b, int use, const double *shape) {
     const Given *g = b->g;
     const double *weights = g->weights + use * (g->components + 1);
     double sum = 0, share = grid_share(b, use);
@@ -89,14 +89,14 @@ static double log_shape_density(const Block *b, int use, const double *shape) {
 }
 
 /* An `offset` [D] between the halves of a split. */
-static void draw_offset(const Block *b, double *offset) {
+NOINLINE void draw_offset(const Block *b, double *offset) {
     double squares = 0;
     EACH(d, D) squares += square(offset[d] = normal(b->random));
     double radius = log_uniform(b->random, NEAREST, FARTHEST) / sqrt(squares);
     EACH(d, D) offset[d] *= radius * b->g->widths[d];
 }
 
-static double log_offset_density(const Given *g, const double *from, const double *to) {
+NOINLINE double log_offset_density(const Given *g, const double *from, const double *to) {
     double squares = 0, volume = SPHERE * fast_log(FARTHEST / NEAREST);
     EACH(d, D) {
         squares += square(shortest(g, d, to[d] - from[d]) / g->widths[d]);

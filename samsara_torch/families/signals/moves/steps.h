@@ -41,7 +41,7 @@ INLINE double *series_at(const Block *b, const Group *group, int s) {
 }
 
 /* Whether `shape` is in the block, and within the bounds of its parameters. */
-static bool inside(const Block *b, const double *shape) {
+NOINLINE bool inside(const Block *b, const double *shape) {
     double unit[L] = {1}, theta[P];
     bool found = shape[AXIS] >= b->edges[0] && shape[AXIS] < b->edges[1];
     individual(b->g->k, shape, unit, theta);
@@ -50,7 +50,7 @@ static bool inside(const Block *b, const double *shape) {
 }
 
 /* The products of the series in place `s` with the data, and with those that are `known`. */
-static void measure(const Block *b, Group *group, int s, const bool *known) {
+NOINLINE void measure(const Block *b, Group *group, int s, const bool *known) {
     const double *own = series_at(b, group, s);
     EACH(l, L) {
         int64_t i = s * L + l, m = b->m;
@@ -63,7 +63,7 @@ static void measure(const Block *b, Group *group, int s, const bool *known) {
 }
 
 /* Evaluate the `moved` individuals, into buffers that neither `one` nor `other` holds. */
-static void evaluate(const Block *b, Group *group, const bool *moved, const Group *one,
+NOINLINE void evaluate(const Block *b, Group *group, const bool *moved, const Group *one,
                      const Group *other) {
     bool known[K];
     EACH(s, K) known[s] = group->alive[s] && !moved[s];
@@ -77,15 +77,8 @@ static void evaluate(const Block *b, Group *group, const bool *moved, const Grou
     }
 }
 
-/* The Gaussian of the coefficients of `count` individuals, in the order of their `places`, and then
- * of any shifts of their shapes. `lower` is its precision's Cholesky factor F, and below that F' mean. */
-typedef struct {
-    int count, size, places[K];
-    double lower[K * (L + D) + 1][K * (L + D)];
-} Gaussian;
-
 /* Those that are marked `last` come last. `slopes` [extra, m] are the signal's, by each shift. */
-static bool factorise(const Block *b, const Group *group, const bool *last, const double *slopes,
+NOINLINE bool factorise(const Block *b, const Group *group, const bool *last, const double *slopes,
                       int extra, Gaussian *f) {
     const Given *g = b->g;
     int index[K * L], own = 0;
@@ -144,26 +137,26 @@ static double lift(double floor, int sign, double *c) {
 
 /* Go between the coefficients and their `white` offsets: to the coefficients if `drawing`. Those of
  * the `drawn` individuals come last, and are lifted over `floor`. Returns the log density of all. */
-static double transport(const Block *b, Group *group, const bool *drawn, double floor, bool drawing,
+NOINLINE double transport(const Block *b, Group *group, const bool *drawn, double floor, bool drawing,
                         double *white) {
-    Gaussian f;
+    Gaussian *f = b->gaussian;
     double x[K * L], log_jacobian = 0;
-    if (!factorise(b, group, drawn, NULL, 0, &f)) return NAN;
-    for (int rank = f.count - 1; rank >= 0; rank--) {
-        double *c = group->c[f.places[rank]], *own = x + rank * L;
-        bool lifted = floor > 0 && drawn[f.places[rank]];
+    if (!factorise(b, group, drawn, NULL, 0, f)) return NAN;
+    for (int rank = f->count - 1; rank >= 0; rank--) {
+        double *c = group->c[f->places[rank]], *own = x + rank * L;
+        bool lifted = floor > 0 && drawn[f->places[rank]];
         if (!drawing) memcpy(own, c, L * sizeof(double));
         if (!drawing && lifted) log_jacobian += lift(floor, -1, own);
         for (int i = rank * L + L - 1; i >= rank * L; i--)
-            if (drawing) x[i] = coloured(&f, i, x, white[i]); else white[i] = whitened(&f, i, x);
+            if (drawing) x[i] = coloured(f, i, x, white[i]); else white[i] = whitened(f, i, x);
         if (drawing && lifted) log_jacobian += lift(floor, 1, own);
         memcpy(drawing ? c : own, drawing ? own : c, L * sizeof(double));
     }
-    return log_gaussian(&f, 0, white) - log_jacobian;
+    return log_gaussian(f, 0, white) - log_jacobian;
 }
 
 /* Set the `fit`, which is the log-likelihood less a constant, and the log target. */
-static void assess(const Block *b, Group *group) {
+NOINLINE void assess(const Block *b, Group *group) {
     const double *c = group->c[0];
     group->fit = 0, group->log_target = b->by_count[group->count];
     EACH(s, K) if (group->alive[s]) {
@@ -187,7 +180,7 @@ typedef struct {
 
 /* The Gaussian of the free shapes' shifts. All but the last iteration move the `group`, whose series
  * then avoid the buffers of `one` and `other`. */
-static bool aim(const Block *b, Group *group, const Refit *refit, const Group *one,
+NOINLINE bool aim(const Block *b, Group *group, const Refit *refit, const Group *one,
                 const Group *other, Gaussian *f) {
     const Given *g = b->g;
     int64_t m = b->m;
@@ -200,7 +193,7 @@ static bool aim(const Block *b, Group *group, const Refit *refit, const Group *o
             if (CORRELATED && !d) series_of(b, group->shape[s], group->shape[s], own);
             memcpy(nudged, group->shape[s], sizeof nudged), nudged[d] += SLOPE_STEP * g->widths[d];
             series_of(b, nudged, group->shape[s], near);
-            memset(slope, 0, m * sizeof(double));
+            clear(slope, m);
             EACH(l, L) {
                 double c = group->c[s][l] * refit->reach / SLOPE_STEP;
                 VECTOR EACH(i, m) slope[i] += c * (near[l * m + i] - own[l * m + i]);
@@ -218,40 +211,40 @@ static bool aim(const Block *b, Group *group, const Refit *refit, const Group *o
     }
 }
 
-/* Draw the free shapes of `new`. Returns their log density, or NaN if the step has failed. */
-static double draw_refit(const Block *b, Group *new, const Refit *refit, const Group *old) {
-    Gaussian f;
+/* Draw the free shapes of `trial`. Returns their log density, or NaN if the step has failed. */
+NOINLINE double draw_refit(const Block *b, Group *trial, const Refit *refit, const Group *old) {
+    Gaussian *f = b->gaussian;
     double x[K * (L + D)], white[K * (L + D)], step[D];
-    if (!aim(b, new, refit, old, old, &f)) return NAN;
-    int first = f.count * L;
-    for (int i = f.size - 1; i >= first; i--) x[i] = coloured(&f, i, x, white[i] = normal(b->random));
+    if (!aim(b, trial, refit, old, old, f)) return NAN;
+    int first = f->count * L;
+    for (int i = f->size - 1; i >= first; i--) x[i] = coloured(f, i, x, white[i] = normal(b->random));
     const double *shift = x + first;
     EACH(s, K) if (refit->free[s]) {
         EACH(d, D) step[d] = *shift++ * refit->reach * b->g->widths[d];
-        if (!displace(b->g, new->shape[s], step, new->shape[s])) return NAN;
-        if (!inside(b, new->shape[s])) return NAN;
+        if (!displace(b->g, trial->shape[s], step, trial->shape[s])) return NAN;
+        if (!inside(b, trial->shape[s])) return NAN;
     }
-    return log_gaussian(&f, first, white);
+    return log_gaussian(f, first, white);
 }
 
 /* The log density with which the reverse step would refit the free shapes back to `old`. */
-static double log_refit_back(const Block *b, const Group *new, const Refit *refit, const Group *old) {
-    Gaussian f;
+NOINLINE double log_refit_back(const Block *b, const Group *trial, const Refit *refit, const Group *old) {
+    Gaussian *f = b->gaussian;
     Group back = *old;
     double x[K * (L + D)], white[K * (L + D)];
     EACH(s, K) if (refit->free[s]) {
-        memcpy(back.shape[s], new->shape[s], sizeof back.shape[s]);
-        memcpy(back.c[s], new->c[s], sizeof back.c[s]), back.buffer[s] = new->buffer[s];
+        memcpy(back.shape[s], trial->shape[s], sizeof back.shape[s]);
+        memcpy(back.c[s], trial->c[s], sizeof back.c[s]), back.buffer[s] = trial->buffer[s];
     }
     EACH(s, K) if (refit->free[s]) measure(b, &back, s, back.alive);
-    if (!aim(b, &back, refit, old, new, &f)) return NAN;
-    int first = f.count * L, i = first;
+    if (!aim(b, &back, refit, old, trial, f)) return NAN;
+    int first = f->count * L, i = first;
     EACH(s, K) if (refit->free[s]) EACH(d, D) {
         double step = shortest(b->g, d, old->shape[s][d] - back.shape[s][d]);
         x[i++] = step / (refit->reach * b->g->widths[d]);
     }
-    for (i = first; i < f.size; i++) white[i] = whitened(&f, i, x);
-    return log_gaussian(&f, first, white);
+    for (i = first; i < f->size; i++) white[i] = whitened(f, i, x);
+    return log_gaussian(f, first, white);
 }
 
 /* The first part of a step. `before` and `after` are the places that it takes, and then fills. */
@@ -278,8 +271,8 @@ static bool choose(const Block *b, const Group *old, Change *change) {
     bool up = uniform(b->random) < 0.5, plain = uniform(b->random) < b->plain;
     int fewer = plain ? 0 : STEPS[row].fewer, more = STEPS[row].more;
     if (plain) more = uniform(b->random) < PAIRS ? 2 : 1;
-    *change = (Change){plain ? REPLACE : STEPS[row].kind, up ? fewer : more, up ? more : fewer};
-    change->plain = plain;
+    Change chosen = {plain ? REPLACE : STEPS[row].kind, up ? fewer : more, up ? more : fewer};
+    *change = chosen, change->plain = plain;
     int count = old->count + change->filled - change->taken;
     if (old->count < change->taken || count > K || b->by_count[count] == -INFINITY) return false;
     EACH(j, change->taken) change->before[j] = pick(b, old, true, j ? change->before[0] : -1);
@@ -289,17 +282,17 @@ static bool choose(const Block *b, const Group *old, Change *change) {
     return true;
 }
 
-/* Make the `change` in `new`. Returns its part of the log ratio, but for a merge's offset. */
-static double apply(const Block *b, const Group *old, Change *change, Group *new) {
+/* Make the `change` in `trial`. Returns its part of the log ratio, but for a merge's offset. */
+NOINLINE double apply(const Block *b, const Group *old, Change *change, Group *trial) {
     const Given *g = b->g;
     Random *random = b->random;
     int first = change->taken ? change->before[0] : change->after[0];
     int second = change->taken > 1 ? change->before[1] : change->after[1];
-    double log_ratio = 0, step[D], pull[D], *one = new->shape[first], *two = new->shape[second];
+    double log_ratio = 0, step[D], pull[D], *one = trial->shape[first], *two = trial->shape[second];
     bool direct = true;
-    new->count += change->filled - change->taken;
-    EACH(j, change->taken) new->alive[change->before[j]] = false;
-    EACH(j, change->filled) new->alive[change->after[j]] = true;
+    trial->count += change->filled - change->taken;
+    EACH(j, change->taken) trial->alive[change->before[j]] = false;
+    EACH(j, change->filled) trial->alive[change->after[j]] = true;
     if (change->kind == REPLACE) {
         int use = change->taken && change->filled;
         EACH(j, change->taken) {
@@ -309,7 +302,7 @@ static double apply(const Block *b, const Group *old, Change *change, Group *new
         }
         EACH(j, change->filled) {
             int s = change->after[j];
-            double *own = new->shape[s];
+            double *own = trial->shape[s];
             if (j && !use) draw_offset(b, step);
             if (!(j && !use ? displace(g, one, step, own) : draw_shape(b, use, own))) return NAN;
             log_ratio -= j && !use ? log_offset_density(g, one, own) : log_shape_density(b, use, own);
@@ -346,86 +339,86 @@ static double apply(const Block *b, const Group *old, Change *change, Group *new
     EACH(d, D) direct &= change->taken > 1 || !g->period[d] || fabs(step[d]) <= g->period[d] / 2;
     EACH(d, D) pull[d] = -share * step[d], step[d] *= 1 - share;
     displace(g, one, pull, one), displace(g, two, step, two);
-    change->moved[first] = share > 0, change->moved[second] = new->alive[second];
+    change->moved[first] = share > 0, change->moved[second] = trial->alive[second];
     if (change->taken == 1) log_ratio -= log_offset_density(g, one, two);
     return direct ? log_ratio : NAN;
 }
 
 /* The individuals that last through the `change`, and lie within `radius` of one that it moves. Their
- * shapes are read from `group`, which is `old` on the way there and `new` on the way back. */
-static void neighbours(const Block *b, const Change *change, const Group *old, const Group *new,
+ * shapes are read from `group`, which is `old` on the way there and `trial` on the way back. */
+NOINLINE void neighbours(const Block *b, const Change *change, const Group *old, const Group *trial,
                        const Group *group, double radius, bool *near) {
     radius *= b->g->widths[AXIS];
     EACH(s, K) {
         near[s] = false;
-        if (!old->alive[s] || !new->alive[s] || change->moved[s]) continue;
+        if (!old->alive[s] || !trial->alive[s] || change->moved[s]) continue;
         double own = group->shape[s][AXIS];
         if (change->kind == REFIT) {
             near[s] = s == change->before[0] || fabs(own - group->shape[change->before[0]][AXIS]) < radius;
             continue;
         }
         EACH(t, K) {
-            bool left = old->alive[t] && (change->moved[t] || !new->alive[t]);
+            bool left = old->alive[t] && (change->moved[t] || !trial->alive[t]);
             near[s] |= left && fabs(own - old->shape[t][AXIS]) < radius;
-            near[s] |= change->moved[t] && fabs(own - new->shape[t][AXIS]) < radius;
+            near[s] |= change->moved[t] && fabs(own - trial->shape[t][AXIS]) < radius;
         }
     }
 }
 
 /* The third part of a step. Returns its part of the log ratio. */
-static double renew(const Block *b, const Change *change, Group *old, Group *new) {
+static double renew(const Block *b, const Change *change, Group *old, Group *trial) {
     /* Renewing only a part of an offset is the preconditioned Crank-Nicolson step. */
     bool small = change->kind == REFIT || change->kind == WALK, half = uniform(b->random) < 0.5;
     double fresh = small && half ? log_uniform(b->random, GENTLEST, 1) : 1;
     double floor = !small && half ? b->g->floor : 0, white[K * L];
-    int lasting = new->count;
+    int lasting = trial->count;
     EACH(s, K) lasting -= change->drawn[s];
     double back = transport(b, old, change->lost, floor, false, white);
     if (back != back) return NAN;
-    for (int i = lasting * L; i < new->count * L; i++)
+    for (int i = lasting * L; i < trial->count * L; i++)
         white[i] = (fresh < 1 ? sqrt(1 - fresh * fresh) * white[i] : 0) + fresh * normal(b->random);
-    return back - transport(b, new, change->drawn, floor, true, white);
+    return back - transport(b, trial, change->drawn, floor, true, white);
 }
 
 /* One Metropolis-Hastings step of `old`, and whether it was accepted. */
-static bool step(const Block *b, Group *old) {
+NOINLINE bool step(const Block *b, Group *old) {
     Random *random = b->random;
     Change change;
     if (!choose(b, old, &change)) return false;
-    Group new = *old;
-    double log_ratio = apply(b, old, &change, &new);
+    Group trial = *old;
+    double log_ratio = apply(b, old, &change, &trial);
     if (!isfinite(log_ratio)) return false;
-    EACH(s, K) if (change.moved[s] && !inside(b, new.shape[s])) return false;
+    EACH(s, K) if (change.moved[s] && !inside(b, trial.shape[s])) return false;
 
     Refit refit = {.iterations = uniform(random) < CAREFUL ? ITERATIONS : 1, .reach = 1};
     if (uniform(random) < DAMPED) refit.iterations = 1, refit.reach = log_uniform(random, SHORTEST, 1);
     double radius = change.plain || uniform(random) < UNFITTED ? 0 : log_uniform(random, NEAR, FAR);
-    neighbours(b, &change, old, &new, old, radius, refit.free);
+    neighbours(b, &change, old, &trial, old, radius, refit.free);
     EACH(s, K) refit.count += refit.free[s];
     /* A split places the child by where the parent was before its refit. */
     bool merges = change.kind == SPLIT && change.taken == 2;
-    const double *parent = change.share > 0 ? old->shape[change.before[0]] : new.shape[change.before[0]];
+    const double *parent = change.share > 0 ? old->shape[change.before[0]] : trial.shape[change.before[0]];
     const double *child = old->shape[change.before[1]];
     if (merges && !refit.free[change.before[0]] && log_offset_density(b->g, parent, child) == -INFINITY)
         return false;
-    evaluate(b, &new, change.moved, old, old);
+    evaluate(b, &trial, change.moved, old, old);
     if (refit.count) {
         bool again[K];
-        if (!((log_ratio -= draw_refit(b, &new, &refit, old)) > -INFINITY)) return false;
-        neighbours(b, &change, old, &new, &new, radius, again);
-        if (memcmp(again, refit.free, sizeof again)) return false;
+        if (!((log_ratio -= draw_refit(b, &trial, &refit, old)) > -INFINITY)) return false;
+        neighbours(b, &change, old, &trial, &trial, radius, again);
+        EACH(s, K) if (again[s] != refit.free[s]) return false;
     }
     if (merges && (log_ratio += log_offset_density(b->g, parent, child)) == -INFINITY) return false;
-    evaluate(b, &new, refit.free, old, old);
+    evaluate(b, &trial, refit.free, old, old);
 
-    if (change.kind != WALK || uniform(random) > KEPT) log_ratio += renew(b, &change, old, &new);
-    EACH(s, K) if (new.alive[s]) individual(b->g->k, new.shape[s], new.c[s], new.theta[s]);
-    assess(b, &new);
+    if (change.kind != WALK || uniform(random) > KEPT) log_ratio += renew(b, &change, old, &trial);
+    EACH(s, K) if (trial.alive[s]) individual(b->g->k, trial.shape[s], trial.c[s], trial.theta[s]);
+    assess(b, &trial);
 
-    double margin = new.log_target - old->log_target + log_ratio - fast_log(uniform(random));
+    double margin = trial.log_target - old->log_target + log_ratio - fast_log(uniform(random));
     if (!(margin > -refit.count * D * SHARPEST)) return false;
-    if (refit.count) margin += log_refit_back(b, &new, &refit, old);
+    if (refit.count) margin += log_refit_back(b, &trial, &refit, old);
     if (!(margin > 0)) return false;
-    *old = new;
+    *old = trial;
     return true;
 }

@@ -31,8 +31,6 @@ class FisherSweep(FisherMutation):
         rate: How often it is tried, relative to the other moves.
     """
 
-    compilable = False  # its loop would unroll once for each slot
-
     def setup(self) -> None:
         surrogate.require_signal(self)
         super().setup()

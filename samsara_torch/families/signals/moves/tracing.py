@@ -12,6 +12,7 @@ from samsara_torch.families.signals.analysis.chart import SignalChart
 from samsara_torch.families.signals.filters.base import typical
 from samsara_torch.families.signals.model.templates import Term
 from samsara_torch.model.model import Model
+from samsara_torch.model.placement import place
 from samsara_torch.model.society import GLOBALS, Society
 from samsara_torch.native.expressions import Real, Untraceable
 from samsara_torch.native.pointwise import LOOP, alike, at_a_point
@@ -31,12 +32,11 @@ typedef struct {
     double *theta, *logs;
 } Given;
 
-int run(const Given *g) {
-    EACH(r, g->rows) {
-        individual(g->k, g->shapes + r * D, g->coefficients + r * L, g->theta + r * P);
-        density(g->k, g->shared + r * g->globals, g->theta + r * P, g->logs + r);
-    }
-    return 0;
+static int64_t room(const Given *g) { return 0; }
+
+static void work(const Given *g, int64_t r, double *scratch) {
+    individual(g->k, g->shapes + r * D, g->coefficients + r * L, g->theta + r * P);
+    density(g->k, g->shared + r * g->globals, g->theta + r * P, g->logs + r);
 }
 """
 """C that evaluates the traced chart and prior."""
@@ -62,7 +62,8 @@ class Traced:
 
     def agrees(self, society: Society) -> bool:
         """Whether the C chart and prior match torch at the individuals of `society`."""
-        chart, population = self.chart, society[self.chart.species.name]
+        chart, society = self.chart, society.to("cpu")
+        population = society[chart.species.name]
         row, slot = population.alive.nonzero().unbind(1)
         values = population.values[row, slot].lerp(chart.species.example, _INWARDS)
         shapes, coefficients = chart.shapes(values), chart.subspace.coefficients(values)
@@ -86,7 +87,9 @@ class Traced:
 
 
 def trace(model: Model, chart: SignalChart, term: Term) -> Traced | None:
-    """The species in C; None if tracing or its check fails."""
+    """The species in C; None if tracing or its check fails. Both are done on the CPU."""
+    if not chart.spread.is_cpu:
+        model, chart, term = place((model, chart, term), "cpu")
     usual = typical(model)
     try:
         with tracing() as tracer:
@@ -150,6 +153,6 @@ def _functions(tracer: Tracer, chart: SignalChart, term: Term, society: Society)
             {"*out": tracer.reals(_density(chart, theta, society))[0]},
         ),
         write(f"units({given} *shape, {along})", series(units), LOOP),
-        write(f"template({given} *theta, {along})", series(theta[None]), LOOP),
+        write(f"waveform({given} *theta, {along})", series(theta[None]), LOOP),
     ]
     return "".join(functions)

@@ -13,7 +13,8 @@ typedef struct {
     bool *alive;
     int64_t *order;
     double *templates; /* [S + K, width + background]: see `render`. The last K are proposed. */
-    double *change, *data, *room;
+    double *change, *data, *room, *raw;
+    Gaussian *gaussian;
 } Chain;
 
 /* The first point of the window of a source with this `shape`, within a range [2] of `points`. */
@@ -25,8 +26,6 @@ static int64_t window_of(const Given *g, const double *shape, const int64_t *poi
 }
 
 #if CORRELATED
-#define BATCH 4 /* series that are whitened side by side */
-
 static void factorise_noise(const Given *g, int64_t number, Noise *noise) {
     Covariances all = {
         g->n, g->noise_order, g->noise_gaps, g->noise_blocks, g->noise_diagonal, g->noise_scales,
@@ -42,21 +41,28 @@ static void factorise_noise(const Given *g, int64_t number, Noise *noise) {
     }
 }
 
-typedef double Batch __attribute__((vector_size(8 * BATCH)));
+/* Series that are whitened side by side. */
+#if ON_GPU
+typedef double Batch;
+#define ENTRY(x, l) (x)
+#else
+typedef double Batch __attribute__((vector_size(32)));
+#define ENTRY(x, l) (x)[l]
+#endif
+#define BATCH ((int)(sizeof(Batch) / sizeof(double)))
 
 /* `Covariance.whiten`, in place, of `count` series that are `step` apart. Each point must wait for
  * the one before, so a whole batch of series takes no longer than one. */
-static __attribute__((noinline)) void decorrelate(const Given *g, const Noise *noise, double *series,
-                                                  int64_t count, int64_t step) {
+NOINLINE void decorrelate(const Given *g, const Noise *noise, double *series, int64_t count, int64_t step) {
     int64_t n = g->n;
     for (int64_t first = 0; !DENSE && first < count; first += BATCH) {
-        Batch state[BLOCKS + 1][2] = {0};
+        Batch state[HELD][2] = {0};
         int64_t size = between(count - first, 0, BATCH);
         EACH(i, n) {
             const Point *p = (Point *)noise->factor + i;
             double *at = series + first * step + g->noise_order[i];
             Batch x;
-            UNROLLED EACH(l, BATCH) x[l] = at[l < size ? l * step : 0];
+            UNROLLED EACH(l, BATCH) ENTRY(x, l) = at[l < size ? l * step : 0];
             UNROLLED EACH(t, BLOCKS) {
                 Batch a = state[t][0], b = state[t][1];
                 state[t][0] = p->own[t] * a + p->cross[t] * b, state[t][1] = p->own[t] * b + p->back[t] * a;
@@ -64,7 +70,7 @@ static __attribute__((noinline)) void decorrelate(const Given *g, const Noise *n
             }
             UNROLLED EACH(t, BLOCKS) state[t][0] += p->gain[t][0] * x, state[t][1] += p->gain[t][1] * x;
             x *= p->precision;
-            UNROLLED EACH(l, BATCH) at[l < size ? l * step : 0] = x[l];
+            UNROLLED EACH(l, BATCH) at[l < size ? l * step : 0] = ENTRY(x, l);
         }
     }
     EACH(l, count) {
@@ -81,38 +87,35 @@ static __attribute__((noinline)) void decorrelate(const Given *g, const Noise *n
     }
 }
 #else
-#define factorise_noise(...) 0
-static void decorrelate(const Given *g, const Noise *noise, double *series, int64_t count, int64_t step) {}
+static void factorise_noise(const Given *g, int64_t number, Noise *noise) {}
+NOINLINE void decorrelate(const Given *g, const Noise *noise, double *series, int64_t count, int64_t step) {}
 #endif
 
 /* Whiten a template that begins at number `start`, in place, but for any correlation. The
- * background's part of it goes to `shares` unless that is NULL. A NaN counts as zero: the accept
- * test in torch will find it. */
-static void whiten(const Given *g, const double *weight, int64_t start, double *restrict series,
+ * background's part of it goes to `shares`. A NaN counts as zero: the accept test in torch will find it. */
+NOINLINE void whiten(const Given *g, const double *weight, int64_t start, double *restrict series,
                    double *shares) {
     int64_t width = PER_POINT * g->window, m = PER_POINT * g->n;
     const double *scale = g->scale + start;
-    double own[g->background + 1];
     if (!g->background) {
         VECTOR EACH(i, width)
             series[i] = series[i] == series[i] ? series[i] * scale[i] * weight[start + i] : 0;
         return;
     }
     VECTOR EACH(i, width) series[i] = series[i] == series[i] ? series[i] * scale[i] : 0;
-    EACH(j, g->background) own[j] = dot(g->follow + j * m, series, width);
+    EACH(j, g->background) shares[j] = dot(g->follow + j * m, series, width);
     EACH(j, g->background) {
-        const double *slope = g->slopes + j * m, share = own[j];
+        const double *slope = g->slopes + j * m, share = shares[j];
         VECTOR EACH(i, width) series[i] -= share * slope[i];
     }
     VECTOR EACH(i, width) series[i] *= weight[start + i];
-    if (shares) memcpy(shares, own, g->background * sizeof(double));
 }
 
-static void series_of(const Block *b, const double *shape, const double *anchor, double *out) {
+NOINLINE void series_of(const Block *b, const double *shape, const double *anchor, double *out) {
     const Given *g = b->g;
     if (b->basis.rank) {
         int64_t q = PER_POINT * b->basis.points, r = b->m;
-        double raw[L * q];
+        double *raw = b->raw;
         units(g->k, b->shared, shape, b->basis.nodes, b->basis.points, raw, q);
         EACH(l, L) for (int64_t first = 0; first < r; first += LANES) {
             double sums[LANES] = {0};
@@ -120,15 +123,15 @@ static void series_of(const Block *b, const double *shape, const double *anchor,
                 const double *row = b->basis.map + j * r + first, x = b->level * raw[l * q + j];
                 VECTOR EACH(i, LANES) sums[i] += x * row[i];
             }
-            memcpy(out + l * r + first, sums, sizeof sums);
+            copy(out + l * r + first, sums, LANES);
         }
         return;
     }
     int64_t first = window_of(g, anchor, b->points);
-    if (g->window < g->n) memset(out, 0, L * b->m * sizeof(double));
+    if (g->window < g->n) clear(out, L * b->m);
     out += PER_POINT * (first - b->points[0]);
     units(g->k, b->shared, shape, g->x + first, g->window, out, b->m);
-    EACH(l, L) whiten(g, b->noise->weight, PER_POINT * first, out + l * b->m, NULL);
+    EACH(l, L) whiten(g, b->noise->weight, PER_POINT * first, out + l * b->m, b->raw);
 }
 
 INLINE double *template_at(const Chain *c, int64_t slot) {
@@ -136,10 +139,10 @@ INLINE double *template_at(const Chain *c, int64_t slot) {
 }
 
 /* The whitened template of an individual, and after it the background's shares. */
-static void render(const Chain *c, const double *shape, const double *theta, const int64_t *points,
+NOINLINE void render(const Chain *c, const double *shape, const double *theta, const int64_t *points,
                    double *out) {
     int64_t first = window_of(c->g, shape, points);
-    template(c->g->k, c->shared, theta, c->g->x + first, c->g->window, out, 0);
+    waveform(c->g->k, c->shared, theta, c->g->x + first, c->g->window, out, 0);
     whiten(c->g, c->noise.weight, PER_POINT * first, out, out + c->width);
     decorrelate(c->g, &c->noise, out, 1, 0);
 }
@@ -164,8 +167,8 @@ static int64_t rank_of(const Chain *c, double value) {
 /* Move entry `from` of the order to `to`. */
 static void reorder(Chain *c, int64_t from, int64_t to) {
     int64_t slot = c->order[from], *order = c->order;
-    if (from < to) memmove(order + from, order + from + 1, (to - from) * sizeof slot);
-    else memmove(order + to + 1, order + to, (from - to) * sizeof slot);
+    for (int64_t i = from; i < to; i++) order[i] = order[i + 1];
+    for (int64_t i = from; i > to; i--) order[i] = order[i - 1];
     order[to] = slot;
 }
 
@@ -183,7 +186,7 @@ static void store(Chain *c, const Group *group, int64_t *slots, int64_t first, i
         memcpy(c->shapes + slot * D, group->shape[s], sizeof group->shape[s]);
         memcpy(c->coefficients + slot * L, group->c[s], sizeof group->c[s]);
         memcpy(c->values + slot * P, group->theta[s], sizeof group->theta[s]);
-        memcpy(template_at(c, slot), template_at(c, c->g->slots + s), size * sizeof(double));
+        copy(template_at(c, slot), template_at(c, c->g->slots + s), size);
         c->alive[slot] = true;
     }
     for (int64_t i = first + 1; i < last; i++) {
@@ -212,15 +215,16 @@ static Block block_at(Chain *c, int64_t index) {
     const Given *g = c->g;
     const int64_t *ranges = g->ranges + 6 * index;
     Block b = {
-        .g = g, .random = &c->random, .shared = c->shared, .noise = &c->noise,
-        .edges = g->edges + 2 * index, .components = ranges, .cells = ranges + 2, .points = ranges + 4,
+        .g = g, .random = &c->random, .shared = c->shared, .edges = g->edges + 2 * index,
+        .noise = &c->noise, .components = ranges, .cells = ranges + 2, .points = ranges + 4,
         .m = PER_POINT * (ranges[5] - ranges[4]), .beta = g->beta[c->number],
         .level = g->level[c->number], .plain = g->plain[index], .data = c->data, .room = c->room,
+        .raw = c->raw, .gaussian = c->gaussian,
     };
     if (g->basis[index] >= 0) {
         const int64_t *at = g->layouts + 5 * g->basis[index];
-        b.basis = (Basis){at[0], at[1], g->bases + at[2], g->nodes + at[3], g->maps + at[4]};
-        b.m = b.basis.rank;
+        Basis basis = {at[0], at[1], g->bases + at[2], g->nodes + at[3], g->maps + at[4]};
+        b.basis = basis, b.m = basis.rank;
     }
     return b;
 }
@@ -232,7 +236,7 @@ static double visit_rate(const Given *g, int64_t index, int64_t count) {
 }
 
 /* A visit that an `individual` brought is made only if the block's count is unusual. */
-static void visit(Chain *c, int64_t index, bool individual) {
+NOINLINE void visit(Chain *c, int64_t index, bool individual) {
     const Given *g = c->g;
     int64_t first = rank_of(c, g->edges[2 * index]), last = rank_of(c, g->edges[2 * index + 1]);
     if (individual && last - first == g->usual[index]) return;
@@ -267,7 +271,7 @@ static void visit(Chain *c, int64_t index, bool individual) {
     }
 
     double *residual = c->residual + PER_POINT * b.points[0], *restrict change = c->change;
-    memset(change, 0, m * sizeof(double));
+    clear(change, m);
     EACH(s, K) if (group.alive[s]) add(c, group.shape[s], template_at(c, slots[s]), 1, b.points, change);
     VECTOR EACH(i, m) b.data[i] = residual[i] + change[i];
     if (b.basis.rank) project(&b.basis, b.data, m, (float *)b.room);
@@ -300,8 +304,19 @@ static void add_shares(const Chain *c, double sign, double *shift) {
         shift[j] += sign * template_at(c, c->order[i])[c->width + j];
 }
 
-/* The whole work of one chain. It shares nothing with another but its `scratch`. */
-static void walk(const Given *g, int64_t number, double *scratch) {
+INLINE int64_t raw_size(const Given *g) { return L * PER_POINT * g->most_nodes + g->background; }
+
+static int64_t room(const Given *g) {
+    int64_t templates = (g->slots + K) * (PER_POINT * g->window + g->background), factor = 0;
+#if CORRELATED
+    factor = g->n * sizeof(Point) / sizeof(double);
+#endif
+    return templates + 2 * g->longest + ROOM(g->longest) + raw_size(g) + sizeof(Gaussian) / 8 + factor;
+}
+
+/* The whole work of one chain. */
+static void work(const Given *g, int64_t number, double *scratch) {
+    if (!g->chosen[number]) return;
     int64_t m = PER_POINT * g->n, cells = number * g->slots, longest = g->longest;
     Chain chain = {
         .g = g, .random = stream(g->seed, number), .number = number, .width = PER_POINT * g->window,
@@ -311,7 +326,8 @@ static void walk(const Given *g, int64_t number, double *scratch) {
         .alive = g->alive + cells, .order = g->order + cells, .templates = scratch,
     }, *c = &chain;
     c->change = template_at(c, g->slots + K), c->data = c->change + longest, c->room = c->data + longest;
-    c->noise.factor = c->room + ROOM(longest), factorise_noise(g, number, &c->noise);
+    c->raw = c->room + ROOM(longest), c->gaussian = (Gaussian *)(c->raw + raw_size(g));
+    c->noise.factor = (double *)(c->gaussian + 1), factorise_noise(g, number, &c->noise);
     int64_t all[2] = {0, g->n};
     EACH(s, g->slots) if (c->alive[s]) {
         render(c, c->shapes + s * D, c->values + s * P, all, template_at(c, s));
@@ -328,7 +344,7 @@ static void walk(const Given *g, int64_t number, double *scratch) {
 
     double scheduled = g->visits[g->blocks], total = scheduled + PER_INDIVIDUAL * CELLS * g->slots;
     int64_t every[2] = {0, g->blocks};
-    EACH(t, g->picks) {
+    EACH(t, (int64_t)ceil(*g->length * total)) {
         if (uniform(&c->random) * total < scheduled) {
             visit(c, among(&c->random, g->visits, every), false);
             continue;
@@ -341,9 +357,4 @@ static void walk(const Given *g, int64_t number, double *scratch) {
         if (index >= 0 && index < g->runs) visit(c, index, true);
     }
     add_shares(c, -1, shift);
-}
-
-int run(const Given *g) {
-    EACH(number, g->chains) if (g->chosen[number]) walk(g, number, g->scratch);
-    return 0;
 }

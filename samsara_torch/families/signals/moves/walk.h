@@ -5,14 +5,15 @@
  *   individual(k, shape, coefficients, theta)
  *   density(k, shared, theta, out)                the log prior of a shape and its coefficients
  *   units(k, shared, shape, x, n, out, step)      the L basis series at n points, `step` apart
- *   template(k, shared, theta, x, n, out, step)   the same for one individual
+ *   waveform(k, shared, theta, x, n, out, step)   the same for one individual
  * and filter.h if the noise is CORRELATED. Then come proposal.h, steps.h and visits.c.
  *
  * Shapes: C chains, S slots, B blocks, G components, T cells of the grid, m whitened numbers.
  */
 
 typedef struct {
-    int64_t seed, chains, slots;
+    int64_t rows, slots; /* a row is a chain */
+    const int64_t *seed;
     const double *k; /* the constants of the traced functions */
 
     /* The data: see `Pointwise`. `weight` is [C, m], or [m] if its step is 0. */
@@ -38,13 +39,15 @@ typedef struct {
     const int64_t *grid_cells, *grid_stride;
 
     /* The blocks: see blocks.py. `visits` [B + 1] is cumulative. */
-    int64_t blocks, runs, picks, longest; /* `longest`: the most numbers in a block */
+    int64_t blocks, runs, longest; /* `longest`: the most numbers in a block */
     double low, cell;
+    const double *length; /* [1] of the walk, as a multiple of `visits` */
     const double *edges, *visits, *plain;
     const int64_t *usual, *steps;
     const int64_t *ranges; /* [B, 3, 2] of each block's components, cells and data points */
 
     /* The reduced bases: see compression.py. A block without one has the `basis` -1. */
+    int64_t most_nodes;
     const int64_t *basis, *layouts;
     const float *bases;
     const double *nodes, *maps;
@@ -58,7 +61,6 @@ typedef struct {
     bool *alive;                           /* [C, S] */
     int64_t *order;                        /* [C, S] the living along AXIS, then the empty slots */
     double *gain, *shift;                  /* [C], [C, background] */
-    double *scratch;                       /* for one chain at a time */
 } Given;
 
 #define PER_POINT (CHANNELS * STRIDE)
@@ -76,6 +78,13 @@ typedef struct {
     const double *nodes, *map;
 } Basis;
 
+/* The Gaussian of the coefficients of `count` individuals, in the order of their `places`, and then
+ * of any shifts of their shapes. `lower` is its precision's Cholesky factor F, and below that F' mean. */
+typedef struct {
+    int count, size, places[K];
+    double lower[K * (L + D) + 1][K * (L + D)];
+} Gaussian;
+
 /* One visit of one chain to one block. Its individuals are to fit `data` [m]. */
 typedef struct {
     const Given *g;
@@ -88,6 +97,8 @@ typedef struct {
     double beta, level, finest, plain;
     double by_count[K + 1]; /* the log target of each number of individuals, but for their own */
     double *data, *room;    /* `room` holds ROOM(m) numbers */
+    double *raw;            /* for a template at a basis's nodes, or for the background's shares */
+    Gaussian *gaussian;     /* too large for the stack of a GPU's thread */
 } Block;
 
 #define ROOM(m) ((3 * K * L + K * D + 2 * L) * (m))
@@ -104,5 +115,5 @@ typedef struct {
 
 /* The basis series [L, m] of `shape`. A window stays where the `anchor` would have it. Correlated
  * noise is left to `decorrelate`, which takes several series at once. */
-static void series_of(const Block *b, const double *shape, const double *anchor, double *out);
-static void decorrelate(const Given *g, const Noise *noise, double *series, int64_t count, int64_t step);
+NOINLINE void series_of(const Block *b, const double *shape, const double *anchor, double *out);
+NOINLINE void decorrelate(const Given *g, const Noise *noise, double *series, int64_t count, int64_t step);

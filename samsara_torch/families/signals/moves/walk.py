@@ -52,6 +52,8 @@ _WHITENING_COST = 30
 """Per point of a template under correlated noise, where each must wait for the one before."""
 _SERIES = 3
 """Evaluations of an individual's basis in a step with a refit."""
+_TRIAL_VISITS = 8
+"""In the walk on which the two builds are compared. In a long one, rounding would part them."""
 _EVEN = 1.01
 """A reduced basis needs noise weights that are uniform to within this ratio."""
 
@@ -93,7 +95,6 @@ class Walk:
         self.points, self.covariance = self._points(data), data.covariance
         self.bases: dict[tuple[int, int], compression.Basis | None] = {}
         self.tables: tuple[object, dict[str, Any]] = None, {}
-        self.scratch = torch.zeros(0, dtype=torch.float64)
 
     def agrees(self, society: Society) -> bool:
         return self.traced.agrees(society)
@@ -102,8 +103,9 @@ class Walk:
         """The range [B, 2] of the data points that each block's templates can touch."""
         edges = self.blocks.edges.exp() if self.logarithmic else self.blocks.edges
         # A point to spare on each side covers any difference in rounding.
-        first = torch.searchsorted(data.x, edges) + torch.tensor([-1, 1]) - data.window // 2
-        return first.clamp(0, len(data.x) - data.window) + torch.tensor([0, data.window])
+        ends = torch.arange(2, device=edges.device)
+        first = torch.searchsorted(data.x, edges) + 2 * ends - 1 - data.window // 2
+        return first.clamp(0, len(data.x) - data.window) + ends * data.window
 
     def compressed(self, frame: Frame, schedule: blocks.Schedule, old: Tensor | None) -> Tensor:
         """For each block [B], the log2 of the SNR that its basis serves, or -1 for no basis."""
@@ -178,7 +180,7 @@ class Walk:
         limits[:, chart.linear] = limits.new_tensor([[-math.inf], [math.inf]])
         lengths = [self.term.width // data.window * int(self.points.diff().max())]
         tables = {
-            "k": self.traced.constants,
+            "k": self.traced.constants.to(data.x.device),
             **{key: getattr(data, key).contiguous() for key in ("x", "scale", "slopes", "follow")},
             "n": len(data.x),
             "window": data.window,
@@ -213,9 +215,10 @@ class Walk:
             **dict(zip(("steps", "plain"), self._steps(schedule, basis < 0), strict=True)),
             "ranges": torch.stack([components, self.blocks.cell_ranges(broad), self.points], 1),
             "basis": basis,
-            **compression.packed(bases),
+            **compression.packed(bases, data.x),
         }
         self.tables, self.used = (schedule, tables), data.used.double()
+        self.trial = {"length": _TRIAL_VISITS / float(schedule["visits"].sum())}
         return tables
 
     def _noise(self, frame: Frame) -> dict[str, Any]:
@@ -231,7 +234,7 @@ class Walk:
         return {f"noise_{key}": x for key, x in arrays.items()}
 
     def run(
-        self, tuned: dict[str, Any], state: State, frame: Frame, length: float
+        self, tuned: dict[str, Any], state: State, frame: Frame, length: Tensor
     ) -> tuple[Society, Tensor]:
         """The societies after `length` times the usual walk, and the surrogate's gains [C]."""
         chart, society, tables = self.chart, state.society, self.prepare(tuned, frame)
@@ -240,26 +243,17 @@ class Walk:
             x.clone(memory_format=torch.contiguous_format)
             for x in (population.values, population.alive)
         )
-        shapes, counts = chart.shapes(values), torch.arange(population.slots + 1)
+        shapes = chart.shapes(values)
+        counts = torch.arange(population.slots + 1, device=society.device)
         weight = self.used if frame.whitening.weight is None else frame.whitening.weight * self.used
         gain, shift = society.new_zeros(), society.new_zeros(tables["background"])
-        series = (
-            3 * _PLACES * len(chart.linear) + _PLACES * len(chart.shape) + 2 * len(chart.linear) + 2
-        )
-        room = (population.slots + _PLACES) * (self.term.width + shift.shape[1]) + series * tables[
-            "longest"
-        ]
-        if self.covariance:  # its factor
-            room += tables["n"] * (6 * len(self.covariance.filter.turns) + 2)
-        picks = float(tables["visits"][-1]) + _PER_INDIVIDUAL * blocks.CELLS * population.slots
-        if len(self.scratch) < room:
-            self.scratch = gain.new_empty(room)
         self.routine(
+            self.trial,
             **tables,
             **self._noise(frame),
-            chains=society.size,
+            rows=society.size,
             slots=population.slots,
-            picks=math.ceil(length * tuned["usual_length"] * picks),
+            length=length * tuned["usual_length"],
             log_counts=table[counts.clamp(max=len(table) - 1)] + (counts + 1).double().lgamma(),
             weight=weight,
             weight_step=weight.shape[-1] * (weight.ndim > 1),
@@ -276,7 +270,6 @@ class Walk:
             order=shapes[..., chart.axis].where(alive, math.inf).argsort(dim=1, stable=True),
             gain=gain,
             shift=shift,
-            scratch=self.scratch,
         )
         new = society.replace(self.term.name, population.like(values, alive))
         return new if tables["integrated"] else frame.shifted(new, shift), gain

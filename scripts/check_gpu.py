@@ -19,7 +19,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext, suppress
@@ -41,9 +41,12 @@ from samsara_torch.entry.api import prepare  # noqa: E402
 EXPERIMENTS = "analytic", "gmm", "galaxy", "sine_lorentzian"
 QUICK_MINUTES = 7.75
 """The rest of the eight is for stopping and reporting."""
+_BLOCKS = 3
+"""Of sampling, in which operations are counted."""
 _WHOLE_RUNS = "tests/gpu/test_whole_runs.py"
 _FIRST = {
     "basics": ["tests/gpu/test_readiness.py"],
+    "kernels": ["tests/gpu/test_kernels.py"],
     "exact_moves": ["tests/proposals/test_exact_moves.py"],
     "right_answers": ["tests/engine/test_right_answers.py"],
     "experiments": [_WHOLE_RUNS, "-k", "each_experiment"],
@@ -188,42 +191,58 @@ class Kernels(TorchDispatchMode):
 
     def __init__(self, state: Any) -> None:
         super().__init__()
-        self.state, self.seen = state, 0
+        self.state, self.seen, self.simulation = state, 0, import_module("simulated_cuda")
 
     def __torch_dispatch__(
         self, function: Any, kinds: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         idle = function.is_view or "empty" in function.__name__
-        self.seen += not (idle or self.state.replaying)
+        given = self.simulation.tensors(args, [])
+        on_host = bool(given) and not any(map(self.simulation.on, given))
+        self.seen += not (idle or on_host or self.state.replaying)
         return function(*args, **(kwargs or {}))
 
 
 def counted(name: str) -> str:
-    """Per generation. Warm-up is taken without the search, and with one round of adapting."""
-    with simulated_cuda() as state:
-        warmup = {"max_generations": 300, "search": False}
+    """The launches and the waits for the host in each phase, but for the search."""
+    with simulated_cuda() as state, Kernels(state) as kernels:
+        totals = defaultdict[str, Counter[str]](Counter)
+
+        def tally() -> Counter[str]:
+            return Counter(
+                syncs=state.syncs, launches=kernels.seen + state.launches + state.replays
+            )
+
+        def counting(phase: str, work: Callable[..., Any]) -> Callable[..., Any]:
+            """What `work` does is taken off the phase that called it."""
+
+            def call(*arguments: Any, **keywords: Any) -> Any:
+                before = tally() - sum(totals.values(), Counter())
+                found = work(*arguments, **keywords)
+                totals[phase] += tally() - sum(totals.values(), Counter()) - before
+                return found
+
+            return call
+
+        warmup = {"max_generations": 400, "search": False}
         job = prepare(name, (), {"device": "cuda", "chains": 4, "warmup": warmup})
-        sampler, totals = job.sampler(job.options()), dict[str, Counter[str]]()
-
-        def count(phase: str, work: Callable[[], object]) -> None:
-            before = Counter(syncs=state.syncs, replays=state.replays)
-            with Kernels(state) as kernels:
-                work()
-            after = Counter(syncs=state.syncs, replays=state.replays, kernels=kernels.seen)
-            totals[phase] = totals.get(phase, Counter()) + (after - before)
-
+        sampler = job.sampler(job.options())
+        sampler.stepper.prepare = counting("capturing", sampler.stepper.prepare)  # type: ignore[method-assign]
+        sampler.warmup._adapt = counting("adapting", sampler.warmup._adapt)  # type: ignore[method-assign]
         while not sampler.warm:
-            count("warm-up", sampler.warm_up)
-        # Graphs are captured in the first block, and again after any in which the tensors grow.
-        while "sampling" not in totals or sampler.generations - sampler.grown_at < 3 * BLOCK:
-            totals.pop("sampling", None)
-            count("sampling", sampler.advance)
-    lines = []
-    for phase, length in (("warm-up", sampler.warmup.generations), ("sampling", BLOCK)):
-        kernels, graphs, syncs = (
-            totals[phase][k] / length for k in ("kernels", "replays", "syncs")
-        )
-        lines.append(f"{phase}: {kernels:.0f} kernels, {graphs:.2f} graphs, {syncs:.2f} syncs")
+            counting("warm-up", sampler.warm_up)()
+        for _ in range(_BLOCKS):
+            counting("sampling", sampler.advance)()
+    lengths = {"warm-up": sampler.warmup.generations, "sampling": _BLOCKS * BLOCK}
+    lines = [
+        f"{phase}: {totals[phase]['launches'] / length:.1f} launches a generation, "
+        f"{totals[phase]['syncs'] * BLOCK / length:.1f} syncs a block"
+        for phase, length in lengths.items()
+    ]
+    lines += [
+        f"{phase}, in all: {totals[phase]['launches']:,} launches, {totals[phase]['syncs']:,} syncs"
+        for phase in ("adapting", "capturing")
+    ]
     return "; ".join(lines)
 
 
@@ -243,7 +262,7 @@ def main() -> bool:
     given = parser.parse_args()
     if given.simulated:
         for name in given.experiments:
-            print(f"{name}, per generation. {counted(name)}", flush=True)
+            print(f"{name}. {counted(name)}", flush=True)
         return True
     if not given.rehearse and not torch.cuda.is_available():
         sys.exit("Torch sees no GPU. Install its CUDA build, or use --simulated or --rehearse.")

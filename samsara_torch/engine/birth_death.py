@@ -3,7 +3,6 @@
 h is the birth density, and A is the ratio that `rates.py` defines. Shapes: C chains, S slots.
 """
 
-import math
 from dataclasses import dataclass
 
 import torch
@@ -71,12 +70,12 @@ class BirthDeath:
         log_a = log_a - attempt.log_birth[:, 0] - attempt.log_weight
         self._decide(chains, attempt, torch.where(attempt.born, self.rule.log_keep(log_a), 0))
 
-    def offer(self, chains: Chains, active: Tensor, recording: bool) -> None:
+    def offer(self, chains: Chains, active: Tensor) -> None:
         """Under constant rates: offer the `active` chains [C] a birth or a random death.
 
         Births follow births until one is refused, and deaths likewise (Gagnon & Doucet 2021). Half
-        of the chains are growing at any state, as with a coin, but the count travels further. If
-        `recording`, it notes in `chains.offers` what warm-up needs to learn a birth density.
+        of the chains are growing at any state, as with a coin, but the count travels further. In
+        warm-up it notes in `chains.offers` what is needed to learn a birth density.
         """
         society, species, name = chains.state.society, self.species, self.name
         population, growing = society[name], chains.growing[name]
@@ -93,11 +92,10 @@ class BirthDeath:
         log_ratio = torch.where(born, arrival - attempt.log_birth[:, 0], removal + log_death[:, 0])
         accepted = self._decide(chains, attempt, log_ratio)
         chains.growing[name] = growing ^ (active & ~accepted)
-        if recording:
+        if name in chains.offers:
             found = torch.where(born, -arrival, removal) - (population.count + born).log()
-            old = chains.offers.get(name, society.new_zeros(population.slots) - math.inf)
             known = torch.where(born, accepted, trial.possible)
-            chains.offers[name] = put(old, trial.edit.slots, found[:, None], known)
+            chains.offers[name] = put(chains.offers[name], trial.edit.slots, found[:, None], known)
 
     def follow(self, chains: Chains, old: Society) -> None:
         """Update the cached log h of the individuals that a mutation has changed since `old`."""

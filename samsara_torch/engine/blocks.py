@@ -8,9 +8,10 @@ from torch import Tensor
 
 from samsara_torch.engine.capacity import with_room
 from samsara_torch.engine.chains import Chains, Record
-from samsara_torch.engine.comparison import compare, require_same
+from samsara_torch.engine.comparison import require_same
 from samsara_torch.engine.evolver import Evolver
-from samsara_torch.engine.faults import explain, explained
+from samsara_torch.engine.faults import explain
+from samsara_torch.engine.graphs import fetched
 from samsara_torch.engine.options import Options
 from samsara_torch.engine.stepper import Stepper
 from samsara_torch.engine.tempering import SWAP_EVERY, Ladder
@@ -31,22 +32,24 @@ class Batch:
     ladder: Ladder
 
     def begin(self, stepper: Stepper) -> Chains:
-        return stepper.evolver.begin(self.society, self.ladder.beta(self.order), self.clock)
+        beta = self.ladder.beta(self.order)
+        return stepper.evolver.begin(self.society, beta, self.clock, stepper.tuning)
 
 
 @dataclass
 class BlockResult:
-    """What a block leaves: the batch after it, and the generations that were kept."""
+    """What a block leaves: the batch after it, and on the CPU the generations that were kept."""
 
     batch: Batch
     records: list[Record] = field(default_factory=list)
     orders: list[Tensor] = field(default_factory=list)
+    fresh: list[Record] = field(default_factory=list)  # after each compiled move's first event
     tally: Any = 0  # [labels, 2] rejections and acceptances
     length: int = 0  # generations that every chain has made
 
 
 def run_block(
-    batch: Batch, stepper: Stepper, options: Options, generations: range, thin: int, tuning: bool
+    batch: Batch, stepper: Stepper, options: Options, generations: range, thin: int
 ) -> BlockResult:
     """Take every chain through `generations`; keep each `thin`-th and its `order`.
 
@@ -57,9 +60,8 @@ def run_block(
     """
     evolver, ladder, result = stepper.evolver, batch.ladder, BlockResult(batch := replace(batch))
     likelihood = evolver.model.likelihood
-    kept: dict[int, tuple[Record, Tensor]] = {}
+    kept, orders = dict[int, Record](), dict[int, Tensor]()
     done = torch.zeros(batch.society.size, dtype=torch.long, device=options.device)
-    # The state after the first event of each compiled move, to be compared with torch.
     fresh: dict[tuple[int, ...], Record] = {}
     begin, length, tempered = 0, len(generations), ladder.size > 1
     while begin < length:
@@ -69,15 +71,13 @@ def run_block(
             for position in range(begin, length):
                 generation = generations[position]
                 scheduled, society = evolver.schedule(generation), chains.state.society
-                if tuning:
-                    cold = chains.state.beta == ladder.tuned["betas"][0]
-                    chains, record = evolver.step(chains, scheduled, cold)
-                else:
-                    chains, record = stepper.step(chains, scheduled)
-                if scheduled not in fresh and _in_c(evolver, scheduled):
-                    fresh[scheduled] = _as_it_stands(evolver, chains, record)
+                chains, record = stepper.step(chains, scheduled)
+                if scheduled not in fresh and _is_compiled(evolver, scheduled):
+                    fresh[scheduled] = stepper.keep(_as_it_stands(evolver, chains, record))
                 if position % thin == 0:
-                    kept[position] = _merged(stepper.keep(record), batch.order, kept.get(position))
+                    new = stepper.keep(record), batch.order
+                    old = (kept[position], orders[position]) if position in kept else None
+                    kept[position], orders[position] = _merged(*new, old)
                     if tempered:
                         ladder.observe(record, batch.order)
                 if tempered and generation % SWAP_EVERY == 0:
@@ -95,30 +95,32 @@ def run_block(
             society = error.society if isinstance(error, Fault) else society
             explain(evolver.model, society, range(society.size), ladder.chains, cause)
         batch.society, batch.clock = stepper.keep(chains.state.society), stepper.keep(chains.clock)
-        done, result.tally = chains.lag + length, result.tally + chains.tally
-        if chains.failed.any():
+        done = chains.lag + length
+        ends = {"done": done, "failed": chains.failed, "tally": chains.tally}
+        seen: Any = fetched({"kept": kept, "orders": orders, "fresh": fresh, **ends})
+        result.tally = result.tally + seen["tally"]
+        if seen["failed"].any():
             rows = chains.failed.nonzero().flatten().tolist()
             held = chains.state.cache["total"]
             if routines.in_use() and len(odd := (~held.isfinite()).nonzero()[:, 0]):
                 # If torch finds nothing wrong there, the fault is the compiled code's.
                 require_same(likelihood, batch.society.rows(odd), held[odd])
             explain(evolver.model, batch.society, rows, ladder.chains, None)
-        if (begin := int(done.min())) < length:
+        if (begin := int(seen["done"].min())) < length:
             society = batch.society
             peaks = {name: int(society[name].count.max()) for name in evolver.births}
             full = {name: peak for name, peak in peaks.items() if peak == society[name].slots}
             batch.society = with_room(evolver.model, society, full, options)
             stepper.reset()
-    result.records, result.orders = map(list, zip(*kept.values(), strict=True))
+    result.records, result.orders, result.fresh = (
+        list(seen[key].values()) for key in ("kept", "orders", "fresh")
+    )
     result.tally[:, 0] -= result.tally[:, 1]
     result.length = length
-    if routines.in_use():
-        with explained("comparing compiled code with torch"):
-            compare(likelihood, result.records, list(fresh.values()))
     return result
 
 
-def _in_c(evolver: Evolver, scheduled: tuple[int, ...]) -> bool:
+def _is_compiled(evolver: Evolver, scheduled: tuple[int, ...]) -> bool:
     compiled = routines.in_use()
     return any(evolver.moves[i] in compiled for i in scheduled)
 
@@ -127,7 +129,7 @@ def _as_it_stands(evolver: Evolver, chains: Chains, record: Record) -> Record:
     """The state after a step. The next one may compute its log-likelihood again in torch."""
     state = chains.state
     total = evolver.model.likelihood.refresh_total(state.society, state.cache)["total"]
-    return replace(record, society=state.society, log_likelihood=total)
+    return replace(record, society=state.society, log_likelihood=total, removals={})
 
 
 def _merged(

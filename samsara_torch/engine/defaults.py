@@ -9,6 +9,7 @@ from samsara_torch.engine.cost import CHEAP, EXPENSIVE, cost_class
 from samsara_torch.engine.options import Options
 from samsara_torch.model.likelihood import UNKNOWN_SIZE, IndependentLikelihood, is_plain
 from samsara_torch.model.model import Model
+from samsara_torch.native import cuda
 
 # "Numbers" are those that the likelihood computes for one individual, summed over all chains.
 _NUMBERS = {"cpu": 2**12, "cuda": 2**17}
@@ -23,6 +24,14 @@ FEWEST_LADDERS = 8
 """The fewest that R-hat can work with, for chains that cost most, such as whole ladders."""
 _FOR_EXPENSIVE_CALLS = 16
 """Each chain must be warmed up, but fewer would not keep two workers evenly busy."""
+_ESS_PER_CHAIN = 50
+"""About what each chain needs, before all of a run's quantities pass R-hat."""
+_USUAL_SLOTS = 32
+"""Assumed for the memory of a chain, before its count is known."""
+_MEMORY_PARTS = 8
+"""The chains' caches get one part in this many of a GPU's memory. Steps and graphs hold copies."""
+_CORES_TO_BEAT = 4
+"""A GPU must promise to outdo this many cores, since compiling for it takes seconds."""
 _LONG = 2000
 """The likelihood's `size` beyond which a step's fixed cost no longer matters."""
 _VERY_LONG = 2**16
@@ -43,8 +52,17 @@ def default_rates(model: Model) -> str:
     return "varying" if pays else "constant"
 
 
+def useful_chains(target_ess: float | None) -> float:
+    """With more chains than this, a run has its `target_ess` long before they pass R-hat."""
+    return (target_ess or math.inf) / _ESS_PER_CHAIN
+
+
 def default_chains(
-    model: Model, device: torch.device, temperatures: int, call_seconds: float = CHEAP
+    model: Model,
+    device: torch.device,
+    temperatures: int,
+    call_seconds: float = CHEAP,
+    target_ess: float | None = None,
 ) -> int:
     """Enough chains to hide the fixed cost of a step, and few enough to keep warm-up short."""
     likelihood = model.likelihood
@@ -53,13 +71,39 @@ def default_chains(
         return _FOR_EXPENSIVE_CALLS if cost == EXPENSIVE and temperatures == 1 else FEWEST_LADDERS
     if size > _VERY_LONG and kind == "cpu":
         return FEWEST_LADDERS
+    if kind == "cuda" and model.family.has_kernels(model):
+        return _filling(model, device, temperatures, target_ess)
     least, most = model.family.chain_range(model)
     least = max(_FEWEST_CHAINS, least)
     most = min(_MOST_CHAINS[kind], most if kind == "cpu" else math.inf)
     if temperatures > 1 or size > _LONG:
-        least = FEWEST_LADDERS if temperatures > 1 else _FEWEST_ON_LONG_DATA
+        few = temperatures > 1 or useful_chains(target_ess) <= FEWEST_LADDERS
+        least = FEWEST_LADDERS if few else _FEWEST_ON_LONG_DATA
     budget = max(1, _NUMBERS[kind] // (size * temperatures))
     return int(min(most, max(least, 2 ** budget.bit_length() // 2)))
+
+
+def _filling(model: Model, device: torch.device, temperatures: int, target: float | None) -> int:
+    """The chains that fill a GPU, as far as they fit and the `target` ESS needs them."""
+    card = torch.cuda.get_device_properties(device)
+    numbers = model.likelihood.numbers_per_chain(_USUAL_SLOTS)
+    fitting = card.total_memory // (_MEMORY_PARTS * 8 * numbers)
+    rows = min(card.multi_processor_count * cuda.THREADS_PER_PROCESSOR, fitting) // temperatures
+    wanted = min(rows, max(useful_chains(target), card.multi_processor_count))
+    return max(FEWEST_LADDERS, 2 ** int(wanted).bit_length() // 2)
+
+
+def why_not_worth_a_gpu(
+    model: Model, chains: int | None, target: float | None, cores: int
+) -> str | None:
+    """Why a run of these `chains`, or of the default, would reach its `target` ESS no sooner."""
+    rows, size = chains or max(useful_chains(target), _FEWEST_CHAINS), model.likelihood.size
+    if not model.family.has_kernels(model):
+        small = size is not None and rows * size < _NUMBERS["cuda"]
+        return "The problem is too small to gain from a GPU." if small else None
+    if rows < cuda.SLOWER * max(cores, _CORES_TO_BEAT):
+        return "A GPU gives each chain one slow thread, so it pays only for a large run.target_ess."
+    return None if cuda.library() else cuda.MISSING
 
 
 def default_cores(every: bool) -> int:

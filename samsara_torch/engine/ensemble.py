@@ -13,10 +13,12 @@ from samsara_torch.engine.blocks import Batch, BlockResult, run_block
 from samsara_torch.engine.capacity import keep_freed_memory, require_memory, with_room
 from samsara_torch.engine.chains import Chains
 from samsara_torch.engine.clocks import ByRate, InTurn
+from samsara_torch.engine.comparison import compare
 from samsara_torch.engine.defaults import wants_torch_threads
 from samsara_torch.engine.emulation import Emulation
 from samsara_torch.engine.evolver import Evolver
 from samsara_torch.engine.faults import explained
+from samsara_torch.engine.graphs import tuned_copy
 from samsara_torch.engine.numerics import pinned, unvalidated
 from samsara_torch.engine.options import Options
 from samsara_torch.engine.precision import require_precision
@@ -76,8 +78,8 @@ class Ensemble:
         takes_turns = options.species_order == "turn"
         clock = InTurn(len(model.species), options.span) if takes_turns else ByRate()
         self.evolver = self.evolver_class(self.plan, rule, clock, options.temperatures)
-        self.set_rates(self.evolver.schedule.rates)
         self._arrange(options)
+        self.set_rates(self.evolver.schedule.rates)
         self.society = society.to(options.device, options.dtype)
         self.fit_slots()
         self.scored: dict[str, Any] | None = None
@@ -104,12 +106,14 @@ class Ensemble:
         self.evolver.schedule.set_rates(
             self.emulation.completed(rates) if self.emulation else rates
         )
+        self.stepper.reset()
 
     def fit_slots(self, peaks: dict[str, int] | None = None) -> None:
         """Resize the society for its present counts, for `peaks`, and for what the moves need."""
         society = self.society
         most = {n: max((peaks or {}).get(n, 0), int(society[n].count.max())) for n in society}
         self.society = with_room(self.model, society, most, self.options, self.plan.room())
+        self.stepper.reset()
 
     @contextmanager
     def own_generator(self) -> Iterator[None]:
@@ -122,7 +126,7 @@ class Ensemble:
             limited(),
             torch.inference_mode(),
             routines.using(self.compiled),
-            threads.sharing(self.options.cores, self.in_torch),
+            threads.sharing(self.options.cores if device.type == "cpu" else 1, self.in_torch),
         ):
             torch.set_rng_state(self.random["cpu"])
             if device.type == "cuda":
@@ -145,7 +149,11 @@ class Ensemble:
 
     def run(self, generations: range, thin: int, tuning: bool) -> BlockResult:
         """One block, of which each `thin`-th generation is kept."""
-        result = run_block(self._batch(), self.stepper, self.options, generations, thin, tuning)
+        self.stepper.prepare(self.begin, tuning)
+        result = run_block(self._batch(), self.stepper, self.options, generations, thin)
+        if routines.in_use():
+            with explained("comparing compiled code with torch"):
+                compare(self.exact.likelihood, result.records, result.fresh)
         batch = result.batch
         self.society, self.clock = batch.society, batch.clock
         self.order, self.ladder = batch.order, batch.ladder
@@ -166,7 +174,9 @@ class Ensemble:
             "order": self.order,
             "rates": self.evolver.schedule.rates,
             "ladder": dict(self.ladder.tuned),
-            "moves": [dict(part.tuned) for part in self.plan.parts],
+            "moves": [
+                tuned_copy(x) if self.stepper.replays else dict(x.tuned) for x in self.plan.parts
+            ],
             "emulation": dict(self.emulation.tuned) if self.emulation else None,
             "heat": [self.options.temperatures, self.options.hottest],
             "scored": self.scored,
@@ -182,7 +192,7 @@ class Ensemble:
         )
         self.clock, self.order, self.ladder.tuned = state["clock"], state["order"], state["ladder"]
         for part, tuned in zip(self.plan.parts, state["moves"], strict=True):
-            part.tuned = tuned
+            part.tuned = dict(tuned)
         if self.emulation:
             self.emulation.restore(dict(state["emulation"]))
             self.emulation.completed(state["rates"])

@@ -45,9 +45,14 @@ class Evolver:
             for i, (name, birth) in enumerate(self.births.items())
         }
 
-    def begin(self, society: Society, beta: Tensor, clock: dict[str, Tensor]) -> Chains:
+    def begin(
+        self, society: Society, beta: Tensor, clock: dict[str, Tensor], tuning: bool = False
+    ) -> Chains:
         """Chains ready for a block of steps, with every cache computed afresh."""
-        return self._chains(State.of(self.model, society, beta), clock)
+        chains = self._chains(State.of(self.model, society, beta), clock)
+        for name in self.births if tuning and not self.rule.tabled else ():
+            chains.offers[name] = society.new_zeros(society[name].slots) - math.inf
+        return chains
 
     def _chains(self, state: State, clock: dict[str, Tensor]) -> Chains:
         for process in self.birth_deaths.values():
@@ -154,7 +159,7 @@ class Evolver:
         """One event of a move that needs no death rates, in the `active` chains [C]."""
         move, old = self.moves[index], chains.state.society
         if not isinstance(move, Mutation):
-            self.birth_deaths[move.species.name].offer(chains, active, tuning is not None)
+            self.birth_deaths[move.species.name].offer(chains, active)
             return
         chains.state, tried, accepted = move.step(chains.state, active, tuning)
         chains.count(index, tried, accepted)

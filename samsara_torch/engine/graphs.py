@@ -5,7 +5,7 @@ updates in place, and a block is a run of replays with no visit to the host.
 """
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import is_dataclass, replace
 from typing import Any, TypeVar
@@ -17,6 +17,7 @@ from torch.overrides import TorchFunctionMode
 
 from samsara_torch.engine.chains import Chains, Record, Step
 from samsara_torch.model.society import Population, Society
+from samsara_torch.proposals.base import Move
 
 T = TypeVar("T")
 Work = Callable[[], object]
@@ -104,30 +105,106 @@ class NumbersOnDevice(TorchFunctionMode):
 
 
 class Replay:
-    """`step`, as a graph for each schedule that has been added. Its results are overwritten."""
+    """`step`, as a graph for each schedule that has been added. Its results are overwritten.
 
-    def __init__(self, step: Step, chains: Chains, capture: Callable[[Work], Work]) -> None:
+    So are the entries that the moves' `parts` tune. Warm-up also `learns` from a record's removals.
+    """
+
+    def __init__(
+        self,
+        step: Step,
+        chains: Chains,
+        capture: Callable[[Work], Work],
+        parts: Sequence[Move] = (),
+        learns: bool = False,
+    ) -> None:
         self.step, self.capture, self.chains = step, capture, cloned(chains)
-        total = chains.state.cache["total"]
-        self.record = cloned(Record(chains.failed, chains.state.society, total, total, total, {}))
+        self.parts, self.learns = parts, learns
+        self.record: Record | None = None
         self.graphs: dict[tuple[int, ...], Work] = {}
+
+    def _step(self, chains: Chains, scheduled: tuple[int, ...]) -> tuple[Chains, Record]:
+        """`step`, with the tuned numbers written where the graphs read them."""
+        with set_aside(self.parts) as changes:
+            found = self.step(chains, scheduled)
+        for part, change in zip(self.parts, changes, strict=True):
+            for key, new in change.items():
+                if isinstance(old := part.tuned.get(key), Tensor) and old.shape == new.shape:
+                    old.copy_(new)
+                else:
+                    part.tuned[key] = new
+                    self.unsteady = key
+        return found
 
     def add(self, scheduled: tuple[int, ...]) -> None:
         def work() -> None:
+            self.unsteady = ""
             with NumbersOnDevice():
-                chains, record = self.step(self.chains, scheduled)
-            _assign(self.record, replace(record, removals={}))
+                chains, record = self._step(self.chains, scheduled)
+            if self.unsteady:
+                raise RuntimeError(f"it tunes {self.unsteady}, which is no tensor of one shape")
+            record = record if self.learns else replace(record, removals={})
+            self.record = self.record or cloned(record)
+            _assign(self.record, record)
             _assign(self.chains, chains)
 
         self.graphs[scheduled] = self.capture(work)
 
     def __call__(self, chains: Chains, scheduled: tuple[int, ...]) -> tuple[Chains, Record]:
         if scheduled not in self.graphs:
-            return self.step(chains, scheduled)
+            return self._step(chains, scheduled)
         if chains is not self.chains:
             _assign(self.chains, chains)
         self.graphs[scheduled]()
+        assert self.record is not None
         return self.chains, self.record
+
+
+def tuned_copy(part: Move) -> dict[str, Any]:
+    """What `part` has learned, safe from a graph's writing to it."""
+    return {key: x.clone() if isinstance(x, Tensor) else x for key, x in part.tuned.items()}
+
+
+@contextmanager
+def set_aside(parts: Sequence[Move]) -> Iterator[list[dict[str, Any]]]:
+    """The entries that each of `parts` replaces in here are put back, and the new ones listed."""
+    held, changes = [dict(part.tuned) for part in parts], list[dict[str, Any]]()
+    try:
+        yield changes
+    finally:
+        for part, old in zip(parts, held, strict=True):
+            changes.append({key: x for key, x in part.tuned.items() if x is not old.get(key)})
+            part.tuned = old
+
+
+@contextmanager
+def undone(parts: Sequence[Move]) -> Iterator[None]:
+    """`parts` get tensors of their own for graphs to write to, and leave with their old values."""
+    held = [part.tuned for part in parts]
+    for part in parts:
+        part.tuned = tuned_copy(part)
+    own = [dict(part.tuned) for part in parts]
+    try:
+        yield
+    finally:
+        for part, old, new in zip(parts, held, own, strict=True):
+            part.tuned = {
+                k: x.copy_(old[k]) if isinstance(x, Tensor) else x for k, x in new.items()
+            }
+
+
+def fetched(node: T) -> T:
+    """`node` with its tensors on the CPU, for one wait on the device."""
+    tensors = {id(x): x for _, x in _tensors(node) if not x.is_cpu}
+    if not tensors:
+        return node
+    # The widest come first, so that each begins at a multiple of its own size.
+    ordered = sorted(tensors.values(), key=lambda x: -x.element_size())
+    pieces = [x.contiguous().flatten().view(torch.uint8) for x in ordered]
+    arrived = torch.cat(pieces).cpu().split([len(piece) for piece in pieces])
+    pairs = zip(ordered, arrived, strict=True)
+    found = {id(x): piece.view(x.dtype).view(x.shape) for x, piece in pairs}
+    return _mapped(node, lambda x: found.get(id(x), x))
 
 
 def _parts(node: Any) -> dict[str, Any]:
@@ -143,13 +220,19 @@ def _tensors(node: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str,
         yield from _tensors(part, (*path, key))
 
 
+def _mapped(node: Any, change: Callable[[Tensor], Tensor]) -> Any:
+    if isinstance(node, Tensor):
+        return change(node)
+    twin = copy.copy(node)
+    _parts(twin).update({key: _mapped(part, change) for key, part in _parts(node).items()})
+    if isinstance(twin, Society):
+        twin.device = next(iter(twin.populations.values())).values.device
+    return twin
+
+
 def cloned(node: T) -> T:
     """Chains, a record or any part of them, with each tensor in memory of its own."""
-    if isinstance(node, Tensor):
-        return node.clone(memory_format=torch.contiguous_format)  # type: ignore[return-value]
-    twin = copy.copy(node)
-    _parts(twin).update({key: cloned(part) for key, part in _parts(node).items()})
-    return twin
+    return _mapped(node, lambda x: x.clone(memory_format=torch.contiguous_format))
 
 
 def _assign(target: T, source: T) -> None:

@@ -35,7 +35,8 @@ _FAST = 0.25
 _STUCK = 2.0
 """Above this, a chain does not get one independent sample in a round."""
 _CHAINS_TO_TELL_FAST = 16
-"""With fewer chains, the ratio is too noisy to end warm-up early on."""
+"""With fewer chains, the ratio is too noisy to end warm-up early on. Half as many will do where
+events are thorough, since the search has then placed the chains and each event renews them."""
 
 
 @dataclass
@@ -84,20 +85,30 @@ class RoundLog:
             individuals[name] = {key: torch.cat([part[key] for part in parts]) for key in parts[0]}
         self.individuals = individuals
 
-    def samples(self) -> dict[str, WarmupSamples]:
-        return {name: WarmupSamples(**arrays) for name, arrays in self.individuals.items()}
+    def samples(self, model: Model) -> dict[str, WarmupSamples]:
+        means, within = self._moments()
+        ratio, found = means.var(0, correction=0) / within, {}
+        first = 2 + len(model.species)
+        for i, (name, species) in enumerate(model.species.items()):
+            own = ratio[first : (first := first + len(species.spread))]
+            slowest = max(float(ratio[2 + i]), float(own.mean()), 1e-9)
+            found[name] = WarmupSamples(**self.individuals[name], effective=1 / slowest)
+        return found
+
+    def _moments(self) -> tuple[Tensor, Tensor]:
+        """Each chain's means [C, Q], and the variance [Q] within a chain."""
+        assert isinstance(self.sums, Tensor) and self.origin is not None
+        total, first, second = self.sums
+        total = total.clamp(min=1e-300)
+        within = (second / total - (first / total).square()).clamp(min=0).mean(0)
+        return first / total + self.origin, within.clamp(min=_LEAST_VARIANCE)
 
     def judge(self, model: Model, rounds: Rounds) -> None:
         """Write the verdict on this round, which has just ended, into `rounds`."""
         species = model.species
         rounds.at_cap = [n for n, low in self.troughs.items() if low == species[n].count.maximum]
         rounds.all_at_cap = len(rounds.at_cap) == len(species)
-        assert isinstance(self.sums, Tensor) and self.origin is not None
-        total, first, second = self.sums
-        total = total.clamp(min=1e-300)
-        within = (second / total - (first / total).square()).clamp(min=0).mean(0)
-        within = within.clamp(min=_LEAST_VARIANCE)
-        means = first / total + self.origin
+        means, within = self._moments()
         previous, rounds.means = rounds.means, means
         if previous is None:
             return
@@ -108,7 +119,8 @@ class RoundLog:
         rounds.agreed = bool((between <= _AGREEMENT * within)[judged].all())
         rounds.stuck = rounds.stuck + 1 if (between > _STUCK * within).any() else 0
         rounds.spread = float(within[1].sqrt())
-        fast = bool((between <= _FAST * within).all()) and len(means) >= _CHAINS_TO_TELL_FAST
+        told = len(means) >= _CHAINS_TO_TELL_FAST // (1 + rounds.short_start)
+        fast = bool((between <= _FAST * within).all()) and told
         # The first round holds the start, so the second need not be steady beside it.
         second_round, is_steady = rounds.ended == 1, bool(steady[judged].all())
         rounds.mixes_fast = fast and (second_round or is_steady)

@@ -75,10 +75,8 @@ class Sampler(Ensemble):
         """Run the next block of sampling. If `seconds` cut it short, go on from the last `mark`."""
         deadline = time.monotonic() + seconds
         options, started = self.options, time.perf_counter()
-        random = self.random  # the trials of a faster step must not change the draws
         with self.own_generator():
-            self.stepper.prepare(self.begin)
-        self.random = random
+            self.stepper.prepare(self.begin, tuning=False)
         compile_seconds = time.perf_counter() - started
         first = self.warmup.generations + self.generations
         with self.own_generator(), until(deadline):
@@ -91,12 +89,12 @@ class Sampler(Ensemble):
             [torch.stack([r.weight, r.log_prior, r.log_likelihood]) for r in records], 2
         )
         society = Society.concatenated([record.society for record in records], options.chains)
-        weights, log_prior, log_likelihood = scalars.cpu().double().numpy()
+        weights, log_prior, log_likelihood = scalars.double().numpy()
         generations = self.generations + np.arange(0, result.length, options.thin)
         self.generations += result.length
         society = society.to("cpu", torch.float64)
         draws = Draws(generations, weights, log_prior, log_likelihood, society)
-        return Block(draws, result.tally.cpu().numpy(), compile_seconds, self.generations)
+        return Block(draws, result.tally.numpy(), compile_seconds, self.generations)
 
     def mark(self) -> None:
         """Remember everything needed to go on from here. Later blocks do not write to it."""
@@ -111,7 +109,7 @@ class Sampler(Ensemble):
 
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
-        self.warmup.restore(place(state["warmup"], self.options.device))
+        self.warmup.restore(place(state["warmup"], "cpu"))
         self.generations = state["generations"]
         self.mark()
 

@@ -13,13 +13,15 @@ from samsara_torch.engine import graphs
 from samsara_torch.engine.chains import Chains, Record, Step
 from samsara_torch.engine.evolver import Evolver
 from samsara_torch.engine.options import Options
+from samsara_torch.errors import Disagreement
 from samsara_torch.model.randomness import borrowed
 from samsara_torch.model.skipping import fixed_shapes
 
 T = TypeVar("T")
 
 _TRIAL_STEPS = 30
-"""Steps that a faster form must reproduce: enough for every branch to be taken in some chain."""
+"""Steps that a graph must reproduce: enough for every branch to be taken in some chain. While moves
+are tuned one will do, since those draws are discarded and each round needs new graphs."""
 _CAPTURED_SHARE = 0.01
 """The share of the generations that a move needs to repay its capture."""
 
@@ -30,26 +32,43 @@ class Stepper:
     """Holds the fastest `step` that has been shown to reproduce the evolver's own."""
 
     def __init__(self, evolver: Evolver, options: Options) -> None:
-        self.evolver, self.options = evolver, options
+        self.evolver, self.options, self.tuning = evolver, options, False
+        self.parts = [part for move in evolver.moves for part in move.parts()]
         likelihood, births = evolver.model.likelihood, evolver.births.values()
         in_torch = likelihood.traceable and all(birth.traceable for birth in births)
         self._may_replay = in_torch and options.cuda_graphs
-        self._uncaptured: set[tuple[int, ...]] = set()  # schedules that are not tried again
+        self._uncaptured: set[tuple[tuple[int, ...], bool]] = set()  # which are not tried again
         self.reset()
 
     def reset(self) -> None:
-        """Go back to the plain step, as is needed when a tensor changes shape."""
-        self.step: Step = self.evolver.step
+        """Go back to the plain step, as is needed when a tensor changes shape or a move adapts."""
+        self.step: Step = self.plain
+        self._prepared = False
+
+    def plain(self, chains: Chains, scheduled: tuple[int, ...]) -> tuple[Chains, Record]:
+        beta = chains.state.beta
+        return self.evolver.step(chains, scheduled, beta == beta.max() if self.tuning else None)
+
+    @property
+    def replays(self) -> bool:
+        return isinstance(self.step, graphs.Replay)
 
     def keep(self, result: T) -> T:
         """A result of `step`, safe from later steps."""
-        return graphs.cloned(result) if isinstance(self.step, graphs.Replay) else result
+        return graphs.cloned(result) if self.replays else result
 
-    def prepare(self, begin: Callable[[], Chains]) -> None:
-        """Capture `step`, if that can be done and has not been."""
-        if self._may_replay and not isinstance(self.step, graphs.Replay):
-            capture = graphs.capture_for(self.options.device)
-            self._may_replay = capture is not None and self._replay(begin, capture)
+    def prepare(self, begin: Callable[[], Chains], tuning: bool) -> None:
+        """Make `step` one that is `tuning` the moves or not, and capture it if that can be done."""
+        if tuning != self.tuning:
+            self.tuning = tuning
+            self.reset()
+        if self._prepared or not self._may_replay or any(part.listener for part in self.parts):
+            return
+        if capture := graphs.capture_for(self.options.device):
+            # The trials must change neither the draws nor what the moves have learned.
+            with borrowed(self.options.device), graphs.undone(self.parts):
+                self._replay(begin, capture)
+        self._prepared = True
 
     def _schedules(self) -> list[tuple[int, ...]]:
         """Those that stay on the device, and run often enough."""
@@ -57,53 +76,53 @@ class Stepper:
         return sorted(
             scheduled
             for scheduled, times in seen.items()
-            if times >= 1000 * _CAPTURED_SHARE and all(moves[i].traceable for i in scheduled)
+            if times >= 1000 * _CAPTURED_SHARE
+            and all(moves[i].traceable for i in scheduled)
+            and (scheduled, self.tuning) not in self._uncaptured
         )
 
     def _replay(
         self, begin: Callable[[], Chains], capture: Callable[[graphs.Work], graphs.Work]
-    ) -> bool:
-        """Capture each schedule that allows it, and say whether any did."""
-        replay = graphs.Replay(self.step, begin(), capture)
+    ) -> None:
+        """Capture each schedule that allows it."""
+        replay = graphs.Replay(self.plain, begin(), capture, self.parts, self.tuning)
         for scheduled in self._schedules():
-            if scheduled in self._uncaptured:
-                continue
             try:
                 replay.add(scheduled)
-                _verify(replay, self.evolver.step, begin(), scheduled)
+                self._verify(replay, begin(), scheduled)
+            except Disagreement:
+                raise
             except Exception as error:
                 replay.graphs.pop(scheduled, None)
-                self._uncaptured.add(scheduled)
+                self._uncaptured.add((scheduled, self.tuning))
                 moves = " and ".join(self.evolver.moves[i].label for i in scheduled)
-                log.warning("%s will run without a CUDA graph (%s).", moves, _reason(error))
+                level = logging.DEBUG if self.tuning else logging.WARNING
+                log.log(level, "%s will run without a CUDA graph (%s).", moves, _reason(error))
         if replay.graphs:
             self.step = replay
-        return bool(replay.graphs)
+
+    def _verify(self, fast: Step, chains: Chains, scheduled: tuple[int, ...]) -> None:
+        """Raise unless `fast` takes the chains the plain way on the same random numbers.
+
+        A model that keeps state in Python would otherwise bias a run and leave no sign.
+        """
+        for _ in range(1 if self.tuning else _TRIAL_STEPS):
+            with borrowed(self.options.device), fixed_shapes(), graphs.set_aside(self.parts):
+                expected = self.plain(copy.deepcopy(chains), scheduled)
+            chains, record = fast(chains, scheduled)
+            for a, b in zip(_outputs(chains, record), _outputs(*expected), strict=True):
+                tolerance = 1e-6 if a.dtype == torch.float64 else 1e-3
+                scale = float(b.double().nan_to_num(0, 0, 0).abs().mean())
+                if not torch.allclose(
+                    a.double(), b.double(), 10 * tolerance, tolerance * scale, equal_nan=True
+                ):
+                    raise RuntimeError("its results differ from those of the plain step")
 
 
 def _reason(error: Exception) -> str:
     # When a capture fails, CUDA's last word is only that there was an earlier error.
     first = error.__cause__ or error.__context__ or error
     return (str(first).strip() or repr(first)).splitlines()[0]
-
-
-def _verify(fast: Step, plain: Step, chains: Chains, scheduled: tuple[int, ...]) -> None:
-    """Raise unless both steps take the chains the same way on the same random numbers.
-
-    A model that keeps state in Python would otherwise bias a run and leave no sign.
-    """
-    device = chains.lag.device
-    for _ in range(_TRIAL_STEPS):
-        with borrowed(device), fixed_shapes():
-            expected = plain(copy.deepcopy(chains), scheduled)
-        chains, record = fast(chains, scheduled)
-        for a, b in zip(_outputs(chains, record), _outputs(*expected), strict=True):
-            tolerance = 1e-6 if a.dtype == torch.float64 else 1e-3
-            scale = float(b.double().nan_to_num(0, 0, 0).abs().mean())
-            if not torch.allclose(
-                a.double(), b.double(), 10 * tolerance, tolerance * scale, equal_nan=True
-            ):
-                raise RuntimeError("its results differ from those of the plain step")
 
 
 def _outputs(chains: Chains, record: Record) -> list[Tensor]:

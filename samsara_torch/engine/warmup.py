@@ -23,6 +23,7 @@ from samsara_torch.engine.options import BLOCK
 from samsara_torch.engine.round_log import RoundLog
 from samsara_torch.engine.rounds import Rounds
 from samsara_torch.model.deadline import until
+from samsara_torch.model.placement import place
 from samsara_torch.model.state import Fault
 from samsara_torch.proposals.balance import balanced_rates
 from samsara_torch.proposals.base import Birth
@@ -101,7 +102,7 @@ class Warmup:
                 emulation.learn(ensemble.society, last.log_likelihood[cold[-1]], result.tally)
         self.round_log.add_counts(result)
         if not rounds.settling:
-            self.round_log.add_draws(ensemble.model, result, cold, rounds)
+            self.round_log.add_draws(ensemble.exact, result, cold, rounds)
         if rounds.is_over:
             ensemble.fit_slots(self.round_log.peaks)
         if rounds.finished:
@@ -118,7 +119,7 @@ class Warmup:
             self._measure_acceptance(ended)
             ended.judge(ensemble.model, rounds)
             rounds.next(options, keep_adapting=emulation is not None and emulation.learning)
-            plan.adapt(ended.samples(), state)
+            plan.adapt(place(ended.samples(ensemble.model), options.device, options.dtype), state)
             if emulation:
                 emulation.end_round(rounds, ensemble.society)
             if self.search.active and not rounds.settling:

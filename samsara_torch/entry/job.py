@@ -21,6 +21,7 @@ from samsara_torch.engine.defaults import (
     default_chains,
     default_cores,
     default_rates,
+    why_not_worth_a_gpu,
 )
 from samsara_torch.engine.faults import explained
 from samsara_torch.engine.options import Options
@@ -61,10 +62,13 @@ class Job:
     @limited()
     def options(self, ranks: int = 1) -> Options:
         keep_freed_memory()  # the defaults probe the model with large batches
-        wanted = self.config["cores"]
-        cores = wanted if isinstance(wanted, int) else default_cores(every=wanted == "all")
+        cores = self._cores()
         with threads.sharing(1):  # what they find of it must not depend on the cores either
             return replace(engine_options(self.config, self.model, ranks), cores=cores)
+
+    def _cores(self) -> int:
+        wanted = self.config["cores"]
+        return wanted if isinstance(wanted, int) else default_cores(every=wanted == "all")
 
     @limited()
     def sampler(self, options: Options) -> Sampler:
@@ -89,6 +93,17 @@ class Job:
                 reason="The likelihood leaves torch, so a GPU would wait for it at every step. "
                 "device=cuda uses one all the same."
             )
+        chains = None if config["chains"] == "auto" else config["chains"]
+        if (
+            name == "auto"
+            and not _resumed(config)
+            and (
+                small := why_not_worth_a_gpu(
+                    self.model, chains, config["run"]["target_ess"], self._cores()
+                )
+            )
+        ):
+            return Claim(reason=f"{small} device=cuda uses one all the same.")
         tempered, dtype = config["tempering"]["temperatures"] > 1, getattr(torch, config["dtype"])
         found = why_not_on_device(self.model, self.birth, self.mutation, tempered, device, dtype)
         if found:
@@ -197,7 +212,8 @@ def engine_options(config: Config, model: Model, ranks: int = 1) -> Options:
             seconds = call_seconds(model, device)
     if chains == "auto":
         with explained("setting up"):
-            chains = ranks * default_chains(model, device, temperatures, seconds)
+            each = default_chains(model, device, temperatures, seconds, config["run"]["target_ess"])
+            chains = begun.get("chains", ranks * each)
     if_fast = None
     if least is None:
         if_fast = min(model.family.shortest_warmup(model, max(1, chains // ranks)), most)

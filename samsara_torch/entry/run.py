@@ -72,7 +72,7 @@ class Progress:
     doubts: dict[str, list[str]] = field(default_factory=dict)  # as of the last inspection
     stopped_by: str | None = None
     warmup_calls: int = 0
-    calls: int | None = 0  # None once some have gone uncounted, in a compiled step or another rank
+    calls: int | None = 0  # None once some have gone uncounted, in a CUDA graph or another rank
     failed_calls: int = 0
     disagreement: str | None = None  # how C differed from torch; the run then stays in torch
 
@@ -81,10 +81,21 @@ class Run:
     @limited()
     def __init__(self, job: Job, ranks: int = 1) -> None:
         self.begun = time.monotonic()
-        self.config, self.model, self.limits = job.config, job.model, job.config["run"]
         if ranks > 1 and job.pool is not None:
             raise ConfigError("Under torchrun the ranks share the chains; drop pool, or torchrun.")
         self.calls, self.pool = Calls(), Pool(1 if job.pool is None else job.pool)
+        # Ranks are always in the middle of an exchange, which one of them cannot leave.
+        self.abandon_on = tuple(REASONS.values()) if ranks == 1 else ()
+        self.store = Store(None if job.config["output"] is None else str(job.config["output"]))
+        self._set_up(job, ranks)
+
+    def _set_up(self, job: Job, ranks: int) -> None:
+        self.job, self.config, self.model, self.limits = (
+            job,
+            job.config,
+            job.model,
+            job.config["run"],
+        )
         with self.calls.opened():
             self.options = options = job.options(ranks)
             self.sampler: Sampler | Shards = (
@@ -95,11 +106,8 @@ class Run:
             self.config = {**self.config, "call_seconds": options.call_seconds}
             if job.pool is None and not job.model.likelihood.traceable:
                 log.info("Calls are slow. If they can run side by side, pool=all uses every core.")
-        # Ranks are always in the middle of an exchange, which one of them cannot leave.
-        self.abandon_on = tuple(REASONS.values()) if ranks == 1 else ()
         with self.calls.opened():
             self.header = describe_run(job, self.config, options, self.sampler)
-        self.store = Store(None if self.config["output"] is None else str(self.config["output"]))
         self.ending = Ending(self.model, self.store, options, self.config["report"])
         self._clear()
 
@@ -115,11 +123,7 @@ class Run:
             self._open()
             with stop_requests() as requests:
                 with self.calls.opened(), self.pool.opened():
-                    try:
-                        dashboard = self._sample(requests)
-                    except Disagreement as error:
-                        self._start_over(str(error))
-                        dashboard = self._sample(requests)
+                    dashboard = self._sample(requests)
                 result = self.ending.report(requests, dashboard, self.recent)
         if "terminate" in requests.reasons and self.progress.stopped_by != "terminate":
             raise SystemExit(128 + signal.SIGTERM)  # it came once the run itself had ended
@@ -127,17 +131,30 @@ class Run:
 
     def _sample(self, requests: Requests) -> Dashboard:
         folder = self.store.folder if self.config["tensorboard"] else None
-        dashboard = Dashboard(folder, self.config, self.header, self.progress.generations)
-        with closing(dashboard):
-            self._sample_and_save(requests, dashboard)
-        return dashboard
+        while True:  # each new start gives up a GPU or compiled code, so there are two at most
+            dashboard = Dashboard(folder, self.config, self.header, self.progress.generations)
+            try:
+                with closing(dashboard):
+                    self._sample_and_save(requests, dashboard)
+                return dashboard
+            except Disagreement as error:
+                self._start_over(str(error))
 
     def _start_over(self, disagreement: str) -> None:
         """Drop every draw, since the fault may have touched any, and warm-up's findings too."""
-        log.warning("%s The draws so far are dropped, and the run goes on in torch.", disagreement)
-        self._leave_compiled_code()
-        self._clear()
-        self.progress.disagreement = disagreement
+        alone, gpu = self.options.ranks == 1, self.options.device.type != "cpu"
+        to_cpu = alone and gpu and self.config["device"] == "auto"
+        where = "on the CPU" if to_cpu else "in torch"
+        log.warning("%s The draws so far are dropped, and the run goes on %s.", disagreement, where)
+        if to_cpu:
+            self._set_up(
+                replace(self.job, config={**self.job.config, "device": "cpu", "resume": False}), 1
+            )
+            self.store.write(HEADER, self.header)
+        else:
+            self._leave_compiled_code()
+            self._clear()
+            self.progress.disagreement = disagreement
         self.progress.warmup_seconds = time.monotonic() - self.begun
         self._checkpoint()
         self.store.remove_draws()
@@ -233,7 +250,7 @@ class Run:
 
     def _count_calls(self, sampling: bool) -> None:
         progress, calls, sampler = self.progress, self.calls, self.sampler
-        if not isinstance(sampler, Sampler) or sampler.stepper.step != sampler.evolver.step:
+        if not isinstance(sampler, Sampler) or sampler.stepper.replays:
             progress.calls = None
         if not sampling:
             progress.warmup_calls += calls.made

@@ -43,6 +43,11 @@ def compiled(x: Tensor, owner: Hashable, make: Callable[[], T | None]) -> T | No
     return routines.once(owner, make) if served else None
 
 
+def in_turn(x: Tensor) -> int:
+    """The time that a kernel takes for the rows of `x`, in units of a CPU core's for one row."""
+    return len(x) if x.is_cpu else cuda.SLOWER
+
+
 def needed(mask: Tensor) -> Tensor:
     """Indices that include every one where `mask` [B] holds. Never empty."""
     if not can_skip(mask):

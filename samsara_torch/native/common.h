@@ -39,6 +39,17 @@ typedef unsigned long long uint64_t;
 #define SUMMING(...) PRAGMA(omp simd reduction(+ : __VA_ARGS__))
 #endif
 #define EACH(i, n) for (int64_t i = 0; i < (n); i++)
+
+/* For traced functions: `n` points, a chunk at a time. The last chunk overlaps the one before, and
+ * if there are too few points for one, the first is repeated. */
+#define CHUNK (ON_GPU ? 1 : 32)
+#define EACH_CHUNK \
+    for (int64_t done = 0, first = 0; done < n; done += CHUNK, first = between(done, 0, n - CHUNK))
+#define IN_CHUNK(...) \
+    if (n >= CHUNK) { VECTOR EACH(l, CHUNK) { int64_t i = first + l; __VA_ARGS__ } } \
+    else EACH(l, n) { int64_t i = l; __VA_ARGS__ }
+#define FILL(chunk) for (int64_t l = n; l < CHUNK; l++) chunk[l] = chunk[0];
+
 #define PI 3.14159265358979323846
 #define LOG_TURN 1.83787706640934548356 /* log(2 pi) */
 
@@ -132,26 +143,29 @@ void self_test(const double *x, const double *y, double *restrict out, int64_t n
     }
 }
 
+/* Several sums side by side, since one would wait for its own additions. The last ones overlap those
+ * before, since most series are short and a remainder would take as long as the rest. */
+#define SUMS (ON_GPU ? 1 : 16)
+
 INLINE double dot(const double *a, const double *b, int64_t n) {
-    /* Four sums, since one would wait for its own additions. */
-    double s0 = 0, s1 = 0, s2 = 0, s3 = 0;
-    int64_t q = n / 16 * 4;
-    SUMMING(s0, s1, s2, s3) EACH(i, q) {
-        s0 += a[i] * b[i], s1 += a[q + i] * b[q + i];
-        s2 += a[2 * q + i] * b[2 * q + i], s3 += a[3 * q + i] * b[3 * q + i];
+    double sums[SUMS] = {0}, total = 0;
+    int64_t done = 0;
+    if (n < SUMS) EACH(i, n) total += a[i] * b[i];
+    if (n < SUMS) return total;
+    for (; done + SUMS <= n; done += SUMS) { VECTOR EACH(l, SUMS) sums[l] += a[done + l] * b[done + l]; }
+    if (done < n) {
+        a += n - SUMS, b += n - SUMS, done -= n - SUMS;
+        VECTOR EACH(l, SUMS) sums[l] += l < done ? 0 : a[l] * b[l];
     }
-    for (int64_t i = 4 * q; i < n; i++) s0 += a[i] * b[i];
-    return s0 + s1 + s2 + s3;
+    SUMMING(total) EACH(l, SUMS) total += sums[l];
+    return total;
 }
 
-/* How many of the ascending `x` [n] are below `value`. */
-static int64_t below(const double *x, int64_t n, double value) {
+/* How many of the ascending `x` [n] are below `value`. It has no branch to mispredict. */
+INLINE int64_t below(const double *x, int64_t n, double value) {
     int64_t low = 0;
-    while (low < n) {
-        int64_t middle = (low + n) / 2;
-        if (x[middle] < value) low = middle + 1; else n = middle;
-    }
-    return low;
+    for (; n > 1; n -= n / 2) low += (x[low + n / 2 - 1] < value) * (n / 2);
+    return low + (n > 0 && x[low] < value);
 }
 
 /* SplitMix64 (Steele, Lea & Flood 2014): a scrambled counter. Each row's count starts from the call's

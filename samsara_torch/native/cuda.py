@@ -10,10 +10,12 @@ import torch
 from samsara_torch.errors import Disagreement
 
 THREADS_PER_PROCESSOR = 32
-"""Rows that fill one multiprocessor. A kernel takes all the registers that a thread may have, so 8
-warps fit. The threads of a warp branch apart and then take turns, so it gains little from over 4."""
+"""Rows that fill one multiprocessor. The threads of a warp branch apart and then take turns, so
+more than a few in each warp would gain little."""
 _WARPS_PER_PROCESSOR = 8
-"""The warps of such a kernel that one multiprocessor holds."""
+"""The warps that one multiprocessor holds, of a kernel that takes 255 registers for a thread."""
+SLOWER = 32
+"""A guess, not yet measured: a thread takes as long for one row as a CPU core for this many."""
 _WARP = 32
 """Threads in a warp."""
 _SCRATCH_SHARE = 8

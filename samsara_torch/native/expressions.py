@@ -78,10 +78,11 @@ class Graph:
             self.known[key] = Real(self, form, parts, any(part.along for part in parts))
         return self.known[key]
 
-    def function(self, head: str, outputs: Mapping[str, Real], loop: str = "") -> str:
-        """C with the signature `head` that assigns `outputs`.
+    def function(self, head: str, outputs: Mapping[str, Real], loop: bool = False) -> str:
+        """C with the signature `head` that assigns `outputs`; in a `loop`, at each `x[i]` of `n`.
 
-        What is `along` x goes in the `loop`, as do all the outputs if there is one.
+        The loop takes a `CHUNK` of points through each operation in turn. One point's operations
+        must wait for each other, and this way a processor has other points to work on meanwhile.
         """
         names: dict[Real, str] = {}
         before, inside = list[str](), list[str]()
@@ -89,11 +90,17 @@ class Graph:
             form = node.form.format(*(names[part] for part in node.parts))
             if node.value is not None:
                 form = self._constant(node.value)
-            names[node] = f"v{len(names)}"
-            (inside if node.along else before).append(f"const double {names[node]} = {form};")
-        inside += [f"{target} = {names[node]};" for target, node in outputs.items()]
-        lines = [f"static void {head} {{", *before, f"{loop} {{", *inside, "}", "}", ""]
-        return "\n".join(lines)
+            name = f"v{len(names)}"
+            names[node] = f"{name}[l]" if node.along else name
+            if not node.along:
+                before.append(f"const double {name} = {form};")
+            elif node.parts:
+                inside.append(f"double {name}[CHUNK]; VECTOR EACH(l, CHUNK) {name}[l] = {form};")
+            else:
+                inside.append(f"double {name}[CHUNK]; IN_CHUNK({name}[l] = {form};) FILL({name})")
+        last = " ".join(f"{target} = {names[node]};" for target, node in outputs.items())
+        inside = ["EACH_CHUNK {", *inside, f"IN_CHUNK({last})", "}"] if loop else [last]
+        return "\n".join([f"static void {head} {{", *before, *inside, "}", ""])
 
     def _constant(self, value: float) -> str:
         if not math.isfinite(value):

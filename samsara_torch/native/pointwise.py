@@ -11,7 +11,6 @@ from samsara_torch.native.expressions import Real, Untraceable, derivatives, is_
 from samsara_torch.native.routines import Routine, routine
 from samsara_torch.native.tracing import Tracer, tracing
 
-LOOP = "VECTOR EACH(i, n)"
 _FEWEST = 3
 """Operations at each point. With fewer, torch is as fast."""
 _SAME = 1e-7
@@ -128,7 +127,7 @@ def pointwise(
         for row, numbers in enumerate(series)
         for j, node in enumerate(numbers)
     }
-    built = routine(tracer.graph.function(head, outputs, LOOP) + _SOURCE)
+    built = routine(tracer.graph.function(head, outputs, loop=True) + _SOURCE)
     constants = torch.tensor(tracer.graph.constants, dtype=torch.float64)
     dtype = torch.complex128 if len(parts) == 2 else torch.float64
     return Pointwise(built, constants, dtype, len(series)) if built else None

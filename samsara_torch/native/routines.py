@@ -1,10 +1,11 @@
 """Calling a kernel with tensors, on the CPU's threads or on a GPU, and what a run has compiled.
 
-A kernel declares its arguments as `typedef struct {...} Given;`. `driver.c` says what else it needs.
+A kernel declares its arguments as `typedef struct {...} Given;`. See `driver.c` for the rest.
 """
 
 import ctypes
 import re
+import threading
 import time
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -32,7 +33,7 @@ _COMPARED_ROWS = 16
 _ALIKE = 1e-3
 """They may differ by this share of an array's size: some sums are in single precision."""
 _AGREEING = 0.75
-"""The share of those rows that must agree. Rounding may tip an accept test, and a walk then parts."""
+"""The share of those rows that must agree. Rounding may tip an accept test in the others."""
 
 Arguments = dict[str, Tensor | float]
 T = TypeVar("T")
@@ -40,6 +41,7 @@ Made = dict[Hashable, Any]
 """What one run has compiled, by its owner; None for what stays in torch."""
 
 _made: ContextVar[Made | None] = ContextVar("made", default=None)
+_making = threading.RLock()
 
 
 @contextmanager
@@ -57,8 +59,8 @@ def once(owner: Hashable, make: Callable[[], T | None]) -> T | None:
     if (made := _made.get()) is None:
         return None
     if owner not in made:
-        with using(None):
-            made[owner] = make()
+        with _making, using(None):
+            made[owner] = made[owner] if owner in made else make()
     return made[owner]
 
 
@@ -124,10 +126,9 @@ class Routine:
         if device.type == "cpu":
             return self._on_cpu(values)
         if device not in self.on_gpu:
-            build = cuda.Build(whole_text(self.source, on_gpu=True), device)
-            capped = {name: self._capped(values[name], x) for name, x in (trial or {}).items()}
-            self._compare(build, values | capped)
-            self.on_gpu[device] = build
+            self.on_gpu[device] = cuda.Build(whole_text(self.source, on_gpu=True), device)
+        capped = ((name, self._capped(values[name], x)) for name, x in (trial or {}).items())
+        once((self, device), lambda: self._compare(self.on_gpu[device], values | dict(capped)))
         return self._on_gpu(self.on_gpu[device], values)
 
     @staticmethod
@@ -189,9 +190,13 @@ class Routine:
         }
         self._on_cpu(here)
         self._on_gpu(build, there)
+        try:
+            there |= {name: there[name].cpu() for name in written}
+        except RuntimeError as error:
+            raise Disagreement(f"A kernel failed on the GPU: {error}") from error
         agree = torch.ones(first, dtype=torch.bool)
         for name in (name for name in written if here[name].numel()):
-            a, b = (x[name].cpu().reshape(rows, -1)[:first].double() for x in (here, there))
+            a, b = (x[name].reshape(rows, -1)[:first].double() for x in (here, there))
             size = float(a.nan_to_num(0, 0, 0).abs().mean())
             agree &= torch.isclose(b, a, _ALIKE, _ALIKE * size, equal_nan=True).all(1)
         if agree.sum() < _AGREEING * first:

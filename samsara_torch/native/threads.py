@@ -59,13 +59,14 @@ def together(job: Callable[[int], None], threads: int) -> None:
         helper.result()
 
 
-def each(function: Callable[[A], T], items: Sequence[A]) -> list[T]:
+def each(function: Callable[[A], T], items: Sequence[A], safe: bool = True) -> list[T]:
     """`function` of each of `items`. It must draw no random number, and write to nothing shared.
 
-    Torch releases Python's lock while it computes, so this pays where the tensors are large.
+    Torch releases Python's lock while it computes, so this pays where the tensors are large. Code
+    outside torch may keep state, and is not `safe` side by side.
     """
     threads = min(cores(), len(items))
-    if threads < 2 or torch.get_num_threads() > 1:
+    if threads < 2 or not safe or torch.get_num_threads() > 1:
         return [function(item) for item in items]
     waiting, found = iter(range(len(items))), dict[int, T]()
     contexts = [copy_context() for _ in range(threads)]

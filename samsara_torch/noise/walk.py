@@ -18,7 +18,7 @@ from torch.nn.functional import pad
 
 from samsara_torch.model.model import Model
 from samsara_torch.model.placement import place
-from samsara_torch.model.skipping import compiled
+from samsara_torch.model.skipping import compiled, in_turn
 from samsara_torch.model.society import GLOBALS, Society, take
 from samsara_torch.model.species import Species
 from samsara_torch.model.state import State
@@ -186,6 +186,7 @@ class NoiseWalk(Mutation):
         # A change has more to find out than an outlier, which is known once it is placed.
         needs = [bool(self.own[0]) * (1 + counts[0] / 2), bool(self.own[1]) * (4 + 2 * counts[1])]
         return {
+            "seen": 0 * seen,
             "archive": archive,
             "quantiles": quantiles.contiguous(),
             "weights": pad(weights.cumsum(1), (1, 0)),
@@ -201,7 +202,7 @@ class NoiseWalk(Mutation):
         if samples is not None and self.shared is self.species:
             states = self.species.coordinates.forward(samples.values)
         now = self._places(society, cold >= 0)
-        seen = self.tuned.get("seen", 0) + now  # scaled to as many as there are now
+        seen = self.tuned["seen"] + now  # scaled to as many as there are now
         seen = seen * (now.sum(1).clamp(min=1) / seen.sum(1).clamp(min=1))[:, None]
         white = law.whiten(state.cache["residual"][:, None], prefixed(state.cache))[cold, 0]
         large = ((white.square() - _LARGE**2) / 2).clamp(max=0).exp().square().sum(0)
@@ -224,7 +225,7 @@ class NoiseWalk(Mutation):
 
     def observe(self, note: tuple[Society, Tensor], tried: Tensor, accepted: Tensor) -> None:
         (society, moved), length = note, self.tuned["length"]
-        self.tuned["seen"] = self.tuned.get("seen", 0) + self._places(society, accepted)
+        self.tuned["seen"] = self.tuned["seen"] + self._places(society, accepted)
         self.tuned["length"] = adapt_step_size(
             length, tried & moved, accepted, _ACCEPTANCE, _SHORTEST, 1
         )
@@ -333,7 +334,7 @@ class NoiseWalk(Mutation):
             **{key: self.tuned[key] for key in ("archive", "quantiles", "weights", "shares")},
             rows=society.size,
             n=len(law.x),
-            length=self._steps(society.size),
+            length=self._steps(in_turn(u)),
             states=_ARCHIVE,
             slots=room,
             k=built.constants,

@@ -30,7 +30,7 @@ PerParameter = float | Sequence[float] | Mapping[str, float]
 
 
 @dataclass
-class WarmupSamples:
+class WarmupSamples(Placeable):
     """Individuals of one species seen in a round of warm-up, n in all.
 
     Args:
@@ -40,6 +40,7 @@ class WarmupSamples:
         log_removal: log [p(society without it) / (count * p(society))] [n], or -inf if unknown.
         society: A number [n] that is the same for individuals that were seen together. Modulo the
             number of cold chains, it is their chain's.
+        effective: About how many independent draws of the species each chain made in the round.
     """
 
     values: Tensor
@@ -47,6 +48,7 @@ class WarmupSamples:
     count: Tensor
     log_removal: Tensor
     society: Tensor
+    effective: float = math.inf
 
 
 class Move(Placeable):

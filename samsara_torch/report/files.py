@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from samsara_torch.catalog.tabular import write_catalog_csv
-from samsara_torch.model.society import GLOBALS
 from samsara_torch.model.randomness import seeded
+from samsara_torch.model.society import GLOBALS
 from samsara_torch.report import plots
 from samsara_torch.report.figures import as_png
 from samsara_torch.report.page import page

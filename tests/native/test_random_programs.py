@@ -10,7 +10,7 @@ import torch
 
 from samsara_torch.native import routines
 from samsara_torch.native.expressions import Untraceable
-from samsara_torch.native.pointwise import LOOP, at_a_point
+from samsara_torch.native.pointwise import at_a_point
 from samsara_torch.native.rules import REAL
 from samsara_torch.native.tracing import Tracer, tracing
 
@@ -114,7 +114,7 @@ def traced(text, name):
         return None
     head = f"{name}(const double *k, double a, double b, const double *x, int64_t n, double *out)"
     outputs = {f"out[{j} * n + i]": node for j, (node,) in enumerate(series)}
-    return tracer.graph.function(head, outputs, LOOP), tracer.graph.constants
+    return tracer.graph.function(head, outputs, loop=True), tracer.graph.constants
 
 
 def wrong_programs(seeds):

@@ -8,6 +8,7 @@ from simulated_cuda import simulated_cuda
 
 from samsara_torch.engine import graphs, stepper
 from samsara_torch.engine.sampler import Sampler
+from samsara_torch.entry import job
 from samsara_torch.noise import fit
 
 SHORT = {
@@ -39,6 +40,7 @@ def simulated_gpu(request, monkeypatch):
         seen.replays += scheduled in self.graphs
         return replay(self, chains, scheduled)
 
+    monkeypatch.setattr(job, "why_not_worth_a_gpu", lambda *_: None)  # these runs are all small
     monkeypatch.setattr(Sampler, "advance", watched)
     monkeypatch.setattr(graphs.Replay, "__call__", counted)
     if simulated:

@@ -13,7 +13,7 @@ from samsara_torch.families.mixtures import hierarchy
 from samsara_torch.families.mixtures.gibbs import BlockedGibbs
 from samsara_torch.families.mixtures.likelihood import GaussianMixture
 from samsara_torch.families.mixtures.species import MixtureSpecies
-from samsara_torch.model.skipping import compiled, idle
+from samsara_torch.model.skipping import compiled, idle, in_turn
 from samsara_torch.model.society import GLOBALS, Population, Society
 from samsara_torch.model.state import State
 from samsara_torch.native.routines import Routine, routine, text
@@ -93,7 +93,7 @@ class Telescope(Kernel):
             for x in (old.values, old.alive, prior.rates(society), state.cache["total"])
         )
         enough = round(
-            _POINTS_PER_EVENT / (society.size * (n + _OVERHEAD) * (1 + (tuning is not None)))
+            _POINTS_PER_EVENT / (in_turn(active) * (n + _OVERHEAD) * (1 + (tuning is not None)))
         )
         built(
             trial={"sweeps": 1},

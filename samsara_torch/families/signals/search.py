@@ -62,6 +62,8 @@ _SPARE_SLOTS = 3
 """Extra slots added when they run out, since resizing recomputes every template."""
 _COSTLY_SEARCHES = 3
 """Templates with an orientation need many calls, so the chains share this many searches."""
+_MOST_SEARCHES = 256
+"""More chains than this, as on a GPU, share this many."""
 _UNDER_WHITE_NOISE = 24
 """Sources that are added before all of the noise is free. Red noise would give hundreds."""
 _TRIES = 3
@@ -75,6 +77,7 @@ _AGREED = 10.0
 def search(model: Model, society: Society, beta: Tensor, max_count: int) -> tuple[Society, int]:
     """A start for each row of `society`, and the number of fits that it took."""
     shared = _COSTLY_SEARCHES if has_side_peaks(model) else NoiseFit.searches(model)
+    shared = shared or _MOST_SEARCHES * (society.size > _MOST_SEARCHES)
     rows = beta.argsort(descending=True, stable=True)[:shared] if shared else slice(None)
     found = _Search(model, society.rows(rows), beta[rows], max_count)
     with optional():

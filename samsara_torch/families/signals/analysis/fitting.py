@@ -4,6 +4,8 @@ Shapes: R rows, K individuals, P parameters, W whitened numbers.
 """
 
 import math
+from collections.abc import Callable
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -12,9 +14,12 @@ from samsara_torch.families.signals.analysis.chart import SignalChart
 from samsara_torch.families.signals.model.frames import Frame
 from samsara_torch.model.arithmetic import cholesky, half_log_det
 from samsara_torch.model.optimiser import Problem, Quadratic, maximise
+from samsara_torch.native import threads
 
-_JACOBIAN_NUMBERS = 2**23
-"""Held at a time, which is 64 MiB."""
+T = TypeVar("T")
+
+_JACOBIAN_NUMBERS = 2**20
+"""That one thread holds at a time: 8 MiB, which a processor's cache can keep."""
 
 
 class ChartProblem(Problem):
@@ -76,23 +81,25 @@ def fit(
 
     Only those that are `alive` [R, K] take part. A row that starts outside the prior has -inf.
     """
-    parts = [
-        maximise(_Groups(chart, frame.rows(rows), alive[rows]), values[rows], iterations)
-        for rows in _chunks(frame, values)
-    ]
+
+    def some(rows: Tensor) -> tuple[Tensor, Tensor]:
+        return maximise(_Groups(chart, frame.rows(rows), alive[rows]), values[rows], iterations)
+
+    parts = _in_chunks(some, frame, values)
     fitted, gain = (torch.cat(x) for x in zip(*parts, strict=True))
     return fitted.where(alive[..., None], values), gain
 
 
 def fisher(chart: SignalChart, frame: Frame, values: Tensor) -> Tensor:
     """The Fisher matrices [R, P, P] of one individual `values` [R, P] a row, in prior widths."""
-    found = []
-    for rows in _chunks(frame, values):
+
+    def some(rows: Tensor) -> Tensor:
         own = values[rows, None]
         jacobian = frame.rows(rows).linearised(own, rows[:, None] >= 0)[1]
         jacobian = chart.in_spreads(own, jacobian)[:, 0]
-        found.append(jacobian @ jacobian.mT)
-    return torch.cat(found).nan_to_num(0, 0, 0)
+        return jacobian @ jacobian.mT
+
+    return torch.cat(_in_chunks(some, frame, values)).nan_to_num(0, 0, 0)
 
 
 def laplace(chart: SignalChart, frame: Frame, values: Tensor) -> tuple[Tensor, Tensor]:
@@ -108,6 +115,8 @@ def laplace(chart: SignalChart, frame: Frame, values: Tensor) -> tuple[Tensor, T
     return covariance, prior + volume - half_log_det(factor)
 
 
-def _chunks(frame: Frame, values: Tensor) -> tuple[Tensor, ...]:
-    each = math.prod(values.shape[1:]) * frame.residual.shape[1]
-    return torch.arange(len(values), device=values.device).split(max(1, _JACOBIAN_NUMBERS // each))
+def _in_chunks(work: Callable[[Tensor], T], frame: Frame, values: Tensor) -> list[T]:
+    """`work` on the rows of `values`, some at a time."""
+    size = max(1, _JACOBIAN_NUMBERS // (math.prod(values.shape[1:]) * frame.residual.shape[1]))
+    chunks = torch.arange(len(values), device=values.device).split(size)
+    return threads.each(work, chunks, frame.term.formula.fusable)

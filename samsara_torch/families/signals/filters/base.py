@@ -10,6 +10,7 @@ from samsara_torch.model.arithmetic import cholesky, solve_lower
 from samsara_torch.model.model import Model
 from samsara_torch.model.society import GLOBALS, Society
 from samsara_torch.model.species import Species
+from samsara_torch.native import threads
 
 _PROBES = 4
 """Templates that show how much louder or quieter a chain's noise is than the filter assumes."""
@@ -93,7 +94,8 @@ class MatchedFilter:
         return (logs[..., self.nearest] + logs @ self.regression @ self.offsets).exp()
 
     def _best_of_each(self, series: Tensor, relative: Tensor, number: int) -> tuple[Tensor, Tensor]:
-        found = [self._best(*row, number) for row in zip(series, relative, strict=True)]
+        rows = list(zip(series, relative, strict=True))
+        found = threads.each(lambda row: self._best(*row, number), rows, self.term.formula.fusable)
         return torch.stack([x for x, _ in found]), torch.stack([gain for _, gain in found])
 
     def _best(self, series: Tensor, relative: Tensor, number: int) -> tuple[Tensor, Tensor]:

@@ -15,7 +15,7 @@ from samsara_torch.families.signals.model.frames import Frame
 from samsara_torch.families.signals.model.likelihood import likelihood_of
 from samsara_torch.families.signals.moves import mixture, surrogate, walk
 from samsara_torch.families.signals.moves.sweep import FisherSweep
-from samsara_torch.model.skipping import compiled, needed
+from samsara_torch.model.skipping import compiled, in_turn, needed
 from samsara_torch.model.society import Edit, select
 from samsara_torch.model.state import State
 from samsara_torch.proposals.base import Mutation, Proposal, WarmupSamples, categorical
@@ -28,12 +28,12 @@ _SHORTEST = 0.01
 """A walk's least length, as a share of the usual one."""
 _THOROUGH = 0.25
 """From this length on, a walk replaces `FisherSweep` and `SplitMerge`."""
-_FIRST_EFFORT = 1.6
-"""A walk's cost relative to the torch code around it, before any growth."""
-_GROWTH = 1.2
-"""The growth of that cost ratio per round, since slow chains gain most from long events."""
-_MOST_EFFORT = 6.0
-"""Caps the cost ratio: longer events would save under a seventh of the time."""
+_EFFORTS = (2.0, 20.0)
+"""A walk's cost relative to the torch code around it: the first and least, and the most."""
+_EVENTS_PER_DRAW = 2.0
+"""Warm-up lengthens walks until this many give an independent draw. Longer ones would be wasted."""
+_GROWTH = (0.8, 2.5)
+"""The range of the factor by which it does so after a round, whose measurement is rough."""
 _JUMPS = 0.2
 """In torch, the share of jumps: steps that keep the count."""
 _SAME_SHAPE = 0.15
@@ -73,7 +73,8 @@ class BlockJump(Mutation):
         self.require(valid, f"length must be a positive number, not {self.length!r}")
         self.chart = chart_of(self.model, self.species)
         self.require(bool(self.chart.periods), "it needs a parameter besides amplitude and phase")
-        self.tuned = {"approximation": {}, "length": torch.ones((), dtype=torch.float64)}
+        one = torch.ones((), dtype=torch.float64)
+        self.tuned = {"approximation": {}, "length": one, "events": 0 * one}
 
     @property
     def supplants(self) -> tuple[type, ...]:  # type: ignore[override]
@@ -117,10 +118,17 @@ class BlockJump(Mutation):
             schedule = walker.blocks.schedule(old, broad, values, society, frame)
             levels = walker.compressed(frame, schedule, old and old["compressed"])
             tuned["schedule"] = schedule | {"compressed": levels}
-            tuned["effort"] = min(_MOST_EFFORT, _GROWTH * tuned.get("effort", _FIRST_EFFORT))
-            share = walker.share(tuned["schedule"], len(values) / societies, state.society.size)
+            tuned["effort"], tuned["events"] = self._effort(samples), 0 * tuned["events"]
+            share = walker.share(tuned["schedule"], len(values) / societies, in_turn(state.beta))
             tuned["usual_length"] = tuned["effort"] * share
         self.tuned = tuned
+
+    def _effort(self, samples: WarmupSamples | None) -> float:
+        least, most = _EFFORTS
+        if samples is None or not (events := float(self.tuned["events"])):
+            return self.tuned.get("effort", least)
+        growth = min(max(events / samples.effective / _EVENTS_PER_DRAW, _GROWTH[0]), _GROWTH[1])
+        return min(max(least, growth * self.tuned["effort"]), most)
 
     def propose(self, state: State) -> Proposal:
         society = state.society
@@ -136,7 +144,7 @@ class BlockJump(Mutation):
         return Proposal(new, log_ratio, note=log_ratio > -math.inf)
 
     def observe(self, note: Any, tried: Tensor, accepted: Tensor) -> None:
-        length = self.tuned["length"]
+        length, self.tuned["events"] = self.tuned["length"], self.tuned["events"] + 1
         self.tuned["length"] = adapt_step_size(
             length, tried & note, accepted, _ACCEPTANCE, _SHORTEST, 1
         )

@@ -23,6 +23,8 @@ SHORTEST = 2048
 """With fewer numbers in the data, a basis saves too little."""
 LONGEST = 2**18
 """With more, the training templates would take over 300 MiB."""
+USUAL_RANK = 48
+"""About that of a basis, for a budget of memory."""
 _EXAMPLES = 160
 """Training templates for a basis."""
 _LARGEST = 112

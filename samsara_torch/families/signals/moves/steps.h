@@ -7,10 +7,10 @@
  */
 
 #define SLOPE_STEP 1e-3   /* of a resolution, in finite differences */
-#define UNFITTED 0.25     /* the share of steps without a refit, which fails where two coincide */
+#define UNFITTED 0.6      /* the share of steps without a refit, which costs five and fails where two coincide */
 #define NEAR 1.0          /* otherwise neighbours are refitted within a distance from this */
 #define FAR 12.0          /* to this many resolutions, drawn log-uniformly */
-#define CAREFUL 0.3       /* the share of refits that iterate, as a curved ridge needs */
+#define CAREFUL 0.2       /* the share of refits that iterate, as a curved ridge needs */
 #define ITERATIONS 3      /* in those */
 #define DAMPED 0.3        /* the share of refits that are shortened, for skewed or bounded posteriors */
 #define SHORTEST 0.01     /* down to this many resolutions */

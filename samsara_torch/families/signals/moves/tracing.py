@@ -15,7 +15,7 @@ from samsara_torch.model.model import Model
 from samsara_torch.model.placement import place
 from samsara_torch.model.society import GLOBALS, Society
 from samsara_torch.native.expressions import Real, Untraceable
-from samsara_torch.native.pointwise import LOOP, alike, at_a_point
+from samsara_torch.native.pointwise import alike, at_a_point
 from samsara_torch.native.routines import Routine, defined, routine
 from samsara_torch.native.tracing import Tracer, tracing
 
@@ -152,7 +152,7 @@ def _functions(tracer: Tracer, chart: SignalChart, term: Term, society: Society)
             f"density({given} *theta, double *out)",
             {"*out": tracer.reals(_density(chart, theta, society))[0]},
         ),
-        write(f"units({given} *shape, {along})", series(units), LOOP),
-        write(f"waveform({given} *theta, {along})", series(theta[None]), LOOP),
+        write(f"units({given} *shape, {along})", series(units), loop=True),
+        write(f"waveform({given} *theta, {along})", series(theta[None]), loop=True),
     ]
     return "".join(functions)

@@ -21,7 +21,13 @@ typedef struct {
 static int64_t window_of(const Given *g, const double *shape, const int64_t *points) {
     if (g->window == g->n) return 0;
     double location = g->logarithmic ? fast_exp(shape[AXIS]) : shape[AXIS];
-    int64_t nearest = points[0] + below(g->x + points[0], points[1] - points[0], location);
+    /* Even spacing is usual, and then tells where to look. */
+    const double *x = g->x + points[0];
+    int64_t last = points[1] - points[0] - 1;
+    int64_t nearest = larger(1, smaller(ceil((location - x[0]) / (x[last] - x[0]) * last), last));
+    if (!(nearest <= last && x[nearest - 1] < location && location <= x[nearest]))
+        nearest = below(x, last + 1, location);
+    nearest += points[0];
     return between(nearest - g->window / 2, points[0], points[1] - g->window);
 }
 

@@ -26,20 +26,21 @@ from samsara_torch.model.deadline import overdue
 from samsara_torch.model.model import Model
 from samsara_torch.model.society import Society
 from samsara_torch.model.state import State
+from samsara_torch.native import threads
 from samsara_torch.native.routines import Routine, defined, routine, text
 
 _PLACES = 8
 """K, the individuals that a visit can hold. A step's algebra grows as K^3."""
 _MOST_COORDINATES = 16
 """The most coordinates in a shape: a step's matrices are on the stack and grow as its square."""
-_PER_INDIVIDUAL = 0.5
+_PER_INDIVIDUAL = 1.5
 """Extra visits, per individual, to a block whose count is not its usual one."""
 _FILES = "walk.h", "proposal.h", "steps.h", "visits.c"
 """The C source, in order."""
 _WORTH_A_BASIS = 0.15
 """A block of long data is compressed if it gets this many visits with refits per event."""
 _BASIS_NUMBERS = 2**25
-"""Numbers in all reduced bases (128 MiB). The most visited blocks come first."""
+"""Numbers in all reduced bases (about 128 MiB). The most visited blocks come first."""
 _COMPRESSED_STEPS = 80
 """Steps in a visit to a compressed block: they cost little beside the projection."""
 _CALL_COST = 2e7
@@ -122,15 +123,19 @@ class Walk:
             return found
         values = frame.society[self.term.name].values[frame.chain]
         along = self.chart.shapes(values)[..., self.chart.axis]
-        snr, numbers = frame.power().sqrt(), 0
-        for index in visits[: self.blocks.runs].argsort(descending=True).tolist():
-            if visits[index] < _WORTH_A_BASIS or numbers > _BASIS_NUMBERS or overdue():
+        snr, wanted = frame.power().sqrt(), []
+        most = _BASIS_NUMBERS // (compression.USUAL_RANK * self.term.width)
+        for index in visits[: self.blocks.runs].argsort(descending=True)[:most].tolist():
+            if visits[index] < _WORTH_A_BASIS:
                 break
             low, high = self.blocks.edges[index]
             loudest = float(snr.where((along >= low) & (along < high), 1).max().clamp(min=4))
             level = max(math.ceil(math.log2(loudest)), -1 if old is None else int(old[index]))
-            if basis := self._basis(data, index, level):
-                found[index], numbers = level, numbers + basis.series.numel()
+            wanted.append((index, level))
+        shared = typical(self.model).globals
+        bases = threads.each(lambda key: not overdue() and self._basis(data, *key, shared), wanted)
+        for (index, level), basis in zip(wanted, bases, strict=True):
+            found[index] = level if basis else -1
         self.bases = {key: x for key, x in self.bases.items() if not x or found[key[0]] == key[1]}
         return found
 
@@ -151,10 +156,11 @@ class Walk:
         """A visit's steps [B], and the share that are plain, where `whole` blocks have no basis."""
         return schedule["steps"].where(whole, _COMPRESSED_STEPS), schedule["plain"].where(whole, 0)
 
-    def _basis(self, data: Pointwise, index: int, level: int) -> compression.Basis | None:
+    def _basis(
+        self, data: Pointwise, index: int, level: int, shared: dict[str, Tensor]
+    ) -> compression.Basis | None:
         if (index, level) not in self.bases:
             ends = self.blocks.edges[index].clamp(*self.chart.extent[:, self.chart.axis])
-            shared = typical(self.model).globals
             found = compression.basis(self.chart, self.term, data, ends, 2.0**level, shared)
             self.bases[index, level] = found
         return self.bases[index, level]
@@ -167,9 +173,10 @@ class Walk:
         data, broad = likelihood_of(self.model).pointwise(frame), proposal["grid"]
         assert data is not None
         basis, bases = torch.full_like(schedule["usual"], -1), list[compression.Basis]()
+        shared = typical(self.model).globals
         for index in (schedule["compressed"] >= 0).nonzero()[:, 0].tolist():
             # A run resumed on another machine may round differently and get none.
-            if found := self._basis(data, index, int(schedule["compressed"][index])):
+            if found := self._basis(data, index, int(schedule["compressed"][index]), shared):
                 basis[index] = len(bases)
                 bases.append(found)
         components = torch.searchsorted(

@@ -204,7 +204,7 @@ class Kernels(TorchDispatchMode):
 
 
 def counted(name: str) -> str:
-    """The launches and the waits for the host in each phase, but for the search."""
+    """The launches and the waits for the host in each phase."""
     with simulated_cuda() as state, Kernels(state) as kernels:
         totals = defaultdict[str, Counter[str]](Counter)
 
@@ -224,11 +224,12 @@ def counted(name: str) -> str:
 
             return call
 
-        warmup = {"max_generations": 400, "search": False}
+        warmup = {"max_generations": 400, "searches": 1}
         job = prepare(name, (), {"device": "cuda", "chains": 4, "warmup": warmup})
         sampler = job.sampler(job.options())
         sampler.stepper.prepare = counting("capturing", sampler.stepper.prepare)  # type: ignore[method-assign]
         sampler.warmup._adapt = counting("adapting", sampler.warmup._adapt)  # type: ignore[method-assign]
+        sampler.warmup._search = counting("searching", sampler.warmup._search)  # type: ignore[method-assign]
         while not sampler.warm:
             counting("warm-up", sampler.warm_up)()
         for _ in range(_BLOCKS):
@@ -241,7 +242,7 @@ def counted(name: str) -> str:
     ]
     lines += [
         f"{phase}, in all: {totals[phase]['launches']:,} launches, {totals[phase]['syncs']:,} syncs"
-        for phase in ("adapting", "capturing")
+        for phase in ("searching", "adapting", "capturing")
     ]
     return "; ".join(lines)
 

@@ -1,6 +1,7 @@
 """One block of generations: steps, swaps and growth of the tensors."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -112,6 +113,7 @@ def run_block(
             full = {name: peak for name, peak in peaks.items() if peak == society[name].slots}
             batch.society = with_room(evolver.model, society, full, options)
             stepper.reset()
+            stepper.prepare(partial(batch.begin, stepper), stepper.tuning)
     result.records, result.orders, result.fresh = (
         list(seen[key].values()) for key in ("kept", "orders", "fresh")
     )

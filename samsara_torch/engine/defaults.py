@@ -5,6 +5,7 @@ import math
 import joblib
 import torch
 
+from samsara_torch.engine import cost
 from samsara_torch.engine.cost import CHEAP, EXPENSIVE, cost_class
 from samsara_torch.engine.options import Options
 from samsara_torch.model.likelihood import UNKNOWN_SIZE, IndependentLikelihood, is_plain
@@ -30,7 +31,7 @@ _USUAL_SLOTS = 32
 """Assumed for the memory of a chain, before its count is known."""
 _MEMORY_PARTS = 8
 """The chains' caches get one part in this many of a GPU's memory. Steps and graphs hold copies."""
-_CORES_TO_BEAT = 4
+_CORES_TO_BEAT = 8
 """A GPU must promise to outdo this many cores, since compiling for it takes seconds."""
 _LONG = 2000
 """The likelihood's `size` beyond which a step's fixed cost no longer matters."""
@@ -67,8 +68,8 @@ def default_chains(
     """Enough chains to hide the fixed cost of a step, and few enough to keep warm-up short."""
     likelihood = model.likelihood
     size, kind = likelihood.size or UNKNOWN_SIZE, device.type if likelihood.traceable else "cpu"
-    if (cost := cost_class(call_seconds)) != CHEAP:  # there is no fixed cost to hide
-        return _FOR_EXPENSIVE_CALLS if cost == EXPENSIVE and temperatures == 1 else FEWEST_LADDERS
+    if (calls := cost_class(call_seconds)) != CHEAP:  # there is no fixed cost to hide
+        return _FOR_EXPENSIVE_CALLS if calls == EXPENSIVE and temperatures == 1 else FEWEST_LADDERS
     if size > _VERY_LONG and kind == "cpu":
         return FEWEST_LADDERS
     if kind == "cuda" and model.family.has_kernels(model):
@@ -97,9 +98,13 @@ def why_not_worth_a_gpu(
     model: Model, chains: int | None, target: float | None, cores: int
 ) -> str | None:
     """Why a run of these `chains`, or of the default, would reach its `target` ESS no sooner."""
-    rows, size = chains or max(useful_chains(target), _FEWEST_CHAINS), model.likelihood.size
+    rows = chains or max(useful_chains(target), _FEWEST_CHAINS)
+    size = model.likelihood.size or UNKNOWN_SIZE
     if not model.family.has_kernels(model):
-        small = size is not None and rows * size < _NUMBERS["cuda"]
+        small = (
+            rows * size < _NUMBERS["cuda"]
+            and cost_class(cost.call_seconds(model, torch.device("cpu"))) == CHEAP
+        )
         return "The problem is too small to gain from a GPU." if small else None
     if rows < cuda.SLOWER * max(cores, _CORES_TO_BEAT):
         return "A GPU gives each chain one slow thread, so it pays only for a large run.target_ess."

@@ -155,7 +155,7 @@ class Model(Placeable):
         Without a `seed`, torch's global generator is used.
         """
         if seed is not None:
-            with seeded(seed):
+            with seeded(seed, next(iter(self.species.values())).spread.device):
                 return self.draw(size, counts, slots)
         society = _blank(size, next(iter(self.species.values())).spread)
         for name, member in self.species.items():

@@ -1,191 +1,120 @@
-"""Chains that are shared among forked processes are exact, and survive whatever a fork does."""
+"""Threads share out a run's work, and its draws do not depend on how many there are."""
 
 import os
-import signal
+import subprocess
+import sys
+import threading
 import time
 
 import numpy as np
 import pytest
 import torch
-from harness import QUICK, assert_exact, assert_rejected, blobs, coupled, hierarchy, individuals
+from harness import QUICK, assert_same_draws, one_column
+from signal_problems import lines, lines_in_summed_noise, waves
 
 import samsara_torch as st
-from samsara_torch.engine import blocks, defaults
+from samsara_torch.engine import defaults
 from samsara_torch.entry.api import prepare
-from samsara_torch.errors import ConfigError, ModelError
-from samsara_torch.parallel import forks
+from samsara_torch.families.signals.analysis import fitting
+from samsara_torch.native import routines, threads
 
-pytestmark = pytest.mark.skipif(not forks.CAN_FORK, reason="it needs fork")
-SHORT = QUICK | {"device": "cpu", "chains": 7, "cores": 3, "generations": 200, "target_ess": None}
-SHORT["warmup"] = {"max_generations": 300, "search": False}
-ON_CPU = {"device": torch.device("cpu"), "cores": 2, "search": False}
+SHORT = QUICK | {"device": "cpu", "chains": 10, "generations": 100, "target_ess": None}
+SHORT["warmup"] = {"max_generations": 40, "searches": 1}
 
 
-def walkers(in_fork=lambda: None):
-    """A count that outgrows its slots at once. It calls `in_fork` in any other process."""
-    home = os.getpid()
+@pytest.fixture
+def helpers(monkeypatch):
+    """The threads that have worked. Even the smallest piece of work is shared out."""
+    seen, together = set(), threads.together
 
-    def function(society):
-        if os.getpid() != home:
-            in_fork()
-        return -((society["s"].sum(society["s"]["x"]) - 8) ** 2)
+    def watched(job, count):
+        def noted(number):
+            seen.add(threading.get_ident())
+            job(number)
 
-    return st.Model(st.Species("s", {"x": (0, 1)}, st.PoissonCount(9)), function)
+        together(noted, count)
 
-
-def run(model, **settings):
-    return st.sample(model, call_seconds=1e-5, **SHORT | settings)
-
-
-def assert_same(first, second):
-    np.testing.assert_array_equal(individuals(first, "s"), individuals(second, "s"))
-    np.testing.assert_array_equal(first.log_posterior, second.log_posterior)
-    assert first.summary["moves"] == second.summary["moves"]
+    monkeypatch.setattr(threads, "together", watched)
+    monkeypatch.setattr(routines, "_WORTH_A_THREAD", 1e-9)
+    monkeypatch.setattr(fitting, "_JACOBIAN_NUMBERS", 2**9)
+    return seen
 
 
-@pytest.mark.parametrize(
-    "problem, settings",
-    [
-        (blobs, {}),
-        pytest.param(hierarchy, {"beta": 0.0, "rates": "constant"}, marks=pytest.mark.long),
-        pytest.param(coupled, {"species_order": "turn"}, marks=pytest.mark.long),
-        pytest.param(
-            blobs, {"temperatures": 3, "hottest": 0.1, "chains": 129}, marks=pytest.mark.long
-        ),
-    ],
-)
-def test_forked_chains_are_exact(problem, settings):
-    assert_exact(problem(), generations=1500 if "rates" in settings else 500, **ON_CPU, **settings)
+@pytest.mark.parametrize("problem", [waves, lines, lines_in_summed_noise, one_column])
+def test_a_seed_gives_the_same_draws_on_any_number_of_cores(problem, helpers):
+    alone = st.sample(problem(), cores=1, **SHORT)
+    assert len(helpers) == 1
+    assert_same_draws(st.sample(problem(), cores=3, **SHORT), alone)
+    assert len(helpers) > 1 or os.cpu_count() == 1
+    assert len(np.unique(alone.log_posterior.sum(1))) == SHORT["chains"]
 
 
 @pytest.mark.long
-def test_ladders_that_are_joined_in_the_wrong_order_are_rejected(monkeypatch):
-    joined = blocks._joined
-
-    def careless(whole, parts):
-        passage = joined(whole, parts)
-        passage.orders = [order.roll(1, 1) for order in passage.orders]
-        return passage
-
-    monkeypatch.setattr(blocks, "_joined", careless)
-    assert_rejected(blobs(), temperatures=3, hottest=0.1, chains=128, **ON_CPU)
-
-
-def test_no_two_chains_share_random_numbers():
-    traces = run(walkers(), chains=6, start={"s": [{"x": 0.5}]}).log_posterior
-    assert len(np.unique(traces[:, -1])) == 6
+def test_nor_do_long_data_depend_on_the_threads_that_torch_is_allowed():
+    program = """import samsara_torch as st
+settings = {"generations": 100, "warmup": {"max_generations": 100}, "device": "cpu"}
+print(st.sample("sine_lorentzian", "model.injection.sines=4", **settings).log_posterior.sum().hex())
+"""
+    found = [
+        subprocess.check_output(
+            [sys.executable, "-c", program], env=os.environ | {"OMP_NUM_THREADS": count}
+        )
+        for count in "12"
+    ]
+    assert found[0] == found[1] and b"0x" in found[0]
 
 
-@pytest.mark.parametrize("fault", ["none", "dies", "hangs", "no fork"])
-def test_the_draws_do_not_depend_on_what_becomes_of_a_fork(fault, monkeypatch):
-    settings = {"generations": 100, "temperatures": 2, "warmup": {"max_generations": 100}}
-    settings["warmup"]["search"] = False
-    with monkeypatch.context() as patch:
-        patch.setattr(forks, "CAN_FORK", False)
-        expected = run(walkers(), **settings)
-    faults = {"dies": lambda: os.kill(os.getpid(), signal.SIGKILL), "hangs": lambda: time.sleep(99)}
-    if fault == "hangs":
-        monkeypatch.setattr(forks, "_PATIENCE", 0.1)
-        monkeypatch.setattr(forks, "_LAG", 0)
-    if fault == "no fork":
-        monkeypatch.setattr(os, "fork", lambda: os.close(-1))
-    found = run(walkers(faults.get(fault, lambda: None)), **settings)
-    assert_same(found, expected)
-    assert found.summary["calls"] == expected.summary["calls"]
+def test_a_run_resumes_on_another_number_of_cores(tmp_path):
+    st.sample(one_column(), cores=2, output=tmp_path, **SHORT)
+    longer = SHORT | {"generations": 200, "cores": 1}
+    resumed = st.sample(one_column(), output=tmp_path, resume=True, **longer)
+    assert_same_draws(resumed, st.sample(one_column(), **longer))
 
 
-@pytest.mark.parametrize("fault", ["none", "dies"])
-def test_jobs_give_the_same_on_any_number_of_cores(fault):
-    home = os.getpid()
+def test_each_keeps_the_order_and_torchs_modes():
+    def work(i):
+        time.sleep(0.01)
+        return i, torch.is_inference_mode_enabled(), torch.get_num_threads(), threads.cores()
 
-    def job():
+    before = torch.get_num_threads()
+    with threads.sharing(2), torch.inference_mode():
+        assert threads.each(work, range(7)) == [(i, True, 1, 1) for i in range(7)]
+    assert torch.get_num_threads() == before
+
+
+@pytest.mark.parametrize("failing", [0, 1])
+def test_an_error_on_any_thread_reaches_the_caller_and_ends_the_rest(failing):
+    begun = []
+
+    def work(i):
+        begun.append(i)
         time.sleep(0.02)
-        if fault == "dies" and os.getpid() != home:
-            os.kill(os.getpid(), signal.SIGKILL)
-        return float(torch.rand(())), os.getpid()
+        return 1 / (i - failing)
 
-    found = []
-    for cores in (1, 3):
-        torch.manual_seed(0)
-        found.append(forks.run_jobs([job] * 7, cores))
-    (expected, _), (numbers, places) = (zip(*x, strict=True) for x in found)
-    assert numbers == expected and len(set(numbers)) == 7
-    assert places[0] == home and len(set(places)) == (3 if fault == "none" else 1)
-    assert forks.run_jobs([], 2) == []
+    with threads.sharing(2), pytest.raises(ZeroDivisionError):
+        threads.each(work, range(50))
+    assert len(begun) < 50
 
 
-def test_a_long_job_beside_a_short_one_is_waited_for(monkeypatch):
-    def long():
-        while time.process_time() < 1:  # a fork's clock starts at zero
-            pass
-        return os.getpid()
+def test_the_work_is_done_where_no_thread_can_be_started(monkeypatch):
+    def refuse(*_):
+        raise RuntimeError("can't start new thread")
 
-    monkeypatch.setattr(forks, "_PATIENCE", 0.3)
-    monkeypatch.setattr(forks, "_LAG", 0)
-    first, second = forks.run_jobs([os.getpid, long], 2)
-    assert first == os.getpid() != second
+    monkeypatch.setattr(threads.ThreadPoolExecutor, "submit", refuse)
+    with threads.sharing(4):
+        assert threads.each(abs, [-1, -2, -3]) == [1, 2, 3]
 
 
-def test_a_birth_keeps_what_it_learns_on_another_core():
-    job = prepare(walkers(), (), SHORT | {"call_seconds": 1e-5})
-    sampler = job.sampler(job.options())
-    while not sampler.warm:
-        sampler.warm_up()
-    assert "mean" in sampler.plan.births["s"].tuned
-
-
-def test_an_error_in_a_forked_worker_names_its_chain():
-    def function(society):
-        total = society["s"].sum(society["s"]["x"])
-        return total.where((total < 3.5) | (society.size != 3), torch.nan)
-
-    model = st.Model(st.Species("s", {"x": (0, 1)}, st.PoissonCount(6)), function)
-    with pytest.raises(ModelError, match="in chain [456] "):
-        run(model, rates="varying", mutation="gaussian", birth="prior")
-
-
-def test_a_run_resumes_on_as_many_cores_as_it_began_with(tmp_path):
-    run(walkers(), generations=100, output=tmp_path)
-    assert_same(run(walkers(), output=tmp_path, resume=True, cores="auto"), run(walkers()))
-
-
-def test_the_report_is_whole(tmp_path):
-    names = []
-    for cores in (1, 2):
-        settings = {"cores": cores, "report": True, "output": tmp_path / str(cores)}
-        result = st.sample("gmm", **SHORT | settings | {"warmup": {"max_generations": 100}})
-        names.append(sorted(path.name for path in (result.folder / "plots").iterdir()))
-        curve = result.reconstructions["density"]
-        assert np.diff(curve["x"])[0] * curve["mean"].sum() == pytest.approx(1, abs=0.02)
-    assert names[0] == names[1]
-
-
-class Nudge(st.moves.Metropolis):
-    def candidate(self, theta, society):
-        return theta, society.new_zeros()
-
-
-@pytest.mark.parametrize(
-    "name, settings, cores",
-    [
-        ("gmm", {}, 1),
-        ("gmm", {"chains": 160}, 3),
-        ("gmm", {"chains": 4096}, 4),
-        ("gmm", {"chains": 4096, "mutation": Nudge()}, 1),
-        ("gmm", {"chains": 4096, "compile": True}, 1),
-        ("gmm", {"mutation": Nudge(), "cores": "all"}, 4),
-        ("gmm", {"chains": 4, "cores": "all"}, 2),
-        ("analytic", {}, 1),
-        ("crowded", {}, 2),
-    ],
-)
-def test_a_default_run_takes_the_cores_that_it_can_use(name, settings, cores, monkeypatch):
-    monkeypatch.setattr(torch, "get_num_threads", lambda: 4)
+@pytest.mark.parametrize("wanted, cores", [("auto", 4), ("all", 8), (3, 3)])
+def test_a_run_takes_the_cores_that_it_is_allowed(wanted, cores, monkeypatch):
+    job = prepare("analytic", (), {"device": "cpu", "cores": wanted})
     monkeypatch.setattr(defaults.joblib, "cpu_count", lambda: 8)
-    assert prepare(name, (), {"device": "cpu", **settings}).options().cores == cores
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 4)
+    monkeypatch.setattr(torch, "set_num_threads", lambda count: None)
+    assert job.options().cores == cores
 
 
-def test_cores_beside_a_pool_are_refused():
-    model = st.Model(st.Species("s", {"x": (0, 1)}), st.NumpyLikelihood(lambda society: 0.0))
-    with pytest.raises(ConfigError, match="cores=3 cannot use pool"):
-        run(model, pool=2)
+@pytest.mark.parametrize("target, chains", [(400, 8), (2000, 16), (None, 16)])
+def test_long_data_get_no_more_chains_than_the_target_needs(target, chains):
+    job = prepare("sine_lorentzian", (), {"device": "cpu", "target_ess": target})
+    assert job.options().chains == chains

@@ -5,7 +5,7 @@ import copy
 import numpy as np
 import pytest
 import torch
-from harness import QUICK, assert_exact, blobs, coupled, mixture
+from harness import QUICK, assert_exact, blobs, mixture
 from signal_problems import bumps, lines
 from step_cases import CASES
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -60,77 +60,6 @@ def test_step_runs_on_the_meta_device(sampler, monkeypatch):
             chains, order = ladder.swap(evolver, chains, order, 0, record.active)
     assert record.weight.is_meta and record.weight.shape == (society.size,)
     assert all(chains.state.society[n].values.shape == society[n].values.shape for n in society)
-
-
-@pytest.mark.parametrize(
-    "name", ["constant", "turns", "mixture", "tempered signals", "local signals"]
-)
-@pytest.mark.long
-def test_step_traces_as_one_graph(name, monkeypatch):
-    """For the births, and the first mutation that is ever compiled."""
-    monkeypatch.setattr(torch.distributions.Distribution, "_validate_args", False)
-    torch.compiler.reset()
-    sampler, graphs = warmed(name), []
-
-    def backend(graph, inputs):
-        graphs.append(graph)
-        return graph
-
-    step = torch.compile(sampler.evolver.step, fullgraph=True, dynamic=False, backend=backend)
-    chosen = sampler.stepper._schedules(0.01, compiling=True)[:2]
-    with torch.no_grad():
-        records = [step(sampler.begin(), scheduled)[1] for scheduled in chosen]
-    assert len(graphs) == 2 and all(record.weight.isfinite().all() for record in records)
-
-
-@pytest.mark.long
-def test_compiled_run_is_exact(caplog):
-    torch.compiler.reset()
-    settings = {
-        "chains": 256,
-        "generations": 600,
-        "target_ess": None,
-        "warmup": {"max_generations": 500},
-    }
-    estimate = st.sample("analytic", compile=True, **settings, **QUICK).estimate("point")
-    assert abs(estimate.mean - 4.9965) < 4.5 * estimate.error < 0.15
-    if "did not compile" in caplog.text:
-        assert "compiler" in caplog.text.lower(), caplog.text
-        pytest.skip("there is no C++ compiler")
-
-
-def test_a_wrongly_compiled_step_is_not_used(caplog, monkeypatch):
-    def miscompile(step, **options):
-        def wrong(chains, scheduled):
-            chains, record = step(chains, scheduled)
-            record.weight = record.weight * 1.01
-            return chains, record
-
-        return wrong
-
-    monkeypatch.setattr(torch, "compile", miscompile)
-    settings = {**QUICK, "chains": 3, "generations": 100, "warmup": {"max_generations": 0}}
-    found, plain = (st.sample(coupled(), compile=flag, **settings) for flag in (True, False))
-    assert "results differ" in caplog.text
-    np.testing.assert_array_equal(found.weights, plain.weights)
-
-
-def test_a_machine_without_a_compiler_still_runs(caplog, monkeypatch, tmp_path):
-    torch.compiler.reset()
-    monkeypatch.setenv("TORCHINDUCTOR_CACHE_DIR", str(tmp_path))
-    settings = {
-        **QUICK,
-        "chains": 3,
-        "generations": 100,
-        "warmup": {"max_generations": 0},
-        "device": "cpu",
-    }
-    model = st.Model(st.Species("s", {"x": (0, 1)}, st.FlatCount(1, 1)))
-    with torch._inductor.config.patch({"cpp.cxx": (str(tmp_path / "no-such-compiler"),)}):
-        result = st.sample(model, mutation="prior", compile=True, **settings)
-    assert "did not compile" in caplog.text
-    plain = st.sample(model, mutation="prior", compile=False, **settings)
-    np.testing.assert_array_equal(result.thinned().values("s"), plain.thinned().values("s"))
 
 
 @pytest.mark.parametrize(

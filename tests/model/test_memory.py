@@ -1,7 +1,6 @@
 """What does not fit in memory is refused before it is allocated, and nothing else is."""
 
 import errno
-import os
 import subprocess
 import sys
 from contextlib import contextmanager
@@ -17,7 +16,6 @@ from samsara_torch.entry import ending, run
 from samsara_torch.errors import ConfigError, DataError, ModelError
 from samsara_torch.model import memory
 from samsara_torch.model.memory import OutOfMemory, limited, tightest
-from samsara_torch.parallel import forks
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the limits are Linux's")
 resource = pytest.importorskip("resource")
@@ -163,23 +161,13 @@ def test_the_draws_so_far_are_kept_and_the_model_is_not_blamed(where, job, tmp_p
 def test_a_report_that_does_not_fit_costs_no_draws(job, tmp_path, monkeypatch, caplog):
     job(512)
     write = ending.write_report
-    monkeypatch.setattr(ending, "prepare_report", lambda result: reserve(1024))
+    monkeypatch.setattr(ending, "derive", lambda model, draws: reserve(1024))
     monkeypatch.setattr(
-        ending, "write_report", lambda r, full, cores=1: reserve(1024) if full else write(r, full)
+        ending, "write_report", lambda r, full: reserve(1024) if full else write(r, full)
     )
     assert st.sample(model(), output=tmp_path, **{**BRIEF, "report": True}).draws
     assert "report was cut short. There is not enough memory" in caplog.text
     assert "model's curves" not in caplog.text and (tmp_path / "summary.json").exists()
-
-
-def test_a_share_that_is_too_large_for_a_fork_is_done_in_turn(job):
-    job(512)
-    for size, processes in ((100, 2), (400, 1)):
-        with limited():
-            found = forks.map_parts(
-                lambda part, size=size: (len(reserve(size)), os.getpid()), forks.split_evenly(2, 2)
-            )
-        assert len(set(found)) == processes
 
 
 @pytest.mark.parametrize(

@@ -12,8 +12,9 @@ from samsara_torch.native import builds, routines
 pytestmark = pytest.mark.usefixtures("nothing_cached")
 
 EXPONENTIAL = """
-typedef struct { int64_t n; const double *x; double *out; } Given;
-int run(const Given *g) { EACH(i, g->n) g->out[i] = fast_exp(g->x[i]); return 0; }
+typedef struct { int64_t rows; const double *x; double *out; } Given;
+static int64_t room(const Given *g) { return 0; }
+static void work(const Given *g, int64_t i, double *scratch) { g->out[i] = fast_exp(g->x[i]); }
 """
 
 
@@ -23,7 +24,7 @@ def works():
     x, out = torch.arange(6.0).double()[::2], torch.zeros(3).double()
     if (built := routines.routine(EXPONENTIAL)) is None:
         return None
-    built(n=3, x=x, out=out)
+    built(rows=3, x=x, out=out)
     return torch.allclose(out, x.exp(), rtol=1e-14)
 
 
@@ -79,4 +80,4 @@ def test_a_wrong_argument_never_reaches_c():
     run, x = routines.routine(EXPONENTIAL), torch.zeros(4).double()
     for given in ({"x": x}, {"x": x.float(), "out": x}, {"x": x, "out": x[::2]}):
         with pytest.raises(TypeError):
-            run(n=2, **given)
+            run(rows=2, **given)

@@ -15,10 +15,10 @@ AFTER = """
 #ifndef AROUND
 #define AROUND(call) call
 #endif
-void launch(int64_t grid, int64_t block, PARAMETERS, double *scratch, int64_t step) {
-    gridDim.x = grid, blockDim.x = block;
-    for (blockIdx.x = 0; blockIdx.x < grid; blockIdx.x++)
-        for (threadIdx.x = 0; threadIdx.x < block; threadIdx.x++) {
+void launch(int64_t wide, int64_t deep, PARAMETERS, double *scratch, int64_t step) {
+    gridDim.x = wide, blockDim.x = deep;
+    for (blockIdx.x = 0; blockIdx.x < wide; blockIdx.x++)
+        for (threadIdx.x = 0; threadIdx.x < deep; threadIdx.x++) {
             AROUND(run(ARGUMENTS, scratch, step));
         }
 }

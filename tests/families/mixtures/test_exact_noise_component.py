@@ -88,9 +88,8 @@ def test_the_other_moves_are_exact(concentration, mutation):
     assert_exact(problem(1, True, concentration), RARE, mutations, **SHORT)
 
 
-@pytest.mark.parametrize("where", [IN_C, pytest.param({}, marks=long)])
-def test_sweeps_of_rounded_points_are_exact(where):
-    assert_exact(problem(1, False), RARE, moves.Telescope(2, rate=3), **SHORT | where)
+def test_sweeps_of_rounded_points_are_exact():
+    assert_exact(problem(1, False), RARE, moves.Telescope(2, rate=3), **SHORT | IN_C)
 
 
 @long

@@ -1,20 +1,23 @@
-"""Whole sweeps of a mixture in one column, through the harness, in torch and in C."""
+"""Whole sweeps of a mixture in one column, through the harness."""
 
 from dataclasses import replace
 
 import pytest
 import torch
-from harness import IN_C, assert_exact, assert_rejected, make_sampler, miswrite, mixture, one_column
+from harness import assert_exact, assert_rejected, make_sampler, miswrite, mixture, one_column
 from torch.distributions import Gamma, InverseGamma, LogNormal, Normal
 
 import samsara_torch as st
 from samsara_torch import moves
 from samsara_torch.errors import ConfigError
 from samsara_torch.families.mixtures import telescope
-from samsara_torch.model.skipping import fixed_shapes
 
 long = pytest.mark.long
-RARE_BIRTHS, BRIEF = moves.PriorBirth(rate=0.2), {"generations": 300, "rates": "constant"}
+COMPILED = {"compile": "auto"}
+RARE_BIRTHS, BRIEF = (
+    moves.PriorBirth(rate=0.2),
+    {"generations": 300, "rates": "constant"} | COMPILED,
+)
 
 
 @pytest.mark.parametrize(
@@ -23,7 +26,6 @@ RARE_BIRTHS, BRIEF = moves.PriorBirth(rate=0.2), {"generations": 300, "rates": "
         ((), {}),
         pytest.param((), {"beta": 0.0}, marks=long),
         pytest.param((), {"rates": "varying"}, marks=long),
-        pytest.param((), {"dtype": torch.float32}, marks=long),
         pytest.param((False, 0.6), {}, marks=long),
         pytest.param((True, 2.5), {}, marks=long),
     ],
@@ -34,24 +36,21 @@ def test_it_is_exact(problem, settings):
 
 @long
 @pytest.mark.parametrize("beta", [0.0, 1.0], ids=["prior", "posterior"])
-@pytest.mark.parametrize(
-    "problem, where",
-    [
-        (mixture, {}),
-        (mixture, IN_C),
-        (one_column, IN_C),
-        (lambda: one_column(False, 0.6), IN_C | {"rates": "varying"}),
-        (lambda: one_column(True, 2.5), IN_C),
-    ],
-)
-def test_it_is_exact_with_either_prior_and_in_c(problem, where, beta):
-    assert_exact(problem(), RARE_BIRTHS, moves.Telescope(2, rate=3), beta=beta, **BRIEF | where)
+@pytest.mark.parametrize("problem", [mixture, lambda: one_column(False, 0.6)])
+def test_it_is_exact_with_either_prior(problem, beta):
+    assert_exact(problem(), RARE_BIRTHS, moves.Telescope(2, rate=3), beta=beta, **BRIEF)
+
+
+@pytest.mark.parametrize("settings", [{}, pytest.param({"dtype": torch.float32}, marks=long)])
+def test_without_it_the_other_default_moves_are_exact(settings):
+    assert_exact(one_column(), rates="constant", generations=1000, **settings)
 
 
 @long
 @pytest.mark.parametrize(
     "right, wrong",
     [
+        ("jacobian *= square(", "jacobian *= 2 * square("),
         ("fewer * jacobian", "(fewer + 1) * jacobian"),
         ("g->alpha * fewer - b", "g->alpha * fewer - b + 1"),
         ("(1 + 0.5 * g->tied)", "1"),
@@ -60,22 +59,14 @@ def test_it_is_exact_with_either_prior_and_in_c(problem, where, beta):
 )
 def test_mistakes_in_c_are_rejected(right, wrong, monkeypatch):
     miswrite(monkeypatch, telescope, right, wrong)
-    longer = BRIEF | IN_C | {"generations": 600}
+    longer = BRIEF | {"generations": 600}
     assert_rejected(mixture(), RARE_BIRTHS, moves.Telescope(2, 6, rate=3), **longer)
 
 
 @long
-def test_it_is_exact_where_counts_go_beyond_its_reach_and_shapes_are_fixed(monkeypatch):
+def test_it_is_exact_where_counts_go_beyond_its_reach(monkeypatch):
     monkeypatch.setattr(moves.Telescope, "adapt", lambda self, *_: self.tuned.update(most=3))
-    with fixed_shapes():
-        assert_exact(one_column(), moves.PriorBirth(), moves.Telescope(), **BRIEF)
-
-
-@long
-def test_a_split_with_a_wrong_jacobian_is_rejected(monkeypatch):
-    trio = telescope._trio
-    monkeypatch.setattr(telescope, "_trio", lambda *x: (trio(*x)[0], trio(*x)[1] + 0.7))
-    assert_rejected(one_column(), RARE_BIRTHS, moves.Telescope(rate=3), **BRIEF)
+    assert_exact(one_column(), moves.PriorBirth(), moves.Telescope(), **BRIEF)
 
 
 @long

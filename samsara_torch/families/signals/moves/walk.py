@@ -82,15 +82,21 @@ def build(model: Model, chart: SignalChart, frame: Frame) -> "Walk | None":
     built = routine(
         traced.source + (noise.filter.source(1) if noise else "") + defined(constants) + files
     )
-    return Walk(model, traced, built, frame, data) if built else None
+    return Walk(model, chart, traced, built, frame, data) if built else None
 
 
 class Walk:
     def __init__(
-        self, model: Model, traced: Traced, built: Routine, frame: Frame, data: Pointwise
+        self,
+        model: Model,
+        chart: SignalChart,
+        traced: Traced,
+        built: Routine,
+        frame: Frame,
+        data: Pointwise,
     ) -> None:
         self.model, self.traced, self.routine, self.term = model, traced, built, frame.term
-        self.chart = chart = traced.chart
+        self.chart = chart
         self.blocks = blocks.Blocks(chart, frame.term.width)
         self.logarithmic = bool(chart.coordinates.logarithmic[chart.shape[chart.axis]])
         self.points, self.covariance = self._points(data), data.covariance

@@ -54,6 +54,14 @@ def each_config_is_composed_once():
 
 
 @pytest.fixture(autouse=True)
+def short_walks(monkeypatch):
+    """Most tests run a fixed number of generations, whose walks need not grow to mix well."""
+    from samsara_torch.families.signals.moves import block_jump
+
+    monkeypatch.setattr(block_jump, "_EFFORTS", (2.0, 4.0))
+
+
+@pytest.fixture(autouse=True)
 def no_plot_fails_unnoticed(caplog):
     """A report only logs such a failure. One test breaks a plot named bad, to show that."""
     yield

@@ -85,14 +85,16 @@ class RoundLog:
             individuals[name] = {key: torch.cat([part[key] for part in parts]) for key in parts[0]}
         self.individuals = individuals
 
-    def samples(self, model: Model) -> dict[str, WarmupSamples]:
+    def samples(self, model: Model, draws: float) -> dict[str, WarmupSamples]:
+        """For the moves to learn from, after a round of so many `draws` in each chain."""
         means, within = self._moments()
         ratio, found = means.var(0, correction=0) / within, {}
         first = 2 + len(model.species)
         for i, (name, species) in enumerate(model.species.items()):
             own = ratio[first : (first := first + len(species.spread))]
-            slowest = max(float(ratio[2 + i]), float(own.mean()), 1e-9)
-            found[name] = WarmupSamples(**self.individuals[name], effective=1 / slowest)
+            # The very largest of several rough estimates would be too large.
+            slowest = max(float(ratio[2 + i]), float(own.topk(min(2, len(own)))[0].mean()))
+            found[name] = WarmupSamples(**self.individuals[name], autocorrelation=draws * slowest)
         return found
 
     def _moments(self) -> tuple[Tensor, Tensor]:

@@ -117,9 +117,10 @@ class Warmup:
         with explained("adapting"), self._until_deadline():
             state = ensemble.begin().state
             self._measure_acceptance(ended)
+            samples = ended.samples(ensemble.model, (rounds.end - rounds.start) / _THIN)
             ended.judge(ensemble.model, rounds)
             rounds.next(options, keep_adapting=emulation is not None and emulation.learning)
-            plan.adapt(place(ended.samples(ensemble.model), options.device, options.dtype), state)
+            plan.adapt(place(samples, options.device, options.dtype), state)
             if emulation:
                 emulation.end_round(rounds, ensemble.society)
             if self.search.active and not rounds.settling:

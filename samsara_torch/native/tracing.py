@@ -40,6 +40,8 @@ class Tracer(TorchDispatchMode):
         super().__init__()
         self.graph, self.resting = Graph(), False
         self.table: list[Any] = []  # each expression, real or complex, at its index
+        self.tables: list[Tensor] = []  # each with a number for every one of `length` points
+        self.length: int | None = None
         self.indices: dict[Any, int] = {}
         # These three are keyed by block of memory, and forget one when it is freed.
         self.shadows = WeakIdKeyDictionary()  # the type of its numbers, and their codes
@@ -60,8 +62,12 @@ class Tracer(TorchDispatchMode):
     def array(self, example: Tensor, name: str) -> Tensor:
         return self.given(example, [f"{name}[{i}]" for i in range(example.numel())])
 
-    def points(self, x: Tensor) -> Tensor:
-        """An input [..., n] with one row of points, which C reads as `x[i]`."""
+    def points(self, x: Tensor, tables: bool = False) -> Tensor:
+        """An input [..., n] with one row of points, which C reads as `x[i]`.
+
+        If C will always be given all n, other arrays of that length may be read from `tables`.
+        """
+        self.length = x.numel() if tables else None
         with self._at_rest():
             made = x.clone()
             code = self._coded([Real(self.graph, "x[i]", along=True)])
@@ -124,6 +130,15 @@ class Tracer(TorchDispatchMode):
             if x.dtype != dtype:
                 raise Untraceable("it takes a part of a complex number")
             return codes.as_strided(x.shape, x.stride(), x.storage_offset())
+        if (
+            x.ndim
+            and x.shape[-1] == x.numel() == self.length
+            and not x.is_complex()
+            and (x != x[..., :1]).any()
+        ):
+            node = Real(self.graph, f"tables[{len(self.tables)} * n + i]", along=True)
+            self.tables.append(x.flatten().to(torch.float64, copy=True))
+            return (self._coded([node]) + _PER_POINT * torch.arange(1, x.numel() + 1)).view(x.shape)
         # By their bits, so that NaN equals itself and the sign of a zero is kept.
         parts = (x.real, x.imag) if x.is_complex() else (x,)
         places, which = _distinct([part.double().flatten().view(torch.long) for part in parts])

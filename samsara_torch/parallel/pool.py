@@ -6,7 +6,11 @@ number is drawn here, so the draws do not depend on the workers.
 """
 
 import multiprocessing.pool
+import os
 import pickle
+import signal
+import threading
+import time
 import traceback
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -16,18 +20,35 @@ from typing import Any
 
 import cloudpickle
 import joblib
+from joblib.externals.loky import ProcessPoolExecutor
 
 from samsara_torch.errors import ConfigError, ForwardFailure, PoolError
 from samsara_torch.model.calls import Raised, evaluate_each, open_pool
-from samsara_torch.parallel.workers import WATCH_SECONDS, Workers
 
 _SIZES = "_max_workers", "_processes", "num_workers", "size"
 """Where concurrent.futures, multiprocessing, mpi4py and schwimmbad keep their number of workers."""
+_THREADS = "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"
+"""Set to 1 in the workers, unless they are set already: the cores are taken."""
+_WATCH_SECONDS = 0.5
+"""Between looks at whether a process lives."""
 _KEPT_FUNCTIONS = 32
 """The most functions that a worker remembers, since a user's pool may outlive many runs."""
 
 _functions: dict[str, Callable[[Any], Any]] = {}
 """In each worker, by token. A function travels with its data, so it is sent only once."""
+
+
+def _serve(parent: int) -> None:
+    """In a new worker. Signals are the run's to act on, and it must not outlive a killed run."""
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.SIG_IGN)
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(_WATCH_SECONDS)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def _work(task: tuple[str, bytes | None, Sequence[Any]]) -> list[Any] | None:
@@ -75,7 +96,7 @@ class Pool:
                 f"pool={workers!r} will not do: it must be a number of processes, all, a "
                 "joblib.Parallel, or an object with a map method."
             )
-        self._ours = Workers()
+        self._ours: Any = None
         self._tokens: dict[tuple[int, ...], str] = {}
         self._held: dict[str, Callable[[Any], Any]] = {}
         self._parcels: dict[str, bytes] = {}
@@ -90,7 +111,9 @@ class Pool:
             open_pool.reset(previous)
             for token in self._held:
                 _functions.pop(token, None)
-            self._ours.close()
+            if self._ours is not None:
+                self._ours.shutdown(kill_workers=True)
+                self._ours = None
 
     def outcomes(
         self, function: Callable[..., Any], points: Sequence[Any], data: Mapping[str, Any]
@@ -129,13 +152,22 @@ class Pool:
                 ) from error
         return self._parcels[token]
 
+    def _executor(self) -> Any:
+        """Its workers start when first needed, and import nothing of the user's main script."""
+        if self._ours is None:
+            threads = {name: os.environ.get(name, "1") for name in _THREADS}
+            self._ours = ProcessPoolExecutor(
+                self.size, initializer=_serve, initargs=(os.getpid(),), env=threads
+            )
+        return self._ours
+
     def _map(self, tasks: list[Any]) -> list[Any]:
         try:
             if isinstance(self.theirs, joblib.Parallel):
                 return list(self.theirs(joblib.delayed(_work)(task) for task in tasks))
             if isinstance(self.theirs, multiprocessing.pool.Pool):
                 return _watched(self.theirs, tasks)
-            pool = self._ours if self.theirs is None else self.theirs
+            pool = self._executor() if self.theirs is None else self.theirs
             return list(pool.map(_work, tasks))
         except Exception as error:
             reason = " ".join(str(error).split())
@@ -153,7 +185,7 @@ def _watched(pool: Any, tasks: list[Any]) -> list[Any]:
     healthy = (None, 0) if pool._maxtasksperchild else (None,)
     workers, pending = set(pool._pool), pool.map_async(_work, tasks, 1)
     while not pending.ready():
-        pending.wait(WATCH_SECONDS)
+        pending.wait(_WATCH_SECONDS)
         workers.update(pool._pool)
         if not pending.ready() and (dead := [w for w in workers if w.exitcode not in healthy]):
             raise RuntimeError(f"exit code {dead[0].exitcode}")

@@ -40,7 +40,8 @@ class WarmupSamples(Placeable):
         log_removal: log [p(society without it) / (count * p(society))] [n], or -inf if unknown.
         society: A number [n] that is the same for individuals that were seen together. Modulo the
             number of cold chains, it is their chain's.
-        effective: About how many independent draws of the species each chain made in the round.
+        autocorrelation: Roughly the species' autocorrelation time in the round, in the draws that
+            warm-up looks at. Those are one generation in five.
     """
 
     values: Tensor
@@ -48,7 +49,7 @@ class WarmupSamples(Placeable):
     count: Tensor
     log_removal: Tensor
     society: Tensor
-    effective: float = math.inf
+    autocorrelation: float = 1.0
 
 
 class Move(Placeable):

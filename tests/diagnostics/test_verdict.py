@@ -135,6 +135,7 @@ def test_total_seconds_leaves_draws_and_a_marked_verdict(tmp_path, monkeypatch):
     monkeypatch.setattr(time, "monotonic", lambda: next(ticks) / 8)
     monkeypatch.setattr(deadline, "time", SimpleNamespace(monotonic=lambda: -math.inf))
     settings = {**QUICK, "report": True, "chains": 8, "output": tmp_path}
+    settings["warmup"] = {"min_generations": 1000}
     result = st.sample(lines(NOISE + 20 * (X[90] == X)), total_seconds=5, **settings)
     monkeypatch.undo()
     summary = json.loads((tmp_path / "summary.json").read_text())

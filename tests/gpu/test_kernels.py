@@ -177,18 +177,22 @@ def test_a_bad_cuda_build_is_not_used(
         ("sine_lorentzian", {"target_ess": 1e5}, None),
         ("sine_lorentzian", {"chains": 1024}, None),
         ("analytic", {}, "too small"),
-        ("analytic", {"target_ess": None}, None),
+        ("analytic", {"chains": 4096}, None),
     ],
 )
 def test_auto_keeps_on_the_cpu_what_would_not_gain(name, settings, said, caplog):
-    with simulated_cuda():
+    with simulated_cuda(any_size=False):
         job = prepare(name, (), {"cores": 2, **settings})
     assert job.config["device"] == ("cpu" if said else "auto")
     assert said is None or said in caplog.text
 
 
 def test_without_the_extra_auto_keeps_kernels_on_the_cpu(monkeypatch, caplog):
-    with simulated_cuda(), monkeypatch.context() as patch, caplog.at_level(logging.INFO):
+    with (
+        simulated_cuda(any_size=False),
+        monkeypatch.context() as patch,
+        caplog.at_level(logging.INFO),
+    ):
         patch.setattr(cuda, "library", lambda: None)
         assert prepare("galaxy", (), {"chains": 4096}).config["device"] == "cpu"
     assert ".[cuda]" in caplog.text

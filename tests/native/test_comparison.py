@@ -8,7 +8,7 @@ from signal_problems import crowd
 
 import samsara_torch as st
 from samsara_torch import moves
-from samsara_torch.engine import blocks
+from samsara_torch.engine import ensemble
 from samsara_torch.engine.comparison import Disagreement
 from samsara_torch.entry import run
 from samsara_torch.families.mixtures import telescope
@@ -31,11 +31,12 @@ def one_line(template=line):
 
 def wrong_in_a_corner(monkeypatch, value):
     """Only heights above 20.5, a third of the posterior at most, and only near the data's end."""
-    call = "g->out + r * g->out_step);"
+    call = "g->n, row);"
     fault = f"""
-        double *out = g->out + r * g->out_step;
+        double *out = row;
         const double *p = g->parameters + r * g->size;
         if (p[0] > 20.5 && p[1] > 385 && g->n == 400) out[390] = {value};"""
+    assert call in pointwise._SOURCE
     monkeypatch.setattr(pointwise, "_SOURCE", pointwise._SOURCE.replace(call, call + fault))
 
 
@@ -67,7 +68,7 @@ def test_the_change_to_torch_is_reported_when_time_runs_out_before_the_inspectio
 
 def test_without_the_comparison_that_template_gives_wrong_draws(monkeypatch):
     wrong_in_a_corner(monkeypatch, "out[390] * 0.95")
-    monkeypatch.setattr(blocks, "compare", lambda *_: None)
+    monkeypatch.setattr(ensemble, "compare", lambda *_: None)
     model = one_line()
     draws = st.sample(model, generations=50, **SHORT).thinned()
     error = np.abs(draws.log_likelihood.ravel() - model.likelihood(draws.society).numpy())

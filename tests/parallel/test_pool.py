@@ -6,7 +6,6 @@ import signal
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
 from functools import cache
 
 import joblib
@@ -17,7 +16,6 @@ from harness import QUICK, blobs, individuals
 import samsara_torch as st
 from samsara_torch.entry.interrupts import stop_requests
 from samsara_torch.errors import ConfigError, ModelError
-from samsara_torch.parallel import workers
 
 SHORT = {
     **QUICK,
@@ -169,18 +167,3 @@ def test_what_is_no_pool_is_refused(pool):
 def test_a_pool_for_a_likelihood_in_torch_is_refused():
     with pytest.raises(ConfigError, match="pool would have no effect"):
         st.sample(blobs(), pool=2, **SHORT)
-
-
-@pytest.mark.long
-def test_after_an_interrupted_batch_our_workers_give_no_stale_answers(monkeypatch):
-    def interrupt(*worker):
-        raise KeyboardInterrupt
-
-    with closing(workers.Workers()) as own:
-        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-            patch.setattr(workers, "_answer", interrupt)
-            own.map(abs, [-1, -2])
-        assert own.map(abs, [-3, -4]) == [3, 4]
-        with pytest.raises(RuntimeError, match="TypeError"):
-            own.map(abs, ["x", -5])
-        assert own.map(abs, [-6, -7]) == [6, 7]

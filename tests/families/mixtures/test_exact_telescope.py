@@ -41,9 +41,10 @@ def test_it_is_exact_with_either_prior(problem, beta):
     assert_exact(problem(), RARE_BIRTHS, moves.Telescope(2, rate=3), beta=beta, **BRIEF)
 
 
-@pytest.mark.parametrize("settings", [{}, pytest.param({"dtype": torch.float32}, marks=long)])
+@long
+@pytest.mark.parametrize("settings", [{}, {"dtype": torch.float32}])
 def test_without_it_the_other_default_moves_are_exact(settings):
-    assert_exact(one_column(), rates="constant", generations=1000, **settings)
+    assert_exact(one_column(), rates="constant", chains=1024, generations=800, **settings)
 
 
 @long

@@ -36,7 +36,7 @@ BRIEF["rates"] = "constant"
 @pytest.fixture(autouse=True)
 def short_walks(monkeypatch):
     """A bias does not shrink with a walk's length, and a test's time does."""
-    monkeypatch.setattr(block_jump, "_MOST_EFFORT", 0.7)
+    monkeypatch.setattr(block_jump, "_EFFORTS", (0.7, 0.7))
 
 
 def only(monkeypatch, *steps):

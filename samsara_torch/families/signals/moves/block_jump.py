@@ -30,8 +30,8 @@ _THOROUGH = 0.25
 """From this length on, a walk replaces `FisherSweep` and `SplitMerge`."""
 _EFFORTS = (2.0, 20.0)
 """A walk's cost relative to the torch code around it: the first and least, and the most."""
-_EVENTS_PER_DRAW = 2.0
-"""Warm-up lengthens walks until this many give an independent draw. Longer ones would be wasted."""
+_AUTOCORRELATION = 1.5
+"""Warm-up lengthens walks until this many draws make an independent one. More would be wasted."""
 _GROWTH = (0.8, 2.5)
 """The range of the factor by which it does so after a round, whose measurement is rough."""
 _JUMPS = 0.2
@@ -73,8 +73,7 @@ class BlockJump(Mutation):
         self.require(valid, f"length must be a positive number, not {self.length!r}")
         self.chart = chart_of(self.model, self.species)
         self.require(bool(self.chart.periods), "it needs a parameter besides amplitude and phase")
-        one = torch.ones((), dtype=torch.float64)
-        self.tuned = {"approximation": {}, "length": one, "events": 0 * one}
+        self.tuned = {"approximation": {}, "length": torch.ones((), dtype=torch.float64)}
 
     @property
     def supplants(self) -> tuple[type, ...]:  # type: ignore[override]
@@ -118,16 +117,16 @@ class BlockJump(Mutation):
             schedule = walker.blocks.schedule(old, broad, values, society, frame)
             levels = walker.compressed(frame, schedule, old and old["compressed"])
             tuned["schedule"] = schedule | {"compressed": levels}
-            tuned["effort"], tuned["events"] = self._effort(samples), 0 * tuned["events"]
+            tuned["effort"] = self._effort(samples)
             share = walker.share(tuned["schedule"], len(values) / societies, in_turn(state.beta))
             tuned["usual_length"] = tuned["effort"] * share
         self.tuned = tuned
 
     def _effort(self, samples: WarmupSamples | None) -> float:
         least, most = _EFFORTS
-        if samples is None or not (events := float(self.tuned["events"])):
+        if samples is None or "effort" not in self.tuned:
             return self.tuned.get("effort", least)
-        growth = min(max(events / samples.effective / _EVENTS_PER_DRAW, _GROWTH[0]), _GROWTH[1])
+        growth = min(max(samples.autocorrelation / _AUTOCORRELATION, _GROWTH[0]), _GROWTH[1])
         return min(max(least, growth * self.tuned["effort"]), most)
 
     def propose(self, state: State) -> Proposal:
@@ -144,7 +143,7 @@ class BlockJump(Mutation):
         return Proposal(new, log_ratio, note=log_ratio > -math.inf)
 
     def observe(self, note: Any, tried: Tensor, accepted: Tensor) -> None:
-        length, self.tuned["events"] = self.tuned["length"], self.tuned["events"] + 1
+        length = self.tuned["length"]
         self.tuned["length"] = adapt_step_size(
             length, tried & note, accepted, _ACCEPTANCE, _SHORTEST, 1
         )

@@ -21,7 +21,7 @@ from samsara_torch.model.chart import OVERLAP
 
 Schedule = dict[str, Tensor]
 """Per block [B]: mean `visits` per event, `steps` per visit, the share of `plain` steps (births or
-deaths with no refit), and the `usual` count."""
+deaths with no refit), the `usual` count, and about the mean count at times when it is `unusual`."""
 
 CELLS = 4
 """Cells in a block."""
@@ -114,14 +114,21 @@ class Blocks:
         reasons = torch.stack([_ALONE * own, blends + doubt, _FAINT * expected], 1)
         visits = reasons.sum(1)
         steps, plain = reasons @ along.new_tensor(_STEPS) / visits, _PLAIN * reasons[:, 2] / visits
+        unusual = (variance + expected).clamp(max=0.5) * (mean + 1)
         if len(self.edges) > self.runs:
             whole = _WHOLE + min(1.0, self._leakage(frame) / _LEAKY) * float(visits.sum())
             visits = pad(visits, (0, 1), value=whole * min(1.0, _SHORT / self.numbers) ** 2)
             steps, mean = pad(steps, (0, 1), value=_STEPS[1]), pad(mean, (0, 1), value=count)
-            plain = pad(plain, (0, 1))
+            plain, unusual = pad(plain, (0, 1)), pad(unusual, (0, 1))
         visits = visits.maximum(_MEMORY * old["visits"]) if old else visits
         steps, usual = steps.round().long(), mean.round().long()
-        return {"visits": visits, "steps": steps, "plain": plain, "usual": usual}
+        return {
+            "visits": visits,
+            "steps": steps,
+            "plain": plain,
+            "usual": usual,
+            "unusual": unusual,
+        }
 
     def _leakage(self, frame: Frame) -> float:
         """The mean, over sources, of their summed squared matches with those of other blocks."""

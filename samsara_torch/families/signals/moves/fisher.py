@@ -1,6 +1,7 @@
 """Mutations shaped by the Fisher matrix, from autograd or from finite differences."""
 
 import math
+from functools import partial
 from typing import Any
 
 import torch
@@ -8,7 +9,9 @@ from torch import Tensor
 
 from samsara_torch.families.signals.analysis.chart import chart_of
 from samsara_torch.families.signals.model.likelihood import likelihood_of, templated
+from samsara_torch.families.signals.moves import globals_walk
 from samsara_torch.families.signals.moves.surrogate import cold_chains
+from samsara_torch.model.skipping import compiled
 from samsara_torch.model.society import GLOBALS
 from samsara_torch.model.state import State
 from samsara_torch.proposals.base import Mutation, Proposal, WarmupSamples
@@ -38,7 +41,8 @@ class FisherMutation(Mutation):
     """A Gaussian step as wide as the individual's own posterior, correlations included.
 
     Warm-up computes Fisher matrices at reference points, at least one per source, and freezes
-    them. A step uses the nearest point's, so it costs no derivative.
+    them. A step uses the nearest point's, so it costs no derivative. For the globals of a
+    background and of independent noise, an event is many such steps if they can be compiled.
 
     Args:
         rate: How often it is tried, relative to the other moves.
@@ -145,6 +149,15 @@ class FisherMutation(Mutation):
 
     def propose(self, state: State) -> Proposal:
         current, theta = self.choose_one(state.society)
+        chart, build = self.chart, partial(globals_walk.build, self.model, state)
+        if self.species.name == GLOBALS and (walk := compiled(theta, (self, GLOBALS), build)):
+            # One reference point serves all, so that every step is symmetric.
+            axes, widths = self._shape(self.tuned["centre"].T[:1].expand_as(theta), state.beta)
+            u = chart.forward(theta)
+            arrival, gain = walk.run(state, u, chart.spread[:, None] * axes * widths[:, None])
+            new = chart.inverse(arrival).where(arrival != u, theta)
+            stretch = (chart.log_stretch(new) - chart.log_stretch(theta)).sum(1)
+            return self.moved(current, new, stretch - gain)
         normal = state.society.randn(theta.shape[1] + 1)
         return self.moved(current, *self.fisher_step(theta, state.beta, normal), note=normal)
 

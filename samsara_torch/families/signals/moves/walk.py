@@ -155,7 +155,8 @@ class Walk:
         series = plain / 2 + (1 - plain) * torch.where(usual > 0, _SERIES, 1 / _SERIES)
         held = usual.clamp(1, _PLACES)
         step = series * (held * _STEP_COST / _SERIES + whole * cost * len(self.chart.linear))
-        work = schedule["visits"] @ (steps * step + 3 * cost * held)
+        visits = schedule["visits"] + _PER_INDIVIDUAL * schedule["unusual"]
+        work = visits @ (steps * step + 3 * cost * held)
         return (_CALL_COST / chains + _TEST_COST * cost * count) / float(work)
 
     def _steps(self, schedule: blocks.Schedule, whole: Tensor) -> tuple[Tensor, Tensor]:

@@ -139,9 +139,7 @@ class Settings:
     mutation: Tree = _setting("auto", "The mutations", group=True)
     moves: Tree = _setting({}, "Births and mutations for one species alone")
     start: Tree | None = _setting(None, "Where the chains [start](models.md#a-chosen-start)")
-    seed: Whole = _setting(
-        0, "On the CPU, the same seed, settings, machine and `cores` give the same draws"
-    )
+    seed: Whole = _setting(0, "The same seed, settings and machine give the same draws")
     chains: Natural | Literal["auto"] = _setting(
         "auto",
         "`auto` is from 8 for long data or expensive calls to 256 for cheap likelihoods, and more"
@@ -157,7 +155,7 @@ class Settings:
         "The number of workers for a NumPy function, or `all`",
     )
     cores: Natural | Literal["auto", "all"] = _setting(
-        "auto", "The [cores](#several-cores-and-nodes) that share the chains"
+        "auto", "The number of [threads](#several-cores-and-nodes), or `all`"
     )
     device: Device = _setting("auto", "`cpu`, `cuda` or `cuda:N`; see [GPUs](#gpus)")
     dtype: Literal["float64", "float32"] = _setting("float64", "Or `float32`")

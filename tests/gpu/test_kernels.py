@@ -177,7 +177,7 @@ def test_a_bad_cuda_build_is_not_used(
         ("sine_lorentzian", {"target_ess": 1e5}, None),
         ("sine_lorentzian", {"chains": 1024}, None),
         ("analytic", {}, "too small"),
-        ("analytic", {"chains": 4096}, None),
+        ("coal", {"chains": 4096}, None),
     ],
 )
 def test_auto_keeps_on_the_cpu_what_would_not_gain(name, settings, said, caplog):

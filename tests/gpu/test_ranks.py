@@ -38,6 +38,7 @@ def join(monkeypatch):
         monkeypatch.setattr(shards, "dist", dist)
         monkeypatch.setattr(shards, "_group", None)
         monkeypatch.setattr(job, "why_not_on_device", lambda *arguments: None)
+        monkeypatch.setattr(job, "why_not_worth_a_gpu", lambda *arguments: None)
         with mock.patch.multiple(torch.cuda, **cuda):
             agreed = cli._agreed(composed(["+experiment=analytic", f"device={name}"]))
             device = job.engine_options(agreed.config, agreed.model, 2).device

@@ -246,7 +246,7 @@ def test_the_default_chains_follow_where_the_likelihood_runs(gpu, caplog):
     assert kind == "cuda" and many > few
     assert chosen(st.Model(SPECIES, homemade), "auto") == ("cpu", few)
     assert chosen(numpy_model(), "cuda") == ("cuda", few)
-    assert chosen(lines_in_summed_noise(), "auto")[0] == "cpu" and "sum of parts" in caplog.text
+    assert chosen(lines_in_summed_noise(), "auto")[0] == "cuda"
     assert chosen(numpy_model(), "auto") == ("cpu", few) and "leaves torch" in caplog.text
 
 

@@ -128,16 +128,18 @@ def wrong_programs(seeds):
     # One build for all, since the compiler takes longer to start than to compile one.
     built = routines.routine(
         "".join(source for source, _ in found.values())
-        + "typedef struct { int64_t which, n; const double *k, *a, *b, *x; double *out; } Given;\n"
-        + f"int run(const Given *g) {{ EACH(r, {INDIVIDUALS}) {{\n"
-        + f"double *out = g->out + r * 3 * g->n; {calls} }} return 0; }}"
+        + "typedef struct { int64_t rows, which, n; const double *k, *a, *b, *x; double *out; } "
+        + "Given;\n"
+        + "static int64_t room(const Given *g) { return 0; }\n"
+        + "static void work(const Given *g, int64_t r, double *scratch) {\n"
+        + f"double *out = g->out + r * 3 * g->n; {calls} }}\n"
     )
     wrong = []
     for seed, (_, constants) in found.items():
         (x, a, b), text = inputs(seed + 1), program(seed)
         expected = run(text, x, a, b)
         out, k = torch.zeros_like(expected), torch.tensor(constants, dtype=torch.float64)
-        built(which=seed, n=POINTS, k=k, a=a, b=b, x=x, out=out)
+        built(rows=INDIVIDUALS, which=seed, n=POINTS, k=k, a=a, b=b, x=x, out=out)
         # Where a few last digits of the inputs change the result, so may the order of rounding.
         nudged = [run(text, x * (1 + e), a * (1 - 3 * e), b * (1 + e)) for e in (1e-13, -1e-13)]
         steady = same(nudged[0], expected) & same(nudged[1], expected)

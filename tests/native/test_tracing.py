@@ -160,3 +160,12 @@ def test_the_vectorised_functions_are_accurate_and_keep_nan_and_infinity(name, x
     assert ((fused(x, ones)[0, 0] - expected).abs() <= ulps * 2**-52 * scale).all()
     odd = torch.tensor([math.nan, math.inf, -math.inf, 0, -1, 800, -800], dtype=X.dtype)
     torch.testing.assert_close(fused(odd, ones)[0, 0], getattr(odd, name)(), equal_nan=True)
+
+
+@pytest.mark.parametrize("points", [2, 31, 32, 33, 64, 95])
+def test_a_loop_reaches_each_point_whatever_is_left_over_of_a_chunk(points):
+    def function(x, given):
+        return (given["a"] * x).sin().exp() + x
+
+    x, given = torch.arange(points).double(), {"a": torch.tensor([[[0.3], [0.7]]]).double()}
+    torch.testing.assert_close(pointwise(function, x, given)(x, given), function(x, given))

@@ -79,7 +79,8 @@ def test_the_fit_has_the_files_names_and_dates_and_folds_onto_its_curve(run):
     panel = st.plots.folded(run).axes[0]
     phase, y = panel.containers[0].lines[0].get_data()
     curve = next(line for line in panel.lines if line.get_label() == "fit")
-    assert "period 17" in panel.get_title("left")
+    period = panel.get_title("left").partition("period ")[2].partition(",")[0]
+    assert float(period) == pytest.approx(17, abs=0.1)
     assert np.std(y - np.interp(phase, *curve.get_data())) < 0.45
 
 

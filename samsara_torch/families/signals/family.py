@@ -15,6 +15,7 @@ from samsara_torch.families.signals.model.support import Windows
 from samsara_torch.families.signals.moves.block_jump import BlockJump
 from samsara_torch.families.signals.moves.fisher import FisherMutation
 from samsara_torch.families.signals.moves.sweep import FisherSweep
+from samsara_torch.families.signals.moves.walk import suits
 from samsara_torch.model.chart import Chart
 from samsara_torch.model.family import Doubts, Family
 from samsara_torch.model.likelihood import Likelihood
@@ -101,8 +102,8 @@ class Signals(Family):
         return fit.price(model, state)
 
     def has_kernels(self, model: Model) -> bool:
-        terms = (likelihood_of(model).signal_term(species.name) for species in _signals(model))
-        return bool(walk.owner(model)) or any(term.formula.fusable for term in terms)
+        suited = [suits(model, chart_of(model, species)) for species in _signals(model)]
+        return all(suited) and bool(suited or walk.owner(model))
 
     def wants_death_rates(self, model: Model) -> bool:
         # A block jump makes its own births and deaths.

@@ -114,15 +114,16 @@ class SignalLikelihood(CachedSignals):
         # Contiguous, as a checkpoint gives them back, so that products are rounded alike.
         return found | {"slopes": slopes[index].contiguous(), "follow": follow.contiguous()}
 
+    def has_pointwise(self) -> bool:
+        """Whether compiled code can follow the whitening."""
+        foreign = self.law and self.law.correlated and not isinstance(self.law, Covariance)
+        return self.noise.low_rank() is not None and self.x.ndim == 1 and not foreign
+
     def pointwise(self, frame: Frame) -> Pointwise | None:
-        """The whitening of `frame` for compiled code; None if that cannot follow it."""
+        """The whitening of `frame` for compiled code, if it `has_pointwise`."""
         parts, assumed = self.noise.low_rank(), frame.whitening.approximation
         covariance = self.law if isinstance(self.law, Covariance) else None
-        if (
-            parts is None
-            or self.x.ndim > 1
-            or (self.law and self.law.correlated and not covariance)
-        ):
+        if parts is None or not self.has_pointwise():
             return None
         scale, slopes, follow = parts
         if "follow" in assumed:

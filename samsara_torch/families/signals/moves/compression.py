@@ -85,7 +85,7 @@ def basis(
     return Basis(pad(found.float(), (0, 0, 0, spare)), data.x[points], pad(mapping, (0, spare)))
 
 
-def packed(bases: list[Basis], like: Tensor) -> dict[str, Tensor | int]:
+def packed(bases: list[Basis], like: Tensor) -> dict[str, object]:
     """`bases` as flat arrays for walk.h, on the device of `like`."""
     flat = [
         torch.cat([like.new_zeros(0, dtype=kind), *(one[i].flatten() for one in bases)])

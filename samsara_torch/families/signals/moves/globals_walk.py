@@ -62,7 +62,7 @@ class GlobalsWalk:
 
 
 def _affordable(model: Model, state: State) -> int:
-    return max(_FEWEST_STEPS, _NUMBERS // (in_turn(state.beta) * likelihood_of(model).size))
+    return max(_FEWEST_STEPS, _NUMBERS // (in_turn(state.beta) * len(likelihood_of(model).white)))
 
 
 def build(model: Model, state: State) -> GlobalsWalk | None:
@@ -74,7 +74,7 @@ def build(model: Model, state: State) -> GlobalsWalk | None:
         or any(species.prior.conditional for species in model.species.values())
         or coordinates.any_periodic
         or coordinates.any_discrete
-        or _FEWEST_STEPS * likelihood.size > _NUMBERS
+        or _FEWEST_STEPS * len(likelihood.white) > _NUMBERS
     ):
         return None
     host = model if state.beta.is_cpu else place(model, "cpu")
@@ -97,4 +97,5 @@ def build(model: Model, state: State) -> GlobalsWalk | None:
     steps = text(Path(__file__).with_suffix(".c"))
     built = routine(defined({"G": len(species.names)}) + source + steps)
     tables = torch.cat([likelihood.white[:0], *tracer.tables]).to(state.beta.device)
-    return built and GlobalsWalk(model, built, tables.new_tensor(tracer.graph.constants), tables)
+    constants = tables.new_tensor(tracer.graph.constants)
+    return GlobalsWalk(model, built, constants, tables) if built else None

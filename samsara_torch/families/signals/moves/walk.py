@@ -59,16 +59,22 @@ _EVEN = 1.01
 """A reduced basis needs noise weights that are uniform to within this ratio."""
 
 
-def build(model: Model, chart: SignalChart, frame: Frame) -> "Walk | None":
-    """The compiled walk for the species of `frame`, if its template and noise allow one."""
-    data, term = likelihood_of(model).pointwise(frame), frame.term
-    suits = (
+def suits(model: Model, chart: SignalChart) -> bool:
+    """Whether the species of `chart` has a template and a noise that the walk can take."""
+    likelihood = likelihood_of(model)
+    return (
         0 < chart.subspace.size == len(chart.linear)
         and chart.location in (None, *chart.periods)
-        and len(chart.shape) <= _MOST_COORDINATES
-        and term.formula.fusable
+        and 0 < len(chart.shape) <= _MOST_COORDINATES
+        and likelihood.signal_term(chart.species.name).formula.fusable
+        and likelihood.has_pointwise()
     )
-    traced = trace(model, chart, term) if data and suits else None
+
+
+def build(model: Model, chart: SignalChart, frame: Frame) -> "Walk | None":
+    """The compiled walk for the species of `frame`, if it `suits` and can be traced."""
+    data = likelihood_of(model).pointwise(frame)
+    traced = trace(model, chart, frame.term) if suits(model, chart) else None
     if data is None or traced is None:
         return None
     size, half = len(chart.shape), len(chart.shape) / 2

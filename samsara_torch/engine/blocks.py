@@ -12,7 +12,7 @@ from samsara_torch.engine.chains import Chains, Record
 from samsara_torch.engine.comparison import require_same
 from samsara_torch.engine.evolver import Evolver
 from samsara_torch.engine.faults import explain
-from samsara_torch.engine.graphs import fetched
+from samsara_torch.engine.nested import fetched
 from samsara_torch.engine.options import Options
 from samsara_torch.engine.stepper import Stepper
 from samsara_torch.engine.tempering import SWAP_EVERY, Ladder

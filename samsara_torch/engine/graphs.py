@@ -4,11 +4,10 @@ A graph reads and writes fixed addresses. So there is one copy of the chains, wh
 updates in place, and a block is a run of replays with no visit to the host.
 """
 
-import copy
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import is_dataclass, replace
-from typing import Any, TypeVar
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,10 +15,9 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from samsara_torch.engine.chains import Chains, Record, Step
-from samsara_torch.model.society import Population, Society
+from samsara_torch.engine.nested import assign, cloned
 from samsara_torch.proposals.base import Move
 
-T = TypeVar("T")
 Work = Callable[[], object]
 
 
@@ -121,6 +119,7 @@ class Replay:
         self.step, self.capture, self.chains = step, capture, cloned(chains)
         self.parts, self.learns = parts, learns
         self.record: Record | None = None
+        self.unsteady = ""  # a tuned entry that a graph could not write to
         self.graphs: dict[tuple[int, ...], Work] = {}
 
     def _step(self, chains: Chains, scheduled: tuple[int, ...]) -> tuple[Chains, Record]:
@@ -145,8 +144,8 @@ class Replay:
                 raise RuntimeError(f"it tunes {self.unsteady}, which is no tensor of one shape")
             record = record if self.learns else replace(record, removals={})
             self.record = self.record or cloned(record)
-            _assign(self.record, record)
-            _assign(self.chains, chains)
+            assign(self.record, record)
+            assign(self.chains, chains)
 
         self.graphs[scheduled] = self.capture(work)
 
@@ -154,7 +153,7 @@ class Replay:
         if scheduled not in self.graphs:
             return self._step(chains, scheduled)
         if chains is not self.chains:
-            _assign(self.chains, chains)
+            assign(self.chains, chains)
         self.graphs[scheduled]()
         assert self.record is not None
         return self.chains, self.record
@@ -191,61 +190,3 @@ def undone(parts: Sequence[Move]) -> Iterator[None]:
             part.tuned = {
                 k: x.copy_(old[k]) if isinstance(x, Tensor) else x for k, x in new.items()
             }
-
-
-def fetched(node: T) -> T:
-    """`node` with its tensors on the CPU, for one wait on the device."""
-    tensors = {id(x): x for _, x in _tensors(node) if not x.is_cpu}
-    if not tensors:
-        return node
-    # The widest come first, so that each begins at a multiple of its own size.
-    ordered = sorted(tensors.values(), key=lambda x: -x.element_size())
-    pieces = [x.contiguous().flatten().view(torch.uint8) for x in ordered]
-    arrived = torch.cat(pieces).cpu().split([len(piece) for piece in pieces])
-    pairs = zip(ordered, arrived, strict=True)
-    found = {id(x): piece.view(x.dtype).view(x.shape) for x, piece in pairs}
-    return _mapped(node, lambda x: found.get(id(x), x))
-
-
-def _parts(node: Any) -> dict[str, Any]:
-    if isinstance(node, dict):
-        return node
-    return vars(node) if is_dataclass(node) or isinstance(node, Society | Population) else {}
-
-
-def _tensors(node: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], Tensor]]:
-    if isinstance(node, Tensor):
-        yield path, node
-    for key, part in _parts(node).items():
-        yield from _tensors(part, (*path, key))
-
-
-def _mapped(node: Any, change: Callable[[Tensor], Tensor]) -> Any:
-    if isinstance(node, Tensor):
-        return change(node)
-    twin = copy.copy(node)
-    _parts(twin).update({key: _mapped(part, change) for key, part in _parts(node).items()})
-    if isinstance(twin, Society):
-        twin.device = next(iter(twin.populations.values())).values.device
-    return twin
-
-
-def cloned(node: T) -> T:
-    """Chains, a record or any part of them, with each tensor in memory of its own."""
-    return _mapped(node, lambda x: x.clone(memory_format=torch.contiguous_format))
-
-
-def _assign(target: T, source: T) -> None:
-    """Copy every tensor of `source` into its counterpart in `target`."""
-    old, new = dict(_tensors(target)), dict(_tensors(source))
-    if {k: x.shape for k, x in old.items()} != {k: x.shape for k, x in new.items()}:
-        raise RuntimeError("a step changes the layout of the likelihood's cache")
-    # A source that lives in a target's memory must be saved before any target is written.
-    written = {x.untyped_storage().data_ptr() for x in old.values()}
-    changed = {
-        key: x.clone() if x.untyped_storage().data_ptr() in written else x
-        for key, x in new.items()
-        if x is not old[key]
-    }
-    for key, x in changed.items():
-        old[key].copy_(x)

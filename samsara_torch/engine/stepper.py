@@ -12,6 +12,7 @@ from torch import Tensor
 from samsara_torch.engine import graphs
 from samsara_torch.engine.chains import Chains, Record, Step
 from samsara_torch.engine.evolver import Evolver
+from samsara_torch.engine.nested import cloned
 from samsara_torch.engine.options import Options
 from samsara_torch.errors import Disagreement
 from samsara_torch.model.randomness import borrowed
@@ -55,7 +56,7 @@ class Stepper:
 
     def keep(self, result: T) -> T:
         """A result of `step`, safe from later steps."""
-        return graphs.cloned(result) if self.replays else result
+        return cloned(result) if self.replays else result
 
     def prepare(self, begin: Callable[[], Chains], tuning: bool) -> None:
         """Make `step` one that is `tuning` the moves or not, and capture it if that can be done."""

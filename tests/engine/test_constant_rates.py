@@ -67,8 +67,8 @@ def test_turning_at_an_acceptance_is_rejected(monkeypatch):
     """The direction is kept at a refusal and turned at an acceptance, the wrong way round."""
     offer = BirthDeath.offer
 
-    def turns_on_success(self, chains, active, recording):
-        offer(self, chains, active, recording)
+    def turns_on_success(self, chains, active):
+        offer(self, chains, active)
         chains.growing["blob"] = chains.growing["blob"] ^ active
 
     monkeypatch.setattr(BirthDeath, "offer", turns_on_success)

@@ -160,7 +160,7 @@ def test_a_loud_blend_agrees_with_other_moves(problem, monkeypatch):
     expected = measure(problem(), moves.PriorBirth(), others, **LONG)[1]
     # Its errors are smaller than the other moves', which would hide much of a bias.
     sharper = assert_exact(*jumping(problem()), expected=expected, **BRIEF | {"generations": 500})
-    miswrite(monkeypatch, walk, "return log_gaussian(&f, first, white)", "return 0")
+    miswrite(monkeypatch, walk, "return log_gaussian(f, first, white)", "return 0")
     assert_rejected(*jumping(problem()), expected=sharper, **BRIEF)
 
 
@@ -178,9 +178,10 @@ def test_an_amplitude_at_its_bound(monkeypatch):
     """It is rejected if a partial renewal keeps the whole offset."""
     expected = measure(pressed_bump(), None, moves.FisherMutation(), **LONG)[1]
     problem = pressed_bump(), None, moves.BlockJump()
-    assert_exact(*problem, expected=expected, **BRIEF)
+    settings = BRIEF | {"warmup_min": 600, "warmup_max": 600}  # chains creep up to the bound
+    assert_exact(*problem, expected=expected, **settings)
     miswrite(monkeypatch, walk, "sqrt(1 - fresh * fresh)", "1")
-    assert_rejected(*problem, expected=expected, **BRIEF)
+    assert_rejected(*problem, expected=expected, **settings)
 
 
 def test_the_defaults_with_tempering():

@@ -31,6 +31,8 @@ _READING = {"tolist", "numpy", "__array__", "__dlpack__", "data_ptr", "storage",
 """Methods that hand over a tensor's numbers without an operation that could be recorded."""
 _MOST_DISTINCT = 256
 """Different expressions in one tensor. More are a table of values, and no formula."""
+_MOST_ROWS = 32
+"""Of a constant matrix that is read from tables, row by row."""
 _PER_POINT = 2**16
 """A code is the expression's index, plus this times the point counted from 1 if there is one."""
 
@@ -131,19 +133,26 @@ class Tracer(TorchDispatchMode):
                 raise Untraceable("it takes a part of a complex number")
             return codes.as_strided(x.shape, x.stride(), x.storage_offset())
         if (
-            x.ndim
-            and x.shape[-1] == x.numel() == self.length
+            x.shape[-1:] == (self.length,)
+            and x.numel() <= _MOST_ROWS * x.shape[-1]
             and not x.is_complex()
-            and (x != x[..., :1]).any()
         ):
-            node = Real(self.graph, f"tables[{len(self.tables)} * n + i]", along=True)
-            self.tables.append(x.flatten().to(torch.float64, copy=True))
-            return (self._coded([node]) + _PER_POINT * torch.arange(1, x.numel() + 1)).view(x.shape)
+            return torch.stack([self._table(row) for row in x.reshape(-1, x.shape[-1])]).view(
+                x.shape
+            )
         # By their bits, so that NaN equals itself and the sign of a zero is kept.
         parts = (x.real, x.imag) if x.is_complex() else (x,)
         places, which = _distinct([part.double().flatten().view(torch.long) for part in parts])
         values = x.flatten()[places].tolist()
         return self._coded([self._constant(value) for value in values])[which].view(x.shape)
+
+    def _table(self, row: Tensor) -> Tensor:
+        """The codes [n] of a constant at each point."""
+        if (row == row[0]).all():
+            return self._coded([self._constant(row[0].item())]).expand(len(row))
+        node = Real(self.graph, f"tables[{len(self.tables)} * n + i]", along=True)
+        self.tables.append(row.to(torch.float64, copy=True))
+        return self._coded([node]) + _PER_POINT * torch.arange(1, len(row) + 1)
 
     def _write(self, x: Tensor, codes: Tensor) -> None:
         if x.dtype not in (torch.float64, torch.complex128, torch.bool):
@@ -162,6 +171,9 @@ class Tracer(TorchDispatchMode):
     def __torch_dispatch__(self, op: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
         if self.resting:
             return op(*args, **kwargs or {})
+        if op is torch.ops.aten.mm.default and self.length and len(args[1]) <= _MOST_ROWS:
+            with self:  # a background's coefficients times its basis
+                return (args[0][:, :, None] * args[1]).sum(1)
         with self._at_rest():
             return self._apply(op, args, kwargs or {})
 

@@ -22,6 +22,7 @@ from samsara_torch.families.signals.moves import block_jump, globals_walk
 
 BRIEF = {"warmup_min": 200, "warmup_max": 200, "search": False, **IN_C}
 BRIEF["rates"] = "constant"
+MOVES = {"bump": st.moves.BlockJump(), "globals": st.moves.FisherMutation()}
 long = pytest.mark.long
 
 
@@ -64,7 +65,7 @@ def is_compiled(model):
 )
 def test_it_is_exact(problem, beta):
     assert is_compiled(problem())
-    assert_exact(problem(), beta=beta, generations=300, **BRIEF)
+    assert_exact(problem(), None, MOVES, beta=beta, generations=300, **BRIEF)
 
 
 @long
@@ -79,7 +80,7 @@ def test_torch_accepts_every_walk_and_corrects_a_wrong_target(monkeypatch):
     assert acceptance() > 0.999
     miswrite(monkeypatch, globals_walk, "g->beta[row] * total", "3 * g->beta[row] * total")
     assert acceptance() < 0.9
-    assert_exact(two_instruments(), generations=500, **BRIEF)
+    assert_exact(two_instruments(), None, MOVES, generations=500, **BRIEF)
 
 
 @long
@@ -87,7 +88,7 @@ def test_steps_that_are_not_symmetric_are_rejected(monkeypatch):
     miswrite(
         monkeypatch, globals_walk, "stride * normal(&random)", "stride * (normal(&random) + 0.3)"
     )
-    assert_rejected(two_instruments(), **BRIEF)
+    assert_rejected(two_instruments(), None, MOVES, **BRIEF)
 
 
 def test_a_background_that_mixes_the_points_stays_in_torch():

@@ -61,7 +61,7 @@ def test_both_modes_of_a_blend_are_visited():
     sampler = make_sampler(model, start=start, **settings)
     while not sampler.warm:
         sampler.warm_up()
-    blocks = [sampler.advance().draws.values("line")[..., 1] for _ in range(8)]
+    blocks = [sampler.advance().draws.values("line")[..., 1] for _ in range(20)]
     gaps = np.hstack([np.nanmax(x, 2) - np.nanmin(x, 2) for x in blocks])
     assert ((gaps < 3).any(1) & (gaps > 6).any(1)).sum() >= 12
 

@@ -4,6 +4,7 @@ A graph reads and writes fixed addresses. So there is one copy of the chains, wh
 updates in place, and a block is a run of replays with no visit to the host.
 """
 
+import gc
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -50,8 +51,14 @@ class CudaCapture:
 
     def _captured(self, work: Work) -> Work:
         self.graphs.append(graph := torch.cuda.CUDAGraph())
-        with torch.cuda.graph(graph, self.pool, self.stream, "thread_local"):
-            work()
+        collecting = gc.isenabled()
+        gc.disable()  # freeing an earlier run's graph would spoil the capture
+        try:
+            with torch.cuda.graph(graph, self.pool, self.stream, "thread_local"):
+                work()
+        finally:
+            if collecting:
+                gc.enable()
         return graph.replay
 
     def _recover(self) -> None:

@@ -1,7 +1,8 @@
 """The CUDA build of a kernel: compiled by NVRTC, and launched on torch's stream by `cuda.core`."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -50,12 +51,19 @@ class Build:
 
     def __init__(self, source: str, device: torch.device) -> None:
         self.device, self.card = device, torch.cuda.get_device_properties(device)
-        try:
-            library().Device(device.index).set_current()
+        with self._on_card("built for"):
             code = compiled(source, f"sm_{self.card.major}{self.card.minor}")
             self.kernel = code.get_kernel("run")
+
+    @contextmanager
+    def _on_card(self, doing: str) -> Iterator[None]:
+        """Torch puts the caller's current device back afterwards."""
+        try:
+            with torch.cuda.device(self.device):
+                library().Device(self.device.index).set_current()
+                yield
         except Exception as error:
-            raise Disagreement(f"A kernel could not be built for the GPU: {error}") from error
+            raise Disagreement(f"A kernel could not be {doing} the GPU: {error}") from error
 
     def launch(self, arguments: Sequence[float], rows: int, room: int) -> None:
         """Run `rows` work items, each with `room` doubles of scratch, without waiting for them.
@@ -69,10 +77,7 @@ class Build:
         block = min(_WARP, -(-threads // warps))
         grid, core = -(-threads // block), library()
         scratch = torch.empty(grid * block * room, dtype=torch.float64, device=self.device)
-        try:
-            core.Device(self.device.index).set_current()
+        with self._on_card("launched on"):
             stream = core.Stream.from_handle(torch.cuda.current_stream(self.device).cuda_stream)
             config = core.LaunchConfig(grid=grid, block=block)
             core.launch(stream, config, self.kernel, *arguments, scratch.data_ptr(), room)
-        except Exception as error:
-            raise Disagreement(f"A kernel could not be launched on the GPU: {error}") from error

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from functools import cache
 from typing import TypeVar
@@ -47,11 +47,24 @@ def together(job: Callable[[int], None], threads: int) -> None:
 
     The jobs must take their work from one queue, so that any which has not begun can be dropped.
     """
-    helpers: list[Future[None]] = []
-    with suppress(RuntimeError):  # no thread can be started, or Python is shutting down
-        for number in range(1, threads):
-            helpers.append(_executor(os.getpid()).submit(job, number))
+    # The executor queues a job before it starts a thread, which may fail. So we keep the futures.
+    helpers: list[Future[None]] = [Future() for _ in range(1, threads)]
+
+    def assist(number: int, own: Future[None]) -> None:
+        if own.set_running_or_notify_cancel():
+            try:
+                own.set_result(job(number))
+            except BaseException as error:
+                own.set_exception(error)
+
+    executor = _executor(os.getpid())
     try:
+        try:
+            for number, helper in enumerate(helpers, 1):
+                executor.submit(assist, number, helper)
+        except RuntimeError:  # no thread can be started, or Python is shutting down
+            executor.shutdown(wait=False, cancel_futures=True)
+            _executor.cache_clear()
         job(0)
     finally:
         begun = [helper for helper in helpers if not helper.cancel()]

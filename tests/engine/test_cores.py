@@ -1,10 +1,12 @@
 """Threads share out a run's work, and its draws do not depend on how many there are."""
 
+import gc
 import os
 import subprocess
 import sys
 import threading
 import time
+import weakref
 
 import numpy as np
 import pytest
@@ -100,9 +102,14 @@ def test_the_work_is_done_where_no_thread_can_be_started(monkeypatch):
     def refuse(*_):
         raise RuntimeError("can't start new thread")
 
-    monkeypatch.setattr(threads.ThreadPoolExecutor, "submit", refuse)
+    threads._executor.cache_clear()
+    monkeypatch.setattr(threading.Thread, "start", refuse)
+    items = [torch.tensor(-1), torch.tensor(-2)]
     with threads.sharing(4):
-        assert threads.each(abs, [-1, -2, -3]) == [1, 2, 3]
+        assert threads.each(abs, items) == [1, 2]
+    held, items = weakref.ref(items[0]), None
+    gc.collect()
+    assert held() is None, "a job is still queued"
 
 
 @pytest.mark.parametrize("wanted, cores", [("auto", 4), ("all", 8), (3, 3)])

@@ -20,6 +20,8 @@ T = TypeVar("T")
 
 _JACOBIAN_NUMBERS = 2**20
 """That one thread holds at a time: 8 MiB, which a processor's cache can keep."""
+_FIRST_ROWS = 8
+"""Enough to check a newly traced template on, and cheap beside a chunk."""
 
 
 class ChartProblem(Problem):
@@ -119,4 +121,9 @@ def _in_chunks(work: Callable[[Tensor], T], frame: Frame, values: Tensor) -> lis
     """`work` on the rows of `values`, some at a time."""
     size = max(1, _JACOBIAN_NUMBERS // (math.prod(values.shape[1:]) * frame.residual.shape[1]))
     chunks = torch.arange(len(values), device=values.device).split(size)
-    return threads.each(work, chunks, frame.term.formula.fusable)
+    if (safe := frame.term.formula.fusable) and len(chunks) > 1:
+        # A first call decides whether the template is compiled, so no race may choose its rows.
+        rows = chunks[0][:_FIRST_ROWS]
+        first = values[rows].reshape(len(rows), -1, values.shape[-1])
+        frame.rows(rows).linearised(first, first[..., 0].isfinite())
+    return threads.each(work, chunks, safe)

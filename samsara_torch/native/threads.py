@@ -53,7 +53,8 @@ def together(job: Callable[[int], None], threads: int) -> None:
     def assist(number: int, own: Future[None]) -> None:
         if own.set_running_or_notify_cancel():
             try:
-                own.set_result(job(number))
+                job(number)
+                own.set_result(None)
             except BaseException as error:
                 own.set_exception(error)
 
